@@ -1,0 +1,29 @@
+"""A text language and compiler for epidemic models.
+
+The names in `__all__` are the public interface. Every submodule is private, and may change in any release.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from epidsl._version import __version__
+from epidsl.diagnostics.errors import Error, ModelError, RunError
+
+if _TYPE_CHECKING:
+    from epidsl._api import Model, load, parse
+    from epidsl.results.result import Result
+
+__all__ = ["Error", "Model", "ModelError", "Result", "RunError", "__version__", "load", "parse"]
+
+# Loaded on first use, so that `epidsl --help` does not wait for sympy and numba.
+_LAZY = {"Model": "_api", "load": "_api", "parse": "_api", "Result": "results.result"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'epidsl' has no attribute {name!r}")
+    return getattr(_import_module(f"epidsl.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

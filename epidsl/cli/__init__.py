@@ -1,0 +1,1 @@
+"""Private. One thin module a command."""

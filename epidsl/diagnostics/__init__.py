@@ -1,0 +1,1 @@
+"""Private. Places in a text, messages about them, and the exceptions that carry those."""

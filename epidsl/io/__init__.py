@@ -1,0 +1,1 @@
+"""Private. Reading text and tables as people save them, and writing files whole or not at all."""

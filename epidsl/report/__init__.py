@@ -1,0 +1,1 @@
+"""Private. What the commands print for people."""

@@ -1,0 +1,1 @@
+"""Private. What a run gives back: arrays, summaries, files and plots."""

@@ -1,0 +1,1 @@
+"""Private. Methods, output times, ensembles and threads."""

@@ -1,0 +1,1 @@
+"""Private. Text to a typed tree with source spans."""
