@@ -70,5 +70,5 @@ class Ensemble:
         places = [{label: place for place, label in enumerate(axis)} for axis in variable.axes]
         cells = [[place[member[depth]] for member in variable.members] for depth, place in enumerate(places)]
         padded = np.full(shape, np.nan)
-        padded[(slice(None), slice(None), *cells)] = present
+        padded.reshape(*shape[:2], -1)[:, :, np.ravel_multi_index(np.array(cells, int), shape[2:])] = present
         return padded

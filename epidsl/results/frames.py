@@ -71,7 +71,7 @@ def summary_frame(ensemble: Ensemble, level: float) -> "pandas.DataFrame":
     return frame
 
 
-def dataset(ensemble: Ensemble) -> "xarray.Dataset":
+def dataset(ensemble: Ensemble, copy: bool = True) -> "xarray.Dataset":
     xarray = require("to_xarray()", "xarray")
     taken = {*_KEYS, *(variable.name for variable in ensemble.variables)}
     axes: dict[str, tuple[Subscript, ...]] = {}
@@ -81,7 +81,7 @@ def dataset(ensemble: Ensemble) -> "xarray.Dataset":
         for index, axis in zip(variable.indices, variable.axes, strict=True):
             free = (name for name in _numbered(index) if name not in taken and name not in dimensions)
             dimensions.append(next(name for name in free if axes.setdefault(name, axis) == axis))
-        contents = ensemble.array(variable).copy()
+        contents = np.array(ensemble.array(variable), copy=copy or None)
         arrays[_apart_from_keys(variable.name, variable)] = (dimensions, contents, {"kind": variable.kind})
     coordinates = {"run": np.arange(ensemble.runs), "t": ensemble.t.copy()}
     coordinates |= {name: np.array(axis) for name, axis in axes.items()}

@@ -1,5 +1,6 @@
 """Statistics over runs."""
 
+import math
 from collections.abc import Iterator, Sequence
 from numbers import Real
 
@@ -16,6 +17,11 @@ _BLOCK_CELLS = 1 << 18
 def check_level(level: float) -> None:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise UsageError(f"the level must lie between 0 and 1, as 0.95 does, but it is {level!r}")
+
+
+def is_flat(low: float, high: float) -> bool:
+    """Whether a range is mere rounding, as in a conserved total, which a picture must not magnify."""
+    return math.isclose(low, high, rel_tol=1e-10)
 
 
 def summary_blocks(values: Floats, level: float) -> Iterator[Floats]:

@@ -1,0 +1,105 @@
+"""Writing a file whole or not at all."""
+
+import errno
+import os
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from epidsl.diagnostics.errors import FileError
+from epidsl.diagnostics.records import printable
+
+StrPath = str | os.PathLike[str]
+
+# These may lead to a regular file that the shell has opened, perhaps to append to it.
+_INHERITED = ("/dev/stdout", "/dev/stderr", "/dev/fd/")
+_NO_SPACE = ("the disk is full", "free some space, or write to another disk")
+_NO_PERMISSION = ("you have no permission", "choose another place, or change the permissions")
+_EXPLANATIONS = {
+    errno.ENOENT: ("its folder does not exist", "create the folder, or choose another"),
+    errno.ENOTDIR: ("part of its path is a file, not a folder", "choose another path"),
+    errno.EISDIR: ("it names a folder", "give the name of a file"),
+    errno.EACCES: _NO_PERMISSION,
+    errno.EPERM: _NO_PERMISSION,
+    errno.ENOSPC: _NO_SPACE,
+    errno.EDQUOT: _NO_SPACE,
+}
+
+
+def is_stream(path: StrPath) -> bool:
+    """Whether the path is a device or a pipe, which must be written in place."""
+    try:
+        mode = os.stat(path).st_mode
+    except (OSError, ValueError):
+        return False
+    return not stat.S_ISDIR(mode) and (not stat.S_ISREG(mode) or os.fspath(path).startswith(_INHERITED))
+
+
+def check_writable(path: StrPath) -> None:
+    """Raise now the FileError that `whole_file` would raise after the work is done. Changes nothing."""
+    with explained_faults(path):
+        target = _target(path)
+        if not is_stream(path):
+            # Only a trial tells: access rights know nothing of read-only mounts and the like.
+            with _draft_beside(target) as draft:
+                draft.touch(exist_ok=False)
+
+
+@contextmanager
+def whole_file(path: StrPath) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` only if the block ends without an exception."""
+    with explained_faults(path):
+        target = _target(path)
+        if is_stream(path):
+            with open(path, "ab") as stream:
+                yield stream
+            return
+        with _draft_beside(target) as draft:
+            with open(draft, "xb") as file:
+                # The file may be new, or on a disk that keeps no permissions.
+                with suppress(OSError):
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+
+
+@contextmanager
+def explained_faults(path: StrPath) -> Iterator[None]:
+    """Turn the system's faults into FileError, except a closed pipe, which only means that the reader has enough."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as fault:
+        general = ((fault.strerror or str(fault)).lower(), "choose another place")
+        cause, fix = _EXPLANATIONS.get(fault.errno or 0, general)
+        raise FileError(printable(f"cannot write '{os.fspath(path)}': {cause}"), fix) from fault
+
+
+def _target(path: StrPath) -> Path:
+    """The file that the path leads to through any links, provided that it may be written."""
+    text = os.fspath(path)
+    if not text or "\0" in text:
+        raise OSError("that is not a file's name")
+    if os.path.basename(text) in ("", ".", "..") or os.path.isdir(text):
+        raise OSError(errno.EISDIR, text)
+    with suppress(FileNotFoundError):
+        os.stat(text)  # Raises for a loop of links, or a name that is too long.
+        if not os.access(text, os.W_OK):
+            raise OSError(errno.EACCES, text)
+    return Path(os.path.realpath(text))
+
+
+@contextmanager
+def _draft_beside(target: Path) -> Iterator[Path]:
+    draft = target.with_name(f".epidsl-{os.urandom(6).hex()}.tmp")
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
