@@ -1,0 +1,90 @@
+"""The tables that a model reads: `labels(...)`, `table(...)`, `schedule(...)` and `interpolate(...)`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from epidsl.diagnostics.errors import FileError
+from epidsl.io.arrays import read_array
+from epidsl.io.axes import Axis
+from epidsl.io.cells import (
+    NumberReader,
+    Rows,
+    has_row_numbers,
+    is_heading,
+    is_text,
+    without_first_column,
+    without_notes,
+)
+from epidsl.io.labels import read_labels
+from epidsl.io.sheets import Sheet, split_sheet
+from epidsl.io.text import read_text
+
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
+_TIME_HEADINGS = ("t", "time", "day")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The text cells of a file. What they mean depends on which method the model calls for."""
+
+    sheet: Sheet
+
+    def labels(self, index_names: Sequence[str] = ()) -> tuple[str, ...]:
+        """The labels in the first column, in order of first appearance.
+
+        With several columns, the first row is a header if its corner is empty, if it has text above a column of
+        numbers, or if its corner names the column; where the evidence is mixed or absent, the file is refused.
+        With one column, the first cell is a header if it names the column, or if it is a word and all the others
+        are integers; otherwise it is a label. A cell names the column if it is one of `index_names`, the file's
+        stem (singular or plural) or a usual header word, such as age, group, label, name, id, patch or region.
+        """
+        return read_labels(self.sheet, index_names)
+
+    def values(self, axes: Sequence[Sequence[int | str]], index_names: Sequence[str]) -> np.ndarray:
+        """The array with one dimension for each of `axes`, from a grid, a list or a long table.
+
+        Entries are matched by label where the file has labels, and by position where it has none. A file with two
+        valid readings that differ is refused.
+        """
+        return read_array(self.sheet, [Axis(name, members) for name, members in zip(index_names, axes, strict=True)])
+
+    def pairs(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The strictly increasing times in the first of two columns, and the values in the second."""
+        rows = self._time_rows()
+        numbers = NumberReader.for_cells(self.sheet.name, (cell for row in rows for cell in row), self.sheet.separator)
+        times, values = zip(*((numbers.read(time), numbers.read(value)) for time, value in rows), strict=True)
+        for n in range(1, len(times)):
+            if times[n] <= times[n - 1]:
+                cell, previous = rows[n][0], rows[n - 1][0]
+                raise FileError(
+                    f"{self.sheet.name}, row {cell.row}: the time {cell.text} is not after {previous.text}",
+                    "sort the rows by time, with each time once",
+                )
+        return times, values
+
+    def _time_rows(self) -> Rows:
+        name, rows = self.sheet.name, without_notes(self.sheet.rows)
+        if len(rows[0]) == 3 and has_row_numbers(rows):
+            rows = without_first_column(rows)
+        if len(rows[0]) != 2:
+            cause = f"{name} needs 2 columns, times and values, but has {len(rows[0])}"
+            raise FileError(cause, "write one time and one value a row, such as 90,0.45")
+        left, right = (cell.text for cell in rows[0])
+        if (is_heading(left) or not left) and is_text(right):
+            if right.casefold() in _TIME_HEADINGS and left.casefold() not in _TIME_HEADINGS:
+                cause = f"{name}, row {rows[0][0].row}: the header '{left}, {right}' has the time second"
+                raise FileError(cause, "put the times in the first column")
+            rows = rows[1:]
+        if not rows:
+            raise FileError(f"{name} has a header but no times", "write one time and one value a row below it")
+        return rows
+
+
+def read_table(path: Path) -> Table:
+    """The table in a text file whose cells are separated by commas, semicolons, tabs, bars or spaces."""
+    if path.suffix.lower() in _WORKBOOK_SUFFIXES:
+        raise FileError(f"{path} is a workbook, not a text table", "save the sheet as CSV and name that file")
+    return Table(split_sheet(read_text(path), str(path)))
