@@ -1,0 +1,95 @@
+"""Gathering every fault of a pass, instead of stopping at the first."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+from epidsl.diagnostics.errors import ModelError
+from epidsl.diagnostics.records import Diagnostic, Span
+
+Item = TypeVar("Item")
+Made = TypeVar("Made")
+
+
+class Abandoned(Exception):
+    """This statement cannot be taken further, for a cause that is reported elsewhere."""
+
+
+class Fault(Abandoned):
+    """This statement cannot be taken further, for the cause given."""
+
+    def __init__(self, code: str, span: Span | None, message: str, fix: str) -> None:
+        super().__init__(message)
+        self.diagnostic = Diagnostic(code, message, span, fix)
+
+
+class Collector:
+    """Keeps one message for each code and place, so that a family's fault is not told once a member."""
+
+    def __init__(self, earlier: Iterable[Diagnostic] = ()) -> None:
+        self._found: dict[object, Diagnostic] = {}
+        for diagnostic in earlier:
+            self.add(diagnostic)
+
+    def add(self, diagnostic: Diagnostic) -> None:
+        self._found.setdefault((diagnostic.code, diagnostic.span or diagnostic.message), diagnostic)
+
+    def report(self, code: str, span: Span | None, message: str, fix: str) -> None:
+        self.add(Diagnostic(code, message, span, fix))
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Runs a step; a fault in it is noted, and the pass goes on."""
+        try:
+            yield
+        except Fault as fault:
+            self.add(fault.diagnostic)
+        except Abandoned:
+            pass
+
+    def keep(self, step: Callable[[Item], Made], items: Iterable[Item]) -> list[Made]:
+        """What the step makes of each item that has no fault."""
+        results = []
+        for item in items:
+            with self.attempt():
+                results.append(step(item))
+        return results
+
+    def every(self, step: Callable[[Item], Made], items: Iterable[Item]) -> list[Made]:
+        """As `keep`, but gives up afterwards if any item had a fault."""
+        items = list(items)
+        results = self.keep(step, items)
+        if len(results) < len(items):
+            raise Abandoned
+        return results
+
+    def together(self, *steps: Callable[[], Any]) -> list[Any]:
+        """As `every`, for the separate parts of one statement."""
+        return self.every(lambda step: step(), steps)
+
+    @property
+    def failed(self) -> bool:
+        return any(diagnostic.severity == "error" for diagnostic in self._found.values())
+
+    def in_order(self) -> tuple[Diagnostic, ...]:
+        return tuple(sorted(self._found.values(), key=lambda found: (found.line or 0, found.column or 0)))
+
+    def raise_if_failed(self) -> None:
+        if self.failed:
+            raise ModelError(self.in_order())
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
+    """A did-you-mean for a misspelt word, where one of the known words is near enough."""
+    by_folded_case = {candidate.casefold(): candidate for candidate in sorted(known) if candidate != word}
+    nearest = get_close_matches(word.casefold(), by_folded_case, n=1, cutoff=0.65)
+    return f"did you mean '{by_folded_case[nearest[0]]}'?" if nearest else otherwise
+
+
+def listing(words: Iterable[str], most: int = 6, joint: str = "and") -> str:
+    """`a, b and c`, cut short where there are many."""
+    shown = list(words)
+    if len(shown) > most:
+        shown = [*shown[: most - 1], f"{len(shown) - most + 1} more"]
+    return f"{', '.join(shown[:-1])} {joint} {shown[-1]}" if len(shown) > 1 else "".join(shown)

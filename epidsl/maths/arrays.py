@@ -1,0 +1,43 @@
+"""The operations of `scalars` on arrays, for params and observables. Here `0/0` is NaN: it is a result, not a rate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
+
+
+def power(a: Any, b: Any) -> Any:
+    return np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a + 0.0, b))
+
+
+def over(a: Any, b: Any) -> Any:
+    return np.divide(a, b + 0.0)
+
+
+def negation(a: Any) -> Any:
+    return equal(a, 0.0)
+
+
+def both(a: Any, b: Any) -> Any:
+    return np.where((a == 0) | (b == 0), 0.0, np.where(np.isnan(a) | np.isnan(b), np.nan, 1.0))
+
+
+def either(a: Any, b: Any) -> Any:
+    return negation(both(negation(a), negation(b)))
+
+
+def choose(condition: Any, a: Any, b: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+
+
+plus, minus, negative, times = np.add, np.subtract, np.negative, np.multiply
+exp, log, log10, sqrt = np.exp, np.log, np.log10, np.sqrt
+sin, cos, tan, tanh = np.sin, np.cos, np.tan, np.tanh
+absolute, floor, ceil, minimum, maximum, mod = np.absolute, np.floor, np.ceil, np.minimum, np.maximum, np.mod
+less, at_most = _comparison(np.less), _comparison(np.less_equal)
+greater, at_least = _comparison(np.greater), _comparison(np.greater_equal)
+equal, unequal = _comparison(np.equal), _comparison(np.not_equal)

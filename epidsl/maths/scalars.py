@@ -1,0 +1,137 @@
+"""The language's operations on single numbers, as kernels compute them.
+
+Zero wins over infinity, in `0/0` and in `0 * (1/0)` alike: that is the rule for an empty group. Nothing else hides
+a NaN, not even a comparison, so an undefined value always reaches a check. Truth is 1 or 0.
+"""
+
+import numpy as np
+
+
+def plus(a: float, b: float) -> float:
+    return a + b
+
+
+def minus(a: float, b: float) -> float:
+    return a - b
+
+
+def negative(a: float) -> float:
+    return -a
+
+
+def times(a: float, b: float) -> float:
+    product = a * b
+    return 0.0 if (product != product) & (a == a) & (b == b) else product
+
+
+def over(a: float, b: float) -> float:
+    # Adding 0 turns -0 into 0, so that the sign of an infinite quotient is that of `a`.
+    return 0.0 if (a == 0.0) & (b == 0.0) else np.divide(a, b + 0.0)
+
+
+def power(a: float, b: float) -> float:
+    if a != a or b != b:
+        return np.nan
+    return a * a if b == 2.0 else np.power(a + 0.0, b)
+
+
+def exp(a: float) -> float:
+    return np.exp(a)
+
+
+def log(a: float) -> float:
+    return np.log(a)
+
+
+def log10(a: float) -> float:
+    return np.log10(a)
+
+
+def sqrt(a: float) -> float:
+    return np.sqrt(a)
+
+
+def sin(a: float) -> float:
+    return np.sin(a)
+
+
+def cos(a: float) -> float:
+    return np.cos(a)
+
+
+def tan(a: float) -> float:
+    return np.tan(a)
+
+
+def tanh(a: float) -> float:
+    return np.tanh(a)
+
+
+def absolute(a: float) -> float:
+    return abs(a)
+
+
+def floor(a: float) -> float:
+    return np.floor(a)
+
+
+def ceil(a: float) -> float:
+    return np.ceil(a)
+
+
+def minimum(a: float, b: float) -> float:
+    return a if (a <= b) | (a != a) else b
+
+
+def maximum(a: float, b: float) -> float:
+    return a if (a >= b) | (a != a) else b
+
+
+def mod(a: float, b: float) -> float:
+    return np.mod(a, b)
+
+
+def less(a: float, b: float) -> float:
+    return 1.0 if a < b else 0.0 if a >= b else np.nan
+
+
+def at_most(a: float, b: float) -> float:
+    return 1.0 if a <= b else 0.0 if a > b else np.nan
+
+
+def greater(a: float, b: float) -> float:
+    return less(b, a)
+
+
+def at_least(a: float, b: float) -> float:
+    return at_most(b, a)
+
+
+def equal(a: float, b: float) -> float:
+    return at_most(a, b) * at_most(b, a)
+
+
+def unequal(a: float, b: float) -> float:
+    return 1.0 - equal(a, b)
+
+
+def negation(a: float) -> float:
+    return equal(a, 0.0)
+
+
+def both(a: float, b: float) -> float:
+    return 0.0 if a == 0.0 or b == 0.0 else 1.0 if a == a and b == b else np.nan
+
+
+def either(a: float, b: float) -> float:
+    return negation(both(negation(a), negation(b)))
+
+
+def choose(condition: float, a: float, b: float) -> float:
+    return b if condition == 0.0 else a if condition == condition else np.nan
+
+
+def snap(time: float) -> float:
+    """Takes a time that rounding has moved off a short decimal back to it, so that 0.1 + 0.2 happens at 0.3."""
+    nearest = np.rint(time * 1e6) / 1e6
+    return nearest if abs(nearest - time) <= 1e-14 * abs(time) else time

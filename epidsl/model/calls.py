@@ -1,0 +1,158 @@
+"""The calls of the language: functions, sums, counts, curves and laws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import sympy
+
+from epidsl.diagnostics.collector import Fault, listing, suggest
+from epidsl.diagnostics.errors import FileError
+from epidsl.maths.laws import LAWS, Form
+from epidsl.model import expressions as ex
+from epidsl.model.expressions import Expr
+from epidsl.syntax import tree
+
+if TYPE_CHECKING:
+    from epidsl.model.reader import Reader
+
+# The name in `epidsl.maths` and the arguments of each function; `…` allows more.
+FUNCTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
+    **{name: (name, ("x",)) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "floor", "ceil")},
+    "abs": ("absolute", ("x",)),
+    "min": ("minimum", ("a", "b", "…")),
+    "max": ("maximum", ("a", "b", "…")),
+    "mod": ("mod", ("a", "b")),
+    "if": ("choose", ("condition", "a", "b")),
+}
+_LAW_NAMES = {law.name for law in LAWS.values()}
+
+
+def read(reader: Reader, node: tree.Call | tree.Comprehension) -> Expr:
+    name = node.name.text
+    if isinstance(node, tree.Comprehension):
+        return _comprehension(reader, node)
+    if name in FUNCTIONS:
+        operation, arguments = FUNCTIONS[name]
+        return ex.Apply.of(operation, *map(reader.read, _plain_arguments(node, *arguments)))
+    if name in _LAW_NAMES:
+        return _law(reader, node, sympy.S.One)
+    if name in _SPECIAL:
+        return _SPECIAL[name](reader, node)
+    if name in ("table", "labels"):
+        fix = """write 'param C[a,b] = table("file.csv")' or 'index a in labels("file.csv")'"""
+        raise Fault("E0208", node.span, f"'{name}' cannot be part of an expression", fix)
+    fix = suggest(name, [*FUNCTIONS, *_LAW_NAMES, *_SPECIAL], f"the functions are {listing(FUNCTIONS, most=20)}")
+    if name in reader.names.families:
+        fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
+    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", "write 'log'" if name == "ln" else fix)
+
+
+def _plain_arguments(node: tree.Call, *wanted: str) -> Sequence[tree.Expression]:
+    given = len(node.positional)
+    enough = given >= len(wanted) - 1 if wanted[-1] == "…" else given == len(wanted)
+    if node.named or node.pairs or not enough:
+        name = node.name.text
+        raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", f"write {name}({', '.join(wanted)})")
+    return node.positional
+
+
+def _comprehension(reader: Reader, node: tree.Comprehension) -> Expr:
+    if node.name.text != "sum":
+        raise Fault("E0208", node.span, "'for' fits only within 'sum'", "write sum(expression for index)")
+    indices = [index.name for index in reader.found.every(reader.names.index, node.indices)]
+    if len(set(indices)) < len(indices):
+        raise Fault("E0301", node.span, "this sum names an index twice", "give each position an index of its own")
+    return ex.Total.of(reader.read(node.body), indices, reader.read(node.where) if node.where else None)
+
+
+def _sum(reader: Reader, node: tree.Call) -> Expr:
+    (body,) = _plain_arguments(node, "family")
+    if isinstance(body, tree.Reference) and reader.names.family(body).subscripts is None:
+        return ex.FamilyTotal.of(reader.read(body), reader.names.families[body.name.text].indices, None)
+    indices = ", ".join(ex.free_indices(reader.read(body))) or "index"
+    fix = f"write sum({body.span.text} for {indices})"
+    raise Fault("E0303", node.span, "this sum does not say which indices it adds over", fix)
+
+
+def _firings(reader: Reader, node: tree.Call) -> Expr:
+    (label,) = _plain_arguments(node, "label")
+    if not isinstance(label, tree.Reference):
+        raise Fault("E0208", label.span, f"'{node.name.text}' takes the label of an arrow", "name one label")
+    label = reader.names.arrow_label(label)
+    name, rank = label.name.text, reader.names.label_ranks[label.name.text]
+    if label.subscripts is not None and len(label.subscripts) != rank:
+        fix = f"give the label its indices where it stands before the arrow, as in '{name}[a]:', and the same here"
+        raise Fault("E0301", label.span, f"the label '{name}' takes {rank} subscripts, not {len(label.subscripts)}", fix)
+    return (ex.Count if node.name.text == "count" else ex.Incidence).of(name, *reader.loose_subscripts(label))
+
+
+def _past(reader: Reader, node: tree.Call) -> Expr:
+    var, newest, oldest = map(reader.read, _plain_arguments(node, "var", "i", "j"))
+    if not isinstance(var, ex.Reference) or reader.names.families[var.name].kind != "var":
+        raise Fault("E0206", node.positional[0].span, "'past' looks back on a var", "copy the value to one with 'set'")
+    return ex.Past.of("past", var, newest, oldest)
+
+
+def _curve(reader: Reader, node: tree.Call) -> Expr:
+    name = node.name.text
+    if node.pairs and not node.positional and not node.named:
+        times, values = zip(*node.pairs, strict=True)
+        return ex.Curve.of(name, *map(reader.read, times + values))
+    if not node.positional or not isinstance(node.positional[0], tree.Text):
+        fix = f'write {name}(0: 1, 90: 0.45) or {name}("file.csv")'
+        raise Fault("E0208", node.span, f"'{name}' takes pairs of a time and a value, or a file", fix)
+    try:
+        knots, heights = reader.table(node).pairs()
+    except FileError as error:
+        raise Fault("E0306", node.span, error.cause, error.fix) from None
+    return ex.Curve.of(name, *map(sympy.Rational, (*knots, *heights)))
+
+
+def _sum_of(reader: Reader, node: tree.Call) -> Expr:
+    number, law = _plain_arguments(node, "n", "law")
+    if not isinstance(law, tree.Call) or law.name.text not in _LAW_NAMES:
+        raise Fault("E0208", law.span, "'SumOf' adds draws from one law, written out", "write SumOf(n, Poisson(mean))")
+    draw = _law(reader, law, reader.read(number))
+    if any(isinstance(part, ex.Draw) for argument in draw.arguments for part in ex.walk(argument)):
+        message = "the inner law could be drawn once for the whole sum, or once for each term"
+        raise Fault("E0205", law.span, message, "to draw it once, name it with 'random'")
+    return draw
+
+
+def _law(reader: Reader, node: tree.Call, copies: Expr) -> ex.Draw:
+    form, arguments = _match_form(node)
+    if form is Form.CHOICE:
+        lists = [argument.items for argument in arguments if isinstance(argument, tree.Vector)]
+        if len(lists) != 2 or len(lists[0]) != len(lists[1]):
+            fix = "write Choice([1, 2, 3], [0.5, 0.3, 0.2])"
+            raise Fault("E0208", node.span, "'Choice' takes two lists of the same length", fix)
+        arguments = [*lists[0], *lists[1]]
+    return ex.Draw.of(node.span.start, form, copies, [reader.read(argument) for argument in arguments])
+
+
+def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
+    name = node.name.text
+    forms = {form: law for form, law in LAWS.items() if law.name == name}
+    named = {key.text: value for key, value in node.named}
+    for form, law in forms.items():
+        rest = law.arguments[len(node.positional) :]
+        complete = len(node.positional) + len(node.named) == len(law.arguments) and set(rest) == set(named)
+        if complete and not node.pairs and (law.positional or not node.positional):
+            return form, [*node.positional, *(named[argument] for argument in rest)]
+    fix = f"write {listing((law.usage for law in forms.values()), joint='or')}"
+    if node.positional and not any(law.positional for law in forms.values()):
+        raise Fault("E0501", node.span, f"conventions for '{name}' differ, so its arguments must be named", fix)
+    raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", fix)
+
+
+_SPECIAL: dict[str, Callable[[Reader, tree.Call], Expr]] = {
+    "sum": _sum,
+    "count": _firings,
+    "incidence": _firings,
+    "past": _past,
+    "schedule": _curve,
+    "interpolate": _curve,
+    "SumOf": _sum_of,
+}

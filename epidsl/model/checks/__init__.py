@@ -1,0 +1,1 @@
+"""Checks of the written-out network, one kind a file."""

@@ -1,0 +1,276 @@
+"""Everything that is known before a run: the values of indices, the members of families, and params."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import product
+from typing import Any
+
+from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
+from epidsl.diagnostics.errors import FileError
+from epidsl.diagnostics.records import Span
+from epidsl.maths import arrays, scalars
+from epidsl.model import expressions as ex
+from epidsl.model.expressions import Expr
+from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
+from epidsl.model.usage import definition_order
+from epidsl.syntax.spelling import Subscript, member_name, number_text
+
+Binding = Mapping[str, Subscript]
+Member = tuple[Subscript, ...]
+
+MOST_MEMBERS = 1_000_000
+MOST_COMBINATIONS = 10_000_000
+
+
+class Missing(Abandoned):
+    """A value depends on params that have none."""
+
+    def __init__(self, params: frozenset[str]) -> None:
+        self.params = params
+
+
+class Constants:
+    """`rigid` stays true while no param has had a say in the model's structure."""
+
+    def __init__(self, spec: Spec, settings: Sequence[Assignment], found: Collector) -> None:
+        self.spec = spec
+        self.rigid = True
+        self.domains: dict[str, tuple[Subscript, ...]] = {}
+        self.members: dict[str, dict[Member, None]] = {}
+        self.free_indices = cache(ex.free_indices)
+        self._has_names = cache(lambda expr: any(isinstance(part, ex.Reference) for part in ex.walk(expr)))
+        self._values: dict[str, dict[Member, float | Missing]] = {}
+        self._totals: dict[tuple[Expr, Member], float] = {}
+        self._labels: dict[str, int] = {}
+        self._combinations = 0
+        self.assignments = _in_force(spec, settings)
+        definitions = {name: self.assignments[name] for name, it in spec.families.items() if _is_defined(it)}
+        self.order = definition_order(spec.indices, spec.families, definitions, found)
+        found.keep(self._settle, self.order)
+
+    def _settle(self, name: str) -> None:
+        if name in self.spec.indices:
+            self.domains[name] = self._domain(self.spec.indices[name])
+            return
+        family = self.spec.families[name]
+        self.members[name] = dict.fromkeys(tuple(binding.values()) for binding in self.bindings(family.repeat, family.span))
+        if len(self.members[name]) > MOST_MEMBERS:
+            raise Fault("E0308", family.span, f"'{name}' has more than {MOST_MEMBERS:,} members", "use smaller indices")
+        if not self.spec.reads[name]:
+            self._values[name] = self._family_values(family)
+
+    def _domain(self, index: IndexSet) -> tuple[Subscript, ...]:
+        if not isinstance(index.values, Limits):
+            return index.values
+        low, high = (self._whole(end.expr, {}, end) for end in (index.values.low, index.values.high))
+        span = index.values.low.span.to(index.values.high.span)
+        if high < low:
+            raise Fault("E0307", span, f"the range {low}..{high} is empty", "put the smaller end first")
+        if high - low >= MOST_MEMBERS:
+            raise Fault("E0308", span, f"this index has more than {MOST_MEMBERS:,} values", "use a smaller range")
+        return tuple(range(low, high + 1))
+
+    def _family_values(self, family: Family) -> dict[Member, float | Missing]:
+        values: dict[Member, float | Missing] = dict.fromkeys(self.members[family.name], Missing(frozenset([family.name])))
+        for member, (assignment, value, binding) in self.sources(family.name).items():
+            try:
+                number = value if isinstance(value, float) else self.value(value, binding, family.kind == "param")
+                if family.kind == "param":
+                    self._check_param(family, member, number, value.span if isinstance(value, Formula) else assignment.span)
+                values[member] = number
+            except Missing as missing:
+                values[member] = missing
+        return values
+
+    def _check_param(self, family: Family, member: Member, number: float, span: Span) -> None:
+        name = member_name(family.name, member)
+        if not math.isfinite(number):
+            fix = "look for a division by 0, an overflow, or a root or logarithm of a negative number"
+            raise Fault("E0209", span, f"'{name}' comes out as {number_text(number)}", fix)
+        if family.limits:
+            binding = dict(zip(family.repeat.indices, member, strict=True))
+            try:
+                low, high = (self.value(end, binding) for end in (family.limits.low, family.limits.high))
+            except Missing:
+                return
+            if not low <= number <= high:
+                message = f"'{name}' is {number_text(number)}, outside its range {number_text(low)}..{number_text(high)}"
+                raise Fault("E0213", span, message, f"change the value, or the range on line {family.span.line}")
+
+    def sources(self, name: str) -> dict[Member, tuple[Assignment, Formula | float, Binding]]:
+        """For each member that has a value, the last assignment to it, and the entry of that which is its own."""
+        sources: dict[Member, tuple[Assignment, Formula | float, Binding]] = {}
+        for assignment in self.assignments[name]:
+            targets, entries = self.targets(assignment), self._entries(assignment)
+            for member, binding in targets.items():
+                value = entries[tuple(binding.values())] if isinstance(entries, dict) else entries
+                sources[member] = (assignment, value, binding)
+        return sources
+
+    def targets(self, assignment: Assignment) -> dict[Member, Binding]:
+        bindings, reference = self.bindings(assignment.repeat, assignment.span), assignment.reference
+        if _covers_family(assignment, self.spec) and reference.name in self.members:
+            bindings = [binding for binding in bindings if tuple(binding.values()) in self.members[reference.name]]
+        return {self.member(reference, binding, assignment.target): binding for binding in bindings}
+
+    def _entries(self, assignment: Assignment) -> Formula | dict[Member, Formula | float]:
+        indices, value = assignment.repeat.indices, assignment.value
+        if isinstance(value, Formula):
+            return value
+        axes = [self.domains[index] for index in indices]
+        if isinstance(value, Tabled):
+            try:
+                return dict(zip(product(*axes), value.table.values(axes, indices).ravel().tolist(), strict=True))
+            except FileError as error:
+                raise Fault("E0306", value.span, error.cause, error.fix) from None
+        return dict(zip(product(*axes), self._flatten(value, indices), strict=True))
+
+    def _flatten(self, value: Listed | Formula, indices: Sequence[str]) -> list[Formula]:
+        if isinstance(value, Formula) and not indices:
+            return [value]
+        if not indices:
+            fix = "give the name one index for each level of brackets, as in 'q[m] = [0.4, 0.6]'"
+            raise Fault("E0304", value.span, "a single number is needed here, not a list", fix)
+        size = len(self.domains[indices[0]])
+        if isinstance(value, Formula) or len(value.items) != size:
+            given = "a single value" if isinstance(value, Formula) else f"a list of {len(value.items)}"
+            message = f"'{indices[0]}' has {size} values, but this is {given}"
+            fix = f"give one entry for each of {listing(map(str, self.domains[indices[0]]))}"
+            raise Fault("E0304", value.span, message, fix)
+        return [entry for item in value.items for entry in self._flatten(item, indices[1:])]
+
+    def bindings(self, repeat: Repeat, span: Span, outer: Binding | None = None) -> list[Binding]:
+        """Every combination of the indices that `where` lets through, the last index fastest."""
+        if any(index not in self.domains for index in repeat.indices):
+            raise Abandoned
+        axes = [self.domains[index] for index in repeat.indices]
+        self._combinations += math.prod(map(len, axes))
+        if self._combinations > MOST_COMBINATIONS:
+            message = f"written out, the model has more than {MOST_COMBINATIONS:,} members, arrows and terms"
+            raise Fault("E0308", span, message, "use smaller indices, or fewer in one statement")
+        every = ({**(outer or {}), **dict(zip(repeat.indices, values, strict=True))} for values in product(*axes))
+        where = repeat.where
+        return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
+
+    def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
+        where = None if total.condition.is_Number and total.condition else Formula(total.condition, formula.span, formula.places)
+        bindings = self.bindings(Repeat(total.indices, where), formula.place(total), binding)
+        if isinstance(total, ex.FamilyTotal) and total.body.name in self.members:
+            present = self.members[total.body.name]
+            return [inner for inner in bindings if tuple(inner[index] for index in total.indices) in present]
+        return bindings
+
+    def member(self, reference: Expr, binding: Binding, formula: Formula) -> Member:
+        if reference.name not in self.members:
+            raise Abandoned
+        member = self.subscripts(reference, binding, formula)
+        if member not in self.members[reference.name]:
+            raise self._absent(reference.name, member, binding, formula.place(reference))
+        return member
+
+    def subscripts(self, reference: Expr, binding: Binding, formula: Formula) -> Member:
+        return tuple(self.subscript(part, binding, formula, reference) for part in reference.operands)
+
+    def subscript(self, part: Expr, binding: Binding, formula: Formula, within: Expr | None = None) -> Subscript:
+        if isinstance(part, ex.Index):
+            return binding[part.name]
+        if isinstance(part, ex.Label):
+            return part.name
+        return self._whole(part, binding, Formula(part, formula.place(within), formula.places))
+
+    def _absent(self, name: str, member: Member, binding: Binding, span: Span) -> Fault:
+        family = self.spec.families[name]
+        when = f" (for {listing(f'{index} = {value}' for index, value in binding.items())})" if binding else ""
+        cause = f"the 'where' on line {family.span.line} leaves it out"
+        for index, value in zip(family.repeat.indices, member, strict=True):
+            domain = self.domains[index]
+            if value not in domain:
+                ranged = isinstance(self.spec.indices[index].values, Limits)
+                cause = f"'{index}' runs over {f'{domain[0]}..{domain[-1]}' if ranged else listing(map(str, domain))}"
+        fix = f"{cause}; correct the subscript" + ", or leave that case out with 'where'" * bool(binding)
+        return Fault("E0302", span, f"there is no {member_name(name, member)}{when}", fix)
+
+    def _whole(self, expr: Expr, binding: Binding, formula: Formula) -> int:
+        number = self.structural(expr, binding, formula)
+        if not math.isfinite(number) or not math.isclose(number, round(number), rel_tol=1e-12):
+            message = f"a whole number is needed here, not {number_text(number)}"
+            raise Fault("E0302", formula.span, message, "round it with floor(…) or ceil(…)")
+        return round(number)
+
+    def structural(self, expr: Expr, binding: Binding, formula: Formula) -> float:
+        """The value of something that decides which members and arrows there are."""
+        self.rigid = self.rigid and not self._has_names(expr)
+        try:
+            number = self.evaluate(expr, binding, formula, arrays)
+        except Missing as missing:
+            message = f"the model's structure depends on {listing(sorted(missing.params))}, without a value"
+            raise Fault("E0214", formula.span, message, "give a value in the model, in a scenario or with --set") from None
+        if math.isnan(number):
+            raise Fault("E0209", formula.span, "this is not a number", "look for 0/0, or a root of a negative number")
+        return number
+
+    def value(self, formula: Formula, binding: Binding, strict: bool = True) -> float:
+        """Unless `strict`, `0/0` is 0, as in a rate."""
+        return self.evaluate(formula.expr, binding, formula, arrays if strict else scalars)
+
+    def evaluate(self, expr: Expr, binding: Binding, formula: Formula, maths: Any) -> float:
+        # A faulty part counts as NaN, so that it does no harm on the side of an `if` or `and` that is not taken.
+        faults: list[Abandoned] = []
+
+        def leaf(part: Expr) -> float:
+            try:
+                return self._leaf(part, binding, formula, maths)
+            except Abandoned as fault:
+                faults.append(fault)
+                return math.nan
+
+        number = float(ex.fold(expr, maths, leaf))
+        if faults and math.isnan(number):
+            unknown = [fault.params for fault in faults if isinstance(fault, Missing)]
+            raise Missing(frozenset().union(*unknown)) if unknown else faults[0]
+        return number
+
+    def _leaf(self, part: Expr, binding: Binding, formula: Formula, maths: Any) -> float:
+        if isinstance(part, ex.Index | ex.Label):
+            value = binding[part.name] if isinstance(part, ex.Index) else part.name
+            # Labels meet only `==` and `!=`, so any number of a label's own will do.
+            return float(self._labels.setdefault(value, len(self._labels)) if isinstance(value, str) else value)
+        if isinstance(part, ex.Reference) and part.name in self._values:
+            known = self._values[part.name][self.member(part, binding, formula)]
+            if isinstance(known, Missing):
+                raise Missing(known.params)
+            return known
+        if isinstance(part, ex.Total):
+            key = (part, tuple(binding[index] for index in self.free_indices(part)))
+            if key not in self._totals:
+                terms = self.terms(part, binding, formula)
+                self._totals[key] = sum((self.evaluate(part.body, inner, formula, maths) for inner in terms), 0.0)
+            return self._totals[key]
+        if part.is_Atom and part.is_number:
+            return ex.number(part)
+        raise Abandoned
+
+
+def _is_defined(family: Family) -> bool:
+    return family.kind not in ("compartment", "var")
+
+
+def _covers_family(assignment: Assignment, spec: Spec) -> bool:
+    family = spec.families.get(assignment.reference.name)
+    declared = tuple(map(ex.Index.of, family.repeat.indices)) if family else None
+    return assignment.reference.operands == declared and assignment.repeat.where is None
+
+
+def _in_force(spec: Spec, settings: Sequence[Assignment]) -> dict[str, list[Assignment]]:
+    """The assignments to each family in the order in which they apply."""
+    by_name = {name: [family.assignment] if family.assignment else [] for name, family in spec.families.items()}
+    for assignment in spec.inits:
+        by_name.get(assignment.reference.name, []).append(assignment)
+    for assignment in settings:
+        earlier = by_name.get(assignment.reference.name, [])
+        # What a setting replaces whole is not looked at: its list may no longer fit an index that is also set.
+        if _covers_family(assignment, spec):
+            earlier.clear()
+        earlier.append(assignment)
+    return by_name

@@ -1,0 +1,40 @@
+"""The front of the compiler: text to `Spec`, and `Spec` with settings to a checked `Network`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from epidsl.diagnostics.collector import Collector, listing, suggest
+from epidsl.diagnostics.records import Source
+from epidsl.model.checks.rates import check_branches, check_rates
+from epidsl.model.checks.reach import check_reach
+from epidsl.model.checks.stays import check_stays
+from epidsl.model.expand import expand
+from epidsl.model.network import Network
+from epidsl.model.resolve import resolve, resolve_settings
+from epidsl.model.spec import Spec
+from epidsl.syntax.parser import parse_document
+
+
+def read_spec(source: Source, folder: Path, found: Collector) -> Spec:
+    """`folder` is where the model's tables are. The spec is whole only if `found` has no errors."""
+    return resolve(parse_document(source, found), folder, found)
+
+
+def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], found: Collector) -> Network:
+    """Raises `ModelError` with all that `found` has, once this stage has added its own."""
+    if scenario is not None and scenario not in spec.scenarios and not found.failed:
+        known = f"it has {listing(spec.scenarios, most=12)}" if spec.scenarios else "it has none"
+        message = f"{spec.source.name} has no scenario '{scenario}'"
+        found.report("E0204", None, message, suggest(scenario, spec.scenarios, known))
+    assignments = [*spec.scenarios.get(scenario or "", ()), *resolve_settings(spec, settings, found)]
+    with np.errstate(all="ignore"):
+        network = expand(spec, assignments, found)
+        check_rates(network, found)
+        check_branches(network, found)
+        check_stays(network, found)
+        found.raise_if_failed()
+        check_reach(network, found)
+    return replace(network, warnings=found.in_order())

@@ -1,0 +1,171 @@
+"""Builds the graph of values: one node for each distinct thing that a run computes."""
+
+import math
+from itertools import pairwise
+
+from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
+from epidsl.diagnostics.records import Span
+from epidsl.maths import scalars
+from epidsl.maths.laws import LAWS, Form
+from epidsl.model import expressions as ex
+from epidsl.model import network as net
+from epidsl.model.constants import Binding, Constants, Member, Missing
+from epidsl.model.expressions import Expr
+from epidsl.model.shapes import Shapes
+from epidsl.model.spec import Family, Formula
+from epidsl.syntax.spelling import number_text
+
+
+class Graph:
+    """`counted` remembers where each count of firings is asked for, since the arrows may not be known yet."""
+
+    def __init__(self, constants: Constants, found: Collector) -> None:
+        spec = constants.spec
+        self.nodes: list[net.Node] = []
+        self.members: dict[str, dict[Member, int]] = {}
+        self.missing: set[str] = set()
+        self.counted: dict[net.Firings, Span] = {}
+        self._constants = constants
+        self._shapes = Shapes(spec)
+        self._places: dict[net.Node, int] = {}
+        self._built: dict[tuple[Expr, Member], int] = {}
+        for family in spec.of_kind("compartment", "var"):
+            if family.name in constants.members:
+                self.members[family.name] = {
+                    member: self.add(net.State(family.name, member, family.kind == "compartment"))
+                    for member in constants.members[family.name]
+                }
+        self.time = self.add(net.Time())
+        defined = [spec.families[name] for name in constants.order if name in constants.members]
+        found.keep(self._define, [family for family in defined if family.kind in ("let", "observe", "random", "data")])
+
+    def _define(self, family: Family) -> None:
+        self.members[family.name] = {
+            member: self.node(family.formula, dict(zip(family.repeat.indices, member, strict=True)))
+            for member in self._constants.members[family.name]
+        }
+
+    def add(self, node: net.Node) -> int:
+        place = self._places.setdefault(node, len(self.nodes))
+        if place == len(self.nodes):
+            self.nodes.append(node)
+        return place
+
+    def constant(self, node: int) -> float | None:
+        found = self.nodes[node]
+        return found.value if isinstance(found, net.Constant) else None
+
+    def number(self, formula: Formula, binding: Binding) -> float:
+        """The value of a constant formula; NaN, and noted, where a param has none."""
+        try:
+            value = self._constants.value(formula, binding)
+        except Missing as missing:
+            self.missing |= missing.params
+            return math.nan
+        if math.isnan(value):
+            raise Fault("E0209", formula.span, "this is not a number", "look for 0/0, or a root of a negative number")
+        return value
+
+    def node(self, formula: Formula, binding: Binding) -> int:
+        return self._node(formula.expr, binding, formula)
+
+    def strict_node(self, formula: Formula, binding: Binding) -> int:
+        """As `node`, for a value in which `0/0` is a fault rather than 0."""
+        if self._shapes.reads(formula.expr):
+            return self.node(formula, binding)
+        value = self.number(formula, binding)
+        return self.add(net.Constant(None if math.isnan(value) else value, _is_literal(formula.expr)))
+
+    def _node(self, expr: Expr, binding: Binding, formula: Formula) -> int:
+        if "law" in self._shapes.reads(expr):
+            return self._build(expr, binding, formula)
+        # Keyed by what is written, never by value: which nodes coincide must not depend on the params.
+        key = (expr, tuple(binding[index] for index in self._constants.free_indices(expr)))
+        if key not in self._built:
+            self._built[key] = self._build(expr, binding, formula)
+        return self._built[key]
+
+    def _build(self, expr: Expr, binding: Binding, formula: Formula) -> int:
+        def nodes(parts: tuple[Expr, ...]) -> tuple[int, ...]:
+            return tuple(self._node(part, binding, formula) for part in parts)
+
+        if not self._shapes.reads(expr):
+            return self.add(self._constant(expr, binding, formula))
+        if expr is ex.TIME:
+            return self.time
+        if isinstance(expr, ex.Reference):
+            if expr.name not in self.members:
+                raise Abandoned
+            return self.members[expr.name][self._constants.member(expr, binding, formula)]
+        if isinstance(expr, ex.Total):
+            terms = self._constants.terms(expr, binding, formula)
+            return self.add(net.Sum(tuple(self._node(expr.body, inner, formula) for inner in terms)))
+        if isinstance(expr, ex.Count | ex.Incidence):
+            counter = self.firings(expr, binding, formula)
+            self.counted.setdefault(counter, formula.place(expr))
+            return self.add(counter if isinstance(expr, ex.Count) else net.Increase((self.add(counter),)))
+        if isinstance(expr, ex.Curve):
+            return self.add(self._curve(expr, binding, formula))
+        if isinstance(expr, ex.Draw):
+            return self.add(self._draw(expr.form, nodes(expr.operands), formula.place(expr)))
+        if isinstance(expr, ex.Past):
+            return self.add(self._past(nodes(expr.operands), formula.place(expr)))
+        if self._shapes.is_sum(expr):
+            return self.add(net.Sum(nodes(expr.args)))
+        if self._shapes.is_guard(expr):
+            condition, chosen, otherwise = expr.operands
+            taken = chosen if self._constants.structural(condition, binding, formula) else otherwise
+            return self._node(taken, binding, formula)
+        shape, fillings = self._shapes.cut(expr)
+        return self.add(net.Computed(shape, nodes(fillings)))
+
+    def firings(self, label: Expr, binding: Binding, formula: Formula) -> net.Firings:
+        return net.Firings(label.name, tuple(map(str, self._constants.subscripts(label, binding, formula))))
+
+    def _constant(self, expr: Expr, binding: Binding, formula: Formula) -> net.Constant:
+        try:
+            return net.Constant(self._constants.evaluate(expr, binding, formula, scalars), _is_literal(expr))
+        except Missing as missing:
+            self.missing |= missing.params
+            return net.Constant(None, False)
+
+    def _curve(self, expr: ex.Curve, binding: Binding, formula: Formula) -> net.Curve:
+        span = formula.place(expr)
+        numbers = [self.number(Formula(part, span, formula.places), binding) for part in expr.operands]
+        if any(map(math.isinf, numbers)):
+            raise Fault("E0209", span, f"a time or a value of this '{expr.name}' is infinite", "look for a division by 0")
+        knots, heights = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
+        for earlier, later in pairwise(knots):
+            if later < earlier:
+                message = f"the times of this '{expr.name}' go back from {number_text(earlier)} to {number_text(later)}"
+                raise Fault("E0601", span, message, "list the times in increasing order")
+        snapped = tuple(float(scalars.snap(knot)) for knot in knots)
+        return net.Curve(expr.name == "interpolate", snapped, tuple(heights), (self.time,))
+
+    def _draw(self, form: Form, operands: tuple[int, ...], span: Span) -> net.Draw:
+        copies, *arguments = (self.constant(operand) for operand in operands)
+        known = [argument for argument in arguments if argument is not None]
+        if copies is not None and not (copies >= 0 and copies.is_integer()):
+            raise Fault("E0504", span, f"'SumOf' cannot add {number_text(copies)} draws", "give a whole number from 0 up")
+        if len(known) == len(arguments) and not LAWS[form].allows(*known):
+            raise law_fault("E0504", form, known, span)
+        return net.Draw(form, operands, span)
+
+    def _past(self, operands: tuple[int, ...], span: Span) -> net.Past:
+        newest, oldest = self.constant(operands[1]), self.constant(operands[2])
+        if newest is not None and oldest is not None:
+            if not (newest.is_integer() and oldest.is_integer() and 0 <= newest <= oldest):
+                message = f"'past' cannot look from {number_text(newest)} to {number_text(oldest)} steps ago"
+                raise Fault("E0702", span, message, "give whole numbers with 0 <= i <= j")
+        return net.Past(operands)
+
+
+def law_fault(code: str, form: Form, arguments: list[float], span: Span, when: str = "") -> Fault:
+    law = LAWS[form]
+    values = map(number_text, arguments)
+    given = values if form is Form.CHOICE else (f"{name} = {value}" for name, value in zip(law.arguments, values, strict=True))
+    return Fault(code, span, f"{when}there is no {law.name} law with {listing(given)}", f"it needs {law.needs}")
+
+
+def _is_literal(expr: Expr) -> bool:
+    return not any(isinstance(part, ex.Reference) for part in ex.walk(expr))

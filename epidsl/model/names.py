@@ -1,0 +1,133 @@
+"""What each name in a model stands for, the spellings of papers included."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from epidsl.diagnostics.collector import Abandoned, Fault, listing, suggest
+from epidsl.diagnostics.records import Span
+from epidsl.model.spec import IndexSet, Kind, Spec
+from epidsl.syntax import tree
+
+BUILT_IN = {"t": "the time", "pi": "π"}
+NOUNS: dict[Kind, str] = {
+    "param": "a param",
+    "compartment": "a compartment",
+    "var": "a var",
+    "let": "a let",
+    "observe": "an observable",
+    "random": "a random",
+    "data": "a data column",
+}
+
+
+@dataclass(frozen=True)
+class Declared:
+    kind: Kind
+    span: Span
+    indices: tuple[str, ...]
+
+
+@dataclass
+class Names:
+    """`spoilt` holds the names whose declaration has a fault of its own: a use of one is dropped without a word."""
+
+    indices: dict[str, IndexSet] = field(default_factory=dict)
+    families: dict[str, Declared] = field(default_factory=dict)
+    label_ranks: dict[str, int] = field(default_factory=dict)
+    spoilt: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, spec: Spec) -> "Names":
+        families = {name: Declared(it.kind, it.span, it.repeat.indices) for name, it in spec.families.items()}
+        return cls(dict(spec.indices), families)
+
+    def claim(self, name: tree.Name) -> None:
+        if name.text in BUILT_IN:
+            message = f"'{name.text}' is {BUILT_IN[name.text]}, and cannot be declared"
+            raise Fault("E0202", name.span, message, "choose another name")
+        earlier = self.indices.get(name.text) or self.families.get(name.text)
+        if earlier:
+            raise duplicate(f"'{name.text}'", name.span, earlier.span)
+
+    def index(self, name: tree.Name) -> IndexSet:
+        if name.text in self.indices:
+            return self.indices[name.text]
+        if name.text in self.spoilt:
+            raise Abandoned
+        fix = suggest(name.text, self.indices, f"declare it: 'index {name.text} in 1..3'")
+        raise Fault("E0204", name.span, f"'{name.text}' is not declared as an index", fix)
+
+    def labels_of(self, index: str) -> tuple[str, ...]:
+        values = self.indices[index].values
+        return tuple(value for value in values if isinstance(value, str)) if isinstance(values, tuple) else ()
+
+    def is_label(self, word: str) -> bool:
+        return any(word in self.labels_of(index) for index in self.indices)
+
+    def family(self, reference: tree.Reference, kind: Kind | None = None) -> tree.Reference:
+        """The reference under a declared name: `I_nm` becomes `I[n,m]`. `kind` is what would fit in its place."""
+        if reference.name.text in self.families:
+            return reference
+        spelled = _spelled_out(reference, {name: len(it.indices) for name, it in self.families.items()})
+        if spelled is None:
+            raise self._undeclared(reference.name, kind)
+        return spelled
+
+    def arrow_label(self, reference: tree.Reference) -> tree.Reference:
+        name = reference.name
+        known = reference if name.text in self.label_ranks else _spelled_out(reference, self.label_ranks)
+        if known is None and name.text in self.spoilt:
+            raise Abandoned
+        if known is None:
+            fix = suggest(name.text, self.label_ranks, f"put the label before an arrow: '{name.text}: S -> I @ rate'")
+            raise Fault("E0204", name.span, f"no arrow has the label '{name.text}'", fix)
+        return known
+
+    def _undeclared(self, name: tree.Name, kind: Kind | None) -> Abandoned:
+        word = name.text
+        if word in self.spoilt or any(_splits(word, stem) for stem in self.spoilt):
+            return Abandoned()
+        if word in self.indices or word in BUILT_IN:
+            what = BUILT_IN.get(word, "an index")
+            return Fault("E0206", name.span, f"'{word}' is {what}, which does not fit here", "name a declared family")
+        fitting = [other for other, declared in self.families.items() if kind in (None, declared.kind)]
+        example = f"declare it: 'compartment {word}'" if kind == "compartment" else f"declare it: 'param {word} = …'"
+        if word in self.label_ranks:
+            example = f"'{word}' labels an arrow; write count({word}) or incidence({word})"
+        fix = suggest(word, fitting, example)
+        for stem, declared in self.families.items():
+            rest = word.removeprefix(stem)
+            if declared.indices and rest != word and (rest[0] == "_" or rest.isdigit()):
+                fix = f"'{stem}' is declared as {stem}[{','.join(declared.indices)}]; write its subscripts in brackets"
+        return Fault("E0204", name.span, f"'{word}' is not declared", fix)
+
+
+def duplicate(what: str, span: Span, earlier: Span) -> Fault:
+    return Fault("E0201", span, f"{what} is already declared on line {earlier.line}", "rename or remove one of them")
+
+
+def _splits(word: str, stem: str) -> str:
+    """The characters that would be subscripts if `word` spelled a member of `stem`, or nothing."""
+    rest = unicodedata.normalize("NFKC", word.removeprefix(stem)) if word.startswith(stem) else ""
+    if rest.startswith("_") and rest[1:].isalnum():
+        return rest[1:]
+    return rest if rest.isdecimal() else ""
+
+
+def _spelled_out(reference: tree.Reference, ranks: Mapping[str, int]) -> tree.Reference | None:
+    word, span = reference.name.text, reference.span
+    if reference.subscripts is not None:
+        return None
+    stems = (word[:length] for length in range(1, len(word)))
+    readings = {stem: _splits(word, stem) for stem in stems if 0 < ranks.get(stem, 0) == len(_splits(word, stem))}
+    if len(readings) > 1:
+        shown = listing((f"{stem}[{','.join(rest)}]" for stem, rest in readings.items()), joint="or")
+        raise Fault("E0205", span, f"'{word}' could be {shown}", "write the one that you mean with brackets")
+    for stem, rest in readings.items():
+        subscripts = tuple(
+            tree.Number(span, part) if part.isdecimal() else tree.Reference(span, tree.Name(span, part), None)
+            for part in rest
+        )
+        return tree.Reference(span, tree.Name(span, stem), subscripts)
+    return None

@@ -1,0 +1,251 @@
+"""The model with its params' values, written out member by member.
+
+Every value is a node of one graph, and is referred to by its place in `Network.nodes`. A node comes after its
+operands. The compartments and vars come first, as declared, and then the time.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.maths.laws import Form
+from epidsl.model.expressions import Expr
+from epidsl.model.spec import Action, Arrow, Event, Noise, Spec
+from epidsl.syntax.spelling import Subscript, member_name
+
+Member = tuple[Subscript, ...]
+
+
+class _Leaf:
+    operands: ClassVar[tuple[int, ...]] = ()
+
+
+@dataclass(frozen=True)
+class State(_Leaf):
+    """A member of a compartment, or of a var."""
+
+    family: str
+    member: Member
+    is_compartment: bool
+
+    @property
+    def name(self) -> str:
+        return member_name(self.family, self.member)
+
+
+@dataclass(frozen=True)
+class Time(_Leaf):
+    """The present; in a stay, the moment of entry."""
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(_Leaf):
+    """`value` is None where a param has none. A `literal` one depends on no param."""
+
+    value: float | None
+    literal: bool
+
+
+@dataclass(frozen=True)
+class Firings(_Leaf):
+    """`count(label)`; with no subscripts, of all the arrows that have the label."""
+
+    label: str
+    member: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Increase:
+    """How much the one operand has grown since the previous output time."""
+
+    operands: tuple[int]
+
+
+@dataclass(frozen=True)
+class Computed:
+    """`shape` is an expression in the symbols of `shapes.slot`, one for each operand."""
+
+    shape: Expr
+    operands: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Sum:
+    operands: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A step function, or a piecewise linear one, of the one operand, which is the time."""
+
+    linear: bool
+    knots: tuple[float, ...]
+    heights: tuple[float, ...]
+    operands: tuple[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The operands are the number of draws to add, then the law's arguments."""
+
+    form: Form
+    operands: tuple[int, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Past:
+    """The operands are a var and the two ends of the window."""
+
+    operands: tuple[int, ...]
+
+
+Node = State | Time | Constant | Firings | Increase | Computed | Sum | Curve | Draw | Past
+
+
+@dataclass(frozen=True)
+class Initial:
+    value: int
+    span: Span
+    age: int | None
+    age_span: Span | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`products` has the copies of each compartment, those outside the branches included."""
+
+    probability: int | None
+    products: Mapping[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """One of the arrows that a statement stands for. `value` means what `Arrow.value` does."""
+
+    arrow: Arrow
+    label: Firings | None
+    reactants: Mapping[int, int]
+    outcomes: tuple[Outcome, ...]
+    value: int
+
+    def change(self, outcome: Outcome) -> dict[int, int]:
+        net = {state: outcome.products.get(state, 0) - self.reactants.get(state, 0) for state in (*self.reactants, *outcome.products)}
+        return {state: delta for state, delta in net.items() if delta}
+
+    def is_counted_by(self, counter: Firings) -> bool:
+        return self.label is not None and counter in (self.label, Firings(self.label.label, ()))
+
+
+@dataclass(frozen=True)
+class Step:
+    action: Action
+    amount: int
+    source: int | None
+    target: int | None
+
+
+@dataclass(frozen=True)
+class Timetable:
+    times: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Period:
+    length: int
+    first: float | None
+    last: float
+
+
+@dataclass(frozen=True)
+class Condition:
+    holds: int
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """One of the events that a statement stands for."""
+
+    event: Event
+    trigger: Timetable | Period | Condition
+    steps: tuple[Step, ...]
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    noise: Noise
+    process: str
+    state: int
+    sign: int
+    coefficient: int
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """`members` has the node of each member of every family but the params. `initials` goes with the states.
+
+    `missing` names the params without a value that a run would need. A `rigid` network has the same structure
+    whatever its params are. `end` is None where the model has no `time`.
+    """
+
+    spec: Spec
+    nodes: tuple[Node, ...]
+    domains: Mapping[str, tuple[Subscript, ...]]
+    members: Mapping[str, Mapping[Member, int]]
+    initials: tuple[Initial, ...]
+    transitions: tuple[Transition, ...]
+    interventions: tuple[Intervention, ...]
+    phase_steps: tuple[Step, ...]
+    diffusions: tuple[Diffusion, ...]
+    start: float
+    end: float | None
+    missing: frozenset[str]
+    rigid: bool
+    warnings: tuple[Diagnostic, ...] = ()
+
+    @property
+    def time(self) -> int:
+        return len(self.initials)
+
+    def state(self, node: int) -> State:
+        state = self.nodes[node]
+        assert isinstance(state, State)
+        return state
+
+    @property
+    def compartments(self) -> list[int]:
+        return [node for node in range(self.time) if self.state(node).is_compartment]
+
+    def constant(self, node: int | None) -> float | None:
+        """The node's value, if it is known before a run."""
+        found = None if node is None else self.nodes[node]
+        return found.value if isinstance(found, Constant) else None
+
+    def exits(self) -> dict[int, list[Transition]]:
+        """The timed arrows out of each compartment that has any, in file order."""
+        exits: dict[int, list[Transition]] = {}
+        for transition in self.transitions:
+            if transition.arrow.timed:
+                exits.setdefault(next(iter(transition.reactants)), []).append(transition)
+        return exits
+
+    def needs(self, roots: Iterable[int], stop: Callable[[int], bool] = lambda _: False) -> list[int]:
+        """The roots and all that they are computed from, operands first. The search does not pass a `stop`."""
+        seen = set(roots)
+        pending = list(seen)
+        while pending:
+            node = pending.pop()
+            if not stop(node):
+                fresh = set(self.nodes[node].operands) - seen
+                seen |= fresh
+                pending += fresh
+        return sorted(seen)
+
+    def describe(self, transition: Transition) -> str:
+        """The transition's own members, as in `S[child] -> I[child]`."""
+
+        def side(copies: Mapping[int, int]) -> str:
+            return " + ".join(f"{f'{n} ' * (n > 1)}{self.state(state).name}" for state, n in copies.items()) or "0"
+
+        return f"{side(transition.reactants)} -> {' or '.join(side(it.products) for it in transition.outcomes)}"

@@ -1,0 +1,209 @@
+"""Reads the expressions of the tree into sympy, one symbol at a time: no text is ever evaluated."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from pathlib import Path
+
+import sympy
+
+from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing, suggest
+from epidsl.diagnostics.errors import FileError
+from epidsl.diagnostics.records import Span
+from epidsl.io.tables import Table, read_table
+from epidsl.model import calls
+from epidsl.model import expressions as ex
+from epidsl.model.expressions import Expr
+from epidsl.model.names import NOUNS, Names
+from epidsl.model.spec import Formula, Kind, Limits
+from epidsl.model.usage import CONSTANT, Context
+from epidsl.syntax import tree
+
+
+class Reader:
+    """`obligations` gathers each formula with its context, to be checked once it is known what every let reads."""
+
+    def __init__(self, names: Names, folder: Path, found: Collector) -> None:
+        self.names = names
+        self.found = found
+        self.obligations: list[tuple[Formula, Context]] = []
+        self.used: set[str] = set()
+        self._folder = folder
+        self._places: dict[Expr, Span] = {}
+        self._entry: str | None = None
+        self._faulty = False
+
+    def formula(self, node: tree.Expression, context: Context, entry: str | None = None) -> Formula:
+        """`entry` is the name that a timed arrow gives the moment of entry."""
+        self._entry = entry
+        return self._whole(node.span, context, lambda: self.read(node))
+
+    def optional(self, node: tree.Expression | None, context: Context) -> Formula | None:
+        return None if node is None else self.formula(node, context)
+
+    def limits(self, node: tree.Range) -> Limits:
+        low, high = self.found.every(lambda end: self.formula(end, CONSTANT), (node.low, node.high))
+        return Limits(low, high)
+
+    def member(self, node: tree.Reference, *kinds: Kind) -> Formula:
+        """What a statement moves or assigns to, which must be one of `kinds`."""
+        node = self.names.family(node, kinds[0] if len(kinds) == 1 else None)
+        kind = self.names.families[node.name.text].kind
+        if kind not in kinds:
+            wanted = listing((NOUNS[fitting] for fitting in kinds), joint="or")
+            message = f"'{node.name.text}' is {NOUNS[kind]}, but {wanted} is needed here"
+            raise Fault("E0206", node.span, message, f"name {wanted}, or declare '{node.name.text}' as one")
+        return self._whole(node.span, None, lambda: self._reference(node))
+
+    def tag(self, node: tree.Reference) -> Formula:
+        """The label of an arrow or the name of a Wiener process, which may have any subscripts."""
+        return self._whole(node.span, None, lambda: ex.Count.of(node.name.text, *self.loose_subscripts(node)))
+
+    def table(self, call: tree.Call) -> Table:
+        if call.named or call.pairs or len(call.positional) != 1 or not isinstance(call.positional[0], tree.Text):
+            name = call.name.text
+            raise Fault("E0208", call.span, f"'{name}' takes the name of a file", f'write {name}("values.csv")')
+        try:
+            return read_table(self._folder / call.positional[0].value)
+        except FileError as error:
+            raise Fault("E0306", call.span, error.cause, error.fix) from None
+
+    def _whole(self, span: Span, context: Context | None, read: Callable[[], Expr]) -> Formula:
+        self._places, self._faulty = {}, False
+        try:
+            formula = Formula(read(), span, self._places)
+        finally:
+            self._entry = None
+        if self._faulty:
+            raise Abandoned
+        if context:
+            self.obligations.append((formula, context))
+        else:
+            self.obligations += [(Formula(part, span, formula.places), CONSTANT) for part in formula.expr.operands]
+        return formula
+
+    def read(self, node: tree.Expression) -> Expr:
+        """A faulty part is reported and stood in for, so that the rest of the expression is still read."""
+        with self.found.attempt():
+            return self._read(node)
+        self._faulty = True
+        return sympy.S.One
+
+    def placed(self, expr: Expr, span: Span) -> Expr:
+        self._places.setdefault(expr, span)
+        return expr
+
+    def _read(self, node: tree.Expression) -> Expr:
+        match node:
+            case tree.Number():
+                return _number(node)
+            case tree.Reference():
+                return self._name(node)
+            case tree.Chain():
+                invert, join = (ex.negated, ex.add) if node.kind == "sum" else (ex.reciprocal, ex.multiply)
+                parts = zip(map(self.read, node.items), node.inverse, strict=True)
+                return join([invert(part) if inverse else part for part, inverse in parts])
+            case tree.Operation(name="power"):
+                return ex.power(*map(self.read, node.operands))
+            case tree.Operation():
+                return ex.Apply.of(node.name, *self._operands(node))
+            case tree.Call() | tree.Comprehension():
+                return self.placed(calls.read(self, node), node.span)
+            case tree.Vector():
+                fix = "a list can only be the whole value of a family, as in 'param q[m] = [0.4, 0.6]'"
+                raise Fault("E0304", node.span, "a single number is needed here, not a list", fix)
+            case tree.Text():
+                raise Fault("E0305", node.span, "a number is needed here, not text", "remove the quotes")
+
+    def _operands(self, node: tree.Operation) -> Sequence[Expr]:
+        labelled = [index for index in map(self._labelled_index, node.operands) if index]
+        if labelled and node.name in ("equal", "unequal"):
+            return [self._label(operand, labelled[0]) for operand in node.operands]
+        return [self.read(operand) for operand in node.operands]
+
+    def _name(self, node: tree.Reference) -> Expr:
+        word = node.name.text
+        if node.subscripts is None:
+            if word in (self._entry, "t"):
+                return self.placed(ex.TIME, node.span)
+            if word == "pi":
+                return sympy.pi
+            if self._labelled_index(node):
+                fix = f"use it as a subscript, compare it with == or !=, or let it run over numbers: '{word} in 1..3'"
+                raise Fault("E0305", node.span, f"'{word}' runs over labels, which are not numbers", fix)
+            if word in self.names.indices:
+                return self.placed(ex.Index.of(word), node.span)
+        node = self.names.family(node)
+        self.used.add(node.name.text)
+        return self._reference(node)
+
+    def _reference(self, node: tree.Reference) -> Expr:
+        word = node.name.text
+        axes = self.names.families[word].indices
+        if node.subscripts is None:
+            subscripts = [self.placed(ex.Index.of(axis), node.span) for axis in axes]
+        elif len(node.subscripts) == len(axes):
+            subscripts = [self._subscript(part, axis) for part, axis in zip(node.subscripts, axes, strict=True)]
+        else:
+            declared = f"{word}[{','.join(axes)}]" if axes else word
+            message = f"'{word}' takes {len(axes)} subscript{'s' * (len(axes) != 1)}, not {len(node.subscripts)}"
+            raise Fault("E0301", node.span, message, f"it is declared as '{declared}'")
+        return self.placed(ex.Reference.of(word, *subscripts), node.span)
+
+    def _subscript(self, node: tree.Expression, axis: str) -> Expr:
+        return self._label(node, axis) if self.names.indices[axis].labelled else self.read(node)
+
+    def loose_subscripts(self, node: tree.Reference) -> list[Expr]:
+        """Subscripts of a name that no index was declared for: each is whatever it looks like."""
+        subscripts = []
+        for part in node.subscripts or ():
+            word = _word(part)
+            if self._labelled_index(part):
+                subscripts.append(self.placed(ex.Index.of(word or ""), part.span))
+            elif word and word not in self.names.indices and self.names.is_label(word):
+                subscripts.append(ex.Label.of(word))
+            else:
+                subscripts.append(self.read(part))
+        return subscripts
+
+    def _labelled_index(self, node: tree.Expression) -> str | None:
+        word = _word(node) if isinstance(node, tree.Reference) else None
+        return word if word in self.names.indices and self.names.indices[word].labelled else None
+
+    def _label(self, node: tree.Expression, axis: str) -> Expr:
+        labels, word = self.names.labels_of(axis), _word(node)
+        if word and self._labelled_index(node):
+            if word in labels:
+                message = f"'{word}' could be the index {word} or the label \"{word}\""
+                raise Fault("E0205", node.span, message, "rename the index")
+            return self.placed(ex.Index.of(word), node.span)
+        if word is None:
+            fix = f'name one label, in quotes if it is no identifier: "{labels[0]}"'
+            raise Fault("E0305", node.span, f"'{axis}' runs over labels, so no arithmetic fits here", fix)
+        if word in self.names.spoilt and word not in labels:
+            raise Abandoned
+        if word not in labels:
+            fix = suggest(word, labels, f"'{axis}' runs over {listing(labels)}")
+            raise Fault("E0302", node.span, f"'{word}' is not one of the labels of '{axis}'", fix)
+        return ex.Label.of(word)
+
+
+def _word(node: tree.Expression) -> str | None:
+    """What a node would be as a label."""
+    match node:
+        case tree.Reference(subscripts=None):
+            return node.name.text
+        case tree.Text():
+            return node.value
+        case tree.Number():
+            return node.digits
+    return None
+
+
+def _number(node: tree.Number) -> Expr:
+    value = float(node.digits)
+    if math.isinf(value):
+        raise Fault("E0209", node.span, "this number is too large", "keep numbers below 1e308")
+    # The shortest decimal of the float: exact for symbolic work, and of bounded length whatever was typed.
+    exact = Fraction(repr(value))
+    return sympy.Rational(exact.numerator, exact.denominator)

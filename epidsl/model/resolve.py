@@ -1,0 +1,224 @@
+"""Tree to `Spec`: every name is looked up, and every expression becomes sympy."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import sympy
+
+from epidsl.diagnostics.collector import Abandoned, Collector, Fault, Made, suggest
+from epidsl.diagnostics.records import Source, Span
+from epidsl.model import declarations, events, usage
+from epidsl.model.arrows import read_arrow
+from epidsl.model.names import Names, duplicate
+from epidsl.model.reader import Reader
+from epidsl.model.repeats import check_bound, repeat_over
+from epidsl.model.spec import Arrow, Assignment, Family, Formula, IndexSet, Limits, Phase, Repeat, Spec, Timeline
+from epidsl.syntax import tree
+from epidsl.syntax.parser import parse_setting
+
+Statement = TypeVar("Statement", bound=tree.Statement)
+
+
+def resolve(document: tree.Document, folder: Path, found: Collector) -> Spec:
+    """Reports all faults to `found`, and gives the model without the statements that have them."""
+    return _Resolver(document, folder, found).spec()
+
+
+def resolve_settings(spec: Spec, settings: Sequence[Source], found: Collector) -> list[Assignment]:
+    """Each setting is `NAME=VALUE`. A table in one is looked for in the working directory."""
+    reader = Reader(Names.of(spec), Path(), found)
+    assignments = []
+    for source in settings:
+        with found.attempt():
+            assignments.append(declarations.read_setting(reader, parse_setting(source)))
+    _check_contexts(reader, spec)
+    return assignments
+
+
+def _check_contexts(reader: Reader, spec: Spec) -> None:
+    for formula, context in reader.obligations:
+        with reader.found.attempt():
+            usage.check_context(formula, context, spec.reads, spec.discrete)
+
+
+class _Resolver:
+    def __init__(self, document: tree.Document, folder: Path, found: Collector) -> None:
+        self._document = document
+        self._found = found
+        self._names = Names(spoilt=set(document.unreadable))
+        self._reader = Reader(self._names, folder, found)
+
+    def spec(self) -> Spec:
+        self._declare_indices()
+        self._declare_families()
+        self._declare_labels()
+        indices, families = self._indices(), self._families()
+        values = {
+            name: [family.assignment]
+            for name, family in families.items()
+            if family.assignment and family.kind not in ("compartment", "var")
+        }
+        order = usage.definition_order(indices, families, values, self._found)
+        title, time = self._only(tree.Title, "'model'"), self._only(tree.Time, "'time'")
+        discrete = time.discrete if time else "discrete" in self._document.unreadable
+        phases = self._phases(discrete)
+        arrows = self._each(tree.Arrow, lambda node: read_arrow(self._reader, node, discrete))
+        arrows += [arrow for phase in phases for arrow in phase.arrows]
+        sound = set(order)
+        spec = Spec(
+            source=self._document.source,
+            title=title.text if title else None,
+            timeline=self._timeline(time) if time else None,
+            indices={name: index for name, index in indices.items() if name in sound},
+            families={name: family for name, family in families.items() if name in sound},
+            reads=usage.family_reads(order, families),
+            inits=tuple(self._inits()),
+            scenarios=self._scenarios(),
+            infected=tuple(member for members in self._each(tree.Infected, self._infected) for member in members),
+            arrows=tuple(sorted(arrows, key=lambda arrow: arrow.span.start)),
+            events=tuple(self._each(tree.Event, lambda node: events.read_event(self._reader, node))),
+            noises=tuple(self._each(tree.Noise, lambda node: events.read_noise(self._reader, node, discrete))),
+            phases=tuple(phases),
+        )
+        _check_contexts(self._reader, spec)
+        if not self._found.failed:
+            self._check_use(spec)
+        return spec
+
+    def _of_type(self, kind: type[Statement]) -> list[Statement]:
+        return [statement for statement in self._document.statements if isinstance(statement, kind)]
+
+    def _each(self, kind: type[Statement], read: Callable[[Statement], Made]) -> list[Made]:
+        return self._found.keep(read, self._of_type(kind))
+
+    def _only(self, kind: type[Statement], what: str) -> Statement | None:
+        statements = self._of_type(kind)
+        for later in statements[1:]:
+            self._found.add(duplicate(what, later.span, statements[0].span).diagnostic)
+        return statements[0] if statements else None
+
+    def _declare_indices(self) -> None:
+        for statement in self._of_type(tree.Index):
+            self._names.spoilt.update(name.text for name in statement.names)
+            with self._found.attempt():
+                # The ends of a range may name params, so they are read once those are declared.
+                unread = Formula(sympy.S.Zero, statement.span)
+                ranged = isinstance(statement.values, tree.Range)
+                values = Limits(unread, unread) if ranged else declarations.listed_values(self._reader, statement)
+                for name in statement.names:
+                    self._names.claim(name)
+                    self._names.indices[name.text] = IndexSet(name.text, name.span, values)
+                    self._names.spoilt.discard(name.text)
+
+    def _declare_families(self) -> None:
+        for statement in self._of_type(tree.Declaration):
+            for item in statement.items:
+                if statement.keyword == "init":
+                    continue
+                with self._found.attempt():
+                    declarations.declare(self._names, statement.keyword, item.target)
+                if item.target.name.text not in self._names.families:
+                    self._names.spoilt.add(item.target.name.text)
+
+    def _declare_labels(self) -> None:
+        arrows = [*self._of_type(tree.Arrow), *(arrow for phase in self._of_type(tree.Phase) for arrow in phase.arrows)]
+        for label in (arrow.label for arrow in arrows if arrow.label):
+            self._names.label_ranks.setdefault(label.name.text, len(label.subscripts or ()))
+
+    def _indices(self) -> dict[str, IndexSet]:
+        parts = [(statement, name) for statement in self._of_type(tree.Index) for name in statement.names]
+        indices = self._found.keep(lambda part: declarations.read_index(self._reader, *part), parts)
+        return {index.name: index for index in indices}
+
+    def _families(self) -> dict[str, Family]:
+        def read(statement: tree.Declaration) -> list[Family]:
+            declared = self._names.families
+            items = [
+                item
+                for item in statement.items
+                if item.target.name.text in declared and declared[item.target.name.text].span == item.target.name.span
+            ]
+            axes = [declared[item.target.name.text].indices for item in items]
+            parts = zip(items, declarations.share_where(self._reader, statement, axes), strict=True)
+            return self._found.keep(lambda part: declarations.read_family(self._reader, *part), parts)
+
+        statements = [statement for statement in self._of_type(tree.Declaration) if statement.keyword != "init"]
+        return {family.name: family for group in self._found.keep(read, statements) for family in group}
+
+    def _inits(self) -> Iterator[Assignment]:
+        for statement in self._of_type(tree.Declaration):
+            if statement.keyword == "init":
+                with self._found.attempt():
+                    yield from declarations.read_inits(self._reader, statement)
+
+    def _timeline(self, node: tree.Time) -> Timeline:
+        limits = None
+        with self._found.attempt():
+            read = self._reader.limits(node.range)
+            limits = Limits(check_bound(read.low, ()), check_bound(read.high, ()))
+        return Timeline(node.span, limits, node.unit, node.discrete)
+
+    def _infected(self, node: tree.Infected) -> list[tuple[Repeat, Formula]]:
+        members = self._found.every(lambda member: self._reader.member(member, "compartment"), node.members)
+        return [(repeat_over(self._reader, [member], None), member) for member in members]
+
+    def _named_once(self, kind: type, what: str) -> dict:
+        by_name: dict = {}
+        for node in self._of_type(kind):
+            first = by_name.setdefault(node.name.text, node)
+            if first is not node:
+                self._found.add(duplicate(f"the {what} '{node.name.text}'", node.name.span, first.span).diagnostic)
+        return by_name
+
+    def _phases(self, discrete: bool) -> list[Phase]:
+        def read(node: tree.Phase) -> Phase:
+            if not discrete:
+                raise Fault("E0701", node.name.span, "a phase needs discrete time", "write 'time 0..100 day discrete'")
+            actions = self._found.keep(lambda it: events.read_phase_action(self._reader, it), node.actions)
+            arrows: list[Arrow] = self._found.keep(lambda it: read_arrow(self._reader, it, True), node.arrows)
+            return Phase(node.span, node.name.text, tuple(actions), tuple(arrows))
+
+        return self._found.keep(read, self._named_once(tree.Phase, "phase").values())
+
+    def _scenarios(self) -> dict[str, tuple[Assignment, ...]]:
+        nodes: dict[str, tree.Scenario] = self._named_once(tree.Scenario, "scenario")
+        own = {name: self._scenario_items(node) for name, node in nodes.items()}
+        scenarios = {}
+        for name in nodes:
+            with self._found.attempt():
+                scenarios[name] = tuple(item for step in reversed(self._lineage(name, nodes)) for item in own[step])
+        return scenarios
+
+    def _scenario_items(self, node: tree.Scenario) -> list[Assignment]:
+        items = self._found.keep(lambda item: declarations.read_setting(self._reader, item), node.items)
+        first_of: dict[object, Assignment] = {}
+        for item in items:
+            first = first_of.setdefault(item.reference, item)
+            if first is not item:
+                what = f"this scenario's '{item.target.span.text}'"
+                self._found.add(duplicate(what, item.target.span, first.span).diagnostic)
+        return items
+
+    def _lineage(self, name: str, nodes: dict[str, tree.Scenario]) -> list[str]:
+        lineage = [name]
+        while parent := nodes[lineage[-1]].parent:
+            if parent.text in self._document.unreadable and parent.text not in nodes:
+                raise Abandoned
+            if parent.text not in nodes:
+                fix = suggest(parent.text, nodes, "declare it, or remove 'extends'")
+                raise Fault("E0204", parent.span, f"there is no scenario '{parent.text}'", fix)
+            if parent.text in lineage:
+                chain = " -> ".join([*lineage[lineage.index(parent.text) :], parent.text])
+                raise Fault("E0203", parent.span, f"a scenario extends itself: {chain}", "remove one 'extends'")
+            lineage.append(parent.text)
+        return lineage
+
+    def _check_use(self, spec: Spec) -> None:
+        if not spec.of_kind("compartment", "var", "observe"):
+            start = Span(spec.source, 0, 0)
+            self._found.report("E0211", start, "this model has nothing to simulate", "declare a compartment")
+        for family in spec.of_kind("param", "random"):
+            if family.name not in self._reader.used:
+                message = f"the {family.kind} '{family.name}' is never used"
+                self._found.report("W0212", family.span, message, "use it, or remove it")

@@ -1,0 +1,92 @@
+"""Cuts expressions into shapes: arithmetic on numbered slots, with names, constants and sums taken out.
+
+Members of a family share a shape, and so do arrows that are written alike. Only shapes become code, so code grows
+with neither the members nor the params.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+
+import sympy
+
+from epidsl.diagnostics.records import Span
+from epidsl.model import expressions as ex
+from epidsl.model.expressions import Expr
+from epidsl.model.spec import Formula, Spec
+from epidsl.model.usage import reads_of
+
+_LONGEST_INLINE_SUM = 8
+
+
+def slot(position: int) -> sympy.Symbol:
+    return sympy.Symbol(f"a{position}")
+
+
+def slot_position(symbol: Expr) -> int:
+    return int(symbol.name[1:])
+
+
+class Shapes:
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+        self.reads = cache(lambda expr: reads_of(expr, spec.reads))
+        self.cut = cache(self._cut)
+        self.is_guard = cache(self._is_guard)
+        self._is_headcount = cache(self._adds_compartments)
+
+    def is_sum(self, expr: Expr) -> bool:
+        """Whether this `+` gets a node of its own: a long one, or a headcount, which kernels keep by increments."""
+        return expr.is_Add and (len(expr.args) > _LONGEST_INLINE_SUM or self._is_headcount(expr))
+
+    def _adds_compartments(self, expr: Expr) -> bool:
+        if isinstance(expr, ex.Reference):
+            return self.reads(expr) == {"compartment"}
+        if isinstance(expr, ex.Total):
+            return self._is_headcount(expr.body)
+        return expr.is_Add and all(map(self._is_headcount, expr.args))
+
+    def _is_guard(self, expr: Expr) -> bool:
+        """Whether this is an `if` that indices decide. Its other side may name members that do not exist."""
+        if not (isinstance(expr, ex.Apply) and expr.name == "choose"):
+            return False
+        return not self.reads(expr.operands[0]) and bool(ex.free_indices(expr.operands[0]))
+
+    def has_shape(self, expr: Expr) -> bool:
+        return ex.is_arithmetic(expr) and bool(self.reads(expr)) and not self.is_sum(expr) and not self.is_guard(expr)
+
+    def _cut(self, expr: Expr) -> tuple[Expr, tuple[Expr, ...]]:
+        """The shape of an expression that has one, and what fills its slots."""
+        fillings: list[Expr] = []
+
+        def shape_of(part: Expr) -> Expr:
+            if ex.is_reciprocal(part):
+                return ex.reciprocal(shape_of(part.args[0]))
+            if not self.has_shape(part):
+                fillings.append(part)
+                return slot(len(fillings) - 1)
+            if ex.is_negated(part):
+                return ex.negated(shape_of(part.args[1]))
+            inner = [shape_of(operand) for operand in ex.operands(part)]
+            return ex.Apply.of(part.name, *inner) if isinstance(part, ex.Apply) else part.func(*inner, evaluate=False)
+
+        return shape_of(expr), tuple(fillings)
+
+    def within(self, formulas: Iterable[Formula]) -> dict[Expr, list[Span]]:
+        """Every shape that the formulas can come to need, through lets too, with the places that have it."""
+        found: dict[Expr, list[Span]] = {}
+        pending, opened = list(formulas), set()
+        for formula in pending:
+            for part in self._pieces(formula.expr):
+                if self.has_shape(part):
+                    found.setdefault(self.cut(part)[0], []).append(formula.span)
+                elif isinstance(part, ex.Reference) and part.name not in opened:
+                    opened.add(part.name)
+                    family = self._spec.families[part.name]
+                    pending += [family.formula] if family.kind in ("let", "observe", "random") else []
+        return found
+
+    def _pieces(self, expr: Expr) -> Iterator[Expr]:
+        if self.reads(expr):
+            yield expr
+            for part in self.cut(expr)[1] if self.has_shape(expr) else ex.operands(expr):
+                yield from self._pieces(part)

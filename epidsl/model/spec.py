@@ -1,0 +1,232 @@
+"""The checked model, statement by statement. No param has a value yet, and no family is written out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from epidsl.diagnostics.records import Source, Span
+from epidsl.io.tables import Table
+from epidsl.model.expressions import Expr, Reference
+from epidsl.syntax.spelling import Subscript
+from epidsl.syntax.tree import Verb
+
+Kind = Literal["param", "compartment", "var", "let", "observe", "random", "data"]
+# What an expression may depend on, beyond params and indices.
+Reading = Literal["compartment", "var", "time", "count", "incidence", "past", "law", "data"]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """An expression and where it stands. `places` has the first place of each name, law and curve within it."""
+
+    expr: Expr
+    span: Span
+    places: Mapping[Expr, Span] = field(default_factory=dict)
+
+    def place(self, part: Expr) -> Span:
+        return self.places.get(part, self.span)
+
+
+@dataclass(frozen=True)
+class Limits:
+    low: Formula
+    high: Formula
+
+
+@dataclass(frozen=True)
+class IndexSet:
+    name: str
+    span: Span
+    values: Limits | tuple[Subscript, ...]
+
+    @property
+    def labelled(self) -> bool:
+        return isinstance(self.values, tuple) and isinstance(self.values[0], str)
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """The combinations of index values that a statement stands for."""
+
+    indices: tuple[str, ...] = ()
+    where: Formula | None = None
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Values in square brackets, nested once for each index."""
+
+    span: Span
+    items: tuple[Listed | Formula, ...]
+
+
+@dataclass(frozen=True)
+class Tabled:
+    span: Span
+    table: Table
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """Gives members of a family their value, which is the initial one for a compartment or a var."""
+
+    span: Span
+    target: Formula
+    repeat: Repeat
+    value: Formula | Listed | Tabled
+    aged: Formula | None = None
+
+    @property
+    def reference(self) -> Reference:
+        return self.target.expr
+
+
+@dataclass(frozen=True)
+class Family:
+    """A declared name; with no indices, a family of one. A param may lack `assignment`."""
+
+    kind: Kind
+    name: str
+    span: Span
+    repeat: Repeat
+    assignment: Assignment | None
+    limits: Limits | None = None
+    prior: Formula | None = None
+
+    @property
+    def formula(self) -> Formula:
+        """The definition of a let, an observable, a random or a data column."""
+        assert self.assignment is not None
+        assert isinstance(self.assignment.value, Formula)
+        return self.assignment.value
+
+
+@dataclass(frozen=True)
+class Term:
+    copies: int
+    member: Formula
+
+
+@dataclass(frozen=True)
+class Branch:
+    """`supplied` gives the indices that the arrow leaves open the subscripts of the branch's target."""
+
+    probability: Formula
+    products: tuple[Term, ...]
+    supplied: tuple[tuple[str, Formula], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Arrow:
+    """`value` is a rate or a probability per step; for a timed arrow, in which `TIME` is the moment of entry, it is
+    the length of the stay or, where the entry is no term of it, the moment of leaving."""
+
+    span: Span
+    repeat: Repeat
+    label: Formula | None
+    reactants: tuple[Term, ...]
+    products: tuple[Term, ...]
+    branches: tuple[Branch, ...]
+    kind: Literal["mass action", "as written", "stay", "leaving time"]
+    value: Formula
+
+    @property
+    def timed(self) -> bool:
+        return self.kind in ("stay", "leaving time")
+
+
+@dataclass(frozen=True)
+class Action:
+    """`repeat` is its own only in a phase; within an event an action has the event's."""
+
+    span: Span
+    verb: Verb
+    amount: Formula
+    source: Formula | None
+    target: Formula | None
+    repeat: Repeat = Repeat()
+
+
+@dataclass(frozen=True)
+class At:
+    times: tuple[Formula, ...]
+
+
+@dataclass(frozen=True)
+class Every:
+    period: Formula
+    first: Formula | None
+    last: Formula | None
+
+
+@dataclass(frozen=True)
+class On:
+    condition: Formula
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    span: Span
+    repeat: Repeat
+    trigger: At | Every | On
+    actions: tuple[Action, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """`terms` pairs each member with its coefficient of the Wiener process that `process` names."""
+
+    span: Span
+    repeat: Repeat
+    process: Formula
+    terms: tuple[tuple[Formula, Formula], ...]
+
+
+@dataclass(frozen=True)
+class Phase:
+    span: Span
+    name: str
+    actions: tuple[Action, ...]
+    arrows: tuple[Arrow, ...]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """`limits` is None only where they have a fault."""
+
+    span: Span
+    limits: Limits | None
+    unit: str | None
+    discrete: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """Everything is in file order. `arrows` includes those of the phases, and a scenario what it inherits.
+
+    `reads` has what each family's value depends on, through any lets; it is empty for a constant. A name that is
+    declared wrongly is missing from `indices` or `families`, so that the rest can still be checked.
+    """
+
+    source: Source
+    title: str | None
+    timeline: Timeline | None
+    indices: Mapping[str, IndexSet]
+    families: Mapping[str, Family]
+    reads: Mapping[str, frozenset[Reading]]
+    inits: tuple[Assignment, ...]
+    scenarios: Mapping[str, tuple[Assignment, ...]]
+    infected: tuple[tuple[Repeat, Formula], ...]
+    arrows: tuple[Arrow, ...]
+    events: tuple[Event, ...]
+    noises: tuple[Noise, ...]
+    phases: tuple[Phase, ...]
+
+    @property
+    def discrete(self) -> bool:
+        return self.timeline is not None and self.timeline.discrete
+
+    def of_kind(self, *kinds: Kind) -> list[Family]:
+        return [family for family in self.families.values() if family.kind in kinds]

@@ -1,0 +1,159 @@
+"""What depends on what: the order of definitions, cycles among them, and what may stand where."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+
+from epidsl.diagnostics.collector import Collector, Fault
+from epidsl.model import expressions as ex
+from epidsl.model.expressions import Expr
+from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Listed, Reading
+
+
+@dataclass(frozen=True)
+class Context:
+    """A kind of place for an expression, and what an expression there may depend on."""
+
+    noun: str
+    allowed: frozenset[Reading]
+    fix: str
+
+
+_STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "past"})
+_NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw a number once a run, 'set' a var to it"
+
+CONSTANT = Context("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
+INITIAL = Context("an initial value", frozenset({"law"}), "use numbers, params and laws: 'S = N - I0, I = I0'")
+STAY = Context("a stay", frozenset({"var", "time", "law"}), "use params, vars, laws and the time of entry")
+RATE = Context("a rate", _STATE, _NO_LAW)
+PROBABILITY = Context("a branch's probability", _STATE, _NO_LAW)
+CONDITION = Context("a condition", _STATE, _NO_LAW)
+NOISE = Context("a noise term", _STATE, _NO_LAW)
+LET = Context("a let", _STATE, "name a law with 'random'")
+OBSERVABLE = Context("an observable", _STATE | {"incidence"}, "for noisy observations write a 'data' line")
+ACTION = Context("an action", _STATE | {"law"}, "")
+RANDOM = Context("a random", _STATE | {"law"}, "")
+DATA = Context("a data line", _STATE | {"law", "incidence"}, "")
+
+_DESCRIPTIONS: dict[Reading, str] = {
+    "compartment": "a compartment",
+    "var": "a var",
+    "time": "the time",
+    "count": "a count of firings",
+    "incidence": "incidence",
+    "past": "the past of a var",
+    "law": "a random draw",
+    "data": "a data column",
+}
+_FIXES: dict[Reading, str] = {
+    "incidence": "only 'observe' and 'data' may use incidence, as it depends on the output times; use count(…)",
+    "data": "use what the data column scatters about",
+}
+_OWN_READINGS: dict[type, Reading] = {
+    ex.Curve: "time",
+    ex.Count: "count",
+    ex.Incidence: "incidence",
+    ex.Past: "past",
+    ex.Draw: "law",
+}
+
+
+def definition_order(
+    indices: Mapping[str, IndexSet],
+    families: Mapping[str, Family],
+    values: Mapping[str, Sequence[Assignment]],
+    found: Collector,
+) -> list[str]:
+    """Indices and families, each after all that define it. Those on a cycle are reported and left out.
+
+    `values` has the assignments in force for each param, let and random.
+    """
+    graph = nx.DiGraph()
+    graph.add_nodes_from([*indices, *families])
+    for name, index in indices.items():
+        if isinstance(index.values, Limits):
+            _add_needs(graph, name, (index.values.low, index.values.high))
+    for name, family in families.items():
+        graph.add_edges_from((name, axis, {"span": family.span}) for axis in family.repeat.indices)
+        _add_needs(graph, name, [family.repeat.where] if family.repeat.where else [])
+        for assignment in values.get(name, ()):
+            _add_needs(graph, name, _formulas(assignment.value))
+            _add_needs(graph, name, [Formula(part, assignment.span) for part in assignment.reference.operands])
+    position = {name: place for place, name in enumerate(graph)}
+    for component in list(nx.strongly_connected_components(graph)):
+        first = min(component, key=position.__getitem__)
+        if len(component) > 1 or graph.has_edge(first, first):
+            steps = nx.find_cycle(graph.subgraph(component), first)
+            chain = " -> ".join([steps[0][0], *(needed for _, needed in steps)])
+            message = f"'{steps[0][0]}' is defined in terms of itself: {chain}"
+            found.report("E0203", graph.edges[steps[0]]["span"], message, "give one of them a value of its own")
+            graph.remove_nodes_from(component)
+    return [name for name in reversed(list(nx.topological_sort(graph))) if name in indices or name in families]
+
+
+def _formulas(value: object) -> Iterator[Formula]:
+    if isinstance(value, Formula):
+        yield value
+    elif isinstance(value, Listed):
+        for item in value.items:
+            yield from _formulas(item)
+
+
+def _add_needs(graph: nx.DiGraph, name: str, formulas: Iterable[Formula]) -> None:
+    for formula in formulas:
+        for part in ex.walk(formula.expr):
+            if isinstance(part, ex.Reference | ex.Index):
+                graph.add_edge(name, part.name, span=formula.place(part))
+            elif isinstance(part, ex.Total):
+                graph.add_edges_from((name, index, {"span": formula.place(part)}) for index in part.indices)
+
+
+def family_reads(order: Sequence[str], families: Mapping[str, Family]) -> dict[str, frozenset[Reading]]:
+    reads: dict[str, frozenset[Reading]] = {}
+    for family in (families[name] for name in order if name in families):
+        if family.kind == "param":
+            reads[family.name] = frozenset()
+        elif family.kind == "compartment" or family.kind == "var" or family.kind == "data":
+            reads[family.name] = frozenset({family.kind})
+        else:
+            reads[family.name] = reads_of(family.formula.expr, reads)
+    return reads
+
+
+def reads_of(expr: Expr, reads: Mapping[str, frozenset[Reading]]) -> frozenset[Reading]:
+    return frozenset().union(*(_reads_directly(part, reads) for part in ex.walk(expr)))
+
+
+def _reads_directly(part: Expr, reads: Mapping[str, frozenset[Reading]]) -> frozenset[Reading]:
+    if isinstance(part, ex.Reference):
+        return reads.get(part.name, frozenset())
+    if part is ex.TIME:
+        return frozenset({"time"})
+    return frozenset({_OWN_READINGS[type(part)]} if type(part) in _OWN_READINGS else ())
+
+
+def check_context(formula: Formula, context: Context, reads: Mapping[str, frozenset[Reading]], discrete: bool) -> None:
+    pending = [(formula.expr, context)]
+    while pending:
+        part, place = pending.pop()
+        if forbidden := sorted(_reads_directly(part, reads) - place.allowed):
+            raise _misplaced(formula, part, forbidden[0], place)
+        if isinstance(part, ex.Past) and not discrete:
+            raise Fault("E0701", formula.place(part), "'past' needs discrete time", "write 'time 0..100 day discrete'")
+        inner = [(operand, CONSTANT if _is_fixed(part, k) else place) for k, operand in enumerate(ex.operands(part))]
+        pending += reversed(inner)
+
+
+def _is_fixed(part: Expr, position: int) -> bool:
+    """Whether that operand must be known before a run: a subscript, a knot, a `where` or the end of a window."""
+    if isinstance(part, ex.Total | ex.Past):
+        return position > 0
+    return isinstance(part, ex.Reference | ex.Count | ex.Incidence | ex.Curve)
+
+
+def _misplaced(formula: Formula, part: Expr, reading: Reading, context: Context) -> Fault:
+    span = formula.place(part)
+    through = f", as it does through '{part.name}'" if isinstance(part, ex.Reference) else ""
+    message = f"{context.noun} cannot depend on {_DESCRIPTIONS[reading]}{through}"
+    return Fault("E0502" if reading == "law" else "E0210", span, message, _FIXES.get(reading, context.fix))

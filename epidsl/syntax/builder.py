@@ -1,0 +1,202 @@
+"""Turns lark's untyped tree into the records of `tree`. Each method bears the name of a rule of the grammar."""
+
+from dataclasses import replace
+from typing import Any
+
+from lark import Token, Tree
+
+from epidsl.diagnostics.collector import Fault
+from epidsl.diagnostics.records import Source, Span
+from epidsl.syntax import tree
+
+_DECLARATIONS: dict[str, tree.Keyword] = {
+    "params": "param",
+    "compartments": "compartment",
+    "variables": "var",
+    "inits": "init",
+    "lets": "let",
+    "observables": "observe",
+    "randoms": "random",
+    "data": "data",
+}
+_COMPARISONS = {
+    "LESS": "less",
+    "GREATER": "greater",
+    "AT_MOST": "at_most",
+    "AT_LEAST": "at_least",
+    "EQUAL": "equal",
+    "UNEQUAL": "unequal",
+}
+_LOGIC = {"any_of": "either", "all_of": "both", "inverted": "negation", "power": "power"}
+_PASS_THROUGH = {"where", "setting"}
+_LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair"}
+_MOST_COPIES = 1_000_000
+_DEEPEST = 120
+
+
+class TreeBuilder:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def transform(self, node: Tree, depth: int = 0) -> Any:
+        span = Span(self._source, node.meta.start_pos, node.meta.end_pos)
+        if depth > _DEEPEST:
+            raise Fault("E0104", span, "this is nested too deeply", "name the inner parts with 'let'")
+        parts = [self.transform(child, depth + 1) if isinstance(child, Tree) else child for child in node.children]
+        parts = [part for part in parts if not (isinstance(part, Token) and part.type == "NEWLINE")]
+        rule = str(node.data)
+        if rule in _DECLARATIONS:
+            return tree.Declaration(span, _DECLARATIONS[rule], tuple(parts[:-1]), parts[-1])
+        if rule in _LOGIC:
+            return tree.Operation(span, _LOGIC[rule], tuple(parts))
+        if rule in _PASS_THROUGH:
+            return parts[0]
+        if rule in _LISTS:
+            return tuple(part for part in parts if part is not None)
+        return getattr(self, f"_{rule}")(span, *parts)
+
+    def _name(self, span: Span, token: Token) -> tree.Name:
+        return tree.Name(span, str(token))
+
+    def _number(self, span: Span, token: Token) -> tree.Number:
+        return tree.Number(span, token.replace("−", "-"))
+
+    def _text(self, span: Span, token: Token) -> tree.Text:
+        return tree.Text(span, token[1:-1])
+
+    def _reference(self, span: Span, name: tree.Name, subscripts: Any) -> tree.Reference:
+        return tree.Reference(span, name, subscripts)
+
+    def _vector(self, span: Span, *items: tree.Expression) -> tree.Vector:
+        return tree.Vector(span, items)
+
+    _label_set = _vector
+
+    def _parenthesised(self, span: Span, inner: tree.Expression) -> tree.Expression:
+        return replace(inner, span=span)
+
+    def _sum(self, span: Span, *parts: Any) -> tree.Chain:
+        return tree.Chain(span, "sum", parts[::2], (False, *(sign.type == "MINUS" for sign in parts[1::2])))
+
+    def _product(self, span: Span, *parts: Any) -> tree.Chain:
+        return tree.Chain(span, "product", parts[::2], (False, *(sign.type == "SLASH" for sign in parts[1::2])))
+
+    def _negated(self, span: Span, _minus: Token, operand: tree.Expression) -> tree.Chain:
+        return tree.Chain(span, "sum", (operand,), (True,))
+
+    def _comparison(self, span: Span, *parts: Any) -> tree.Operation:
+        links = [
+            tree.Operation(span, _COMPARISONS[sign.type], (left, right))
+            for left, sign, right in zip(parts[:-1:2], parts[1::2], parts[2::2], strict=True)
+        ]
+        return links[0] if len(links) == 1 else tree.Operation(span, "both", tuple(links))
+
+    def _call(self, span: Span, name: tree.Name, arguments: Any) -> tree.Call:
+        arguments = arguments or ()
+        twos = [argument for argument in arguments if isinstance(argument, tuple)]
+        positional = tuple(argument for argument in arguments if not isinstance(argument, tuple))
+        if tuple(arguments[: len(positional)]) != positional:
+            message = f"the arguments of '{name.text}' are mixed up"
+            raise Fault("E0101", span, message, "put plain arguments first, and those with '=' or ':' after them")
+        named = tuple(two for two in twos if isinstance(two[0], tree.Name))
+        return tree.Call(span, name, positional, named, tuple(two for two in twos if not isinstance(two[0], tree.Name)))
+
+    def _conditional(self, span: Span, arguments: Any) -> tree.Call:
+        return self._call(span, tree.Name(Span(self._source, span.start, span.start + 2), "if"), arguments)
+
+    def _comprehension(self, span: Span, name: tree.Name, body: tree.Expression, *rest: Any) -> tree.Comprehension:
+        return tree.Comprehension(span, name, body, rest[:-1], rest[-1])
+
+    def _range(self, span: Span, low: tree.Expression, high: tree.Expression) -> tree.Range:
+        return tree.Range(span, low, high)
+
+    def _title(self, span: Span, token: Token) -> tree.Title:
+        return tree.Title(span, token[1:-1])
+
+    def _time(self, span: Span, limits: tree.Range, unit: tree.Name | None, discrete: Token | None) -> tree.Time:
+        return tree.Time(span, limits, unit.text if unit else None, discrete is not None)
+
+    def _index(self, span: Span, *parts: Any) -> tree.Index:
+        if not isinstance(parts[-1], tree.Range | tree.Vector | tree.Call):
+            raise Fault("E0101", parts[-1].span, "an index cannot run over this", "write 1..3, {a, b} or labels(…)")
+        return tree.Index(span, parts[:-1], parts[-1])
+
+    def _param(self, span: Span, target: tree.Reference, value: Any, limits: Any, prior: Any) -> tree.Item:
+        return tree.Item(span, target, value, limits, prior)
+
+    def _param_with_prior_first(self, span: Span, target: Any, value: Any, prior: Any, limits: Any) -> tree.Item:
+        return tree.Item(span, target, value, limits, prior)
+
+    def _initial(self, span: Span, target: tree.Reference, value: Any, aged: Any) -> tree.Item:
+        return tree.Item(span, target, value, aged=aged)
+
+    def _assignment(self, span: Span, target: tree.Reference, value: tree.Expression) -> tree.Item:
+        return tree.Item(span, target, value)
+
+    def _infected(self, span: Span, *members: tree.Reference) -> tree.Infected:
+        return tree.Infected(span, members)
+
+    def _scenario(self, span: Span, name: tree.Name, parent: tree.Name | None, *items: tree.Item) -> tree.Scenario:
+        return tree.Scenario(span, name, parent, items)
+
+    def _term(self, span: Span, copies: tree.Number | None, member: tree.Reference) -> tree.Term:
+        number = float(copies.digits) if copies else 1.0
+        if not (number.is_integer() and 1 <= number <= _MOST_COPIES):
+            message = f"an arrow moves whole individuals, from 1 to {_MOST_COPIES:,} at a time"
+            raise Fault("E0105", span, message, "for a share, use branches: '<p; A> + <1 - p; B>'")
+        return tree.Term(span, int(number), member)
+
+    def _nobody(self, span: Span, sign: tree.Number | Token) -> None:
+        if isinstance(sign, tree.Number) and float(sign.digits) != 0:
+            message = f"'{sign.digits}' is not a compartment"
+            raise Fault("E0105", span, message, "write '0' for nobody, or a count, a space and a name: '2 E1'")
+
+    def _branch(self, span: Span, *parts: Any) -> tree.Branch:
+        probability, products = (part for part in parts if not isinstance(part, Token))
+        return tree.Branch(span, probability, products)
+
+    def _arrow(self, span: Span, label: Any, reactants: Any, entry: Any, sign: Token, *rest: Any) -> tree.Arrow:
+        outcome, value, where = rest
+        products = tuple(part for part in outcome if isinstance(part, tree.Term))
+        branches = tuple(part for part in outcome if isinstance(part, tree.Branch))
+        return tree.Arrow(span, label, reactants, entry, sign.type == "MASS_ACTION", products, branches, value, where)
+
+    def _at(self, span: Span, *times: tree.Expression) -> tree.At:
+        return tree.At(span, times)
+
+    def _every(self, span: Span, period: tree.Expression, first: Any, last: Any) -> tree.Every:
+        return tree.Every(span, period, first, last)
+
+    def _on(self, span: Span, condition: tree.Expression) -> tree.On:
+        return tree.On(span, condition)
+
+    def _add(self, span: Span, amount: tree.Expression, target: tree.Reference) -> tree.Action:
+        return tree.Action(span, "add", amount, None, target)
+
+    def _remove(self, span: Span, amount: tree.Expression, source: tree.Reference) -> tree.Action:
+        return tree.Action(span, "remove", amount, source, None)
+
+    def _move(self, span: Span, amount: tree.Expression, source: Any, target: Any) -> tree.Action:
+        return tree.Action(span, "move", amount, source, target)
+
+    def _set(self, span: Span, target: tree.Reference, amount: tree.Expression) -> tree.Action:
+        return tree.Action(span, "set", amount, None, target)
+
+    def _event(self, span: Span, trigger: Any, where_before: Any, *rest: Any) -> tree.Event:
+        *actions, where = rest
+        if where_before and where:
+            raise Fault("E0101", where.span, "this event has two 'where's", "join the conditions with 'and'")
+        return tree.Event(span, trigger, tuple(actions), where_before or where)
+
+    def _noise_term(self, span: Span, target: tree.Reference, sign: Token, size: tree.Expression) -> Any:
+        return target, size if sign.type == "PLUS_EQUALS" else tree.Chain(size.span, "sum", (size,), (True,))
+
+    def _noise(self, span: Span, process: tree.Reference, *rest: Any) -> tree.Noise:
+        return tree.Noise(span, process, rest[:-1], rest[-1])
+
+    def _phase_action(self, span: Span, action: tree.Action, where: Any) -> tree.Action:
+        return replace(action, where=where)
+
+    def _phase(self, span: Span, name: tree.Name, *items: Any) -> tree.Phase:
+        actions = tuple(item for item in items if isinstance(item, tree.Action))
+        return tree.Phase(span, name, actions, tuple(item for item in items if isinstance(item, tree.Arrow)))

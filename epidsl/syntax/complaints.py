@@ -1,0 +1,106 @@
+"""Syntax errors in a modeller's words."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from lark import Token
+
+from epidsl.diagnostics.collector import Fault, listing, suggest
+from epidsl.diagnostics.records import Source, Span
+from epidsl.syntax.layout import ARROWS
+
+RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
+
+_FIRST_WORDS = (
+    *("model", "time", "index", "param", "compartment", "var", "init", "let", "observe", "random", "infected"),
+    *("scenario", "at", "every", "on", "noise", "phase", "data"),
+)
+# In the order that a message lists them. Operators are left out: one fits after almost anything.
+_EXPECTED = {
+    "MASS_ACTION": "'->'",
+    "COMMERCIAL_AT": "'@'",
+    "EQUALS": "'='",
+    "TILDE": "'~'",
+    "DOTS": "'..'",
+    "PLUS_EQUALS": "'+='",
+    "MINUS_EQUALS": "'-='",
+    "_CLOSE_BRANCH": "'>'",
+    **{word.upper(): f"'{word}'" for word in ("add", "remove", "move", "set", "to", "from", "until", "in")},
+    "NAME": "a name",
+    "NUMBER": "a number",
+    "STRING": "text in double quotes",
+    "RPAR": "')'",
+    "RSQB": "']'",
+    "COLON": "':'",
+    "SEMICOLON": "';'",
+    "LBRACE": "'{'",
+    "RBRACE": "'}'",
+    "COMMA": "','",
+    "$END": "the end of the line",
+}
+_STRAY_FIXES = {
+    '"': "close the text with another '\"' on the same line",
+    "'": 'text takes double quotes, as in "SIR"',
+    "%": "write a share as a fraction, such as 0.05; for a remainder use mod(a, b)",
+    "&": "write 'and'",
+    "!": "write 'not'",
+    "–": "write '-' for a minus",
+    "—": "write '-' for a minus",
+    "\\": "a line continues by itself inside brackets, or after a ',' or an operator",
+}
+
+
+def span_of(source: Source, token: Token) -> Span:
+    return Span(source, token.start_pos or 0, token.end_pos or 0)
+
+
+def unclosed(source: Source, bracket: Token) -> Fault:
+    partner = {"(": ")", "[": "]", "{": "}"}[bracket]
+    return Fault("E0103", span_of(source, bracket), f"this '{bracket}' is never closed", f"add the '{partner}'")
+
+
+def unexpected(source: Source, tokens: Sequence[Token], position: int, fitting: set[str], statement: bool) -> Fault:
+    """The fault of `tokens[position]`, or of the statement's end, where only the kinds in `fitting` may stand."""
+    first = tokens[0]
+    if position < len(tokens) and tokens[position].type == "STRAY":
+        return _stray(source, tokens[position])
+    if statement and first.type == "NAME" and not any(token.type in ARROWS for token in tokens):
+        otherwise = "start with a word such as 'param', 'compartment' or 'let', or write an arrow: 'S -> I @ rate'"
+        starts_a_declaration = len(tokens) > 1 and tokens[1].type not in ("EQUALS", "PLUS", "LSQB", "COLON")
+        fix = suggest(first, _FIRST_WORDS, otherwise) if starts_a_declaration else otherwise
+        return Fault("E0101", span_of(source, first), f"'{first}' starts neither a declaration nor an arrow", fix)
+    wanted = listing([words for kind, words in _EXPECTED.items() if kind in fitting], most=9, joint="or")
+    if position == len(tokens) or tokens[position].type == "NEWLINE":
+        last = tokens[position - 1]
+        return Fault("E0101", span_of(source, last), f"the line ends too early, after '{last}'", f"expected {wanted}")
+    token = tokens[position]
+    fix = _likely_slip(source, tokens, position, fitting) or f"expected {wanted}"
+    return Fault("E0101", span_of(source, token), f"'{token}' does not fit here", fix)
+
+
+def _stray(source: Source, token: Token) -> Fault:
+    character = next((part for part in token if not f"a{part}".isidentifier()), token[0])
+    described = unicodedata.name(character, f"U+{ord(character):04X}").lower()
+    fix = "write a power with '^', as in I^2" if "superscript" in described else "remove it, or put it in a comment"
+    message = f"the character '{character}' ({described}) has no meaning here"
+    return Fault("E0102", span_of(source, token), message, _STRAY_FIXES.get(character, fix))
+
+
+def _likely_slip(source: Source, tokens: Sequence[Token], position: int, fitting: set[str]) -> str | None:
+    token = tokens[position]
+    line_start = next(k for k, part in enumerate(tokens) if part.line == token.line)
+    if line_start and tokens[line_start - 1].type != "NEWLINE" and tokens[line_start] in _FIRST_WORDS:
+        return f"the line before ends in '{tokens[line_start - 1]}', so this one continues it; finish that line"
+    for comma in (position - 1, position):
+        around = tokens[max(comma - 1, 0) : comma + 2]
+        if [part.type for part in around] == ["NUMBER", "COMMA", "NUMBER"] and around[1].end_pos == around[2].start_pos:
+            return f"a decimal number takes a point: {around[0]}.{around[2]}"
+    if token in RESERVED and "NAME" in fitting:
+        return f"'{token}' is a reserved word, and cannot be a name"
+    if token.type == "EQUALS" and "EQUAL" in fitting:
+        return "to compare two values write '=='"
+    if token.type in ("NAME", "NUMBER", "LPAR") and "TIMES" in fitting and not fitting & {"TO", "FROM"}:
+        return "put an operator such as '*' between two values, or a ',' between two items"
+    if token.type == "LESS" and "MASS_ACTION" in fitting:
+        return "an arrow points to the right; write a reversible one as two arrows"
+    return None

@@ -1,0 +1,81 @@
+"""Cuts a stream of tokens into statements, so that a fault in one does not hide those in the next."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from lark import Token
+
+CLOSING = {"LPAR": "RPAR", "LSQB": "RSQB", "LBRACE": "RBRACE"}
+ARROWS = {"MASS_ACTION", "AS_WRITTEN"}
+_CONTINUES_THE_LINE = ARROWS | {
+    *("COMMA", "COMMERCIAL_AT", "PLUS", "MINUS", "TIMES", "SLASH", "_POWER", "AND", "OR"),
+    *("LESS", "GREATER", "AT_MOST", "AT_LEAST", "EQUAL", "UNEQUAL", "PLUS_EQUALS", "MINUS_EQUALS"),
+}
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The tokens of one statement, with only the line ends that separate the items of a block."""
+
+    tokens: tuple[Token, ...]
+    unclosed: Token | None
+
+
+def pieces(tokens: Sequence[Token]) -> Iterator[Piece]:
+    position = 0
+    while position < len(tokens):
+        if tokens[position].type == "NEWLINE":
+            position += 1
+        else:
+            piece, position = _next_piece(tokens, position)
+            yield piece
+
+
+def _next_piece(tokens: Sequence[Token], start: int) -> tuple[Piece, int]:
+    kept: list[Token] = []
+    opened: list[int] = []
+    for position in range(start, len(tokens)):
+        token = tokens[position]
+        if token.type == "NEWLINE":
+            if kept[-1].type in _CONTINUES_THE_LINE or kept[-1].type == "NEWLINE":
+                continue
+            if not opened:
+                return Piece(tuple(kept), None), position
+            if not _opens_block(tokens, opened[-1]):
+                continue
+        elif token.type in CLOSING:
+            opened.append(position)
+        elif opened and token.type in CLOSING.values():
+            opened.pop()
+        kept.append(token)
+    if not opened:
+        return Piece(tuple(kept), None), len(tokens)
+    # The bracket has swallowed the rest of the file: give back what follows its line, or its indented lines.
+    end = next((k for k in range(opened[-1], len(tokens) - 1) if _starts_afresh(tokens, k)), len(tokens))
+    return Piece(tuple(tokens[start:end]), tokens[opened[-1]]), end
+
+
+def _opens_block(tokens: Sequence[Token], position: int) -> bool:
+    return tokens[position].type == "LBRACE" and tokens[position - 1].type != "IN"
+
+
+def _starts_afresh(tokens: Sequence[Token], position: int) -> bool:
+    line_end, following = tokens[position], tokens[position + 1]
+    indented = following.start_pos != line_end.end_pos
+    return line_end.type == "NEWLINE" and following.type not in ("NEWLINE", "RBRACE") and not indented
+
+
+def within_arrows(tokens: Sequence[Token]) -> list[bool]:
+    """For each token, whether its line holds an arrow. An arrow uses no keyword but the reserved ones."""
+    marks: list[bool] = []
+    start, in_branch = 0, False
+    for position, token in enumerate(tokens):
+        if token.type in ("LESS", "_OPEN_BRANCH") and tokens[position - 1].type in (*ARROWS, "PLUS"):
+            in_branch = True
+        elif token.type == "SEMICOLON" and in_branch:
+            in_branch = False
+        elif token.type in ("NEWLINE", "LBRACE", "RBRACE", "SEMICOLON") or position == len(tokens) - 1:
+            line = tokens[start : position + 1]
+            marks += [any(part.type in ARROWS for part in line)] * len(line)
+            start = position + 1
+    return marks + [False] * (len(tokens) - len(marks))

@@ -1,0 +1,84 @@
+"""Text to tree: drives lark over one statement at a time."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from lark import Lark, Token, UnexpectedToken
+
+from epidsl import _bundled
+from epidsl.diagnostics.collector import Collector, Fault
+from epidsl.diagnostics.records import Source, Span
+from epidsl.syntax import complaints, layout, tree
+from epidsl.syntax.builder import TreeBuilder
+
+
+@cache
+def _grammar() -> Lark:
+    text = (_bundled.folder("grammars") / "epi.lark").read_text(encoding="utf-8")
+    starts = ["statement", "setting", "stray"]
+    return Lark(text, parser="lalr", lexer="basic", start=starts, propagate_positions=True)
+
+
+@cache
+def _keyword_tokens() -> frozenset[str]:
+    """The tokens of words that are keywords in their own place alone."""
+    words = {terminal.name: terminal.pattern.value for terminal in _grammar().terminals}
+    return frozenset(name for name, word in words.items() if word.isalpha() and word not in complaints.RESERVED)
+
+
+def parse_document(source: Source, found: Collector) -> tree.Document:
+    statements: list[tree.Statement] = []
+    unreadable: set[str] = set()
+    for piece in layout.pieces(_tokens(source)):
+        try:
+            statements.append(_parse(source, piece, "statement"))
+        except Fault as fault:
+            found.add(fault.diagnostic)
+            unreadable.update(str(token) for token in piece.tokens)
+    return tree.Document(source, tuple(statements), frozenset(unreadable))
+
+
+def parse_setting(source: Source) -> tree.Item:
+    parts = list(layout.pieces(_tokens(source)))
+    if len(parts) != 1:
+        raise Fault("E0101", Span(source, 0, len(source.text)), "one name and one value are needed", "write NAME=VALUE")
+    return _parse(source, parts[0], "setting")
+
+
+def _tokens(source: Source) -> list[Token]:
+    return [_checked(token) for token in _grammar().lex(source.text)]
+
+
+def _checked(token: Token) -> Token:
+    # The pattern of a name also matches superscripts and fractions, and `I²` must not pass for a name.
+    if token.type == "NAME" and not re.sub(r"[₀-₉]", "0", token).isidentifier():
+        return Token.new_borrow_pos("STRAY", token, token)
+    return token
+
+
+def _parse(source: Source, piece: layout.Piece, start: str) -> Any:
+    if piece.unclosed:
+        raise complaints.unclosed(source, piece.unclosed)
+    return TreeBuilder(source).transform(_feed(source, piece.tokens, start))
+
+
+def _feed(source: Source, tokens: Sequence[Token], start: str) -> Any:
+    parser = _grammar().parse_interactive(start=start)
+    fed: list[Token] = []
+    try:
+        for token, in_arrow in zip(tokens, layout.within_arrows(tokens), strict=True):
+            if token.type in _keyword_tokens():
+                fitting = parser.choices()
+                if "NAME" in fitting and (in_arrow or token.type not in fitting):
+                    token = Token.new_borrow_pos("NAME", token, token)
+            parser.feed_token(token)
+            fed.append(token)
+        return parser.feed_eof(tokens[-1])
+    except UnexpectedToken:
+        # The failed parser has already reduced rules, and so forgotten part of what would have fitted.
+        replay = _grammar().parse_interactive(start=start)
+        for token in fed:
+            replay.feed_token(token)
+        raise complaints.unexpected(source, tokens, len(fed), replay.accepts(), start == "statement") from None
