@@ -16,26 +16,27 @@ class Form(IntEnum):
     """One way to write a law. Its arguments come in the order of `LAWS[form].arguments`."""
 
     UNIFORM = 0
-    TRIANGULAR = 1
-    BETA = 2
-    EXPONENTIAL_RATE = 3
-    EXPONENTIAL_MEAN = 4
-    GAMMA_MEAN = 5
-    GAMMA_RATE = 6
-    GAMMA_SCALE = 7
-    GAMMA_MOMENTS = 8
-    WEIBULL = 9
-    NORMAL = 10
-    LOGNORMAL = 11
-    LOGNORMAL_MOMENTS = 12
-    POISSON = 13
-    BINOMIAL = 14
-    BERNOULLI = 15
-    DISCRETE_UNIFORM = 16
-    GEOMETRIC_MEAN = 17
-    GEOMETRIC_P = 18
-    NEGATIVE_BINOMIAL = 19
-    CHOICE = 20
+    DISCRETE_UNIFORM = 1
+    TRIANGULAR = 2
+    BETA = 3
+    WEIBULL = 4
+    LOGNORMAL = 5
+    LOGNORMAL_MOMENTS = 6
+    CHOICE = 7
+    # From here on, a sum of draws has a known law.
+    EXPONENTIAL_RATE = 8
+    EXPONENTIAL_MEAN = 9
+    GAMMA_MEAN = 10
+    GAMMA_RATE = 11
+    GAMMA_SCALE = 12
+    GAMMA_MOMENTS = 13
+    NORMAL = 14
+    POISSON = 15
+    BINOMIAL = 16
+    BERNOULLI = 17
+    GEOMETRIC_MEAN = 18
+    GEOMETRIC_P = 19
+    NEGATIVE_BINOMIAL = 20
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,19 @@ from epidsl.syntax import tree
 
 def read_arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
     def terms(written: tuple[tree.Term, ...]) -> tuple[Term, ...]:
-        return tuple(reader.found.every(lambda term: Term(term.copies, reader.member(term.member, "compartment")), written))
+        return tuple(
+            reader.found.every(lambda term: Term(term.copies, reader.member(term.member, "compartment")), written)
+        )
 
     entry = node.entry.text if node.entry else None
     label, reactants, products, targets, probabilities, value = reader.found.together(
-            lambda: _label(reader, node.label) if node.label else None,
-            partial(terms, node.reactants),
-            partial(terms, node.products),
-            lambda: reader.found.every(lambda branch: terms(branch.products), node.branches),
-            lambda: reader.found.every(lambda branch: _probability(reader, branch, entry), node.branches),
-            lambda: reader.formula(node.value, usage.STAY if entry else usage.RATE, entry),
-        )
+        lambda: _label(reader, node.label) if node.label else None,
+        partial(terms, node.reactants),
+        partial(terms, node.products),
+        lambda: reader.found.every(lambda branch: terms(branch.products), node.branches),
+        lambda: reader.found.every(lambda branch: _probability(reader, branch, entry), node.branches),
+        lambda: reader.formula(node.value, usage.STAY if entry else usage.RATE, entry),
+    )
     members = [term.member for side in (reactants, products, *targets) for term in side]
     repeat = repeat_over(reader, [label, *members], node.where)
     branches = tuple(_branch(reader, *parts, repeat) for parts in zip(probabilities, targets, strict=True))
@@ -76,7 +78,9 @@ def _timed(reader: Reader, arrow: Arrow, entry: tree.Name) -> Arrow:
         raise Fault("E0404", arrow.span, message, "write 'X|T -> Y @ T + stay'")
     hidden = reader.names.families.get(entry.text)
     if hidden and hidden.kind != "compartment":
-        message = f"here '{entry.text}' is the time of entry, though line {hidden.span.line} makes it {NOUNS[hidden.kind]}"
+        message = (
+            f"here '{entry.text}' is the time of entry, though line {hidden.span.line} makes it {NOUNS[hidden.kind]}"
+        )
         reader.found.report("W0407", entry.span, message, "give the time of entry another name")
     terms = _terms(arrow.value.expr)
     if ex.TIME not in terms:

@@ -46,7 +46,9 @@ def read(reader: Reader, node: tree.Call | tree.Comprehension) -> Expr:
     fix = suggest(name, [*FUNCTIONS, *_LAW_NAMES, *_SPECIAL], f"the functions are {listing(FUNCTIONS, most=20)}")
     if name in reader.names.families:
         fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
-    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", "write 'log'" if name == "ln" else fix)
+    raise Fault(
+        "E0207", node.name.span, f"there is no function or law '{name}'", "write 'log'" if name == "ln" else fix
+    )
 
 
 def _plain_arguments(node: tree.Call, *wanted: str) -> Sequence[tree.Expression]:
@@ -84,7 +86,9 @@ def _firings(reader: Reader, node: tree.Call) -> Expr:
     name, rank = label.name.text, reader.names.label_ranks[label.name.text]
     if label.subscripts is not None and len(label.subscripts) != rank:
         fix = f"give the label its indices where it stands before the arrow, as in '{name}[a]:', and the same here"
-        raise Fault("E0301", label.span, f"the label '{name}' takes {rank} subscripts, not {len(label.subscripts)}", fix)
+        raise Fault(
+            "E0301", label.span, f"the label '{name}' takes {rank} subscripts, not {len(label.subscripts)}", fix
+        )
     return (ex.Count if node.name.text == "count" else ex.Incidence).of(name, *reader.loose_subscripts(label))
 
 

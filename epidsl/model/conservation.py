@@ -31,7 +31,9 @@ def conserved_totals(network: net.Network) -> list[dict[int, int]]:
         rows.add(frozenset((pool, delta) for pool, delta in pooled.items() if delta))
     entries = {place: {pool: QQ(delta) for pool, delta in row} for place, row in enumerate(rows - {frozenset()})}
     basis = DomainMatrix(entries, (len(entries), len(pools)), QQ).rep.nullspace()[0]
-    totals = [_whole({state: weight for pool, weight in vector.items() for state in pools[pool]}) for vector in basis.values()]
+    totals = [
+        _whole({state: weight for pool, weight in vector.items() for state in pools[pool]}) for vector in basis.values()
+    ]
     return sorted(totals, key=list)
 
 
@@ -53,3 +55,16 @@ def _changes(network: net.Network) -> Iterator[Weights]:
         if network.state(diffusion.state).is_compartment:
             shared.setdefault((diffusion.process, diffusion.coefficient), Counter())[diffusion.state] += diffusion.sign
     yield from ({state: sign for state, sign in signs.items() if sign} for signs in shared.values())
+
+
+def total_text(network: net.Network, weights: Weights) -> str:
+    """The total as an expression of the language, with `sum(X)` for a whole family."""
+    terms: dict[str, int] = {}
+    for family in dict.fromkeys(network.state(state).family for state in weights):
+        states = list(network.members[family].values())
+        if len(states) > 1 and len({weights.get(state) for state in states}) == 1:
+            terms[f"sum({family})"] = weights[states[0]]
+        else:
+            terms |= {network.state(state).name: weights[state] for state in states if state in weights}
+    signed = (f"{'-' if n < 0 else '+'} {f'{abs(n)}*' * (abs(n) != 1)}{name}" for name, n in terms.items())
+    return " ".join(signed).removeprefix("+ ")

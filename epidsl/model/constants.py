@@ -54,7 +54,9 @@ class Constants:
             self.domains[name] = self._domain(self.spec.indices[name])
             return
         family = self.spec.families[name]
-        self.members[name] = dict.fromkeys(tuple(binding.values()) for binding in self.bindings(family.repeat, family.span))
+        self.members[name] = dict.fromkeys(
+            tuple(binding.values()) for binding in self.bindings(family.repeat, family.span)
+        )
         if len(self.members[name]) > MOST_MEMBERS:
             raise Fault("E0308", family.span, f"'{name}' has more than {MOST_MEMBERS:,} members", "use smaller indices")
         if not self.spec.reads[name]:
@@ -72,12 +74,16 @@ class Constants:
         return tuple(range(low, high + 1))
 
     def _family_values(self, family: Family) -> dict[Member, float | Missing]:
-        values: dict[Member, float | Missing] = dict.fromkeys(self.members[family.name], Missing(frozenset([family.name])))
+        values: dict[Member, float | Missing] = dict.fromkeys(
+            self.members[family.name], Missing(frozenset([family.name]))
+        )
         for member, (assignment, value, binding) in self.sources(family.name).items():
             try:
                 number = value if isinstance(value, float) else self.value(value, binding, family.kind == "param")
                 if family.kind == "param":
-                    self._check_param(family, member, number, value.span if isinstance(value, Formula) else assignment.span)
+                    self._check_param(
+                        family, member, number, value.span if isinstance(value, Formula) else assignment.span
+                    )
                 values[member] = number
             except Missing as missing:
                 values[member] = missing
@@ -95,7 +101,9 @@ class Constants:
             except Missing:
                 return
             if not low <= number <= high:
-                message = f"'{name}' is {number_text(number)}, outside its range {number_text(low)}..{number_text(high)}"
+                message = (
+                    f"'{name}' is {number_text(number)}, outside its range {number_text(low)}..{number_text(high)}"
+                )
                 raise Fault("E0213", span, message, f"change the value, or the range on line {family.span.line}")
 
     def sources(self, name: str) -> dict[Member, tuple[Assignment, Formula | float, Binding]]:
@@ -154,7 +162,11 @@ class Constants:
         return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
 
     def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
-        where = None if total.condition.is_Number and total.condition else Formula(total.condition, formula.span, formula.places)
+        where = (
+            None
+            if total.condition.is_Number and total.condition
+            else Formula(total.condition, formula.span, formula.places)
+        )
         bindings = self.bindings(Repeat(total.indices, where), formula.place(total), binding)
         if isinstance(total, ex.FamilyTotal) and total.body.name in self.members:
             present = self.members[total.body.name]
@@ -205,7 +217,9 @@ class Constants:
             number = self.evaluate(expr, binding, formula, arrays)
         except Missing as missing:
             message = f"the model's structure depends on {listing(sorted(missing.params))}, without a value"
-            raise Fault("E0214", formula.span, message, "give a value in the model, in a scenario or with --set") from None
+            raise Fault(
+                "E0214", formula.span, message, "give a value in the model, in a scenario or with --set"
+            ) from None
         if math.isnan(number):
             raise Fault("E0209", formula.span, "this is not a number", "look for 0/0, or a root of a negative number")
         return number

@@ -22,7 +22,9 @@ def apply(shape: Expr, maths: Any, operands: Sequence[Any]) -> Any:
         return fold(shape, maths, lambda symbol: operands[slot_position(symbol)])
 
 
-def on_states(network: net.Network, roots: Iterable[int], known: Mapping[int, Any], maths: Any = arrays) -> dict[int, Any]:
+def on_states(
+    network: net.Network, roots: Iterable[int], known: Mapping[int, Any], maths: Any = arrays
+) -> dict[int, Any]:
     """The roots' values, given those of the states, counts and time that they read. The last axis is the time's."""
     values = dict(known)
     for place in network.needs(roots, stop=known.__contains__):
@@ -71,7 +73,10 @@ def value_range(network: net.Network, root: int, leaf: Callable[[int], Interval]
 def _curve_range(curve: net.Curve, time: Interval) -> Interval:
     with np.errstate(all="ignore"):
         ends = curves.sample(curve.linear, np.array(curve.knots), np.array(curve.heights), np.array(time))
-    heights = [*ends, *(height for knot, height in zip(curve.knots, curve.heights, strict=True) if time[0] < knot <= time[1])]
+    heights = [
+        *ends,
+        *(height for knot, height in zip(curve.knots, curve.heights, strict=True) if time[0] < knot <= time[1]),
+    ]
     return float(np.min(heights)), float(np.max(heights))
 
 

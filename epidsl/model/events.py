@@ -11,7 +11,9 @@ from epidsl.syntax import tree
 
 
 def read_event(reader: Reader, node: tree.Event) -> Event:
-    trigger, actions = reader.found.together(lambda: _trigger(reader, node.trigger), lambda: reader.found.every(lambda it: _action(reader, it), node.actions))
+    trigger, actions = reader.found.together(
+        lambda: _trigger(reader, node.trigger), lambda: reader.found.every(lambda it: _action(reader, it), node.actions)
+    )
     own = indices_of(trigger_formulas(trigger))
     formulas = [*trigger_formulas(trigger), *(formula for action in actions for formula in _formulas(action))]
     repeat = repeat_over(reader, formulas, node.where)
@@ -65,10 +67,10 @@ def _trigger(reader: Reader, node: tree.At | tree.Every | tree.On) -> At | Every
 def _action(reader: Reader, node: tree.Action) -> Action:
     kinds: tuple[Kind, ...] = ("var", "compartment") if node.verb == "set" else ("compartment",)
     amount, source, target = reader.found.together(
-            lambda: reader.formula(node.amount, usage.ACTION),
-            lambda: reader.member(node.source, *kinds) if node.source else None,
-            lambda: reader.member(node.target, *kinds) if node.target else None,
-        )
+        lambda: reader.formula(node.amount, usage.ACTION),
+        lambda: reader.member(node.source, *kinds) if node.source else None,
+        lambda: reader.member(node.target, *kinds) if node.target else None,
+    )
     return Action(node.span, node.verb, amount, source, target)
 
 

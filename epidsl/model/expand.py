@@ -89,7 +89,8 @@ class _Expander:
             members = set(bindings)
             for member, binding in bindings.items():
                 if member in holders and not members < holders[member][1]:
-                    message = f"{member_name(family.name, member)} already has an 'init' on line {holders[member][0].span.line}"
+                    line = holders[member][0].span.line
+                    message = f"{member_name(family.name, member)} already has an 'init' on line {line}"
                     raise Fault("E0201", assignment.target.span, message, "remove one, or put the general one first")
                 if assignment is not family.assignment:
                     holders[member] = (assignment, members)
@@ -107,7 +108,9 @@ class _Expander:
         aged: tuple[Formula, Binding] | None,
     ) -> net.Initial:
         graph = self._graph
-        node = graph.strict_node(value, binding) if isinstance(value, Formula) else graph.add(net.Constant(value, False))
+        node = (
+            graph.strict_node(value, binding) if isinstance(value, Formula) else graph.add(net.Constant(value, False))
+        )
         span = value.span if isinstance(value, Formula) else assignment.span
         number, least = graph.constant(node), 0.0 if family.kind == "compartment" else -math.inf
         if number is not None and (number < least or math.isinf(number)):
@@ -153,7 +156,9 @@ class _Expander:
 
     def _interventions(self, event: Event) -> list[net.Intervention]:
         return [
-            net.Intervention(event, self._trigger(event, binding), tuple(self._step(it, binding) for it in event.actions))
+            net.Intervention(
+                event, self._trigger(event, binding), tuple(self._step(it, binding) for it in event.actions)
+            )
             for binding in self._constants.bindings(event.repeat, event.span)
         ]
 
@@ -176,7 +181,9 @@ class _Expander:
             raise Fault("E0209", formula.span, "this time is infinitely early", "look for a division by 0")
         if time < self._start:
             message = f"the event does not fire at {number_text(time)}, before the start at {number_text(self._start)}"
-            self._found.report("W0603", formula.span, message, "move the event or the start; or set the state with 'init'")
+            self._found.report(
+                "W0603", formula.span, message, "move the event or the start; or set the state with 'init'"
+            )
         return time
 
     def _step(self, action: Action, binding: Binding) -> net.Step:
@@ -228,7 +235,9 @@ class _Expander:
             for position, value in enumerate(counter.member):
                 if value not in (known := axes.get((counter.label, position), {})):
                     message = f"no arrow has the label {counter.label}[{','.join(counter.member)}]"
-                    self._found.report("E0302", span, message, f"in place of {value} write {listing(known, joint='or')}")
+                    self._found.report(
+                        "E0302", span, message, f"in place of {value} write {listing(known, joint='or')}"
+                    )
 
 
 def _joined(groups: Iterable[Iterable]) -> tuple:

@@ -37,4 +37,4 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         check_stays(network, found)
         found.raise_if_failed()
         check_reach(network, found)
-    return replace(network, warnings=found.in_order())
+    return replace(network, scenario=scenario, settings=tuple(it.text for it in settings), warnings=found.in_order())

@@ -133,7 +133,9 @@ class Graph:
         span = formula.place(expr)
         numbers = [self.number(Formula(part, span, formula.places), binding) for part in expr.operands]
         if any(map(math.isinf, numbers)):
-            raise Fault("E0209", span, f"a time or a value of this '{expr.name}' is infinite", "look for a division by 0")
+            raise Fault(
+                "E0209", span, f"a time or a value of this '{expr.name}' is infinite", "look for a division by 0"
+            )
         knots, heights = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
         for earlier, later in pairwise(knots):
             if later < earlier:
@@ -146,24 +148,31 @@ class Graph:
         copies, *arguments = (self.constant(operand) for operand in operands)
         known = [argument for argument in arguments if argument is not None]
         if copies is not None and not (copies >= 0 and copies.is_integer()):
-            raise Fault("E0504", span, f"'SumOf' cannot add {number_text(copies)} draws", "give a whole number from 0 up")
+            raise Fault(
+                "E0504", span, f"'SumOf' cannot add {number_text(copies)} draws", "give a whole number from 0 up"
+            )
         if len(known) == len(arguments) and not LAWS[form].allows(*known):
             raise law_fault("E0504", form, known, span)
         return net.Draw(form, operands, span)
 
     def _past(self, operands: tuple[int, ...], span: Span) -> net.Past:
         newest, oldest = self.constant(operands[1]), self.constant(operands[2])
-        if newest is not None and oldest is not None:
-            if not (newest.is_integer() and oldest.is_integer() and 0 <= newest <= oldest):
-                message = f"'past' cannot look from {number_text(newest)} to {number_text(oldest)} steps ago"
-                raise Fault("E0702", span, message, "give whole numbers with 0 <= i <= j")
+        if newest is None or oldest is None:
+            return net.Past(operands)
+        if not (newest.is_integer() and oldest.is_integer() and 0 <= newest <= oldest):
+            message = f"'past' cannot look from {number_text(newest)} to {number_text(oldest)} steps ago"
+            raise Fault("E0702", span, message, "give whole numbers with 0 <= i <= j")
         return net.Past(operands)
 
 
 def law_fault(code: str, form: Form, arguments: list[float], span: Span, when: str = "") -> Fault:
     law = LAWS[form]
     values = map(number_text, arguments)
-    given = values if form is Form.CHOICE else (f"{name} = {value}" for name, value in zip(law.arguments, values, strict=True))
+    given = (
+        values
+        if form is Form.CHOICE
+        else (f"{name} = {value}" for name, value in zip(law.arguments, values, strict=True))
+    )
     return Fault(code, span, f"{when}there is no {law.name} law with {listing(given)}", f"it needs {law.needs}")
 
 

@@ -54,6 +54,10 @@ class Firings(_Leaf):
     label: str
     member: tuple[str, ...]
 
+    @property
+    def name(self) -> str:
+        return f"count({self.label}[{','.join(self.member)}])" if self.member else f"count({self.label})"
+
 
 @dataclass(frozen=True)
 class Increase:
@@ -131,11 +135,16 @@ class Transition:
     value: int
 
     def change(self, outcome: Outcome) -> dict[int, int]:
-        net = {state: outcome.products.get(state, 0) - self.reactants.get(state, 0) for state in (*self.reactants, *outcome.products)}
+        net = {
+            state: outcome.products.get(state, 0) - self.reactants.get(state, 0)
+            for state in (*self.reactants, *outcome.products)
+        }
         return {state: delta for state, delta in net.items() if delta}
 
-    def is_counted_by(self, counter: Firings) -> bool:
-        return self.label is not None and counter in (self.label, Firings(self.label.label, ()))
+    @property
+    def counters(self) -> set[Firings]:
+        """The counts that a firing adds to."""
+        return {self.label, Firings(self.label.label, ())} if self.label else set()
 
 
 @dataclass(frozen=True)
@@ -202,6 +211,8 @@ class Network:
     end: float | None
     missing: frozenset[str]
     rigid: bool
+    scenario: str | None = None
+    settings: tuple[str, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
 
     @property

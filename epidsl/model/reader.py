@@ -1,7 +1,7 @@
 """Reads the expressions of the tree into sympy, one symbol at a time: no text is ever evaluated."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
 

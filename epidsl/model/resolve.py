@@ -18,6 +18,7 @@ from epidsl.syntax import tree
 from epidsl.syntax.parser import parse_setting
 
 Statement = TypeVar("Statement", bound=tree.Statement)
+Named = TypeVar("Named", tree.Scenario, tree.Phase)
 
 
 def resolve(document: tree.Document, folder: Path, found: Collector) -> Spec:
@@ -163,8 +164,8 @@ class _Resolver:
         members = self._found.every(lambda member: self._reader.member(member, "compartment"), node.members)
         return [(repeat_over(self._reader, [member], None), member) for member in members]
 
-    def _named_once(self, kind: type, what: str) -> dict:
-        by_name: dict = {}
+    def _named_once(self, kind: type[Named], what: str) -> dict[str, Named]:
+        by_name: dict[str, Named] = {}
         for node in self._of_type(kind):
             first = by_name.setdefault(node.name.text, node)
             if first is not node:
@@ -182,7 +183,7 @@ class _Resolver:
         return self._found.keep(read, self._named_once(tree.Phase, "phase").values())
 
     def _scenarios(self) -> dict[str, tuple[Assignment, ...]]:
-        nodes: dict[str, tree.Scenario] = self._named_once(tree.Scenario, "scenario")
+        nodes = self._named_once(tree.Scenario, "scenario")
         own = {name: self._scenario_items(node) for name, node in nodes.items()}
         scenarios = {}
         for name in nodes:

@@ -82,6 +82,16 @@ class Assignment:
     def reference(self) -> Reference:
         return self.target.expr
 
+    def formulas(self) -> list[Formula]:
+        """Those of the value, and the age."""
+        found, pending = [], [self.value, self.aged]
+        for part in pending:
+            if isinstance(part, Listed):
+                pending += part.items
+            elif isinstance(part, Formula):
+                found.append(part)
+        return found
+
 
 @dataclass(frozen=True)
 class Family:

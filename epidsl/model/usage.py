@@ -1,6 +1,6 @@
 """What depends on what: the order of definitions, cycles among them, and what may stand where."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import networkx as nx
@@ -8,7 +8,7 @@ import networkx as nx
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
-from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Listed, Reading
+from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Reading
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Context:
 
 
 _STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "past"})
-_NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw a number once a run, 'set' a var to it"
+_NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw once a run, write 'var k = Uniform(0, 1)'"
 
 CONSTANT = Context("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
 INITIAL = Context("an initial value", frozenset({"law"}), "use numbers, params and laws: 'S = N - I0, I = I0'")
@@ -78,7 +78,7 @@ def definition_order(
         graph.add_edges_from((name, axis, {"span": family.span}) for axis in family.repeat.indices)
         _add_needs(graph, name, [family.repeat.where] if family.repeat.where else [])
         for assignment in values.get(name, ()):
-            _add_needs(graph, name, _formulas(assignment.value))
+            _add_needs(graph, name, assignment.formulas())
             _add_needs(graph, name, [Formula(part, assignment.span) for part in assignment.reference.operands])
     position = {name: place for place, name in enumerate(graph)}
     for component in list(nx.strongly_connected_components(graph)):
@@ -90,14 +90,6 @@ def definition_order(
             found.report("E0203", graph.edges[steps[0]]["span"], message, "give one of them a value of its own")
             graph.remove_nodes_from(component)
     return [name for name in reversed(list(nx.topological_sort(graph))) if name in indices or name in families]
-
-
-def _formulas(value: object) -> Iterator[Formula]:
-    if isinstance(value, Formula):
-        yield value
-    elif isinstance(value, Listed):
-        for item in value.items:
-            yield from _formulas(item)
 
 
 def _add_needs(graph: nx.DiGraph, name: str, formulas: Iterable[Formula]) -> None:

@@ -30,7 +30,9 @@ def check_rates(network: net.Network, found: Collector) -> None:
         rate = network.constant(transition.value)
         if not transition.arrow.timed and rate is not None and not rate >= 0:
             message = f"the rate of {network.describe(transition)} is {number_text(rate)}, which stops a stochastic run"
-            found.report("W0408", transition.arrow.value.span, message, "give a rate of 0 or more, or turn the arrow round")
+            found.report(
+                "W0408", transition.arrow.value.span, message, "give a rate of 0 or more, or turn the arrow round"
+            )
 
 
 def _powers(network: net.Network, place: int, known: dict[int, Powers]) -> Powers:

@@ -29,7 +29,9 @@ def check_stays(network: net.Network, found: Collector) -> None:
         elif not shortest >= 0 and _may_be_negative(network, transition):
             fix = "write the time of entry plus max(0, …), or use a law such as Gamma that is never negative"
             if transition.arrow.kind == "leaving time":
-                fix = "this is the moment of leaving, not the stay; write the time of entry plus max(0, …) or plus a stay"
+                fix = (
+                    "this is the moment of leaving, not the stay; write the time of entry plus max(0, …) or plus a stay"
+                )
             found.report("W0405", span, "this can come before the time of entry, which stops the run", fix)
     _check_loops(network, [transition for transition, stay in stays.items() if stay == (0, 0)], found)
     _check_outrun(exits, stays, found)
@@ -77,10 +79,14 @@ def _check_loops(network: net.Network, instant: list[net.Transition], found: Col
             steps = nx.find_cycle(graph.subgraph(component), first)
             chain = " -> ".join(network.state(state).name for state in (steps[0][0], *(step[1] for step in steps)))
             message = f"every stay on the loop {chain} has length 0, so time could not go on"
-            found.report("E0406", graph.edges[steps[0]]["arrow"].value.span, message, "give one of them a length above 0")
+            found.report(
+                "E0406", graph.edges[steps[0]]["arrow"].value.span, message, "give one of them a length above 0"
+            )
 
 
-def _check_outrun(exits: dict[int, list[net.Transition]], stays: dict[net.Transition, Interval], found: Collector) -> None:
+def _check_outrun(
+    exits: dict[int, list[net.Transition]], stays: dict[net.Transition, Interval], found: Collector
+) -> None:
     beaten_by: dict[Arrow, Arrow] = {}
     can_win: set[Arrow] = set()
     for group in exits.values():
@@ -95,4 +101,6 @@ def _check_outrun(exits: dict[int, list[net.Transition]], stays: dict[net.Transi
     for arrow, rival in beaten_by.items():
         if arrow not in can_win:
             message = f"this arrow can never fire: the stay on line {rival.span.line} always ends first"
-            found.report("W0411", arrow.span, message, "to share out those who leave, use branches: '<p; A> + <1 - p; B>'")
+            found.report(
+                "W0411", arrow.span, message, "to share out those who leave, use branches: '<p; A> + <1 - p; B>'"
+            )

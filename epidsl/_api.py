@@ -1,0 +1,114 @@
+"""`load`, `parse` and `Model`."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epidsl.diagnostics.collector import Collector
+from epidsl.diagnostics.errors import ModelError, UsageError
+from epidsl.diagnostics.records import Diagnostic, Source
+from epidsl.io.text import clean_text
+from epidsl.model.files import open_model
+from epidsl.model.front import build_network, read_spec
+from epidsl.model.network import Network
+
+if TYPE_CHECKING:
+    from epidsl.results.result import Result
+
+
+def load(path: str | PathLike[str]) -> "Model":
+    """Reads and checks a `.epi` file, or the bundled model with that name. Raises `ModelError`."""
+    if not isinstance(path, str | PathLike):
+        raise UsageError(f"load takes a path or the name of a bundled model, not {path!r}")
+    return Model(*open_model(path))
+
+
+def parse(text: str) -> "Model":
+    """Checks a model's text, whose tables are looked for in the working directory. Raises `ModelError`."""
+    if not isinstance(text, str):
+        raise UsageError(f"parse takes a model's text, not {type(text).__name__}; for a file use load")
+    return Model(Source("<text>", clean_text(text)), Path())
+
+
+class Model:
+    """A checked model, as `load` and `parse` return it. It never changes, and threads may share it."""
+
+    __module__ = "epidsl"
+
+    def __init__(self, source: Source, folder: Path) -> None:
+        found = Collector()
+        self._spec = read_spec(source, folder, found)
+        self._spec_warnings = found.in_order()
+        self._default: Network | None = None
+        try:
+            self._default = build_network(self._spec, None, (), found)
+        except ModelError as error:
+            # A param that sizes an index may get its value only with the run.
+            if any(it.severity == "error" and it.code != "E0214" for it in error.diagnostics):
+                raise
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """What `epidsl check` warns of, with the params as declared."""
+        return self._default.warnings if self._default else self._spec_warnings
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(self._spec.scenarios)
+
+    def __repr__(self) -> str:
+        return f"<epidsl.Model {self._spec.title or self._spec.source.name!r}>"
+
+    def run(
+        self,
+        method: str | None = None,
+        *,
+        until: float | None = None,
+        every: float | None = None,
+        times: Iterable[float] | None = None,
+        runs: int = 1,
+        seed: int | None = None,
+        threads: int | None = None,
+        scenario: str | None = None,
+        params: Mapping[str, object] | None = None,
+        vars: Sequence[str] | None = None,
+    ) -> "Result":
+        """Simulates the model. The arguments are the flags of `epidsl run`, with `params` for `--set`.
+
+        A value in `params` is a number, a list or array for a family, or an expression as text.
+        Raises `ModelError` for a fault in the scenario or the params, and `RunError` for one in the run.
+        """
+        from epidsl.report.progress import watching
+        from epidsl.simulate.driver import Request, simulate
+
+        network = self._network(scenario, params)
+        with watching(sys.stderr) as watcher:
+            return simulate(network, Request(method, until, every, times, runs, seed, threads, vars), watcher)
+
+    def _network(self, scenario: str | None, params: Mapping[str, object] | None) -> Network:
+        if not isinstance(params, Mapping | None) or not isinstance(scenario, str | None):
+            raise UsageError("scenario is a name, and params a dict from names to values")
+        if self._default and scenario is None and not params:
+            return self._default
+        settings = [Source("params", clean_text(f"{name}={_written(name, it)}")) for name, it in (params or {}).items()]
+        return build_network(self._spec, scenario, settings, Collector(self._spec_warnings))
+
+
+def _written(name: str, value: object) -> str:
+    """A value as a model would have it, so that it meets the same checks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list | tuple | range):
+        return f"[{', '.join(_written(name, item) for item in value)}]"
+    if isinstance(value, int):
+        return str(int(value))
+    if isinstance(value, Real) and np.isfinite(float(value)):
+        return repr(float(value))
+    raise UsageError(f"the value of {name} must be a finite number, a list or an array of them, or text; not {value!r}")

@@ -1,0 +1,79 @@
+"""Simulate a model."""
+
+import os
+import sys
+import time
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+
+from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
+from epidsl.diagnostics.errors import UsageError
+
+EXAMPLE = "epidsl run covid --scenario exp3 --runs 50 --plot covid.png"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL_HELP)
+    add_settings(parser)
+    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde for a model with noise)")
+    add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
+    add("--every", metavar="DT", type=float, help="the step between output times")
+    add("--times", metavar="T,T,...", type=_times, help="the output times, one by one")
+    add("--runs", metavar="N", type=int, default=1, help="how many runs (default: 1)")
+    add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
+    add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
+    add("--vars", metavar="A,B", help="keep only these columns")
+    add("--out", metavar="FILE", help="write every run: .csv, .parquet, .nc, or - for CSV on standard output")
+    add("--summary", metavar="FILE", help="write means, intervals and quantiles as CSV")
+    add("--level", metavar="P", type=float, default=0.95, help="of the mean's interval in the summary (default: 0.95)")
+    add("--plot", metavar="FILE", help="draw the runs: .png, .svg or .pdf")
+
+
+def _times(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 1,2.5,7") from None
+
+
+def execute(options: Namespace) -> int:
+    from epidsl.report.progress import watching
+    from epidsl.results import files
+    from epidsl.simulate.driver import Request, simulate
+
+    _check_outputs(options)
+    network = network_of(options.model, options)
+    warn(network)
+    request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
+    began = time.perf_counter()
+    with watching(sys.stderr) as watcher:
+        result = simulate(network, request, watcher)
+    seconds, chosen = time.perf_counter() - began, options.vars is not None
+    if options.out is None and options.summary is None and options.plot is None:
+        from epidsl.report.run_table import print_run
+
+        print_run(result, seconds, chosen)
+        return 0
+    runs = f"{options.runs:,} run{'s' * (options.runs != 1)}"
+    print(f"seed {result.seed}, {runs}, {result.events.sum():,} events, {seconds:.2f} s", file=sys.stderr)
+    if options.plot is not None:
+        files.write_plot(result, options.plot, chosen)
+    # A file goes before standard output, whose reader may stop early.
+    writes = [(options.out, files.write_runs, ()), (options.summary, files.write_summary, (options.level,))]
+    for path, write, more in sorted(writes, key=lambda each: each[0] == "-"):
+        if path is not None:
+            write(result, path, *more)
+    return 0
+
+
+def _check_outputs(options: Namespace) -> None:
+    from epidsl.results.files import check_output
+    from epidsl.results.summary import check_level
+
+    check_level(options.level)
+    flags: dict[str, str] = {}
+    for kind in ("out", "summary", "plot"):
+        if (path := getattr(options, kind)) is not None:
+            check_output(kind, path)
+            if (other := flags.setdefault(os.path.realpath(path), kind)) != kind:
+                raise UsageError(f"--{other} and --{kind} both write to '{path}'; give each its own file")

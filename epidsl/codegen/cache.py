@@ -1,0 +1,95 @@
+"""Compiles generated source, and keeps the machine code on disk.
+
+numba notices changes only in the file that it compiles. So each source gets a folder named by a hash of itself and of
+all else that shapes its code.
+"""
+
+import atexit
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+
+import numba
+import platformdirs
+from numba.core.registry import cpu_target
+
+from epidsl.io.atomic import whole_file
+
+_LOCK = threading.Lock()
+_LOADED: dict[str, ModuleType] = {}
+
+
+def load(source: str, announce: Callable[[], None]) -> ModuleType:
+    """The source as a module. `announce` is called if it has to be compiled."""
+    code = "".join(line for line in source.splitlines(keepends=True) if not line.lstrip().startswith("#"))
+    key = hashlib.sha256(_environment() + code.encode()).hexdigest()[:32]
+    with _LOCK:
+        if key not in _LOADED:
+            try:
+                _LOADED[key] = _import(code, _root() / key, announce)
+            except Exception:
+                # A damaged entry or a folder that cannot be written. A fault in the code itself comes up again below.
+                shutil.rmtree(_root() / key, ignore_errors=True)
+                _LOADED[key] = _import_afresh(code, key, announce)
+        return _LOADED[key]
+
+
+def _import_afresh(code: str, key: str, announce: Callable[[], None]) -> ModuleType:
+    try:
+        return _import(code, _root() / key, announce)
+    except Exception:
+        return _import(code, _scratch() / key, announce)
+
+
+def _root() -> Path:
+    return Path(os.environ.get("EPIDSL_CACHE") or platformdirs.user_cache_path("epidsl")).absolute()
+
+
+@cache
+def _scratch() -> Path:
+    folder = tempfile.mkdtemp(prefix="epidsl-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+@cache
+def _environment() -> bytes:
+    package = Path(__file__).parent.parent
+    files = sorted(path for part in ("runtime", "maths") for path in (package / part).rglob("*.py"))
+    target = cpu_target.target_context.codegen().magic_tuple()
+    settings = (numba.__version__, sys.version, target, numba.config.BOUNDSCHECK, numba.config.OPT)
+    return hashlib.sha256(repr(settings).encode() + b"".join(path.read_bytes() for path in files)).digest()
+
+
+def _import(code: str, folder: Path, announce: Callable[[], None]) -> ModuleType:
+    path = folder / "kernel.py"
+    if not path.exists():
+        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        with whole_file(path) as file:
+            file.write(code.encode())
+    module = ModuleType(f"epidsl_kernel_{folder.name}")
+    module.__file__ = str(path)
+    # Cached functions find their globals again by the module's name.
+    sys.modules[module.__name__] = module
+    with numba.core.event.install_listener("numba:compile", _Announcer(announce)):
+        exec(compile(code, path, "exec"), module.__dict__)
+    return module
+
+
+class _Announcer(numba.core.event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce = announce
+
+    def on_start(self, _event: object) -> None:
+        self._announce()
+
+    def on_end(self, _event: object) -> None:
+        pass

@@ -1,0 +1,165 @@
+"""Straight-line code for a small network whose rates depend on the state alone."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from epidsl.codegen import printer
+from epidsl.codegen.printer import Lines, as_tuple, function
+from epidsl.model import network as net
+from epidsl.model.usage import reads_of
+
+_MOST_CHANNELS = 32
+_MOST_STATES = 32
+_MOST_NODES = 200
+_MOST_COPIES = 4
+
+
+@dataclass(frozen=True)
+class DirectPlan:
+    """`slots` has the nodes that the kernel keeps, in its order: the states, then the counts of firings."""
+
+    source: str
+    slots: tuple[int, ...]
+    initial: tuple[float, ...]
+    constants: tuple[float, ...]
+
+
+def suits(network: net.Network) -> bool:
+    """Looks at nothing that a param's value could change, so that a setting never brings another kernel."""
+    spec, transitions = network.spec, network.transitions
+    if not network.rigid or spec.events or not transitions or any(arrow.timed for arrow in spec.arrows):
+        return False
+    declared = [family.assignment for family in spec.of_kind("compartment", "var") if family.assignment]
+    formulas = [formula for assignment in (*declared, *spec.inits) for formula in assignment.formulas()]
+    formulas += [branch.probability for arrow in spec.arrows for branch in arrow.branches]
+    if any(reads_of(formula.expr, spec.reads) for formula in formulas):
+        return False
+    needed = network.needs(transition.value for transition in transitions)
+    return (
+        network.time not in needed
+        and len(needed) <= _MOST_NODES
+        and len(_slots(network)) <= _MOST_STATES
+        and sum(len(transition.outcomes) for transition in transitions) <= _MOST_CHANNELS
+        and all(copies <= _MOST_COPIES for transition in transitions for copies in transition.reactants.values())
+    )
+
+
+def _slots(network: net.Network) -> list[int]:
+    return [place for place, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
+
+
+def plan(network: net.Network) -> DirectPlan:
+    slots = _slots(network)
+    quick, careful = _Rates(network, slots, careful=False), _Rates(network, slots, careful=True)
+    state = [f"x{slot}" for slot in range(len(slots))]
+    constants = [f"c{place}" for place in range(len(quick.constants))]
+    unpack = [f"{as_tuple(state)} = state", f"{as_tuple(constants)} = constants"]
+    loaded = f"return {_items('values', state)}, {_items('constants', constants)}"
+    source = [
+        "from math import copysign",
+        "",
+        "from epidsl.maths import scalars",
+        "from epidsl.runtime import direct",
+        "from epidsl.runtime.jit import entry, hot",
+        "",
+        *(f"# x{slot}: {_describe(network.nodes[node])}" for slot, node in enumerate(slots)),
+        *function("hot", "load(values, constants)", [loaded]),
+        *function("hot", "store(values, state)", [f"{_items('values', state)} = state"]),
+        *function("hot", "rates(state, constants)", [*unpack, *quick.body()]),
+        *function("hot", "careful_rates(state, constants)", [*unpack, *careful.body()]),
+        *function(
+            "hot", "fire(state, sums, mark)", [unpack[0], *_updates(network, slots), f"return {as_tuple(state)}"]
+        ),
+        *function(
+            "entry(direct.DirectRun)", "advance(run)", ["direct.advance(run, load, store, rates, careful_rates, fire)"]
+        ),
+    ]
+    initial = [network.constant(it.value) or 0.0 for it in network.initials]
+    initial += [0.0] * (len(slots) - len(initial))
+    return DirectPlan(printer.module(source), tuple(slots), tuple(initial), tuple(quick.constants))
+
+
+def _items(array: str, names: list[str]) -> str:
+    return as_tuple([f"{array}[{place}]" for place in range(len(names))])
+
+
+def _describe(node: net.Node) -> str:
+    return printer.printable(node.name if isinstance(node, net.State | net.Firings) else "")
+
+
+class _Rates:
+    """The code for the rate of each channel. An arrow with branches is one channel for each."""
+
+    def __init__(self, network: net.Network, slots: list[int], careful: bool) -> None:
+        self.code = Lines("scalars", plain=not careful)
+        self._careful = careful
+        self.constants: list[float] = []
+        self.channels: list[str] = []
+        self._network = network
+        self._names = {node: f"x{slot}" for slot, node in enumerate(slots)}
+        for transition in network.transitions:
+            self.code.lines.append(printer.comment(transition.arrow.span))
+            rate = self._rate(transition)
+            for outcome in transition.outcomes:
+                share = network.constant(outcome.probability)
+                whole = outcome.probability is None
+                self.channels.append(
+                    rate if whole else self.code.assign(f"{rate} * {self._constant(max(share or 0.0, 0.0))}")
+                )
+
+    def body(self) -> list[str]:
+        sums = [self.channels[0]]
+        for rate in self.channels[1:]:
+            sums.append(self.code.assign(f"{sums[-1]} + {rate}"))
+        return [*self.code.lines, f"return {as_tuple(sums)}, min(0.0, {', '.join(self.channels)})"]
+
+    def _constant(self, value: float) -> str:
+        self.constants.append(value)
+        return f"c{len(self.constants) - 1}"
+
+    def _value(self, place: int) -> str:
+        if place not in self._names:
+            node = self._network.nodes[place]
+            operands = [self._value(operand) for operand in node.operands]
+            if isinstance(node, net.Computed):
+                self._names[place] = self.code.shape(node.shape, operands)
+            elif isinstance(node, net.Sum):
+                self._names[place] = self.code.assign(" + ".join(operands) or "0.0")
+            else:
+                self._names[place] = self._constant(self._network.constant(place) or 0.0)
+        return self._names[place]
+
+    def _rate(self, transition: net.Transition) -> str:
+        factors, present = [self._value(transition.value)], []
+        for state, copies in transition.reactants.items():
+            name = self._names[state]
+            present.append(f"({name} >= {copies}.0)")
+            if transition.arrow.kind == "mass action":
+                factors += [name, *(f"(({name} - {taken}.0) / {taken + 1}.0)" for taken in range(1, copies))]
+        product = self.code.assign(" * ".join(factors)) if len(factors) > 1 else factors[0]
+        if not present or (len(factors) > 1 and not self._careful):
+            return product
+        return self.code.assign(f"{product} if {' & '.join(present)} else 0.0")
+
+
+def _updates(network: net.Network, slots: list[int]) -> list[str]:
+    """Starts midway between the first channel's change and the last's. Each running sum then adds or takes half the
+    difference between its two channels, by the side that the mark is on. A jump instead could not be predicted."""
+    channels = [(transition, outcome) for transition in network.transitions for outcome in transition.outcomes]
+    lines = []
+    for slot, place in enumerate(slots):
+        node = network.nodes[place]
+        deltas = [
+            int(node in transition.counters)
+            if isinstance(node, net.Firings)
+            else transition.change(outcome).get(place, 0)
+            for transition, outcome in channels
+        ]
+        middle = (deltas[0] + deltas[-1]) / 2
+        terms = [
+            f"{'+' if following > delta else '-'} copysign({abs(following - delta) / 2}, mark - sums[{channel}])"
+            for channel, (delta, following) in enumerate(pairwise(deltas))
+            if delta != following
+        ]
+        lines += [f"x{slot} += {' '.join([str(middle), *terms])}"] if middle or terms else []
+    return lines

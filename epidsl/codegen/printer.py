@@ -1,0 +1,58 @@
+"""Shapes as lines of Python. Every name in them is the compiler's own; a model's text appears only in comments."""
+
+from collections.abc import Callable, Sequence
+
+from epidsl.diagnostics.records import Span, printable
+from epidsl.model.evaluate import apply
+from epidsl.model.expressions import Expr
+
+_LONGEST_COMMENT = 100
+_PLAIN = {"plus": "{} + {}", "minus": "{} - {}", "negative": "-{}", "times": "{} * {}", "over": "{} / ({} + 0.0)"}
+
+
+class Lines:
+    """A run of assignments, in which each distinct operation is done once. It stands in for a module of `maths`.
+
+    `plain` arithmetic is quicker, and gives the same result as `maths.scalars` or else NaN.
+    """
+
+    def __init__(self, module: str, plain: bool = False) -> None:
+        self._forms = _PLAIN if plain else {}
+        self.lines: list[str] = []
+        self._module = module
+        self._names: dict[str, str] = {}
+
+    def assign(self, code: str) -> str:
+        if code not in self._names:
+            self._names[code] = f"v{len(self._names)}"
+            self.lines.append(f"{self._names[code]} = {code}")
+        return self._names[code]
+
+    def shape(self, shape: Expr, operands: Sequence[str]) -> str:
+        return apply(shape, self, operands)
+
+    def __getattr__(self, operation: str) -> Callable[..., str]:
+        if operation in self._forms:
+            return lambda *operands: self.assign(self._forms[operation].format(*operands))
+        return lambda *operands: self.assign(f"{self._module}.{operation}({', '.join(operands)})")
+
+
+def comment(span: Span) -> str:
+    text = printable(span.text)
+    return f"# line {span.line}: {text if len(text) <= _LONGEST_COMMENT else text[:_LONGEST_COMMENT] + ' ...'}"
+
+
+def indented(lines: Sequence[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def function(decorator: str, head: str, body: Sequence[str]) -> list[str]:
+    return ["", "", f"@{decorator}", f"def {head}:", *indented(body or ["pass"])]
+
+
+def module(lines: Sequence[str]) -> str:
+    return "\n".join(lines) + "\n"
+
+
+def as_tuple(items: Sequence[str]) -> str:
+    return f"({', '.join(items)}{',' * (len(items) == 1)})"

@@ -1,0 +1,47 @@
+"""The one source of what each code means, for `epidsl explain` and for the manual."""
+
+import textwrap
+import tomllib
+from dataclasses import dataclass
+from difflib import ndiff
+from pathlib import Path
+
+_PAGE_HEAD = """\
+# Errors and warnings
+
+<!-- Written by `epidsl explain --markdown` from epidsl/diagnostics/catalogue.toml. -->
+
+`epidsl explain CODE` prints any entry of this page. A code that starts with `W` is a warning, and the model still runs.
+Codes from E0801 up come from a run, not from `check`.
+"""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The examples are whole models, unless they are `commands`."""
+
+    code: str
+    title: str
+    cause: str
+    wrong: str
+    right: str
+    commands: bool = False
+
+    def __str__(self) -> str:
+        wrong, right = (textwrap.indent(example.strip(), "    ") for example in (self.wrong, self.right))
+        return f"{self.code}: {self.title}\n\n{textwrap.fill(self.cause, 80)}\n\nWrong:\n\n{wrong}\n\nRight:\n\n{right}"
+
+    def markdown(self) -> str:
+        """The right example as a change to the wrong one."""
+        lines = ndiff(self.wrong.strip().splitlines(), self.right.strip().splitlines())
+        change = "\n".join(line.rstrip() for line in lines if not line.startswith("?"))
+        return f"## {self.code}: {self.title}\n\n{textwrap.fill(self.cause, 120)}\n\n```diff\n{change}\n```\n"
+
+
+def entries() -> dict[str, Entry]:
+    table = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+    return {code: Entry(code, **fields) for code, fields in table.items()}
+
+
+def manual_page() -> str:
+    return "\n".join([_PAGE_HEAD, *(entry.markdown() for entry in entries().values())])

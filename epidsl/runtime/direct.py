@@ -1,0 +1,99 @@
+"""The kernel for small networks with rates in the state alone: Gillespie's direct method, all in registers.
+
+The model supplies functions on tuples, which are inlined. `load` and `store` move the state from and to an array.
+`rates` gives the running sums of the rates and the least rate, but may give NaN for an empty group, which
+`careful_rates` gets right. `fire` gives the state after the arrow on which a mark falls.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epidsl.runtime.batch import Batch, Status, fail, record_before
+from epidsl.runtime.bits import begin_run
+from epidsl.runtime.block import Floats
+from epidsl.runtime.counted import minus_log, uniform_at
+from epidsl.runtime.jit import hot, kernel, template
+
+BLOCK = 64
+_NEXT, _MARKS = np.uint64(1), np.uint64(BLOCK)
+
+
+class DirectRun(Batch):
+    """`draws` has a block of unit waits and then one of marks, for the events from number `drawn_from` on."""
+
+    initial: Floats
+    constants: Floats
+    draws: Floats
+    drawn_from: int
+
+
+@kernel
+def _draw_block(run: DirectRun) -> None:
+    draws, origin, key, first = run.draws, run.a, run.b, run.fired
+    run.drawn_from = first
+    for place in range(BLOCK):
+        draws[place] = minus_log(uniform_at(origin, key, 2 * (first + place)))
+        draws[BLOCK + place] = uniform_at(origin, key, 2 * (first + place) + 1)
+
+
+@kernel
+def _start(run: DirectRun) -> None:
+    begin_run(run)
+    run.drawn_from = -BLOCK
+    for node in range(len(run.values)):
+        run.values[node] = run.initial[node]
+
+
+@hot
+def _are_valid(total: float, least: float) -> bool:
+    return (least >= 0.0) & (total < np.inf)
+
+
+@hot
+def _pick_alike(sums: tuple, mark: float, other_sums: tuple, other_mark: float) -> bool:
+    alike = True
+    for channel in range(len(sums) - 1):
+        alike &= (mark < sums[channel]) == (other_mark < other_sums[channel])
+    return alike
+
+
+@template
+def advance(
+    run: DirectRun, load: Callable, store: Callable, rates: Callable, careful_rates: Callable, fire: Callable
+) -> None:
+    """The two inner loops make no calls, which would push the state out of registers."""
+    for _ in range(run.budget // BLOCK):
+        if run.status != Status.GOING:
+            return
+        if not run.started:
+            _start(run)
+        if run.fired == run.drawn_from + BLOCK:
+            _draw_block(run)
+        state, constants = load(run.values, run.constants)
+        time, output_time, place = run.time, run.times[run.row], np.uint64(run.fired - run.drawn_from)
+        later, valid = time, True
+        while place < BLOCK:
+            older, least = careful_rates(state, constants)
+            later, valid = time + run.draws[place] / abs(older[-1]), _are_valid(older[-1], least)
+            if not (valid and later <= output_time):
+                break
+            time, state = later, fire(state, older, run.draws[place + _MARKS] * older[-1])
+            place += _NEXT
+            # The same step again, for as long as the older rates pick the same arrow as the present ones. The path is
+            # the same, but the processor can go on to the next state without waiting for the rates of this one.
+            while place < BLOCK:
+                sums, least = rates(state, constants)
+                later, share = time + run.draws[place] / abs(sums[-1]), run.draws[place + _MARKS]
+                alike = _pick_alike(older, share * older[-1], sums, share * sums[-1])
+                if not (alike and later <= output_time and _are_valid(sums[-1], least)):
+                    break
+                time, state = later, fire(state, older, share * older[-1])
+                place += _NEXT
+        store(run.values, state)
+        run.time, run.fired = time, run.drawn_from + np.int64(place)
+        if not valid:
+            fail(run, Status.BAD_RATE, -1, np.nan)
+        elif place < BLOCK:
+            # The event that lies beyond the output time is worked out again, from the same numbers.
+            record_before(run, later)

@@ -1,0 +1,58 @@
+"""How kernels are compiled."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from numba import cfunc, njit, types
+from numba.extending import register_jitable
+
+from epidsl.maths import curves, intervals, scalars
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they go without reference counts, which would cost more than an event does.
+OPTIONS = {"error_model": "numpy", "_nrt": False}
+_INNER = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def _as_annotated(dispatcher: Any) -> Any:
+    """Makes an argument annotated `int` an int64. numba would compile once more for each other kind of integer."""
+    whole = [parameter.annotation is int for parameter in inspect.signature(dispatcher.py_func).parameters.values()]
+    compile_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda kinds, named: compile_for(
+        tuple(types.int64 if is_whole else kind for is_whole, kind in zip(whole, kinds, strict=True)), named
+    )
+    return dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """A function that only other compiled functions call."""
+    return _as_annotated(njit(**_INNER)(function))
+
+
+def hot(function: Function) -> Function:
+    """As `kernel`, for a small function on the path of every event, which is always inlined."""
+    return _as_annotated(njit(forceinline=True, **_INNER)(function))
+
+
+def template(function: Function) -> Function:
+    """As `kernel`, for a loop that takes a model's own functions as arguments. It is compiled into its caller."""
+    return njit(inline="always", **_INNER)(function)
+
+
+def entry(*arguments: Any) -> Callable[[Function], Function]:
+    """A function that Python calls. It is compiled, or read from the cache, at once, and runs without the GIL."""
+    signature = types.void(*(getattr(argument, "_numba_type_", argument) for argument in arguments))
+    return njit(signature, cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)
+
+
+def callback(signature: Any) -> Callable[[Function], Any]:
+    """A function that a kernel calls by its address."""
+    return cfunc(signature, cache=True, **OPTIONS)
+
+
+for _module in (scalars, intervals):
+    for _, _function in inspect.getmembers(_module, inspect.isfunction):
+        register_jitable(**OPTIONS)(_function)
+register_jitable(**OPTIONS)(curves.on_piece)

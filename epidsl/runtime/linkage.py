@@ -1,0 +1,27 @@
+"""How the general loop calls a model's own functions: by address, so that the loop is compiled once for all models."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+_FLOATS = types.CPointer(types.float64)
+_PLACES = types.CPointer(types.uint32)
+
+# Each takes the number of a shape, the node to write and that node's operands; then the values, or their two bounds.
+VALUE_SIGNATURE = types.void(types.int64, types.int64, _PLACES, _FLOATS)
+BOUND_SIGNATURE = types.void(types.int64, types.int64, _PLACES, _FLOATS, _FLOATS)
+
+
+@intrinsic
+def call(_typing: Any, address: Any, shape: Any, node: Any, arrays: Any) -> Any:
+    def lower(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        values = list(arguments[1:3])
+        for place, kind in enumerate(arrays):
+            values.append(context.make_array(kind)(context, builder, builder.extract_value(arguments[3], place)).data)
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64, arrays), lower
