@@ -77,6 +77,9 @@ class Model:
         scenario: str | None = None,
         params: Mapping[str, object] | None = None,
         vars: Sequence[str] | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        dt: float | None = None,
     ) -> "Result":
         """Simulates the model. The arguments are the flags of `epidsl run`, with `params` for `--set`.
 
@@ -87,8 +90,9 @@ class Model:
         from epidsl.simulate.driver import Request, simulate
 
         network = self._network(scenario, params)
+        request = Request(method, until, every, times, runs, seed, threads, vars, rtol, atol, dt)
         with watching(sys.stderr) as watcher:
-            return simulate(network, Request(method, until, every, times, runs, seed, threads, vars), watcher)
+            return simulate(network, request, watcher)
 
     def _network(self, scenario: str | None, params: Mapping[str, object] | None) -> Network:
         if not isinstance(params, Mapping | None) or not isinstance(scenario, str | None):

@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
@@ -16,6 +17,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
     add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde for a model with noise)")
+    add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
+    add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
+    add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
     add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between output times")
     add("--times", metavar="T,T,...", type=_times, help="the output times, one by one")
@@ -39,6 +43,7 @@ def _times(text: str) -> list[float]:
 def execute(options: Namespace) -> int:
     from epidsl.report.progress import watching
     from epidsl.results import files
+    from epidsl.results.result import ensemble_of
     from epidsl.simulate.driver import Request, simulate
 
     _check_outputs(options)
@@ -46,8 +51,10 @@ def execute(options: Namespace) -> int:
     warn(network)
     request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
     began = time.perf_counter()
-    with watching(sys.stderr) as watcher:
+    with watching(sys.stderr) as watcher, warnings.catch_warnings(record=True) as raised:
         result = simulate(network, request, watcher)
+    for warning in raised:
+        print(warning.message, end="\n\n", file=sys.stderr)
     seconds, chosen = time.perf_counter() - began, options.vars is not None
     if options.out is None and options.summary is None and options.plot is None:
         from epidsl.report.run_table import print_run
@@ -55,7 +62,8 @@ def execute(options: Namespace) -> int:
         print_run(result, seconds, chosen)
         return 0
     runs = f"{options.runs:,} run{'s' * (options.runs != 1)}"
-    print(f"seed {result.seed}, {runs}, {result.events.sum():,} events, {seconds:.2f} s", file=sys.stderr)
+    facts = [*ensemble_of(result).provenance.remarks, f"seed {result.seed}", runs, f"{result.events.sum():,} events"]
+    print(f"{', '.join(facts)}, {seconds:.2f} s", file=sys.stderr)
     if options.plot is not None:
         files.write_plot(result, options.plot, chosen)
     # A file goes before standard output, whose reader may stop early.

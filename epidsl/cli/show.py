@@ -15,10 +15,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.simulate import exact, methods
+    from epidsl.simulate import methods
 
     network = network_of(options.model, options)
     warn(network)
-    methods.check_applies(network.spec, "exact")
-    print(exact.kernel_source(network), end="")
+    print(methods.implementation(network.spec, "exact").kernel_source(network), end="")
     return 0

@@ -7,6 +7,7 @@ all else that shapes its code.
 import atexit
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -22,6 +23,8 @@ from numba.core.registry import cpu_target
 
 from epidsl.io.atomic import whole_file
 
+_PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(r"^from (epidsl[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _LOCK = threading.Lock()
 _LOADED: dict[str, ModuleType] = {}
 
@@ -29,7 +32,7 @@ _LOADED: dict[str, ModuleType] = {}
 def load(source: str, announce: Callable[[], None]) -> ModuleType:
     """The source as a module. `announce` is called if it has to be compiled."""
     code = "".join(line for line in source.splitlines(keepends=True) if not line.lstrip().startswith("#"))
-    key = hashlib.sha256(_environment() + code.encode()).hexdigest()[:32]
+    key = _key(code)
     with _LOCK:
         if key not in _LOADED:
             try:
@@ -59,13 +62,30 @@ def _scratch() -> Path:
     return Path(folder)
 
 
-@cache
-def _environment() -> bytes:
-    package = Path(__file__).parent.parent
-    files = sorted(path for part in ("runtime", "maths") for path in (package / part).rglob("*.py"))
+def _key(code: str) -> str:
+    """A hash of the code, of each module of the package that it comes to import, and of the compiler."""
+    texts, pending = {}, list(_imports(code))
+    for path in pending:
+        if path not in texts:
+            texts[path] = _module_text(path)
+            pending += _imports(texts[path])
     target = cpu_target.target_context.codegen().magic_tuple()
-    settings = (numba.__version__, sys.version, target, numba.config.BOUNDSCHECK, numba.config.OPT)
-    return hashlib.sha256(repr(settings).encode() + b"".join(path.read_bytes() for path in files)).digest()
+    compiler = (numba.__version__, sys.version, target, numba.config.BOUNDSCHECK, numba.config.OPT)
+    return hashlib.sha256(repr((compiler, code, list(texts.values()))).encode()).hexdigest()[:32]
+
+
+@cache
+def _module_text(path: Path) -> str:
+    return path.read_text(encoding="utf-8")
+
+
+@cache
+def _imports(code: str) -> tuple[Path, ...]:
+    paths = []
+    for module, names in _IMPORT.findall(code):
+        base = _PACKAGE.joinpath(*module.split(".")[1:])
+        paths += [base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names))]
+    return tuple(path for path in paths if path.is_file())
 
 
 def _import(code: str, folder: Path, announce: Callable[[], None]) -> ModuleType:

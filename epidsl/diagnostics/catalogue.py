@@ -9,7 +9,7 @@ from pathlib import Path
 _PAGE_HEAD = """\
 # Errors and warnings
 
-<!-- Written by `epidsl explain --markdown` from epidsl/diagnostics/catalogue.toml. -->
+<!-- Written by `epidsl explain --markdown` from epidsl/diagnostics/codes/. -->
 
 `epidsl explain CODE` prints any entry of this page. A code that starts with `W` is a warning, and the model still runs.
 Codes from E0801 up come from a run, not from `check`.
@@ -18,14 +18,14 @@ Codes from E0801 up come from a run, not from `check`.
 
 @dataclass(frozen=True)
 class Entry:
-    """The examples are whole models, unless they are `commands`."""
+    """The examples are whole models, on which `command` meets the code; with no command, they are command lines."""
 
     code: str
     title: str
     cause: str
     wrong: str
     right: str
-    commands: bool = False
+    command: str = "check"
 
     def __str__(self) -> str:
         wrong, right = (textwrap.indent(example.strip(), "    ") for example in (self.wrong, self.right))
@@ -39,8 +39,9 @@ class Entry:
 
 
 def entries() -> dict[str, Entry]:
-    table = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-    return {code: Entry(code, **fields) for code, fields in table.items()}
+    tables = (tomllib.loads(path.read_text(encoding="utf-8")) for path in Path(__file__).parent.glob("codes/*.toml"))
+    found = [Entry(code, **fields) for table in tables for code, fields in table.items()]
+    return {entry.code: entry for entry in sorted(found, key=lambda entry: (entry.code[1:], entry.code))}
 
 
 def manual_page() -> str:

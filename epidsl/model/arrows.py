@@ -33,8 +33,9 @@ def read_arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
     members = [term.member for side in (reactants, products, *targets) for term in side]
     repeat = repeat_over(reader, [label, *members], node.where)
     branches = tuple(_branch(reader, *parts, repeat) for parts in zip(probabilities, targets, strict=True))
-    kind = "mass action" if node.mass_action else "as written"
-    arrow = Arrow(node.span, repeat, label, reactants, products, branches, kind, check_bound(value, repeat.indices))
+    check_bound(value, repeat.indices)
+    arrow = Arrow(node.span, repeat, label, reactants, products, branches, "mass action", value)
+    arrow = arrow if node.mass_action else replace(arrow, kind="as written")
     if node.entry:
         return _timed(reader, arrow, node.entry)
     if discrete and (sum(term.copies for term in reactants) > 1 or (reactants and not node.mass_action)):

@@ -106,6 +106,11 @@ class Constants:
                 )
                 raise Fault("E0213", span, message, f"change the value, or the range on line {family.span.line}")
 
+    def known(self, name: str, member: Member) -> float | None:
+        """The value of a param's member, if it has one."""
+        value = self._values[name][member]
+        return None if isinstance(value, Missing) else value
+
     def sources(self, name: str) -> dict[Member, tuple[Assignment, Formula | float, Binding]]:
         """For each member that has a value, the last assignment to it, and the entry of that which is its own."""
         sources: dict[Member, tuple[Assignment, Formula | float, Binding]] = {}

@@ -26,7 +26,8 @@ class _Expander:
         self._found = found
         self._constants = Constants(spec, settings, found)
         self._graph = Graph(self._constants, found)
-        self._start, self._end = 0.0, None
+        self._start = 0.0
+        self._end: float | None = None
 
     def network(self) -> net.Network:
         spec, graph, found = self._spec, self._graph, self._found
@@ -44,7 +45,7 @@ class _Expander:
         return net.Network(
             spec=spec,
             nodes=tuple(graph.nodes),
-            domains=self._constants.domains,
+            constants=self._constants,
             members=graph.members,
             initials=tuple(initials),
             transitions=transitions,

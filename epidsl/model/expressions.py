@@ -9,11 +9,11 @@ from functools import reduce
 from typing import Any, TypeVar
 
 import sympy
+from sympy import Expr
 from sympy.core.symbol import Str
 
 from epidsl.maths.laws import Form
 
-Expr = sympy.Expr
 Value = TypeVar("Value")
 
 TIME = sympy.Symbol("t", real=True)

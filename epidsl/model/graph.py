@@ -74,7 +74,9 @@ class Graph:
         if self._shapes.reads(formula.expr):
             return self.node(formula, binding)
         value = self.number(formula, binding)
-        return self.add(net.Constant(None if math.isnan(value) else value, _is_literal(formula.expr)))
+        return self.add(
+            net.Constant(None if math.isnan(value) else value, _is_literal(formula.expr), (formula.expr, binding))
+        )
 
     def _node(self, expr: Expr, binding: Binding, formula: Formula) -> int:
         if "law" in self._shapes.reads(expr):
@@ -123,11 +125,12 @@ class Graph:
         return net.Firings(label.name, tuple(map(str, self._constants.subscripts(label, binding, formula))))
 
     def _constant(self, expr: Expr, binding: Binding, formula: Formula) -> net.Constant:
+        value = None
         try:
-            return net.Constant(self._constants.evaluate(expr, binding, formula, scalars), _is_literal(expr))
+            value = self._constants.evaluate(expr, binding, formula, scalars)
         except Missing as missing:
             self.missing |= missing.params
-            return net.Constant(None, False)
+        return net.Constant(value, _is_literal(expr), (expr, binding))
 
     def _curve(self, expr: ex.Curve, binding: Binding, formula: Formula) -> net.Curve:
         span = formula.place(expr)
@@ -142,7 +145,8 @@ class Graph:
                 message = f"the times of this '{expr.name}' go back from {number_text(earlier)} to {number_text(later)}"
                 raise Fault("E0601", span, message, "list the times in increasing order")
         snapped = tuple(float(scalars.snap(knot)) for knot in knots)
-        return net.Curve(expr.name == "interpolate", snapped, tuple(heights), (self.time,))
+        origin = expr, tuple((index, binding[index]) for index in self._constants.free_indices(expr))
+        return net.Curve(expr.name == "interpolate", snapped, tuple(heights), origin, (self.time,))
 
     def _draw(self, form: Form, operands: tuple[int, ...], span: Span) -> net.Draw:
         copies, *arguments = (self.constant(operand) for operand in operands)

@@ -10,11 +10,10 @@ from typing import ClassVar
 
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.maths.laws import Form
+from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.expressions import Expr
 from epidsl.model.spec import Action, Arrow, Event, Noise, Spec
 from epidsl.syntax.spelling import Subscript, member_name
-
-Member = tuple[Subscript, ...]
 
 
 class _Leaf:
@@ -41,10 +40,14 @@ class Time(_Leaf):
 
 @dataclass(frozen=True, eq=False)
 class Constant(_Leaf):
-    """`value` is None where a param has none. A `literal` one depends on no param."""
+    """`value` is None where a param has none. A `literal` one depends on no param.
+
+    `origin` is the expression that it is the value of, with the values of its indices.
+    """
 
     value: float | None
     literal: bool
+    origin: tuple[Expr, Binding] | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class Curve:
     linear: bool
     knots: tuple[float, ...]
     heights: tuple[float, ...]
+    origin: tuple[Expr, tuple[tuple[str, Subscript], ...]]
     operands: tuple[int]
 
 
@@ -200,7 +204,7 @@ class Network:
 
     spec: Spec
     nodes: tuple[Node, ...]
-    domains: Mapping[str, tuple[Subscript, ...]]
+    constants: Constants
     members: Mapping[str, Mapping[Member, int]]
     initials: tuple[Initial, ...]
     transitions: tuple[Transition, ...]

@@ -21,12 +21,13 @@ class Provenance:
     seed: int
     scenario: str | None
     settings: tuple[str, ...]
+    remarks: tuple[str, ...] = ()
 
     @property
     def choices(self) -> list[str]:
         """What the user asked for, as phrases for a caption."""
         scenario = [f"scenario {self.scenario}"] if self.scenario else []
-        return [f"method {self.method}", *scenario, *self.settings]
+        return [f"method {self.method}", *self.remarks, *scenario, *self.settings]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,18 @@
 """A checked network and a request to a `Result`."""
 
+import math
 import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 
+from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
 from epidsl.model.network import Network
 from epidsl.results.result import Provenance, Result
-from epidsl.simulate import exact, methods
+from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher, available_cores, check_room, in_background, run_ensemble
 from epidsl.simulate.grid import output_times
 from epidsl.simulate.outputs import Outputs
@@ -31,6 +33,9 @@ class Request:
     seed: int | None
     threads: int | None
     vars: Sequence[str] | None
+    rtol: float | None
+    atol: float | None
+    dt: float | None
 
 
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
@@ -43,13 +48,29 @@ def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
     times, end = output_times(network.start, network.end, request.until, request.every, request.times)
     outputs = Outputs(network, times, request.vars)
     check_room(outputs, runs)
-    job = Job(network, np.union1d(times, [end]), outputs.recorded, seed)
-    make_worker = in_background(lambda: exact.prepare(job, watcher.compiling))
-    values, events = run_ensemble(make_worker, outputs, runs, threads, watcher)
+    tuning = {name: _tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
+    job = Job(network, np.union1d(times, [end]), outputs.recorded, seed, runs, watcher, **tuning)
+    prepared = in_background(lambda: methods.implementation(network.spec, method).prepare(job))
+    distinct = 1 if method == "ode" else runs
+    values, events = run_ensemble(prepared.make_worker, outputs, distinct, threads, watcher)
+    if distinct < runs:
+        values, events = np.repeat(values, runs, axis=0), np.repeat(events, runs)
     spec = network.spec
     unit = spec.timeline.unit if spec.timeline else None
-    provenance = Provenance(spec.title or spec.source.name, unit, method, seed, network.scenario, network.settings)
+    title = spec.title or spec.source.name
+    provenance = Provenance(title, unit, method, seed, network.scenario, network.settings, prepared.remarks)
     return Result(times, values, outputs.variables, events, provenance)
+
+
+def _tolerance(value: object, name: str, method: str) -> float | None:
+    if value is None:
+        return None
+    if name not in methods.TUNING[method]:
+        fitting = listing(other for other, names in methods.TUNING.items() if name in names)
+        raise UsageError(f"the method {method} has no {name}, which tunes {fitting}")
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise UsageError(f"{name} must be a number above 0, not {value!r}")
+    return float(value)
 
 
 def _whole(value: object, name: str, least: int) -> int:

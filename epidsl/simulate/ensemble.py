@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol, TypeVar
@@ -23,7 +24,10 @@ _SECONDS_BETWEEN_REPORTS = 0.1
 
 
 class Watcher:
-    """Is told how the work goes. This one does nothing with it."""
+    """Is told how the work goes. This one passes on warnings alone."""
+
+    def warn(self, warning: Diagnostic) -> None:
+        warnings.warn(str(warning), RuntimeWarning, stacklevel=2)
 
     def compiling(self) -> None:
         pass

@@ -1,7 +1,5 @@
 """Method `exact` in continuous time: picks the kernel, and drives it."""
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
 
@@ -9,19 +7,18 @@ import numpy as np
 import psutil
 
 from epidsl.codegen import cache, direct, general, general_source
-from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
-from epidsl.runtime.batch import LARGEST_COUNT, Status
+from epidsl.runtime.batch import Status
 from epidsl.runtime.direct import BLOCK, DirectRun
 from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.laws import MOST_TERMS
 from epidsl.runtime.trees import time_tree_size, weight_tree_size
 from epidsl.simulate import faults
 from epidsl.simulate.ageing import Ageing, ImpossibleAge
-from epidsl.simulate.ensemble import Worker
+from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.faults import Moment
-from epidsl.simulate.worker import Job, KernelWorker
+from epidsl.simulate.worker import Job, KernelWorker, Prepared
 from epidsl.syntax.spelling import number_text
 
 # Only the part of the arena that clocks come to fill takes up memory.
@@ -37,36 +34,20 @@ def kernel_source(network: net.Network) -> str:
     )
 
 
-def prepare(job: Job, announce: Callable[[], None]) -> Callable[[], Worker]:
+def prepare(job: Job) -> Prepared:
     """Compiles what the cache lacks, and gives the maker of a worker for each thread."""
-    job = replace(job, network=_with_whole_counts(job.network))
+    job, announce = replace(job, network=with_whole_counts(job.network)), job.watcher.compiling
     if direct.suits(job.network):
         small = direct.plan(job.network)
         kernel = cache.load(small.source, announce)
-        return lambda: _DirectWorker(job, small, kernel)
+        return Prepared(lambda: _DirectWorker(job, small, kernel))
     plan = general.plan(job.network)
     shapes, loop = cache.load(plan.source, announce), cache.load(general_source.LOOP, announce)
     plan.tables.value_function, plan.tables.bound_function = shapes.value.address, shapes.bound.address
     ageing = None
     if plan.tables.aged:
         ageing = Ageing(job.network, plan.tables, cache.load(general_source.AGEING, announce), job.seed)
-    return lambda: _GeneralWorker(job, plan, loop, ageing)
-
-
-def _with_whole_counts(network: net.Network) -> net.Network:
-    """Refuses a fractional count, but forgives the rounding in one such as `0.07 * 100`."""
-    nodes, initials = list(network.nodes), list(network.initials)
-    refused: dict[object, Diagnostic] = {}
-    for state in network.compartments:
-        count = network.constant(initials[state].value)
-        if count is not None and (count > LARGEST_COUNT or not math.isclose(count, round(count), rel_tol=1e-12)):
-            refused.setdefault(initials[state].span, faults.bad_initial(network, state, count))
-        elif count is not None and count != round(count):
-            initials[state] = replace(initials[state], value=len(nodes))
-            nodes.append(net.Constant(float(round(count)), False))
-    if refused:
-        raise RunError(refused.values())
-    return replace(network, nodes=tuple(nodes), initials=tuple(initials))
+    return Prepared(lambda: _GeneralWorker(job, plan, loop, ageing))
 
 
 class _DirectWorker(KernelWorker):

@@ -1,23 +1,29 @@
 """Which methods there are, and what each cannot honour."""
 
+from collections.abc import Iterator
+from importlib import import_module
+from types import ModuleType
+
 from epidsl.diagnostics.collector import listing, suggest
 from epidsl.diagnostics.errors import RunError, UsageError
-from epidsl.diagnostics.records import Diagnostic
+from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model.network import Network
 from epidsl.model.spec import Spec
 
-METHODS = ("exact", "tau", "ode", "sde", "langevin")
-_BUILT = ("exact",)
+# Each method, with the options that tune it.
+TUNING = {"exact": (), "tau": ("rtol", "dt"), "ode": ("rtol", "atol", "dt"), "sde": ("dt",), "langevin": ("dt",)}
+# The module that has `prepare` for each method, by whether time is discrete.
+_MODULES = {("exact", False): "exact"}
 
 
 def choose(network: Network, method: str | None) -> str:
     """The method to use. Raises `RunError` with all that stands in its way."""
     spec = network.spec
-    if method is not None and method not in METHODS:
-        fix = suggest(str(method), METHODS, f"use {listing(METHODS, joint='or')}")
+    if method is not None and method not in TUNING:
+        fix = suggest(str(method), TUNING, f"use {listing(TUNING, joint='or')}")
         raise UsageError(f"there is no method {method!r}; {fix}")
     method = method or ("sde" if spec.noises else "exact")
-    refused = obstacles(spec, method)
+    refused = _refusals(spec, method)
     for name in sorted(network.missing, key=list(spec.families).index):
         fix = f"give it one in the model, in a scenario, or with --set {name}=…"
         refused.append(Diagnostic("E0214", f"a run needs a value for '{name}'", spec.families[name].span, fix))
@@ -26,27 +32,29 @@ def choose(network: Network, method: str | None) -> str:
     return method
 
 
-def check_applies(spec: Spec, method: str) -> None:
-    if refused := obstacles(spec, method):
+def implementation(spec: Spec, method: str) -> ModuleType:
+    """Imported only now, as each brings numba with it."""
+    if refused := _refusals(spec, method):
         raise RunError(refused)
+    return import_module(f"epidsl.simulate.{_MODULES[method, spec.discrete]}")
 
 
 def applicable(spec: Spec) -> list[str]:
-    return [method for method in METHODS if not obstacles(spec, method)]
+    return [method for method in TUNING if not any(_obstacles(spec, method))]
 
 
-def obstacles(spec: Spec, method: str) -> list[Diagnostic]:
-    found = []
-    if spec.noises:
-        message = "'noise' needs the method sde or langevin, which this version of epidsl does not have"
-        found.append(Diagnostic("E0801", message, spec.noises[0].span, "remove the noise to run the arrows alone"))
-    if spec.timeline and spec.discrete:
-        message = "this version of epidsl checks models in discrete time, but has no method to run them"
-        found.append(Diagnostic("E0801", message, spec.timeline.span, "write the model in continuous time, with rates"))
+def _refusals(spec: Spec, method: str) -> list[Diagnostic]:
+    others = listing(applicable(spec), joint="or")
+    fix = f"use the method {others}" if others else "no method of this version can run the model as it stands"
+    return [Diagnostic("E0801", f"the method {method} {what}", span, fix) for what, span in _obstacles(spec, method)]
+
+
+def _obstacles(spec: Spec, method: str) -> Iterator[tuple[str, Span | None]]:
+    if spec.noises and method in ("exact", "tau"):
+        yield "counts individuals, and cannot honour 'noise'", spec.noises[0].span
     for family in spec.of_kind("data")[:1]:
-        message = "this version of epidsl checks 'data' lines, but has no method that draws them"
-        found.append(Diagnostic("E0801", message, family.span, "remove the line, or 'observe' the law's mean"))
-    if method not in _BUILT and not found:
-        message = f"this version of epidsl does not have the method {method}"
-        found.append(Diagnostic("E0801", message, None, f"use {listing(_BUILT, joint='or')}"))
-    return found
+        yield "cannot draw a 'data' column in this version", family.span
+    if spec.timeline and spec.discrete and (method, True) not in _MODULES:
+        yield "cannot run a model in discrete time", spec.timeline.span
+    elif (method, spec.discrete) not in _MODULES:
+        yield "is not part of this version", spec.noises[0].span if spec.noises else None

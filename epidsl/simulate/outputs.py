@@ -26,7 +26,7 @@ class Outputs:
                 family.name,
                 column_kind,
                 family.repeat.indices,
-                tuple(network.domains[index] for index in family.repeat.indices),
+                tuple(network.constants.domains[index] for index in family.repeat.indices),
                 tuple(network.members[family.name]),
             )
             for kind, column_kind in _KINDS.items()

@@ -11,6 +11,7 @@ from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import Batch, Status
 from epidsl.runtime.block import Counts
+from epidsl.simulate.ensemble import Watcher, Worker
 
 # Steps at one and the same time, beyond those that the waiting clocks explain, after which a run counts as stuck.
 _STUCK_AFTER = 5_000_000
@@ -18,12 +19,25 @@ _STUCK_AFTER = 5_000_000
 
 @dataclass(frozen=True)
 class Job:
-    """`times` are those to record, the last of which is the end of the run."""
+    """`times` are those to record, the last of which is the end of the run. A tolerance of None is the default."""
 
     network: Network
     times: Floats
     recorded: Sequence[int]
     seed: int
+    runs: int
+    watcher: Watcher
+    rtol: float | None = None
+    atol: float | None = None
+    dt: float | None = None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What a method's `prepare` gives. `remarks` tell of choices that it made, such as `step 0.01`."""
+
+    make_worker: Callable[[], Worker]
+    remarks: tuple[str, ...] = ()
 
 
 class KernelWorker:

@@ -1,0 +1,1 @@
+"""Private. R0, equilibria, their stability, and scans."""

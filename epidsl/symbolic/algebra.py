@@ -1,0 +1,129 @@
+"""Any node of a network as an ordinary sympy expression in the states, the params and the time."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache
+from itertools import pairwise
+
+import sympy
+from sympy import Expr
+
+from epidsl.diagnostics.records import Span
+from epidsl.model import expressions as ex
+from epidsl.model import network as net
+from epidsl.model.constants import Binding, Member
+from epidsl.model.evaluate import apply
+from epidsl.model.spec import Family, Formula
+from epidsl.symbolic import native
+from epidsl.syntax.spelling import member_name
+
+TIME = sympy.Symbol("t")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A member of a param that is not derived from others. `limits` are its declared range."""
+
+    symbol: sympy.Symbol
+    value: float | None
+    limits: tuple[Expr, Expr] | None
+
+
+def exact(value: float) -> Expr:
+    """The shortest decimal that gives the float, as a fraction."""
+    return sympy.Rational(Fraction(repr(float(value)))) if math.isfinite(value) else sympy.Float(value)
+
+
+class Algebra:
+    """Symbols are plain, and named as the language writes them: `I[0,1]`, `count(infection)`.
+
+    A param that is derived from others is written out. `parameters` has those that have come up so far, and `draws`
+    the law that each dummy stands for.
+    """
+
+    def __init__(self, network: net.Network) -> None:
+        self.network = network
+        self.states = [sympy.Symbol(network.state(state).name) for state in range(network.time)]
+        self.parameters: dict[sympy.Symbol, Parameter] = {}
+        self.draws: dict[sympy.Dummy, net.Draw] = {}
+        self._expressions: dict[int, Expr] = dict(enumerate([*self.states, TIME]))
+        self._sources = cache(network.constants.sources)
+        self.named = cache(self._named)
+
+    def node(self, root: int) -> Expr:
+        for place in self.network.needs([root], stop=self._expressions.__contains__):
+            if place not in self._expressions:
+                node = self.network.nodes[place]
+                self._expressions[place] = self._build(node, [self._expressions[it] for it in node.operands])
+        return self._expressions[root]
+
+    def values(self) -> dict[sympy.Symbol, Expr]:
+        return {symbol: exact(it.value) for symbol, it in self.parameters.items() if it.value is not None}
+
+    def _build(self, node: net.Node, operands: list[Expr]) -> Expr:
+        match node:
+            case net.Constant():
+                return self._constant(*node.origin) if node.origin else exact(node.value or 0.0)
+            case net.Computed():
+                return native.as_number(apply(node.shape, native, operands))
+            case net.Sum():
+                return sympy.Add(*operands)
+            case net.Curve():
+                numbers = [self._constant(part, dict(node.origin[1])) for part in node.origin[0].operands]
+                return _curve(node.linear, numbers[: len(node.knots)], numbers[len(node.knots) :])
+            case net.Firings():
+                return sympy.Symbol(node.name)
+            case net.Draw():
+                dummy = sympy.Dummy("draw")
+                self.draws[dummy] = node
+                return dummy
+        return sympy.Function("past" if isinstance(node, net.Past) else "increase")(*operands)
+
+    def _constant(self, expr: Expr, binding: Binding) -> Expr:
+        constants = self.network.constants
+        formula = Formula(expr, Span(self.network.spec.source, 0, 0))
+
+        def leaf(part: Expr) -> Expr:
+            if isinstance(part, ex.Reference):
+                member = constants.subscripts(part, binding, formula)
+                # A member that does not exist stands only on the side of an `if` that is not taken.
+                return self.named(part.name, member) if member in constants.members[part.name] else sympy.S.Zero
+            if isinstance(part, ex.Total):
+                return sympy.Add(*(self._constant(part.body, it) for it in constants.terms(part, binding, formula)))
+            if isinstance(part, ex.Index | ex.Label):
+                return exact(constants.value(Formula(part, formula.span), binding))
+            return part
+
+        return native.as_number(ex.fold(expr, native, leaf))
+
+    def _named(self, name: str, member: Member) -> Expr:
+        """A member of a param, or of a let that is constant."""
+        family = self.network.spec.families[name]
+        _, value, binding = self._sources(name).get(member, (None, None, {}))
+        if isinstance(value, Formula) and (family.kind != "param" or _names_others(value.expr)):
+            return self._constant(value.expr, binding)
+        symbol = sympy.Symbol(member_name(name, member))
+        known = self.network.constants.known(name, member)
+        self.parameters[symbol] = Parameter(symbol, known, self._limits(family, member))
+        return symbol
+
+    def _limits(self, family: Family, member: Member) -> tuple[Expr, Expr] | None:
+        if family.limits is None:
+            return None
+        binding = dict(zip(family.repeat.indices, member, strict=True))
+        return self._constant(family.limits.low.expr, binding), self._constant(family.limits.high.expr, binding)
+
+
+def _names_others(expr: Expr) -> bool:
+    return any(isinstance(part, ex.Reference) for part in ex.walk(expr))
+
+
+def _curve(linear: bool, knots: list[Expr], heights: list[Expr]) -> Expr:
+    pieces = [(heights[0], knots[0] > TIME)] if linear else []
+    for (start, end), (first, last) in zip(pairwise(knots), pairwise(heights), strict=True):
+        if start != end:
+            pieces.append((first + (last - first) * (TIME - start) / (end - start) if linear else first, end > TIME))
+        elif not pieces:
+            pieces.append((first, end > TIME))
+    return sympy.Piecewise(*pieces, (heights[-1], True))
