@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from epidsl.diagnostics.collector import listing, suggest
@@ -13,7 +14,16 @@ from epidsl.model.spec import Spec
 # Each method, with the options that tune it.
 TUNING = {"exact": (), "tau": ("rtol", "dt"), "ode": ("rtol", "atol", "dt"), "sde": ("dt",), "langevin": ("dt",)}
 # The module that has `prepare` for each method, by whether time is discrete.
-_MODULES = {("exact", False): "exact"}
+_PLANNED = {
+    ("exact", False): "exact",
+    ("exact", True): "discrete",
+    ("tau", False): "tau",
+    ("ode", False): "ode",
+    ("ode", True): "discrete_limit",
+    ("sde", False): "sde",
+    ("langevin", False): "langevin",
+}
+_MODULES = {key: name for key, name in _PLANNED.items() if find_spec(f"epidsl.simulate.{name}")}
 
 
 def choose(network: Network, method: str | None) -> str:

@@ -19,7 +19,7 @@ def as_number(value: Any) -> Expr:
     return value if isinstance(value, Expr) else sympy.Piecewise((1, value), (0, True))
 
 
-def _on_numbers(operation: Callable[..., Any]) -> Callable[..., Any]:
+def _on_numbers(operation: Any) -> Callable[..., Any]:
     return lambda *operands: operation(*map(as_number, operands))
 
 
