@@ -219,6 +219,7 @@ class _Resolver:
         if not spec.of_kind("compartment", "var", "observe"):
             start = Span(spec.source, 0, 0)
             self._found.report("E0211", start, "this model has nothing to simulate", "declare a compartment")
+            return
         for family in spec.of_kind("param", "random"):
             if family.name not in self._reader.used:
                 message = f"the {family.kind} '{family.name}' is never used"
