@@ -1,0 +1,149 @@
+"""The means of laws, and the network of the deterministic limit, in which they stand for the draws."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import sympy
+
+from epidsl.maths import scalars
+from epidsl.maths.laws import Form
+from epidsl.model import expressions as ex
+from epidsl.model import network as net
+from epidsl.model.evaluate import apply
+from epidsl.model.expressions import Expr
+from epidsl.model.shapes import slot
+
+
+def _choice(*both: Expr) -> Expr:
+    weights = both[len(both) // 2 :]
+    return sum(value * weight for value, weight in zip(both, weights, strict=False)) / sum(weights)
+
+
+_MEANS: dict[Form, Callable[..., Expr]] = {
+    Form.UNIFORM: lambda a, b: (a + b) / 2,
+    Form.DISCRETE_UNIFORM: lambda a, b: (a + b) / 2,
+    Form.TRIANGULAR: lambda a, mode, b: (a + mode + b) / 3,
+    Form.BETA: lambda a, b: a / (a + b),
+    Form.WEIBULL: lambda shape, scale: scale * sympy.gamma(1 + 1 / shape),
+    Form.LOGNORMAL: lambda mu, sigma: sympy.exp(mu + sigma**2 / 2),
+    Form.LOGNORMAL_MOMENTS: lambda mean, sd: mean,
+    Form.CHOICE: _choice,
+    Form.EXPONENTIAL_RATE: lambda rate: 1 / rate,
+    Form.EXPONENTIAL_MEAN: lambda mean: mean,
+    Form.GAMMA_MEAN: lambda shape, mean: mean,
+    Form.GAMMA_RATE: lambda shape, rate: shape / rate,
+    Form.GAMMA_SCALE: lambda shape, scale: shape * scale,
+    Form.GAMMA_MOMENTS: lambda mean, sd: mean,
+    Form.NORMAL: lambda mean, sd: mean,
+    Form.POISSON: lambda mean: mean,
+    Form.BINOMIAL: lambda n, p: n * p,
+    Form.BERNOULLI: lambda p: p,
+    Form.GEOMETRIC_MEAN: lambda mean: mean,
+    Form.GEOMETRIC_P: lambda p: 1 / p,
+    Form.NEGATIVE_BINOMIAL: lambda mean, size: mean,
+}
+
+
+def mean(form: Form, arguments: Sequence[Expr | float]) -> Expr:
+    """The mean of one draw, as an ordinary sympy expression."""
+    return _MEANS[form](*(it if isinstance(it, Expr) else sympy.Float(it) for it in arguments))
+
+
+def is_random(network: net.Network, node: int) -> bool:
+    return any(isinstance(network.nodes[place], net.Draw) for place in network.needs([node]))
+
+
+def with_means(network: net.Network) -> net.Network:
+    """Each law in an `init`, an action or a period becomes its mean. Stays and ages keep their laws.
+
+    Nodes are only added, so those of the given network keep their places. Ask that one which periods are random.
+    """
+    if not any(isinstance(node, net.Draw) for node in network.nodes):
+        return network
+    means = _Means(network)
+
+    def steps(given: Sequence[net.Step]) -> tuple[net.Step, ...]:
+        return tuple(replace(step, amount=means.of(step.amount)) for step in given)
+
+    def intervention(given: net.Intervention) -> net.Intervention:
+        trigger = given.trigger
+        if isinstance(trigger, net.Period):
+            trigger = replace(trigger, length=means.of(trigger.length))
+        return replace(given, trigger=trigger, steps=steps(given.steps))
+
+    return replace(
+        network,
+        initials=tuple(replace(initial, value=means.of(initial.value)) for initial in network.initials),
+        interventions=tuple(map(intervention, network.interventions)),
+        phase_steps=steps(network.phase_steps),
+        nodes=tuple(means.nodes),
+    )
+
+
+class _Means:
+    def __init__(self, network: net.Network) -> None:
+        self.nodes = list(network.nodes)
+        self._network = network
+        self._twins: dict[int, int] = {}
+
+    def of(self, root: int) -> int:
+        for place in self._network.needs([root], stop=self._twins.__contains__):
+            if place not in self._twins:
+                self._twins[place] = self._twin(place)
+        return self._twins[root]
+
+    def _twin(self, place: int) -> int:
+        node = self.nodes[place]
+        operands = tuple(self._twins[operand] for operand in node.operands)
+        if isinstance(node, net.Draw):
+            slots = [slot(position) for position in range(len(operands))]
+            return self._computed(slots[0] * mean(node.form, slots[1:]), dict(zip(slots, operands, strict=True)))
+        if operands == node.operands or not isinstance(node, net.Computed | net.Sum | net.Past):
+            return place
+        return self._add(replace(node, operands=operands))
+
+    def _computed(self, expr: Expr, places: dict[Expr, int]) -> int:
+        operands: list[int] = []
+
+        def shape(part: Expr) -> Expr:
+            if part.is_Atom:
+                operands.append(places[part] if part in places else self._add(net.Constant(float(part), True)))
+                return slot(len(operands) - 1)
+            if isinstance(part, sympy.gamma):
+                return shape(_stirling(part.args[0]))
+            if ex.is_reciprocal(part):
+                return ex.multiply((shape(sympy.S.One), ex.reciprocal(shape(part.args[0]))))
+            inner = [shape(operand) for operand in part.args]
+            return ex.Apply.of("exp", *inner) if isinstance(part, sympy.exp) else part.func(*inner, evaluate=False)
+
+        return self._add(net.Computed(shape(expr), tuple(operands)))
+
+    def _add(self, node: net.Node) -> int:
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+
+def _stirling(x: Expr) -> Expr:
+    """The gamma function, which the language lacks, to 1e-13 from 1 up."""
+    z = x + 12
+    series = 1 / (12 * z) - 1 / (360 * z**3) + 1 / (1260 * z**5) - 1 / (1680 * z**7)
+    rising = sympy.Mul(*(x + k for k in range(12)))
+    return math.sqrt(2 * math.pi) * z ** (z - 0.5) * sympy.exp(series - z) / rising
+
+
+def value_of_constant(network: net.Network, root: int) -> float | None:
+    """The value of a node that reads neither the state nor the time, such as a mean; else None."""
+    values: dict[int, float] = {}
+    for place in network.needs([root]):
+        node = network.nodes[place]
+        operands = [values[operand] for operand in node.operands]
+        if isinstance(node, net.Computed):
+            values[place] = float(apply(node.shape, scalars, operands))
+        elif isinstance(node, net.Sum):
+            values[place] = sum(operands, 0.0)
+        elif (value := network.constant(place)) is not None:
+            values[place] = value
+        else:
+            return None
+    return values[root]
