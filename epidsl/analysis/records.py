@@ -1,0 +1,175 @@
+"""A stability report, before it is put into any form.
+
+Formulas are sympy expressions in plain symbols, named as the language writes them. A formula is None where no closed
+form was found, and a number is None where a param has no value. Notes are whole sentences.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from sympy import Expr, ImmutableMatrix, Symbol
+from sympy.logic.boolalg import Boolean
+
+from epidsl.symbolic.equations import Equations
+
+Kind = Literal["disease-free", "endemic", "other"]
+Verdict = Literal["stable", "unstable", "marginal"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    formula: Expr | None
+    value: float | None
+
+
+@dataclass(frozen=True)
+class Total:
+    """A conserved total: `expression` is in the compartments, and `amount` is what it starts at."""
+
+    expression: Expr
+    amount: Quantity
+
+
+@dataclass(frozen=True)
+class Infected:
+    """`how` says how they were found. `names` is empty in a model with no infection."""
+
+    names: tuple[str, ...]
+    how: str
+    sure: bool
+
+
+@dataclass(frozen=True)
+class Route:
+    """The term of a reproduction number that is due to the infections caused by those in `through`."""
+
+    through: str
+    term: Quantity
+
+
+@dataclass(frozen=True)
+class Strain:
+    """Infected compartments that reproduce among themselves. `symbol` stands for `number` in `Equilibrium.criteria`.
+
+    `routes` add up to `number`; there are none where it is no such sum.
+    """
+
+    symbol: Symbol
+    compartments: tuple[str, ...]
+    number: Quantity
+    routes: tuple[Route, ...] = ()
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """F, V and K = F V^-1 over the infected compartments: formulas where they were found, and else numbers."""
+
+    new_infections: ImmutableMatrix
+    transitions: ImmutableMatrix
+    next_generation: ImmutableMatrix
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """`elasticity` is d log R0 / d log param. `threshold` is the param's value at R0 = 1, the others staying put; it has
+    neither formula nor value where no value within the param's range gives that."""
+
+    param: str
+    elasticity: Quantity
+    threshold: Quantity
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """`number` is the largest of the strains'. `state` is where it is taken."""
+
+    number: Quantity
+    state: Mapping[str, Quantity]
+    strains: tuple[Strain, ...]
+    matrices: Matrices | None = None
+    sensitivities: tuple[Sensitivity, ...] = ()
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The characteristic polynomial, in `EIGENVALUE`, of one block of the Jacobian, with its Hurwitz determinants.
+
+    With timed arrows it is a characteristic function in `Analysis.transforms`, and has no determinants.
+    """
+
+    compartments: tuple[str, ...]
+    polynomial: Expr
+    hurwitz: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True)
+class RootOf:
+    """An equilibrium without a closed form: `unknown` is a root of `polynomial`, and gives the `state`."""
+
+    unknown: Symbol
+    polynomial: Expr
+    state: Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """`state` has every compartment but the pure sinks that never stop growing.
+
+    `feasible` and `verdict` are None where params have no value. `eigenvalues` are the rightmost first. `conditions`
+    are in the params, and all hold exactly when it is feasible and stable; `criteria` are the same with the strains'
+    symbols for their numbers. `jacobian` is over `coordinates`. `continuum` is the dimension of the set of equilibria
+    that this one stands for.
+    """
+
+    kind: Kind
+    state: Mapping[str, Quantity]
+    feasible: bool | None
+    verdict: Verdict | None
+    eigenvalues: tuple[complex, ...] = ()
+    conditions: tuple[Boolean, ...] | None = None
+    criteria: tuple[Boolean, ...] | None = None
+    coordinates: tuple[str, ...] = ()
+    jacobian: ImmutableMatrix | None = None
+    factors: tuple[Factor, ...] = ()
+    root_of: RootOf | None = None
+    continuum: int = 0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`applied` is a function of `ARGUMENT`, as it occurs in characteristic functions. `meaning` is in words."""
+
+    applied: Expr
+    meaning: str
+    formula: Expr | None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`equations` are those analysed: frozen at the time `at`, with the mean flow of each `every` in force.
+
+    `why_no_r0` is set where `r0` is None. `completeness` says whether the list of equilibria is proved `complete` or
+    came from a search. `notes` say what was assumed or set aside, and `left_out` what was not worked out, and why.
+    """
+
+    at: float
+    params: Mapping[str, float | None]
+    equations: Equations
+    totals: tuple[Total, ...]
+    sinks: tuple[str, ...]
+    infected: Infected
+    r0: Reproduction | None
+    why_no_r0: str | None
+    r_initial: Reproduction | None
+    equilibria: tuple[Equilibrium, ...]
+    complete: bool
+    completeness: str
+    transforms: tuple[Transform, ...] = ()
+    notes: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+
+
+EIGENVALUE = Symbol("λ")
+ARGUMENT = Symbol("s")

@@ -1,0 +1,257 @@
+"""The deterministic limit of a network: its flows, and the differential or renewal equations that they give."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import sympy
+from sympy import Expr, Symbol
+
+from epidsl.diagnostics.errors import ModelError
+from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.model import network as net
+from epidsl.symbolic.algebra import TIME, Algebra
+from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
+
+AGE = Symbol("a")
+
+
+@dataclass(frozen=True)
+class Flow:
+    """One branch of an arrow, or the mean effect of an action. `rate` is the whole rate, in firings per unit time.
+
+    One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`.
+    """
+
+    rate: Expr
+    takes: Mapping[Symbol, int]
+    gives: Mapping[Symbol, int]
+    span: Span
+
+    @property
+    def change(self) -> dict[Symbol, int]:
+        net_change = {it: self.gives.get(it, 0) - self.takes.get(it, 0) for it in (*self.takes, *self.gives)}
+        return {state: delta for state, delta in net_change.items() if delta}
+
+
+@dataclass(frozen=True)
+class Exit:
+    """A timed arrow. `flux` stands for the number who leave by it per unit time; `duration` is in the draws."""
+
+    flux: Symbol
+    duration: Expr
+    span: Span
+
+
+@dataclass(frozen=True)
+class Stay:
+    """A compartment with timed arrows. `entries` is the flow into it, `hazard` the rate per head of other ways out."""
+
+    compartment: Symbol
+    exits: tuple[Exit, ...]
+    entries: Expr
+    hazard: Expr
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`exits` has the timed arrows out of each compartment that has any, and is empty for plain ODEs."""
+
+    compartments: tuple[Symbol, ...]
+    flows: tuple[Flow, ...]
+    exits: Mapping[Symbol, tuple[Exit, ...]]
+    draws: Draws
+
+    @cached_property
+    def rates(self) -> dict[Symbol, Expr]:
+        """Each compartment's derivative, in which timed arrows are their `flux`."""
+        terms: dict[Symbol, list[Expr]] = {compartment: [] for compartment in self.compartments}
+        for flow in self.flows:
+            for compartment, delta in flow.change.items():
+                terms[compartment].append(delta * flow.rate)
+        return {compartment: sympy.Add(*parts) for compartment, parts in terms.items()}
+
+    @cached_property
+    def stays(self) -> tuple[Stay, ...]:
+        return tuple(self._stay(compartment, exits) for compartment, exits in self.exits.items())
+
+    def _stay(self, compartment: Symbol, exits: tuple[Exit, ...]) -> Stay:
+        fluxes = {it.flux for it in exits}
+        entries = (it.gives[compartment] * it.rate for it in self.flows if compartment in it.gives)
+        losses = (it for it in self.flows if compartment in it.takes and not it.rate.free_symbols & fluxes)
+        hazard = sympy.Add(*(it.takes[compartment] * it.rate / compartment for it in losses))
+        return Stay(compartment, exits, sympy.Add(*entries), hazard)
+
+    def replaced(self, values: Mapping[Symbol, Expr]) -> "Equations":
+        """With the values in place of the symbols, and without the flows that are then 0."""
+        flows = (replace(flow, rate=flow.rate.xreplace(values)) for flow in self.flows)
+        exits = {
+            compartment: tuple(replace(it, duration=it.duration.xreplace(values)) for it in group)
+            for compartment, group in self.exits.items()
+        }
+        draws = {symbol: draw.replaced(values) for symbol, draw in self.draws.items()}
+        return Equations(self.compartments, tuple(flow for flow in flows if flow.rate != 0), exits, draws)
+
+    def written(self, duration: Expr) -> Expr:
+        """A duration with its laws in place of its draws, for display."""
+        while present := duration.free_symbols & self.draws.keys():
+            duration = duration.xreplace({symbol: self.draws[symbol].written for symbol in present})
+        return duration
+
+
+@dataclass(frozen=True)
+class Renewal:
+    """The equations of one stay, for display, with `legend` in words. Its initial occupants are left out."""
+
+    equations: tuple[sympy.Eq, ...]
+    legend: str
+
+
+def equations_of(network: net.Network) -> Equations:
+    """Vars and the time stay symbols. Of the events only an `every` with a random period is there, as a steady flow."""
+    algebra = Algebra(network)
+    steady = []
+    for event in network.interventions:
+        period = event.trigger
+        if isinstance(period, net.Period) and algebra.node(period.length).has(*algebra.draws):
+            window = (TIME >= (network.start if period.first is None else period.first)) & (period.last >= TIME)
+            whole = period.first is None and math.isinf(period.last)
+            switch = 1 if whole else sympy.Piecewise((1, window), (0, True))
+            steady += [replace(flow, rate=flow.rate * switch) for flow in mean_flows(algebra, event)]
+    return build_equations(algebra, steady)
+
+
+def odes(network: net.Network) -> dict[Symbol, Expr]:
+    """The right-hand side of each compartment. Raises `ModelError` where the deterministic limit is no ODE."""
+    for transition in network.transitions:
+        if transition.arrow.timed and not network.spec.discrete:
+            message = "with a timed arrow the deterministic limit is a renewal equation, not an ODE"
+            fix = "'epidsl stability' gives the renewal equations; or give the arrow a rate"
+            raise ModelError([Diagnostic("E1002", message, transition.arrow.span, fix)])
+    return equations_of(network).rates
+
+
+def jacobian(network: net.Network) -> sympy.Matrix:
+    """Rows and columns are the compartments, as declared."""
+    rates = odes(network)
+    return derivatives(rates.values(), rates)
+
+
+def derivatives(rows: Iterable[Expr], columns: Iterable[Symbol]) -> sympy.Matrix:
+    """Counts are real, and a step is flat on either side."""
+    rows, place = list(rows), {symbol: column for column, symbol in enumerate(columns)}
+    matrix = sympy.zeros(len(rows), len(place))
+    for row, expr in enumerate(rows):
+        for term in sympy.Add.make_args(expr):
+            term = in_pieces(term)
+            steps = {it: sympy.Dummy() for it in term.atoms(sympy.floor, sympy.ceiling)}
+            back, flat = {dummy: step for step, dummy in steps.items()}, term.xreplace(steps)
+            for symbol in flat.free_symbols & place.keys():
+                matrix[row, place[symbol]] += flat.diff(symbol).xreplace(back)
+    return matrix
+
+
+def in_pieces(expr: Expr) -> Expr:
+    """With `abs`, `min` and `max` as cases, and `mod` by way of `floor`."""
+
+    def rewritten(call: Expr) -> Expr:
+        first, *others = call.args
+        if isinstance(call, sympy.Mod):
+            return first - others[0] * sympy.floor(first / others[0])
+        if isinstance(call, sympy.Abs):
+            return sympy.Piecewise((first, first >= 0), (-first, True))
+        for other in others:
+            first = sympy.Piecewise(
+                (first, first >= other if call.func is sympy.Max else first <= other), (other, True)
+            )
+        return first
+
+    kinds = (sympy.Abs, sympy.Min, sympy.Max, sympy.Mod)
+    return expr.replace(lambda part: isinstance(part, kinds), rewritten) if expr.has(*kinds) else expr
+
+
+def renewal_equations(equations: Equations) -> list[Renewal]:
+    return [_renewal(stay, equations) for stay in equations.stays]
+
+
+def _renewal(stay: Stay, equations: Equations) -> Renewal:
+    name, moment = stay.compartment.name, Symbol("u")
+    entries, hazard, lasts = (sympy.Function(f"{word}_{name}") for word in ("entries", "hazard", "survival"))
+    varying = stay.hazard.has(TIME, *equations.compartments)
+    spared = sympy.Integral(hazard(moment), (moment, TIME - AGE, TIME)) if varying else stay.hazard * AGE
+
+    def cohorts(kernel: Expr) -> Expr:
+        return sympy.Integral(entries(TIME - AGE) * kernel * sympy.exp(-spared), (AGE, 0, sympy.oo))
+
+    densities = [sympy.Function(it.flux.name.replace("exit", "density", 1)) for it in stay.exits]
+    sides = [(entries(TIME), stay.entries), *[(hazard(TIME), stay.hazard)] * varying]
+    sides += [(stay.compartment, cohorts(lasts(AGE)))]
+    sides += [(it.flux, cohorts(density(AGE))) for it, density in zip(stay.exits, densities, strict=True)]
+    arrows = "; ".join(
+        f"{density.name}(a) is the density of leaving at age a by '{it.span.text}'"
+        for it, density in zip(stay.exits, densities, strict=True)
+    )
+    legend = f"{lasts.name}(a) is the chance that no clock has run out by age a; {arrows}."
+    return Renewal(tuple(sympy.Eq(*pair, evaluate=False) for pair in sides), legend)
+
+
+def build_equations(algebra: Algebra, further: Iterable[Flow] = ()) -> Equations:
+    """The equations of the arrows, and of any `further` flows."""
+    network, symbols = algebra.network, algebra.states
+    if network.spec.timeline and network.spec.discrete:
+        message = "this needs differential equations, and the model is in discrete time"
+        fix = "use 'epidsl run', or write the model with rates in continuous time"
+        raise ModelError([Diagnostic("E1001", message, network.spec.timeline.span, fix)])
+    exits, fluxes = {}, {}
+    for state, group in network.exits().items():
+        for number, transition in enumerate(group, 1):
+            fluxes[transition] = sympy.Dummy(f"exit{number if len(group) > 1 else ''}_{symbols[state].name}")
+        exits[symbols[state]] = tuple(Exit(fluxes[it], _duration(algebra, it), it.arrow.span) for it in group)
+    flows = [flow for it in network.transitions for flow in _arrow_flows(algebra, it, fluxes.get(it))]
+    compartments = tuple(symbols[state] for state in network.compartments)
+    return Equations(compartments, (*flows, *further), exits, draws_of(algebra))
+
+
+def draws_of(algebra: Algebra) -> dict[Symbol, Drawn]:
+    """The law of each draw that has come up so far."""
+    operands = {symbol: [algebra.node(it) for it in draw.operands] for symbol, draw in list(algebra.draws.items())}
+    return {symbol: Drawn(algebra.draws[symbol].form, it[0], tuple(it[1:])) for symbol, it in operands.items()}
+
+
+def _duration(algebra: Algebra, transition: net.Transition) -> Expr:
+    value = algebra.node(transition.value)
+    return value if transition.arrow.kind == "stay" else value - TIME
+
+
+def _arrow_flows(algebra: Algebra, transition: net.Transition, flux: Symbol | None) -> Iterator[Flow]:
+    symbols = algebra.states
+    rate = algebra.node(transition.value) if flux is None else flux
+    if flux is None and transition.arrow.kind == "mass action":
+        rate *= sympy.Mul(*(symbols[it] ** n / math.factorial(n) for it, n in transition.reactants.items()))
+    for outcome in transition.outcomes:
+        change = transition.change(outcome)
+        takes = {it: -n for it, n in change.items() if n < 0} if flux is None else transition.reactants
+        gives = {it: n for it, n in change.items() if n > 0} if flux is None else outcome.products
+        share = 1 if outcome.probability is None else algebra.node(outcome.probability)
+        if takes or gives:
+            sides = ({symbols[it]: n for it, n in side.items()} for side in (takes, gives))
+            yield Flow(rate * share, next(sides), next(sides), transition.arrow.span)
+
+
+def mean_flows(algebra: Algebra, event: net.Intervention) -> Iterator[Flow]:
+    """What the actions of an `every` do to the compartments, spread evenly over its mean period."""
+    assert isinstance(event.trigger, net.Period)
+    symbols, network = algebra.states, algebra.network
+    for step in event.steps:
+        ends = [it for it in (step.source, step.target) if it is not None]
+        if step.source == step.target or not all(network.state(it).is_compartment for it in ends):
+            continue
+        amount, period = algebra.node(step.amount), algebra.node(event.trigger.length)
+        rate = with_mean_draws(amount / period, draws_of(algebra))
+        takes, gives = ({} if it is None else {symbols[it]: 1} for it in (step.source, step.target))
+        if step.action.verb == "set":
+            emptying = with_mean_draws(symbols[ends[0]] / period, draws_of(algebra))
+            takes, gives = {}, {symbols[ends[0]]: 1}
+            yield Flow(emptying, gives, {}, step.action.span)
+        yield Flow(rate, takes, gives, step.action.span)

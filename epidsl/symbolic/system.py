@@ -1,0 +1,183 @@
+"""The autonomous system that stability is about: a model frozen at one moment."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import sympy
+from sympy import QQ, Expr, Symbol
+from sympy.polys.matrices import DomainMatrix
+
+from epidsl.diagnostics.collector import listing
+from epidsl.model import network as net
+from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
+from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows
+from epidsl.symbolic.laws import with_mean_draws
+from epidsl.syntax.spelling import number_text
+
+Weights = Mapping[Symbol, Expr]
+
+
+@dataclass(frozen=True)
+class System:
+    """`initial` is in the params. `declared` are the compartments that an `infected` statement names."""
+
+    at: float
+    equations: Equations
+    parameters: Mapping[Symbol, Parameter]
+    initial: Mapping[Symbol, Expr]
+    families: Mapping[Symbol, str]
+    declared: tuple[Symbol, ...]
+    notes: tuple[str, ...]
+
+    @cached_property
+    def sinks(self) -> tuple[Symbol, ...]:
+        """Pure sinks: nobody leaves them, and no rate reads them but that of a flow into others of their kind."""
+        flows = self.equations.flows
+        active = {it for flow in flows for it in flow.takes} | {
+            it for flow in flows if flow.rate.could_extract_minus_sign() for it in flow.gives
+        }
+        fed = {it for flow in flows for it in flow.gives}
+        read = {it for flow in flows for it in flow.rate.free_symbols}
+        idle = [it for it in self.equations.compartments if it in fed and it not in active and it not in read]
+        return tuple(idle) if len(idle) < len(self.equations.compartments) else ()
+
+    @cached_property
+    def live(self) -> tuple[Symbol, ...]:
+        """The compartments that are not pure sinks."""
+        sinks = set(self.sinks)
+        return tuple(it for it in self.equations.compartments if it not in sinks)
+
+    @cached_property
+    def totals(self) -> list[dict[Symbol, Expr]]:
+        """The conserved totals of all compartments."""
+        return self._totals(self.equations.compartments)
+
+    @cached_property
+    def live_totals(self) -> list[dict[Symbol, Expr]]:
+        """Those without a pure sink. The last compartment of each is in no other."""
+        return self._totals(self.live)
+
+    @cached_property
+    def coordinates(self) -> tuple[Symbol, ...]:
+        """The compartments that remain once each conserved total has taken the place of one."""
+        dependent = {list(total)[-1] for total in self.live_totals}
+        return tuple(it for it in self.live if it not in dependent)
+
+    @property
+    def values(self) -> dict[Symbol, float]:
+        return {symbol: it.value for symbol, it in self.parameters.items() if it.value is not None}
+
+    @property
+    def missing(self) -> list[Symbol]:
+        return [symbol for symbol, it in self.parameters.items() if it.value is None]
+
+    def amount(self, total: Weights) -> Expr:
+        return sympy.Add(*(weight * self.initial[it] for it, weight in total.items()))
+
+    def fixed(self, symbols: Iterable[Symbol]) -> "System":
+        """With these params replaced by their values."""
+        values = {symbol: exact(self.values[symbol]) for symbol in symbols}
+        parameters = {
+            symbol: replace(it, limits=it.limits and (it.limits[0].xreplace(values), it.limits[1].xreplace(values)))
+            for symbol, it in self.parameters.items()
+            if symbol not in values
+        }
+        initial = {state: count.xreplace(values) for state, count in self.initial.items()}
+        return replace(self, equations=self.equations.replaced(values), parameters=parameters, initial=initial)
+
+    def _totals(self, among: Sequence[Symbol]) -> list[dict[Symbol, Expr]]:
+        # Flows with the same rate fire together, as when a transfer is written as a loss and a gain.
+        changes: dict[Expr, Counter[Symbol]] = {}
+        for flow in self.equations.flows:
+            for term in sympy.Add.make_args(flow.rate):
+                factor, rest = term.as_coeff_Mul(rational=True)
+                changes.setdefault(rest, Counter()).update({it: factor * n for it, n in flow.change.items()})
+        return unchanged(changes.values(), among)
+
+
+def unchanged(changes: Iterable[Mapping[Symbol, Expr | int]], among: Sequence[Symbol]) -> list[dict[Symbol, Expr]]:
+    """A basis of the weighted sums of `among` that none of the changes alters, with whole weights."""
+    place = {symbol: column for column, symbol in enumerate(among)}
+    rows = [{place[it]: QQ.convert(n) for it, n in change.items() if n and it in place} for change in changes]
+    rows = [row for row in rows if row]
+    basis = DomainMatrix(dict(enumerate(rows)), (len(rows), len(among)), QQ).rep.nullspace()[0]
+    totals = []
+    for vector in basis.values():
+        weights = {among[column]: QQ.to_sympy(vector[column]) for column in sorted(vector)}
+        scale = sympy.ilcm(1, *(weight.q for weight in weights.values()))
+        totals.append({symbol: weight * scale for symbol, weight in weights.items()})
+    return totals
+
+
+def freeze(network: net.Network, at: float | None) -> System:
+    """The model at the time `at`, by default its start."""
+    at = network.start if at is None else at
+    algebra = Algebra(network)
+    periodic = [it for it in network.interventions if _in_force(it, network, at)]
+    equations = build_equations(algebra, [flow for it in periodic for flow in mean_flows(algebra, it)])
+    starts = [algebra.node(it.value) for it in network.initials]
+    draws = draws_of(algebra)
+    initial = {symbol: with_mean_draws(it, draws) for symbol, it in zip(algebra.states, starts, strict=True)}
+    held = {symbol: initial.pop(symbol) for symbol in algebra.states if symbol not in set(equations.compartments)}
+    counts = [Symbol(node.name) for node in network.nodes if isinstance(node, net.Firings)]
+    read = _symbols_read(equations)
+    equations = equations.replaced({TIME: exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)})
+    notes = _event_notes(network, periodic)
+    if TIME in read:
+        notes.insert(0, f"Whatever depends on time is frozen at t = {number_text(at)}.")
+    if names := [it.name for it in (*held, *counts) if it in read]:
+        notes.append(f"Vars and counts of firings are held at their initial values: {listing(names, most=12)}.")
+    if any(it.has(*draws) for it in starts):
+        notes.append("An initial count that is drawn is taken at its mean.")
+    if network.diffusions:
+        notes.append("The noise is left out: this is the stability of the deterministic limit.")
+    used = _symbols_read(equations).union(*(it.free_symbols for it in initial.values()))
+    used |= {it for symbol, param in algebra.parameters.items() if symbol in used for it in _limit_symbols(param)}
+    parameters = {symbol: it for symbol, it in algebra.parameters.items() if symbol in used}
+    order = {name: place for place, name in enumerate(network.spec.families)}
+    parameters = dict(sorted(parameters.items(), key=lambda pair: order[pair[0].name.partition("[")[0]]))
+    families = {algebra.states[it]: network.state(it).family for it in network.compartments}
+    return System(at, equations, parameters, initial, families, _declared(algebra), tuple(notes))
+
+
+def _limit_symbols(param: Parameter) -> set[Symbol]:
+    return {symbol for end in param.limits or () for symbol in end.free_symbols}
+
+
+def _symbols_read(equations: Equations) -> set[Symbol]:
+    parts = [flow.rate for flow in equations.flows] + [it.duration for way in equations.exits.values() for it in way]
+    read = set().union(*(part.free_symbols for part in parts))
+    for symbol, draw in reversed(list(equations.draws.items())):
+        if symbol in read:
+            read.update(*(part.free_symbols for part in (draw.copies, *draw.arguments)))
+    return read
+
+
+def _in_force(event: net.Intervention, network: net.Network, at: float) -> bool:
+    period = event.trigger
+    return isinstance(period, net.Period) and (period.first is None or period.first <= at) and at <= period.last
+
+
+def _event_notes(network: net.Network, periodic: Sequence[net.Intervention]) -> list[str]:
+    counted = {it.event for it in periodic}
+    aside = [it for it in network.spec.events if it not in counted]
+    notes = []
+    if counted:
+        lines = listing(map(str, sorted(it.span.line for it in counted)), most=12)
+        notes.append(f"An 'every' in force counts as its mean flow (line {lines}); what it does to vars is set aside.")
+    if aside:
+        lines = listing((str(it.span.line) for it in aside), most=12)
+        notes.append(f"Events 'at' and 'on', and an 'every' that is not in force, are set aside (line {lines}).")
+    return notes
+
+
+def _declared(algebra: Algebra) -> tuple[Symbol, ...]:
+    network, constants = algebra.network, algebra.network.constants
+    states = set()
+    for repeat, formula in network.spec.infected:
+        members = network.members[formula.expr.name]
+        for binding in constants.bindings(repeat, formula.span):
+            states.add(members.get(constants.subscripts(formula.expr, binding, formula)))
+    return tuple(algebra.states[it] for it in network.compartments if it in states)
