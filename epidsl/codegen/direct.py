@@ -7,6 +7,8 @@ from epidsl.codegen import printer
 from epidsl.codegen.printer import Lines, as_tuple, function
 from epidsl.model import network as net
 from epidsl.model.usage import reads_of
+from epidsl.runtime.direct import FEW_CHANNELS
+from epidsl.runtime.lanes import FIRST_STATE, LANES
 
 _MOST_CHANNELS = 32
 _MOST_STATES = 32
@@ -19,6 +21,7 @@ class DirectPlan:
     """`slots` has the nodes that the kernel keeps, in its order: the states, then the counts of firings."""
 
     source: str
+    lanes_source: str
     slots: tuple[int, ...]
     initial: tuple[float, ...]
     constants: tuple[float, ...]
@@ -54,29 +57,45 @@ def plan(network: net.Network) -> DirectPlan:
     state = [f"x{slot}" for slot in range(len(slots))]
     constants = [f"c{place}" for place in range(len(quick.constants))]
     unpack = [f"{as_tuple(state)} = state", f"{as_tuple(constants)} = constants"]
-    loaded = f"return {_items('values', state)}, {_items('constants', constants)}"
-    source = [
+    deltas = _deltas(network, slots)
+    head = [
         "from math import copysign",
         "",
+        "import numpy as np",
+        "",
         "from epidsl.maths import scalars",
-        "from epidsl.runtime import direct",
+        "from epidsl.runtime import direct, lanes",
         "from epidsl.runtime.jit import entry, hot",
         "",
         *(f"# x{slot}: {_describe(network.nodes[node])}" for slot, node in enumerate(slots)),
-        *function("hot", "load(values, constants)", [loaded]),
-        *function("hot", "store(values, state)", [f"{_items('values', state)} = state"]),
-        *function("hot", "rates(state, constants)", [*unpack, *quick.body()]),
         *function("hot", "careful_rates(state, constants)", [*unpack, *careful.body()]),
+    ]
+    by_sides = function("hot", "fire(state, sums, mark)", [unpack[0], *_by_sides(deltas), f"return {as_tuple(state)}"])
+    lone = [
+        *function("hot", "rates(state, constants)", [*unpack, *quick.body()]),
+        *(by_sides if len(quick.channels) <= FEW_CHANNELS else _by_table(deltas)),
         *function(
-            "hot", "fire(state, sums, mark)", [unpack[0], *_updates(network, slots), f"return {as_tuple(state)}"]
+            "hot", "load(values, constants)", [f"return {_items('values', state)}, {_items('constants', constants)}"]
         ),
+        *function("hot", "store(values, state)", [f"{_items('values', state)} = state"]),
         *function(
-            "entry(direct.DirectRun)", "advance(run)", ["direct.advance(run, load, store, rates, careful_rates, fire)"]
+            "entry(lanes.LaneRuns)", "advance(run)", ["direct.advance(run, load, store, rates, careful_rates, fire)"]
         ),
+    ]
+    cells = [f"cells[{FIRST_STATE + row * LANES} + lane]" for row in range(len(state) + len(constants))]
+    stores = [f"{cells[slot]} = new[{slot}] if goes else old[{slot}]" for slot, row in enumerate(deltas) if any(row)]
+    many = [
+        *by_sides,
+        *function(
+            "hot", "load(cells, lane)", [f"return {as_tuple(cells[: len(state)])}, {as_tuple(cells[len(state) :])}"]
+        ),
+        *function("hot", "store(cells, lane, goes, new, old)", stores),
+        *function("entry(lanes.LaneRuns)", "advance(run)", ["lanes.advance(run, load, store, careful_rates, fire)"]),
     ]
     initial = [network.constant(it.value) or 0.0 for it in network.initials]
     initial += [0.0] * (len(slots) - len(initial))
-    return DirectPlan(printer.module(source), tuple(slots), tuple(initial), tuple(quick.constants))
+    sources = printer.module(head + lone), printer.module(head + many)
+    return DirectPlan(*sources, tuple(slots), tuple(initial), tuple(quick.constants))
 
 
 def _items(array: str, names: list[str]) -> str:
@@ -142,24 +161,33 @@ class _Rates:
         return self.code.assign(f"{product} if {' & '.join(present)} else 0.0")
 
 
-def _updates(network: net.Network, slots: list[int]) -> list[str]:
+def _deltas(network: net.Network, slots: list[int]) -> list[list[int]]:
+    """For each slot, what each channel adds to it."""
+    channels = [(it.counters, it.change(outcome)) for it in network.transitions for outcome in it.outcomes]
+    return [
+        [change.get(place, 0) + (network.nodes[place] in counters) for counters, change in channels] for place in slots
+    ]
+
+
+def _by_sides(deltas: list[list[int]]) -> list[str]:
     """Starts midway between the first channel's change and the last's. Each running sum then adds or takes half the
     difference between its two channels, by the side that the mark is on. A jump instead could not be predicted."""
-    channels = [(transition, outcome) for transition in network.transitions for outcome in transition.outcomes]
     lines = []
-    for slot, place in enumerate(slots):
-        node = network.nodes[place]
-        deltas = [
-            int(node in transition.counters)
-            if isinstance(node, net.Firings)
-            else transition.change(outcome).get(place, 0)
-            for transition, outcome in channels
-        ]
-        middle = (deltas[0] + deltas[-1]) / 2
+    for slot, row in enumerate(deltas):
         terms = [
             f"{'+' if following > delta else '-'} copysign({abs(following - delta) / 2}, mark - sums[{channel}])"
-            for channel, (delta, following) in enumerate(pairwise(deltas))
+            for channel, (delta, following) in enumerate(pairwise(row))
             if delta != following
         ]
-        lines += [f"x{slot} += {' '.join([str(middle), *terms])}"] if middle or terms else []
+        lines += [f"x{slot} += {' '.join([str((row[0] + row[-1]) / 2), *terms])}"] if any(row) else []
     return lines
+
+
+def _by_table(deltas: list[list[int]]) -> list[str]:
+    """Counts the running sums that the mark has passed, and looks the change up. A lone run has no use for vectors."""
+    passed = " + ".join(f"np.uint64(sums[{channel}] <= mark)" for channel in range(len(deltas[0]) - 1))
+    changed = [
+        f"state[{slot}] + CHANGES[{slot}, channel]" if any(row) else f"state[{slot}]" for slot, row in enumerate(deltas)
+    ]
+    fire = function("hot", "fire(state, sums, mark)", [f"channel = {passed}", f"return {as_tuple(changed)}"])
+    return ["", "", f"CHANGES = np.array({deltas}, np.float64)", *fire]

@@ -16,6 +16,8 @@ from epidsl.runtime.counted import minus_log, uniform_at
 from epidsl.runtime.jit import hot, kernel, template
 
 BLOCK = 64
+# With more channels than this, older rates pick another arrow too often to be of use.
+FEW_CHANNELS = 4
 _NEXT, _MARKS = np.uint64(1), np.uint64(BLOCK)
 
 
@@ -82,7 +84,7 @@ def advance(
             place += _NEXT
             # The same step again, for as long as the older rates pick the same arrow as the present ones. The path is
             # the same, but the processor can go on to the next state without waiting for the rates of this one.
-            while place < BLOCK:
+            while place < BLOCK and len(older) <= FEW_CHANNELS:
                 sums, least = rates(state, constants)
                 later, share = time + run.draws[place] / abs(sums[-1]), run.draws[place + _MARKS]
                 alike = _pick_alike(older, share * older[-1], sums, share * sums[-1])

@@ -52,7 +52,7 @@ def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
     job = Job(network, np.union1d(times, [end]), outputs.recorded, seed, runs, watcher, **tuning)
     prepared = in_background(lambda: methods.implementation(network.spec, method).prepare(job))
     distinct = 1 if method == "ode" else runs
-    values, events = run_ensemble(prepared.make_worker, outputs, distinct, threads, watcher)
+    values, events = run_ensemble(prepared.make_worker, prepared.together, outputs, distinct, threads, watcher)
     if distinct < runs:
         values, events = np.repeat(values, runs, axis=0), np.repeat(events, runs)
     spec = network.spec

@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol, TypeVar
 
@@ -19,7 +19,6 @@ from epidsl.simulate.outputs import Outputs
 Made = TypeVar("Made")
 
 _CELLS_PER_BATCH = 1 << 19
-_BATCHES_PER_THREAD = 32
 _SECONDS_BETWEEN_REPORTS = 0.1
 
 
@@ -83,15 +82,24 @@ def check_room(outputs: Outputs, runs: int) -> None:
         raise RunError([Diagnostic("E0803", message, None, "ask for fewer runs, times (--every) or columns (--vars)")])
 
 
+def _batches(runs: int, threads: int, together: int, most: int) -> Iterator[tuple[int, int]]:
+    """They shrink towards the end, so that all threads finish at about the same time."""
+    first, fewest = 0, min(together, -(-runs // threads))
+    while first < runs:
+        share = (runs - first) // (2 * threads - 1)
+        last = min(first + max(fewest, min(share, most) // together * together), runs)
+        yield first, last
+        first = last
+
+
 def run_ensemble(
-    make_worker: Callable[[], Worker], outputs: Outputs, runs: int, threads: int, watcher: Watcher
+    make_worker: Callable[[], Worker], together: int, outputs: Outputs, runs: int, threads: int, watcher: Watcher
 ) -> tuple[Floats, Counts]:
     """If runs fail, raises the fault of the first of them, whichever thread meets its own sooner."""
     values = np.empty((runs, len(outputs.times), len(outputs.columns)))
     events = np.empty(runs, np.int64)
     cells = len(outputs.times) * max(len(outputs.columns), len(outputs.recorded), 1)
-    size = max(1, min(runs // (threads * _BATCHES_PER_THREAD), _CELLS_PER_BATCH // cells))
-    starts = iter(range(0, runs, size))
+    batches = _batches(runs, threads, together, max(1, _CELLS_PER_BATCH // cells))
     workers = [make_worker() for _ in range(min(threads, runs))]
     faults: dict[int, BaseException] = {}
     lock, done, limit = threading.Lock(), 0, runs
@@ -103,10 +111,9 @@ def run_ensemble(
         nonlocal done, limit
         while True:
             with lock:
-                first = next(starts, runs)
+                first, last = next(batches, (runs, runs))
             if first >= limit:
                 return
-            last = min(first + size, runs)
             try:
                 recorded, events[first:last] = worker.simulate(first, last, partial(is_wanted, first))
                 outputs.fill(recorded, values[first:last])

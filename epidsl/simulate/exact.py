@@ -10,11 +10,10 @@ from epidsl.codegen import cache, direct, general, general_source
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
 from epidsl.runtime.batch import Status
-from epidsl.runtime.direct import BLOCK, DirectRun
 from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.laws import MOST_TERMS
 from epidsl.runtime.trees import time_tree_size, weight_tree_size
-from epidsl.simulate import faults
+from epidsl.simulate import faults, small
 from epidsl.simulate.ageing import Ageing, ImpossibleAge
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.faults import Moment
@@ -38,9 +37,7 @@ def prepare(job: Job) -> Prepared:
     """Compiles what the cache lacks, and gives the maker of a worker for each thread."""
     job, announce = replace(job, network=with_whole_counts(job.network)), job.watcher.compiling
     if direct.suits(job.network):
-        small = direct.plan(job.network)
-        kernel = cache.load(small.source, announce)
-        return Prepared(lambda: _DirectWorker(job, small, kernel))
+        return small.prepare(job)
     plan = general.plan(job.network)
     shapes, loop = cache.load(plan.source, announce), cache.load(general_source.LOOP, announce)
     plan.tables.value_function, plan.tables.bound_function = shapes.value.address, shapes.bound.address
@@ -48,26 +45,6 @@ def prepare(job: Job) -> Prepared:
     if plan.tables.aged:
         ageing = Ageing(job.network, plan.tables, cache.load(general_source.AGEING, announce), job.seed)
     return Prepared(lambda: _GeneralWorker(job, plan, loop, ageing))
-
-
-class _DirectWorker(KernelWorker):
-    def __init__(self, job: Job, plan: direct.DirectPlan, kernel: ModuleType) -> None:
-        run = DirectRun(initial=plan.initial, values=list(plan.initial), constants=plan.constants, budget=2_000_000)
-        run.draws = np.zeros(2 * BLOCK)
-        run.recorded = [plan.slots.index(node) for node in job.recorded]
-        super().__init__(job, run)
-        self._plan, self._kernel = plan, kernel
-
-    def _advance(self) -> None:
-        self._kernel.advance(self._run)
-
-    def _diagnose(self) -> Diagnostic:
-        run = self._run
-        moment = Moment(self._job.network, run.time, dict(zip(self._plan.slots, run.values, strict=True)))
-        transition, rate = faults.worst_rate(moment)
-        if run.status == Status.STUCK:
-            return faults.stuck(moment, transition.arrow.span, transition.reactants)
-        return faults.bad_rate(moment, transition, rate)
 
 
 class _GeneralWorker(KernelWorker):

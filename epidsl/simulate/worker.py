@@ -34,10 +34,14 @@ class Job:
 
 @dataclass(frozen=True)
 class Prepared:
-    """What a method's `prepare` gives. `remarks` tell of choices that it made, such as `step 0.01`."""
+    """What a method's `prepare` gives. `remarks` tell of choices that it made, such as `step 0.01`.
+
+    A worker is fastest when it has `together` runs or more at once.
+    """
 
     make_worker: Callable[[], Worker]
     remarks: tuple[str, ...] = ()
+    together: int = 1
 
 
 class KernelWorker:
@@ -58,11 +62,20 @@ class KernelWorker:
         return run.index - run.first + share
 
     def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
+        output = self._begin(first, last)
+        self._drive(wanted)
+        return output, self._run.events
+
+    def _begin(self, first: int, last: int) -> Floats:
         run = self._run
         output = np.zeros((last - first, len(run.times), len(run.recorded)))
         run.output, run.events = output, np.zeros(last - first)
         run.first, run.index, run.last, run.started, run.status = first, first, last, 0, Status.GOING
-        moment, allowance = None, 0
+        return output
+
+    def _drive(self, wanted: Callable[[], bool]) -> None:
+        run = self._run
+        run.status, moment, allowance = Status.GOING, None, 0
         while run.status == Status.GOING and wanted():
             self._advance()
             if moment != (run.index, run.time):
@@ -71,7 +84,6 @@ class KernelWorker:
                 run.status = Status.STUCK
         if run.status not in (Status.GOING, Status.FINISHED):
             raise self._error(self._diagnose())
-        return output, run.events
 
     def _error(self, found: Diagnostic) -> RunError:
         where = f"{found.fix}\nthis was run {self._run.index} with seed {self._job.seed}"
