@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import sympy
 from sympy import Expr, Symbol
@@ -15,19 +16,22 @@ from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
 
 AGE = Symbol("a")
+_MOST_TERMS = 400
 
 
 @dataclass(frozen=True)
 class Flow:
     """One branch of an arrow, or the mean effect of an action. `rate` is the whole rate, in firings per unit time.
 
-    One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`.
+    One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`. A `bare` flow is written `0 => X`
+    or `X => 0`, and may be just a term of a differential equation.
     """
 
     rate: Expr
     takes: Mapping[Symbol, int]
     gives: Mapping[Symbol, int]
     span: Span
+    bare: bool = False
 
     @property
     def change(self) -> dict[Symbol, int]:
@@ -85,7 +89,7 @@ class Equations:
 
     def replaced(self, values: Mapping[Symbol, Expr]) -> "Equations":
         """With the values in place of the symbols, and without the flows that are then 0."""
-        flows = (replace(flow, rate=flow.rate.xreplace(values)) for flow in self.flows)
+        flows = (replace(flow, rate=substituted(flow.rate, values)) for flow in self.flows)
         exits = {
             compartment: tuple(replace(it, duration=it.duration.xreplace(values)) for it in group)
             for compartment, group in self.exits.items()
@@ -150,6 +154,26 @@ def derivatives(rows: Iterable[Expr], columns: Iterable[Symbol]) -> sympy.Matrix
             for symbol in flat.free_symbols & place.keys():
                 matrix[row, place[symbol]] += flat.diff(symbol).xreplace(back)
     return matrix
+
+
+def substituted(rate: Expr, values: Mapping[Symbol, Expr]) -> Expr:
+    """As `xreplace`, but 0/0 is 0, as in any rate."""
+    if rate.is_Atom or not rate.free_symbols & values.keys():
+        return values.get(rate, rate)
+    if not (rate.is_Add or rate.is_Mul):
+        return rate.xreplace(values)
+    parts = [substituted(part, values) for part in rate.args]
+    return sympy.S.Zero if rate.is_Mul and sympy.S.Zero in parts else rate.func(*parts)
+
+
+def terms_of(expr: Expr) -> list[Expr]:
+    """The terms of the expression with its products multiplied out, unless they would be very many."""
+    if expr.is_Add:
+        return [term for part in expr.args for term in terms_of(part)]
+    factors = [terms_of(part) for part in expr.args] if expr.is_Mul else []
+    if not 1 < math.prod(map(len, factors)) <= _MOST_TERMS:
+        return [expr]
+    return [sympy.Mul(*choice) for choice in product(*factors)]
 
 
 def in_pieces(expr: Expr) -> Expr:
@@ -236,7 +260,8 @@ def _arrow_flows(algebra: Algebra, transition: net.Transition, flux: Symbol | No
         share = 1 if outcome.probability is None else algebra.node(outcome.probability)
         if takes or gives:
             sides = ({symbols[it]: n for it, n in side.items()} for side in (takes, gives))
-            yield Flow(rate * share, next(sides), next(sides), transition.arrow.span)
+            bare = transition.arrow.kind == "as written" and not (transition.reactants and outcome.products)
+            yield Flow(rate * share, next(sides), next(sides), transition.arrow.span, bare)
 
 
 def mean_flows(algebra: Algebra, event: net.Intervention) -> Iterator[Flow]:

@@ -12,11 +12,12 @@ from sympy.polys.matrices import DomainMatrix
 from epidsl.diagnostics.collector import listing
 from epidsl.model import network as net
 from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
-from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows
+from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, terms_of
 from epidsl.symbolic.laws import with_mean_draws
 from epidsl.syntax.spelling import number_text
 
 Weights = Mapping[Symbol, Expr]
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
@@ -25,23 +26,12 @@ class System:
 
     at: float
     equations: Equations
+    sinks: tuple[Symbol, ...]
     parameters: Mapping[Symbol, Parameter]
     initial: Mapping[Symbol, Expr]
     families: Mapping[Symbol, str]
     declared: tuple[Symbol, ...]
     notes: tuple[str, ...]
-
-    @cached_property
-    def sinks(self) -> tuple[Symbol, ...]:
-        """Pure sinks: nobody leaves them, and no rate reads them but that of a flow into others of their kind."""
-        flows = self.equations.flows
-        active = {it for flow in flows for it in flow.takes} | {
-            it for flow in flows if flow.rate.could_extract_minus_sign() for it in flow.gives
-        }
-        fed = {it for flow in flows for it in flow.gives}
-        read = {it for flow in flows for it in flow.rate.free_symbols}
-        idle = [it for it in self.equations.compartments if it in fed and it not in active and it not in read]
-        return tuple(idle) if len(idle) < len(self.equations.compartments) else ()
 
     @cached_property
     def live(self) -> tuple[Symbol, ...]:
@@ -52,12 +42,12 @@ class System:
     @cached_property
     def totals(self) -> list[dict[Symbol, Expr]]:
         """The conserved totals of all compartments."""
-        return self._totals(self.equations.compartments)
+        return unchanged(self.changes.values(), self.equations.compartments)
 
     @cached_property
     def live_totals(self) -> list[dict[Symbol, Expr]]:
         """Those without a pure sink. The last compartment of each is in no other."""
-        return self._totals(self.live)
+        return unchanged(self.changes.values(), self.live)
 
     @cached_property
     def coordinates(self) -> tuple[Symbol, ...]:
@@ -73,6 +63,20 @@ class System:
     def missing(self) -> list[Symbol]:
         return [symbol for symbol, it in self.parameters.items() if it.value is None]
 
+    def typical_values(self) -> dict[Symbol, float]:
+        """The params' values, with unremarkable ones for those that are 0, at an end of their range, or have none."""
+        values: dict[Symbol, float] = {}
+        for place, (symbol, param) in enumerate(self.parameters.items()):
+            share = 0.2 + 0.6 * ((place + 1) * _GOLDEN % 1)
+            ends = [end.xreplace({**self.values, **values}) for end in param.limits or ()]
+            if ends and all(sympy.S(end).is_finite and sympy.S(end).is_number for end in ends):
+                low, high = map(float, ends)
+                inside = param.value is not None and low < param.value < high
+                values[symbol] = self.values[symbol] if inside else low + share * (high - low)
+            else:
+                values[symbol] = param.value or share
+        return values
+
     def amount(self, total: Weights) -> Expr:
         return sympy.Add(*(weight * self.initial[it] for it, weight in total.items()))
 
@@ -87,14 +91,30 @@ class System:
         initial = {state: count.xreplace(values) for state, count in self.initial.items()}
         return replace(self, equations=self.equations.replaced(values), parameters=parameters, initial=initial)
 
-    def _totals(self, among: Sequence[Symbol]) -> list[dict[Symbol, Expr]]:
-        # Flows with the same rate fire together, as when a transfer is written as a loss and a gain.
+    @cached_property
+    def changes(self) -> dict[Expr, Counter[Symbol]]:
+        """What each term of the rates does. A term may be in several flows, as when births make up for deaths."""
         changes: dict[Expr, Counter[Symbol]] = {}
         for flow in self.equations.flows:
-            for term in sympy.Add.make_args(flow.rate):
+            for term in terms_of(flow.rate):
                 factor, rest = term.as_coeff_Mul(rational=True)
                 changes.setdefault(rest, Counter()).update({it: factor * n for it, n in flow.change.items()})
-        return unchanged(changes.values(), among)
+        return changes
+
+
+def pure_sinks(equations: Equations) -> tuple[Symbol, ...]:
+    """The compartments that some flow enters, that nobody leaves, and that no rate reads."""
+    flows = equations.flows
+    active = {it for flow in flows for it in (*flow.takes, *flow.rate.free_symbols)}
+    # Where a rate as written may turn negative, the compartment can settle, and so has a say in the equilibria.
+    active |= {it for flow in flows if flow.bare and _has_negative_term(flow.rate) for it in flow.gives}
+    fed = {it for flow in flows for it in flow.gives}
+    idle = tuple(it for it in equations.compartments if it in fed and it not in active)
+    return idle if len(idle) < len(equations.compartments) else ()
+
+
+def _has_negative_term(rate: Expr) -> bool:
+    return any(term.could_extract_minus_sign() for term in sympy.Add.make_args(rate))
 
 
 def unchanged(changes: Iterable[Mapping[Symbol, Expr | int]], among: Sequence[Symbol]) -> list[dict[Symbol, Expr]]:
@@ -120,7 +140,8 @@ def freeze(network: net.Network, at: float | None) -> System:
     starts = [algebra.node(it.value) for it in network.initials]
     draws = draws_of(algebra)
     initial = {symbol: with_mean_draws(it, draws) for symbol, it in zip(algebra.states, starts, strict=True)}
-    held = {symbol: initial.pop(symbol) for symbol in algebra.states if symbol not in set(equations.compartments)}
+    compartments = set(equations.compartments)
+    held = {symbol: initial.pop(symbol) for symbol in algebra.states if symbol not in compartments}
     counts = [Symbol(node.name) for node in network.nodes if isinstance(node, net.Firings)]
     read = _symbols_read(equations)
     equations = equations.replaced({TIME: exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)})
@@ -139,7 +160,7 @@ def freeze(network: net.Network, at: float | None) -> System:
     order = {name: place for place, name in enumerate(network.spec.families)}
     parameters = dict(sorted(parameters.items(), key=lambda pair: order[pair[0].name.partition("[")[0]]))
     families = {algebra.states[it]: network.state(it).family for it in network.compartments}
-    return System(at, equations, parameters, initial, families, _declared(algebra), tuple(notes))
+    return System(at, equations, pure_sinks(equations), parameters, initial, families, _declared(algebra), tuple(notes))
 
 
 def _limit_symbols(param: Parameter) -> set[Symbol]:

@@ -1,0 +1,174 @@
+"""A system's rates as numbers, and Newton's method for its steady states.
+
+In a steady state each timed arrow has a rate per head, which depends on the hazard of the other ways out. With those
+rates, timed arrows or none, the steady states are those of an ODE.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from sympy import Rational, Symbol
+
+from epidsl.analysis.program import Array, Floats, Program, slopes
+from epidsl.analysis.stays import StayLaws
+from epidsl.symbolic.system import System
+
+_ITERATIONS = 60
+_BALANCE = 1e-11
+_NEARLY_NOBODY = Rational(1, 10**25)
+
+
+class Dynamics:
+    """What does not depend on the params' values. A state has the live compartments."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        equations, live = system.equations, system.live
+        self.place = {symbol: row for row, symbol in enumerate(live)}
+        self.stays = equations.stays
+        variables = [*live, *(it.flux for stay in self.stays for it in stay.exits)]
+        self.flows = Program([flow.rate for flow in equations.flows], variables)
+        self.entries = Program([stay.entries for stay in self.stays], variables)
+        hazards = [it.hazard.xreplace({it.compartment: it.compartment + _NEARLY_NOBODY}) for it in self.stays]
+        self.hazards = Program(hazards, live)
+        self.laws = [StayLaws(stay.exits, equations.draws) for stay in self.stays]
+        self.initial = Program([system.initial[it] for it in live])
+        change = sparse.dok_array((len(live), len(equations.flows)))
+        for column, flow in enumerate(equations.flows):
+            for compartment in flow.change.keys() & self.place.keys():
+                change[self.place[compartment], column] = flow.change[compartment]
+        self.change = change.tocsr()
+        self.gross = abs(self.change)
+        weights = [[float(total.get(it, 0)) for it in live] for total in system.live_totals]
+        self.totals = np.array(weights).reshape(len(weights), len(live))
+        self.dependent = [self.place[list(total)[-1]] for total in system.live_totals]
+        self.independent = [self.place[it] for it in system.coordinates]
+
+    def reduced(self, jacobian: Floats) -> Floats:
+        """The Jacobian over the coordinates, with the others given by the conserved totals."""
+        kept, given = self.independent, self.dependent
+        follow = -self.totals[:, kept] / self.totals[range(len(given)), given][:, None]
+        return jacobian[np.ix_(kept, kept)] + jacobian[np.ix_(kept, given)] @ follow
+
+
+class Steady:
+    """The dynamics at given values of the params."""
+
+    def __init__(self, dynamics: Dynamics, values: Mapping[Symbol, float]) -> None:
+        self.dynamics = dynamics
+        self.flows = dynamics.flows.bind(values)
+        self.entries = dynamics.entries.bind(values)
+        self.hazards = dynamics.hazards.bind(values)
+        self.laws = [laws.at(values) for laws in dynamics.laws]
+        self.initial = dynamics.initial.numbers(values)
+        self.amounts = dynamics.totals @ self.initial
+
+    @cached_property
+    def scale(self) -> float:
+        return float(np.abs(self.initial).sum()) or 1.0
+
+    def exit_rates(self, x: Array) -> list[Array]:
+        """The rates per head of each stay's exits."""
+        rates = []
+        for law, hazard in zip(self.laws, self.hazards(x) if self.laws else (), strict=True):
+            level = np.ravel(hazard)[:1]
+            same = np.ndim(hazard) > 0 and (hazard == level).all()
+            rates.append(law.exit_rates(level if same else np.asarray(hazard)))
+        return rates
+
+    def extended(self, x: Array) -> Array:
+        """The state, followed by the steady flux of each timed arrow."""
+        place, stays = self.dynamics.place, self.dynamics.stays
+        fluxes = [rates * x[place[it.compartment]] for it, rates in zip(stays, self.exit_rates(x), strict=True)]
+        return np.concatenate([x, *fluxes]) if fluxes else x
+
+    def drift(self, x: Array) -> Array:
+        return self.dynamics.change @ self.flows(self.extended(x))
+
+    def residual(self, x: Floats) -> Floats:
+        """0 at an equilibrium that has the initial state's conserved totals, which take the place of some rows."""
+        residual = self.drift(x)
+        residual[self.dynamics.dependent] = self.dynamics.totals @ x - self.amounts
+        return residual
+
+    def jacobian(self, x: Floats) -> Floats:
+        """That of `residual`."""
+        jacobian = slopes(self.drift, x)
+        jacobian[self.dynamics.dependent] = self.dynamics.totals
+        return jacobian
+
+    def turnover(self, x: Floats, jacobian: Floats) -> Floats:
+        """The size of the terms that cancel in each row of the residual."""
+        through = self.dynamics.gross @ np.abs(self.flows(self.extended(x)))
+        through[self.dynamics.dependent] = 0
+        return through + np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.abs(x)
+
+    def balances(self, x: Floats, tolerance: float = _BALANCE) -> bool:
+        with np.errstate(all="ignore"):
+            residual = self.residual(x)
+            allowed = tolerance * self.turnover(x, self.jacobian(x))
+            return bool(np.isfinite(residual).all() and (np.abs(residual) <= allowed).all())
+
+    def polish(self, guess: Floats, positive: bool = False, per_head: bool = False) -> Floats | None:
+        """The equilibrium that Newton's method reaches, if any.
+
+        `positive` keeps the counts from falling below 0. `per_head` solves for growth rates, which avoids empty states.
+        """
+        x = np.array(guess, float)
+        with np.errstate(all="ignore"):
+            for _ in range(_ITERATIONS):
+                step = self._step(x, per_head)
+                if step is None:
+                    return None
+                size = np.abs(x).max(initial=0.0)
+                x = np.maximum(x + step, x * (0.2 if per_head else 1e-3)) if positive else x + step
+                if np.abs(x).max(initial=0.0) > 1e12 * max(self.scale, 1e6):
+                    return None
+                small = np.abs(step) <= 1e-9 * np.abs(x) + 1e-14 * max(size, self.scale)
+                if small.all() and (found := self._settled(x)) is not None:
+                    return found
+            return self._settled(x)
+
+    def _step(self, x: Floats, per_head: bool) -> Floats | None:
+        residual = self.residual(x)
+        if not residual.any():
+            return residual
+        jacobian = self.jacobian(x)
+        # An empty compartment that nothing enters stays exactly empty.
+        empty = (x == 0) & (residual == 0)
+        while (entered := empty & (jacobian[:, ~empty] != 0).any(axis=1)).any():
+            empty &= ~entered
+        if per_head:
+            rows = [row for row in self.dynamics.independent if x[row] > 0]
+            jacobian[rows, rows] -= residual[rows] / x[rows]
+        matrix = jacobian[np.ix_(~empty, ~empty)]
+        if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
+            return None
+        step = np.zeros_like(x)
+        step[~empty] = -solved(matrix, residual[~empty], x[~empty])
+        return step
+
+    def _settled(self, x: Floats) -> Floats | None:
+        """The state, with what is only rounding away from 0 made 0, if it is an equilibrium."""
+        size = max(np.abs(x).max(initial=0.0), self.scale)
+        for least in (1e-8, 1e-13, 0.0):
+            tiny = np.abs(x) < least * size
+            if (tiny.any() or not least) and self.balances(cleaned := np.where(tiny, 0.0, x) + 0.0):
+                return cleaned
+        return None
+
+
+def equilibrated(matrix: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+    """The matrix in units of the counts and with rows of one size, then those units and the rows' sizes."""
+    units = np.maximum(np.abs(x), 1e-6 * np.abs(x).max(initial=0.0)) if x.any() else np.ones_like(x)
+    rows = np.abs(matrix * units).max(axis=1, initial=0.0)
+    rows[rows == 0] = 1
+    return matrix * units / rows[:, None], units, rows
+
+
+def solved(matrix: Floats, target: Floats, x: Floats) -> Floats:
+    """The least change of the state `x` that the matrix takes nearest to the target."""
+    scaled, units, rows = equilibrated(matrix, x)
+    return units * np.linalg.lstsq(scaled, target / rows, rcond=1e-14)[0]

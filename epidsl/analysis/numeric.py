@@ -1,0 +1,152 @@
+"""A model's equilibria, their stability and R0 by numbers alone: built once, then quick at any values of the params."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import numpy as np
+from sympy import Symbol
+
+from epidsl.analysis.dynamics import Dynamics, Steady
+from epidsl.analysis.generation import Generations, NextGeneration, strains_of
+from epidsl.analysis.infection import find_infection
+from epidsl.analysis.program import Floats
+from epidsl.analysis.records import Kind
+from epidsl.analysis.search import continuum, search, settle
+from epidsl.analysis.spectrum import Spectrum, spectrum
+from epidsl.diagnostics.errors import ModelError
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.model.network import Network
+from epidsl.symbolic.system import System, freeze
+
+MOST_COMPARTMENTS = 1500
+
+
+def frozen(network: Network, at: float | None) -> System:
+    """Raises `ModelError` for a model that cannot be analysed."""
+    size = len(network.compartments)
+    if not 0 < size <= MOST_COMPARTMENTS:
+        message = f"stability needs from 1 to {MOST_COMPARTMENTS:,} compartments, and the model has {size:,}"
+        raise ModelError([Diagnostic("E1004", message, None, "analyse it with smaller indices, or one group alone")])
+    return freeze(network, at)
+
+
+class NumericSystem:
+    """A state is an array over `compartments`, which leaves out the pure sinks."""
+
+    def __init__(self, model: Network | System, at: float | None = None) -> None:
+        self.system = system = model if isinstance(model, System) else frozen(model, at)
+        self.infection = find_infection(system)
+        self.dynamics = Dynamics(system)
+        self.healthy = Dynamics(self.infection.healthy)
+        self.generation = NextGeneration(system, self.infection)
+        self.compartments = tuple(it.name for it in system.live)
+        self.infected = [self.dynamics.place[it] for it in self.infection.compartments]
+        self.uninfected = [self.dynamics.place[it] for it in self.infection.healthy.live]
+
+    def at(self, changes: Mapping[str, float] | None = None) -> "Snapshot":
+        """With these params, by name, changed from the model's values. All must then have one."""
+        return Snapshot(self, {**self.system.values, **{Symbol(name): it for name, it in (changes or {}).items()}})
+
+    @cached_property
+    def typical(self) -> Generations:
+        """F and V with every entry that is ever other than 0."""
+        snapshot = Snapshot(self, self.system.typical_values())
+        x = np.random.default_rng(0).uniform(0.5, 1, len(self.compartments))
+        x *= max(snapshot.scale, 1.0) / len(x)
+        x[self.infected] = 0
+        return snapshot.generations(x)
+
+    @cached_property
+    def strains(self) -> list[list[int]]:
+        """Each as places among the infected compartments."""
+        return strains_of(self.typical) if self.infected else []
+
+
+class Snapshot(Steady):
+    """The system at one set of values. `residual`, `jacobian` and `polish` are those of `Steady`."""
+
+    def __init__(self, model: NumericSystem, values: Mapping[Symbol, float]) -> None:
+        super().__init__(model.dynamics, values)
+        self.model, self.values = model, values
+        self.compartments = model.compartments
+
+    @cached_property
+    def healthy(self) -> Steady:
+        return Steady(self.model.healthy, self.values)
+
+    def feasible(self, x: Floats) -> bool:
+        return bool((x >= 0).all())
+
+    def kind(self, x: Floats) -> Kind:
+        infected = self.model.infected
+        return "other" if not infected else "endemic" if x[infected].any() else "disease-free"
+
+    def equilibria(self, starts: Iterable[Floats] = (), effort: float = 1.0) -> list[Floats]:
+        """The feasible equilibria that the `starts` lead to or a search finds, the disease-free first.
+
+        With no `effort` there is no search. One point stands for a continuum.
+        """
+        starts, model = list(starts), self.model
+        if not model.infected:
+            return sorted(search(self, starts, [], effort), key=tuple)
+        guesses = [it[model.uninfected] for it in starts if self.kind(it) == "disease-free"]
+        if self.disease_free is not None:
+            guesses.insert(0, self.disease_free[model.uninfected])
+        healthy = [self.embedded(it) for it in search(self.healthy, guesses, [], effort / 2)]
+        free = [it for it in healthy if self.balances(it)]
+        strains = [[model.infected[row] for row in strain] for strain in model.strains]
+        seeded = [*starts, *(self._invaded(strains) if effort >= 1 else ())]
+        others = search(self, seeded, strains, effort, lambda x: self.kind(x) == "endemic" or not free)
+        return free + sorted(others, key=lambda x: (tuple(x[model.infected] == 0), x[model.infected].sum()))
+
+    def _invaded(self, strains: list[list[int]]) -> list[Floats]:
+        """Where each of a few strains leads on its own."""
+        ends = []
+        for strain in strains if self.disease_free is not None and len(strains) <= 4 else ():
+            start = np.array(self.disease_free)
+            start[strain] = 1e-3 * (start.sum() or 1.0) / len(start)
+            ends.append(settle(self, start))
+        return [it for it in ends if it is not None]
+
+    def embedded(self, uninfected: Floats) -> Floats:
+        x = np.zeros(len(self.compartments))
+        x[self.model.uninfected] = uninfected
+        return x
+
+    def continuum(self, x: Floats) -> int:
+        """The dimension of the set of equilibria that `x` stands for."""
+        if self.kind(x) != "disease-free" or self.model.infection.imports:
+            return continuum(self, x)
+        shared = self.dynamics.totals[:, self.model.uninfected]
+        released = len(self.model.healthy.totals) - (np.linalg.matrix_rank(shared) if shared.size else 0)
+        return int(released) + continuum(self.healthy, x[self.model.uninfected])
+
+    def spectrum(self, x: Floats) -> Spectrum:
+        return spectrum(self, x, self.continuum(x))
+
+    @cached_property
+    def disease_free(self) -> Floats | None:
+        """The equilibrium that R0 is taken at: where the initial state leads without infection or imports."""
+        found = settle(self.healthy, self.healthy.initial)
+        if found is None or self.is_empty(self.embedded(found)):
+            others = search(self.healthy, [], [], 0.25)
+            found = next((it for it in others if not self.is_empty(self.embedded(it))), found)
+        return None if found is None else self.embedded(found)
+
+    def is_empty(self, x: Floats) -> bool:
+        """Whether everybody is where nobody leaves."""
+        leaving = {
+            it for flow in self.model.system.equations.flows for it in flow.change if flow.bare or it in flow.takes
+        }
+        rows = [row for row in self.model.uninfected if self.model.system.live[row] in leaving]
+        return bool(rows) and not x[rows].any()
+
+    def generations(self, x: Floats) -> Generations:
+        return self.model.generation.at(self, self.values, x)
+
+    def r0(self) -> float | None:
+        """None where the model has no infection, or no disease-free equilibrium with anybody in it."""
+        if not self.model.infected or self.disease_free is None or self.is_empty(self.disease_free):
+            return None
+        generations = self.generations(self.disease_free)
+        return None if generations.fault else generations.radius

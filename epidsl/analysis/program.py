@@ -1,0 +1,166 @@
+"""Evaluates many sympy expressions at once on arrays, with their derivatives.
+
+Derivatives are by the complex step, which is exact to rounding. numpy orders complex numbers by their real parts
+first, so at a kink the step gives the derivative towards larger counts.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+from sympy import Basic, Symbol
+
+Floats = NDArray[np.float64]
+Array = NDArray[Any]
+Function = Callable[[Array], Array]
+
+_STEP = 1e-40
+
+
+def _product(*factors: Any) -> Any:
+    return reduce(operator.mul, factors)
+
+
+def _quotient(*factors: Any) -> Any:
+    """0/0 in a rate is 0."""
+    result = _product(*factors)
+    if np.isfinite(result).all():
+        return result
+    return np.where(reduce(np.logical_or, [factor == 0 for factor in factors]), 0.0, result)
+
+
+def _cases(*values_and_conditions: Any) -> Any:
+    result: Any = np.nan
+    for place in range(len(values_and_conditions) - 2, -1, -2):
+        result = np.where(values_and_conditions[place + 1], values_and_conditions[place], result)
+    return result
+
+
+def _gamma(value: Any) -> Any:
+    from scipy.special import gamma
+
+    return gamma(value)
+
+
+_OPERATIONS: dict[Any, Callable[..., Any]] = {
+    sympy.Add: lambda *terms: reduce(operator.add, terms),
+    sympy.Mul: _product,
+    sympy.Pow: np.power,
+    sympy.Piecewise: _cases,
+    sympy.exp: np.exp,
+    sympy.log: np.log,
+    sympy.sin: np.sin,
+    sympy.cos: np.cos,
+    sympy.tan: np.tan,
+    sympy.cot: lambda a: 1 / np.tan(a),
+    sympy.tanh: np.tanh,
+    sympy.gamma: _gamma,
+    sympy.re: lambda a: a,
+    sympy.Abs: lambda a: np.where(a < 0, -a, a),
+    sympy.floor: lambda a: np.floor(np.real(a)),
+    sympy.ceiling: lambda a: np.ceil(np.real(a)),
+    sympy.Mod: lambda a, b: a - b * np.floor(np.real(a / b)),
+    sympy.Min: lambda *values: reduce(np.minimum, values),
+    sympy.Max: lambda *values: reduce(np.maximum, values),
+    sympy.Lt: np.less,
+    sympy.Le: np.less_equal,
+    sympy.Gt: np.greater,
+    sympy.Ge: np.greater_equal,
+    sympy.Eq: lambda a, b: np.real(a) == np.real(b),
+    sympy.Ne: lambda a, b: np.real(a) != np.real(b),
+    sympy.And: lambda *values: reduce(np.logical_and, values),
+    sympy.Or: lambda *values: reduce(np.logical_or, values),
+    sympy.Not: np.logical_not,
+    sympy.ITE: np.where,
+}
+
+
+class Program:
+    """Any symbol that is not among the `variables` is a param."""
+
+    def __init__(self, outputs: Iterable[Basic], variables: Sequence[Symbol] = ()) -> None:
+        self._places: dict[Basic, int] = {symbol: place for place, symbol in enumerate(variables)}
+        self._count = len(variables)
+        self._varying = set(range(self._count))
+        self._start: list[Any] = [None] * self._count
+        self._params: dict[Symbol, int] = {}
+        self._once: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._each_time: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._outputs = [self._place(sympy.S(output)) for output in outputs]
+
+    @property
+    def size(self) -> int:
+        return len(self._start)
+
+    def _place(self, expr: Basic) -> int:
+        if expr in self._places:
+            return self._places[expr]
+        parts = [part for pair in expr.args for part in pair] if isinstance(expr, sympy.Piecewise) else expr.args
+        operands = [self._place(part) for part in parts]
+        place = self._places[expr] = len(self._start)
+        self._start.append(None)
+        if expr.is_Symbol:
+            self._params[expr] = place
+        elif not operands:
+            self._start[place] = _number(expr)
+        else:
+            divides = expr.is_Mul and any(part.is_Pow and part.exp.is_negative for part in parts)
+            step = (place, _quotient if divides else _OPERATIONS.get(expr.func, lambda *_: np.nan), operands)
+            if self._varying.isdisjoint(operands):
+                self._once.append(step)
+            else:
+                self._varying.add(place)
+                self._each_time.append(step)
+        return place
+
+    def bind(self, values: Mapping[Symbol, float]) -> Function:
+        """A function from the variables to the outputs, both along the first axis."""
+        known = list(self._start)
+        for symbol, place in self._params.items():
+            known[place] = np.float64(values[symbol])
+        _run(self._once, known)
+
+        def evaluate(variables: Array) -> Array:
+            slots = list(known)
+            slots[: self._count] = variables
+            _run(self._each_time, slots)
+            results = np.empty((len(self._outputs), *variables.shape[1:]), variables.dtype)
+            for row, place in enumerate(self._outputs):
+                results[row] = slots[place]
+            return results
+
+        return evaluate
+
+    def numbers(self, values: Mapping[Symbol, float]) -> Floats:
+        """The outputs of a program without variables."""
+        return self.bind(values)(np.empty(0))
+
+
+def _run(steps: Sequence[tuple[int, Callable[..., Any], list[int]]], slots: list[Any]) -> None:
+    with np.errstate(all="ignore"):
+        for place, operation, operands in steps:
+            slots[place] = operation(*[slots[operand] for operand in operands])
+
+
+def _number(atom: Basic) -> Any:
+    if atom in (sympy.true, sympy.false):
+        return np.bool_(bool(atom))
+    return np.float64(float(atom) if atom.is_extended_real else np.inf if atom is sympy.zoo else np.nan)
+
+
+def value_of(expr: Basic, values: Mapping[Symbol, float]) -> float | None:
+    """None if a param has no value, or the result is no finite real number. A condition is 1 or 0."""
+    if not expr.free_symbols <= values.keys():
+        return None
+    value = float(Program([expr]).numbers(values)[0])
+    return value + 0.0 if np.isfinite(value) else None
+
+
+def slopes(function: Function, point: Floats) -> Floats:
+    """The Jacobian of the function at the point."""
+    with np.errstate(all="ignore"):
+        return function(point[:, None] + 1j * _STEP * np.eye(len(point))).imag / _STEP

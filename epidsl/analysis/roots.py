@@ -1,0 +1,152 @@
+"""The rightmost roots of a characteristic function.
+
+A bound on the function confines the roots to the right of a line to a box. The argument principle counts them, and
+Newton's method, from ever more starting points, finds them until the count is met.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.analysis.characteristic import Characteristic
+from epidsl.analysis.program import Array
+
+Logarithm = Callable[[Array], Array]
+
+_WANTED = 3
+# The most radians that the longest delay may turn through along the box.
+_MOST_TURNING = 2000.0
+_MOST_POINTS = 60_000
+
+
+@dataclass(frozen=True)
+class Roots:
+    """If `sure`, they are all that lie to the right of `edge`. With `hidden_growth`, one right of 0 was missed."""
+
+    roots: tuple[complex, ...]
+    edge: float
+    error: float
+    sure: bool
+    hidden_growth: bool
+
+
+def rightmost_roots(part: Characteristic) -> Roots:
+    delay = sum(sorted(stay.law.span for stay in part.stays)[-4:])
+    pace = 1 / max(stay.law.mean for stay in part.stays)
+    zeros = _count_near(part.log_determinant, 0j, 1e-6 * pace)
+
+    def logarithm(growth: Array) -> Array:
+        return part.log_determinant(growth) - zeros * np.log(growth)
+
+    edge, radius, bounded, count = _box(part, logarithm, delay, pace)
+    roots: list[complex] = []
+    for density in (1, 3, 9):
+        if count is not None and len(roots) >= count:
+            break
+        found = _newton(logarithm, _seeds(edge, radius, delay, pace, density), edge, radius, pace)
+        roots = _distinct([*roots, *found], pace)
+        if count is not None and len(roots) < count:
+            roots = _with_multiplicity(logarithm, roots, pace)
+    sure = bounded and count == len(roots)
+    growing = None if sure else _count_within(logarithm, 1e-5 * pace, radius, delay)
+    hidden = not sure and growing != sum(root.real > 1e-5 * pace for root in roots)
+    error = pace * max(1e-8, *(10 * stay.law.error for stay in part.stays))
+    return Roots((*roots, *[0j] * zeros), edge, error, sure, hidden)
+
+
+def _box(
+    part: Characteristic, logarithm: Logarithm, delay: float, pace: float
+) -> tuple[float, float, bool, int | None]:
+    """Moves the left edge out until it has a few roots to its right, or can go no further."""
+    limit = min(stay.law.reach + stay.hazard for stay in part.stays)
+    depth, box = min(0.0937 * pace, limit), None
+    while True:
+        radius = 2 * max(depth, pace)
+        while not (bounded := part.gain(-depth, radius) < 1) and radius * delay < _MOST_TURNING:
+            radius *= 1.5
+        if box and box[2] and not bounded:
+            return box
+        count = _count_within(logarithm, -depth, radius, delay)
+        if count is not None or box is None:
+            box = (-depth, radius, bounded, count)
+        if depth >= limit or (count or 0) >= _WANTED or not bounded:
+            return box
+        depth = min(depth * 1.9, limit)
+
+
+def _turning(logarithm: Logarithm, path: Array) -> float | None:
+    """The change of the argument along the path, which is refined until no step is in doubt."""
+    values = logarithm(path)
+    for _ in range(40):
+        steps = np.diff(values)
+        turns = (steps.imag + np.pi) % (2 * np.pi) - np.pi
+        if not np.isfinite(steps).all() or len(path) > _MOST_POINTS:
+            return None
+        coarse = np.flatnonzero(np.hypot(steps.real, turns) > 0.7)
+        if not len(coarse):
+            return float(turns.sum())
+        middles = (path[coarse] + path[coarse + 1]) / 2
+        path, values = np.insert(path, coarse + 1, middles), np.insert(values, coarse + 1, logarithm(middles))
+    return None
+
+
+def _count_near(logarithm: Logarithm, centre: complex, radius: float) -> int:
+    turning = _turning(logarithm, centre + radius * np.exp(2j * np.pi * np.linspace(0, 1, 65)))
+    return max(0, round((turning or 0) / (2 * np.pi)))
+
+
+def _count_within(logarithm: Logarithm, edge: float, radius: float, delay: float) -> int | None:
+    """Roots come in conjugate pairs, so the upper half of the box's boundary is enough."""
+    even = np.linspace(0, radius, 24 + int(2 * radius * delay))
+    heights = np.union1d(even, np.geomspace(abs(edge) / 8, radius, 40))
+    top = np.union1d(np.linspace(edge, radius, 24), edge + np.geomspace(0.1 / delay, radius - edge, 24))
+    path = np.concatenate(
+        [radius + 1j * np.linspace(0, radius, 24), top[::-1] + 1j * radius, edge + 1j * heights[::-1]]
+    )
+    turning = _turning(logarithm, path)
+    return None if turning is None else round(turning / np.pi)
+
+
+def _seeds(edge: float, radius: float, delay: float, pace: float, density: int) -> Array:
+    heights = np.linspace(0, radius, density * min(200, 4 + int(radius * delay / 3)))[1:]
+    heights = np.concatenate([heights, np.geomspace(1e-3 * pace, radius, 6 * density)])
+    widths = np.concatenate(
+        [np.linspace(edge, 0, 3 * density + 1)[:-1], np.geomspace(1e-3 * pace, radius, 5 * density)]
+    )
+    lines = [edge / 2] if density == 1 else [0.8 * edge, 0.1 * edge, pace]
+    return np.concatenate([widths + 0j, widths * (1 + 1j), *(line + 1j * heights for line in lines)])
+
+
+def _newton(logarithm: Logarithm, points: Array, edge: float, radius: float, pace: float) -> list[complex]:
+    found: list[complex] = []
+    with np.errstate(all="ignore"):
+        for _ in range(60):
+            size = np.abs(points) + 1e-2 * pace
+            here, beside = np.split(logarithm(np.concatenate([points, points + 1e-7 * size])), 2)
+            step = np.where(np.isneginf(here.real), 0, -1e-7 * size / np.expm1(beside - here))
+            points = points + step / np.maximum(1, np.abs(step) / (size + pace))
+            done = np.abs(step) < 1e-10 * size
+            found += points[done].tolist()
+            points = points[~done & (points.real > 1.1 * edge - pace) & (np.abs(points) < 2 * radius)]
+            if not len(points):
+                break
+        else:
+            # At a multiple root the steps never get that small.
+            found += [point for point in _distinct(points.tolist(), pace) if _count_near(logarithm, point, 1e-5 * pace)]
+    return [root for root in found if root.real > edge]
+
+
+def _distinct(roots: list[complex], pace: float) -> list[complex]:
+    """Each once, with its conjugate."""
+    upper: list[complex] = []
+    for root in roots:
+        near = 1e-6 * (abs(root) + pace)
+        root = complex(root.real, abs(root.imag) if abs(root.imag) > near else 0.0)
+        if all(abs(root - other) > near for other in upper):
+            upper.append(root)
+    return upper + [root.conjugate() for root in upper if root.imag]
+
+
+def _with_multiplicity(logarithm: Logarithm, roots: list[complex], pace: float) -> list[complex]:
+    return [root for root in roots for _ in range(max(1, _count_near(logarithm, root, 1e-5 * (abs(root) + pace))))]

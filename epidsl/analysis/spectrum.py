@@ -1,0 +1,110 @@
+"""The eigenvalues at an equilibrium, or with timed arrows its characteristic roots, and the verdict."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from epidsl.analysis.characteristic import Characteristic
+from epidsl.analysis.dynamics import Steady, solved
+from epidsl.analysis.program import Array, Floats, slopes
+from epidsl.analysis.records import Verdict
+from epidsl.analysis.roots import rightmost_roots
+
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """`roots` are the rightmost first, without the zeros of conserved totals and of a continuum."""
+
+    roots: tuple[complex, ...]
+    verdict: Verdict
+    notes: tuple[str, ...] = ()
+
+
+def blocks_of(pattern: Array) -> list[list[int]]:
+    """The diagonal blocks of a matrix, in the order of their first rows, once it is made block triangular."""
+    graph = nx.DiGraph()
+    graph.add_nodes_from(range(len(pattern)))
+    graph.add_edges_from(np.argwhere(pattern).tolist())
+    return sorted(map(sorted, nx.strongly_connected_components(graph)))
+
+
+def spectrum(steady: Steady, x: Floats, continuum: int) -> Spectrum:
+    with np.errstate(all="ignore"):
+        jacobian = slopes(steady.drift, x)
+        if not np.isfinite(jacobian).all() or np.abs(jacobian).max(initial=0.0) > 1e15:
+            return Spectrum((), "marginal", ("A rate has no finite derivative here, so linearisation cannot decide.",))
+        if steady.laws:
+            return _with_delays(steady, x, continuum + len(steady.dynamics.dependent))
+        matrix, doubt = steady.dynamics.reduced(jacobian), _doubt(steady, x, jacobian)
+    found = [it for block in blocks_of(matrix != 0) for it in _eigenvalues(matrix, doubt, block)]
+    return _judged(found, continuum)
+
+
+def _doubt(steady: Steady, x: Floats, jacobian: Floats) -> Floats:
+    """How far rounding, in the state and in the rates, may have moved each entry of the reduced Jacobian."""
+    dynamics, pinned = steady.dynamics, steady.jacobian(x)
+    signs = np.random.default_rng(0).uniform(0.5, 1, len(x)) * (-1) ** np.arange(len(x))
+    shift = solved(pinned, _ROUNDING * signs * steady.turnover(x, pinned), x) + 10 * _ROUNDING * signs * x
+    shift[x == 0] = 0
+    moved = [np.abs(dynamics.reduced(slopes(steady.drift, x + side * shift) - jacobian)) for side in (1, -1)]
+    gross = dynamics.gross @ np.abs(slopes(steady.flows, x))
+    kept = np.ix_(dynamics.independent, dynamics.independent)
+    return np.nan_to_num(np.maximum(*moved)) + _ROUNDING * (gross[kept] + np.abs(dynamics.reduced(gross)))
+
+
+def _eigenvalues(matrix: Floats, doubt: Floats, block: list[int]) -> list[tuple[complex, float]]:
+    """Each with a bound on its error."""
+    from scipy.linalg import eig, matrix_balance
+
+    part, (units, _) = matrix_balance(matrix[np.ix_(block, block)], permute=False, separate=True)
+    size = np.linalg.norm(part)
+    error = np.linalg.norm(doubt[np.ix_(block, block)] * units / units[:, None]) + 1e-15 * size
+    values, left, right = eig(part, left=True)
+    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)
+    # A double eigenvalue moves by the root of a disturbance, however badly it is conditioned.
+    errors = np.minimum(error / overlap, max(error, np.sqrt(error * size)))
+    return list(zip(map(complex, values), map(float, errors), strict=True))
+
+
+def _judged(found: list[tuple[complex, float]], zeros: int, notes: tuple[str, ...] = ()) -> Spectrum:
+    found = sorted(found, key=lambda it: abs(it[0]))[zeros:]
+    verdict: Verdict = "stable"
+    if any(root.real > error for root, error in found):
+        verdict = "unstable"
+    elif any(root.real >= -error for root, error in found):
+        verdict = "marginal"
+    roots = sorted((root + 0.0 for root, _ in found), key=lambda root: (-root.real, -root.imag))
+    return Spectrum(tuple(roots), verdict, notes)
+
+
+def _with_delays(steady: Steady, x: Floats, zeros: int) -> Spectrum:
+    whole = Characteristic.at(steady, x)
+    found: list[tuple[complex, float]] = []
+    edge, sure, hidden_growth = -np.inf, True, False
+    for block in blocks_of(whole.pattern):
+        part = whole.part(block)
+        if not part.stays:
+            found += _eigenvalues(whole.rates, whole.doubt, block)
+        elif len(block) > 1 or whole.pattern[block[0], block[0]]:
+            located = rightmost_roots(part)
+            found += [(root, located.error) for root in located.roots]
+            edge, sure = max(edge, located.edge), sure and located.sure
+            hidden_growth |= located.hidden_growth
+    notes = []
+    if edge > -np.inf:
+        found = [it for it in found if it[0].real > edge]
+        counted = (
+            f"The roots listed are all that have a real part above {edge:.4g}, as the argument principle confirms."
+        )
+        notes.append(
+            counted if sure else "The roots come from a search; it is not proved that none lies further right."
+        )
+    result = _judged(found, zeros, tuple(notes))
+    if hidden_growth and result.verdict == "stable":
+        return Spectrum(
+            result.roots, "marginal", (*notes, "Some roots were not located, and may lie to the right of 0.")
+        )
+    return result
