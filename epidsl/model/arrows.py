@@ -1,4 +1,4 @@
-"""Reads arrows."""
+"""Reads arrows and differential equations."""
 
 from dataclasses import replace
 from functools import partial
@@ -42,6 +42,18 @@ def read_arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
         message = "in discrete time an arrow is '->' with one reactant or none, and '@' is a probability per step"
         raise Fault("E0701", node.span, message, "put the others in the probability: 'S -> I @ 1 - (1 - p)^I'")
     return arrow
+
+
+def read_equation(reader: Reader, node: tree.Equation, discrete: bool) -> Arrow:
+    if discrete:
+        fix = "remove 'discrete', or change the value with 'set' in a phase"
+        raise Fault("E0701", node.span, "a differential equation needs continuous time", fix)
+    target, value = reader.found.together(
+        lambda: reader.member(node.target, "var", "compartment"), lambda: reader.formula(node.value, usage.RATE)
+    )
+    repeat = repeat_over(reader, [target], node.where)
+    check_bound(value, repeat.indices)
+    return Arrow(node.span, repeat, None, (), (Term(1, target),), (), "as written", value, is_equation=True)
 
 
 def _label(reader: Reader, node: tree.Reference) -> Formula:

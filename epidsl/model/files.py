@@ -1,5 +1,6 @@
 """Finds a model's text."""
 
+from dataclasses import dataclass, field
 from os import PathLike, fspath
 from pathlib import Path
 
@@ -8,6 +9,25 @@ from epidsl.diagnostics.collector import suggest
 from epidsl.diagnostics.errors import FileError, ModelError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import read_text
+
+
+@dataclass(frozen=True, eq=False)
+class Converted(Source):
+    """Text that was made from another file, into which messages then point.
+
+    `places` has the line and column in `original` of each line of the text; `warnings` are those of the conversion.
+    """
+
+    original: Source = field(repr=False)
+    places: tuple[tuple[int, int], ...] = field(repr=False)
+    warnings: tuple[Diagnostic, ...]
+
+    @property
+    def lines(self) -> list[str]:
+        return self.original.lines
+
+    def locate(self, offset: int) -> tuple[int, int]:
+        return self.places[super().locate(offset)[0] - 1]
 
 
 def open_model(name: str | PathLike[str]) -> tuple[Source, Path]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from epidsl.diagnostics.collector import Collector, listing, suggest
 from epidsl.diagnostics.records import Source
-from epidsl.model.checks.rates import check_branches, check_rates
+from epidsl.model.checks.rates import check_branches, check_equations, check_rates
 from epidsl.model.checks.reach import check_reach
 from epidsl.model.checks.stays import check_stays
 from epidsl.model.expand import expand
+from epidsl.model.files import Converted
 from epidsl.model.network import Network
 from epidsl.model.resolve import resolve, resolve_settings
 from epidsl.model.spec import Spec
@@ -20,6 +21,8 @@ from epidsl.syntax.parser import parse_document
 
 def read_spec(source: Source, folder: Path, found: Collector) -> Spec:
     """`folder` is where the model's tables are. The spec is whole only if `found` has no errors."""
+    for warning in source.warnings if isinstance(source, Converted) else ():
+        found.add(warning)
     return resolve(parse_document(source, found), folder, found)
 
 
@@ -34,6 +37,7 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         network = expand(spec, assignments, found)
         check_rates(network, found)
         check_branches(network, found)
+        check_equations(network, found)
         check_stays(network, found)
         found.raise_if_failed()
         check_reach(network, found)

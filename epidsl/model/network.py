@@ -232,6 +232,12 @@ class Network:
     def compartments(self) -> list[int]:
         return [node for node in range(self.time) if self.state(node).is_compartment]
 
+    @property
+    def flowing(self) -> list[int]:
+        """The states that have a derivative: the compartments, and the vars with an equation."""
+        driven = {state for it in self.transitions if it.arrow.is_equation for state in it.outcomes[0].products}
+        return sorted(driven.union(self.compartments))
+
     def constant(self, node: int | None) -> float | None:
         """The node's value, if it is known before a run."""
         found = None if node is None else self.nodes[node]

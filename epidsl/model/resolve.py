@@ -9,7 +9,7 @@ import sympy
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, Made, suggest
 from epidsl.diagnostics.records import Source, Span
 from epidsl.model import declarations, events, usage
-from epidsl.model.arrows import read_arrow
+from epidsl.model.arrows import read_arrow, read_equation
 from epidsl.model.names import Names, duplicate
 from epidsl.model.reader import Reader
 from epidsl.model.repeats import check_bound, repeat_over
@@ -66,6 +66,7 @@ class _Resolver:
         phases = self._phases(discrete)
         arrows = self._each(tree.Arrow, lambda node: read_arrow(self._reader, node, discrete))
         arrows += [arrow for phase in phases for arrow in phase.arrows]
+        arrows += self._each(tree.Equation, lambda node: read_equation(self._reader, node, discrete))
         sound = set(order)
         spec = Spec(
             source=self._document.source,

@@ -131,7 +131,10 @@ class Branch:
 @dataclass(frozen=True, eq=False)
 class Arrow:
     """`value` is a rate or a probability per step; for a timed arrow, in which `TIME` is the moment of entry, it is
-    the length of the stay or, where the entry is no term of it, the moment of leaving."""
+    the length of the stay or, where the entry is no term of it, the moment of leaving.
+
+    An equation `x' = value` is an arrow `0 => x` whose rate may be negative, and whose product may be a var.
+    """
 
     span: Span
     repeat: Repeat
@@ -141,6 +144,7 @@ class Arrow:
     branches: tuple[Branch, ...]
     kind: Literal["mass action", "as written", "stay", "leaving time"]
     value: Formula
+    is_equation: bool = False
 
     @property
     def timed(self) -> bool:
@@ -237,6 +241,10 @@ class Spec:
     @property
     def discrete(self) -> bool:
         return self.timeline is not None and self.timeline.discrete
+
+    @property
+    def equations(self) -> list[Arrow]:
+        return [arrow for arrow in self.arrows if arrow.is_equation]
 
     def of_kind(self, *kinds: Kind) -> list[Family]:
         return [family for family in self.families.values() if family.kind in kinds]

@@ -161,6 +161,9 @@ class TreeBuilder:
         branches = tuple(part for part in outcome if isinstance(part, tree.Branch))
         return tree.Arrow(span, label, reactants, entry, sign.type == "MASS_ACTION", products, branches, value, where)
 
+    def _equation(self, span: Span, target: tree.Reference, _sign: Token, value: Any, where: Any) -> tree.Equation:
+        return tree.Equation(span, target, value, where)
+
     def _at(self, span: Span, *times: tree.Expression) -> tree.At:
         return tree.At(span, times)
 

@@ -7,7 +7,7 @@ from lark import Token
 
 from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.records import Source, Span
-from epidsl.syntax.layout import ARROWS
+from epidsl.syntax.layout import FLOWS
 
 RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
 
@@ -64,7 +64,7 @@ def unexpected(source: Source, tokens: Sequence[Token], position: int, fitting: 
     first = tokens[0]
     if position < len(tokens) and tokens[position].type == "STRAY":
         return _stray(source, tokens[position])
-    if statement and first.type == "NAME" and not any(token.type in ARROWS for token in tokens):
+    if statement and first.type == "NAME" and not any(token.type in FLOWS for token in tokens):
         otherwise = "start with a word such as 'param', 'compartment' or 'let', or write an arrow: 'S -> I @ rate'"
         starts_a_declaration = len(tokens) > 1 and tokens[1].type not in ("EQUALS", "PLUS", "LSQB", "COLON")
         fix = suggest(first, _FIRST_WORDS, otherwise) if starts_a_declaration else otherwise

@@ -7,7 +7,8 @@ from lark import Token
 
 CLOSING = {"LPAR": "RPAR", "LSQB": "RSQB", "LBRACE": "RBRACE"}
 ARROWS = {"MASS_ACTION", "AS_WRITTEN"}
-_CONTINUES_THE_LINE = ARROWS | {
+FLOWS = ARROWS | {"PRIME_EQUALS"}
+_CONTINUES_THE_LINE = FLOWS | {
     *("COMMA", "COMMERCIAL_AT", "PLUS", "MINUS", "TIMES", "SLASH", "_POWER", "AND", "OR"),
     *("LESS", "GREATER", "AT_MOST", "AT_LEAST", "EQUAL", "UNEQUAL", "PLUS_EQUALS", "MINUS_EQUALS"),
 }
@@ -66,7 +67,7 @@ def _starts_afresh(tokens: Sequence[Token], position: int) -> bool:
 
 
 def within_arrows(tokens: Sequence[Token]) -> list[bool]:
-    """For each token, whether its line holds an arrow. An arrow uses no keyword but the reserved ones."""
+    """For each token, whether its line holds an arrow or an equation, which use no keyword but the reserved ones."""
     marks: list[bool] = []
     start, in_branch = 0, False
     for position, token in enumerate(tokens):
@@ -76,6 +77,6 @@ def within_arrows(tokens: Sequence[Token]) -> list[bool]:
             in_branch = False
         elif token.type in ("NEWLINE", "LBRACE", "RBRACE", "SEMICOLON") or position == len(tokens) - 1:
             line = tokens[start : position + 1]
-            marks += [any(part.type in ARROWS for part in line)] * len(line)
+            marks += [any(part.type in FLOWS for part in line)] * len(line)
             start = position + 1
     return marks + [False] * (len(tokens) - len(marks))

@@ -171,6 +171,14 @@ class Arrow:
     where: Expression | None
 
 
+@dataclass(frozen=True)
+class Equation:
+    span: Span
+    target: Reference
+    value: Expression
+    where: Expression | None
+
+
 Verb = Literal["add", "remove", "move", "set"]
 
 
@@ -228,7 +236,7 @@ class Phase:
     arrows: tuple[Arrow, ...]
 
 
-Statement = Title | Time | Index | Declaration | Infected | Scenario | Arrow | Event | Noise | Phase
+Statement = Title | Time | Index | Declaration | Infected | Scenario | Arrow | Equation | Event | Noise | Phase
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def check_rates(network: net.Network, found: Collector) -> None:
             found.report("E0401", transition.arrow.value.span, message, fix)
     for transition in network.transitions:
         rate = network.constant(transition.value)
-        if not transition.arrow.timed and rate is not None and not rate >= 0:
+        if not (transition.arrow.timed or transition.arrow.is_equation) and rate is not None and not rate >= 0:
             message = f"the rate of {network.describe(transition)} is {number_text(rate)}, which stops a stochastic run"
             found.report(
                 "W0408", transition.arrow.value.span, message, "give a rate of 0 or more, or turn the arrow round"
@@ -72,6 +72,19 @@ def _common(a: Powers, b: Powers) -> Powers:
     if a is None or b is None:
         return b if a is None else a
     return {state: power for state in a | b if (power := min(a.get(state, 0), b.get(state, 0)))}
+
+
+def check_equations(network: net.Network, found: Collector) -> None:
+    """An equation gives the whole derivative, so nothing else may add to it."""
+    equations = [it for it in network.transitions if it.arrow.is_equation]
+    first = {state: it for it in reversed(equations) for state in it.outcomes[0].products}
+    for transition in network.transitions if first else ():
+        changed = {state for outcome in transition.outcomes for state in transition.change(outcome)}
+        for state in sorted(changed.union(transition.reactants if transition.arrow.timed else ()) & first.keys()):
+            if first[state] is not transition:
+                name, line = network.state(state).name, first[state].arrow.span.line
+                message = f"this changes {name}, whose whole derivative is the equation on line {line}"
+                found.report("E0412", transition.arrow.span, message, "make it a term of that equation")
 
 
 def check_branches(network: net.Network, found: Collector) -> None:

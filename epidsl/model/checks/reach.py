@@ -25,7 +25,8 @@ def check_reach(network: net.Network, found: Collector) -> None:
             names = f"'{family.name}'" if len(empty) == len(members) else listing(empty, most=4)
             fix = "give it an initial count, or see that an arrow or an event that can fire leads to it"
             found.report("W0410", family.span, f"nothing can ever reach {names}", fix)
-    causes = dict.fromkeys(network.spec.arrows, "its 'where' lets no combination through")
+    arrows = [arrow for arrow in network.spec.arrows if not arrow.is_equation]
+    causes = dict.fromkeys(arrows, "its 'where' lets no combination through")
     for transition in network.transitions:
         empty = [network.state(state).name for state in transition.reactants if state not in live]
         if live.issuperset(_needs(transition)):
