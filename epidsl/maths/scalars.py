@@ -6,6 +6,11 @@ a NaN, not even a comparison, so an undefined value always reaches a check. Trut
 
 import numpy as np
 
+_ROUNDING = 1e-14
+_DECIMAL_PARTS = 1e6
+# A multiple of 7, 12, 24, 30, 52, 360, 365 and 365.25.
+_CALENDAR_PARTS = 360.0 * 7 * 13 * 73 * 487
+
 
 def plus(a: float, b: float) -> float:
     return a + b
@@ -131,7 +136,15 @@ def choose(condition: float, a: float, b: float) -> float:
     return b if condition == 0.0 else a if condition == condition else np.nan
 
 
-def snap(time: float) -> float:
-    """Takes a time that rounding has moved off a short decimal back to it, so that 0.1 + 0.2 happens at 0.3."""
-    nearest = np.rint(time * 1e6) / 1e6
-    return nearest if abs(nearest - time) <= 1e-14 * abs(time) else time
+def snap(time: float, origin: float = 0.0) -> float:
+    """Takes a time that rounding has moved off a short decimal, or a fraction of the calendar, back to it.
+
+    So 0.1 + 0.2 happens at 0.3, and 5 * (1/12) at 5/12. A time that was reckoned from a distant `origin`, as
+    -179.7 + 180 is, has the rounding of that origin.
+    """
+    slack = _ROUNDING * max(abs(time), abs(origin))
+    for parts in (_DECIMAL_PARTS, _CALENDAR_PARTS):
+        nearest = np.rint(time * parts)
+        if abs(nearest - time * parts) <= slack * parts:
+            return nearest / parts + 0.0
+    return time

@@ -155,7 +155,7 @@ def first_exit(net: Tables, run: Run, state: int, entry: float) -> tuple[int, fl
             stay, time = (value, entry + value) if net.stay_is_length[exit] else (snap(value) - snap(entry), value)
             if not stay >= 0.0:
                 fail(run, Status.BAD_STAY, net.rated + exit, stay)
-        time = max(snap(time), entry)
+        time = max(snap(time, entry), entry)
         if time < earliest:
             winner, earliest = np.int64(exit), time
     return winner, earliest

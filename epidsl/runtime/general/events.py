@@ -39,11 +39,12 @@ def _following(net: Tables, run: Run, entry: int, time: float) -> float:
     """A fixed period is multiplied, not added up, so that rounding does not drift. An `at` has an endless one."""
     if net.agenda_program[entry] < 0:
         run.agenda_ticks[entry] += 1.0
-        return snap(net.agenda_origin[entry] + run.agenda_ticks[entry] * net.agenda_period[entry])
+        origin = net.agenda_origin[entry]
+        return snap(origin + run.agenda_ticks[entry] * net.agenda_period[entry], origin)
     period = evaluate(net, run, net.agenda_program[entry], time)
     if not period >= 0.0:
         fail(run, Status.BAD_PERIOD, entry, period)
-    return max(snap(time + period), time)
+    return max(snap(time + period, time), time)
 
 
 @kernel
