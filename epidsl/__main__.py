@@ -1,6 +1,6 @@
 import sys
 
-from epidsl.cli.main import main
+from epidsl.cli.main import script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(script())

@@ -13,9 +13,9 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import ModelError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
-from epidsl.model.files import open_model
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
+from epidsl.opening import open_model
 
 if TYPE_CHECKING:
     from epidsl.results.result import Result

@@ -1,6 +1,7 @@
 """The `epidsl` command: picks the subcommand, and turns faults into messages and exit statuses."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -14,6 +15,14 @@ from epidsl.diagnostics.records import printable
 
 _NAMES = ("check", "run", "stability", "show", "sweep", "fit", "convert", "models", "explain")
 _COMMANDS = [import_module(f"epidsl.cli.{name}") for name in _NAMES if find_spec(f"epidsl.cli.{name}")]
+
+
+def script() -> int:
+    """`main` as a process of its own. Looking for garbage among the libraries' objects is a third of a short run."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -10,7 +10,7 @@ from epidsl.diagnostics.records import Source
 if TYPE_CHECKING:
     from epidsl.model.network import Network
 
-MODEL_HELP = "a .epi file, or the name of a bundled model"
+MODEL_HELP = "a .epi file, an SBML file, or the name of a bundled model"
 
 
 def add_settings(parser: ArgumentParser) -> None:
@@ -34,8 +34,8 @@ def _setting(text: str) -> Source:
 
 
 def network_of(model: str, options: Namespace) -> "Network":
-    from epidsl.model.files import open_model
     from epidsl.model.front import build_network, read_spec
+    from epidsl.opening import open_model
 
     found = Collector()
     return build_network(read_spec(*open_model(model), found), options.scenario, options.set, found)

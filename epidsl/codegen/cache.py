@@ -6,7 +6,6 @@ all else that shapes its code.
 
 import atexit
 import hashlib
-import os
 import re
 import shutil
 import sys
@@ -18,10 +17,10 @@ from pathlib import Path
 from types import ModuleType
 
 import numba
-import platformdirs
 from numba.core.registry import cpu_target
 
 from epidsl.io.atomic import whole_file
+from epidsl.io.folders import cache_folder
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from (epidsl[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
@@ -36,23 +35,19 @@ def load(source: str, announce: Callable[[], None]) -> ModuleType:
     with _LOCK:
         if key not in _LOADED:
             try:
-                _LOADED[key] = _import(code, _root() / key, announce)
+                _LOADED[key] = _import(code, cache_folder() / key, announce)
             except Exception:
                 # A damaged entry or a folder that cannot be written. A fault in the code itself comes up again below.
-                shutil.rmtree(_root() / key, ignore_errors=True)
+                shutil.rmtree(cache_folder() / key, ignore_errors=True)
                 _LOADED[key] = _import_afresh(code, key, announce)
         return _LOADED[key]
 
 
 def _import_afresh(code: str, key: str, announce: Callable[[], None]) -> ModuleType:
     try:
-        return _import(code, _root() / key, announce)
+        return _import(code, cache_folder() / key, announce)
     except Exception:
         return _import(code, _scratch() / key, announce)
-
-
-def _root() -> Path:
-    return Path(os.environ.get("EPIDSL_CACHE") or platformdirs.user_cache_path("epidsl")).absolute()
 
 
 @cache
@@ -91,7 +86,6 @@ def _imports(code: str) -> tuple[Path, ...]:
 def _import(code: str, folder: Path, announce: Callable[[], None]) -> ModuleType:
     path = folder / "kernel.py"
     if not path.exists():
-        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
         with whole_file(path) as file:
             file.write(code.encode())

@@ -8,9 +8,9 @@ from epidsl.diagnostics.collector import Collector, listing
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Source, printable
 from epidsl.model.conservation import conserved_totals, total_text
-from epidsl.model.files import open_model
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
+from epidsl.opening import open_model
 from epidsl.results.wording import counted
 from epidsl.simulate.methods import applicable
 from epidsl.syntax.spelling import number_text

@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from numba import cfunc, njit, types
+from numba import njit, types
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
 from epidsl.maths import curves, intervals, scalars
@@ -41,15 +43,37 @@ def template(function: Function) -> Function:
     return njit(inline="always", **_INNER)(function)
 
 
+class _QuickCache(FunctionCache):
+    """Reads a kernel without first loading numba's whole library of implementations, which only compiling needs."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        return self._load_overload(signature, context)
+
+
 def entry(*arguments: Any) -> Callable[[Function], Function]:
     """A function that Python calls. It is compiled, or read from the cache, at once, and runs without the GIL."""
     signature = types.void(*(getattr(argument, "_numba_type_", argument) for argument in arguments))
-    return njit(signature, cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)
+
+    def compile_now(function: Function) -> Any:
+        dispatcher = njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+        dispatcher._cache = _QuickCache(function)
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    return compile_now
 
 
 def callback(signature: Any) -> Callable[[Function], Any]:
     """A function that a kernel calls by its address."""
-    return cfunc(signature, cache=True, **OPTIONS)
+
+    def compile_now(function: Function) -> Any:
+        compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=OPTIONS)
+        compiled._cache = _QuickCache(function)
+        compiled.compile()
+        return compiled
+
+    return compile_now
 
 
 for _module in (scalars, intervals):

@@ -1,6 +1,7 @@
 """Text to tree: drives lark over one statement at a time."""
 
 import re
+import zlib
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -10,6 +11,7 @@ from lark import Lark, Token, UnexpectedToken
 from epidsl import _bundled
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.diagnostics.records import Source, Span
+from epidsl.io.folders import cache_folder
 from epidsl.syntax import complaints, layout, tree
 from epidsl.syntax.builder import TreeBuilder
 
@@ -18,7 +20,8 @@ from epidsl.syntax.builder import TreeBuilder
 def _grammar() -> Lark:
     text = (_bundled.folder("grammars") / "epi.lark").read_text(encoding="utf-8")
     starts = ["statement", "setting", "stray"]
-    return Lark(text, parser="lalr", lexer="basic", start=starts, propagate_positions=True)
+    saved = str(cache_folder() / f"parser-{zlib.crc32(text.encode()):08x}")
+    return Lark(text, parser="lalr", lexer="basic", start=starts, propagate_positions=True, cache=saved)
 
 
 @cache
