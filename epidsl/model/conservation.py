@@ -45,7 +45,8 @@ def _whole(weights: Mapping[int, object]) -> dict[int, int]:
 
 def _changes(network: net.Network) -> Iterator[Weights]:
     for transition in network.transitions:
-        yield from map(transition.change, transition.outcomes)
+        for change in map(transition.change, transition.outcomes):
+            yield {state: delta for state, delta in change.items() if network.state(state).is_compartment}
     for step in (*network.phase_steps, *(step for it in network.interventions for step in it.steps)):
         if step.source != step.target:
             sides = ((step.source, -1), (step.target, 1))

@@ -30,7 +30,7 @@ _COMPARISONS = {
 _LOGIC = {"any_of": "either", "all_of": "both", "inverted": "negation", "power": "power"}
 _PASS_THROUGH = {"where", "setting"}
 _LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair"}
-_MOST_COPIES = 1_000_000
+MOST_COPIES = 1_000_000
 _DEEPEST = 120
 
 
@@ -141,8 +141,8 @@ class TreeBuilder:
 
     def _term(self, span: Span, copies: tree.Number | None, member: tree.Reference) -> tree.Term:
         number = float(copies.digits) if copies else 1.0
-        if not (number.is_integer() and 1 <= number <= _MOST_COPIES):
-            message = f"an arrow moves whole individuals, from 1 to {_MOST_COPIES:,} at a time"
+        if not (number.is_integer() and 1 <= number <= MOST_COPIES):
+            message = f"an arrow moves whole individuals, from 1 to {MOST_COPIES:,} at a time"
             raise Fault("E0105", span, message, "for a share, use branches: '<p; A> + <1 - p; B>'")
         return tree.Term(span, int(number), member)
 
