@@ -4,9 +4,16 @@ from os import PathLike
 from pathlib import Path
 
 from epidsl.diagnostics.records import Source
-from epidsl.model.files import open_model as find_model
+from epidsl.model import files
+
+SBML_ENDINGS = (".xml", ".sbml")
 
 
 def open_model(name: str | PathLike[str]) -> tuple[Source, Path]:
-    """The `.epi` text of a file or a bundled model, and the folder of its tables."""
-    return find_model(name)
+    """The `.epi` text of a file, an SBML file or a bundled model; and the folder of its tables."""
+    source, folder = files.open_model(name)
+    if source.name.lower().endswith(SBML_ENDINGS) or source.text.lstrip().startswith("<"):
+        from epidsl.sbml.reading import from_sbml
+
+        source = from_sbml(source)
+    return source, folder

@@ -158,7 +158,7 @@ class _Expander:
     def _interventions(self, event: Event) -> list[net.Intervention]:
         return [
             net.Intervention(
-                event, self._trigger(event, binding), tuple(self._step(it, binding) for it in event.actions)
+                event, self._trigger(event, binding), tuple(self._step(it, binding) for it in event.actions), binding
             )
             for binding in self._constants.bindings(event.repeat, event.span)
         ]

@@ -5,7 +5,7 @@ operands. The compartments and vars come first, as declared, and then the time.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from epidsl.diagnostics.records import Diagnostic, Span
@@ -178,11 +178,12 @@ class Condition:
 
 @dataclass(frozen=True)
 class Intervention:
-    """One of the events that a statement stands for."""
+    """One of the events that a statement stands for: that for which its indices have the values in `binding`."""
 
     event: Event
     trigger: Timetable | Period | Condition
     steps: tuple[Step, ...]
+    binding: Binding = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)

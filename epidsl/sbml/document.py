@@ -1,0 +1,153 @@
+"""Text to a libsbml model, refusing what is not sound SBML. Nothing but the text is read."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+from xml.parsers import expat
+
+from epidsl.diagnostics.collector import Collector, Fault
+from epidsl.diagnostics.records import Source, Span
+from epidsl.io.extras import require
+
+libsbml = require("SBML", "libsbml")
+
+# Where a file that epidsl wrote keeps the span of its runs, which SBML has no place for.
+OWN_NAMESPACE = "urn:epidsl:sbml:1"
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
+
+_DEEPEST = 300
+_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ required")
+_HARMLESS = {"layout", "render", "l3v2extendedmath"}
+# These say that they are not required, though a model that uses them means something else without.
+_ESSENTIAL = {"fbc", "qual", "spatial", "multi", "arrays", "dyn", "distrib", "comp"}
+# libsbml's numbers for faults in annotations, SBO terms, notes and histories, none of which is mathematics.
+_COSMETIC = (range(10401, 10405), range(10701, 10720), range(10801, 10805), range(99401, 99408), (10308, 10309))
+
+
+@dataclass
+class Document:
+    """`own` has the attributes of epidsl's annotation. `tree` must outlive the objects that come from it."""
+
+    source: Source
+    found: Collector
+    tree: Any = None
+    own: dict[str, str] = field(default_factory=dict)
+    _starts: list[int] = field(default_factory=lambda: [0])
+
+    def __post_init__(self) -> None:
+        self._starts += [match.end() for match in re.finditer("\n", self.source.text)]
+
+    def at(self, line: int, column: int = 0) -> Span:
+        """The tag at or before a place; columns count from 0."""
+        row = min(max(line, 1), len(self._starts)) - 1
+        text = self.source.lines[row]
+        start = text.rfind("<", 0, column + 1)
+        start = len(text) - len(text.lstrip()) if start < 0 else start
+        return Span(
+            self.source, self._starts[row] + start, self._starts[row] + (text.find(">", start) + 1 or len(text))
+        )
+
+    def place(self, element: Any) -> Span:
+        return self.at(element.getLine(), element.getColumn())
+
+    def invalid(self, element: Any, message: str) -> Fault:
+        return _invalid(self.place(element), message)
+
+    def refusal(self, element: Any, what: str, fix: str) -> Fault:
+        return _refusal(self.place(element), what, fix)
+
+    def warn(self, element: Any, message: str, fix: str) -> None:
+        self.found.report("W1104", self.place(element), message, fix)
+
+
+def _invalid(span: Span, message: str) -> Fault:
+    return Fault("E1102", span, f"this is not valid SBML: {message}", "mend it in the program that wrote the file")
+
+
+def _refusal(span: Span, what: str, fix: str) -> Fault:
+    return Fault("E1103", span, f"epidsl cannot honour {what}", fix)
+
+
+def read_document(source: Source, found: Collector) -> Document:
+    """Raises `ModelError`."""
+    document = Document(source, found)
+    # The text is decoded already, whatever encoding it declares.
+    declared = _DECLARATION.match(source.text)
+    blank = re.sub(".", " ", declared[0]) if declared else ""
+    text = blank + source.text[len(blank) :]
+    with found.attempt():
+        _Screen(document).read(text)
+    found.raise_if_failed()
+    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
+    document.tree = libsbml.readSBMLFromString(declaration + text.removeprefix(" " * len(declaration)))
+    for error in map(document.tree.getError, range(document.tree.getNumErrors())):
+        cosmetic = error.getPackage() in _HARMLESS or any(error.getErrorId() in numbers for numbers in _COSMETIC)
+        if (error.isError() or error.isFatal()) and not cosmetic:
+            detail = error.getMessage().strip().rpartition("\n")[2].strip()
+            found.add(_invalid(document.place(error), f"{error.getShortMessage()}. {detail}").diagnostic)
+    if document.tree.getModel() is None and not found.failed:
+        found.add(document.invalid(document.tree, "it has no model").diagnostic)
+    found.raise_if_failed()
+    return document
+
+
+class _Screen:
+    """A first pass, so that libsbml sees no entity, no package that could open a file, and no endless nesting."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._depth = 0
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        self._parser.StartDoctypeDeclHandler = self._doctype
+        self._parser.StartElementHandler = self._open
+        self._parser.EndElementHandler = self._close
+
+    def read(self, text: str) -> None:
+        try:
+            self._parser.Parse(text, False)
+        except expat.ExpatError as error:
+            cause = f"is not well-formed XML: {expat.ErrorString(error.code)}"
+            raise self._unreadable(cause, "an SBML file is XML; the text of a model goes in a .epi file") from None
+        try:
+            self._parser.Parse("", True)
+        except expat.ExpatError:
+            raise self._unreadable("is cut short" if text.strip() else "is empty", "get the whole file") from None
+
+    def _here(self) -> Span:
+        return self._document.at(self._parser.CurrentLineNumber, self._parser.CurrentColumnNumber)
+
+    def _unreadable(self, cause: str, fix: str) -> Fault:
+        return Fault("E1101", self._here(), f"this file {cause}", fix)
+
+    def _doctype(self, *_: object) -> None:
+        cause = "has a DOCTYPE, which declares XML entities or names another file"
+        raise self._unreadable(cause, "SBML needs none; remove it, and write out any entity")
+
+    def _open(self, tag: str, attributes: dict[str, str]) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._root(tag, attributes)
+        elif self._depth > _DEEPEST:
+            raise self._unreadable("is nested too deeply", "name the inner parts with assignment rules")
+        elif tag == f"{OWN_NAMESPACE} time":
+            self._document.own = attributes
+
+    def _close(self, _tag: str) -> None:
+        self._depth -= 1
+
+    def _root(self, tag: str, attributes: dict[str, str]) -> None:
+        if (name := tag.rpartition(" ")[2]) != "sbml":
+            raise self._unreadable(f"is XML but not SBML: it starts with <{name}>", "give a file that has <sbml>")
+        if attributes.get("level") == "1":
+            raise _refusal(self._here(), "SBML Level 1", "save the model as Level 2 or 3")
+        for attribute, value in attributes.items():
+            match = _PACKAGE.fullmatch(attribute)
+            package = match[1] if match else attribute.removesuffix(" required")
+            if package == attribute or package in _HARMLESS:
+                continue
+            if package in _ESSENTIAL or value.strip() in ("true", "1"):
+                what = f"the SBML package '{package}', which changes the mathematics"
+                raise _refusal(self._here(), what, "save the model as core SBML, flattened if it has submodels")
+            message = f"what the SBML package '{package}' adds is left out"
+            self._document.found.report("W1104", self._here(), message, "it does not change the mathematics")

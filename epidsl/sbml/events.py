@@ -1,0 +1,169 @@
+"""SBML's events as the language's.
+
+In SBML an event's assignments are all worked out before any is made, a trigger need not fire at the start, and an
+event may be called off by another of the same moment. Where that can matter, a further var holds what is needed.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import combinations, permutations
+from typing import Any
+
+import networkx as nx
+from sympy import Expr, Symbol
+
+from epidsl.model import expressions as ex
+from epidsl.sbml.derivatives import with_rates
+from epidsl.sbml.formulas import ONE, ZERO, call
+from epidsl.sbml.quantities import Quantities
+
+_MIRRORED = {"less": "greater", "at_most": "at_least", "equal": "equal"}
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """`trigger` is a time where `is_timed`, and else a condition. The assignments are made in order."""
+
+    element: Any
+    trigger: Expr
+    assignments: dict[Symbol, Expr] = field(default_factory=dict)
+    is_timed: bool = False
+
+
+def mark_assigned(quantities: Quantities) -> None:
+    for event in quantities.model.getListOfEvents():
+        for assignment in event.getListOfEventAssignments():
+            quantity = quantities.target(assignment.getVariable(), assignment)
+            if quantity.rule is not None:
+                raise quantities.document.invalid(assignment, f"'{quantity.symbol}' has an assignment rule already")
+            quantity.is_assigned = True
+
+
+def events_of(quantities: Quantities) -> list[Event]:
+    return _Events(quantities).translated()
+
+
+class _Events:
+    def __init__(self, quantities: Quantities) -> None:
+        self._quantities = quantities
+        self._document = quantities.document
+        self._preparations: list[Event] = []
+        self._events = self._document.found.keep(self._event, quantities.model.getListOfEvents())
+
+    def translated(self) -> list[Event]:
+        with self._document.found.attempt():
+            self._check_priorities()
+        events = [self._honoured(event, self._events[:place]) for place, event in enumerate(self._events)]
+        return [event for event in (*self._preparations, *events) if event.assignments]
+
+    def _read(self, element: Any) -> Expr:
+        return with_rates(self._quantities, self._quantities.math.read(element), element)
+
+    def _constant(self, expr: Expr) -> float | None:
+        return None if self._quantities.reads_of(expr) else self._quantities.at_start(expr)
+
+    def _event(self, element: Any) -> Event:
+        if element.getTrigger() is None:
+            raise self._document.invalid(element, f"{_called(element)} has no trigger")
+        if element.isSetDelay() and element.getDelay().isSetMath():
+            lag = self._read(element.getDelay())
+            if self._constant(lag) != 0:
+                fix = "only a delay of 0 is possible; for a trigger on the time, add the delay to that time"
+                raise self._document.refusal(element.getDelay(), f"the delay of {_called(element)}", fix)
+        assignments = {}
+        targets = [(it, self._quantities.target(it.getVariable(), it)) for it in element.getListOfEventAssignments()]
+        for assignment, target in targets:
+            if self._quantities.reads_of(target.size) & {it.symbol for _, it in targets}:
+                what = f"{_called(element)}, which sets a concentration and the size of its compartment at once"
+                raise self._document.refusal(assignment, what, "give the species as an amount")
+            assignments[target.symbol] = self._read(assignment) * target.size
+        condition = self._read(element.getTrigger())
+        relation, moment = self._moment(condition)
+        if relation in ("at_least", "equal") and (self._constant(moment) or 0) > 0:
+            return Event(element, moment, assignments, is_timed=True)
+        return Event(element, condition, assignments)
+
+    def _moment(self, condition: Expr) -> tuple[str, Expr]:
+        """How a condition compares the time with a constant, if that is what it does."""
+        if isinstance(condition, ex.Apply) and len(condition.operands) == 2:
+            left, right = condition.operands
+            if left == ex.TIME and self._constant(right) is not None:
+                return condition.name, right
+            if right == ex.TIME and self._constant(left) is not None:
+                return _MIRRORED.get(condition.name, ""), left
+        return "", ZERO
+
+    def _time(self, event: Event) -> float | None:
+        """The only time at which the event can fire, where that is plain."""
+        if event.is_timed:
+            return self._constant(event.trigger)
+        is_conjunction = isinstance(event.trigger, ex.Apply) and event.trigger.name == "both"
+        parts = event.trigger.operands if is_conjunction else (event.trigger,)
+        moments = [self._moment(part) for part in parts if self._constant(part) is None]
+        if not {relation for relation, _ in moments} <= {"greater", "at_least", "equal", "less", "at_most"}:
+            return None
+        return max([0.0, *(self._quantities.at_start(it) for name, it in moments if name not in ("less", "at_most"))])
+
+    def _may_coincide(self, a: Event, b: Event) -> bool:
+        times = self._time(a), self._time(b)
+        return None in times or times[0] == times[1]
+
+    def _changes(self, event: Event, *exprs: Expr) -> bool:
+        return any(self._quantities.reads_of(expr) & event.assignments.keys() for expr in exprs)
+
+    def _interfere(self, a: Event, b: Event) -> bool:
+        touched = any(self._changes(x, y.trigger, *y.assignments.values()) for x, y in ((a, b), (b, a)))
+        return self._may_coincide(a, b) and (touched or not a.assignments.keys().isdisjoint(b.assignments))
+
+    def _check_priorities(self) -> None:
+        """Priorities do not matter where they ask for the order that events have anyway."""
+        ranked = [it for it in self._events if it.element.isSetPriority() and it.element.getPriority().isSetMath()]
+        ranks = {it: self._constant(self._read(it.element.getPriority())) for it in ranked}
+        for first, second in combinations(ranked, 2):
+            high, low = ranks[first], ranks[second]
+            # An event that another sets off fires next, whatever else is waiting.
+            jumps = (self._changes(it, second.trigger) for it in self._events if it not in (first, second))
+            if self._interfere(first, second) and (high is None or low is None or not high > low or any(jumps)):
+                what = f"the priority that orders {_called(first.element)} and {_called(second.element)}"
+                fix = "events of one moment fire in file order; list them so, and remove the priorities"
+                raise self._document.refusal(second.element.getPriority(), what, fix)
+
+    def _holder(self, name: str, event: Event) -> Symbol:
+        quantity = self._quantities.add(name, event.element, ZERO)
+        quantity.is_assigned = True
+        return quantity.symbol
+
+    def _honoured(self, event: Event, earlier: list[Event]) -> Event:
+        element, name, condition = event.element, event.element.getId() or "event", event.trigger
+        rivals = [it for it in earlier if self._may_coincide(it, event)]
+        if not event.is_timed and element.getTrigger().getInitialValue() and self._quantities.at_start(condition):
+            armed = self._holder(f"{name}_armed", event)
+            self._preparations.append(Event(element, call("negation", condition), {armed: ONE}))
+            event = replace(event, trigger=call("both", armed, condition))
+        values = dict(event.assignments)
+        for target, value in values.items() if element.getUseValuesFromTriggerTime() else ():
+            if any(self._changes(rival, value) for rival in rivals):
+                values[target] = self._holder(f"{target}_next", event)
+                self._preparations.append(replace(event, assignments={values[target]: value}))
+        first = {}
+        if not element.getTrigger().getPersistent() and any(self._changes(rival, condition) for rival in rivals):
+            holds = self._holder(f"{name}_holds", event)
+            first[holds] = condition
+            values = {target: call("choose", holds, value, target) for target, value in values.items()}
+        return replace(event, assignments=first | self._in_order(values, event))
+
+    def _in_order(self, values: dict[Symbol, Expr], event: Event) -> dict[Symbol, Expr]:
+        """Each value is used before anything that it reads is set. One that closes a circle is put aside first."""
+        before = nx.DiGraph()
+        before.add_nodes_from(values)
+        before.add_edges_from((a, b) for a, b in permutations(values, 2) if b in self._quantities.reads_of(values[a]))
+        aside = {}
+        while cycle := next(nx.simple_cycles(before), None):
+            target = min(cycle, key=str)
+            holder = self._holder(f"{target}_next", event)
+            aside[holder], values[target] = values[target], holder
+            before.remove_edges_from(list(before.out_edges(target)))
+        return aside | {it: values[it] for it in nx.lexicographical_topological_sort(before, list(values).index)}
+
+
+def _called(event: Any) -> str:
+    return f"the event '{event.getId()}'" if event.getId() else f"the event on line {event.getLine()}"

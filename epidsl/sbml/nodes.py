@@ -1,0 +1,134 @@
+"""The nodes of a network as MathML, in the model's own names."""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+from itertools import pairwise
+
+import sympy
+
+from epidsl.diagnostics.collector import Fault
+from epidsl.diagnostics.records import Span
+from epidsl.model import expressions as ex
+from epidsl.model import network as net
+from epidsl.model.constants import Binding, Member
+from epidsl.model.evaluate import apply
+from epidsl.model.spec import Formula
+from epidsl.sbml import terms
+from epidsl.sbml.names import Namer, as_id
+from epidsl.sbml.terms import Term
+from epidsl.syntax.spelling import member_name
+
+
+def no_form(span: Span, what: str, fix: str) -> Fault:
+    return Fault("E1105", span, f"{what} has no SBML form", fix)
+
+
+class Nodes:
+    """`ids` has the SBML id of each member of each family; `counters` those of the counts that have come up."""
+
+    def __init__(self, network: net.Network) -> None:
+        self.network = network
+        self.namer = Namer()
+        families = {**{name: network.constants.members[name] for name in network.spec.families}, **network.members}
+        members = [(name, member) for name, family in families.items() for member in family]
+        # A name that is an id already keeps it.
+        members.sort(key=lambda it: as_id(member_name(*it)) != member_name(*it))
+        self.ids = {it: self.namer.fresh(as_id(member_name(*it))) for it in members}
+        self.counters: dict[net.Firings, str] = {}
+        states = enumerate(map(network.state, range(network.time)))
+        self._names = {place: self.ids[state.family, state.member] for place, state in states}
+        for family in network.spec.of_kind("compartment", "let", "observe"):
+            for member, node in network.members[family.name].items():
+                if node > network.time:
+                    self._names.setdefault(node, self.ids[family.name, member])
+        self._terms: dict[int, Term] = {}
+
+    def state_id(self, state: int) -> str:
+        return self._names[state]
+
+    def term(self, root: int) -> Term:
+        for place in self.network.needs([root], stop=self._terms.__contains__):
+            if place not in self._terms:
+                self._terms[place] = self._leaf(place) if place <= self.network.time else self._inner(place)
+        return self._terms[root]
+
+    def definition(self, root: int, own_id: str) -> Term:
+        """What a let stands for, which is not its own name."""
+        term = self.term(root)
+        return self._built(root, self._terms) if self._names.get(root) == own_id else term
+
+    def after(self, root: int, changed: Mapping[int, Term]) -> Term:
+        """The value once some states have been given new ones."""
+        self.term(root)
+        fresh = dict(changed)
+        for place in self.network.needs([root]):
+            operands = self.network.nodes[place].operands
+            if not fresh.keys().isdisjoint(operands):
+                fresh[place] = self._built(place, {it: fresh.get(it, self._terms[it]) for it in operands})
+        return fresh.get(root, self._terms[root])
+
+    def _leaf(self, place: int) -> Term:
+        if place == self.network.time:
+            return terms.time(self.network.start)
+        return terms.named(self._names[place], self.term(self.network.initials[place].value).initial)
+
+    def _inner(self, place: int) -> Term:
+        term = self._built(place, self._terms)
+        is_named = place in self._names and not isinstance(self.network.nodes[place], net.Constant)
+        return terms.named(self._names[place], term.initial) if is_named else term
+
+    def _built(self, place: int, known: Mapping[int, Term]) -> Term:
+        node = self.network.nodes[place]
+        operands = [known[it] for it in node.operands]
+        match node:
+            case net.Constant():
+                return self.constant(*node.origin) if node.origin else terms.number(node.value or 0.0)
+            case net.Computed():
+                return apply(node.shape, terms, operands)
+            case net.Sum():
+                return total(operands)
+            case net.Curve():
+                numbers = [self.constant(part, dict(node.origin[1])) for part in node.origin[0].operands]
+                return _curve(node.linear, operands[0], numbers[: len(node.knots)], numbers[len(node.knots) :])
+            case net.Firings():
+                if node not in self.counters:
+                    self.counters[node] = self.namer.fresh(as_id(node.name))
+                return terms.named(self.counters[node], 0.0)
+        assert isinstance(node, net.Draw)
+        raise no_form(node.span, "a random draw", "put a number, such as its mean, in its place")
+
+    def constant(self, expr: ex.Expr, binding: Binding) -> Term:
+        constants = self.network.constants
+        formula = Formula(expr, Span(self.network.spec.source, 0, 0))
+
+        def leaf(part: ex.Expr) -> Term:
+            if isinstance(part, ex.Reference):
+                return self._member(part.name, constants.subscripts(part, binding, formula))
+            if isinstance(part, ex.Total):
+                return total([self.constant(part.body, it) for it in constants.terms(part, binding, formula)])
+            if isinstance(part, ex.Index | ex.Label):
+                return terms.number(constants.value(Formula(part, formula.span), binding))
+            return terms.number(math.pi if part is sympy.pi else ex.number(part))
+
+        return ex.fold(expr, terms, leaf)
+
+    def _member(self, name: str, member: Member) -> Term:
+        # A member that does not exist stands only on the side of an `if` that is not taken.
+        if (name, member) not in self.ids:
+            return terms.number(0)
+        value = self.network.constants.known(name, member)
+        return terms.named(self.ids[name, member], math.nan if value is None else value)
+
+
+def total(parts: list[Term]) -> Term:
+    return reduce(terms.plus, parts) if parts else terms.number(0)
+
+
+def _curve(linear: bool, time: Term, knots: list[Term], heights: list[Term]) -> Term:
+    result = heights[-1]
+    for (start, end), (first, last) in reversed(list(zip(pairwise(knots), pairwise(heights), strict=True))):
+        share = terms.over(terms.minus(time, start), terms.minus(end, start))
+        piece = terms.plus(first, terms.times(terms.minus(last, first), share)) if linear else first
+        result = terms.choose(terms.less(time, end), piece, result)
+    return terms.choose(terms.less(time, knots[0]), heights[0], result) if linear else result

@@ -1,0 +1,218 @@
+"""What each id of an SBML model stands for, how it starts and how it changes. A species is always its amount."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import networkx as nx
+from sympy import Expr, Symbol
+
+from epidsl.model import expressions as ex
+from epidsl.sbml.document import Document
+from epidsl.sbml.formulas import ONE, ZERO, call, number, value_of
+from epidsl.sbml.mathml import MathReader
+from epidsl.sbml.names import RESERVED_IN_EPI, Namer
+
+
+@dataclass(eq=False)
+class Quantity:
+    """`start` may name any quantity, and then means its initial value. `size` turns a concentration into an amount."""
+
+    symbol: Symbol
+    element: Any
+    start: Expr | None = None
+    size: Expr = ONE
+    rule: Expr | None = None
+    rate: Expr | None = None
+    is_assigned: bool = False
+    is_species: bool = False
+
+    @property
+    def is_state(self) -> bool:
+        return self.rule is None and (self.is_species or self.is_assigned or self.rate is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """The two sides have the stoichiometry of each species that reactions may change, conversion factors included."""
+
+    element: Any
+    symbol: Symbol
+    reactants: dict[Symbol, Expr] = field(default_factory=dict)
+    products: dict[Symbol, Expr] = field(default_factory=dict)
+
+    def change(self, species: Symbol) -> Expr:
+        return self.products.get(species, ZERO) - self.reactants.get(species, ZERO)
+
+
+class Quantities:
+    """A reaction is a quantity too, whose rule is its law. Raises `ModelError`."""
+
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.model = model = document.tree.getModel()
+        self.all: dict[Symbol, Quantity] = {}
+        self.unit_sizes: list[Any] = []
+        self._by_id: dict[str, Quantity] = {}
+        self._meanings: dict[str, Expr] = {}
+        self.math = MathReader(document, self._meanings)
+        self._targets = {it.getVariable() for it in model.getListOfRules()}
+        self._targets |= {it.getSymbol() for it in model.getListOfInitialAssignments()}
+        self._targets |= {it.getVariable() for on in model.getListOfEvents() for it in on.getListOfEventAssignments()}
+        self.namer = Namer([*RESERVED_IN_EPI, *(it.getId() for it in self._declarations())])
+        self.reads, self.initial_value = cache(self._reads), cache(self._initial_value)
+        found = document.found
+        found.keep(self._declare, self._declarations())
+        found.raise_if_failed()
+        found.keep(self._read_rule, model.getListOfRules())
+        found.keep(self._read_initial_assignment, model.getListOfInitialAssignments())
+        self.reactions = found.keep(self._reaction, model.getListOfReactions())
+        found.raise_if_failed()
+        with found.attempt():
+            self._check_cycles()
+        found.raise_if_failed()
+
+    def _declarations(self) -> Iterator[Any]:
+        model = self.model
+        yield from (*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies())
+        for reaction in model.getListOfReactions():
+            yield reaction
+            yield from (it for it in (*reaction.getListOfReactants(), *reaction.getListOfProducts()) if it.isSetId())
+
+    def add(self, name: str, element: Any, start: Expr | None = None) -> Quantity:
+        """A quantity that has no id of its own."""
+        quantity = Quantity(Symbol(self.namer.fresh(name)), element, start)
+        self.all[quantity.symbol] = quantity
+        return quantity
+
+    def _declare(self, element: Any) -> None:
+        name, kind = element.getId(), element.getElementName()
+        if name in self._meanings:
+            raise self.document.invalid(element, f"the id '{name}' is declared twice")
+        if kind == "compartment" and name not in self._targets and _given(element) == 1:
+            self.unit_sizes.append(element)
+            self._meanings[name] = ONE
+            return
+        symbol = Symbol(self.namer.fresh(name) if name in RESERVED_IN_EPI else name)
+        quantity = self.all[symbol] = self._by_id[name] = Quantity(symbol, element, _given(element))
+        if kind == "species":
+            quantity.is_species = True
+            space = self.model.getCompartment(element.getCompartment())
+            if space is None:
+                raise self.document.invalid(element, f"there is no compartment '{element.getCompartment()}'")
+            size = ONE if space.getSpatialDimensionsAsDouble() == 0 else self._meanings[space.getId()]
+            quantity.size = ONE if element.getHasOnlySubstanceUnits() else size
+            if element.isSetInitialConcentration():
+                quantity.start = number(element.getInitialConcentration()) * size
+        self._meanings[name] = symbol / quantity.size
+
+    def target(self, name: str, element: Any) -> Quantity:
+        if name not in self._by_id or self._by_id[name].element.getElementName() == "reaction":
+            raise self.document.invalid(element, f"'{name}' is not something that can be given a value")
+        return self._by_id[name]
+
+    def _read_rule(self, rule: Any) -> None:
+        if rule.isAlgebraic():
+            raise self.document.refusal(rule, "an algebraic rule", "solve it, and write an assignment rule")
+        quantity = self.target(rule.getVariable(), rule)
+        if quantity.rule is not None or quantity.rate is not None:
+            raise self.document.invalid(rule, f"'{rule.getVariable()}' has two rules")
+        value = self.math.read(rule) * quantity.size
+        if rule.isRate():
+            dilution = ZERO if quantity.size == 1 else quantity.symbol / quantity.size * call("rate", quantity.size)
+            quantity.rate = value + dilution
+        else:
+            quantity.rule = value
+
+    def _read_initial_assignment(self, assignment: Any) -> None:
+        quantity = self.target(assignment.getSymbol(), assignment)
+        quantity.start = self.math.read(assignment) * quantity.size
+
+    def _reaction(self, element: Any) -> Reaction:
+        name, law = element.getId(), element.getKineticLaw()
+        if element.isSetFast() and element.getFast():
+            raise self.document.refusal(element, f"the fast reaction '{name}'", "give it a large, finite rate")
+        if law is None:
+            raise self.document.refusal(element, f"the reaction '{name}', which has no kinetic law", "give it one")
+        local = {
+            it.getId(): self.add(self._local_name(it.getId(), name), it, _given(it)).symbol
+            for it in map(law.getParameter, range(law.getNumParameters()))
+        }
+        self._by_id[name].rule = self.math.read(law, local)
+        sides = (self._side(it) for it in (element.getListOfReactants(), element.getListOfProducts()))
+        return Reaction(element, self._by_id[name].symbol, *sides)
+
+    def _local_name(self, name: str, reaction: str) -> str:
+        laws = (it.getKineticLaw() for it in self.model.getListOfReactions())
+        shared = name in self._meanings or sum(bool(law and law.getParameter(name)) for law in laws) > 1
+        return f"{reaction}_{name}" if shared else name
+
+    def _side(self, references: Any) -> dict[Symbol, Expr]:
+        side: dict[Symbol, Expr] = {}
+        for reference in references:
+            quantity = self._by_id.get(reference.getSpecies())
+            if quantity is None or not quantity.is_species:
+                raise self.document.invalid(reference, f"there is no species '{reference.getSpecies()}'")
+            species = quantity.element
+            if species.getBoundaryCondition():
+                continue
+            if species.getConstant() or quantity.rule is not None or quantity.rate is not None:
+                message = f"a reaction changes '{species.getId()}', which is constant or has a rule"
+                raise self.document.invalid(reference, message)
+            factor = species.getConversionFactor() or self.model.getConversionFactor()
+            scale = self.target(factor, species).symbol if factor else ONE
+            side[quantity.symbol] = side.get(quantity.symbol, ZERO) + scale * self._stoichiometry(reference)
+        return side
+
+    def _stoichiometry(self, reference: Any) -> Expr:
+        if reference.isSetStoichiometryMath():
+            return self.math.read(reference.getStoichiometryMath())
+        if reference.isSetId() and reference.getId() in self._targets:
+            return self._meanings[reference.getId()]
+        if (given := _given(reference)) is None:
+            raise self.document.invalid(reference, f"'{reference.getSpecies()}' has no stoichiometry")
+        return given
+
+    def _check_cycles(self) -> None:
+        needs = nx.DiGraph()
+        for symbol, quantity in self.all.items():
+            needs.add_edges_from((symbol, it) for it in _definition(quantity).free_symbols)
+        for cycle in nx.simple_cycles(needs):
+            raise self.document.invalid(self.all[cycle[0]].element, f"'{cycle[0]}' is defined in terms of itself")
+
+    def _reads(self, symbol: Symbol) -> frozenset[Symbol]:
+        """The states, and the time, that a symbol's value follows."""
+        quantity = self.all.get(symbol)
+        if quantity is None or quantity.is_state:
+            return frozenset({symbol})
+        return frozenset() if quantity.rule is None else self.reads_of(quantity.rule)
+
+    def reads_of(self, expr: Expr) -> frozenset[Symbol]:
+        return frozenset().union(*map(self.reads, expr.free_symbols))
+
+    def _initial_value(self, symbol: Symbol) -> float:
+        return 0.0 if symbol == ex.TIME else self.at_start(_definition(self.all[symbol]))
+
+    def at_start(self, expr: Expr) -> float:
+        return value_of(expr, self.initial_value)
+
+
+def _definition(quantity: Quantity) -> Expr:
+    """What gives a quantity its initial value."""
+    return next(it for it in (quantity.rule, quantity.start, number(math.nan)) if it is not None)
+
+
+def _given(element: Any) -> Expr | None:
+    """The number that stands in a declaration."""
+    match element.getElementName():
+        case "compartment" if element.isSetSize():
+            return number(element.getSize())
+        case "species" if element.isSetInitialAmount():
+            return number(element.getInitialAmount())
+        case "parameter" | "localParameter" if element.isSetValue():
+            return number(element.getValue())
+        case "speciesReference" if not math.isnan(element.getStoichiometry()):
+            return number(element.getStoichiometry()) / element.getDenominator()
+    return None

@@ -1,0 +1,75 @@
+"""A network's events as SBML's."""
+
+import math
+from collections.abc import Iterator
+
+from epidsl.model import network as net
+from epidsl.model.spec import At, Every, Formula
+from epidsl.sbml import terms
+from epidsl.sbml.markup import Markup, child
+from epidsl.sbml.nodes import Nodes, no_form
+from epidsl.sbml.terms import Term
+
+# A trigger, and what firing assigns besides the actions.
+Trigger = tuple[Term, dict[str, Term]]
+
+
+def write_events(nodes: Nodes, markup: Markup) -> None:
+    """Priorities keep the order of the file, and values are taken when an event's turn comes."""
+    events = [(it, trigger) for it in nodes.network.interventions for trigger in _triggers(nodes, markup, it)]
+    for place, (intervention, (condition, own)) in enumerate(events):
+        element = markup.add("event", id=nodes.namer.fresh(f"event_{place + 1}"), useValuesFromTriggerTime=False)
+        child(element, "trigger", condition, initialValue=False, persistent=True)
+        if len(events) > 1:
+            child(element, "priority", terms.number(len(events) - place))
+        values = {nodes.state_id(state): value for state, value in _composed(nodes, intervention).items()} | own
+        assignments = child(element, "listOfEventAssignments")
+        for name, value in values.items():
+            child(assignments, "eventAssignment", value, variable=name)
+
+
+def _triggers(nodes: Nodes, markup: Markup, intervention: net.Intervention) -> Iterator[Trigger]:
+    trigger, written, start = intervention.trigger, intervention.event.trigger, nodes.network.start
+    now = terms.time(start)
+
+    def moment(formula: Formula | None, value: float) -> Term:
+        return nodes.constant(formula.expr, intervention.binding) if formula else terms.number(value)
+
+    if isinstance(trigger, net.Condition):
+        yield nodes.term(trigger.holds), {}
+    elif isinstance(trigger, net.Timetable) and isinstance(written, At):
+        for formula, time in zip(written.times, trigger.times, strict=True):
+            if not time < start:
+                yield terms.at_least(now, moment(formula, time)), {}
+    elif isinstance(trigger, net.Period) and isinstance(written, Every):
+        length = nodes.term(trigger.length)
+        if any(place <= nodes.network.time for place in nodes.network.needs([trigger.length])):
+            raise no_form(written.period.span, "a period that changes", "write the event with 'on' and a var")
+        first = start if trigger.first is None else trigger.first
+        skipped = 1 if trigger.first is None else math.ceil(max(0.0, (start - first) / length.initial))
+        name = nodes.namer.fresh(f"periods_{intervention.event.span.line}")
+        markup.add("parameter", id=name, value=skipped, constant=False)
+        ticks = terms.named(name, skipped)
+        due = terms.times(ticks, length)
+        due = terms.plus(moment(written.first, first), due) if written.first or first else due
+        condition = terms.at_least(now, due)
+        if math.isfinite(trigger.last):
+            # Rounding must not lose a firing that falls on the last moment.
+            last = terms.plus(moment(written.last, trigger.last), terms.times(terms.number(1e-9), length))
+            condition = terms.both(condition, terms.at_most(due, last))
+        yield condition, {name: terms.plus(ticks, terms.number(1))}
+
+
+def _composed(nodes: Nodes, intervention: net.Intervention) -> dict[int, Term]:
+    """The actions, which run in order, as assignments that are made at once."""
+    values: dict[int, Term] = {}
+    for step in intervention.steps:
+        amount = nodes.after(step.amount, values)
+        if step.source is not None:
+            present = nodes.after(step.source, values)
+            amount = terms.minimum(amount, present)
+            values[step.source] = terms.minus(present, amount)
+        if step.target is not None:
+            is_set = step.action.verb == "set"
+            values[step.target] = amount if is_set else terms.plus(nodes.after(step.target, values), amount)
+    return values
