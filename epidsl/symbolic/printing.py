@@ -130,6 +130,15 @@ class _EpiPrinter(Decimals, StrPrinter):
     def _print_ITE(self, expr: Basic) -> str:
         return self._choice(*map(self._print, expr.args))
 
+    def _print_Derivative(self, expr: sympy.Derivative) -> str:
+        """This and an integral are for display only."""
+        return f"d{self._print(expr.expr)}/d{self._print(expr.variables[0])}"
+
+    def _print_Integral(self, expr: sympy.Integral) -> str:
+        variable, *ends = (self._print(it).replace("(1/0)", "infinity") for it in expr.limits[-1])
+        body = expr.func(expr.function, *expr.limits[:-1]) if expr.limits[1:] else expr.function
+        return f"integral({self._print(body)} for {variable} in {'..'.join(ends)})"
+
     def _print_Heaviside(self, step: Expr) -> str:
         return self._print(step.rewrite(sympy.Piecewise))
 

@@ -1,0 +1,1 @@
+"""The box-and-arrow figure of a model."""

@@ -1,0 +1,1 @@
+"""A model's equations and Jacobian, written out for people."""

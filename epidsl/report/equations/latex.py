@@ -1,0 +1,89 @@
+"""Expressions, names and plain text in LaTeX, as a paper would set them."""
+
+import re
+from collections.abc import Iterable
+
+import sympy
+from sympy import Basic
+from sympy.core.function import AppliedUndef
+from sympy.printing.latex import LatexPrinter
+
+from epidsl.diagnostics.records import printable
+from epidsl.symbolic.printing import Decimals, decimal_text
+
+_SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi"
+GREEK = {
+    **dict(zip(_SMALL.split(), "αβγδεζηθικλμνξπρστυφχψ", strict=True)),
+    **{"omega": "ω", "Gamma": "Γ", "Delta": "Δ", "Theta": "Θ", "Lambda": "Λ", "Xi": "Ξ", "Pi": "Π"},
+    **{"Sigma": "Σ", "Upsilon": "Υ", "Phi": "Φ", "Psi": "Ψ", "Omega": "Ω"},
+}
+GREEK_COMMANDS = {letter: f"\\{name}" for name, letter in GREEK.items()}
+ESCAPES = {
+    **{character: f"\\{character}" for character in "_&%#${}"},
+    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+}
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+_NAME = re.compile(r"(?P<stem>_*[^_\[]+?)(?P<digits>[0-9]*)(?:_(?P<tail>[^\[]+))?(?:\[(?P<member>.*)\])?")
+
+
+def as_latex(expr: Basic) -> str:
+    return _Printer().doprint(expr)
+
+
+def latex_pieces(pieces: Iterable[tuple[str, Basic]]) -> list[str]:
+    return [f"{_RELATIONS.get(sign, sign)} {as_latex(part)}".strip() for sign, part in pieces]
+
+
+def escaped(text: str) -> str:
+    return "".join(ESCAPES.get(character, character) for character in printable(text))
+
+
+def name_parts(name: str) -> tuple[str, list[str]]:
+    """The stem and the subscripts: μ and 1 for `mu1`, I and 0, 1 for `I[0,1]`. `contact_rate` stays whole."""
+    found = _NAME.fullmatch(name)
+    if found is None or "(" in name.partition("[")[0]:
+        return name, []
+    stem, digits, tail, member = found.groups("")
+    if len(stem) > 2 and stem not in GREEK and len(tail) > 3:
+        stem, digits, tail = name.partition("[")[0], "", ""
+    labels = [label.strip('"') for label in re.findall(r'"[^"]*"|[^,]+', member)]
+    return GREEK.get(stem, stem), [GREEK.get(part, part) for part in (digits, tail, *labels) if part]
+
+
+def latex_name(name: str) -> str:
+    stem, subscripts = name_parts(name)
+    return _word(stem) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
+
+
+def latex_number(text: str) -> str:
+    digits, _, exponent = text.partition("e")
+    return rf"{digits} \cdot 10^{{{int(exponent)}}}".removeprefix(r"1 \cdot ") if exponent else digits
+
+
+def _word(word: str) -> str:
+    if word in GREEK_COMMANDS:
+        return GREEK_COMMANDS[word]
+    return word if re.fullmatch("[A-Za-z]|[0-9]+", word) else rf"\text{{{escaped(word)}}}"
+
+
+class _Printer(Decimals, LatexPrinter):
+    def __init__(self) -> None:
+        super().__init__({"mul_symbol": r"\,", "mat_str": "pmatrix", "mat_delim": "", "ln_notation": True})
+
+    def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:
+        return latex_name(symbol.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Float(self, number: sympy.Float) -> str:
+        return latex_number(decimal_text(float(number)))
+
+    def _print_Function(self, call: sympy.Expr, exp: str | None = None) -> str:
+        if not isinstance(call, AppliedUndef):
+            return super()._print_Function(call, exp)
+        text = rf"{latex_name(call.func.__name__)}\left({', '.join(map(self._print, call.args))}\right)"
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+    def _print_Derivative(self, expr: sympy.Derivative) -> str:
+        return rf"\frac{{d{self._print(expr.expr)}}}{{d{self._print(expr.variables[0])}}}"

@@ -1,0 +1,1 @@
+"""The stability report: one neutral document, and the forms that it is written in."""

@@ -1,0 +1,134 @@
+"""The report as plain data: what `Report.to_dict` gives, and a `.json` file holds."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import sympy
+from sympy import Basic
+from sympy.core.function import AppliedUndef
+
+from epidsl._version import __version__
+from epidsl.analysis.records import Equilibrium, Quantity, Reproduction
+from epidsl.analysis.region import Region, Side
+from epidsl.analysis.scan import Scan
+from epidsl.report.stability import wording
+from epidsl.report.stability.findings import Findings
+from epidsl.symbolic.printing import as_epi
+
+Data = dict[str, Any]
+
+_NOT_IN_THE_LANGUAGE = (AppliedUndef, sympy.Integral, sympy.Derivative, sympy.I, sympy.nan)
+
+
+def as_data(findings: Findings) -> Data:
+    analysis = findings.analysis
+    return {
+        "model": findings.title,
+        "epidsl": __version__,
+        "verdict": wording.verdict(analysis),
+        "at": analysis.at,
+        "params": dict(analysis.params),
+        "totals": [{"total": as_epi(it.expression), **_quantity(it.amount)} for it in analysis.totals],
+        "infected": list(analysis.infected.names),
+        "r0": analysis.r0 and _reproduction(analysis.r0),
+        "why_no_r0": analysis.why_no_r0,
+        "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
+        "equilibria": [_equilibrium(it) for it in analysis.equilibria],
+        "complete": analysis.complete,
+        "scan": findings.scan and _scan(findings.scan),
+        "region": findings.region and _region(findings.region),
+        "notes": [*analysis.notes, analysis.infected.how, analysis.completeness],
+        "left_out": list(analysis.left_out),
+    }
+
+
+def _number(value: float | None) -> float | None:
+    return float(value) + 0.0 if value is not None and math.isfinite(value) else None
+
+
+def _formula(expr: Basic | None) -> str | None:
+    return None if expr is None or expr.has(*_NOT_IN_THE_LANGUAGE) else as_epi(expr)
+
+
+def _formulas(exprs: Iterable[Basic] | None) -> list[str | None] | None:
+    texts = None if exprs is None else [_formula(it) for it in exprs]
+    return None if texts is None or None in texts else texts
+
+
+def _quantity(quantity: Quantity) -> Data:
+    return {"formula": _formula(quantity.formula), "value": _number(quantity.value)}
+
+
+def _values(state: Mapping[str, Quantity]) -> Data:
+    return {name: _number(it.value) for name, it in state.items()}
+
+
+def _reproduction(found: Reproduction) -> Data:
+    strains = [
+        {
+            **_quantity(it.number),
+            "name": it.symbol.name,
+            "infected": list(it.compartments),
+            "routes": [{"through": route.through, **_quantity(route.term)} for route in it.routes],
+        }
+        for it in found.strains
+    ]
+    return {
+        **_quantity(found.number),
+        "state": _values(found.state),
+        "strains": strains,
+        "elasticities": {it.param: _quantity(it.elasticity) for it in found.sensitivities},
+        "thresholds": {it.param: _quantity(it.threshold) for it in found.sensitivities},
+    }
+
+
+def _equilibrium(found: Equilibrium) -> Data:
+    root = found.root_of
+    return {
+        "kind": found.kind,
+        "state": _values(found.state),
+        "formulas": {name: _formula(it.formula) for name, it in found.state.items()},
+        "feasible": None if found.feasible is None else bool(found.feasible),
+        "verdict": found.verdict,
+        "eigenvalues": [[_number(it.real), _number(it.imag)] for it in found.eigenvalues],
+        "conditions": _formulas(found.conditions),
+        "root_of": root and {"unknown": root.unknown.name, "polynomial": _formula(root.polynomial)},
+        "continuum": int(found.continuum),
+        "notes": list(found.notes),
+    }
+
+
+def _scan(scan: Scan) -> Data:
+    points = [
+        {
+            "kind": it.kind,
+            "value": it.value,
+            "direction": it.direction,
+            "backward": it.direction == "backward",
+            "frequency": it.frequency,
+            "r0": _number(it.r0),
+            "state": dict(zip(scan.compartments, it.state, strict=True)),
+        }
+        for it in scan.points
+    ]
+    branches = [
+        {
+            "kind": branch.kind,
+            "values": [it.value for it in branch.samples],
+            "verdicts": [it.verdict for it in branch.samples],
+            "states": {name: [it.state[at] for it in branch.samples] for at, name in enumerate(scan.compartments)},
+        }
+        for branch in scan.branches
+    ]
+    ends = [scan.range.low, scan.range.high]
+    return {"param": scan.range.name, "range": ends, "points": points, "branches": branches, "notes": list(scan.notes)}
+
+
+def _region(region: Region) -> Data:
+    def side(found: Side) -> Data:
+        return {"param": found.range.name, "values": list(found.values)}
+
+    regimes = [{verdict: list(names) for verdict, names in asdict(it).items()} for it in region.regimes]
+    return {"x": side(region.x), "y": side(region.y), "regimes": regimes, "cells": list(map(list, region.cells))}

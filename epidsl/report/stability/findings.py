@@ -1,0 +1,20 @@
+"""All that a report is made from."""
+
+from dataclasses import dataclass
+
+from epidsl.analysis.records import Analysis
+from epidsl.analysis.region import Region
+from epidsl.analysis.scan import Scan
+from epidsl.model.network import Network
+
+
+@dataclass(frozen=True)
+class Findings:
+    network: Network
+    analysis: Analysis
+    scan: Scan | None
+    region: Region | None
+
+    @property
+    def title(self) -> str:
+        return self.network.spec.title or self.network.spec.source.name

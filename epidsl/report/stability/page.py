@@ -1,0 +1,98 @@
+"""A document as one HTML page that needs no network and no script: formulas are MathML, and figures SVG."""
+
+import re
+from collections.abc import Sequence
+from html import escape, unescape
+from xml.etree.ElementTree import tostring
+
+from latex2mathml.converter import convert_to_element
+
+from epidsl.diagnostics.records import printable
+from epidsl.report.diagram.forms import as_svg
+from epidsl.report.equations import document as doc
+from epidsl.report.equations.latex import ESCAPES, as_latex, latex_pieces
+from epidsl.report.stability.charts import chart_svg
+
+_STYLE = """
+.epidsl { max-width: 58rem; margin: 0 auto; padding: 1rem 1.5rem; background: white; color: #1c1c1c;
+  font: 17px/1.5 Georgia, 'Liberation Serif', serif; overflow-wrap: break-word }
+.epidsl h1, .epidsl h2, .epidsl h3 { font-family: system-ui, sans-serif; line-height: 1.25 }
+.epidsl h2 { margin-top: 2.2rem; padding-bottom: .2rem; border-bottom: 1px solid #ccc; font-size: 1.3rem }
+.epidsl h3 { margin-top: 1.8rem; font-size: 1.08rem }
+.epidsl .verdict { padding: .8rem 1rem; border-left: 4px solid #2a5d8f; background: #eef2f7 }
+.epidsl .wide { overflow-x: auto; overflow-y: hidden; padding: .35rem 0 }
+.epidsl .formula { padding-left: 3.5rem; text-indent: -2rem }
+.epidsl math { font-family: 'Latin Modern Math', 'STIX Two Math', 'Cambria Math', math; font-size: 1.05em;
+  math-style: normal; text-indent: 0; margin: .15rem 0 }
+.epidsl mtd { padding: .25em .55em; math-style: normal }
+.epidsl table { border-collapse: collapse; margin-left: 1.5rem; border-block: 1.5px solid #444 }
+.epidsl th { border-bottom: 1px solid #888 }
+.epidsl th, .epidsl td { padding: .2rem .8rem; text-align: left; font-variant-numeric: lining-nums tabular-nums }
+.epidsl figure { margin: 1.2rem 0; text-align: center }
+.epidsl figcaption { font-size: .9em; color: #444 }
+.epidsl svg { max-width: 100%; height: auto }
+"""
+_WORDS = re.compile(r"\\text\{((?:\\text[a-z]+\{\}|\\.|[^{}\\])*)\}")
+_PLAIN = {command: character for character, command in ESCAPES.items()}
+_ESCAPE = re.compile("|".join(map(re.escape, _PLAIN)))
+
+
+def as_page(blocks: Sequence[doc.Block], title: str) -> str:
+    head = '<meta charset="utf-8">\n<meta name="viewport" content="width=device-width, initial-scale=1">'
+    return (
+        f'<!DOCTYPE html>\n<html lang="en">\n<head>\n{head}\n<title>{_plain(title)}</title>\n</head>\n'
+        f"<body>\n{as_fragment(blocks)}\n</body>\n</html>\n"
+    )
+
+
+def as_fragment(blocks: Sequence[doc.Block]) -> str:
+    """Its style reaches nothing outside it, so it can stand in a notebook."""
+    return "\n".join([f"<style>{_STYLE}</style>", '<div class="epidsl">', *map(_block, blocks), "</div>"])
+
+
+def _block(block: doc.Block) -> str:
+    match block:
+        case doc.Heading():
+            return f"<h{block.level}>{_plain(block.text)}</h{block.level}>"
+        case doc.Paragraph():
+            return f'<p class="verdict">{_plain(block.text)}</p>' if block.strong else f"<p>{_plain(block.text)}</p>"
+        case doc.Bullets():
+            return f"<ul>{''.join(f'<li>{_plain(item)}</li>' for item in block.items)}</ul>"
+        case doc.Formula():
+            # A browser breaks no formula, so each term is one of its own.
+            first, *rest = latex_pieces(doc.pieces(block))
+            parts = [_mathml(first), *(_mathml(f"{{}} {part}") for part in rest)]
+            return f'<div class="wide formula">{"<wbr>".join(parts)}</div>'
+        case doc.Matrix():
+            return f'<div class="wide formula">{_mathml(f"{as_latex(block.name)} = {as_latex(block.entries)}")}</div>'
+        case doc.Table():
+            head = "".join(f"<th>{_plain(cell)}</th>" for cell in block.head)
+            rows = "".join(f"<tr>{''.join(f'<td>{_cell(cell)}</td>' for cell in row)}</tr>\n" for row in block.rows)
+            return f'<div class="wide"><table>\n<tr>{head}</tr>\n{rows}</table></div>'
+        case doc.Diagram():
+            return f"<figure>{as_svg(block.drawing, 'Diagram')}</figure>"
+    return f"<figure>{chart_svg(block)}<figcaption>{_plain(block.caption)}</figcaption></figure>"
+
+
+def _cell(cell: doc.Inline) -> str:
+    return _plain(cell) if isinstance(cell, str) else _mathml(as_latex(cell))
+
+
+def _plain(text: str) -> str:
+    return escape(printable(text), quote=False)
+
+
+def _mathml(latex: str) -> str:
+    """Words go round the converter, which neither reads LaTeX's escapes nor writes HTML's."""
+    words: list[str] = []
+
+    def numbered(found: re.Match[str]) -> str:
+        words.append(_ESCAPE.sub(lambda command: _PLAIN[command[0]], found[1]))
+        return rf"\text{{{len(words) - 1}}}"
+
+    root = convert_to_element(_WORDS.sub(numbered, latex))
+    root.attrib.clear()
+    for element in root.iter():
+        text = element.text or ""
+        element.text = words[int(text)] if element.tag == "mtext" and text.isdigit() else unescape(text)
+    return tostring(root, encoding="unicode", short_empty_elements=False)

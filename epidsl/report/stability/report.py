@@ -1,0 +1,180 @@
+"""`Report`, and the work that makes one."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import PurePath
+from typing import Any, Self
+
+from epidsl.analysis.numeric import NumericSystem, frozen
+from epidsl.analysis.region import region as map_region
+from epidsl.analysis.scan import scan as follow_branches
+from epidsl.analysis.scan_ranges import Range, Rebuild, prepare, refuse
+from epidsl.analysis.stability import analyse
+from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.errors import UsageError
+from epidsl.io.atomic import StrPath, check_writable, whole_file
+from epidsl.model.network import Network
+from epidsl.report.stability.data import as_data
+from epidsl.report.stability.findings import Findings
+from epidsl.report.stability.markdown import as_markdown
+from epidsl.report.stability.page import as_fragment, as_page
+from epidsl.report.stability.sections import compose
+from epidsl.report.stability.tex import as_tex
+from epidsl.report.stability.text import as_text
+
+Limits = Mapping[str, tuple[float, float]]
+
+_ENDINGS = (".html", ".md", ".tex", ".json", ".txt")
+
+
+class ReproductionNumber(float):
+    """A float with its `formula`, an `.epi` expression. Where a param has no value it is NaN, and `value` is None."""
+
+    formula: str | None
+
+    def __new__(cls, value: float | None, formula: str | None = None) -> Self:
+        number = super().__new__(cls, math.nan if value is None else value)
+        number.formula = formula
+        return number
+
+    @property
+    def value(self) -> float | None:
+        return None if math.isnan(self) else float(self)
+
+    def __repr__(self) -> str:
+        return self.formula if self.value is None and self.formula else super().__repr__()
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """As in `Report.to_dict`, but the eigenvalues are complex numbers."""
+
+    kind: str
+    state: dict[str, float | None]
+    formulas: dict[str, str | None]
+    feasible: bool | None
+    verdict: str | None
+    eigenvalues: list[complex]
+    conditions: list[str] | None
+
+
+class Report:
+    """What `Model.stability` returns. `print` gives it as text, and Jupyter shows it typeset."""
+
+    __module__ = "epidsl"
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    @property
+    def r0(self) -> ReproductionNumber | None:
+        """A float that also has `.formula` and `.value`. None where the model has no R0."""
+        return self._number("r0")
+
+    @property
+    def r_initial(self) -> ReproductionNumber | None:
+        """The same number at the initial state."""
+        return self._number("r_initial")
+
+    @property
+    def equilibria(self) -> list[Equilibrium]:
+        """Each has `kind`, `state`, `formulas`, `feasible`, `verdict`, `eigenvalues` and `conditions`."""
+        entries = [
+            it | {"eigenvalues": [complex(*z) for z in it["eigenvalues"]]} for it in self.to_dict()["equilibria"]
+        ]
+        return [Equilibrium(**{name: entry[name] for name in Equilibrium.__dataclass_fields__}) for entry in entries]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What a `.json` report holds."""
+        return as_data(self._findings)
+
+    def save(self, path: StrPath) -> None:
+        """The ending picks the form: `.html`, `.md`, `.tex`, `.json` or `.txt`."""
+        text = self._written(check_output(path))
+        with whole_file(path) as file:
+            file.write(text.encode())
+
+    def __str__(self) -> str:
+        return as_text(compose(self._findings, with_diagram=False))
+
+    def __repr__(self) -> str:
+        return f"<epidsl.Report of {self._findings.title!r}>"
+
+    def _repr_html_(self) -> str:
+        return as_fragment(compose(self._findings))
+
+    def _number(self, key: str) -> ReproductionNumber | None:
+        found = self.to_dict()[key]
+        return found and ReproductionNumber(found["value"], found["formula"])
+
+    def _written(self, ending: str) -> str:
+        if ending == ".json":
+            return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+        if ending == ".txt":
+            return str(self)
+        blocks = compose(self._findings)
+        if ending == ".html":
+            return as_page(blocks, f"Stability: {self._findings.title}")
+        return as_markdown(blocks) if ending == ".md" else as_tex(blocks)
+
+
+def check_output(path: StrPath) -> str:
+    """The ending of a path that a report can be written to."""
+    ending = PurePath(path).suffix.lower() if isinstance(path, str | os.PathLike) else ""
+    if ending not in _ENDINGS:
+        raise UsageError(f"cannot tell the report's form from '{path}'; end the name in one of {', '.join(_ENDINGS)}")
+    check_writable(path)
+    return ending
+
+
+def make_report(
+    network: Network, rebuild: Rebuild, at: float | None, scan: Limits | None, region: Limits | None, budget: float
+) -> Report:
+    """`rebuild` gives the network with further params set."""
+    if at is not None and not _is_finite(at):
+        raise UsageError(f"at must be a finite time, not {at!r}")
+    if not _is_finite(budget) or budget < 0:
+        raise UsageError(f"budget must be a number of seconds, 0 or more, not {budget!r}")
+    at = None if at is None else float(at)
+    # A fault in the ranges is told before the long work.
+    line = None if scan is None else _varied(network, rebuild, at, _checked("scan", scan, 1))
+    plane = None if region is None else _varied(network, rebuild, at, _checked("region", region, 2))
+    analysis = analyse(network, at, float(budget))
+    branches = follow_branches(line[0], line[1][0]) if line else None
+    regimes = map_region(plane[0], plane[1][0], plane[1][1], analysis.infected.names) if plane else None
+    return Report(Findings(network, analysis, branches, regimes))
+
+
+def _varied(network: Network, rebuild: Rebuild, at: float | None, limits: Limits) -> tuple[NumericSystem, list[Range]]:
+    varied, ranges = prepare(network, rebuild, limits)
+    system = frozen(varied, at)
+    if system.missing:
+        message = (
+            f"a scan or a map needs the other params' values, and has none for {listing(map(str, system.missing))}"
+        )
+        refuse("E1021", message, "give them in the model, in a scenario or with --set")
+    used = {symbol.name for symbol in system.parameters}
+    for it in ranges:
+        if used.isdisjoint(it.members):
+            fix = "vary another param, or choose with --at a time at which this one acts"
+            refuse("E1020", f"the equilibria at t = {system.at:g} do not depend on '{it.name}'", fix)
+    return NumericSystem(system), [replace(it, members=tuple(sorted(used & {*it.members}))) for it in ranges]
+
+
+def _checked(what: str, limits: object, count: int) -> Limits:
+    if not isinstance(limits, Mapping) or len(limits) != count:
+        wanted = "one param" if count == 1 else "two different params"
+        raise UsageError(f"{what} takes {wanted} with the ends of a range, such as beta from 0 to 1")
+    for name, ends in limits.items():
+        pair = isinstance(name, str) and isinstance(ends, tuple | list) and len(ends) == 2
+        if not pair or not all(map(_is_finite, ends)) or not 1e-6 * abs(ends[0]) < ends[1] - ends[0] < math.inf:
+            raise UsageError(f"the range of {name} must be two distinct finite numbers, the lower first, not {ends!r}")
+    return {name: (float(low), float(high)) for name, (low, high) in limits.items()}
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)

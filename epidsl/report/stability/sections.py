@@ -1,0 +1,228 @@
+"""The stability report as a document: what is said, and in which order."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import sympy
+from sympy import Basic, Symbol
+
+from epidsl.analysis.records import EIGENVALUE, Analysis, Equilibrium, Factor, Quantity, Reproduction
+from epidsl.diagnostics.collector import listing
+from epidsl.report.diagram.drawing import draw
+from epidsl.report.equations.blocks import equation_blocks
+from epidsl.report.equations.document import Block, Bullets, Diagram, Formula, Heading, Inline, Matrix, Paragraph, Table
+from epidsl.report.stability import wording
+from epidsl.report.stability.findings import Findings
+from epidsl.report.stability.scan_sections import region_blocks, scan_blocks, scan_verdict
+from epidsl.report.stability.wording import number
+from epidsl.symbolic.printing import as_epi
+
+# Lengths are those of the formula as text.
+_LONGEST_FORMULA, _LONGEST_TERM, _LONGEST_CELL, _WIDEST_MATRIX = 1500, 330, 80, 220
+_MOST_EQUATIONS, _MOST_ROWS, _LARGEST_MATRIX, _MOST_ROOTS = 60, 60, 12, 12
+
+
+def compose(findings: Findings, with_diagram: bool = True) -> list[Block]:
+    analysis = findings.analysis
+    blocks: list[Block] = [Heading(f"Stability: {findings.title}", 1)]
+    verdict = [wording.verdict(analysis), *([scan_verdict(findings.scan)] if findings.scan else [])]
+    blocks.append(Paragraph(" ".join(verdict), strong=True))
+    blocks += [Bullets(analysis.notes)] if analysis.notes else []
+    blocks += _model(findings, with_diagram)
+    blocks += _reproduction_section(analysis)
+    blocks += _equilibria(analysis)
+    blocks += scan_blocks(findings.scan, analysis.infected.names) if findings.scan else []
+    blocks += region_blocks(findings.region) if findings.region else []
+    blocks += [Heading("Left out"), Bullets(analysis.left_out)] if analysis.left_out else []
+    return blocks
+
+
+def _model(findings: Findings, with_diagram: bool) -> Iterator[Block]:
+    analysis, network = findings.analysis, findings.network
+    yield Heading("The model")
+    equations = list(equation_blocks(analysis.equations))
+    shown = equations[:_MOST_EQUATIONS]
+    yield from (_readable(block) if isinstance(block, Formula) else block for block in shown)
+    if len(shown) < len(equations):
+        yield Paragraph("The other equations are left out here; 'epidsl show ode' prints them all.")
+    if with_diagram:
+        yield Diagram(draw(network.spec))
+    values = [f"{name} = {number(value, 12)}" for name, value in analysis.params.items() if value is not None]
+    unknown = [name for name, value in analysis.params.items() if value is None]
+    scenario = f" of the scenario {network.scenario}" if network.scenario else ""
+    sentences = [f"Params{scenario}: {listing(values, most=_MOST_ROWS)}."] if values else []
+    sentences += [f"Without a value: {listing(unknown, most=_MOST_ROWS)}."] if unknown else []
+    yield Paragraph(" ".join(sentences) or "The model has no params.")
+    yield Paragraph("Conserved totals:" if analysis.totals else "No total is conserved.")
+    yield from (_equality(total.expression, total.amount) for total in analysis.totals[:_MOST_ROWS])
+    if analysis.sinks:
+        yield Paragraph(f"Pure sinks, which act on nothing else: {listing(analysis.sinks, most=_MOST_ROWS)}.")
+    names = listing(analysis.infected.names, most=_MOST_ROWS) if analysis.infected.names else "none"
+    yield Paragraph(f"Infected compartments: {names}. {analysis.infected.how}")
+
+
+def _reproduction_section(analysis: Analysis) -> Iterator[Block]:
+    if not analysis.infected.names:
+        return
+    yield Heading("The reproduction number")
+    initial = Symbol("R_initial")
+    if analysis.r0:
+        yield from _reproduction(analysis.r0, Symbol("R0"), analysis.infected.names)
+    else:
+        yield Paragraph(analysis.why_no_r0 or "")
+    if analysis.r0 and analysis.r_initial:
+        yield Paragraph("The same number at the initial state:")
+        yield _equality(initial, analysis.r_initial.number)
+    elif analysis.r_initial:
+        yield from _reproduction(analysis.r_initial, initial, analysis.infected.names)
+
+
+def _reproduction(found: Reproduction, name: Symbol, infected: Sequence[str]) -> Iterator[Block]:
+    occupied = {state: it for state, it in found.state.items() if it.formula != 0 and it.value != 0}
+    where = [f"{state} = {_in_words(it)}" for state, it in occupied.items()]
+    yield Paragraph(f"It is taken at {listing(where, most=12)}." if where else "It is taken at the empty state.")
+    if found.matrices:
+        order = listing(infected, most=12)
+        yield Paragraph(f"New infections F, transitions V, and the next-generation matrix K = F V^-1, over {order}:")
+        matrices = (found.matrices.new_infections, found.matrices.transitions, found.matrices.next_generation)
+        yield from (_matrix(letter, matrix) for letter, matrix in zip("FVK", matrices, strict=True))
+    yield Paragraph("The spectral radius of the next-generation matrix:")
+    yield _equality(name, found.number)
+    for strain in found.strains[:_MOST_ROWS]:
+        if len(found.strains) > 1:
+            yield Paragraph(f"The strain in {listing(strain.compartments, most=12)}:")
+            yield _equality(strain.symbol, strain.number)
+        if len(strain.routes) > 1:
+            yield _table(["Infections by", "Term", "Value"], [[it.through, *_cells(it.term)] for it in strain.routes])
+    yield from _sensitivities(found, name)
+
+
+def _sensitivities(found: Reproduction, name: Symbol) -> Iterator[Block]:
+    ranked = sorted(found.sensitivities, key=lambda it: -round(abs(it.elasticity.value or 0), 9))
+    if not ranked:
+        return
+    yield Paragraph(f"An elasticity is the change in {name}, in per cent, for a rise of one per cent in the param.")
+    yield _table(["Param", "Elasticity", "Value"], [[Symbol(it.param), *_cells(it.elasticity)] for it in ranked])
+    reachable = [it for it in ranked if it.threshold != Quantity(None, None)]
+    if reachable:
+        yield Paragraph(f"The value of each param at which {name} = 1, with the others as they are:")
+        yield _table(["Param", "Threshold", "Value"], [[Symbol(it.param), *_cells(it.threshold)] for it in reachable])
+    if others := [it.param for it in ranked if it not in reachable]:
+        yield Paragraph(f"No such value was found within the range of {listing(others, most=12)}.")
+
+
+def _equilibria(analysis: Analysis) -> Iterator[Block]:
+    yield Heading("Equilibria")
+    yield Paragraph(analysis.completeness)
+    for transform in analysis.transforms[:_MOST_ROWS]:
+        yield Paragraph(f"{as_epi(transform.applied)}: {transform.meaning}")
+        if transform.formula is not None:
+            yield _readable(Formula([transform.applied, transform.formula]))
+    # A param may well be called lambda.
+    taken = {name.replace("λ", "lambda") for name in (*analysis.params, *map(str, analysis.equations.compartments))}
+    variable = Symbol(next((name for name in ("lambda", "z", "zeta") if name not in taken), "root"))
+    for place, equilibrium in enumerate(analysis.equilibria):
+        yield Heading(wording.equilibrium_name(analysis, place), 3)
+        yield Paragraph(f"It {wording.standing(equilibrium)}.")
+        yield from _state(equilibrium)
+        yield from _linearisation(equilibrium, variable, bool(analysis.equations.exits))
+
+
+def _state(equilibrium: Equilibrium) -> Iterator[Block]:
+    state: Mapping[str, Quantity] = equilibrium.state
+    if all(it.formula is None or len(as_epi(it.formula)) <= _LONGEST_CELL for it in state.values()):
+        yield _table(["Compartment", "Formula", "Value"], [[Symbol(name), *_cells(it)] for name, it in state.items()])
+    else:
+        yield from (_equality(Symbol(name), it) for name, it in state.items())
+    if root := equilibrium.root_of:
+        yield Paragraph(f"Here {root.unknown.name} is a root of")
+        yield _readable(Formula([root.polynomial, sympy.S.Zero], root.unknown))
+        others = {Symbol(name): formula for name, formula in root.state.items() if name != root.unknown.name}
+        yield from (_readable(Formula(pair)) for pair in others.items())
+    if equilibrium.notes:
+        yield Bullets(equilibrium.notes)
+
+
+def _linearisation(equilibrium: Equilibrium, variable: Symbol, timed: bool) -> Iterator[Block]:
+    if equilibrium.jacobian is not None and equilibrium.coordinates:
+        yield Paragraph(f"The Jacobian, over {listing(equilibrium.coordinates, most=12)}:")
+        yield _matrix("J", equilibrium.jacobian)
+    if equilibrium.factors:
+        yield Paragraph(f"The characteristic {'function' if timed else 'polynomial'} is the product of these factors:")
+    for place, factor in enumerate(equilibrium.factors[:_MOST_ROWS], 1):
+        yield from _factor(factor, Symbol(f"P_{place}"), variable, timed)
+    criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
+    if criteria and sympy.false not in criteria:
+        yield Paragraph("It is feasible and stable exactly when:")
+        yield from (_readable(Formula([it])) for it in criteria)
+        if equilibrium.conditions and equilibrium.conditions != criteria:
+            yield Paragraph("That is, in the params:")
+            yield from (_readable(Formula([it])) for it in equilibrium.conditions)
+    if roots := wording.roots(equilibrium.eigenvalues):
+        which = "Rightmost roots" if timed else "Eigenvalues"
+        more = f", and {len(roots) - _MOST_ROOTS} more to their left" * (len(roots) > _MOST_ROOTS)
+        yield Paragraph(f"{which}: {', '.join(roots[:_MOST_ROOTS])}{more}.")
+
+
+def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iterator[Block]:
+    polynomial = factor.polynomial.xreplace({EIGENVALUE: variable})
+    yield _readable(Formula([name, polynomial], None if timed else variable))
+    if len(factor.hurwitz) > 1:
+        yield Paragraph(f"The Hurwitz determinants of this factor, the block of {listing(factor.compartments)}:")
+        yield from (_readable(Formula([Symbol(f"H_{order}"), it])) for order, it in enumerate(factor.hurwitz, 1))
+
+
+def _rounded(value: float) -> Basic:
+    return sympy.Float(float(number(value)))
+
+
+def _equality(name: Basic, quantity: Quantity) -> Block:
+    formula, value = quantity.formula, quantity.value
+    if formula is None and value is None:
+        return Paragraph(f"No closed form was found for {as_epi(name)}.")
+    numeric = [] if value is None else [_rounded(value)]
+    if formula is None or (numeric and (formula.is_Number or not _fits(formula))):
+        return _readable(Formula([name, *numeric]))
+    return _readable(Formula([name, formula, *numeric]))
+
+
+def _fits(expr: Basic) -> bool:
+    sides = expr.args if expr.is_Relational else [expr]
+    lengths = [len(as_epi(term)) for side in sides for term in (side.args if side.is_Add else [side])]
+    return sum(lengths) <= _LONGEST_FORMULA and max(lengths) <= _LONGEST_TERM
+
+
+def _readable(formula: Formula) -> Block:
+    if all(map(_fits, formula.sides)):
+        return formula
+    name = as_epi(formula.sides[0])
+    return Paragraph(f"({name if len(name) < 30 else 'This formula'} is too long to print.)")
+
+
+def _in_words(quantity: Quantity) -> str:
+    text = "" if quantity.formula is None else as_epi(quantity.formula)
+    return text if text and (quantity.value is None or len(text) < 12) else number(quantity.value) or "?"
+
+
+def _cells(quantity: Quantity) -> list[Inline]:
+    formula = quantity.formula
+    long = formula is not None and len(as_epi(formula)) > (
+        _LONGEST_CELL if quantity.value is not None else _LONGEST_TERM
+    )
+    return ["" if formula is None else "(long)" if long else formula, number(quantity.value)]
+
+
+def _table(head: Sequence[str], rows: Sequence[Sequence[Inline]]) -> Table:
+    """Without its empty columns, and cut short if it is long."""
+    kept = [column for column in range(len(head)) if any(row[column] not in ("", "(long)") for row in rows)]
+    cut = [[f"and {len(rows) - _MOST_ROWS} more", *[""] * len(head)]] * (len(rows) > _MOST_ROWS)
+    return Table([head[it] for it in kept], [[row[it] for it in kept] for row in (*rows[:_MOST_ROWS], *cut)])
+
+
+def _matrix(name: str, matrix: sympy.MatrixBase) -> Block:
+    if max(matrix.shape) > _LARGEST_MATRIX:
+        return Paragraph(f"({name} is {matrix.rows} by {matrix.cols}, too large to print.)")
+    matrix = matrix.xreplace({it: _rounded(float(it)) for it in matrix.atoms(sympy.Float)})
+    widths = [max(len(as_epi(entry)) for entry in matrix.col(column)) for column in range(matrix.cols)]
+    if sum(widths) > 2 * _WIDEST_MATRIX:
+        return Paragraph(f"(The entries of {name} are too long to print.)")
+    return Matrix(Symbol(name), matrix)

@@ -1,0 +1,88 @@
+"""Numbers and findings in plain words."""
+
+import re
+from collections.abc import Sequence
+
+import sympy
+
+from epidsl.analysis.records import Analysis, Equilibrium, Reproduction
+from epidsl.diagnostics.collector import listing
+from epidsl.symbolic.printing import as_epi
+
+_LONGEST_FORMULA_IN_WORDS = 120
+
+
+def number(value: float | None, digits: int = 7) -> str:
+    return "" if value is None else re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
+
+
+def roots(values: Sequence[complex]) -> list[str]:
+    """A conjugate pair is one entry."""
+    single = [it for it in values if it.imag >= 0 or not any(abs(it.conjugate() - z) <= 1e-9 * abs(it) for z in values)]
+    return [number(it.real) + (f" +/- {number(abs(it.imag))}i" if it.imag else "") for it in single]
+
+
+def equilibrium_name(analysis: Analysis, place: int) -> str:
+    """As in `Equilibrium 2 (endemic in I[1])`."""
+    found = analysis.equilibria[place]
+    infected = [name for name in analysis.infected.names if name in found.state]
+    present = [name for name in infected if (found.state[name].formula != 0 and found.state[name].value != 0)]
+    kind = f"endemic in {listing(present, most=4)}" if present and present != infected else found.kind
+    return f"Equilibrium {place + 1}" + f" ({kind})" * (kind != "other")
+
+
+def standing(equilibrium: Equilibrium) -> str:
+    """What follows the equilibrium's name in a sentence."""
+    if equilibrium.feasible is False:
+        return "is not feasible at these values"
+    if equilibrium.verdict == "marginal":
+        return "is marginal: its linearisation does not decide"
+    if equilibrium.verdict:
+        return f"is {'locally ' * (equilibrium.verdict == 'stable')}{equilibrium.verdict}"
+    criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
+    if criteria is None:
+        return "has no verdict without the params' values"
+    if sympy.false in criteria:
+        return "is never both feasible and stable"
+    text = " and ".join(map(as_epi, criteria))
+    if len(text) > _LONGEST_FORMULA_IN_WORDS:
+        return "is feasible and stable under the conditions below"
+    return f"is feasible and stable exactly when {text}" if text else "is always feasible and stable"
+
+
+def verdict(analysis: Analysis) -> str:
+    feasible = [place for place, it in enumerate(analysis.equilibria) if it.feasible is not False]
+    sentences = _reproduction_sentences(analysis)
+    sentences += [f"{equilibrium_name(analysis, it)} {standing(analysis.equilibria[it])}." for it in feasible[:6]]
+    verdicts = [analysis.equilibria[place].verdict for place in feasible]
+    if len(feasible) > 6:
+        sentences.append(f"There are {len(feasible) - 6} more below.")
+    if not feasible:
+        sentences.append("There is no feasible equilibrium." if analysis.complete else "No equilibrium was found.")
+    elif verdicts.count("stable") > 1:
+        sentences.append("More than one is stable, so the outcome depends on the start.")
+    elif set(verdicts) == {"unstable"} and not any(it.continuum for it in analysis.equilibria):
+        sentences.append("None of these is stable.")
+    elif set(verdicts) == {"unstable"}:
+        sentences.append("It stands for a continuum of equilibria, of which others may be stable.")
+    return " ".join(sentences)
+
+
+def _reproduction_sentences(analysis: Analysis) -> list[str]:
+    if analysis.r0:
+        return [_threshold("R0", analysis.r0, "a few cases in a population free of infection")]
+    lead = "The reproduction number at the initial state"
+    first = [_threshold(lead, analysis.r_initial, "a few cases there")] if analysis.r_initial else []
+    return [*first, analysis.why_no_r0 or ""]
+
+
+def _threshold(name: str, reproduction: Reproduction, cases: str) -> str:
+    value, formula = reproduction.number.value, reproduction.number.formula
+    if value is None:
+        short = formula is not None and len(as_epi(formula)) <= _LONGEST_FORMULA_IN_WORDS
+        return f"{name} is {as_epi(formula)}." if short else f"{name} has no value, since some params have none."
+    if abs(value - 1) < 1e-9:
+        return f"{name} is 1, just at the threshold."
+    digits = 7 if abs(value - 1) > 1e-6 else 12
+    outcome = f"above 1: {cases} multiply" if value > 1 else f"below 1: {cases} do not multiply"
+    return f"{name} is {number(value, digits)}, {outcome}."

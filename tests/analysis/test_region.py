@@ -1,0 +1,32 @@
+import epidsl
+from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.region import region
+from epidsl.analysis.scan_ranges import prepare
+
+
+def cells(name, limits, infected):
+    model = epidsl.load(name)
+    network, ranges = prepare(model._network(None, None), lambda values: model._network(None, values), limits)
+    found = region(NumericSystem(network), *ranges, infected)
+    for y, row in zip(found.y.values, found.cells, strict=True):
+        yield from ((x, y, found.regimes[place]) for x, place in zip(found.x.values, row, strict=True))
+
+
+def test_of_two_strains_the_one_with_the_larger_number_wins():
+    seen = set()
+    for x, y, regime in cells("two_strains", {"beta[1]": (0, 5e-6), "beta[2]": (0, 5e-6)}, ["I[1]", "I[2]"]):
+        numbers = {"disease-free": 1, "endemic in I[1]": x * 1e5 / 0.1478, "endemic in I[2]": y * 1e5 / 0.1478}
+        *losers, winner = sorted((name for name in numbers if numbers[name] >= 1), key=numbers.get)
+        if x != y:
+            assert (regime.stable, regime.unstable, regime.marginal) == ((winner,), tuple(sorted(losers)), ())
+            seen.add(regime)
+    assert len(seen) == 5
+
+
+def test_a_boundary_in_a_tiny_part_of_the_range_is_resolved():
+    free = 0
+    for beta, alpha, regime in cells("sliar", {"beta": (0, 1), "alpha": (0.1, 0.5)}, ["L", "I", "A"]):
+        r0 = beta * 1e5 * 0.5 / 0.505 * (0.6 / (0.005 + alpha) + 0.2 / 0.205)
+        assert regime.stable == (("endemic",) if r0 > 1 else ("disease-free",))
+        free += r0 < 1
+    assert free > 500
