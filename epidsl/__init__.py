@@ -11,12 +11,19 @@ from epidsl.diagnostics.errors import Error, ModelError, RunError
 
 if _TYPE_CHECKING:
     from epidsl._api import Model, load, parse
+    from epidsl.report.stability.report import Report
     from epidsl.results.result import Result
 
-__all__ = ["Error", "Model", "ModelError", "Result", "RunError", "__version__", "load", "parse"]
+__all__ = ["Error", "Model", "ModelError", "Report", "Result", "RunError", "__version__", "load", "parse"]
 
 # Loaded on first use, so that `epidsl --help` does not wait for sympy and numba.
-_LAZY = {"Model": "_api", "load": "_api", "parse": "_api", "Result": "results.result"}
+_LAZY = {
+    "Model": "_api",
+    "load": "_api",
+    "parse": "_api",
+    "Report": "report.stability.report",
+    "Result": "results.result",
+}
 
 
 def __getattr__(name: str) -> object:

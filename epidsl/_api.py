@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -13,12 +14,17 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import ModelError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
-from epidsl.model.front import build_network, read_spec
+from epidsl.model.front import build_network, read_spec, with_values
 from epidsl.model.network import Network
 from epidsl.opening import open_model
 
 if TYPE_CHECKING:
+    import sympy
+
+    from epidsl.report.stability.report import Report
     from epidsl.results.result import Result
+
+Params = Mapping[str, object]
 
 
 def load(path: str | PathLike[str]) -> "Model":
@@ -75,26 +81,59 @@ class Model:
         seed: int | None = None,
         threads: int | None = None,
         scenario: str | None = None,
-        params: Mapping[str, object] | None = None,
+        params: Params | None = None,
         vars: Sequence[str] | None = None,
         rtol: float | None = None,
         atol: float | None = None,
         dt: float | None = None,
+        cluster: object = None,
     ) -> "Result":
         """Simulates the model. The arguments are the flags of `epidsl run`, with `params` for `--set`.
 
         A value in `params` is a number, a list or array for a family, or an expression as text.
+        `cluster` is the address of a Dask scheduler, "local", or a `distributed.Client`.
         Raises `ModelError` for a fault in the scenario or the params, and `RunError` for one in the run.
         """
         from epidsl.report.progress import watching
         from epidsl.simulate.driver import Request, simulate
 
         network = self._network(scenario, params)
-        request = Request(method, until, every, times, runs, seed, threads, vars, rtol, atol, dt)
+        request = Request(method, until, every, times, runs, seed, threads, vars, rtol, atol, dt, cluster)
         with watching(sys.stderr) as watcher:
             return simulate(network, request, watcher)
 
-    def _network(self, scenario: str | None, params: Mapping[str, object] | None) -> Network:
+    def odes(self, *, scenario: str | None = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
+        """The right-hand side for each compartment in the deterministic limit. Params stay symbols."""
+        from epidsl.symbolic.equations import odes
+
+        return odes(self._network(scenario, params))
+
+    def jacobian(self, *, scenario: str | None = None, params: Params | None = None) -> "sympy.Matrix":
+        """The derivatives of `odes`, with rows and columns in its order."""
+        from epidsl.symbolic.equations import jacobian
+
+        return jacobian(self._network(scenario, params))
+
+    def stability(
+        self,
+        *,
+        scenario: str | None = None,
+        params: Params | None = None,
+        at: float | None = None,
+        scan: Mapping[str, tuple[float, float]] | None = None,
+        region: Mapping[str, tuple[float, float]] | None = None,
+        budget: float = 30,
+    ) -> "Report":
+        """R0, the equilibria and their stability. The arguments are the flags of `epidsl stability`.
+
+        `scan` has one param and `region` two, each with the two ends of its range: `{"beta": (0, 1)}`.
+        """
+        from epidsl.report.stability.report import make_report
+
+        network = self._network(scenario, params)
+        return make_report(network, partial(with_values, network), at, scan, region, budget)
+
+    def _network(self, scenario: str | None, params: Params | None) -> Network:
         if not isinstance(params, Mapping | None) or not isinstance(scenario, str | None):
             raise UsageError("scenario is a name, and params a dict from names to values")
         if self._default and scenario is None and not params:

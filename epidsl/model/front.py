@@ -1,6 +1,6 @@
 """The front of the compiler: text to `Spec`, and `Spec` with settings to a checked `Network`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,3 +42,10 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         found.raise_if_failed()
         check_reach(network, found)
     return replace(network, scenario=scenario, settings=tuple(it.text for it in settings), warnings=found.in_order())
+
+
+def with_values(network: Network, values: Mapping[str, float]) -> Network:
+    """The same model with some params set anew."""
+    further = [f"{name}={float(value)!r}" for name, value in values.items()]
+    settings = [Source("params", text) for text in (*network.settings, *further)]
+    return build_network(network.spec, network.scenario, settings, Collector())
