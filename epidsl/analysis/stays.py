@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
-from sympy import Dummy, Symbol
+from sympy import Dummy, Float, Symbol
 
 from epidsl.analysis.program import Array, Floats, Function, Program
 from epidsl.diagnostics.errors import ModelError
@@ -174,8 +174,10 @@ def _distribution(draw: Drawn, given: Sequence[float]) -> Any:
 
     copies, *arguments = given
     law = LAWS[draw.form]
-    if gamma := gamma_form(Drawn(draw.form, copies, tuple(map(np.float64, arguments)))):
-        return stats.gamma(gamma[0], scale=gamma[1]) if copies else (np.zeros(1), np.ones(1))
+    if gamma := gamma_form(Drawn(draw.form, copies, tuple(map(Float, arguments)))):
+        if not gamma[1].is_finite:
+            return np.array([np.inf]), np.ones(1)
+        return stats.gamma(float(gamma[0]), scale=float(gamma[1])) if copies else (np.zeros(1), np.ones(1))
     low, high = law.support(*arguments)
     if low == high or (law.name == "LogNormal" and arguments[1] == 0):
         only = math.exp(arguments[0]) if draw.form is Form.LOGNORMAL else low if low == high else arguments[0]

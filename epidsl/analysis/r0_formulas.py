@@ -1,0 +1,140 @@
+"""The next-generation matrices and the reproduction numbers as formulas."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import sympy
+from sympy import Expr, ImmutableMatrix, Symbol
+
+from epidsl.analysis.records import EIGENVALUE, Matrices
+from epidsl.symbolic.equations import derivatives, substituted
+from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients
+from epidsl.symbolic.signs import Signs, limit_parts
+from epidsl.symbolic.steady import exit_rates, fluxes
+from epidsl.symbolic.system import System
+from epidsl.symbolic.tidy import Tidy
+
+
+@dataclass(frozen=True)
+class Question:
+    """`rows` are the gains and then the losses of the `infected`, to be linearised at `state`."""
+
+    system: System
+    infected: tuple[Symbol, ...]
+    rows: tuple[Expr, ...]
+    state: Mapping[Symbol, Expr]
+    known: Mapping[Symbol, float]
+
+    def part(self, places: Sequence[int]) -> "Question":
+        rows = tuple(self.rows[offset + it] for offset in (0, len(self.infected)) for it in places)
+        return Question(self.system, tuple(self.infected[it] for it in places), rows, self.state, self.known)
+
+
+@dataclass(frozen=True)
+class StrainFormula:
+    """The number is the `degree`th root of `power`. `core` is the part of it that other formulas may well share."""
+
+    power: Expr
+    degree: int = 1
+    routes: tuple[tuple[Symbol, Expr], ...] = ()
+    core: Expr | None = None
+
+    @property
+    def number(self) -> Expr:
+        return sympy.Pow(self.power, sympy.Rational(1, self.degree))
+
+    @property
+    def preferred(self) -> tuple[Expr, ...]:
+        """What makes other formulas shorter where they are written by way of it."""
+        return () if self.core is None or len(self.routes) > 8 else (self.core, self.power - 1)
+
+
+class _Linearised:
+    def __init__(self, question: Question) -> None:
+        system, size = question.system, len(question.infected)
+        equations = system.equations
+        per_head = {it.flux: it.flux for stay in equations.stays for it in stay.exits}
+        slopes = derivatives((row.xreplace(fluxes(equations, per_head)) for row in question.rows), question.infected)
+        there = {**question.state, **exit_rates(equations, question.state, question.known)}
+        entries = [[substituted(entry, there) for entry in row] for row in slopes.tolist()]
+        self.field = Field([EIGENVALUE, *(it for row in entries for it in row), *limit_parts(system.parameters)])
+        self.tidy = Tidy(self.field, Signs(self.field, system.parameters))
+        ratios = [[self.field.of(entry) for entry in row] for row in entries]
+        self.gains, self.losses = ratios[:size], ratios[size:]
+
+    def next_generation(self) -> list[list[Ratio]]:
+        return _transposed(self.field.solved(_transposed(self.losses), _transposed(self.gains)))
+
+
+def _transposed(matrix: Sequence[Sequence[Ratio]]) -> list[list[Ratio]]:
+    return [list(column) for column in zip(*matrix, strict=True)]
+
+
+def matrices(question: Question) -> Iterator[Matrices]:
+    linear = _Linearised(question)
+    parts = (linear.gains, linear.losses, linear.next_generation())
+    yield Matrices(*(ImmutableMatrix([[linear.tidy(entry) for entry in row] for row in part]) for part in parts))
+
+
+def strain_formula(question: Question) -> Iterator[StrainFormula]:
+    linear = _Linearised(question)
+    if _has_rank_one(linear.gains):
+        yield _by_routes(linear, question.infected)
+        return
+    whole, entered = linear.next_generation(), [row for row, gains in enumerate(linear.gains) if any(gains)]
+    terms = linear.field.characteristic([[whole[i][j] for j in entered] for i in entered], EIGENVALUE)
+    present = [power for power, term in enumerate(terms) if term]
+    degree = math.gcd(*present)
+    if not degree:
+        yield StrainFormula(sympy.S.Zero)
+        return
+    terms = terms[: present[-1] + 1 : degree]
+    if len(terms) == 2:
+        yield StrainFormula(linear.tidy(-terms[1]), degree)
+    elif len(terms) == 3:
+        trace, product = linear.tidy(-terms[1]), linear.tidy(terms[2])
+        yield StrainFormula((trace + sympy.sqrt(trace**2 - 4 * product)) / 2, degree)
+    else:
+        raise TooHard(f"it is the largest root of a polynomial of degree {len(terms) - 1}")
+
+
+def _has_rank_one(matrix: Sequence[Sequence[Ratio]]) -> bool:
+    rows = [row for row in matrix if any(row)]
+    pivot = next((column for column, it in enumerate(rows[0]) if it), 0) if rows else 0
+    return not any(row[j] * rows[0][pivot] - rows[0][j] * row[pivot] for row in rows[1:] for j in range(len(row)))
+
+
+def _by_routes(linear: _Linearised, infected: Sequence[Symbol]) -> StrainFormula:
+    """The trace of V^-1 F: for each compartment, the time spent there by the rate of infecting from there."""
+    caused = linear.field.solved(linear.losses, linear.gains)
+    routes = [(compartment, caused[k][k]) for k, compartment in enumerate(infected) if caused[k][k]]
+    if not routes:
+        return StrainFormula(sympy.S.Zero)
+    top, bottom = (
+        reduce(lambda a, b: a.gcd(b), sides) for sides in zip(*((it.top, it.bottom) for _, it in routes), strict=True)
+    )
+    common = Ratio.of(top, bottom) if len(routes) > 1 else routes[0][1]
+    core = sympy.Add(*(linear.tidy(term / common) for _, term in routes))
+    terms = tuple((compartment, linear.tidy(term)) for compartment, term in routes)
+    return StrainFormula(linear.tidy(common) * core, 1, terms, core if len(routes) > 1 else None)
+
+
+def sensitivity_formulas(
+    system: System, formula: StrainFormula, params: Sequence[Symbol]
+) -> Iterator[tuple[Symbol, Expr | None, Expr | None]]:
+    """For each param the elasticity, and its value at which the number is 1."""
+    field = Field([formula.power, *params, *limit_parts(system.parameters)])
+    tidy, power = Tidy(field, Signs(field, system.parameters)), field.of(formula.power)
+    for expr in formula.preferred:
+        tidy.prefer(expr)
+    for param in params:
+        if any(atom != param and atom.has(param) for atom in field.atoms):
+            slope = derivatives([formula.power], [param])[0]
+            yield param, param * slope / (formula.power * formula.degree), None
+            continue
+        place = field.place[param]
+        elasticity = field.of(param) * power.derivative(place) / (power * field.of(formula.degree))
+        excess = coefficients((power - field.one).top, place)
+        yield param, tidy(elasticity), tidy(Ratio.of(-excess[0], excess[1])) if len(excess) == 2 else None

@@ -1,0 +1,185 @@
+"""The part of a report about R0."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import sympy
+from sympy import Expr, ImmutableMatrix, Symbol
+
+from epidsl.analysis import r0_formulas
+from epidsl.analysis.context import Context, is_written
+from epidsl.analysis.generation import Generations, NextGeneration, generation_rows
+from epidsl.analysis.numeric import Snapshot
+from epidsl.analysis.program import Floats, value_of
+from epidsl.analysis.r0_formulas import Question, StrainFormula
+from epidsl.analysis.records import Matrices, Quantity, Reproduction, Route, Sensitivity, Strain
+from epidsl.analysis.sensitivity import Response
+from epidsl.diagnostics.collector import listing
+
+_LARGEST_MATRIX_OF_FORMULAS = 10
+_LARGEST_MATRIX_SHOWN = 40
+_MOST_STRAINS_WITH_FORMULAS = 16
+# Limits the params that are varied, by the operations that each evaluation takes.
+_SENSITIVITY_WORK = 12_000
+
+
+@dataclass(frozen=True)
+class Reproductions:
+    """`formulas` are those of the strains of `r0`, by their symbols."""
+
+    r0: Reproduction | None
+    why_no_r0: str | None
+    r_initial: Reproduction | None
+    formulas: Mapping[Symbol, StrainFormula] = field(default_factory=dict)
+
+
+def reproductions(context: Context) -> Reproductions:
+    model, snapshot = context.model, context.snapshot
+    if not model.infected:
+        return Reproductions(None, "The model has no infection.", None)
+    why = _why_no_r0(context)
+    r0, formulas = None, {}
+    if why is None and (x := snapshot.disease_free) is not None:
+        branch = context.branch_of(x, context.healthy_branches or [])
+        state = branch.formulas if branch else dict.fromkeys(context.system.live)
+        r0, formulas = _reproduction(context, False, x, state, snapshot.generations(x))
+        r0 = replace(r0, sensitivities=_sensitivities(context, None, r0, formulas))
+    initial = NextGeneration(context.system, model.infection, initially=True)
+    generations = initial.at(snapshot, context.values, snapshot.initial)
+    if generations.fault:
+        context.notes.append(f"There is no reproduction number at the initial state: {generations.fault}.")
+        return Reproductions(r0, why, None, formulas)
+    r_initial, own = _reproduction(context, True, snapshot.initial, context.system.initial, generations)
+    if r0 is None:
+        r_initial = replace(r_initial, sensitivities=_sensitivities(context, initial, r_initial, own))
+    return Reproductions(r0, why, r_initial, formulas)
+
+
+def _why_no_r0(context: Context) -> str | None:
+    snapshot = context.snapshot
+    if snapshot.disease_free is None:
+        return "R0 is taken at a disease-free equilibrium, and none was found."
+    if snapshot.is_empty(snapshot.disease_free):
+        return "R0 is taken at a disease-free equilibrium, and in every one nobody is left to infect."
+    fault = snapshot.generations(snapshot.disease_free).fault
+    return None if fault is None else f"There is no R0: {fault}."
+
+
+def _reproduction(
+    context: Context, initially: bool, x: Floats, state: Mapping[Symbol, Expr | None], generations: Generations
+) -> tuple[Reproduction, dict[Symbol, StrainFormula]]:
+    model, system = context.model, context.system
+    infected, what = model.infection.compartments, "the reproduction number at the initial state" if initially else "R0"
+    # A count without a formula matters only if it is still there in the end.
+    counts = {it: sympy.Dummy() if state[it] is None else state[it] for it in system.live}
+    rows = tuple(generation_rows(system, model.infection, initially))
+    question = Question(system, infected, rows, counts, context.constant_rates)
+    strains, formulas = [], {}
+    for symbol, places in zip(_strain_symbols(context), model.strains, strict=True):
+        part, formula = generations.part(places), _formula(context, question, places, what)
+        number = context.quantity(formula and formula.number, part.radius)
+        if formula and number.formula is not None:
+            formulas[symbol] = formula
+        elif formula:
+            context.budget.leave_out(f"A formula for {what}", "a stay or a count in it has no closed form")
+        routes = _routes(context, [infected[it] for it in places], part, formulas.get(symbol))
+        strains.append(Strain(symbol, tuple(infected[it].name for it in places), number, routes))
+    numbers = [it.number.formula for it in strains]
+    largest = (
+        None
+        if None in numbers
+        else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
+        if len(set(numbers)) > 1
+        else numbers[0]
+    )
+    where = {it.name: context.quantity(state[it], count) for it, count in zip(system.live, x, strict=True)}
+    matrices = _matrices(context, question, generations)
+    return Reproduction(context.quantity(largest, generations.radius), where, tuple(strains), matrices), formulas
+
+
+def _strain_symbols(context: Context) -> list[Symbol]:
+    taken, count = {it.name for it in (*context.system.parameters, *context.system.initial)}, len(context.model.strains)
+    names = ["R0"] if count == 1 else [f"R0[{number}]" for number in range(1, count + 1)]
+    while taken.intersection(names):
+        names = [name.replace("R", "ℛ", 1) if name[0] == "R" else f"ℛ{name}" for name in names]
+    return list(map(Symbol, names))
+
+
+def _formula(context: Context, question: Question, places: Sequence[int], what: str) -> StrainFormula | None:
+    model, title = context.model, f"A formula for {what}"
+    rank = model.typical.part(places).rank if np.isfinite(model.typical.gains).all() else 1
+    if rank > 4 or len(places) > (60 if rank == 1 else 12) or len(model.strains) > _MOST_STRAINS_WITH_FORMULAS:
+        cause = f"it is the largest eigenvalue of a matrix of rank {rank}" if rank > 4 else "the model is too large"
+        context.budget.leave_out(title, cause)
+        return None
+    return next(iter(context.budget.run(title, 0.2, r0_formulas.strain_formula, question.part(places))), None)
+
+
+def _routes(
+    context: Context, own: Sequence[Symbol], part: Generations, formula: StrainFormula | None
+) -> tuple[Route, ...]:
+    if part.rank != 1 or (formula and not formula.routes):
+        return ()
+    terms = dict(formula.routes) if formula else {}
+    shares = zip(own, part.routes, strict=True)
+    return tuple(Route(it.name, context.quantity(terms.get(it), share)) for it, share in shares if share or it in terms)
+
+
+def _matrices(context: Context, question: Question, generations: Generations) -> Matrices | None:
+    numbers, size = (generations.gains, generations.losses, generations.matrix), len(question.infected)
+    if size <= _LARGEST_MATRIX_OF_FORMULAS:
+        for found in context.budget.run(
+            "Formulas for the next-generation matrices", 0.15, r0_formulas.matrices, question
+        ):
+            parts = (found.new_infections, found.transitions, found.next_generation)
+            if all(map(is_written, parts)) and all(map(context.agrees, parts, numbers)):
+                return found
+    if size > _LARGEST_MATRIX_SHOWN or not context.has_values:
+        context.budget.leave_out("The next-generation matrices", "they are large, or have no closed form")
+        return None
+    return Matrices(*(ImmutableMatrix([[it or 0 for it in row] for row in part.tolist()]) for part in numbers))
+
+
+def _sensitivities(
+    context: Context, initial: NextGeneration | None, found: Reproduction, formulas: Mapping[Symbol, StrainFormula]
+) -> tuple[Sensitivity, ...]:
+    """Of R0, or of the number at the `initial` state."""
+    model, system, whole = context.model, context.system, found.number.formula
+
+    def number(symbol: Symbol, value: float) -> float | None:
+        snapshot = Snapshot(model, {**context.values, symbol: value})
+        if initial is None:
+            return snapshot.r0()
+        generations = initial.at(snapshot, snapshot.values, snapshot.initial)
+        return None if generations.fault else generations.radius
+
+    params = sorted((it for it in system.parameters if whole is None or whole.has(it)), key=lambda it: "[" in it.name)
+    most = max(3, min(60, _SENSITIVITY_WORK // (model.dynamics.flows.size + len(system.live) ** 2 // 40)))
+    if len(params) > most:
+        names = listing(dict.fromkeys(it.name.partition("[")[0] for it in params[most:]))
+        context.budget.leave_out(
+            f"Elasticities and thresholds for {len(params) - most} params ({names})", "there are too many"
+        )
+        params = params[:most]
+    exact = {}
+    if whole is not None and whole != 0 and len(found.strains) == 1:
+        work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
+        exact = {it[0]: it[1:] for it in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
+    if not context.has_values:
+        return tuple(Sensitivity(it.name, *(context.quantity(part, None) for part in exact[it])) for it in exact)
+    level, rows = found.number.value or 0.0, []
+    for param in params:
+        response = Response(number, level, system.parameters[param], context.values)
+        slope, critical = exact.get(param, (None, None))
+        elasticity = response.elasticity()
+        if elasticity == 0 and context.values[param] and whole is None and len(found.strains) == 1:
+            continue
+        if critical is None:
+            threshold = Quantity(None, response.threshold(elasticity or 0.0))
+        else:
+            value = value_of(critical, context.values)
+            allowed = value is not None and response.low <= value <= response.high
+            threshold = context.quantity(critical, value) if allowed else Quantity(None, None)
+        rows.append(Sensitivity(param.name, context.quantity(slope, elasticity), threshold))
+    return tuple(rows)

@@ -1,0 +1,79 @@
+"""How R0 answers each param, as numbers."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from sympy import Symbol
+
+from epidsl.analysis.program import value_of
+from epidsl.diagnostics.errors import ModelError
+from epidsl.symbolic.algebra import Parameter
+
+Number = Callable[[Symbol, float], float | None]
+
+
+class Response:
+    """`number` gives the reproduction number with one param changed, and `level` is what it is unchanged."""
+
+    def __init__(self, number: Number, level: float, param: Parameter, values: dict[Symbol, float]) -> None:
+        self._number, self._level, self._symbol, self._value = number, level, param.symbol, values[param.symbol]
+        ends = [value_of(end, values) for end in param.limits or ()] or (
+            [None, 0.0] if self._value < 0 else [0.0, None]
+        )
+        self.low, self.high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+
+    def at(self, value: float) -> float:
+        try:
+            number = self._number(self._symbol, value)
+        except ModelError:
+            return math.nan
+        return math.nan if number is None else number
+
+    def elasticity(self) -> float | None:
+        if not self._value or not self._level:
+            return 0.0 if self._level else None
+        step = 1e-5 * abs(self._value)
+        sides = [it for it in (self._value - step, self._value + step) if self.low <= it <= self.high]
+        if len(sides) == 2:
+            slope = (self.at(sides[1]) - self.at(sides[0])) / (2 * step)
+        else:
+            inward = 1 if self._value < self.high else -1
+            near, far = (self.at(self._value + k * inward * step) for k in (1, 2))
+            slope = inward * (4 * near - far - 3 * self._level) / (2 * step)
+        elasticity = slope * self._value / self._level
+        return round(elasticity, 9) + 0.0 if math.isfinite(elasticity) else None
+
+    def threshold(self, elasticity: float) -> float | None:
+        """The nearest value within the param's range, on the likelier side first, at which the number is 1."""
+        from scipy.optimize import brentq
+
+        if self._level == 1:
+            return self._value
+        upward = (elasticity * self._value > 0) == (self._level < 1) or not self._value
+        for end in (self.high, self.low) if upward else (self.low, self.high):
+            last = self._value
+            for value in self._towards(end):
+                number = self.at(value)
+                if (number - 1) * (self._level - 1) <= 0:
+                    root = brentq(
+                        lambda it: min(self.at(it), 1e9) - 1 if self.at(it) >= 0 else 1e9,
+                        last,
+                        value,
+                        xtol=1e-300,
+                        rtol=1e-12,
+                        disp=False,
+                    )
+                    return float(root) if abs(self.at(root) - 1) < 1e-7 else None
+                last = last if math.isnan(number) else value
+        return None
+
+    def _towards(self, end: float) -> Iterator[float]:
+        if end == self._value:
+            return
+        for factor in (2, 10, 1e3, 1e7):
+            if math.isinf(end):
+                yield self._value + math.copysign((abs(self._value) or 1e-2) * (factor - 1), end)
+            else:
+                yield end + (self._value - end) / factor
+        if math.isfinite(end):
+            yield end

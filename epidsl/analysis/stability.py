@@ -1,0 +1,106 @@
+"""A network to its stability report."""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+from sympy import Symbol
+
+from epidsl.analysis.context import Context
+from epidsl.analysis.equilibria import list_equilibria
+from epidsl.analysis.infection import find_infection
+from epidsl.analysis.numeric import NumericSystem, frozen
+from epidsl.analysis.portrait import portray
+from epidsl.analysis.program import value_of
+from epidsl.analysis.records import Analysis, Total
+from epidsl.analysis.reproduction import reproductions
+from epidsl.analysis.transforms import transforms_of
+from epidsl.diagnostics.collector import listing
+from epidsl.model.network import Network
+from epidsl.symbolic.budget import Budget
+from epidsl.symbolic.system import System, pure_sinks
+from epidsl.syntax.spelling import number_text
+
+
+def analyse(network: Network, at: float | None = None, budget: float = 30) -> Analysis:
+    """`at` is the time at which rates are frozen, and `budget` the seconds that symbolic work may take in all."""
+    written = frozen(network, at)
+    with Budget(budget) as allowance, np.errstate(all="ignore"):
+        context = Context(NumericSystem(_specialised(written)), allowance)
+        numbers = reproductions(context)
+        found = list_equilibria(context, [expr for it in numbers.formulas.values() for expr in it.preferred])
+        count = len(found.candidates)
+        equilibria = [portray(context, it, numbers, min(0.5, 2 / (count - k))) for k, it in enumerate(found.candidates)]
+    system = context.system
+    return Analysis(
+        at=system.at,
+        params={symbol.name: it.value for symbol, it in written.parameters.items()},
+        equations=system.equations,
+        totals=_totals(context),
+        sinks=tuple(it.name for it in system.sinks),
+        infected=context.model.infection.account,
+        r0=numbers.r0,
+        why_no_r0=numbers.why_no_r0,
+        r_initial=numbers.r_initial,
+        equilibria=tuple(equilibria),
+        complete=found.complete,
+        completeness=found.completeness,
+        transforms=transforms_of(system.equations),
+        notes=(*system.notes, *_notes(context), *context.notes),
+        left_out=tuple(allowance.left_out),
+    )
+
+
+def _totals(context: Context) -> tuple[Total, ...]:
+    amounts = [(total, context.system.amount(total)) for total in context.system.totals]
+    return tuple(
+        Total(
+            sympy.Add(*(n * it for it, n in total.items())), context.quantity(amount, value_of(amount, context.values))
+        )
+        for total, amount in amounts
+    )
+
+
+def _notes(context: Context) -> list[str]:
+    notes = []
+    if context.system.missing:
+        names = listing((it.name for it in context.system.missing), most=12)
+        notes.append(f"The report is purely symbolic, for want of a value for {names}.")
+    if context.model.infection.imports:
+        notes.append("Imports of infection are set aside for the reproduction numbers, but not for the equilibria.")
+    return notes
+
+
+def _structure(system: System) -> tuple[int, ...]:
+    """What special values of params may change, so that formulas for other values would not carry over."""
+    infection = find_infection(system)
+    clocks_alone = sum(stay.hazard == 0 for stay in system.equations.stays)
+    return len(system.totals), len(infection.healthy.totals), bool(infection.imports), clocks_alone
+
+
+def _fixed(system: System, params: list[Symbol]) -> System:
+    fixed = system.fixed(params)
+    return replace(fixed, sinks=pure_sinks(fixed.equations))
+
+
+def _specialised(system: System) -> System:
+    """With those params taken at their values which thereby give the model another structure."""
+    values = system.values
+    zeros = [it for it, value in values.items() if value == 0]
+    fixed: list[Symbol] = []
+    if zeros and (special := _structure(_fixed(system, zeros))) != _structure(system):
+        fixed = zeros
+        for param in zeros if len(zeros) <= 8 else ():
+            fewer = [it for it in fixed if it != param]
+            fixed = fewer if _structure(_fixed(system, fewer)) == special else fixed
+    # Births that equal deaths by value, not by name, conserve a total as well.
+    general = system.fixed(fixed)
+    for total in system.fixed(values).totals:
+        for term, change in general.changes.items():
+            if sum(weight * change[it] for it, weight in total.items()) and term.xreplace(values) != 0:
+                fixed += [it for it in values if it not in fixed and term.has(it)]
+    if not fixed:
+        return system
+    settings = listing((f"{it.name} = {number_text(values[it])}" for it in fixed), most=12)
+    note = f"The formulas take {settings}, since with other values the model has another structure."
+    return replace(_fixed(system, fixed), notes=(*system.notes, note))

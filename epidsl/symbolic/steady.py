@@ -1,0 +1,263 @@
+"""The equilibria of a system, by algebra."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import flint
+import sympy
+from sympy import Expr, Symbol
+from sympy.core.relational import Relational
+from sympy.logic.boolalg import Boolean
+
+from epidsl.symbolic.algebra import exact
+from epidsl.symbolic.elimination import Elimination, Solution
+from epidsl.symbolic.equations import Equations, Stay, in_pieces, substituted
+from epidsl.symbolic.field import Field, Ratio, TooHard, atoms_of, coefficients, places_in
+from epidsl.symbolic.laws import stay_mean, stay_transform
+from epidsl.symbolic.signs import Signs, limit_parts
+from epidsl.symbolic.system import System, unchanged
+from epidsl.symbolic.tidy import Tidy
+
+_MOST_PIECES = 64
+_DIGITS = 60
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Equilibria of the piece of the rates that has these `equations`, which holds where the `guards` do.
+
+    Where there is an `unknown`, the `state` is in terms of it, and it is a root of the polynomial with the
+    `coefficients`, highest power first; `root` picks one of a quadratic's. The `free` compartments may have any count,
+    and are given their initial one.
+    """
+
+    state: Mapping[Symbol, Expr]
+    equations: Equations
+    guards: tuple[Boolean, ...] = ()
+    free: int = 0
+    unknown: Symbol | None = None
+    coefficients: tuple[Expr, ...] = ()
+    root: int = 0
+    discriminant: Expr | None = None
+
+    @property
+    def polynomial(self) -> Expr:
+        return sympy.Add(*(it * self.unknown**power for power, it in enumerate(reversed(self.coefficients))))
+
+    def within(self, system: System, others: Mapping[Symbol, Expr]) -> "Branch":
+        """As a branch of a larger system, whose other compartments have these counts."""
+        state = {it: others[it] if it in others else self.state[it] for it in system.live}
+        return replace(self, state=state, equations=system.equations)
+
+    def closed(self, expr: Expr, anywhere: bool = False) -> Expr:
+        """With the quadratic's root for the unknown. If `anywhere`, it stays real where there is no such root."""
+        if not self.root:
+            return expr
+        radicand = sympy.Abs(self.discriminant, evaluate=False) if anywhere else self.discriminant
+        value = (self.root * sympy.sqrt(radicand) - self.coefficients[1]) / (2 * self.coefficients[0])
+        return expr.xreplace({self.unknown: value})
+
+    @property
+    def formulas(self) -> dict[Symbol, Expr | None]:
+        closed = {it: self.closed(count) for it, count in self.state.items()}
+        return {it: None if self.unknown and count.has(self.unknown) else count for it, count in closed.items()}
+
+
+def exit_rates(equations: Equations, state: Mapping[Symbol, Expr], known: Mapping[Symbol, float]) -> dict[Symbol, Expr]:
+    """Each timed arrow's steady rate per head: a formula, or else a `known` number, or else its own symbol."""
+    rates = {}
+    for stay in equations.stays:
+        formula = _exit_rate(stay, substituted(stay.hazard, state), equations)
+        for flux in (it.flux for it in stay.exits):
+            rates[flux] = formula if formula is not None else exact(known[flux]) if flux in known else flux
+    return rates
+
+
+def _exit_rate(stay: Stay, hazard: Expr, equations: Equations) -> Expr | None:
+    if len(stay.exits) > 1:
+        return None
+    if hazard == 0:
+        mean = stay_mean(stay.exits[0].duration, equations.draws)
+        return None if mean is None else 1 / mean
+    spared = stay_transform(stay.exits[0].duration, equations.draws, hazard)
+    return None if spared is None else hazard * spared / (1 - spared)
+
+
+def fluxes(equations: Equations, rates: Mapping[Symbol, Expr]) -> dict[Symbol, Expr]:
+    return {it.flux: stay.compartment * rates[it.flux] for stay in equations.stays for it in stay.exits}
+
+
+def _pieces(equations: Equations) -> list[tuple[Equations, tuple[Boolean, ...]]]:
+    """The equations for each way that the comparisons of counts can come out."""
+    states = set(equations.compartments)
+
+    def cased(rate: Expr) -> Expr:
+        kinks = rate.atoms(sympy.Min, sympy.Max, sympy.Abs)
+        return rate.xreplace({it: in_pieces(it) for it in kinks if it.free_symbols & states})
+
+    done = []
+    pending: list[tuple[list[Expr], tuple[Boolean, ...]]] = [([cased(it.rate) for it in equations.flows], ())]
+    while pending:
+        rates, guards = pending.pop()
+        tests = [it for rate in rates for it in rate.atoms(Relational) if it.free_symbols & states]
+        if not tests:
+            flows = tuple(replace(flow, rate=rate) for flow, rate in zip(equations.flows, rates, strict=True))
+            done.append((replace(equations, flows=flows), guards))
+            continue
+        first = min(tests, key=lambda it: (it.has(sympy.Piecewise), sympy.default_sort_key(it)))
+        for truth, guard in ((sympy.true, first), (sympy.false, first.negated)):
+            pending.append(([rate.xreplace({first: truth}) for rate in rates], (*guards, guard)))
+        if len(done) + len(pending) > _MOST_PIECES:
+            raise TooHard("the rates have too many pieces")
+    return done
+
+
+class _Piece:
+    """One piece of a system's rates, solved."""
+
+    def __init__(
+        self,
+        system: System,
+        piece: Equations,
+        rates: Mapping[Symbol, Expr],
+        last: Sequence[Symbol],
+        also: Sequence[Expr],
+    ) -> None:
+        self.system, self.equations, live = system, piece, system.live
+        states, steady = set(live), fluxes(piece, rates)
+        drifts = [piece.rates[it].xreplace(steady) for it in live]
+        for atom in (it for drift in drifts for it in atoms_of(drift)):
+            if atom not in states and atom.free_symbols & states:
+                raise TooHard("the equations are not rational in the compartments")
+        totals = [sum(n * it for it, n in total.items()) - system.amount(total) for total in system.live_totals]
+        divisors = {
+            it.base
+            for drift in drifts
+            for it in drift.atoms(sympy.Pow)
+            if it.exp.is_negative and it.free_symbols & states
+        }
+        extras = [*live, *system.initial.values(), *limit_parts(system.parameters), *also]
+        self.field = field = Field([*drifts, *totals, *extras])
+        self.signs = Signs(field, system.parameters)
+        equations = [field.of(it).top for it in (*self._linear_sums(drifts), *totals, *drifts)]
+        order = sorted(reversed(live), key=lambda it: it in last)
+        solver = Elimination(field, self.signs, [field.place[it] for it in order])
+        self.solutions = solver.solve(equations, [field.of(it).top for it in divisors])
+
+    def _linear_sums(self, drifts: Sequence[Expr]) -> list[Expr]:
+        """Sums of equations in which the nonlinear flows cancel."""
+        live = self.system.live
+        curved = [it for term, it in self.system.changes.items() if len(term.free_symbols.intersection(live)) > 1]
+        drift = dict(zip(live, drifts, strict=True))
+        return [
+            sympy.Add(*(n * drift[it] for it, n in total.items()))
+            for total in unchanged(curved, live)
+            if len(total) > 1
+        ]
+
+    def parts(self, solution: Solution) -> tuple[dict[Symbol, Ratio], Symbol | None, int]:
+        """The state with its free compartments at their initial counts, the unknown, and how many are free."""
+        field, live = self.field, self.system.live
+        bound = places_in(solution.polynomial) if solution.polynomial is not None else set()
+        unknown = next((it for it in live if field.place[it] in bound), None)
+        free = [it for it in live if field.place[it] not in solution.values and it != unknown]
+        state = {it: solution.values.get(field.place[it], field.of(it)) for it in live}
+        for symbol in free:
+            start = field.of(self.system.initial[symbol])
+            state = {it: count.substituted(field.place[symbol], start) for it, count in state.items()}
+        return state, unknown, len(free)
+
+
+def _solved(
+    system: System,
+    known: Mapping[Symbol, float],
+    infected: Sequence[Symbol],
+    skip_healthy: bool,
+    also: Sequence[Expr] = (),
+) -> Iterator[tuple[_Piece, Solution, tuple[Boolean, ...]]]:
+    for equations, guards in _pieces(system.equations):
+        rates = exit_rates(equations, {}, known)
+        if any(stay.hazard.has(*system.live) and rates[stay.exits[0].flux].is_Atom for stay in equations.stays):
+            raise TooHard("the chance of outlasting a stay depends on the state")
+        piece = _Piece(system, equations, rates, infected, also)
+        for solution in piece.solutions:
+            ill = (solution.values.get(piece.field.place[it], piece.field.one) for it in infected)
+            if not skip_healthy or any(ill):
+                yield piece, solution, guards
+
+
+def branches(
+    system: System,
+    known: Mapping[Symbol, float],
+    infected: Sequence[Symbol],
+    skip_healthy: bool,
+    preferred: Sequence[Expr],
+) -> Iterator[list[Branch]]:
+    """Yields once: all that are feasible for some values of the params. Formulas use the `preferred` where they can."""
+    found = []
+    for piece, solution, guards in _solved(system, known, infected, skip_healthy, preferred):
+        tidy, (state, unknown, free) = Tidy(piece.field, piece.signs), piece.parts(solution)
+        if any(piece.signs.of_ratio(count) < 0 for count in state.values()):
+            continue
+        for expr in preferred:
+            tidy.prefer(expr)
+        branch = Branch({it: tidy(count) for it, count in state.items()}, piece.equations, guards, free)
+        if unknown is None:
+            if all(substituted(it, branch.state) is not sympy.false for it in guards):
+                found.append(branch)
+            continue
+        terms = [
+            piece.field.whole(it) for it in reversed(coefficients(solution.polynomial, piece.field.place[unknown]))
+        ]
+        terms = [-it for it in terms] if piece.signs.of_ratio(terms[0]) < 0 else terms
+        branch = replace(branch, unknown=unknown, coefficients=tuple(map(tidy, terms)))
+        if len(terms) != 3:
+            found.append(branch)
+            continue
+        a, b, c = branch.coefficients
+        # With roots of opposite signs only the larger can be a count.
+        opposite = piece.signs.of_ratio(terms[0]) > 0 > piece.signs.of_ratio(terms[2])
+        found += [replace(branch, root=sign, discriminant=b**2 - 4 * a * c) for sign in ((1,) if opposite else (1, -1))]
+    yield found
+
+
+def exact_states(
+    system: System, known: Mapping[Symbol, float], infected: Sequence[Symbol], skip_healthy: bool
+) -> Iterator[tuple[list[list[float]], bool]]:
+    """Yields once: the feasible equilibria at the params' values, and whether they are isolated, and so all there are."""
+    system = system.fixed(system.parameters)
+    flows = tuple(replace(flow, rate=_rounded(flow.rate)) for flow in system.equations.flows)
+    initial = {it: _rounded(count) for it, count in system.initial.items()}
+    system = replace(system, equations=replace(system.equations, flows=flows), initial=initial)
+    states, isolated = [], True
+    for piece, solution, guards in _solved(system, known, infected, skip_healthy):
+        ratios, unknown, free = piece.parts(solution)
+        formulas = {it: piece.field.plain(count) for it, count in ratios.items()}
+        isolated &= not free
+        for root in [None] if unknown is None else _real_roots(piece.field.expanded(solution.polynomial), unknown):
+            state = {it: count.xreplace({unknown: root}).evalf(_DIGITS) for it, count in formulas.items()}
+            if all(it.is_nonnegative for it in state.values()) and all(_nearly(it, state) for it in guards):
+                states.append([float(it) for it in state.values()])
+    yield states, isolated
+
+
+def _rounded(expr: Expr) -> Expr:
+    return expr.xreplace({it: exact(float(it)) for it in atoms_of(expr) if it.is_number and it.is_real})
+
+
+def _nearly(guard: Boolean, state: Mapping[Symbol, Expr]) -> bool:
+    """A state on the border of its piece is kept, for the numbers to judge."""
+    left, right = (substituted(side, state).evalf(_DIGITS) for side in guard.args)
+    return bool(abs(left - right) <= 1e-40 * abs(left) or guard.func(left, right))
+
+
+def _real_roots(polynomial: Expr, unknown: Symbol) -> list[Expr]:
+    if polynomial.free_symbols != {unknown}:
+        raise TooHard("a stay has no closed form")
+    terms = [
+        sympy.Rational(it if it.is_Rational else it.evalf(_DIGITS))
+        for it in sympy.Poly(polynomial, unknown).all_coeffs()
+    ]
+    with flint.ctx.workdps(_DIGITS):
+        roots = flint.fmpq_poly([flint.fmpq(int(it.p), int(it.q)) for it in reversed(terms)]).complex_roots()
+        return [sympy.Float(it.real.str(_DIGITS, radius=False), _DIGITS) for it, _ in roots if it.imag.is_zero()]
