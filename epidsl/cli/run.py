@@ -5,9 +5,18 @@ import sys
 import time
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
 from epidsl.diagnostics.errors import UsageError
+
+if TYPE_CHECKING:
+    from epidsl.model.network import Network
+    from epidsl.results.ensemble import Ensemble, Provenance
+    from epidsl.simulate.driver import Request
+    from epidsl.simulate.ensemble import Watcher
 
 EXAMPLE = "epidsl run covid --scenario exp3 --runs 50 --plot covid.png"
 
@@ -26,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--runs", metavar="N", type=int, default=1, help="how many runs (default: 1)")
     add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
     add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
+    add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
     add("--vars", metavar="A,B", help="keep only these columns")
     add("--out", metavar="FILE", help="write every run: .csv, .parquet, .nc, or - for CSV on standard output")
     add("--summary", metavar="FILE", help="write means, intervals and quantiles as CSV")
@@ -41,7 +51,6 @@ def _times(text: str) -> list[float]:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.report.progress import watching
     from epidsl.results import files
     from epidsl.results.result import ensemble_of
     from epidsl.simulate.driver import Request, simulate
@@ -50,20 +59,19 @@ def execute(options: Namespace) -> int:
     network = network_of(options.model, options)
     warn(network)
     request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
+    if options.out is not None and options.summary is None and options.plot is None:
+        _stream(network, request, options.out)
+        return 0
     began = time.perf_counter()
-    with watching(sys.stderr) as watcher, warnings.catch_warnings(record=True) as raised:
+    with _watched() as watcher:
         result = simulate(network, request, watcher)
-    for warning in raised:
-        print(warning.message, end="\n\n", file=sys.stderr)
     seconds, chosen = time.perf_counter() - began, options.vars is not None
     if options.out is None and options.summary is None and options.plot is None:
         from epidsl.report.run_table import print_run
 
         print_run(result, seconds, chosen)
         return 0
-    runs = f"{options.runs:,} run{'s' * (options.runs != 1)}"
-    facts = [*ensemble_of(result).provenance.remarks, f"seed {result.seed}", runs, f"{result.events.sum():,} events"]
-    print(f"{', '.join(facts)}, {seconds:.2f} s", file=sys.stderr)
+    _tell(ensemble_of(result).provenance, options.runs, int(result.events.sum()), seconds)
     if options.plot is not None:
         files.write_plot(result, options.plot, chosen)
     # A file goes before standard output, whose reader may stop early.
@@ -72,6 +80,45 @@ def execute(options: Namespace) -> int:
         if path is not None:
             write(result, path, *more)
     return 0
+
+
+def _stream(network: "Network", request: "Request", path: str) -> None:
+    from epidsl.results.files import write_pieces
+    from epidsl.simulate.driver import stream
+
+    began, events, provenance = time.perf_counter(), 0, None
+
+    def tallied(piece: "Ensemble") -> "Ensemble":
+        nonlocal events, provenance
+        events, provenance = events + int(piece.events.sum()), piece.provenance
+        return piece
+
+    # A bar would garble rows that go to the same terminal.
+    bar = not (path == "-" and sys.stdout.isatty())
+    try:
+        with _watched(bar) as watcher, closing(stream(network, request, watcher)) as pieces:
+            write_pieces(map(tallied, pieces), request.runs, path)
+    except BrokenPipeError:
+        if provenance:
+            print(f"seed {provenance.seed}", file=sys.stderr)
+        raise
+    assert provenance
+    _tell(provenance, request.runs, events, time.perf_counter() - began)
+
+
+@contextmanager
+def _watched(bar: bool = True) -> Iterator["Watcher"]:
+    from epidsl.report.progress import watching
+
+    with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings(record=True) as raised:
+        yield watcher
+    for message in dict.fromkeys(str(warning.message) for warning in raised):
+        print(message, end="\n\n", file=sys.stderr)
+
+
+def _tell(provenance: "Provenance", runs: int, events: int, seconds: float) -> None:
+    facts = [*provenance.remarks, f"seed {provenance.seed}", f"{runs:,} run{'s' * (runs != 1)}", f"{events:,} events"]
+    print(f"{', '.join(facts)}, {seconds:.2f} s", file=sys.stderr)
 
 
 def _check_outputs(options: Namespace) -> None:

@@ -1,6 +1,6 @@
 """Runs and summaries as CSV, piece by piece."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import product
 
 import numpy as np
@@ -14,10 +14,12 @@ _BLOCK_CELLS = 1 << 16
 _LONGEST_WHOLE = 1e16
 
 
-def runs_csv(ensemble: Ensemble) -> Iterator[str]:
-    yield ",".join(map(_quoted, header(ensemble))) + "\n"
-    for block in row_blocks(ensemble, _BLOCK_CELLS):
-        yield _lines(np.column_stack(block))
+def runs_csv(pieces: Iterable[Ensemble]) -> Iterator[str]:
+    for piece in pieces:
+        if piece.first_run == 0:
+            yield ",".join(map(_quoted, header(piece))) + "\n"
+        for block in row_blocks(piece, _BLOCK_CELLS):
+            yield _lines(np.column_stack(block))
 
 
 def summary_csv(ensemble: Ensemble, level: float) -> Iterator[str]:

@@ -39,6 +39,7 @@ class Ensemble:
     variables: tuple[Variable, ...]
     events: NDArray[np.int64]
     provenance: Provenance
+    first_run: int = 0
 
     @property
     def runs(self) -> int:

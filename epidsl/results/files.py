@@ -11,6 +11,7 @@ from epidsl.io.atomic import StrPath, check_writable, explained_faults, is_strea
 from epidsl.io.extras import require
 from epidsl.results.binary_formats import write_netcdf, write_parquet
 from epidsl.results.csv_text import runs_csv, summary_csv
+from epidsl.results.ensemble import Ensemble
 from epidsl.results.result import Result, ensemble_of
 from epidsl.results.summary import check_level
 
@@ -29,12 +30,20 @@ def check_output(kind: Kind, path: StrPath) -> None:
 
 
 def write_runs(result: Result, path: StrPath) -> None:
+    write_pieces([ensemble_of(result)], len(result.events), path)
+
+
+def write_pieces(pieces: Iterable[Ensemble], runs: int, path: StrPath) -> None:
+    """Writes so many runs as they come, in order."""
     ending = _ending("out", path)
     if ending == ".csv":
-        _write_text(runs_csv(ensemble_of(result)), path)
+        _write_text(runs_csv(pieces), path)
         return
     with whole_file(path) as file:
-        (write_parquet if ending == ".parquet" else write_netcdf)(ensemble_of(result), file)
+        if ending == ".parquet":
+            write_parquet(pieces, file)
+        else:
+            write_netcdf(pieces, runs, file)
 
 
 def write_summary(result: Result, path: StrPath, level: float = 0.95) -> None:

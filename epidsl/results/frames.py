@@ -34,7 +34,7 @@ def row_blocks(ensemble: Ensemble, cells: int) -> Iterator[tuple[NDArray[np.int6
     for start in range(0, len(rows), step):
         block = rows[start : start + step]
         run, moment = np.divmod(np.arange(start, start + len(block)), times)
-        yield run, ensemble.t[moment], block
+        yield ensemble.first_run + run, ensemble.t[moment], block
 
 
 def metadata(provenance: Provenance) -> dict[str, str]:
@@ -83,7 +83,7 @@ def dataset(ensemble: Ensemble, copy: bool = True) -> "xarray.Dataset":
             dimensions.append(next(name for name in free if axes.setdefault(name, axis) == axis))
         contents = np.array(ensemble.array(variable), copy=copy or None)
         arrays[_apart_from_keys(variable.name, variable)] = (dimensions, contents, {"kind": variable.kind})
-    coordinates = {"run": np.arange(ensemble.runs), "t": ensemble.t.copy()}
+    coordinates = {"run": ensemble.first_run + np.arange(ensemble.runs), "t": ensemble.t.copy()}
     coordinates |= {name: np.array(axis) for name, axis in axes.items()}
     return xarray.Dataset(arrays, coordinates, metadata(ensemble.provenance))
 

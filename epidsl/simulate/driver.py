@@ -2,23 +2,29 @@
 
 import math
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Integral, Real
 
 import numpy as np
 
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
+from epidsl.io.extras import require
 from epidsl.model.network import Network
-from epidsl.results.result import Provenance, Result
+from epidsl.results.ensemble import Ensemble, Provenance
+from epidsl.results.result import Result
 from epidsl.simulate import methods
-from epidsl.simulate.ensemble import Watcher, available_cores, check_room, in_background, run_ensemble
+from epidsl.simulate.ensemble import Watcher, available_cores, in_background, run_ensemble
 from epidsl.simulate.grid import output_times
 from epidsl.simulate.outputs import Outputs
-from epidsl.simulate.worker import Job
+from epidsl.simulate.room import check_room
+from epidsl.simulate.study import Piece, Study
 
 _MOST_THREADS = 1024
+_CELLS_PER_THREAD = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -36,30 +42,100 @@ class Request:
     rtol: float | None
     atol: float | None
     dt: float | None
+    cluster: object = None
 
 
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
+    study, threads = study_of(network, request), _threads(request)
+    check_room(study, study.runs, threads)
+    with closing(_pieces(study, study.runs, threads, request.cluster, watcher)) as pieces:
+        whole = _joined(pieces, study.runs)
+    outputs = study.outputs
+    return Result(outputs.times, whole.values, outputs.variables, whole.events, _provenance(study, whole))
+
+
+def stream(network: Network, request: Request, watcher: Watcher) -> Generator[Ensemble, None, None]:
+    """The runs of `simulate` in order, a few at a time. Close it to stop early."""
+    study, threads = study_of(network, request), _threads(request)
+    size = min(study.runs, max(threads, threads * _CELLS_PER_THREAD // study.cells))
+    # One piece is still being written while the next is made.
+    check_room(study, min(study.runs, 2 * size), threads)
+    outputs = study.outputs
+    with closing(_pieces(study, size, threads, request.cluster, watcher)) as pieces:
+        for it in pieces:
+            yield Ensemble(outputs.times, it.values, outputs.variables, it.events, _provenance(study, it), it.first)
+
+
+def study_of(network: Network, request: Request) -> Study:
     runs = _whole(request.runs, "runs", 1)
     seed = secrets.randbits(32) if request.seed is None else _whole(request.seed, "seed", 0)
-    threads = (
-        available_cores() if request.threads is None else min(_whole(request.threads, "threads", 1), _MOST_THREADS)
-    )
     method = methods.choose(network, request.method)
     times, end = output_times(network.start, network.end, request.until, request.every, request.times)
-    outputs = Outputs(network, times, request.vars)
-    check_room(outputs, runs)
     tuning = {name: _tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
-    job = Job(network, np.union1d(times, [end]), outputs.recorded, seed, runs, watcher, **tuning)
-    prepared = in_background(lambda: methods.implementation(network.spec, method).prepare(job))
-    distinct = 1 if method == "ode" else runs
-    values, events = run_ensemble(prepared.make_worker, prepared.together, outputs, distinct, threads, watcher)
-    if distinct < runs:
-        values, events = np.repeat(values, runs, axis=0), np.repeat(events, runs)
-    spec = network.spec
-    unit = spec.timeline.unit if spec.timeline else None
-    title = spec.title or spec.source.name
-    provenance = Provenance(title, unit, method, seed, network.scenario, network.settings, prepared.remarks)
-    return Result(times, values, outputs.variables, events, provenance)
+    return Study(network, method, tuning, Outputs(network, times, request.vars), end, seed, runs)
+
+
+def _threads(request: Request) -> int:
+    return available_cores() if request.threads is None else min(_whole(request.threads, "threads", 1), _MOST_THREADS)
+
+
+def _pieces(study: Study, size: int, threads: int, cluster: object, watcher: Watcher) -> Generator[Piece, None, None]:
+    made = _here(study, size, threads, watcher) if cluster is None else _there(study, cluster, threads, watcher)
+    if study.distinct_runs == study.runs:
+        yield from made
+        return
+    (only,) = made
+    for runs in _ranges(study.runs, size):
+        yield Piece(runs.start, only.values.repeat(len(runs), axis=0), only.events.repeat(len(runs)), only.remarks)
+
+
+def _here(study: Study, size: int, threads: int, watcher: Watcher) -> Iterator[Piece]:
+    prepared = in_background(lambda: study.prepare(watcher))
+    for runs in _ranges(study.distinct_runs, size):
+        overall = _Overall(watcher, study.distinct_runs)
+        values, events = run_ensemble(prepared.make_worker, prepared.together, study.outputs, runs, threads, overall)
+        yield Piece(runs.start, values, events, prepared.remarks)
+        overall.running(runs.stop, runs.stop)
+
+
+def _there(study: Study, cluster: object, threads: int, watcher: Watcher) -> Iterator[Piece]:
+    require("a cluster", "distributed")
+    from epidsl.simulate.cluster.connection import connected
+    from epidsl.simulate.cluster.spread import spread
+
+    with connected(cluster, min(threads, study.distinct_runs)) as client:
+        yield from spread(client, study, watcher)
+
+
+class _Overall(Watcher):
+    """Tells of the progress of a piece as that of all the runs."""
+
+    def __init__(self, watcher: Watcher, runs: int) -> None:
+        self._watcher, self._runs = watcher, runs
+
+    def running(self, done: float, runs: int) -> None:
+        self._watcher.running(done, self._runs)
+
+
+def _ranges(runs: int, size: int) -> Iterator[range]:
+    return (range(first, min(first + size, runs)) for first in range(0, runs, size))
+
+
+def _joined(pieces: Iterator[Piece], runs: int) -> Piece:
+    head = next(pieces)
+    if len(head.events) == runs:
+        return head
+    values, events = np.empty((runs, *head.values.shape[1:])), np.empty(runs, np.int64)
+    for piece in chain([head], pieces):
+        rows = slice(piece.first, piece.first + len(piece.events))
+        values[rows], events[rows] = piece.values, piece.events
+    return Piece(0, values, events, head.remarks)
+
+
+def _provenance(study: Study, piece: Piece) -> Provenance:
+    network, spec = study.network, study.network.spec
+    title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
+    return Provenance(title, unit, study.method, study.seed, network.scenario, network.settings, piece.remarks)
 
 
 def _tolerance(value: object, name: str, method: str) -> float | None:

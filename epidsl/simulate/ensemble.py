@@ -2,15 +2,14 @@
 
 import os
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
-import psutil
 
-from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
@@ -75,48 +74,50 @@ def _wait(threads: list[threading.Thread], meanwhile: Callable[[], None]) -> Non
             meanwhile()
 
 
-def check_room(outputs: Outputs, runs: int) -> None:
-    needed = 8 * runs * (len(outputs.times) * len(outputs.columns) + 1)
-    if needed > (free := psutil.virtual_memory().available):
-        message = f"the result would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory is free"
-        raise RunError([Diagnostic("E0803", message, None, "ask for fewer runs, times (--every) or columns (--vars)")])
-
-
-def _batches(runs: int, threads: int, together: int, most: int) -> Iterator[tuple[int, int]]:
+def _batches(runs: range, threads: int, together: int, most: int) -> Iterator[tuple[int, int]]:
     """They shrink towards the end, so that all threads finish at about the same time."""
-    first, fewest = 0, min(together, -(-runs // threads))
-    while first < runs:
-        share = (runs - first) // (2 * threads - 1)
-        last = min(first + max(fewest, min(share, most) // together * together), runs)
+    first, fewest = runs.start, min(together, -(-len(runs) // threads))
+    while first < runs.stop:
+        share = (runs.stop - first) // (2 * threads - 1)
+        last = min(first + max(fewest, min(share, most) // together * together), runs.stop)
         yield first, last
         first = last
 
 
 def run_ensemble(
-    make_worker: Callable[[], Worker], together: int, outputs: Outputs, runs: int, threads: int, watcher: Watcher
+    make_worker: Callable[[], Worker], together: int, outputs: Outputs, runs: range, threads: int, watcher: Watcher
 ) -> tuple[Floats, Counts]:
     """If runs fail, raises the fault of the first of them, whichever thread meets its own sooner."""
-    values = np.empty((runs, len(outputs.times), len(outputs.columns)))
-    events = np.empty(runs, np.int64)
+    values = np.empty((len(runs), len(outputs.times), len(outputs.columns)))
+    events = np.empty(len(runs), np.int64)
     cells = len(outputs.times) * max(len(outputs.columns), len(outputs.recorded), 1)
     batches = _batches(runs, threads, together, max(1, _CELLS_PER_BATCH // cells))
-    workers = [make_worker() for _ in range(min(threads, runs))]
+    workers = [make_worker() for _ in range(min(threads, len(runs)))]
     faults: dict[int, BaseException] = {}
-    lock, done, limit = threading.Lock(), 0, runs
+    lock, done, limit, reported = threading.Lock(), runs.start, runs.stop, time.monotonic()
+
+    def report() -> None:
+        nonlocal reported
+        if (now := time.monotonic()) - reported >= _SECONDS_BETWEEN_REPORTS:
+            reported = now
+            watcher.running(min(done + sum(worker.progress for worker in workers), runs.stop), runs.stop)
 
     def is_wanted(first: int) -> bool:
+        if len(workers) == 1:
+            report()
         return first < limit
 
     def work(worker: Worker) -> None:
         nonlocal done, limit
         while True:
             with lock:
-                first, last = next(batches, (runs, runs))
+                first, last = next(batches, (runs.stop, runs.stop))
             if first >= limit:
                 return
+            rows = slice(first - runs.start, last - runs.start)
             try:
-                recorded, events[first:last] = worker.simulate(first, last, partial(is_wanted, first))
-                outputs.fill(recorded, values[first:last])
+                recorded, events[rows] = worker.simulate(first, last, partial(is_wanted, first))
+                outputs.fill(recorded, values[rows])
             except BaseException as fault:
                 with lock:
                     faults[first], limit = fault, min(limit, first)
@@ -124,8 +125,11 @@ def run_ensemble(
                 done += last - first
 
     try:
-        crew = [threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers]
-        _wait(crew, lambda: watcher.running(min(done + sum(worker.progress for worker in workers), runs), runs))
+        if len(workers) == 1:
+            # A kernel returns often enough for this thread to take Ctrl-C itself.
+            work(workers[0])
+        else:
+            _wait([threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers], report)
     finally:
         limit = 0
     if faults:

@@ -18,7 +18,7 @@ _KINDS: dict[str, Literal["compartment", "var", "observable"]] = {
 
 
 class Outputs:
-    """`recorded` has the states and counts that the chosen columns need. Observables are computed from those."""
+    """`recorded` has the states, counts and `past` sums from which the chosen columns are computed."""
 
     def __init__(self, network: net.Network, times: Floats, names: Sequence[str] | None) -> None:
         variables = [
@@ -36,13 +36,25 @@ class Outputs:
         self.times = times
         self.variables = tuple(variables) if names is None else select(variables, names)
         self.columns = [network.members[it.name][member] for it in self.variables for member in it.members]
-        needed = network.needs(self.columns)
-        self.recorded = [place for place in needed if isinstance(network.nodes[place], net.State | net.Firings)]
+
+        def is_kept(place: int) -> bool:
+            return isinstance(network.nodes[place], net.State | net.Firings | net.Past)
+
+        self.recorded = list(filter(is_kept, network.needs(self.columns, stop=is_kept)))
         self._network = network
+        places = {node: place for place, node in enumerate(self.recorded)}
+        self._sources = np.array([places.get(node, 0) for node in self.columns], np.intp)
+        self._derived = {column: node for column, node in enumerate(self.columns) if node not in places}
+        self._read = {node: places[node] for node in network.needs(self._derived.values()) if node in places}
 
     def fill(self, recorded: Floats, values: Floats) -> None:
         """Both are (runs, times, …); `recorded` may have a further last row, for the end of the run."""
-        known = {node: recorded[:, : len(self.times), place] for place, node in enumerate(self.recorded)}
-        computed = on_states(self._network, self.columns, known | {self._network.time: self.times})
-        for column, node in enumerate(self.columns):
-            np.add(computed[node], 0.0, out=values[:, :, column])
+        recorded = recorded[:, : len(self.times)]
+        if len(self._derived) < len(self.columns):
+            np.take(recorded, self._sources, axis=2, out=values, mode="clip")
+        if self._derived:
+            known = {node: recorded[:, :, place] for node, place in self._read.items()}
+            computed = on_states(self._network, self._derived.values(), known | {self._network.time: self.times})
+            for column, node in self._derived.items():
+                values[:, :, column] = computed[node]
+        values += 0.0  # No negative zeros.

@@ -1,0 +1,82 @@
+"""Hands runs to a cluster, and takes them back in order."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+
+from distributed import Client, Future, KilledWorker
+
+from epidsl._version import __version__
+from epidsl.diagnostics.errors import Error
+from epidsl.simulate.cluster.connection import count_threads
+from epidsl.simulate.cluster.faults import lost_scheduler, unusable
+from epidsl.simulate.cluster.parcel import pack
+from epidsl.simulate.cluster.task import Answer, simulate_runs
+from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.study import Piece, Study
+
+_CELLS_PER_TASK = 1 << 20
+_TASKS_PER_THREAD = 4
+_SECONDS_FOR_NEW_WORKER = 30
+
+
+def ship(client: Client, study: Study) -> Future:
+    """A task, where scattered data would be lost with the worker that holds it."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return client.submit(bytes, pack(study), pure=False)
+
+
+def submit(client: Client, shipped: Future, runs: range) -> Future:
+    """Starts these runs of a shipped study, with its settings, over there. Dropping the future cancels them."""
+    return client.submit(simulate_runs, __version__, shipped, runs.start, runs.stop, pure=False, priority=-runs.start)
+
+
+def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> Answer:
+    """Waits for what `submit` started. Raises `RunError` if the cluster fails."""
+    while True:
+        try:
+            return future.result(timeout=0.5)
+        except TimeoutError:
+            count_threads(client, _SECONDS_FOR_NEW_WORKER)
+            meanwhile()
+        except KilledWorker:
+            fix = "look in their logs; they may need more memory, or a longer time limit"
+            raise unusable("one worker after another died on the same runs", fix) from None
+        except (CancelledError, OSError):
+            raise lost_scheduler() from None
+        except Exception as fault:
+            fix = "check that each worker has enough memory, and the same packages as this machine"
+            raise unusable(f"a worker failed ({type(fault).__name__})", fix) from fault
+
+
+def spread(client: Client, study: Study, watcher: Watcher) -> Iterator[Piece]:
+    """Few tasks are out at any time, so that finished runs do not pile up. The first fault is that of the first run."""
+    runs, shipped = study.distinct_runs, ship(client, study)
+    pending: deque[tuple[Future, int]] = deque()
+    given, taken, warned = 0, 0, set()
+
+    def report() -> None:
+        watcher.running(taken + sum(size for future, size in pending if future.done()), runs)
+
+    try:
+        while taken < runs:
+            most_tasks = _TASKS_PER_THREAD * count_threads(client, _SECONDS_FOR_NEW_WORKER)
+            size = max(1, min(runs // most_tasks, _CELLS_PER_TASK // study.cells))
+            while given < runs and len(pending) < most_tasks:
+                batch = range(given, min(given + size, runs))
+                pending.append((submit(client, shipped, batch), len(batch)))
+                given = batch.stop
+            answer = collect(client, pending[0][0], report)
+            for warning in answer.warnings:
+                if str(warning) not in warned:
+                    warned.add(str(warning))
+                    watcher.warn(warning)
+            if isinstance(answer.outcome, Error):
+                raise answer.outcome
+            taken += pending.popleft()[1]
+            report()
+            yield answer.outcome
+    finally:
+        for future in (shipped, *(future for future, _ in pending)):
+            future.release()
