@@ -5,7 +5,7 @@ A coarse grid is searched, and each square whose corners disagree is halved unti
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.scan_ranges import Range
 from epidsl.diagnostics.collector import listing
 
-_COARSE_SQUARES, _COARSE_SIDE = 10, 8
+_COARSE_SQUARES, _COARSE_SIDE = 8, 8
+_SLIGHT, _THOROUGH = 0.1, 0.5
 _NODES = _COARSE_SQUARES * _COARSE_SIDE + 1
-_DECADES = range(2, 10)
+_DECADES = (2, 3, 4, 5, 6, 7, 9)
 
 Node = tuple[int, int]
 
@@ -27,6 +28,9 @@ class Regime:
     stable: tuple[str, ...]
     unstable: tuple[str, ...]
     marginal: tuple[str, ...]
+
+
+Examples = dict[Regime, list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Region:
 
 def region(system: NumericSystem, across: Range, up: Range, infected: Sequence[str]) -> Region:
     def regime(x: float, y: float) -> Regime:
-        return _survey(system.at(across.setting(x) | up.setting(y)), infected, (), 1.0)[0]
+        return _survey(system.at(across.setting(x) | up.setting(y)), infected, (), _SLIGHT)[0]
 
     with np.errstate(all="ignore"):
         x = _side(across, lambda value: regime(value, up.typical))
@@ -66,7 +70,7 @@ def _side(varied: Range, regime: Callable[[float], Regime]) -> Side:
         probes = [value for decade in _DECADES if (value := 1.037 * varied.high / 10**decade) > varied.low]
         probes += [varied.low] * bool(probes and varied.low)
         clear = [(value, found) for value in probes if not (found := regime(value)).marginal]
-        changes = [value for (_, above), (value, below) in zip(clear, clear[1:], strict=False) if above != below]
+        changes = [value for (_, above), (value, below) in pairwise(clear) if above != below]
         start = max(min(changes) / 10, varied.low) if changes else None
     shares = (np.arange(_NODES) + 0.5) / _NODES
     values = varied.low + shares * varied.span if start is None else start * (varied.high / start) ** shares
@@ -85,7 +89,7 @@ def _survey(
 def _name(snapshot: Snapshot, state: np.ndarray, infected: Sequence[str]) -> str:
     """Its kind, and who is there if some are not."""
     kind = snapshot.kind(state)
-    counts = {name: count for name, count in zip(snapshot.compartments, state, strict=True)}
+    counts = dict(zip(snapshot.compartments, state, strict=True))
     among = [name for name in (infected if kind == "endemic" else counts) if name in counts]
     present = [name for name in among if counts[name] > 0]
     if not state.any():
@@ -104,11 +108,11 @@ class _Map:
 
     def regimes(self) -> dict[Node, Regime]:
         for column, row in product(range(0, _NODES - 1, _COARSE_SIDE), repeat=2):
-            self._fill(column, row, _COARSE_SIDE, [])
+            self._fill(column, row, _COARSE_SIDE, {})
         return self.filled | {node: regime for node, (regime, _) in self.surveyed.items()}
 
-    def _fill(self, column: int, row: int, side: int, starts: list[np.ndarray]) -> None:
-        corners = [self._at(node, starts) for node in product((column, column + side), (row, row + side))]
+    def _fill(self, column: int, row: int, side: int, around: Examples) -> None:
+        corners = [self._at(node, around) for node in product((column, column + side), (row, row + side))]
         if side == 1:
             return
         if len(examples := dict(corners)) == 1:
@@ -116,14 +120,20 @@ class _Map:
             self.filled.update(dict.fromkeys(nodes, corners[0][0]))
             return
         for left, bottom in product((column, column + side // 2), (row, row + side // 2)):
-            self._fill(left, bottom, side // 2, [state for states in examples.values() for state in states])
+            self._fill(left, bottom, side // 2, examples)
 
-    def _at(self, node: Node, starts: list[np.ndarray]) -> tuple[Regime, list[np.ndarray]]:
-        """With the equilibria of the corners around it to start from, a slight search is enough."""
+    def _at(self, node: Node, around: Examples) -> tuple[Regime, list[np.ndarray]]:
+        """With the equilibria around it to start from, only a surprise needs a search."""
         if node not in self.surveyed:
             # The nudge keeps the grid off the diagonal, where two like strains tie.
             x, y = self.x.values[node[0]], self.y.values[node[1]]
             y += 1e-3 * (self.y.values[1] - self.y.values[0]) * (y / self.y.values[0] if self.y.logarithmic else 1)
             snapshot = self.system.at(self.x.range.setting(x) | self.y.range.setting(y))
-            self.surveyed[node] = _survey(snapshot, self.infected, starts, 0.0 if starts else 0.5)
+            before = ((node[0] - _COARSE_SIDE, node[1]), (node[0], node[1] - _COARSE_SIDE))
+            near = around or dict(self.surveyed[it] for it in before if it in self.surveyed)
+            starts = [state for states in near.values() for state in states]
+            regime, states = _survey(snapshot, self.infected, starts, 0.0 if around else _SLIGHT)
+            if regime not in near:
+                regime, states = _survey(snapshot, self.infected, states, _THOROUGH)
+            self.surveyed[node] = regime, states
         return self.surveyed[node]

@@ -16,9 +16,12 @@ from epidsl.analysis.scan_ranges import Range
 from epidsl.syntax.spelling import number_text
 
 Direction = Literal["forward", "backward"]
+# A value of the param to search at, with states to start from.
+Probe = tuple[float, list[np.ndarray]]
 
 _MOST_BRANCHES = 40
-_EVEN_SEARCHES, _LOGARITHMIC_SEARCHES = 7, 5
+_EVEN_SEARCHES, _LOGARITHMIC_SEARCHES = 5, 3
+_FIRST_EFFORT, _LATER_EFFORT = 0.5, 0.125
 
 
 @dataclass(frozen=True)
@@ -90,12 +93,14 @@ class _Scanner:
         self.notes: list[str] = []
 
     def run(self) -> Scan:
-        pending, searched = _search_values(self.range), []
-        for value in pending:
+        pending: list[Probe] = [(value, []) for value in _search_values(self.range)]
+        searched: list[float] = []
+        for value, starts in pending:
             low, high = self.range.inner
-            if low <= value <= high and not any(math.isclose(value, it, rel_tol=1e-6) for it in searched):
+            if low <= value <= high and not any(math.isclose(value, it, rel_tol=1e-4) for it in searched):
+                effort = _LATER_EFFORT if searched else _FIRST_EFFORT
                 searched.append(value)
-                for state in self.at(value).equilibria():
+                for state in self.at(value).equilibria(starts, effort):
                     pending += self._follow(np.append(state, value))
         found = [self._point(track, it) for track in self.tracks for it in track.crossings] + list(self._corners())
         points: list[Point] = []
@@ -106,7 +111,7 @@ class _Scanner:
         branches = tuple(track.branch for track in self.tracks)
         return Scan(self.range, names, branches, tuple(points), tuple(dict.fromkeys(self.notes)))
 
-    def _follow(self, seed: np.ndarray) -> list[float]:
+    def _follow(self, seed: np.ndarray) -> list[Probe]:
         """Takes up the branch through the seed if it is new. Gives the values near which more may be found."""
         if any(track.follower.passes(track.stations, seed) for track in self.tracks):
             return []
@@ -122,7 +127,16 @@ class _Scanner:
         track = self._track(follower, stations)
         self.tracks.append(track)
         forks = [it.station for it in track.crossings if it.kind == "transcritical"] + self._loose_ends(track)
-        return [it.value + side * follower.scale(it.place)[-1] for it in forks for side in (-3e-3, 3e-3)]
+        return [probe for fork in forks for probe in self._probes(follower, fork)]
+
+    def _probes(self, follower: Follower, fork: Station) -> list[Probe]:
+        """On both sides, from states a little way along the direction in which another branch may leave."""
+        scale = follower.scale(fork.place)
+        slopes = np.nan_to_num(self.at(fork.value).jacobian(fork.state) * scale[:-1], posinf=0, neginf=0)
+        leaving = np.linalg.svd(slopes)[2][-1] * scale[:-1]
+        starts = [fork.state + length * leaving for length in (-0.1, -3e-3, 3e-3, 0.1)]
+        feasible = [np.maximum(it, 0) for it in starts if (it > -1e-9 * scale[:-1]).all()]
+        return [(fork.value + side * scale[-1], feasible) for side in (-2e-3, 2e-3)]
 
     def _track(self, follower: Follower, stations: list[Station]) -> _Track:
         spectra = [self.at(it.value).spectrum(it.state) for it in stations]

@@ -53,7 +53,7 @@ class Follower:
     def scale(self, place: np.ndarray) -> np.ndarray:
         counts = np.abs(place[:-1])
         floor = 1e-2 * max(counts.max(initial=0), 1e-3 * self._size)
-        return np.append(counts + floor, min(3 * (abs(place[-1]) + self.range.least), self.range.span / 5))
+        return np.append(counts + floor, min(5 * (abs(place[-1]) + self.range.least), self.range.span / 4))
 
     def _slopes(self, place: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residual and its derivatives by the free entries, with rows of like size."""
@@ -82,8 +82,10 @@ class Follower:
             sides = np.column_stack([np.append(-residual, 0), np.append(np.zeros_like(residual), 1)])
             step, tangent = lstsq(np.vstack([slopes, normal]), sides, cond=_SINGULAR, lapack_driver="gelsy")[0].T
             place[self.free] += step * scale[self.free]
-            if np.abs(step).max() < 1e-9:
+            if np.abs(step).max() < 1e-8:
                 return Station(place, self._whole(tangent) * scale) if np.abs(residual).max() < 1e-7 else None
+            if np.abs(step).max() > 1:
+                return None
         return None
 
     def _whole(self, part: np.ndarray) -> np.ndarray:

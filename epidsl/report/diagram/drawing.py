@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 from itertools import pairwise, product
-from typing import Literal
 
 import networkx as nx
 import numpy as np
 
 from epidsl.model.spec import Spec
 from epidsl.report.diagram import layers
-from epidsl.report.diagram.flows import Flow, boxes, flows
+from epidsl.report.diagram.flows import Flow, boxes, flows, unboxed
 from epidsl.report.diagram.labels import Line, typeset, width, wrapped
 
 LABEL_SIZE, NAME_SIZE = 14, 19
@@ -19,17 +18,16 @@ _MOST_LABELS, _MOST_CATALYSTS = 4, 12
 
 @dataclass(frozen=True)
 class Text:
-    """`at` is on the baseline."""
+    """`at` is the middle of the baseline."""
 
     at: complex
     line: Line
     size: float
-    anchor: Literal["start", "middle"] = "middle"
 
     @property
     def corners(self) -> tuple[complex, complex]:
         across = width(self.line) * self.size
-        left = self.at - (across / 2 if self.anchor == "middle" else 0)
+        left = self.at - across / 2
         return left - 0.8j * self.size, left + across + 0.3j * self.size
 
 
@@ -41,7 +39,7 @@ class Curve:
     dashed: bool = False
 
     def samples(self) -> np.ndarray:
-        u = np.linspace(0, 1, 30)[:, None]
+        u = np.linspace(0, 1, 50)[:, None]
         basis = np.hstack([(1 - u) ** 3, 3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3])
         return np.concatenate([basis @ self.points[at : at + 4] for at in range(0, len(self.points) - 1, 3)])
 
@@ -87,8 +85,9 @@ class _Sheet:
     """A node of the layout is a family's name, or a flow with the column that it passes through."""
 
     def __init__(self, spec: Spec) -> None:
-        self.names = {name: typeset(text) for name, text in boxes(spec).items()}
-        self.flows = {(flow.source, flow.target): flow for flow in flows(spec)}
+        sinks, shown = unboxed(flows(spec))
+        self.names = {name: typeset(text) for name, text in boxes(spec).items() if name not in sinks}
+        self.flows = {(flow.source, flow.target): flow for flow in shown}
         self.inner = [flow for flow in self.flows.values() if flow.source and flow.target not in (None, flow.source)]
         rank = layers.ranks(list(self.names), [(str(flow.source), str(flow.target)) for flow in self.inner])
         self.column: dict[layers.Node, int] = {name: 2 * rank[name] for name in self.names}
@@ -137,7 +136,10 @@ class _Sheet:
         for node, column in self.column.items():
             columns[column].append(node)
         columns = layers.ordered(graph, columns)
-        heights = layers.heights(graph, columns, {node: self._room(node) for node in graph})
+        room = {node: self._room(node) for node in graph}
+        heights = layers.heights(graph, columns, room)
+        for route in self.routes.values():
+            layers.straighten(graph, route, columns, heights, room)
         left = 0.0
         for nodes in columns:
             half = max(map(self._needed_half_width, nodes), default=0)
@@ -151,7 +153,8 @@ class _Sheet:
 
     def _needed_half_width(self, node: layers.Node) -> float:
         if isinstance(node, str):
-            return self._outline(node)[1].real - self.place.get(node, 0j).real
+            stubs = [*_lines(self._from_above(node)), *_lines(self.flows.get((node, None)))]
+            return max(self._outline(node)[1].real - self.place.get(node, 0j).real, _across(stubs) / 2 - _GAP / 2)
         return _across(self._own_lines(node)) / 2
 
     def _room(self, node: layers.Node) -> tuple[float, float]:
@@ -188,8 +191,8 @@ class _Sheet:
         self._write(lines, middle - 7j - 1j * _LEADING * (len(lines) - 1))
         self.hooks[flow] = (middle - 4j - 1j * _LEADING * len(lines), middle + 2j)
 
-    def _write(self, lines: list[Line], first: complex, anchor: Literal["start", "middle"] = "middle") -> None:
-        self.texts += [Text(first + 1j * _LEADING * row, line, LABEL_SIZE, anchor) for row, line in enumerate(lines)]
+    def _write(self, lines: list[Line], first: complex) -> None:
+        self.texts += [Text(first + 1j * _LEADING * row, line, LABEL_SIZE) for row, line in enumerate(lines)]
 
     def _draw_stubs(self, name: str) -> None:
         (corner, _), centre = self._outline(name), self.place[name]
@@ -226,10 +229,10 @@ class _Sheet:
             after, before = points - obstacles[:, 0], obstacles[:, 1] - points
             covered = (np.minimum(after.real, before.real) > -3) & (np.minimum(after.imag, before.imag) > -1)
             length = np.abs(np.diff(points[:, 0])).sum()
-            return 60 * covered.sum() + 12 * (np.abs(points - taken).min(axis=1) < 7).sum() + length
+            return 150 * covered.sum() + 8 * (np.abs(points - taken).min(axis=1) < 7).sum() + length
 
         arcs = []
-        for leaving, arriving, reach in product((-1, 1), (-1, 1), (30, 50, 80, 120)):
+        for leaving, arriving, reach in product((-1, 1), (-1, 1), (30, 50, 70, 95, 120, 160, 220)):
             end = self.hooks[flow][arriving > 0]
             start = self.place[name] + 18 * np.sign((end - self.place[name]).real) + 0.5j * _BOX_HEIGHT * leaving
             arcs.append(Curve((start, start + 1j * reach * leaving, end + 1j * reach * arriving, end), dashed=True))

@@ -1,13 +1,15 @@
 """Which family flows into which, statement by statement."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from epidsl.model import expressions as ex
 from epidsl.model.spec import Action, Arrow, At, Branch, Event, Every, Formula, Spec, Term
 
 _LONGEST_EVENT = 26
+_MOST_FLOWS_TO_A_SINK = 3
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,31 @@ def flows(spec: Spec) -> list[Flow]:
     single = [flow for arrow in spec.arrows for flow in _arrow_flows(spec, arrow)]
     single += [flow for event in spec.events for action in event.actions for flow in _moves(action, _when(event))]
     single += [flow for phase in spec.phases for action in phase.actions for flow in _moves(action, "every 1")]
+    return _merged(single)
+
+
+def _merged(single: Iterable[Flow]) -> list[Flow]:
     merged: dict[tuple[str | None, str | None], Flow] = {}
     for flow in single:
         known = merged.get((flow.source, flow.target), flow)
         labels, catalysts = dict.fromkeys(known.labels + flow.labels), dict.fromkeys(known.catalysts + flow.catalysts)
         merged[flow.source, flow.target] = Flow(flow.source, flow.target, tuple(labels), tuple(catalysts))
     return list(merged.values())
+
+
+def unboxed(every: Sequence[Flow]) -> tuple[set[str], list[Flow]]:
+    """The sinks that many flows lead to, such as the dead, and the flows with those as named exits."""
+    needed = {name for flow in every for name in (flow.source, *flow.catalysts)}
+    needed |= {flow.target for flow in every if flow.source is None}
+    arrivals = Counter(flow.target for flow in every if flow.target not in needed)
+    sinks = {name for name, count in arrivals.items() if name and count > _MOST_FLOWS_TO_A_SINK}
+    named = (
+        replace(flow, target=None, labels=tuple(f"{label} to {flow.target}" for label in flow.labels))
+        if flow.target in sinks
+        else flow
+        for flow in every
+    )
+    return sinks, _merged(named)
 
 
 def _arrow_flows(spec: Spec, arrow: Arrow) -> Iterator[Flow]:
@@ -85,6 +106,10 @@ def _label(arrow: Arrow, branch: Branch | None, others: list[Formula], copies: i
     factors = [*share, arrow.value, *(others if arrow.kind == "mass action" else [])]
     alone = len(factors) == 1 and copies == 1
     parts = [f"({_text(it)})" if it.expr.is_Add and not alone and not _closed(it) else _text(it) for it in factors]
+    if len(parts) > len(share) + 1 and re.fullmatch(r"[^/]+/\s*\w+", parts[len(share)]) and arrow.value.expr.is_Mul:
+        # `beta / N * I` would look like a division by both.
+        parts[len(share)], _, divisor = parts[len(share)].partition("/")
+        parts[-1] += f"/{divisor}"
     return " * ".join([str(copies)] * (copies > 1) + parts)
 
 

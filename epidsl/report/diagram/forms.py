@@ -55,7 +55,7 @@ def _svg_text(text: Text) -> str:
         style = ' font-style="italic"' * run.italic + f' font-size="{text.size * SMALL:.1f}"' * bool(run.level)
         spans.append(f'<tspan dy="{shift - lowered:.1f}"{style}>{escape(run.text)}</tspan>')
         lowered = shift
-    place = f'x="{text.at.real:.1f}" y="{text.at.imag:.1f}" text-anchor="{text.anchor}"'
+    place = f'x="{text.at.real:.1f}" y="{text.at.imag:.1f}" text-anchor="middle"'
     return f'<text {place} font-size="{text.size}">{"".join(spans)}</text>'
 
 
@@ -73,11 +73,8 @@ def as_tikz(drawing: Drawing) -> str:
         parts.append(rf"\fill[{colour}] {' -- '.join(map(point, head))} -- cycle;")
     parts += [rf"\draw[rounded corners=3pt, fill=black!5] {point(a)} rectangle {point(b)};" for a, b in drawing.boxes]
     for text in drawing.texts:
-        anchor = "base" if text.anchor == "middle" else "base west"
         words = "".join(map(_tex_run, text.line))
-        parts.append(
-            rf"\node[anchor={anchor}, inner sep=0, scale={text.size / 16:.2f}] at {point(text.at)} {{{words}}};"
-        )
+        parts.append(rf"\node[anchor=base, inner sep=0, scale={text.size / 16:.2f}] at {point(text.at)} {{{words}}};")
     return "\n".join([*parts, r"\end{tikzpicture}"])
 
 

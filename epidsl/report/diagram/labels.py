@@ -9,11 +9,11 @@ from epidsl.diagnostics.records import printable
 from epidsl.report.equations.latex import name_parts
 
 _TOKEN = re.compile(r"[^\W\d]\w*(?:\[[^\[\]]*\]|(?=(\()))?|[0-9.]+(?:[eE][-+]?[0-9]+)?|\*\*|[<>=!]=|\S")
-_WORDS = {"after", "at", "every", "on", "for", "where", "and", "or", "not", "from", "until", "events"}
+_WORDS = {"after", "at", "every", "on", "for", "where", "and", "or", "not", "from", "until", "events", "to"}
 _SPACED = {"+": "+", "-": "−", "−": "−", "<": "<", ">": ">", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 THIN_SPACE = "\u2009"
 SMALL = 0.72
-_LINE_WIDTH, _MOST_LINES = 9.5, 5
+_LINE_WIDTH, _MOST_LINES = 11, 5
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,8 @@ def _letter_width(letter: str) -> float:
 
 def wrapped(line: Line) -> list[Line]:
     """Broken after an operator or a comma."""
+    if width(line) <= 1.25 * _LINE_WIDTH:
+        return [line]
     pieces: list[Line] = [()]
     for run in line:
         pieces[-1] += (run,)
@@ -76,7 +78,7 @@ def wrapped(line: Line) -> list[Line]:
             pieces.append(())
     lines = [pieces[0]]
     for piece in filter(None, pieces[1:]):
-        if width(lines[-1] + piece) > _LINE_WIDTH:
+        if width(lines[-1] + piece) > _LINE_WIDTH and width(piece) > 1:
             lines.append(())
         lines[-1] += piece
     return lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], (Run("…"),)]

@@ -73,3 +73,26 @@ def heights(graph: nx.Graph, columns: list[list[Node]], room: Mapping[Node, tupl
             fitted = isotonic_regression(wanted - offsets, weights=weights).x + offsets
             height.update(zip(column, fitted.tolist(), strict=True))
     return height
+
+
+def straighten(
+    graph: nx.Graph,
+    route: Sequence[Node],
+    columns: list[list[Node]],
+    height: dict[Node, float],
+    room: Mapping[Node, tuple[float, float]],
+) -> None:
+    """Puts the nodes between a route's ends at one height where there is room, level with an end if that is near."""
+    low, high = -np.inf, np.inf
+    for column in columns:
+        for upper, lower in pairwise(column):
+            gap = room[upper][1] + room[lower][0]
+            low = max(low, height[upper] + gap) if lower in route[1:-1] else low
+            high = min(high, height[lower] - gap) if upper in route[1:-1] else high
+    if low <= high:
+        present = float(np.median([height[node] for node in route[1:-1]]))
+        # The end with the fewer flows is the one to be level with.
+        ends = sorted((route[0], route[-1]), key=graph.degree)
+        level = [height[end] for end in ends if low <= height[end] <= high]
+        wanted = level[0] if level else float(np.clip(present, low, high))
+        height.update(dict.fromkeys(route[1:-1], wanted))

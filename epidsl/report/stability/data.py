@@ -106,7 +106,6 @@ def _scan(scan: Scan) -> Data:
             "kind": it.kind,
             "value": it.value,
             "direction": it.direction,
-            "backward": it.direction == "backward",
             "frequency": it.frequency,
             "r0": _number(it.r0),
             "state": dict(zip(scan.compartments, it.state, strict=True)),

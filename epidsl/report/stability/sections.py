@@ -13,12 +13,14 @@ from epidsl.report.equations.document import Block, Bullets, Diagram, Formula, H
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks, scan_verdict
+from epidsl.report.stability.shorthand import coefficients, hurwitz_in, in_terms_of
 from epidsl.report.stability.wording import number
 from epidsl.symbolic.printing import as_epi
 
 # Lengths are those of the formula as text.
-_LONGEST_FORMULA, _LONGEST_TERM, _LONGEST_CELL, _WIDEST_MATRIX = 1500, 330, 80, 220
+_LONGEST_FORMULA, _LONGEST_TERM, _LONGEST_CELL, _WIDEST_MATRIX = 1500, 330, 110, 440
 _MOST_EQUATIONS, _MOST_ROWS, _LARGEST_MATRIX, _MOST_ROOTS = 60, 60, 12, 12
+_HIGHEST_NAMED_DEGREE = 5
 
 
 def compose(findings: Findings, with_diagram: bool = True) -> list[Block]:
@@ -120,7 +122,8 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
     # A param may well be called lambda.
     taken = {name.replace("λ", "lambda") for name in (*analysis.params, *map(str, analysis.equations.compartments))}
     variable = Symbol(next((name for name in ("lambda", "z", "zeta") if name not in taken), "root"))
-    for place, equilibrium in enumerate(analysis.equilibria):
+    for place, found in enumerate(analysis.equilibria):
+        equilibrium = in_terms_of(found, analysis.r0, taken)
         yield Heading(wording.equilibrium_name(analysis, place), 3)
         yield Paragraph(f"It {wording.standing(equilibrium)}.")
         yield from _state(equilibrium)
@@ -165,10 +168,18 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, timed: bool) -> I
 
 def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iterator[Block]:
     polynomial = factor.polynomial.xreplace({EIGENVALUE: variable})
-    yield _readable(Formula([name, polynomial], None if timed else variable))
-    if len(factor.hurwitz) > 1:
+    parts = None if timed else coefficients(polynomial, variable)
+    forms = [[it] for it in factor.hurwitz]
+    if parts and 2 < len(parts) <= _HIGHEST_NAMED_DEGREE:
+        names = [Symbol(f"a_{order}") for order in range(1, len(parts) + 1)]
+        yield Formula([name, sympy.Poly([1, *names], variable).as_expr()], variable)
+        yield from (_readable(Formula(pair)) for pair in zip(names, parts, strict=True))
+        forms = [[short, *filter(_fits, full)] for short, full in zip(hurwitz_in(names), forms, strict=False)]
+    else:
+        yield _readable(Formula([name, polynomial], None if timed else variable))
+    if len(forms) > 1:
         yield Paragraph(f"The Hurwitz determinants of this factor, the block of {listing(factor.compartments)}:")
-        yield from (_readable(Formula([Symbol(f"H_{order}"), it])) for order, it in enumerate(factor.hurwitz, 1))
+        yield from (_readable(Formula([Symbol(f"H_{order}"), *it])) for order, it in enumerate(forms, 1))
 
 
 def _rounded(value: float) -> Basic:
@@ -223,6 +234,6 @@ def _matrix(name: str, matrix: sympy.MatrixBase) -> Block:
         return Paragraph(f"({name} is {matrix.rows} by {matrix.cols}, too large to print.)")
     matrix = matrix.xreplace({it: _rounded(float(it)) for it in matrix.atoms(sympy.Float)})
     widths = [max(len(as_epi(entry)) for entry in matrix.col(column)) for column in range(matrix.cols)]
-    if sum(widths) > 2 * _WIDEST_MATRIX:
+    if sum(widths) > _WIDEST_MATRIX:
         return Paragraph(f"(The entries of {name} are too long to print.)")
     return Matrix(Symbol(name), matrix)

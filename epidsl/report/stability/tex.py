@@ -26,10 +26,7 @@ _CYRILLIC = r"""\IfFileExists{t2aenc.def}
 _CYRILLIC_NAMES = dict(
     zip(
         "абвгдеёжзийклмнопрстуфхцчшщъыьэюяіїєґўјљњ",
-        (
-            "a b v g d e yo zh z i ishrt k l m n o p r s t u f h c ch sh shch hrdsn ery sftsn erev yu ya "
-            "ii yi ie gup ushrt je lje nje"
-        ).split(),
+        ["a", "b", "v", "g", "d", "e", "yo", "zh", "z", "i", "ishrt", "k", "l", "m", "n", "o", "p", "r", "s", "t", "u", "f", "h", "c", "ch", "sh", "shch", "hrdsn", "ery", "sftsn", "erev", "yu", "ya", "ii", "yi", "ie", "gup", "ushrt", "je", "lje", "nje"],
         strict=True,
     )
 )

@@ -1,0 +1,63 @@
+"""Shorter ways to write the same formulas, as a paper would."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import sympy
+from sympy import Expr, Symbol
+
+from epidsl.analysis.records import Equilibrium, Factor, Reproduction
+
+
+def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None, taken: set[str]) -> Equilibrium:
+    """With a strain's symbol wherever it makes a formula shorter: `N/R0`. `taken` are the model's own names."""
+    strains = reproduction.strains if reproduction else ()
+    rules = [rule for it in strains if it.symbol.name not in taken for rule in _rules(it.symbol, it.number.formula)]
+
+    def short(expr: Expr) -> Expr:
+        for part, replacement in rules:
+            if (other := expr.xreplace({part: replacement})) != expr:
+                expr = min(expr, other, key=sympy.count_ops)
+        return expr
+
+    if not rules:
+        return equilibrium
+    state = {
+        name: it if it.formula is None else replace(it, formula=short(it.formula))
+        for name, it in equilibrium.state.items()
+    }
+    factors = tuple(
+        Factor(
+            it.compartments, sympy.Add(*map(short, sympy.Add.make_args(it.polynomial))), tuple(map(short, it.hurwitz))
+        )
+        for it in equilibrium.factors
+    )
+    jacobian = None if equilibrium.jacobian is None else equilibrium.jacobian.applyfunc(short)
+    return replace(equilibrium, state=state, factors=factors, jacobian=jacobian)
+
+
+def _rules(symbol: Symbol, formula: Expr | None) -> Iterator[tuple[Expr, Expr]]:
+    """Each sum among the factors of the number, in terms of the number."""
+    for factor in () if formula is None else sympy.Mul.make_args(formula):
+        if factor.is_Add and sympy.count_ops(factor) > 3:
+            yield factor, symbol * factor / formula
+
+
+def coefficients(polynomial: Expr, variable: Symbol) -> list[Expr] | None:
+    """Those after the leading 1, in falling powers; None unless it is written out in that way."""
+    by_power: dict[int, Expr] = {}
+    for term in sympy.Add.make_args(polynomial):
+        coefficient, power = term.as_coeff_exponent(variable)
+        if coefficient.has(variable) or not power.is_Integer or power < 0:
+            return None
+        by_power[int(power)] = by_power.get(int(power), 0) + coefficient
+    degree = max(by_power)
+    return [by_power.get(power, sympy.S.Zero) for power in reversed(range(degree))] if by_power[degree] == 1 else None
+
+
+def hurwitz_in(names: list[Symbol]) -> list[Expr]:
+    """The Hurwitz determinants of the monic polynomial with these coefficients. The last is in the one before."""
+    entries = {0: sympy.S.One, **dict(enumerate(names, 1))}
+    matrix = sympy.Matrix(len(names), len(names), lambda row, column: entries.get(2 * column - row + 1, 0))
+    minors = [matrix[:order, :order].det(method="laplace").expand() for order in range(1, len(names))]
+    return [*minors, names[-1] * Symbol(f"H_{len(names) - 1}")]
