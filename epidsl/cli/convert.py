@@ -16,48 +16,52 @@ EXAMPLE = "epidsl convert sir sir.xml"
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="IN", help="a .epi file, an SBML file, or the name of a bundled model")
-    parser.add_argument("out", metavar="OUT", help="a file that ends in .epi, or for SBML in .xml or .sbml")
+    parser.add_argument(
+        "out", metavar="OUT", help="a file that ends in .epi, or for SBML in .xml or .sbml; - prints it"
+    )
     add_settings(parser)
     parser.add_argument("--erlang", metavar="K", type=int, help="approximate each stay by K stages with the same mean")
 
 
 def execute(options: Namespace) -> int:
     from epidsl.io.atomic import check_writable, whole_file
+    from epidsl.model.files import Converted
     from epidsl.opening import SBML_ENDINGS
 
-    is_sbml = options.out.lower().endswith(SBML_ENDINGS)
-    if not is_sbml and not options.out.lower().endswith(".epi"):
-        raise UsageError(f"the ending of '{options.out}' names no format; use .epi, or for SBML .xml or .sbml")
-    check_writable(options.out)
+    out = options.out
+    if out != "-":
+        if not out.lower().endswith((".epi", *SBML_ENDINGS)):
+            raise UsageError(f"the ending of '{out}' names no format; use .epi, or for SBML .xml or .sbml")
+        check_writable(out)
     network = network_of(options.model, options)
-    text = _as_sbml(network, options) if is_sbml else _as_epi(network, options)
-    with whole_file(options.out) as file:
-        file.write(text.encode())
+    is_sbml = isinstance(network.spec.source, Converted)
+    if out != "-" and is_sbml != out.lower().endswith(".epi"):
+        other = ".epi" if is_sbml else ".xml"
+        raise UsageError(f"{options.model} has the format of '{out}' already; give an OUT that ends in {other}")
+    if is_sbml and options.erlang is not None:
+        raise UsageError("--erlang is for the way out to SBML, which has no stays")
+    warn(network)
+    text = _as_epi(network) if is_sbml else _as_sbml(network, options.erlang)
+    if out == "-":
+        print(text, end="")
+    else:
+        with whole_file(out) as file:
+            file.write(text.encode())
     return 0
 
 
-def _as_sbml(network: "Network", options: Namespace) -> str:
-    from epidsl.model.files import Converted
+def _as_sbml(network: "Network", stages: int | None) -> str:
     from epidsl.sbml.erlang import with_stages
     from epidsl.sbml.writing import to_sbml
 
-    if isinstance(network.spec.source, Converted):
-        raise UsageError(f"{options.model} is SBML already; give an OUT that ends in .epi")
-    warn(network)
-    staged = network if options.erlang is None else with_stages(network, options.erlang)
+    staged = network if stages is None else with_stages(network, stages)
     written = to_sbml(staged, Collector(staged.warnings[len(network.warnings) :]))
     for warning in written.warnings:
         print(warning, end="\n\n", file=sys.stderr)
     return written.text
 
 
-def _as_epi(network: "Network", options: Namespace) -> str:
-    from epidsl.model.files import Converted
+def _as_epi(network: "Network") -> str:
     from epidsl.sbml.page import with_settings
 
-    if not isinstance(network.spec.source, Converted):
-        raise UsageError(f"{options.model} is not SBML, so there is nothing to convert; give an OUT that ends in .xml")
-    if options.erlang is not None:
-        raise UsageError("--erlang is for the way out to SBML, which has no stays")
-    warn(network)
     return with_settings(network)

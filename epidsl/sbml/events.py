@@ -5,6 +5,7 @@ event may be called off by another of the same moment. Where that can matter, a 
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import combinations, permutations
 from typing import Any
 
@@ -46,6 +47,7 @@ class _Events:
     def __init__(self, quantities: Quantities) -> None:
         self._quantities = quantities
         self._document = quantities.document
+        self._time = cache(self._only_time)
         self._preparations: list[Event] = []
         self._events = self._document.found.keep(self._event, quantities.model.getListOfEvents())
 
@@ -92,7 +94,7 @@ class _Events:
                 return _MIRRORED.get(condition.name, ""), left
         return "", ZERO
 
-    def _time(self, event: Event) -> float | None:
+    def _only_time(self, event: Event) -> float | None:
         """The only time at which the event can fire, where that is plain."""
         if event.is_timed:
             return self._constant(event.trigger)

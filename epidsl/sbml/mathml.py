@@ -13,6 +13,7 @@ from epidsl.sbml.document import Document, libsbml
 from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient
 
 _MOST_PARTS = 200_000
+_MOST_NESTED_PIECES = 20
 # How COPASI marks a function whose body is only a placeholder.
 _DERIVATIVE_MARK = "wikipedia.org/wiki/Derivative"
 _RANDOM_MARK = "sbml.org/annotations/distribution"
@@ -35,6 +36,10 @@ def _chain(name: str) -> Callable[..., Expr]:
 
 
 def _piecewise(*parts: Expr) -> Expr:
+    if len(parts) > 2 * _MOST_NESTED_PIECES:
+        # Halving keeps a long table of cases from being nested too deeply.
+        half = len(parts) // 4 * 2
+        return call("choose", _any(*parts[1:half:2]), _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
     result = parts[-1] if len(parts) % 2 else number(math.nan)
     for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
         result = call("choose", condition, value, result)

@@ -1,6 +1,7 @@
 """What each id of an SBML model stands for, how it starts and how it changes. A species is always its amount."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -61,6 +62,8 @@ class Quantities:
         self._targets = {it.getVariable() for it in model.getListOfRules()}
         self._targets |= {it.getSymbol() for it in model.getListOfInitialAssignments()}
         self._targets |= {it.getVariable() for on in model.getListOfEvents() for it in on.getListOfEventAssignments()}
+        laws = (it.getKineticLaw() for it in model.getListOfReactions() if it.isSetKineticLaw())
+        self._local_ids = Counter(it.getId() for law in laws for it in _locals(law))
         self.namer = Namer([*RESERVED_IN_EPI, *(it.getId() for it in self._declarations())])
         self.reads, self.initial_value = cache(self._reads), cache(self._initial_value)
         found = document.found
@@ -136,17 +139,13 @@ class Quantities:
             raise self.document.refusal(element, f"the fast reaction '{name}'", "give it a large, finite rate")
         if law is None:
             raise self.document.refusal(element, f"the reaction '{name}', which has no kinetic law", "give it one")
-        local = {
-            it.getId(): self.add(self._local_name(it.getId(), name), it, _given(it)).symbol
-            for it in map(law.getParameter, range(law.getNumParameters()))
-        }
+        local = {it.getId(): self.add(self._local_name(it.getId(), name), it, _given(it)).symbol for it in _locals(law)}
         self._by_id[name].rule = self.math.read(law, local)
         sides = (self._side(it) for it in (element.getListOfReactants(), element.getListOfProducts()))
         return Reaction(element, self._by_id[name].symbol, *sides)
 
     def _local_name(self, name: str, reaction: str) -> str:
-        laws = (it.getKineticLaw() for it in self.model.getListOfReactions())
-        shared = name in self._meanings or sum(bool(law and law.getParameter(name)) for law in laws) > 1
+        shared = name in self._meanings or self._local_ids[name] > 1
         return f"{reaction}_{name}" if shared else name
 
     def _side(self, references: Any) -> dict[Symbol, Expr]:
@@ -197,6 +196,10 @@ class Quantities:
 
     def at_start(self, expr: Expr) -> float:
         return value_of(expr, self.initial_value)
+
+
+def _locals(law: Any) -> Iterator[Any]:
+    return map(law.getParameter, range(law.getNumParameters()))
 
 
 def _definition(quantity: Quantity) -> Expr:

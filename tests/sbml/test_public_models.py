@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import epidsl
+from tests.sbml.building import DATA, data_files, gap_to_roadrunner
+
+RUNS = 10_000
+# Thousands of events a run, at 10,000 runs.
+LONG_CASES = ("00005", "00023")
+
+
+def scores(path):
+    """The suite's Z and Y at each time with a spread. Where there is none, the value must be exact."""
+    case = path.parent
+    expected = np.genfromtxt(case / f"{case.name}-results.csv", delimiter=",", names=True, deletechars="")
+    result = epidsl.load(path).run("exact", times=expected["time"], runs=RUNS, seed=1)
+    z, y = [], []
+    for name in (column.removesuffix("-mean") for column in expected.dtype.names if column.endswith("-mean")):
+        mean, sd = expected[f"{name}-mean"], expected[f"{name}-sd"]
+        gaps = result[name] - mean
+        assert not gaps[:, sd == 0].any()
+        standard = gaps[:, sd > 0] / sd[sd > 0]
+        z += list(np.sqrt(RUNS) * standard.mean(axis=0))
+        # Y has a spread of 1 only for a normal law, so it is also given in units of its own standard error.
+        excess = (standard**2).mean(axis=0) - 1
+        y += list(zip(np.sqrt(RUNS / 2) * excess, np.sqrt(RUNS) * excess / (standard**2).std(axis=0), strict=True))
+    return np.abs(z), np.abs(y)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(*it.values, id=it.id, marks=[*it.marks, *[pytest.mark.slow] * str(it.id).startswith(LONG_CASES)])
+        for it in data_files("dsmts/*/*.xml")
+    ],
+)
+def test_a_case_of_the_stochastic_suite_has_no_failure_beyond_chance(path):
+    """With about 2,000 times in all, |Z| > 5 has a chance of 0.1%; the skewed case 00003 adds a little on Y."""
+    z, y = scores(path)
+    assert z.max() < 5
+    assert y.min(axis=1).max() < 5
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (DATA / "dsmts").exists(), reason="the public data are absent")
+def test_the_suite_fails_about_as_often_as_chance_has_it():
+    """0.27% of Z lie outside (-3, 3): 5 of the 1,900 here. Those of a case come in runs, so six times that may pass."""
+    z = np.concatenate([scores(path)[0] for path in sorted(DATA.glob("dsmts/*/*.xml"))])
+    assert (z >= 3).sum() <= 6 * len(z) * 2 * stats.norm.sf(3)
+
+
+@pytest.mark.parametrize("path", data_files("biomodels/*.xml"))
+def test_a_published_model_agrees_with_roadrunner(path):
+    assert gap_to_roadrunner(path, np.linspace(0, 365, 366)) < 1e-4
