@@ -7,12 +7,13 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
-from sympy import Dummy, Float, Symbol
+from sympy import Dummy, Symbol
 
 from epidsl.analysis.program import Array, Floats, Function, Program
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.maths.laws import LAWS, Form
+from epidsl.symbolic.algebra import exact
 from epidsl.symbolic.equations import Exit
 from epidsl.symbolic.laws import Drawn, Draws, affine_parts, gamma_form, stay_transform
 
@@ -174,7 +175,7 @@ def _distribution(draw: Drawn, given: Sequence[float]) -> Any:
 
     copies, *arguments = given
     law = LAWS[draw.form]
-    if gamma := gamma_form(Drawn(draw.form, copies, tuple(map(Float, arguments)))):
+    if gamma := gamma_form(Drawn(draw.form, copies, tuple(map(exact, arguments)))):
         if not gamma[1].is_finite:
             return np.array([np.inf]), np.ones(1)
         return stats.gamma(float(gamma[0]), scale=float(gamma[1])) if copies else (np.zeros(1), np.ones(1))
