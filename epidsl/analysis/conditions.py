@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 from sympy.logic.boolalg import Boolean
 
 from epidsl.analysis.r0_formulas import StrainFormula
-from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, product_of, times
+from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, product_of
 from epidsl.symbolic.signs import Signs
 from epidsl.symbolic.tidy import Tidy
 

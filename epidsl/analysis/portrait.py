@@ -30,7 +30,8 @@ def portray(context: Context, candidate: Candidate, numbers: Reproductions, shar
     if continuum:
         where = "the initial state with its infected among the susceptible" if kind == "disease-free" else "one point"
         notes.append(
-            f"It is one of a continuum of equilibria, of dimension {continuum}, taken from {where}. The verdict is about the directions across that."
+            f"It is one of a continuum of equilibria, of dimension {continuum}, taken from {where}. "
+            "The verdict is about the directions across that."
         )
     coordinates = tuple(it.name for it in context.system.coordinates)
     found = Equilibrium(kind, state, None, None, coordinates=coordinates, continuum=continuum, notes=tuple(notes))

@@ -72,8 +72,8 @@ class Matrices:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """`elasticity` is d log R0 / d log param. `threshold` is the param's value at R0 = 1, the others staying put; it has
-    neither formula nor value where no value within the param's range gives that."""
+    """`elasticity` is d log R0 / d log param. `threshold` is the param's value at R0 = 1, the others staying put;
+    it has neither formula nor value where no value within the param's range gives that."""
 
     param: str
     elasticity: Quantity

@@ -23,8 +23,8 @@ _MOST_TERMS = 400
 class Flow:
     """One branch of an arrow, or the mean effect of an action. `rate` is the whole rate, in firings per unit time.
 
-    One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`. A `bare` flow is written `0 => X`
-    or `X => 0`, and may be just a term of a differential equation.
+    One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`. A `bare` flow is written
+    `0 => X` or `X => 0`, and may be just a term of a differential equation.
     """
 
     rate: Expr
@@ -119,7 +119,7 @@ def equations_of(network: net.Network) -> Equations:
     for event in network.interventions:
         period = event.trigger
         if isinstance(period, net.Period) and algebra.node(period.length).has(*algebra.draws):
-            window = (TIME >= (network.start if period.first is None else period.first)) & (period.last >= TIME)
+            window = ((network.start if period.first is None else period.first) <= TIME) & (period.last >= TIME)
             whole = period.first is None and math.isinf(period.last)
             switch = 1 if whole else sympy.Piecewise((1, window), (0, True))
             steady += [replace(flow, rate=flow.rate * switch) for flow in mean_flows(algebra, event)]

@@ -140,7 +140,7 @@ class _Piece:
         self.field = field = Field([*drifts, *totals, *extras])
         self.signs = Signs(field, system.parameters)
         equations = [field.of(it).top for it in (*self._linear_sums(drifts), *totals, *drifts)]
-        order = sorted(reversed(live), key=lambda it: it in last)
+        order = sorted(live[::-1], key=lambda it: it in last)
         solver = Elimination(field, self.signs, [field.place[it] for it in order])
         self.solutions = solver.solve(equations, [field.of(it).top for it in divisors])
 
@@ -224,7 +224,7 @@ def branches(
 def exact_states(
     system: System, known: Mapping[Symbol, float], infected: Sequence[Symbol], skip_healthy: bool
 ) -> Iterator[tuple[list[list[float]], bool]]:
-    """Yields once: the feasible equilibria at the params' values, and whether they are isolated, and so all there are."""
+    """Yields once: the feasible equilibria at the params' values, and whether they are isolated, and so are all."""
     system = system.fixed(system.parameters)
     flows = tuple(replace(flow, rate=_rounded(flow.rate)) for flow in system.equations.flows)
     initial = {it: _rounded(count) for it, count in system.initial.items()}

@@ -1,7 +1,5 @@
 """Writes rational functions as a person would: factored, with factors the right way round."""
 
-from collections.abc import Sequence
-
 import sympy
 from sympy import Expr
 

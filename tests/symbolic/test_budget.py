@@ -1,0 +1,50 @@
+import _thread
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from epidsl.symbolic.budget import Budget
+
+
+def endless():
+    yield "begun"
+    yield sum(range(10**15))
+
+
+def short():
+    yield from (1, 2)
+
+
+def test_one_endless_call_is_stopped_from_any_thread_and_later_work_goes_on():
+    def work():
+        with Budget(60) as budget:
+            budget.run(None, 1, short)
+            return budget.run("This", 0.01, endless), budget.run("That", 1, short), budget.left_out
+
+    before = set(psutil.Process().children())
+    with ThreadPoolExecutor(1) as pool:
+        first, second, left_out = pool.submit(work).result()
+    assert (first, second) == (["begun"], [1, 2])
+    assert left_out == ["This: left out, because the time for symbolic work ran out."]
+    assert set(psutil.Process().children()) <= before
+
+
+def test_an_interrupt_gets_through_and_leaves_no_process():
+    before = set(psutil.Process().children())
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt), Budget(600) as budget:
+        budget.run("This", 1, endless)
+    assert set(psutil.Process().children()) <= before
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        f"import sys\nsys.path[:0] = {sys.path!r}\nfrom epidsl.symbolic.budget import Budget\n"
+        "with Budget(60) as budget:\n    print(budget.run('This', 1, range, 3))\n"
+    )
+    assert subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout == "[0, 1, 2]\n"
