@@ -26,6 +26,7 @@ _START = (
     "from epidsl.symbolic.budget import serve; serve()"
 )
 _OUT_OF_TIME = "the time for symbolic work ran out"
+_BEGUN = None
 _FAILED = "the algebra did not succeed"
 
 
@@ -79,8 +80,8 @@ class Budget:
         """As `run`, with the cause if the work did not finish."""
         if self.remaining <= 0.01:
             return [], _OUT_OF_TIME
-        # A small share of a small budget would go on starting the process.
-        began, allowed = time.monotonic(), max(self.remaining * share, min(self.remaining, 4.0))
+        began, allowed = time.monotonic(), self.remaining * share
+        deadline = began + self.remaining
         if self._process is None:
             self._start()
         if self._process is None:
@@ -90,14 +91,18 @@ class Budget:
         threading.Thread(target=_exchange, args=(self._process, request, replies), daemon=True).start()
         found: list[Found] = []
         try:
-            while (left := began + allowed - time.monotonic()) > 0:
+            while (left := deadline - time.monotonic()) > 0:
                 with suppress(queue.Empty):
                     finished, reply = replies.get(timeout=min(left, 0.1))
                     if finished:
                         if reply == _FAILED:
                             self._stop()
                         return found, reply
-                    found.append(reply)
+                    if reply is _BEGUN:
+                        # Starting the process counts against the whole budget, but not against this share.
+                        deadline = min(deadline, time.monotonic() + allowed)
+                    else:
+                        found.append(reply)
             self._stop()
             return found, _OUT_OF_TIME
         finally:
@@ -126,10 +131,11 @@ def serve() -> None:
     sys.stdout = sys.stderr
     sys.set_int_max_str_digits(0)
     while requests.peek(1):
-        faulthandler.dump_traceback_later(pickle.load(requests) + 2, exit=True)
-        cause = None
+        allowed, cause = pickle.load(requests), None
         try:
             work, arguments = pickle.load(requests)
+            _reply(replies, False, _BEGUN)
+            faulthandler.dump_traceback_later(allowed + 2, exit=True)
             for found in work(*arguments):
                 _reply(replies, False, found)
         except TooHard as error:

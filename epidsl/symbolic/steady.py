@@ -140,7 +140,7 @@ class _Piece:
         self.field = field = Field([*drifts, *totals, *extras])
         self.signs = Signs(field, system.parameters)
         equations = [field.of(it).top for it in (*self._linear_sums(drifts), *totals, *drifts)]
-        order = sorted(live[::-1], key=lambda it: it in last)
+        order = [it for kind in (False, True) for it in reversed(live) if (it in last) == kind]
         solver = Elimination(field, self.signs, [field.place[it] for it in order])
         self.solutions = solver.solve(equations, [field.of(it).top for it in divisors])
 

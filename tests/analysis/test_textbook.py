@@ -153,8 +153,8 @@ def test_roots_of_a_delay_are_those_of_lambert():
 
 def test_an_exponential_clock_is_a_rate_even_when_the_hazard_varies():
     text = (
-        SIR
-        + "0 -> S @ 10\nS + I -> 2 I @ beta / 1000\nR + I -> 2 I @ 1e-4\nI -> R @ gamma\nS -> 0 @ 0.01\nI -> 0 @ 0.01\n"
+        SIR + "0 -> S @ 10\nS + I -> 2 I @ beta / 1000\nR + I -> 2 I @ 1e-4\n"
+        "I -> R @ gamma\nS -> 0 @ 0.01\nI -> 0 @ 0.01\n"
     )
     clock, rate = (
         feasible(report_of(text + arrow, budget=0), "endemic")[0]

@@ -21,9 +21,9 @@ def short():
 
 def test_one_endless_call_is_stopped_from_any_thread_and_later_work_goes_on():
     def work():
-        with Budget(60) as budget:
+        with Budget(600) as budget:
             budget.run(None, 1, short)
-            return budget.run("This", 0.01, endless), budget.run("That", 1, short), budget.left_out
+            return budget.run("This", 0.002, endless), budget.run("That", 1, short), budget.left_out
 
     before = set(psutil.Process().children())
     with ThreadPoolExecutor(1) as pool:
@@ -45,6 +45,6 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         f"import sys\nsys.path[:0] = {sys.path!r}\nfrom epidsl.symbolic.budget import Budget\n"
-        "with Budget(60) as budget:\n    print(budget.run('This', 1, range, 3))\n"
+        "with Budget(600) as budget:\n    print(budget.run('This', 1, range, 3))\n"
     )
     assert subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout == "[0, 1, 2]\n"
