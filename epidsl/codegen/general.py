@@ -2,12 +2,14 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
 from epidsl.codegen.general_source import shapes_source
 from epidsl.codegen.programs import Programs, flat
 from epidsl.model import network as net
+from epidsl.model.expressions import Expr
 from epidsl.runtime.general.records import ADD, MOVE, REMOVE, SET, Tables
 
 _VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
@@ -25,19 +27,13 @@ class GeneralPlan:
 
 
 def plan(network: net.Network) -> GeneralPlan:
-    source, shapes = shapes_source(network.spec)
-    planner = _Planner(network)
-    tables, programs = planner.tables, planner.programs
-    tables.initial, tables.kind, operands = programs.node_tables(shapes)
-    tables.operand_start, tables.operands = flat(operands)
-    tables.program_start, tables.programs = flat(programs.rows)
-    tables.result = programs.results
-    planner.plan_dependents(len(tables.initial))
-    return GeneralPlan(source, tables, tuple(planner.arrows), tuple(planner.steps), tuple(planner.conditions))
+    return Planner(network, Tables()).finish(*shapes_source(network.spec))
 
 
-class _Planner:
-    def __init__(self, network: net.Network) -> None:
+class Planner:
+    """Fills in the tables, which may be those of a kernel that extends the general one."""
+
+    def __init__(self, network: net.Network, tables: Tables) -> None:
         self._network = network
         self._exits = dict(sorted(network.exits().items()))
         self._rated = [transition for transition in network.transitions if not transition.arrow.timed]
@@ -45,7 +41,11 @@ class _Planner:
         self.conditions = [it for it in network.interventions if isinstance(it.trigger, net.Condition)]
         self.steps = [step for intervention in network.interventions for step in intervention.steps]
         self.programs = Programs(network)
-        self.tables = Tables(time=network.time, rated=len(self._rated))
+        self.tables = tables
+        tables.time, tables.rated = network.time, len(self._rated)
+        if tables.fractional:
+            # Increments of real numbers would drift.
+            self.programs.headcounts.clear()
         self._plan_readers()
         self._plan_stays()
         self._plan_states()
@@ -53,6 +53,15 @@ class _Planner:
         self._plan_agenda()
         self._plan_arrows()
         self._plan_effects()
+
+    def finish(self, source: str, shapes: Sequence[Expr]) -> GeneralPlan:
+        tables, programs = self.tables, self.programs
+        tables.initial, tables.kind, operands = programs.node_tables(shapes)
+        tables.operand_start, tables.operands = flat(operands)
+        tables.program_start, tables.programs = flat(programs.rows)
+        tables.result = programs.results
+        self._plan_dependents(len(tables.initial))
+        return GeneralPlan(source, tables, tuple(self.arrows), tuple(self.steps), tuple(self.conditions))
 
     def _plan_readers(self) -> None:
         tables, programs = self.tables, self.programs
@@ -66,7 +75,7 @@ class _Planner:
         tables.knots = [*sorted({knot for curve in curves for knot in curve.knots}), math.inf]
         self._reader_inputs = inputs
 
-    def plan_dependents(self, size: int) -> None:
+    def _plan_dependents(self, size: int) -> None:
         nodes, programs, tables = self._network.nodes, self.programs, self.tables
         bounded = sorted({place for row in programs.rows[: len(self._reader_inputs)] for place in row})
         reads: dict[int, set[int]] = {}

@@ -7,7 +7,7 @@ from epidsl.codegen.printer import Lines, function, indented
 from epidsl.diagnostics.records import Span
 from epidsl.model.expressions import Expr
 from epidsl.model.shapes import Shapes
-from epidsl.model.spec import Every, On, Spec
+from epidsl.model.spec import Every, Formula, On, Spec
 
 _MOST_COMMENTS = 4
 
@@ -47,16 +47,25 @@ def queue_occupants(net, run, leaving, exits):
 """
 
 
-def shapes_source(spec: Spec) -> tuple[str, list[Expr]]:
-    """The source, and the shapes in the order of their numbers in it. Neither depends on any param's value."""
+def formulas(spec: Spec) -> tuple[list[Formula], list[Formula]]:
+    """Those that a kernel computes: the rates and conditions, which it also bounds, and the others."""
     bounded = [arrow.value for arrow in spec.arrows if not arrow.timed]
     bounded += [event.trigger.condition for event in spec.events if isinstance(event.trigger, On)]
     others = [arrow.value for arrow in spec.arrows if arrow.timed]
     others += [branch.probability for arrow in spec.arrows for branch in arrow.branches]
     others += [event.trigger.period for event in spec.events if isinstance(event.trigger, Every)]
     others += [action.amount for event in spec.events for action in event.actions]
+    others += [action.amount for phase in spec.phases for action in phase.actions]
     declared = [family.assignment for family in spec.of_kind("compartment", "var") if family.assignment]
     others += [formula for assignment in (*declared, *spec.inits) for formula in assignment.formulas()]
+    return bounded, others
+
+
+def shapes_source(spec: Spec, bound_branches: bool = False) -> tuple[str, list[Expr]]:
+    """The source, and the shapes in the order of their numbers in it. Neither depends on any param's value."""
+    bounded, others = formulas(spec)
+    if bound_branches:
+        bounded += [branch.probability for arrow in spec.arrows for branch in arrow.branches]
     shapes = Shapes(spec)
     every = shapes.within(bounded + others)
     numbers = {shape: number for number, shape in enumerate(every)}
@@ -83,10 +92,11 @@ def _cases(shapes: Mapping[Expr, Sequence[Span]], numbers: Mapping[Expr, int], b
         code = Lines("intervals" if bounds else "scalars")
         slots = range(len(shape.free_symbols))
         result = code.shape(shape, [f"(low[a[{k}]], high[a[{k}]])" if bounds else f"values[a[{k}]]" for k in slots])
-        comments = list(dict.fromkeys(map(printer.comment, spans)))[:_MOST_COMMENTS]
         target = "low[node], high[node]" if bounds else "values[node]"
-        lines += [
-            f"if shape == {numbers[shape]}:",
-            *indented([*comments, *code.lines, f"{target} = {result}", "return"]),
-        ]
+        lines += case(numbers[shape], spans, [*code.lines, f"{target} = {result}"])
     return lines
+
+
+def case(number: int, spans: Sequence[Span], body: Sequence[str]) -> list[str]:
+    comments = list(dict.fromkeys(map(printer.comment, spans)))[:_MOST_COMMENTS]
+    return [f"if shape == {number}:", *indented([*comments, *body, "return"])]

@@ -15,7 +15,12 @@ MOST_ROWS = 10_000_000
 
 
 def output_times(
-    start: float, model_end: float | None, until: float | None, every: float | None, times: Iterable[float] | None
+    start: float,
+    model_end: float | None,
+    until: float | None,
+    every: float | None,
+    times: Iterable[float] | None,
+    discrete: bool = False,
 ) -> tuple[Floats, float]:
     end = model_end if until is None else _time(until, "until")
     if end is not None and end < start:
@@ -27,7 +32,7 @@ def output_times(
         return listed, listed[-1] if end is None else max(end, listed[-1])
     if end is None:
         raise UsageError("the model has no 'time' line, so the run has no end; add 'time 0..100', or give until")
-    step = _default_step(end - start) if every is None else _time(every, "every")
+    step = max(_default_step(end - start), float(discrete)) if every is None else _time(every, "every")
     if not step > 0:
         raise UsageError(f"every is {number_text(step)}; it must be above 0")
     if (end - start) / step > MOST_ROWS:
@@ -36,6 +41,15 @@ def output_times(
     inner = np.array([snap(origin + tick * step) for tick in range(1, math.ceil((end - origin) / step) + 1)])
     margin = 1e-9 * step
     return np.unique([start, *inner[(inner > start + margin) & (inner < end - margin)], end]), end
+
+
+def require_whole_steps(start: float, times: Floats) -> None:
+    for time in (start, *times[times % 1 > 0][:1]):
+        if time % 1 > 0:
+            raise UsageError(
+                f"in discrete time a model has no state at t = {number_text(time)}; "
+                "give whole numbers for the start, the end and the output times"
+            )
 
 
 def _time(value: object, name: str) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.bits import uniform
-from epidsl.runtime.general import bands, clocks
+from epidsl.runtime.general import bands, keepers
 from epidsl.runtime.general.nodes import evaluate, rate
 from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.jit import hot, kernel
@@ -32,8 +32,8 @@ def _passes(net: Tables, run: Run, arrow: int, mark: float) -> bool:
 
 
 @kernel
-def _weigh_branches(net: Tables, run: Run, arrow: int) -> None:
-    evaluate(net, run, net.branch_program[arrow], run.time)
+def weigh_branches(net: Tables, run: Run, arrow: int, time: float) -> None:
+    evaluate(net, run, net.branch_program[arrow], time)
     total = 0.0
     for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
         probability = run.values[net.probability[outcome]]
@@ -46,7 +46,7 @@ def _weigh_branches(net: Tables, run: Run, arrow: int) -> None:
 def _branch(net: Tables, run: Run, arrow: np.uint64) -> np.uint64:
     first, end = np.uint64(net.outcome_start[arrow]), np.uint64(net.outcome_start[arrow + np.uint64(1)])
     if net.branch_program[arrow] >= 0:
-        _weigh_branches(net, run, arrow)
+        weigh_branches(net, run, arrow, run.time)
     if end - first == 1:
         return first
     total = 0.0
@@ -72,4 +72,4 @@ def fire(net: Tables, run: Run, arrow: int) -> None:
         node = net.effects[place]
         bands.put(net, run, node, run.values[node] + net.deltas[place])
     for place in range(np.uint64(net.clocked_start[outcome]), np.uint64(net.clocked_start[following])):
-        clocks.adjust(net, run, net.clocked[place], net.arrivals[place])
+        keepers.adjust(net, run, net.clocked[place], net.arrivals[place])

@@ -6,13 +6,14 @@ import numpy as np
 
 from epidsl.maths.scalars import snap
 from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
-from epidsl.runtime.general import bands, clocks
+from epidsl.runtime.general import bands, keepers
 from epidsl.runtime.general.nodes import evaluate
 from epidsl.runtime.general.records import ADD, MOVE, REMOVE, SET, Run, Tables
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.trees import clear_times, set_time
 
 _MOST_PERIODS_BEFORE_THE_START = 100_000_000
+_LARGEST_REAL = 1e300
 
 
 @kernel
@@ -62,9 +63,9 @@ def fire_next_event(net: Tables, run: Run) -> bool:
     ):
         run.pending[condition] -= 1
         run.pending_count -= 1
-        _act(net, run, net.condition_event[condition])
+        act(net, run, net.condition_event[condition])
     elif entry >= 0:
-        _act(net, run, net.agenda_event[entry])
+        act(net, run, net.agenda_event[entry])
         _schedule(net, run, entry, _following(net, run, entry, run.time))
     return condition >= 0 or entry >= 0
 
@@ -81,16 +82,16 @@ def _first_pending(run: Run) -> int:
 
 
 @kernel
-def _act(net: Tables, run: Run, event: int) -> None:
+def act(net: Tables, run: Run, event: int) -> None:
     run.last_event = event
     for step in range(net.step_start[event], net.step_start[event + 1]):
         amount = evaluate(net, run, net.amount_program[step], run.time)
         verb, source, target = net.verb[step], net.source[step], np.int64(net.target[step])
         sets_var, takes = verb == SET and not net.is_compartment[target], verb in (REMOVE, MOVE)
-        number = np.rint(amount) + 0.0
+        number = amount if net.fractional else np.rint(amount) + 0.0
         if takes:
             number = run.values[source] if number > run.values[source] else number
-        room = LARGEST_COUNT - (run.values[target] if verb == ADD else 0.0)
+        room = (_LARGEST_REAL if net.fractional else LARGEST_COUNT) - (run.values[target] if verb == ADD else 0.0)
         if not (math.isfinite(amount) if sets_var else 0.0 <= number <= room):
             fail(run, Status.BAD_AMOUNT, step, amount)
         if run.status != Status.GOING:
@@ -110,4 +111,4 @@ def _shift(net: Tables, run: Run, state: int, arrivals: float) -> None:
         tally = np.int64(net.tallies[place])
         bands.put(net, run, tally, run.values[tally] + arrivals)
     if net.exit_start[state] < net.exit_start[state + 1]:
-        clocks.adjust(net, run, state, np.int64(arrivals))
+        keepers.adjust(net, run, state, arrivals)

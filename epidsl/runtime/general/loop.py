@@ -23,7 +23,7 @@ def advance(net: Tables, run: Run) -> None:
             start_run(net, run)
             steps += len(run.values) // 16
             continue
-        if run.unsettled and not _amid_clocks(run) and not _settle(net, run):
+        if run.unsettled and not amid_clocks(run) and not settle(net, run):
             continue
         jump, clock, pause = run.jump, run.clock_times[1], run.pause
         time = min(jump, clock, pause)
@@ -32,7 +32,7 @@ def advance(net: Tables, run: Run) -> None:
             continue
         run.time = time
         if pause == time:
-            _pause(net, run)
+            pause_now(net, run)
             continue
         if clock == time:
             exit = np.int64(run.clock_owners[1])
@@ -40,32 +40,32 @@ def advance(net: Tables, run: Run) -> None:
             arrow, run.clocks_at = net.rated + exit, time
         else:
             arrow = arrows.candidate(net, run)
-            _draw_jump(run)
+            draw_jump(run)
         if arrow >= 0:
             arrows.fire(net, run, arrow)
 
 
 @hot
-def _amid_clocks(run: Run) -> bool:
+def amid_clocks(run: Run) -> bool:
     """Clocks that run out together all fire before any condition is tested."""
     return run.clock_times[1] == run.clocks_at
 
 
 @hot
-def _draw_jump(run: Run) -> None:
+def draw_jump(run: Run) -> None:
     total = run.drawn_for = run.weights[0]
     run.jump = run.time + exponential(run) / total if total > 0.0 else np.inf
 
 
 @kernel
-def _pause(net: Tables, run: Run) -> None:
+def pause_now(net: Tables, run: Run) -> None:
     run.unsettled, run.just_paused = 1, 1
     if run.time >= run.window_end:
         bands.open_window(net, run, min(2.0 * run.width[net.time], _WIDEST_WINDOW))
 
 
 @kernel
-def _settle(net: Tables, run: Run) -> bool:
+def settle(net: Tables, run: Run) -> bool:
     """Sees to what has changed at this moment. Tells whether the run may go on, which it may not after an event."""
     run.clocks_at = np.nan
     bands.refresh(net, run)
@@ -82,7 +82,7 @@ def _settle(net: Tables, run: Run) -> bool:
     bands.resolve_doubts(net, run)
     # Waits have no memory, so a pending candidate may be drawn anew.
     if run.weights[0] != run.drawn_for:
-        _draw_jump(run)
+        draw_jump(run)
     run.pause = min(run.agenda_times[1], run.window_end)
     run.unsettled = run.watched_count > 0
     if run.unsettled:

@@ -15,6 +15,8 @@ class Tables(Block):
     # The addresses of the model's two compiled functions.
     value_function: int
     bound_function: int
+    # Whether counts are real numbers, as in a deterministic limit.
+    fractional: int
 
     # Nodes. An input is a state, a headcount, a count of firings or the time; the others are computed from those.
     # A program lists the nodes to compute, in order, for one result.

@@ -7,7 +7,7 @@ import numpy as np
 from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
 from epidsl.runtime.bits import begin_run
 from epidsl.runtime.block import Counts, Floats
-from epidsl.runtime.general import bands, clocks, events
+from epidsl.runtime.general import bands, clocks, events, keepers
 from epidsl.runtime.general.nodes import evaluate
 from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.jit import kernel
@@ -26,7 +26,7 @@ def start_run(net: Tables, run: Run) -> None:
             run.values[net.tallies[place]] += run.values[state]
     for state in range(net.time):
         if net.exit_start[state] < net.exit_start[state + 1] and net.age_program[state] < 0:
-            clocks.adjust(net, run, state, np.int64(run.values[state]))
+            keepers.adjust(net, run, state, run.values[state])
     bands.open_all(net, run)
     events.open_agenda(net, run)
     if net.aged:
@@ -54,7 +54,7 @@ def _draw_initial_state(net: Tables, run: Run) -> None:
     for state in range(net.time):
         if net.initial_program[state] >= 0:
             value = evaluate(net, run, net.initial_program[state], run.time)
-            count = np.rint(value) + 0.0
+            count = value if net.fractional else np.rint(value) + 0.0
             whole = 0.0 <= count <= LARGEST_COUNT and abs(value - count) <= 1e-12 * count
             if not (whole if net.is_compartment[state] else math.isfinite(value)):
                 fail(run, Status.BAD_INITIAL, state, value)

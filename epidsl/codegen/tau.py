@@ -1,0 +1,42 @@
+"""Network to the tables of tau-leaping."""
+
+import math
+
+import numpy as np
+
+from epidsl.codegen.bulk import plan_pools
+from epidsl.codegen.general import GeneralPlan, Planner
+from epidsl.codegen.general_source import shapes_source
+from epidsl.model import network as net
+from epidsl.runtime.tau.records import LeapTables
+
+LOOP = """\
+from epidsl.runtime.jit import entry
+from epidsl.runtime.tau import loop
+from epidsl.runtime.tau.records import LeapRun, LeapTables
+
+
+@entry(LeapTables, LeapRun)
+def advance(net, run):
+    loop.advance(net, run)
+"""
+
+_STEPS_A_LEAP, _STEPS_AN_ARROW = 12, 2
+
+
+def plan(network: net.Network, epsilon: float, longest: float) -> GeneralPlan:
+    tables = LeapTables(epsilon=epsilon, longest=longest)
+    planner = Planner(network, tables)
+    found, programs = planner.finish(*shapes_source(network.spec, bound_branches=True)), planner.programs
+    plan_pools(network, tables)
+    readers = [*range(tables.rated + len(found.conditions)), *(it for it in tables.branch_program if it >= 0)]
+    inputs = {node for reader in readers for node in programs.inputs(reader)}
+    tables.bounded = sorted({node for reader in readers for node in programs.rows[reader]})
+    tables.follows_time = network.time in inputs
+    tables.watched_inputs = sorted((inputs | set(tables.watched_inputs.tolist())) - {network.time})
+    tables.changing = np.unique(tables.effects)
+    tables.is_guarded = np.isin(np.arange(len(tables.initial)), [*tables.watched_inputs, *tables.pooled])
+    curves = [node for place in programs.used if isinstance(node := network.nodes[place], net.Curve)]
+    tables.knots = [*sorted({knot for curve in curves for knot in curve.knots}), math.inf]
+    tables.worth = _STEPS_A_LEAP + _STEPS_AN_ARROW * len(found.arrows)
+    return found

@@ -1,0 +1,105 @@
+"""Fires an arrow many times at once."""
+
+from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
+from epidsl.runtime.cohorts import entries, pools
+from epidsl.runtime.cohorts.counts import binomial
+from epidsl.runtime.cohorts.records import BulkRun, BulkTables
+from epidsl.runtime.general import bands, keepers
+from epidsl.runtime.general.arrows import weigh_branches
+from epidsl.runtime.general.start import start_run
+from epidsl.runtime.jit import hot, kernel
+
+_MOST_EVENTS = 1 << 62
+
+
+def keep_cohorts(run: type[BulkRun]) -> None:
+    keepers.register(run, entries.adjust)
+
+
+@kernel
+def start(net: BulkTables, run: BulkRun) -> None:
+    pools.empty_all(run)
+    start_run(net, run)
+    entries.enter_aged(net, run)
+
+
+@hot
+def branch(net: BulkTables, run: BulkRun, arrow: int, number: float, time: float) -> None:
+    """Shares the firings out among the arrow's outcomes."""
+    first, last = net.outcome_start[arrow], net.outcome_start[arrow + 1] - 1
+    run.firings[first] = number
+    if last > first or net.branch_program[arrow] >= 0:
+        _share(net, run, arrow, number, time)
+
+
+@kernel
+def _share(net: BulkTables, run: BulkRun, arrow: int, number: float, time: float) -> None:
+    first, end = net.outcome_start[arrow], net.outcome_start[arrow + 1]
+    if number > 0.0 and net.branch_program[arrow] >= 0:
+        weigh_branches(net, run, arrow, time)
+    for outcome in range(first, end):
+        own, others = max(run.values[net.probability[outcome]], 0.0), 0.0
+        for later in range(outcome + 1, end):
+            others += max(run.values[net.probability[later]], 0.0)
+        # The smaller share is the one drawn, as it has all its digits.
+        rarer = binomial(net, run, number, min(own, others) / (own + others)) if own + others > 0.0 else 0.0
+        run.firings[outcome] = rarer if own < others else number - rarer
+        number = number - rarer if own < others else rarer
+
+
+@hot
+def apply(net: BulkTables, run: BulkRun, arrow: int) -> None:
+    """Changes the counts by the firings that `branch` gave. The cohorts follow in `take` and `admit`."""
+    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+        number = run.firings[outcome]
+        run.fired += int(min(number, _MOST_EVENTS - run.fired)) if not net.fractional else 0
+        for place in range(net.effect_start[outcome], net.effect_start[outcome + 1]):
+            node = net.effects[place]
+            value = run.values[node] + number * net.deltas[place]
+            if not value <= LARGEST_COUNT:
+                _overflow(net, run, arrow, node, value)
+            bands.put(net, run, node, max(value, 0.0))
+        for place in range(net.clocked_start[outcome], net.clocked_start[outcome + 1]):
+            pool, arrivals = net.pool[net.clocked[place]], number * net.arrivals[place]
+            run.entering[pool] += max(arrivals, 0.0)
+            run.taken[pool] -= min(arrivals, 0.0)
+
+
+@kernel
+def _overflow(net: BulkTables, run: BulkRun, arrow: int, node: int, value: float) -> None:
+    if node < net.time and run.status == Status.GOING and not (net.fractional and value < 1e300):
+        fail(run, Status.BAD_RATE, arrow, value)
+        run.overflowed = 1
+
+
+@kernel
+def take(net: BulkTables, run: BulkRun) -> None:
+    """Takes from the cohorts those whom other arrows took, as far as the cohorts have them yet."""
+    for pool in range(len(net.pooled)):
+        number = min(run.taken[pool], pools.total(run, pool))
+        run.taken[pool] = 0.0 if net.stepped else run.taken[pool] - number
+        pools.remove(net, run, pool, number)
+
+
+@kernel
+def admit(net: BulkTables, run: BulkRun, begin: float, end: float) -> None:
+    for pool in range(len(net.pooled)):
+        _admit(net, run, pool, begin, end)
+
+
+@hot
+def _admit(net: BulkTables, run: BulkRun, pool: int, begin: float, end: float) -> None:
+    number, run.entering[pool] = run.entering[pool], 0.0
+    entries.enter(net, run, net.pooled[pool], number, begin, end)
+
+
+@kernel
+def release(net: BulkTables, run: BulkRun, cohort: int) -> None:
+    """The whole cohort leaves now."""
+    arrow, number = net.rated + run.exits[cohort], pools.size(run, cohort)
+    run.last_arrow, run.last_event = arrow, -1
+    pools.shrink(run, cohort, number)
+    branch(net, run, arrow, number, run.time)
+    apply(net, run, arrow)
+    for place in range(net.clocked_start[net.outcome_start[arrow]], net.clocked_start[net.outcome_start[arrow + 1]]):
+        _admit(net, run, net.pool[net.clocked[place]], run.time, run.time)

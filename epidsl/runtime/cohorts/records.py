@@ -1,0 +1,52 @@
+"""What the bulk kernels add to the tables and the run of the general kernel."""
+
+from epidsl.runtime.block import Counts, Flags, Floats, Places
+from epidsl.runtime.general.records import Run, Tables
+
+# How a compartment's stays are found: computed once for all entrants; from a table that holds for the whole run; from
+# one that Python makes for the present vars and time; or drawn for each entrant.
+CERTAIN, TABLED, ASKED, DRAWN = range(4)
+# An atom of a table is an exit, the mean and the width of its stays, and its chance given none of the atoms before.
+ATOM = 4
+
+
+class BulkTables(Tables):
+    stepped: int
+    poisson_sums: Floats
+    poisson_guide: Places
+
+    # Each compartment with timed arrows has a pool of cohorts.
+    pooled: Places
+    pool: Counts
+    stay_kind: Counts
+    stay_reads_time: Flags
+    atom_start: Counts
+
+
+class BulkRun(Run):
+    # A cohort leaves by one exit, evenly from its time in `clock_times` to its `ends`. Each pool has `slots` of them,
+    # and a tree of their sizes. `recent` finds a cohort that newcomers may join.
+    slots: int
+    tree_size: int
+    first_size: int
+    sizes: Floats
+    sizes_before: Floats
+    ends: Floats
+    exits: Places
+    used: Counts
+    free: Places
+    free_count: Counts
+    recent: Places
+    chosen: Floats
+
+    # `ask` is the address of the Python function that writes `asked` atoms after those of the lasting tables.
+    atoms: Floats
+    ask: int
+    asked: int
+
+    # Firings by outcome, and the changes by pool that its cohorts do not show yet.
+    firings: Floats
+    entering: Floats
+    taken: Floats
+    # Turns the fault `BAD_RATE` into that of a count which has grown too large.
+    overflowed: int

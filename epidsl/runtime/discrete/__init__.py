@@ -1,0 +1,1 @@
+"""The kernel for discrete time. With `fractional` tables it computes the difference equations."""

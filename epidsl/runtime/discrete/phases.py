@@ -1,0 +1,71 @@
+"""A phase: its actions, and then all its arrows at once."""
+
+from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.cohorts import firing
+from epidsl.runtime.cohorts.counts import binomial, poisson
+from epidsl.runtime.discrete.records import StepRun, StepTables
+from epidsl.runtime.general.bands import is_valid
+from epidsl.runtime.general.events import act
+from epidsl.runtime.general.nodes import evaluate
+from epidsl.runtime.jit import hot, kernel
+
+# Several exits whose sum is this close to 1 are meant to leave nobody behind.
+_ROUNDING = 5e-16
+
+
+@kernel
+def run_phase(net: StepTables, run: StepRun, phase: int) -> None:
+    act(net, run, net.phase_event[phase])
+    first, end = net.phase_start[phase], net.phase_start[phase + 1]
+    for group in range(first, end):
+        if net.group_source[group] < 0:
+            _draw_arrivals(net, run, net.group_arrows[net.group_start[group]])
+        else:
+            _draw_exits(net, run, group)
+    if run.status != Status.GOING:
+        return
+    for place in range(net.group_start[first], net.group_start[end]):
+        firing.apply(net, run, net.group_arrows[place])
+    if len(net.pooled):
+        firing.take(net, run)
+        firing.admit(net, run, run.time, run.time)
+
+
+@hot
+def _value(net: StepTables, run: StepRun, arrow: int) -> float:
+    result = net.result[arrow]
+    if net.program_start[arrow] == net.program_start[arrow + 1] and result != net.time:
+        return run.values[result]
+    return evaluate(net, run, arrow, run.time)
+
+
+@kernel
+def _draw_arrivals(net: StepTables, run: StepRun, arrow: int) -> None:
+    mean = _value(net, run, arrow)
+    if is_valid(mean):
+        firing.branch(net, run, arrow, mean if net.fractional else poisson(net, run, mean), run.time)
+    else:
+        fail(run, Status.BAD_RATE, arrow, mean)
+
+
+@hot
+def _draw_exits(net: StepTables, run: StepRun, group: int) -> None:
+    """One multinomial draw, as binomial ones among those who are left."""
+    first, end, left = net.group_start[group], net.group_start[group + 1], run.values[net.group_source[group]]
+    total = 0.0
+    for back in range(end - first):
+        arrow = net.group_arrows[end - 1 - back]
+        chance = _value(net, run, arrow) if left > 0.0 else 0.0
+        total += max(chance, 0.0)
+        run.chances[arrow], run.remaining[arrow] = chance, total
+        if not (chance >= -_ROUNDING and total <= 1.0 + PROBABILITY_SLACK):
+            fail(run, Status.BAD_RATE, arrow, chance)
+            return
+    staying = 1.0 - total if 1.0 - total > _ROUNDING * (end - first - 1) else 0.0
+    for place in range(first, end):
+        arrow = net.group_arrows[place]
+        chance = run.chances[arrow]
+        number = binomial(net, run, left, chance / (run.remaining[arrow] + staying)) if chance > 0.0 else 0.0
+        left -= number
+        firing.branch(net, run, arrow, number, run.time)

@@ -1,0 +1,88 @@
+"""Drives a kernel that keeps cohorts."""
+
+import ctypes
+from types import ModuleType
+
+import numpy as np
+import psutil
+
+from epidsl.codegen.general import GeneralPlan
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.runtime.batch import Status
+from epidsl.runtime.cohorts.records import ATOM, BulkRun
+from epidsl.runtime.trees import FAN, time_tree_size, weight_tree_size
+from epidsl.simulate.cohorts.tables import StayTables
+from epidsl.simulate.general import diagnose, impossible_age, moment_of
+from epidsl.simulate.worker import Job, KernelWorker
+
+_Ask = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+_FIRST_SLOTS, _BYTES_A_SLOT, _MOST_SLOTS = 64, 96, 1 << 27
+_RECENT, _FEWEST_ASKED = 1 << 14, 1 << 16
+
+
+class BulkWorker(KernelWorker):
+    _run: BulkRun
+
+    def __init__(self, job: Job, plan: GeneralPlan, kernel: ModuleType, stays: StayTables, run: BulkRun) -> None:
+        super().__init__(job, run)
+        self._plan, self._kernel, self._stays = plan, kernel, stays
+        self._pools = len(plan.tables.pooled)
+        self._failure: BaseException | None = None
+        self._impossible: tuple[int, float] | None = None
+        self._callback = _Ask(self._answer)
+        run.ask, run.recorded = ctypes.cast(self._callback, ctypes.c_void_p).value or 0, job.recorded
+        steps = int(job.times[-1] - job.network.start) + 2 if plan.tables.stepped else 0
+        exits = int(np.diff(plan.tables.exit_start).max(initial=0))
+        run.atoms = np.zeros(len(stays.lasting) + stays.asks * ATOM * exits * max(steps, _FEWEST_ASKED))
+        run.atoms[: len(stays.lasting)] = stays.lasting
+        run.firings, run.recent = np.zeros(len(plan.tables.probability)), np.zeros(_RECENT if self._pools else 0)
+        for field in ("used", "free_count", "entering", "taken"):
+            setattr(run, field, np.zeros(self._pools))
+        self._make_room(_FIRST_SLOTS)
+
+    def _make_room(self, slots: int) -> None:
+        run, pools = self._run, self._pools
+        run.slots, (run.first_size, run.tree_size) = slots, weight_tree_size(slots)
+        run.used[:], run.chosen = 0, np.zeros(slots)
+        sizes = {
+            ("sizes", "sizes_before"): pools * run.tree_size,
+            ("ends", "exits", "free"): pools * slots,
+            ("clock_times", "clock_owners"): time_tree_size(pools * slots),
+        }
+        for fields, size in sizes.items():
+            for field in fields:
+                setattr(run, field, np.zeros(size))
+
+    def _answer(self, state: int, aged: int, _values: int) -> None:
+        """The kernel calls this, and cannot pass an exception on."""
+        run, first = self._run, len(self._stays.lasting)
+        try:
+            atoms, age = self._stays.ask(state, bool(aged), run.values)
+            run.atoms[first : first + atoms.size], run.asked = atoms.ravel(), len(atoms)
+            self._impossible = (state, age) if aged else None
+        except BaseException as failure:
+            self._failure, run.asked, run.status = failure, 0, Status.STUCK
+
+    def _advance(self) -> None:
+        run = self._run
+        self._kernel.advance(self._plan.tables, run)
+        if self._failure:
+            raise self._failure
+        if run.status == Status.NEEDS_ROOM:
+            room = min(_MOST_SLOTS, psutil.virtual_memory().available // _BYTES_A_SLOT)
+            if FAN * run.slots * self._pools <= room:
+                # The run starts again, and takes the same path.
+                self._make_room(FAN * run.slots)
+                run.started, run.status = 0, Status.GOING
+
+    def _diagnose(self) -> Diagnostic:
+        run, network = self._run, self._job.network
+        if run.overflowed:
+            transition = self._plan.arrows[run.culprit]
+            message = f"{network.describe(transition)} makes a count too large to keep"
+            about = [state for outcome in transition.outcomes for state in outcome.products]
+            fix = "look for growth without bound; individuals are counted up to 2^53"
+            return moment_of(network, run).fault("E0941", transition.arrow.span, message, fix, about)
+        if run.status == Status.BAD_STAY and run.offence == -np.inf and self._impossible:
+            return impossible_age(network, *self._impossible)
+        return diagnose(network, self._plan, run)

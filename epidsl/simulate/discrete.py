@@ -1,0 +1,76 @@
+"""Method `exact` in discrete time: the chain of multinomials."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.codegen import cache, discrete
+from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.model import network as net
+from epidsl.runtime.batch import Status
+from epidsl.runtime.discrete.records import StepRun
+from epidsl.simulate import faults
+from epidsl.simulate.cohorts.tables import StayTables
+from epidsl.simulate.cohorts.worker import BulkWorker
+from epidsl.simulate.counts import with_whole_counts
+from epidsl.simulate.general import moment_of, new_run, zeros
+from epidsl.simulate.grid import require_whole_steps
+from epidsl.simulate.worker import Job, Prepared
+from epidsl.syntax.spelling import number_text
+
+_WORK_A_CALL = 400_000
+
+
+def kernel_source(network: net.Network) -> str:
+    source = discrete.plan(discrete.lowered(network), network, (), 1, False).source
+    return f"{source}\n\n# The loop, which all models share.\n{discrete.LOOP}"
+
+
+def prepare(job: Job) -> Prepared:
+    return prepare_steps(replace(job, network=with_whole_counts(job.network)), fractional=False)
+
+
+def prepare_steps(job: Job, fractional: bool) -> Prepared:
+    """If `fractional`, each count that the kernel would draw is its mean."""
+    require_whole_steps(job.network.start, job.times)
+    network, steps = discrete.lowered(job.network), int(job.times[-1] - job.network.start)
+    plan = discrete.plan(network, job.network, job.recorded, steps, fractional)
+    job, tables = replace(job, network=network), plan.tables
+    stays = StayTables(network, tables, steps, None)
+    shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(discrete.LOOP, job.watcher.compiling)
+    tables.value_function = shapes.value.address
+
+    def make_worker() -> BulkWorker:
+        by_arrow = zeros(len(plan.arrows), "chances", "remaining")
+        by_window = zeros(len(tables.window_var), "latest", "newer_sum")
+        run = new_run(StepRun, plan, history=np.zeros(tables.window_start[-1]), **by_arrow, **by_window)
+        run.budget = 1 + _WORK_A_CALL // (len(plan.arrows) + 1)
+        return _StepWorker(job, plan, loop, stays, run)
+
+    return Prepared(make_worker, stays.remarks)
+
+
+class _StepWorker(BulkWorker):
+    def _diagnose(self) -> Diagnostic:
+        run, network = self._run, self._job.network
+        if run.status != Status.BAD_RATE or run.overflowed:
+            return super()._diagnose()
+        transition, moment = self._plan.arrows[run.culprit], moment_of(network, run)
+        if not transition.reactants or not run.offence >= 0:
+            return faults.bad_rate(moment, transition, run.offence)
+        tables = self._plan.tables
+        groups = np.split(tables.group_arrows, tables.group_start[1:-1])
+        exits = [self._plan.arrows[arrow] for group in groups if run.culprit in group for arrow in group]
+        chances = [moment.value(it.value) for it in exits]
+        (source,) = transition.reactants
+        message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"
+        lines = listing(
+            (
+                f"{number_text(chance)} for {network.describe(it)} on line {it.arrow.span.line}"
+                for it, chance in zip(exits, chances, strict=True)
+            ),
+            most=16,
+        )
+        fix = f"they are {lines}\nin one phase they add up to 1 at most; a rate r is the probability 1 - exp(-r)"
+        return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, [source, *(it.value for it in exits)])

@@ -1,0 +1,43 @@
+"""Method `tau`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.codegen import cache, tau
+from epidsl.diagnostics.errors import UsageError
+from epidsl.model.network import Network
+from epidsl.runtime.tau.records import LeapRun
+from epidsl.simulate.cohorts.tables import StayTables
+from epidsl.simulate.cohorts.worker import BulkWorker
+from epidsl.simulate.counts import with_whole_counts
+from epidsl.simulate.general import new_run, zeros
+from epidsl.simulate.worker import Job, Prepared
+from epidsl.syntax.spelling import number_text
+
+_EPSILON = 0.03
+_FEWEST_BINS, _MOST_BINS = 32, 512
+
+
+def kernel_source(network: Network) -> str:
+    return f"{tau.plan(network, _EPSILON, math.inf).source}\n\n# The loop, which all models share.\n{tau.LOOP}"
+
+
+def prepare(job: Job) -> Prepared:
+    epsilon = job.rtol or _EPSILON
+    if epsilon >= 1:
+        raise UsageError(f"rtol is {number_text(epsilon)}; under tau it is a share of each count, and must be below 1")
+    job = replace(job, network=with_whole_counts(job.network))
+    plan = tau.plan(job.network, epsilon, job.dt or math.inf)
+    tables = plan.tables
+    stays = StayTables(job.network, tables, math.inf, int(np.clip(1 / epsilon, _FEWEST_BINS, _MOST_BINS)))
+    shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(tau.LOOP, job.watcher.compiling)
+    tables.value_function, tables.bound_function = shapes.value.address, shapes.bound.address
+
+    def make_worker() -> BulkWorker:
+        by_arrow = zeros(len(plan.arrows), "rates", "expected", "ceiling", "is_critical")
+        by_node = zeros(len(tables.initial), "shift", "spread", "loss")
+        return BulkWorker(job, plan, loop, stays, new_run(LeapRun, plan, **by_arrow, **by_node))
+
+    return Prepared(make_worker, (f"rtol {number_text(epsilon)}",))
