@@ -6,7 +6,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.measure import Row, best_seconds, report
+from measure import Row, best_seconds, report
 
 _MOST_SECONDS = 10
 

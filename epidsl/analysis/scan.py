@@ -34,6 +34,7 @@ class Point:
     state: tuple[float, ...]
     on: Kind
     r0: float | None
+    changes_stability: bool
     direction: Direction | None = None
     frequency: float | None = None
 
@@ -97,19 +98,26 @@ class _Scanner:
         searched: list[float] = []
         for value, starts in pending:
             low, high = self.range.inner
-            if low <= value <= high and not any(math.isclose(value, it, rel_tol=1e-4) for it in searched):
+            apart = 1e-4 * min(abs(value), self.range.span)
+            if low <= value <= high and all(abs(value - it) > apart for it in searched):
                 effort = _LATER_EFFORT if searched else _FIRST_EFFORT
                 searched.append(value)
                 for state in self.at(value).equilibria(starts, effort):
                     pending += self._follow(np.append(state, value))
         found = [self._point(track, it) for track in self.tracks for it in track.crossings] + list(self._corners())
         points: list[Point] = []
-        for point in sorted(found, key=lambda it: (it.value, it.direction is None)):
+        for point in sorted(found, key=lambda it: (not it.changes_stability, it.direction is None)):
             if not any(it.kind == point.kind and math.isclose(it.value, point.value, rel_tol=1e-8) for it in points):
                 points.append(point)
         names = tuple(self.at(self.range.typical).compartments)
         branches = tuple(track.branch for track in self.tracks)
-        return Scan(self.range, names, branches, tuple(points), tuple(dict.fromkeys(self.notes)))
+        return Scan(
+            self.range,
+            names,
+            branches,
+            tuple(sorted(points, key=lambda it: it.value)),
+            tuple(dict.fromkeys(self.notes)),
+        )
 
     def _follow(self, seed: np.ndarray) -> list[Probe]:
         """Takes up the branch through the seed if it is new. Gives the values near which more may be found."""
@@ -147,7 +155,7 @@ class _Scanner:
             between.sort(
                 key=lambda it: np.linalg.norm((it.station.place - ends[0].place) / follower.scale(ends[0].place))
             )
-            samples += [_sample(it.station, "marginal" if min(pair) == 0 else "unstable") for it in between]
+            samples += [_sample(it.station, "marginal" if it.decisive else "unstable") for it in between]
             samples.append(_sample(ends[1], spectrum.verdict))
             found += between
         kind = self.at(follower.seed[-1]).kind(follower.seed[:-1])
@@ -162,7 +170,9 @@ class _Scanner:
     def _point(self, track: _Track, crossing: Crossing) -> Point:
         station = crossing.station
         r0 = self.at(station.value).r0()
-        point = Point(crossing.kind, station.value, tuple(station.state.tolist()), track.branch.kind, r0)
+        point = Point(
+            crossing.kind, station.value, tuple(station.state.tolist()), track.branch.kind, r0, crossing.decisive
+        )
         if crossing.kind != "transcritical":
             return replace(point, frequency=crossing.frequency)
         ends = [end for other in self.tracks if other is not track for end in self._loose_ends(other)]
@@ -177,7 +187,8 @@ class _Scanner:
         for (track, one), (other, two) in combinations(ends, 2):
             alike = (track.follower.free == other.follower.free).all()
             if alike and _meet(track.follower, one, two, 1e-7) and one.tangent[-1] * two.tangent[-1] > 0:
-                yield self._point(track, Crossing("fold", one))
+                decisive = any(self.at(it.value).spectrum(it.state).verdict == "stable" for it in (one, two))
+                yield self._point(track, Crossing("fold", one, decisive))
 
 
 def _meet(follower: Follower, one: Station, other: Station, within: float) -> bool:

@@ -14,10 +14,14 @@ PointKind = Literal["transcritical", "fold", "hopf"]
 
 @dataclass(frozen=True)
 class Crossing:
-    """`steadier` is the sign of the change in the param that takes the crossing root into the left half-plane."""
+    """`steadier` is the sign of the change in the param that takes the crossing root into the left half-plane.
+
+    It is `decisive` if the branch is stable on one side of it.
+    """
 
     kind: PointKind
     station: Station
+    decisive: bool
     frequency: float | None = None
     steadier: int = 0
 
@@ -37,20 +41,29 @@ def crossings(follower: Follower, ends: tuple[Station, Station], counts: tuple[i
     turns = first.tangent[-1] * last.tangent[-1] < 0
     if turns:
         scale = follower.scale(first.place)
-        yield Crossing("fold", _zero(follower, ends, lambda it: it.tangent[-1] / np.linalg.norm(it.tangent / scale)))
+        tip = _zero(follower, ends, lambda it: it.tangent[-1] / np.linalg.norm(it.tangent / scale))
+        yield Crossing("fold", tip, min(counts) == 0)
     steadier = int(np.sign((last.value - first.value) * (counts[0] - counts[1])))
+    paired = False
     for rank in range(min(counts), max(counts)):
+        if paired:
+            paired = False
+            continue
 
         def root(station: Station, rank: int = rank) -> complex:
             roots = sorted(follower.at(station.value).spectrum(station.state).roots, key=lambda it: -it.real)
             return complex(roots[rank]) if rank < len(roots) else -1.0
 
-        found = _zero(follower, ends, lambda it: root(it).real)
-        swing = max(abs(root(it).real) for it in ends)
-        if abs(root(found).imag) > 1e-4 * swing:
-            yield Crossing("hopf", found, abs(root(found).imag), steadier)
+        found = _zero(follower, ends, lambda station: root(station).real)
+        crossing, swing = root(found), max(abs(root(first).real), abs(root(last).real))
+        # At a kink of a rate a root may jump over the axis, which is none of these.
+        if abs(crossing.real) > 1e-3 * swing:
+            continue
+        if abs(crossing.imag) > 1e-4 * swing:
+            yield Crossing("hopf", found, rank == 0, abs(crossing.imag), steadier)
         elif not turns:
-            yield Crossing("transcritical", found, None, steadier)
+            yield Crossing("transcritical", found, rank == 0, None, steadier)
+        paired = abs(crossing.imag) > 1e-4 * swing
 
 
 def _zero(follower: Follower, ends: tuple[Station, Station], test: Callable[[Station], float]) -> Station:

@@ -84,8 +84,13 @@ def test_the_hopf_point_of_nicholsons_blowflies():
     b = 0.175 * (1 - math.log(8 / 0.175))
     frequency = math.sqrt(b**2 - 0.175**2)
     found = scanned(text, "tau", 0, 10)
-    assert_points(found, ("hopf", None, math.acos(0.175 / b) / frequency), rel=1e-8)
-    assert found.points[0].frequency == pytest.approx(frequency, rel=1e-7)
+    (point,) = [it for it in found.points if it.changes_stability]
+    assert (point.value, point.frequency) == pytest.approx((math.acos(0.175 / b) / frequency, frequency), rel=1e-8)
+    assert {it.kind for it in found.points} == {"hopf"}, found.points
+    # The empty state has b = P. It is unstable throughout, and gains a pair of roots again and again.
+    quick = math.sqrt(8**2 - 0.175**2)
+    delays = [(2 * math.pi * turn - math.acos(0.175 / 8)) / quick for turn in range(1, 13)]
+    assert [it.value for it in found.points if it is not point] == pytest.approx(delays, rel=1e-8)
 
 
 def test_the_hopf_point_of_sirs_with_a_fixed_spell_of_immunity():

@@ -4,13 +4,16 @@ from collections.abc import Iterator
 
 import sympy
 
+from epidsl.diagnostics.records import Span
 from epidsl.report.equations.document import Block, Formula, Paragraph
 from epidsl.symbolic.algebra import TIME
 from epidsl.symbolic.equations import Equations, renewal_equations
 
+_MOST_BRANCHES = 8
+
 
 def equation_blocks(equations: Equations) -> Iterator[Block]:
-    for compartment, rate in equations.rates.items():
+    for compartment, rate in _rates(equations).items():
         if compartment not in equations.exits:
             yield Formula([sympy.Derivative(compartment, TIME, evaluate=False), rate])
     for renewal in renewal_equations(equations):
@@ -18,3 +21,21 @@ def equation_blocks(equations: Equations) -> Iterator[Block]:
         yield Paragraph(renewal.legend)
     if equations.exits:
         yield Paragraph("The initial occupants add terms that die out, and are not shown.")
+
+
+def _rates(equations: Equations) -> dict[sympy.Symbol, sympy.Expr]:
+    """What the branches of one arrow take is one term, `-kappa*L`, however they share it."""
+    terms: dict[sympy.Symbol, dict[Span, list[sympy.Expr]]] = {it: {} for it in equations.compartments}
+    for flow in equations.flows:
+        for compartment, delta in flow.change.items():
+            terms[compartment].setdefault(flow.span, []).append(delta * flow.rate)
+    return {compartment: sympy.Add(*map(_joined, groups.values())) for compartment, groups in terms.items()}
+
+
+def _joined(terms: list[sympy.Expr]) -> sympy.Expr:
+    whole = sympy.Add(*terms)
+    if 1 < len(terms) <= _MOST_BRANCHES:
+        common = sympy.Mul(*set.intersection(*(set(sympy.Mul.make_args(term)) for term in terms)))
+        shares = sympy.Add(*(term / common for term in terms))
+        return common * shares if shares.is_Number else whole
+    return whole

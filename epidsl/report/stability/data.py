@@ -106,6 +106,7 @@ def _scan(scan: Scan) -> Data:
             "kind": it.kind,
             "value": it.value,
             "direction": it.direction,
+            "changes_stability": it.changes_stability,
             "frequency": it.frequency,
             "r0": _number(it.r0),
             "state": dict(zip(scan.compartments, it.state, strict=True)),

@@ -12,6 +12,7 @@ from epidsl.analysis.scan import Point, Scan
 from epidsl.diagnostics.collector import listing
 from epidsl.report.equations import document as doc
 from epidsl.report.stability.wording import number
+from epidsl.results.wording import counted
 
 _NAMES = {"transcritical": "transcritical point", "fold": "fold", "hopf": "Hopf point"}
 _MOST_NAMED_POINTS = 4
@@ -19,8 +20,10 @@ _MOST_NAMED_POINTS = 4
 
 def scan_verdict(scan: Scan) -> str:
     name = scan.range.name
-    points = [f"a {_point_name(it)} at {number(it.value)}" for it in scan.points]
-    found = listing(points) if len(points) <= _MOST_NAMED_POINTS else f"{len(points)} bifurcations"
+    points = [f"a {_point_name(it)} at {number(it.value)}" for it in scan.points if it.changes_stability]
+    if others := len(scan.points) - len(points):
+        points.append(f"{counted(others, 'point')} where an unstable equilibrium stays unstable")
+    found = listing(points) if len(points) <= _MOST_NAMED_POINTS else f"{len(scan.points)} bifurcations"
     limits = f"From {name} = {number(scan.range.low)} to {number(scan.range.high)}"
     return f"{limits} the scan finds {found if points else 'no bifurcation'}."
 
@@ -33,9 +36,16 @@ def scan_blocks(scan: Scan, infected: Sequence[str]) -> Iterator[doc.Block]:
     yield doc.Heading(f"Scan of {scan.range.name}")
     yield doc.Paragraph(scan_verdict(scan))
     if scan.points:
-        head = ["Point", scan.range.name, "Branch", "R0", "Period"]
+        head = ["Point", scan.range.name, "Branch", "Stability", "R0", "Period"]
         rows = [
-            [_point_name(it), number(it.value, 10), it.on.replace("other", ""), number(it.r0), _period(it)]
+            [
+                _point_name(it),
+                number(it.value, 10),
+                it.on.replace("other", ""),
+                "changes" if it.changes_stability else "stays unstable",
+                number(it.r0),
+                _period(it),
+            ]
             for it in scan.points
         ]
         kept = [column for column in range(len(head)) if any(row[column] for row in rows)]

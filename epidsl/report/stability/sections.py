@@ -10,6 +10,7 @@ from epidsl.diagnostics.collector import listing
 from epidsl.report.diagram.drawing import draw
 from epidsl.report.equations.blocks import equation_blocks
 from epidsl.report.equations.document import Block, Bullets, Diagram, Formula, Heading, Inline, Matrix, Paragraph, Table
+from epidsl.report.equations.latex import name_parts
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks, scan_verdict
@@ -171,7 +172,9 @@ def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iter
     parts = None if timed else coefficients(polynomial, variable)
     forms = [[it] for it in factor.hurwitz]
     if parts and 2 < len(parts) <= _HIGHEST_NAMED_DEGREE:
-        names = [Symbol(f"a_{order}") for order in range(1, len(parts) + 1)]
+        stems = {name_parts(it.name)[0] for it in polynomial.free_symbols}
+        letter = next((it for it in "abcquw" if it not in stems), "coefficient")
+        names = [Symbol(f"{letter}_{order}") for order in range(1, len(parts) + 1)]
         yield Formula([name, sympy.Poly([1, *names], variable).as_expr()], variable)
         yield from (_readable(Formula(pair)) for pair in zip(names, parts, strict=True))
         forms = [[short, *filter(_fits, full)] for short, full in zip(hurwitz_in(names), forms, strict=False)]

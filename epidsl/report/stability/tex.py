@@ -21,15 +21,13 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 \newcommand{\term}[1]{\fit{$\displaystyle #1$}\hspace{0pt}}
 \newenvironment{formula}{\par\raggedright\leftskip=3em\lineskip=5pt\lineskiplimit=5pt\noindent\hspace*{-1.5em}}{\par}"""
 _CYRILLIC = r"""\IfFileExists{t2aenc.def}
-  {\usepackage[T2A,T1]{fontenc}\newcommand{\cyrillicletter}[2]{{\fontencoding{T2A}\fontfamily{cmr}\selectfont ##1}}}
-  {\newcommand{\cyrillicletter}[2]{##2}}"""
-_CYRILLIC_NAMES = dict(
-    zip(
-        "абвгдеёжзийклмнопрстуфхцчшщъыьэюяіїєґўјљњ",
-        ["a", "b", "v", "g", "d", "e", "yo", "zh", "z", "i", "ishrt", "k", "l", "m", "n", "o", "p", "r", "s", "t", "u", "f", "h", "c", "ch", "sh", "shch", "hrdsn", "ery", "sftsn", "erev", "yu", "ya", "ii", "yi", "ie", "gup", "ushrt", "je", "lje", "nje"],
-        strict=True,
-    )
-)
+  {\usepackage[T2A,T1]{fontenc}\newcommand{\cyrillicletter}[2]{{\fontencoding{T2A}\fontfamily{cmr}\selectfont #1}}}
+  {\newcommand{\cyrillicletter}[2]{#2}}"""
+_LETTER_NAMES = "a b v g d e yo zh z i ishrt k l m n o p r s t u f h c ch sh shch hrdsn ery sftsn erev yu ya"
+_CYRILLIC_NAMES = {
+    **dict(zip("абвгдеёжзийклмнопрстуфхцчшщъыьэюя", _LETTER_NAMES.split(), strict=True)),
+    "і": "ii", "ї": "yi", "є": "ie", "ґ": "gup", "ў": "ushrt", "ј": "je", "љ": "lje", "њ": "nje",
+}
 _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u030c": "v", "\u0327": "c"}
 _SIGNS = {"−": "-", "–": "--", "—": "---", "’": "'", "…": r"\dots{}", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}"}
 _MATH_SIGNS = {"→": r"\to", "⇒": r"\Rightarrow", "≤": r"\le", "≥": r"\ge", "×": r"\times", "·": r"\cdot"}
@@ -42,7 +40,7 @@ def as_tex(blocks: Sequence[doc.Block]) -> str:
     if any(isinstance(block, doc.Chart) for block in blocks):
         head.append(r"\usepackage{pgfplots}\pgfplotsset{compat=1.16}")
     if any(letter.lower() in _CYRILLIC_NAMES for letter in letters):
-        head.append(_CYRILLIC.replace("##", "#"))
+        head.append(_CYRILLIC)
     head += [rf"\DeclareUnicodeCharacter{{{ord(letter):04X}}}{{{_stand_in(letter)}}}" for letter in letters]
     return "\n".join([*head, r"\begin{document}", "", body, "", "\\end{document}\n"])
 
