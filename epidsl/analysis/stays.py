@@ -239,7 +239,8 @@ def _edges(law: Any, panels: int = _PANELS) -> Floats:
     even = np.linspace(law.ppf(1e-6), law.isf(1e-6), panels + 1)
     ends = [law.ppf(_TAILS[:14]), law.isf(_TAILS), law.ppf([0.2, 0.35, 0.5, 0.65, 0.8]), law.support()]
     peak = [law.args[1] + law.args[0] * law.args[2]] if law.dist.name == "triang" else []
-    edges = np.concatenate([even, *ends, peak])
+    graded = [end + (law.median() - end) / 3.0 ** np.arange(1, 19) for end in law.support() if math.isfinite(end)]
+    edges = np.concatenate([even, *ends, peak, *graded])
     return np.unique(edges[np.isfinite(edges)])
 
 
