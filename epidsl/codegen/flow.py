@@ -1,0 +1,234 @@
+"""Network to the tables of its deterministic limit. `runtime.flow.records` says what each table means."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from itertools import accumulate
+
+from epidsl.codegen.flow_tape import WITH_STATE, WITH_TIME, Tape
+from epidsl.codegen.programs import flat
+from epidsl.model import network as net
+from epidsl.model.means import is_random, value_of_constant, with_means
+from epidsl.runtime.flow.records import ADD, HOLD, HOLD_SIDE, MOVE, REMOVE, SET, Flow
+
+_VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
+# Below this, the loss per head of a compartment that `=>` drains is no longer followed.
+_NOBODY = 1e-9
+
+
+@dataclass(frozen=True)
+class Clocked:
+    """A compartment with timed arrows. Two unknowns add up its arrivals, and its loss per head to other arrows.
+
+    The kernel puts the flow through each of `exits` at its place in `outflows`.
+    """
+
+    state: int
+    arrivals: int
+    hazard: int
+    exits: tuple[net.Transition, ...]
+    outflows: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class FlowPlan:
+    """`network` has means for laws. `unknowns` has the place of each state and count, by node.
+
+    `fluxes` has the place of the flow through each outcome of each transition, and `shares` that of its probability.
+    `noises` has the place of each diffusion's coefficient, if they were asked for. `steady` has each
+    `every` that became a flow.
+    """
+
+    network: net.Network
+    tables: Flow
+    tape: Tape
+    unknowns: dict[int, int]
+    actions: tuple[net.Step, ...]
+    fluxes: dict[net.Transition, list[int]]
+    shares: dict[net.Transition, list[int]]
+    clocked: tuple[Clocked, ...]
+    noises: tuple[int, ...]
+    steady: tuple[net.Intervention, ...]
+
+
+def plan(network: net.Network, with_noise: bool = False) -> FlowPlan:
+    return _Planner(network, with_noise).plan
+
+
+class _Planner:
+    def __init__(self, given: net.Network, with_noise: bool) -> None:
+        network = self._network = with_means(given)
+        self._steady = [
+            event
+            for event, it in enumerate(given.interventions)
+            if isinstance(it.trigger, net.Period) and is_random(given, it.trigger.length)
+        ]
+        kept = [place for place, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
+        unknowns = {node: place for place, node in enumerate(kept)}
+        self._counters = {network.nodes[node]: unknowns[node] for node in kept[network.time :]}
+        exits = sorted(network.exits().items())
+        size = len(kept) + 2 * len(exits)
+        flowing = {*network.compartments, *range(network.time, size), *(it.state for it in network.diffusions)}
+        flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
+        tape = self._tape = Tape(network, unknowns, size, flowing)
+        self._clocked = {
+            state: Clocked(state, place, place + 1, tuple(group), tuple(tape.fresh(WITH_STATE) for _ in group))
+            for place, (state, group) in zip(range(len(kept), size, 2), exits, strict=True)
+        }
+        self._tables = Flow(size=size)
+        self._rows: list[Counter[int]] = [Counter() for _ in range(size)]
+        self._fluxes: dict[net.Transition, list[int]] = {}
+        self._shares: dict[net.Transition, list[int]] = {}
+        self._plan_arrows()
+        for event in self._steady:
+            self._plan_steady_flow(network.interventions[event])
+        actions = self._plan_actions()
+        self._plan_agenda()
+        noises = tuple(tape.node(it.coefficient) for it in network.diffusions if with_noise)
+        self._plan_code(noises)
+        steady = tuple(network.interventions[event] for event in self._steady)
+        clocked = tuple(self._clocked.values())
+        self.plan = FlowPlan(
+            network, self._tables, tape, unknowns, actions, self._fluxes, self._shares, clocked, noises, steady
+        )
+
+    def _firing(self, transition: net.Transition, spared: int | None = None) -> int:
+        """How often it fires; with `spared`, for each head of that reactant."""
+        tape = self._tape
+        if transition.arrow.timed:
+            clocked = self._clocked[next(iter(transition.reactants))]
+            return clocked.outflows[clocked.exits.index(transition)]
+        rate = tape.node(transition.value)
+        if transition.arrow.kind != "mass action":
+            return rate if spared is None else self._per_head(rate, spared)
+        for state, copies in transition.reactants.items():
+            rate = tape.times(tape.constant(1 / math.factorial(copies)), rate) if copies > 1 else rate
+            for _ in range(copies - (state == spared)):
+                rate = tape.mass(rate, state)
+        return rate
+
+    def _per_head(self, flux: int, state: int) -> int:
+        tape, nobody = self._tape, self._tape.constant(_NOBODY)
+        present = tape.maximum(state, tape.constant(0.0))
+        return tape.over(tape.times(flux, present), tape.plus(tape.times(state, state), tape.times(nobody, nobody)))
+
+    def _plan_arrows(self) -> None:
+        tape, tables, transitions = self._tape, self._tables, self._network.transitions
+        firings = [self._firing(transition) for transition in transitions]
+        for transition, firing in zip(transitions, firings, strict=True):
+            shares = self._shares[transition] = [
+                tape.constant(1.0) if it.probability is None else tape.node(it.probability)
+                for it in transition.outcomes
+            ]
+            fluxes = self._fluxes[transition] = [tape.mass(it, firing) if shares[1:] else firing for it in shares]
+            for counter in transition.counters & self._counters.keys():
+                self._rows[self._counters[counter]][firing] += 1
+            for outcome, share, flux in zip(transition.outcomes, shares, fluxes, strict=True):
+                self._plan_outcome(transition, outcome, share, flux)
+        tables.firing = firings
+        tables.signed = [
+            tape.node(it.value) if it.arrow.kind == "mass action" else tape.constant(0.0) for it in transitions
+        ]
+        tables.gauge = [next(iter(it.change(it.outcomes[0])), 0) for it in transitions]
+        varying = [() if tape.constants.issuperset(shares) else shares for shares in self._shares.values()]
+        tables.branch_start, tables.branches = flat(varying)
+
+    def _plan_outcome(self, transition: net.Transition, outcome: net.Outcome, share: int, flux: int) -> None:
+        change = transition.change(outcome)
+        for state, delta in change.items():
+            self._rows[state][flux] += delta
+        for state, number in (outcome.products if transition.arrow.timed else change).items():
+            if state not in self._clocked:
+                continue
+            if transition.arrow.kind == "as written":
+                self._plan_turnover(state, self._tape.times(self._tape.constant(float(number)), flux))
+            elif number > 0:
+                self._rows[self._clocked[state].arrivals][flux] += number
+            else:
+                loss = self._tape.mass(share, self._firing(transition, state))
+                self._rows[self._clocked[state].hazard][loss] -= number
+
+    def _plan_turnover(self, state: int, gain: int) -> None:
+        """For a flow of either sign into a compartment with timed arrows."""
+        tape, clocked, zero = self._tape, self._clocked[state], self._tape.constant(0.0)
+        self._rows[clocked.arrivals][tape.maximum(gain, zero)] += 1
+        self._rows[clocked.hazard][self._per_head(tape.minimum(gain, zero), state)] -= 1
+
+    def _plan_steady_flow(self, intervention: net.Intervention) -> None:
+        """What each action would change now, once in each mean period. An action sees what those before it did."""
+        tape, trigger = self._tape, intervention.trigger
+        assert isinstance(trigger, net.Period)
+        first = self._network.start if trigger.first is None else trigger.first
+        window = tape.curve(False, (first, first, max(first, trigger.last)), (0.0, 1.0, 0.0))
+        frequency = tape.over(window, tape.node(trigger.length))
+        inputs = net.State | net.Firings | net.Time
+        seen = {node: place for node, place in tape.known.items() if isinstance(self._network.nodes[node], inputs)}
+        for step in intervention.steps:
+            amount, changes = tape.node(step.amount, dict(seen)), []
+            if step.source is not None:
+                amount = tape.minimum(amount, seen[step.source])
+                changes.append((step.source, tape.negative(amount)))
+            if step.target is not None:
+                sets = step.action.verb == "set"
+                changes.append((step.target, tape.minus(amount, seen[step.target]) if sets else amount))
+            for state, change in changes:
+                seen[state], gain = tape.plus(seen[state], change), tape.mass(change, frequency)
+                self._rows[state][gain] += 1
+                if state in self._clocked:
+                    self._plan_turnover(state, gain)
+
+    def _plan_actions(self) -> tuple[net.Step, ...]:
+        tape, tables, interventions = self._tape, self._tables, self._network.interventions
+        actions = tuple(step for intervention in interventions for step in intervention.steps)
+        tables.action_start = [0, *accumulate(len(intervention.steps) for intervention in interventions)]
+        tables.verb = [_VERBS[step.action.verb] for step in actions]
+        tables.source = [step.source or 0 for step in actions]
+        tables.target = [step.target or 0 for step in actions]
+        tables.amount = [tape.node(step.amount) for step in actions]
+        conditions = {
+            event: tape.unequal(tape.node(it.trigger.holds), tape.constant(0.0))
+            for event, it in enumerate(interventions)
+            if isinstance(it.trigger, net.Condition)
+        }
+        tables.condition_event, tables.condition = list(conditions), list(conditions.values())
+        return actions
+
+    def _plan_agenda(self) -> None:
+        network, tape, tables = self._network, self._tape, self._tables
+        entries = []
+        for event, intervention in enumerate(network.interventions):
+            trigger = intervention.trigger
+            if isinstance(trigger, net.Timetable):
+                entries += [(event, time, False, math.inf, tape.constant(math.inf), True) for time in trigger.times]
+            elif isinstance(trigger, net.Period) and event not in self._steady:
+                origin, period = network.start if trigger.first is None else trigger.first, tape.node(trigger.length)
+                entries.append((event, origin, trigger.first is None, trigger.last, period, period in tape.constants))
+        (
+            tables.agenda_event,
+            tables.agenda_origin,
+            tables.agenda_skips_origin,
+            tables.agenda_last,
+            tables.agenda_period,
+            tables.agenda_is_fixed,
+        ) = zip(*entries, strict=True) if entries else [()] * 6
+
+    def _plan_code(self, noises: tuple[int, ...]) -> None:
+        network, tape, tables = self._network, self._tape, self._tables
+        tables.flux_start, tables.fluxes = flat(self._rows)
+        tables.deltas = [delta for row in self._rows for delta in row.values()]
+        rates = [*tables.fluxes.tolist(), *tables.firing.tolist(), *tables.branches.tolist(), *noises]
+        moving = tape.needs(rates, moving=True)
+        tables.full_code, tables.rate_code = tape.code(tape.instructions), tape.code(moving)
+        tables.pulse_code = tape.code(place for place in moving if tape.moves[place] == WITH_TIME)
+        felt = tape.needs([*rates, *tables.condition.tolist()], moving=False)
+        tables.held = held = [place for place in felt if tape.instructions.get(place, (0,))[0] in (HOLD, HOLD_SIDE)]
+        tables.live = live = [tape.operands(place)[0] for place in held]
+        watched = tape.needs(live, moving=True)
+        tables.watch_code, tables.watched = tape.code(watched), [place for place in watched if place < tables.size]
+        tables.curve_start, tables.curves = flat(tape.curves)
+        tables.knots = [*sorted(tape.knots), math.inf]
+        compartments = set(network.compartments)
+        tables.is_compartment = [place in compartments for place in range(tables.size)]
+        tables.initial = tape.values
+        for state, initial in enumerate(network.initials):
+            tables.initial[state] = value_of_constant(network, initial.value)

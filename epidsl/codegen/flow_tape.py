@@ -1,0 +1,139 @@
+"""Lowers a network's nodes to single operations, each done once, with every discontinuity as a switch of its own."""
+
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
+
+import numpy as np
+
+from epidsl.codegen.flow_source import NUMBERS
+from epidsl.maths import scalars
+from epidsl.model import network as net
+from epidsl.model.expressions import fold
+from epidsl.model.shapes import slot_position
+from epidsl.runtime.flow.records import HOLD, HOLD_SIDE, MASS, RAMPS, STEPS
+
+# What a value changes with between two stops.
+WITH_TIME, WITH_STATE = 1, 2
+_SWITCHES = frozenset(("floor", "ceil", "less", "at_most", "greater", "at_least"))
+
+
+class Tape:
+    """Stands in for a module of `maths` whose values are places. `known` has the place of each node of the network."""
+
+    def __init__(self, network: net.Network, unknowns: dict[int, int], size: int, flowing: Collection[int]) -> None:
+        self.values = [0.0] * (size + 1)
+        self.moves = [WITH_STATE * (place in flowing) for place in range(size)] + [WITH_TIME]
+        self.instructions: dict[int, tuple[int, ...]] = {}
+        self.constants: set[int] = set()
+        self.curves: list[tuple[float, ...]] = []
+        self.knots: set[float] = set()
+        self.known = {**unknowns, network.time: size}
+        self._network, self._time = network, size
+        self._places: dict[object, int] = {}
+
+    def fresh(self, moves: int, value: float = 0.0) -> int:
+        self.values.append(value)
+        self.moves.append(moves)
+        return len(self.values) - 1
+
+    def constant(self, value: float) -> int:
+        if value not in self._places:
+            self._places[value] = self.fresh(0, value)
+            self.constants.add(self._places[value])
+        return self._places[value]
+
+    def node(self, root: int, known: dict[int, int] | None = None) -> int:
+        """`known` may give other places to the states."""
+        known = self.known if known is None else known
+        if root not in known:
+            with np.errstate(all="ignore"):
+                for place in self._network.needs([root], stop=known.__contains__):
+                    if place not in known:
+                        node = self._network.nodes[place]
+                        known[place] = self._lower(node, [known[operand] for operand in node.operands])
+        return known[root]
+
+    def _lower(self, node: net.Node, operands: list[int]) -> int:
+        if isinstance(node, net.Computed):
+            return fold(node.shape, self, lambda symbol: operands[slot_position(symbol)])
+        if isinstance(node, net.Sum):
+            return self.total(operands)
+        if isinstance(node, net.Curve):
+            return self.curve(node.linear, node.knots, node.heights)
+        assert isinstance(node, net.Constant)
+        return self.constant(np.nan if node.value is None else float(node.value))
+
+    def total(self, terms: list[int]) -> int:
+        """Adds by halves, which lets the processor overlap the additions."""
+        if len(terms) <= 1:
+            return terms[0] if terms else self.constant(0.0)
+        half = (len(terms) + 1) // 2
+        return self.plus(self.total(terms[:half]), self.total(terms[half:]))
+
+    def curve(self, linear: bool, knots: tuple[float, ...], heights: tuple[float, ...]) -> int:
+        self.curves.append((*knots, *heights))
+        self.knots.update(knots)
+        return self._emit(RAMPS if linear else STEPS, (self._time, len(self.curves) - 1), WITH_TIME * linear)
+
+    def _emit(self, operation: int, operands: tuple[int, ...], moves: int) -> int:
+        key = (operation, *operands)
+        if key not in self._places:
+            place = self._places[key] = self.fresh(moves)
+            self.instructions[place] = key
+        return self._places[key]
+
+    def _apply(self, name: str, *operands: int, hold: int = HOLD) -> int:
+        if self.constants.issuperset(operands):
+            return self.constant(float(getattr(scalars, name)(*(self.values[it] for it in operands))))
+        if name == "times" and (one := self.constant(1.0)) in operands:
+            return operands[operands[0] == one]
+        moves = 0
+        for operand in operands:
+            moves |= self.moves[operand]
+        place = self._emit(NUMBERS[name], operands, moves)
+        return self._emit(hold, (place,), 0) if moves and name in _SWITCHES else place
+
+    def __getattr__(self, name: str) -> Callable[..., int]:
+        return partial(self._apply, name)
+
+    def mass(self, rate: int, reactant: int) -> int:
+        return self._emit(MASS, (rate, reactant), self.moves[rate] | self.moves[reactant])
+
+    def choose(self, condition: int, a: int, b: int) -> int:
+        if condition in self.constants and not np.isnan(self.values[condition]):
+            return a if self.values[condition] else b
+        return self._apply("choose", condition, a, b)
+
+    def mod(self, a: int, b: int) -> int:
+        if a in self.constants and b in self.constants:
+            return self._apply("mod", a, b)
+        return self.minus(a, self.times(b, self.floor(self.over(a, b))))
+
+    def equal(self, a: int, b: int) -> int:
+        hold = HOLD_SIDE if (self.moves[a] | self.moves[b]) & WITH_STATE else HOLD
+        return self.times(self._apply("at_most", a, b, hold=hold), self._apply("at_least", a, b, hold=hold))
+
+    def unequal(self, a: int, b: int) -> int:
+        return self.minus(self.constant(1.0), self.equal(a, b))
+
+    def operands(self, place: int) -> tuple[int, ...]:
+        operation, *operands = self.instructions.get(place, (0,))
+        return (self._time,) if operation in (STEPS, RAMPS) else tuple(operands)
+
+    def needs(self, roots: Iterable[int], moving: bool) -> list[int]:
+        """The roots and what they are computed from, in order; if `moving`, only what changes between stops."""
+        seen = {root for root in roots if self.moves[root] or not moving}
+        pending = list(seen)
+        while pending:
+            for operand in self.operands(pending.pop()):
+                if operand not in seen and (self.moves[operand] or not moving):
+                    seen.add(operand)
+                    pending.append(operand)
+        return sorted(seen)
+
+    def code(self, places: Iterable[int]) -> list[int]:
+        code: list[int] = []
+        for place in places:
+            if instruction := self.instructions.get(place):
+                code += (instruction[0], place, *instruction[1:], 0, 0)[:5]
+        return code

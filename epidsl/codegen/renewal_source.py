@@ -1,0 +1,46 @@
+"""The entries of the renewal kernel, which is the same for all models. They give it a place in the cache."""
+
+LOOP = """\
+from numba import float64, int64
+
+from epidsl.runtime.flow import events, steps
+from epidsl.runtime.flow.records import Flow, Solve
+from epidsl.runtime.jit import entry
+from epidsl.runtime.renewal import loop, memory
+from epidsl.runtime.renewal.records import WEIGHT, History
+
+
+@entry(Flow, Solve)
+def open_agenda(net, run):
+    events.open_agenda(net, run)
+
+
+@entry(Flow, Solve)
+def settle_once(net, run):
+    run.unsettled = events.settle_once(net, run)
+
+
+@entry(Flow, Solve)
+def find_stop(net, run):
+    steps.set_out(net, run)
+
+
+@entry(Flow, Solve, History)
+def set_out(net, run, past):
+    loop.set_out(net, run, past)
+
+
+@entry(Flow, Solve, History)
+def advance(net, run, past):
+    loop.advance(net, run, past)
+
+
+@entry(Solve, History, int64)
+def count_anew(run, past, owner):
+    loop.count_anew(run, past, owner)
+
+
+@entry(History, float64[::1], float64, float64)
+def weigh(past, row, time, hazard):
+    row[WEIGHT] = memory.remaining(past, row, time, hazard)
+"""

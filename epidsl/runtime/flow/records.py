@@ -1,0 +1,170 @@
+"""The tables that describe a model's deterministic limit to a kernel, and the state of a solve.
+
+Every value has a place. The unknowns come first, the model's states leading, and then the time. Code is a list of
+instructions, each of `WIDTH` numbers: an operation, the place of its result, and those of three operands.
+A list for each row is stored flat: row `r` of `x` is `x[x_start[r]:x_start[r + 1]]`.
+"""
+
+from enum import IntEnum
+
+from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
+from epidsl.runtime.jit import kernel
+
+WIDTH = 5
+# MASS multiplies a rate by a reactant, and gives 0 without it. A curve's second operand is its number.
+# HOLD copies a switch, and is left out of the code that runs within a step, so that rates are smooth there.
+# HOLD_SIDE is for either side of an equality, both of which hold at the moment of a crossing.
+# The numbers from GENERATED up are those of the generated functions.
+TIMES, MASS, PLUS, MINUS, OVER, STEPS, RAMPS, HOLD, HOLD_SIDE, GENERATED = range(10)
+ADD, REMOVE, MOVE, SET = range(4)
+# The coefficients of each unknown's polynomial over a step.
+TERMS = 5
+
+
+class Halt(IntEnum):
+    """Why a kernel returned. After a fault, `Solve.culprit` and `Solve.offence` say where and with what value."""
+
+    GOING = 0
+    FINISHED = 1
+    STIFF = 2
+    BAD_RATE = 3
+    BAD_BRANCHES = 4
+    BAD_AMOUNT = 5
+    BAD_PERIOD = 6
+    BAD_CONDITION = 7
+    STUCK = 8
+    CHATTER = 9
+    NO_STEP = 10
+    NEEDS_ROOM = 11
+    ENDLESS_PASSAGE = 12
+
+
+class Flow(Block):
+    # The addresses of the generated functions.
+    value_function: int
+    bound_function: int
+    slope_function: int
+
+    size: int
+    initial: Floats
+    is_compartment: Flags
+
+    # `rate_code` has only what changes between two stops. `pulse_code` has the rates' smooth functions of time alone.
+    full_code: Places
+    rate_code: Places
+    watch_code: Places
+    pulse_code: Places
+
+    # A curve's row has its knots, then its heights. `knots` has those of all curves, and ends with infinity.
+    curve_start: Places
+    curves: Floats
+    knots: Floats
+
+    # The stoichiometry: an unknown's derivative adds up `deltas` times the values of `fluxes`.
+    flux_start: Places
+    fluxes: Places
+    deltas: Floats
+
+    # For each arrow: how often it fires, the rate as written if that may not be negative, an unknown that it changes,
+    # and the probabilities of its branches if they vary.
+    firing: Places
+    signed: Places
+    gauge: Places
+    branch_start: Places
+    branches: Places
+
+    # Each switch as it would be now and as it is held, and the unknowns that any of them reads.
+    live: Places
+    held: Places
+    watched: Places
+
+    # Events. The agenda has an entry for each time of an `at` and one for each `every`, in file order.
+    action_start: Places
+    verb: Counts
+    amount: Places
+    source: Places
+    target: Places
+    condition: Places
+    condition_event: Places
+    agenda_event: Places
+    agenda_origin: Floats
+    agenda_skips_origin: Flags
+    agenda_last: Floats
+    agenda_period: Places
+    agenda_is_fixed: Flags
+
+
+class Solve(Block):
+    status: int
+    culprit: int
+    offence: float
+    budget: int
+
+    start: float
+    end: float
+    times: Floats
+    recorded: Places
+    output: Floats
+    row: int
+
+    rtol: float
+    atol: float
+    longest: float
+
+    time: float
+    state: Floats
+    values: Floats
+    spare: Floats
+    low: Floats
+    high: Floats
+    least: Floats
+    most: Floats
+    peak: Floats
+    deficit: Floats
+    # The first compartment to fall below 0, counted from 1, and when.
+    negative: int
+    negative_at: float
+
+    # The step under way goes to `reach`, which is no later than `stop`. `step` is the length to try next.
+    step: float
+    reach: float
+    stop: float
+    stages: Floats
+    trial: Floats
+    sixth: Floats
+    scale: Floats
+    dense: Floats
+    rejected: int
+    taken: int
+    strained: int
+    next_knot: int
+
+    # Switches.
+    crossed: int
+    quiet_until: float
+    crossings: int
+    counted_since: float
+
+    # Events. `action` is the next of those of the event under way, and `moved` the amount of the last.
+    unsettled: int
+    just_stopped: int
+    holds: Flags
+    pending: Counts
+    is_prompt: Flags
+    agenda_times: Floats
+    agenda_ticks: Floats
+    entry: int
+    event: int
+    action: int
+    last_action: int
+    moved: float
+    fired: int
+
+
+@kernel
+def halt(run: Solve, status: Halt, culprit: int, offence: float) -> None:
+    """The first fault stands: later ones may only follow from it."""
+    if run.status == Halt.GOING:
+        run.status = status.value
+        run.culprit = culprit
+        run.offence = offence

@@ -1,0 +1,47 @@
+"""What a solve with timed arrows remembers."""
+
+from epidsl.runtime.block import Block, Floats, Places
+
+# A channel is a row that says how some of a compartment's occupants leave. Its kinds:
+#   LAG     WEIGHT of those who enter at s, from FIRST to LAST, leave at LEAVE + SLOPE * (s - FIRST).
+#   PASS    WEIGHT of them leave at once.
+#   SPREAD  They leave after a stay whose tail is in the cells from CELL to END.
+#   COHORT  As SPREAD, for a number WEIGHT who entered together at FIRST, when the summed hazard was HAZARD.
+#   DUE     As COHORT, but they all leave at LEAVE.
+#   CREST   Nobody leaves. The density of a SPREAD has a crest of the width HAZARD at the lag that LEAVE gives.
+# OWNER is the number of the compartment among those with timed arrows, and OUTFLOW the place of the exit's flow.
+LAG, PASS, SPREAD, COHORT, DUE, CREST = range(6)
+KIND, OWNER, OUTFLOW, FIRST, LAST, WEIGHT, LEAVE, SLOPE, HAZARD, CELL, END, COLUMNS = range(12)
+
+# A piece has, for each owner, the rate of arrivals as a cubic and the summed hazard as a quartic in the step's share.
+RATE_TERMS, PIECE_TERMS = 4, 9
+# A cell has the chance of leaving by its exit after an age, as a quintic in the cell's share.
+CELL_TERMS = 6
+
+
+class History(Block):
+    # The unknowns of each owner, and the places of all outflows.
+    states: Places
+    arrivals: Places
+    hazards: Places
+    outflows: Places
+
+    channels: Floats
+    cell_low: Floats
+    cell_high: Floats
+    tails: Floats
+
+    # Piece `k` is the step from `mesh[k]`, whose polynomials were made for `lengths[k]`. Piece number `pieces` is
+    # the present guess at the step under way, and `reliance` the share of an owner's outflow that rests on it.
+    pieces: int
+    mesh: Floats
+    lengths: Floats
+    past: Floats
+    reliance: Floats
+    is_smooth: int
+
+    # The outflows that the past gives, and the largest sum of them within the step.
+    scheduled: Floats
+    busiest: float
+    # The most that each owner has held since it was last counted anew.
+    crest: Floats

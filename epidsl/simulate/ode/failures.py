@@ -1,0 +1,115 @@
+"""Tells why a deterministic solve cannot start or go on: the line, the time and the state."""
+
+import math
+
+import numpy as np
+
+from epidsl.codegen.flow import FlowPlan
+from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.maths.laws import LAWS, Form
+from epidsl.model import network as net
+from epidsl.model.means import value_of_constant
+from epidsl.runtime.flow.records import Halt, Solve
+from epidsl.simulate import faults
+from epidsl.simulate.faults import Moment
+from epidsl.syntax.spelling import number_text
+
+
+def moment_of(plan: FlowPlan, run: Solve) -> Moment:
+    return Moment(plan.network, run.time, {node: run.state[place] for node, place in plan.unknowns.items()})
+
+
+def check_means(given: net.Network, plan: FlowPlan) -> None:
+    """Refuses the faults that a mean would hide, as far as constants show them."""
+    network = plan.network
+    for state, initial in enumerate(network.initials):
+        value = plan.tables.initial[state]
+        if not math.isfinite(value) or (value < 0 and network.state(state).is_compartment):
+            message = f"{network.state(state).name} cannot start at its mean, {number_text(value)}"
+            raise RunError([Diagnostic("E0215", message, initial.span, "give a finite number of 0 or more")])
+    start = Moment(network, network.start, {node: plan.tables.initial[at] for node, at in plan.unknowns.items()})
+    for draw in given.nodes:
+        if isinstance(draw, net.Draw) and draw.form is Form.BINOMIAL:
+            chance = given.constant(draw.operands[2])
+            if chance is not None and not LAWS[draw.form].allows(1.0, chance):
+                message = f"there is no Binomial law with p = {number_text(chance)}"
+                raise RunError([Diagnostic("E0904", message, draw.span, "it needs p in 0..1")])
+    for intervention in plan.steady:
+        assert isinstance(intervention.trigger, net.Period)
+        period = value_of_constant(network, intervention.trigger.length)
+        if period is not None and not period > 0:
+            raise RunError([faults.bad_trigger(start, intervention, period)])
+        for step in intervention.steps:
+            amount = value_of_constant(network, step.amount)
+            counts = step.target is None or network.state(step.target).is_compartment
+            if amount is not None and counts and not amount >= 0:
+                raise RunError([faults.bad_amount(start, step, amount)])
+
+
+def below_zero(plan: FlowPlan, run: Solve) -> Diagnostic:
+    network, state = plan.network, run.negative - 1
+    changing = [it for it in network.transitions if any(state in it.change(outcome) for outcome in it.outcomes)]
+    changing.sort(key=lambda it: (it.arrow.kind != "as written", state not in it.reactants))
+    message = f"{network.state(state).name} has fallen below 0 by t = {number_text(run.negative_at)}"
+    fix = "a rate after '=>' is integrated as written; make it vanish as its reactants run out"
+    return Diagnostic("W0920", message, changing[0].arrow.span if changing else None, fix)
+
+
+def diagnose(plan: FlowPlan, run: Solve) -> Diagnostic:
+    network, moment, culprit = plan.network, moment_of(plan, run), run.culprit
+    match run.status:
+        case Halt.BAD_RATE:
+            return faults.bad_rate(moment, network.transitions[culprit], run.offence)
+        case Halt.BAD_BRANCHES:
+            return faults.bad_branches(moment, network.transitions[culprit])
+        case Halt.BAD_AMOUNT:
+            return faults.bad_amount(moment, plan.actions[culprit], run.offence)
+        case Halt.BAD_PERIOD:
+            return faults.bad_trigger(moment, network.interventions[plan.tables.agenda_event[culprit]], run.offence)
+        case Halt.BAD_CONDITION:
+            return faults.bad_trigger(moment, network.interventions[culprit], run.offence)
+        case Halt.STUCK:
+            steps = network.interventions[culprit].steps
+            about = [step.target or step.source or 0 for step in steps]
+            return faults.stuck(moment, network.interventions[culprit].event.span, about)
+        case Halt.CHATTER:
+            return _chatter(plan, moment, plan.tables.held[culprit])
+        case Halt.ENDLESS_PASSAGE:
+            clocked = plan.clocked[culprit]
+            return faults.stuck(moment, clocked.exits[0].arrow.span, [clocked.state])
+        case Halt.NEEDS_ROOM:
+            message = "the renewal equations need more steps than can be kept"
+            fix = "look for a rate or a stay far faster than the rest, or give a larger rtol"
+            return moment.fault("E0922", plan.clocked[0].exits[0].arrow.span, message, fix, [plan.clocked[0].state])
+    return _no_step(plan, run, moment)
+
+
+def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
+    network, tape = plan.network, plan.tape
+    readers: list[tuple[Span, int]] = [
+        *((it.event.span, it.trigger.holds) for it in network.interventions if isinstance(it.trigger, net.Condition)),
+        *((it.arrow.value.span, it.value) for it in network.transitions if not it.arrow.timed),
+        *((it.arrow.span, side.probability) for it in network.transitions for side in it.outcomes if side.probability),
+        *((it.event.span, step.amount) for it in plan.steady for step in it.steps),
+    ]
+    found = (it for it in readers if switch in tape.needs([tape.known[it[1]]], moving=False))
+    span, node = next(found, readers[-1])
+    fix = "each side drives the state back to the other; smooth the switch, or give it two thresholds with 'on'"
+    return moment.fault("E0920", span, "this switches back and forth without end", fix, [node])
+
+
+def _no_step(plan: FlowPlan, run: Solve, moment: Moment) -> Diagnostic:
+    network = plan.network
+    rates = run.values[plan.tables.firing] if network.transitions else np.empty(0)
+    for transition, rate in zip(network.transitions, rates, strict=True):
+        if not math.isfinite(rate):
+            return faults.bad_rate(moment, transition, rate)
+        if not np.isfinite(run.values[plan.fluxes[transition]]).all():
+            return faults.bad_branches(moment, transition)
+    fix = "look for growth without bound, or for a rate that divides by something near 0"
+    message = "the solution changes too fast for any step to follow"
+    if plan.steady and not (len(rates) and np.isfinite(run.stages).all()):
+        return moment.fault("E0921", plan.steady[0].event.span, message, fix, [plan.steady[0].steps[0].amount])
+    fastest = network.transitions[int(np.argmax(abs(rates)))]
+    return moment.fault("E0921", fastest.arrow.span, message, fix, [*fastest.reactants, fastest.value])

@@ -1,0 +1,207 @@
+"""Drives the kernel for renewal equations, and sees to all that happens at a single moment."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from epidsl.codegen import renewal_source
+from epidsl.codegen.flow import FlowPlan
+from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.model import network as net
+from epidsl.runtime.flow.records import Halt
+from epidsl.runtime.renewal import records as at
+from epidsl.simulate import faults
+from epidsl.simulate.ode.channels import Channels
+from epidsl.simulate.ode.failures import moment_of
+from epidsl.simulate.ode.solver import ATOL, FlowWorker, load, new_solve
+from epidsl.simulate.ode.stays.aged import ImpossibleAge, remaining_law
+from epidsl.simulate.ode.stays.entries import Epoch, Stays, law_of
+from epidsl.simulate.ode.stays.law import InvalidStay, Law
+from epidsl.simulate.worker import Job
+from epidsl.syntax.spelling import number_text
+
+# The error of the whole solution by default, as a share of each column's peak; and that of one step, as a share of it.
+_RTOL, _PER_STEP, _FINEST_STEP = 1e-4, 1e-3, 1e-12
+_STEPS_PER_CALL = 200
+_MOST_ROUNDS_OF_CLOCKS = 10_000
+# The epochs in a run, at least, where a stay reads a var that flows.
+_EPOCHS = 2000
+# Enough summed hazard to leave nobody.
+_CERTAIN_LOSS = 750.0
+
+
+class RenewalWorker(FlowWorker):
+    def __init__(self, job: Job, plan: FlowPlan) -> None:
+        self._rtol = min(job.rtol or _RTOL, _RTOL)
+        run = new_solve(job, plan, max(self._rtol * _PER_STEP, _FINEST_STEP), job.atol or ATOL)
+        run.budget = _STEPS_PER_CALL
+        super().__init__(job, plan, run, load(renewal_source.LOOP, job.watcher))
+        clocked = plan.clocked
+        self._channels = Channels(clocked, run.start, run.end, max(run.rtol / 100, 1e-13))
+        self._stays = [Stays(plan.network, it.exits, run.end, run.rtol) for it in clocked]
+        self._owners = {it.state: owner for owner, it in enumerate(clocked)}
+        self._exits = {place: exit for it in clocked for place, exit in zip(it.outflows, it.exits, strict=True)}
+        # When each owner's epoch ends, and the inputs that it is for.
+        self._epochs: list[tuple[float, list[float]]] = [(-math.inf, [])] * len(clocked)
+        # Where the stay is invalid for now: why, and the arrivals so far.
+        self._closed: dict[int, tuple[InvalidStay, float]] = {}
+        self._warned = False
+        for owner, it in enumerate(clocked):
+            self._admit(owner, run.state[it.state], is_initial=True)
+
+    def _advance(self, wanted: Callable[[], bool]) -> None:
+        run, past = self.run, self._channels.past
+        if run.unsettled:
+            self._settle(wanted)
+        if past.pieces + 2 >= len(past.mesh) and not self._channels.grow():
+            run.status = Halt.NEEDS_ROOM
+        self._kernel.advance(self._plan.tables, run, past)
+        for owner, (fault, before) in self._closed.items():
+            if run.state[self._plan.clocked[owner].arrivals] - before > 1e3 * run.atol + 10 * run.rtol * before:
+                raise self._bad_stay(owner, fault)
+
+    def _settle(self, wanted: Callable[[], bool]) -> None:
+        run, tables, channels = self.run, self._plan.tables, self._channels
+        rounds = 0
+        while run.status == Halt.GOING and wanted():
+            before = run.state.copy()
+            self._kernel.settle_once(tables, run)
+            if run.unsettled:
+                self._follow_action(self._plan.actions[run.action - 1], before)
+            elif run.status != Halt.GOING or not self._fire_clocks():
+                break
+            elif (rounds := rounds + 1) > _MOST_ROUNDS_OF_CLOCKS:
+                run.status = Halt.ENDLESS_PASSAGE
+        self._kernel.find_stop(tables, run)
+        if run.status != Halt.GOING:
+            return
+        self._renew_epochs()
+        channels.publish(run.time)
+        run.stop = min(run.stop, channels.next_stop(run.time))
+        earlier = run.stages[-tables.size :][channels.past.arrivals]
+        self._kernel.set_out(tables, run, channels.past)
+        later = run.stages[channels.past.arrivals]
+        for owner in np.flatnonzero(abs(later - earlier) > 10 * run.rtol * (abs(later) + abs(earlier)) + run.atol):
+            channels.follow_jump(owner, run.time)
+        run.stop = min(run.stop, channels.next_stop(run.time))
+
+    def _inputs(self, owner: int) -> list[float]:
+        return [float(self.run.state[self._plan.unknowns[node]]) for node in self._stays[owner].inputs]
+
+    def _renew_epochs(self) -> None:
+        run, plan, time = self.run, self._plan, self.run.time
+        for owner, stays in enumerate(self._stays):
+            end, inputs = self._epochs[owner]
+            if time < end and (not inputs or inputs == self._inputs(owner)):
+                continue
+            inputs = self._inputs(owner)
+            self._channels.close_epoch(owner, time)
+            self._closed.pop(owner, None)
+            epoch = stays.epoch(time, inputs)
+            if isinstance(epoch, Epoch):
+                end = epoch.end
+                self._channels.open_epoch(owner, epoch, time)
+                self._note_error(owner, epoch.error)
+            else:
+                end = epoch[0]
+                self._closed[owner] = epoch[1], run.state[plan.clocked[owner].arrivals]
+            if any(plan.tape.moves[plan.unknowns[node]] for node in stays.inputs):
+                end = min(end, time + (run.end - run.start) / _EPOCHS)
+                self._note_error(owner, 1 / _EPOCHS)
+            self._epochs[owner] = end, inputs
+            self._channels.stop_at(end)
+
+    def _follow_action(self, action: net.Step, before: np.ndarray) -> None:
+        """Those whom an action takes are a fair sample, and those whom it brings enter anew."""
+        run, lost, gained = self.run, self.run.moved, self.run.moved
+        source = action.source
+        if action.action.verb == "set":
+            source, change = action.target, run.moved - before[action.target]
+            lost, gained = max(-change, 0.0), max(change, 0.0)
+        if source in self._owners and lost > 0:
+            kept = 1 - lost / before[source]
+            run.state[self._plan.clocked[self._owners[source]].hazard] += -math.log(kept) if kept > 0 else _CERTAIN_LOSS
+        if action.target in self._owners:
+            self._admit(self._owners[action.target], gained)
+
+    def _admit(self, owner: int, number: float, is_initial: bool = False) -> None:
+        run, clocked = self.run, self._plan.clocked[owner]
+        # What is left of a cohort that goes round and round is dropped in the end.
+        if not number > 1e-6 * run.atol:
+            return
+        age = self._plan.network.initials[clocked.state].age if is_initial else None
+        try:
+            law = self._stays[owner].law(run.time, self._inputs(owner)) if age is None else self._aged(owner, age)
+        except InvalidStay as fault:
+            raise self._bad_stay(owner, fault) from None
+        self._note_error(owner, law.error)
+        self._channels.admit(owner, law, number, run.time, run.state[clocked.hazard])
+
+    def _aged(self, owner: int, age: int) -> Law:
+        network, stays, start, inputs = self._plan.network, self._stays[owner], self.run.start, self._inputs(owner)
+        try:
+            try:
+                ages = law_of(network, [age], {**moment_of(self._plan, self.run).values, network.time: start}, [0.0])
+            except InvalidStay as negative:
+                raise ImpossibleAge(negative.stay) from None
+            law, error = remaining_law(ages, lambda age: stays.law(start - age, inputs), stays.varies)
+        except ImpossibleAge as fault:
+            state = self._plan.clocked[owner].state
+            message = f"some occupants of {network.state(state).name} have the age {number_text(fault.age)}"
+            message += ", and stays that long are impossible" if fault.age >= 0 else ""
+            fix = "give ages from 0 to the longest stay"
+            raise RunError([Diagnostic("E0908", message, network.initials[state].age_span, fix)]) from None
+        self._note_error(owner, error)
+        return law
+
+    def _fire_clocks(self) -> bool:
+        """Moves all whose clocks run out now, and tells whether there were any."""
+        run, plan, channels = self.run, self._plan, self._channels
+        arrivals: dict[int, float] = defaultdict(float)
+        touched = set()
+        while due := channels.take_due(run.time):
+            for row in due:
+                run.culprit = owner = int(row[at.OWNER])
+                touched.add(owner)
+                self._kernel.weigh(channels.past, row, run.time, run.state[plan.clocked[owner].hazard])
+                self._fire(self._exits[int(row[at.OUTFLOW])], row[at.WEIGHT], arrivals)
+            for owner, number in arrivals.items():
+                self._admit(owner, number)
+            arrivals.clear()
+            run.fired += 1
+            if run.fired > _MOST_ROUNDS_OF_CLOCKS:
+                run.status = Halt.ENDLESS_PASSAGE
+                return False
+        channels.publish(run.time)
+        for owner in touched:
+            self._kernel.count_anew(run, channels.past, owner)
+        return bool(touched)
+
+    def _fire(self, transition: net.Transition, number: float, arrivals: dict[int, float]) -> None:
+        run, plan = self.run, self._plan
+        shares = run.values[plan.shares[transition]]
+        if number > 0 and not (shares.min() >= -PROBABILITY_SLACK and abs(shares.sum() - 1) <= PROBABILITY_SLACK):
+            raise RunError([faults.bad_branches(moment_of(plan, run), transition)])
+        for node, place in list(plan.unknowns.items())[plan.network.time :]:
+            run.state[place] += number * (plan.network.nodes[node] in transition.counters)
+        for outcome, share in zip(transition.outcomes, shares, strict=True):
+            for state, copies in outcome.products.items():
+                run.state[state] += number * share * copies
+                if state in self._owners:
+                    arrivals[self._owners[state]] += number * share * copies
+
+    def _bad_stay(self, owner: int, fault: InvalidStay) -> RunError:
+        transition = self._plan.clocked[owner].exits[fault.exit]
+        return RunError([faults.bad_stay(moment_of(self._plan, self.run), transition, fault.stay)])
+
+    def _note_error(self, owner: int, error: float) -> None:
+        if error > self._rtol and not self._warned:
+            self._warned = True
+            message = f"the law of this stay is followed only to about {error:.0e}, not to {self._rtol:g}"
+            fix = "fixed stays, single laws and sums of continuous laws are followed most closely"
+            span = self._plan.clocked[owner].exits[0].arrow.value.span
+            self._job.watcher.warn(Diagnostic("W0921", message, span, fix))

@@ -1,0 +1,116 @@
+"""Drives the kernel for ordinary differential equations."""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from epidsl.codegen import cache, flow_source
+from epidsl.codegen.flow import FlowPlan
+from epidsl.diagnostics.errors import RunError
+from epidsl.results.ensemble import Floats
+from epidsl.runtime.block import Counts
+from epidsl.runtime.flow.pair import STAGES
+from epidsl.runtime.flow.records import TERMS, Flow, Halt, Solve
+from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.ode import failures
+from epidsl.simulate.worker import Job
+
+RTOL, ATOL = 1e-8, 1e-10
+# Rounding leaves nothing to gain below this.
+_FINEST = 1e-14
+_INSTRUCTIONS_PER_CALL = 20_000_000
+_KERNELS: dict[str, ModuleType] = {}
+
+
+def load(source: str, watcher: Watcher) -> ModuleType:
+    """Spares a repeated solve the hashing of the source."""
+    if source not in _KERNELS:
+        _KERNELS[source] = cache.load(source, watcher.compiling)
+    return _KERNELS[source]
+
+
+def link(tables: Flow, watcher: Watcher) -> None:
+    operations = load(flow_source.operations_source(), watcher)
+    tables.value_function, tables.bound_function = operations.value.address, operations.bound.address
+    tables.slope_function = operations.slope.address
+
+
+def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
+    tables, start, end = plan.tables, job.network.start, job.times[-1]
+    size, places, conditions, entries = (
+        tables.size,
+        len(tables.initial),
+        len(tables.condition),
+        len(tables.agenda_event),
+    )
+    lengths = {
+        **dict.fromkeys(("spare", "low", "high", "least", "most"), places),
+        **dict.fromkeys(("trial", "sixth", "scale", "peak"), size),
+        **dict.fromkeys(("holds", "pending", "is_prompt"), conditions),
+        **dict.fromkeys(("agenda_times", "agenda_ticks"), entries),
+        "stages": STAGES * size,
+        "dense": TERMS * size,
+        "deficit": len(tables.firing),
+        "output": len(job.times) * len(job.recorded),
+    }
+    return Solve(
+        budget=1 + _INSTRUCTIONS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
+        start=start,
+        end=end,
+        time=start,
+        times=job.times,
+        recorded=[plan.unknowns[node] for node in job.recorded],
+        rtol=max(rtol, _FINEST),
+        atol=atol,
+        longest=job.dt or math.inf,
+        step=1e-4 * (end - start),
+        quiet_until=-math.inf,
+        counted_since=start,
+        state=tables.initial[:size].copy(),
+        values=tables.initial.copy(),
+        **{field: np.zeros(length) for field, length in lengths.items() if length},
+    )
+
+
+class FlowWorker:
+    """A subclass takes `run` further in `_advance`. There is one run, whatever its number."""
+
+    def __init__(self, job: Job, plan: FlowPlan, run: Solve, kernel: ModuleType) -> None:
+        self.run = run
+        self._job, self._plan, self._kernel = job, plan, kernel
+        kernel.open_agenda(plan.tables, run)
+
+    @property
+    def progress(self) -> float:
+        run = self.run
+        return (run.time - run.start) / (run.end - run.start) if run.time < run.end else 0.0
+
+    def simulate(self, _first: int, _last: int, wanted: Callable[[], bool], /) -> tuple[Floats, Counts]:
+        run = self.run
+        while run.status == Halt.GOING and wanted():
+            self._advance(wanted)
+        if run.negative:
+            self._job.watcher.warn(failures.below_zero(self._plan, run))
+        if run.status not in (Halt.GOING, Halt.FINISHED):
+            raise RunError([failures.diagnose(self._plan, run)])
+        shape = (1, len(self._job.times), len(self._job.recorded))
+        return run.output.reshape(shape) if self._job.recorded else np.empty(shape), np.zeros(1, np.int64)
+
+    def _advance(self, wanted: Callable[[], bool]) -> None:
+        raise NotImplementedError
+
+
+class OdeWorker(FlowWorker):
+    def __init__(self, job: Job, plan: FlowPlan) -> None:
+        run = new_solve(job, plan, job.rtol or RTOL, job.atol or ATOL)
+        super().__init__(job, plan, run, load(flow_source.LOOP, job.watcher))
+
+    def _advance(self, wanted: Callable[[], bool]) -> None:
+        self._kernel.advance(self._plan.tables, self.run)
+        if self.run.status == Halt.STIFF:
+            # Imported only now, as SciPy's solvers take longer to import than most models to solve.
+            from epidsl.simulate.ode.stiff import Equations, solve_to_stop
+
+            solve_to_stop(Equations(self._plan.tables, self.run, self._kernel), wanted)

@@ -1,0 +1,109 @@
+"""Stiff stretches: SciPy's Radau takes the steps, and the kernel still sees to switches, checks and outputs."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import Radau
+
+from epidsl.results.ensemble import Floats
+from epidsl.runtime.flow.records import RAMPS, TERMS, WIDTH, Flow, Halt, Solve
+
+_LARGEST_DENSE = 60
+_SHARES = np.linspace(0, 1, TERMS)
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(_SHARES, increasing=True)).T
+# SciPy accepts nothing finer.
+_FINEST = 3e-14
+
+
+class Equations:
+    """The compiled right-hand sides and their Jacobian, with the switches as `run` holds them."""
+
+    def __init__(self, tables: Flow, run: Solve, kernel: ModuleType) -> None:
+        self.tables, self.run, self.kernel = tables, run, kernel
+        self._places = len(tables.initial)
+        self._code = tables.rate_code.reshape(-1, WIDTH).astype(np.int64)
+        self._code[self._code[:, 0] == RAMPS, 2:] = 0
+        shape = (tables.size, self._places)
+        self._stoichiometry = sparse.csr_array((tables.deltas, tables.fluxes, tables.flux_start), shape, copy=True)
+
+    def derivative(self, time: float, state: Floats) -> Floats:
+        derivative = np.empty(self.tables.size)
+        self.kernel.derive(self.tables, self.run, time, np.ascontiguousarray(state), derivative)
+        return derivative
+
+    def jacobian(self, time: float, state: Floats) -> sparse.csc_array | Floats:
+        """Chains the slopes of the single operations back from the fluxes, one layer of the graph at a time."""
+        self.derivative(time, state)
+        size, partials = self.tables.size, np.zeros(3 * len(self._code))
+        self.kernel.slopes(self.tables, self.run.values, partials)
+        # An infinite slope, as of a root at 0, would only spoil Newton's iteration.
+        used = np.isfinite(partials) & (partials != 0)
+        ends = np.repeat(self._code[:, 1], 3)[used], self._code[:, 2:].ravel()[used]
+        links = sparse.csr_array((partials[used], ends), (self._places, self._places))
+        layer = self._stoichiometry
+        total = layer[:, :size]
+        while (layer := layer @ links).nnz:
+            total = total + layer[:, :size]
+        return total.toarray() if size <= _LARGEST_DENSE or 4 * total.nnz > size * size else total.tocsc()
+
+
+def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
+    """Goes as far as the next stop or the turn of a switch, after which the explicit pair has another try."""
+    tables, run, kernel = equations.tables, equations.run, equations.kernel
+    is_sparse = sparse.issparse(equations.jacobian(run.time, run.state))
+
+    def jacobian(time: float, state: Floats) -> sparse.csc_array | Floats:
+        matrix = equations.jacobian(time, state)
+        return sparse.csc_array(matrix) if is_sparse else matrix.toarray() if sparse.issparse(matrix) else matrix
+
+    # SciPy bounds the root mean square of the errors, and the kernel the largest.
+    tighter = np.sqrt(tables.size)
+    tolerances = {"rtol": max(run.rtol / tighter, _FINEST), "atol": run.atol / tighter}
+    explicit_step, run.status = run.step, Halt.GOING
+    growth, slope = 10.0, None
+    with np.errstate(all="ignore"):
+        solver = Radau(equations.derivative, run.time, run.state.copy(), run.stop, jac=jacobian, **tolerances)
+        while run.status == Halt.GOING and not run.unsettled and wanted():
+            run.step = min(growth * run.step, _to_next_output(run))
+            kernel.propose(tables, run)
+            solver.max_step = run.reach - run.time
+            if not _take_step(solver):
+                run.status, run.culprit = Halt.NO_STEP, int(np.argmax(abs(solver.f) / (abs(solver.y) + run.atol)))
+                return
+            run.step, run.reach, run.trial[:] = solver.t - run.time, solver.t, solver.y
+            rises = solver.dense_output()(run.time + _SHARES * run.step) - run.state[:, None]
+            run.dense[:] = (rises @ _TO_COEFFICIENTS).ravel()
+            run.dense[::TERMS] = run.state
+            if len(tables.watched):
+                growth, slope = _growth(run, slope)
+            equations.derivative(solver.t, solver.y)
+            kernel.conclude(tables, run)
+    run.step = explicit_step
+
+
+def _to_next_output(run: Solve) -> float:
+    """Radau controls the error at the ends of its steps alone. Between them a fast component can be far off."""
+    row = np.searchsorted(run.times, run.time + 1e-12 * abs(run.time), side="right")
+    return run.times[row] - run.time if row < len(run.times) else np.inf
+
+
+def _growth(run: Solve, slope_before: Floats | None) -> tuple[float, Floats]:
+    """Keeps the interpolant, in which switches are sought, accurate, going by its kink between two steps.
+
+    Gives the factor for the next step's length, and the slope at this one's end.
+    """
+    terms = run.dense.reshape(-1, TERMS)
+    kink = 0.0 if slope_before is None else abs(terms[:, 1] - run.step * slope_before)
+    error = np.max(kink / (100 * (run.atol + run.rtol * abs(run.trial))))
+    return float(np.clip(error**-0.25, 0.5, 4.0)), terms @ np.arange(TERMS) / run.step
+
+
+def _take_step(solver: Radau) -> bool:
+    try:
+        solver.step()
+    except (ValueError, RuntimeError):
+        # A matrix that has overflowed, or is singular.
+        return False
+    return solver.status != "failed"

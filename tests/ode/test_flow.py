@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+
+import epidsl
+
+
+def solve(text, **options):
+    return epidsl.parse("time 0..10\n" + text.replace("; ", "\n")).run(method="ode", **options)
+
+
+CLOSED_FORMS = [
+    ("compartment X = 2.5; X -> 0 @ 0.3", lambda t: 2.5 * np.exp(-0.3 * t)),
+    ("compartment X = 4; 2 X -> 0 @ 0.1", lambda t: 4 / (1 + 0.4 * t)),
+    ("compartment X = 1, A, B; X -> 0 @ A / B; A -> B @ 1", lambda t: 1 + 0 * t),
+    ("compartment X; 0 -> X @ schedule(0: 1, 2.5: 3)", lambda t: t + 2 * np.maximum(t - 2.5, 0)),
+    ("compartment X; 0 -> X @ interpolate(0: 0, 10: 10)", lambda t: t * t / 2),
+    ("compartment X; 0 -> X @ if(mod(t, 1) < 1e-4, 1e4, 0)", lambda t: t),
+    ("compartment X; 0 -> X @ 1 + 1e4 * exp(-((t - 5.5) / 1e-4)^2)", lambda t: t + math.sqrt(math.pi) * (t > 5.5)),
+    ("compartment X = 4; X => 0 @ if(X > 0, sqrt(X), 0)", lambda t: np.maximum(2 - t / 2, 0) ** 2),
+    ("compartment X; every 2 from 1 until 7: add Poisson(0.5) to X", lambda t: np.minimum((t + 1) // 2, 4) / 2),
+    ("compartment X; every Exponential(mean=2) from 1 until 7: add 3 to X", lambda t: 1.5 * np.clip(t - 1, 0, 6)),
+    ("compartment X, A = 3; at 4: move 10 from A to X", lambda t: 3.0 * (t >= 4)),
+    ("compartment X; 0 -> X @ 1; on X > 2.37: set X = 0", lambda t: t % 2.37),
+    ("compartment X, A; 0 -> A @ 1; on A == 4.5: add 1 to X", lambda t: 1.0 * (t > 4.5)),
+    ("compartment X; on abs(t - 4.5) < 1e-7: add 1 to X", lambda t: 1.0 * (t > 4.5)),
+    ("compartment A = 1; go: A -> 0 @ 1; observe X = count(go)", lambda t: 1 - np.exp(-t)),
+]
+
+
+@pytest.mark.parametrize(("text", "expected"), CLOSED_FORMS)
+def test_closed_forms(text, expected):
+    result = solve(text)
+    np.testing.assert_allclose(result["X"][0], expected(result.t), rtol=1e-6, atol=1e-7)
+    assert result.events[0] == 0
+
+
+def test_svir_card():
+    result = epidsl.load("svir").run(method="ode", times=[1, 3])
+    card = [[12825975.5, 11637130.4], [22189470.3, 12548242.6], [18092.021, 13297.764], [73.528, 111.908]]
+    np.testing.assert_allclose([result[name][0] for name in "SVIR"], card, rtol=1e-7, atol=5e-4)
+
+
+def test_a_stiff_problem_with_a_switch():
+    result = solve("compartment X = 3; 0 => X @ 1e9 * (2 + cos(t) + if(t >= 4.5, 1, 0) - X) - sin(t)")
+    np.testing.assert_allclose(result["X"][0], 2 + np.cos(result.t) + (result.t > 4.5), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ("compartment X; 0 -> X @ if(X < 5, 10, 0); X -> 0 @ 1", "E0920"),
+        ("compartment X = 2; 2 X -> 3 X @ 1", "E0921"),
+        ("compartment X = 2; X -> 0 @ 3 - t", "E0901"),
+        ("compartment X = 2; X -> 0 @ sqrt(3 - t)", "E0901"),
+    ],
+)
+def test_faults(text, code):
+    with pytest.raises(epidsl.RunError, match=code):
+        solve(text)
+
+
+def test_a_rate_as_written_may_overdraw():
+    with pytest.warns(RuntimeWarning, match="W0920"):
+        assert solve("compartment X = 5; X => 0 @ 1")["X"][0, -1] == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_jacobian_equals_finite_differences(seed):
+    from epidsl.codegen import flow, flow_source
+    from epidsl.simulate.ensemble import Watcher
+    from epidsl.simulate.ode import solver, stiff
+    from epidsl.simulate.worker import Job
+
+    generator = np.random.default_rng(seed)
+    rates = ["{} / N", "exp(-{})", "sqrt({})", "{}^1.5", "tanh({}) * t", "min({}, 1)", "abs(log({}))", "2^sin({})"]
+    rates += ["if(t > 1, {}, N)", "max(N / 3, {}) * interpolate(0: 1, 5: 2)", "log10(2 + cos({})) + tan(1 / N)"]
+    lines = ["time 0..1", "compartment A, B, C, D", "let N = A + B + C + D"]
+    for rate in rates:
+        a, b, c, d = generator.permutation(list("ABCD"))
+        lines.append(f"{generator.choice([a, f'2 {a}', f'{a} + {b}'])} -> {c} @ {rate.format(d)}")
+    network = epidsl.parse("\n".join(lines))._network(None, None)
+    plan, job = flow.plan(network), Job(network, np.ones(1), [], 0, 1, Watcher())
+    solver.link(plan.tables, job.watcher)
+    equations = stiff.Equations(
+        plan.tables, solver.OdeWorker(job, plan).run, solver.load(flow_source.LOOP, job.watcher)
+    )
+    state = generator.uniform(0.5, 2, 4)
+    steps = [equations.derivative(0.5, state + it) - equations.derivative(0.5, state - it) for it in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(equations.jacobian(0.5, state), np.transpose(steps) / 2e-6, rtol=1e-6, atol=1e-7)
+
+
+def test_a_stiff_problem_finds_its_conditions():
+    result = solve("compartment X = 3; var at_time; 0 => X @ 1e9 * (2 + cos(t) - X); on X < 1.5: set at_time = t")
+    assert result["at_time"][0, 5] == pytest.approx(2 * math.pi / 3, rel=1e-5)

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import epidsl
+
+
+def solve(text, **options):
+    return epidsl.parse("time 0..10\n" + text.replace("; ", "\n")).run(method="ode", **options)
+
+
+def stay(law):
+    return f"compartment X = 1; X|T -> 0 @ T + {law}"
+
+
+CLOSED_FORMS = [
+    (stay("3"), lambda t: 1.0 * (t < 3)),
+    (stay("Gamma(shape=0.5, mean=2)"), stats.gamma(0.5, scale=4).sf),
+    (stay("max(0, Normal(1, 2))"), stats.norm(1, 2).sf),
+    (stay("Poisson(3)"), stats.poisson(3).sf),
+    (stay("Gamma(shape=2, rate=1) + Exponential(rate=1)"), stats.gamma(3).sf),
+    (stay("9 * Uniform(0, 1)^2"), lambda t: np.maximum(1 - np.sqrt(t / 9), 0)),
+    (stay("Exponential(rate=1); X|T -> 0 @ T + Uniform(0, 10)"), lambda t: np.exp(-t) * (1 - t / 10)),
+    (
+        stay("6; at 2: remove 0.25 from X; X -> 0 @ 0.1"),
+        lambda t: (t < 6) * np.exp(-t / 10) * (1 - (t >= 2) * np.exp(0.2) / 4),
+    ),
+    ("compartment X; init X = 1 aged Uniform(0, 4); X|T -> 0 @ T + 4", lambda t: np.maximum(1 - t / 4, 0)),
+    ("compartment X; init X = 1 aged Uniform(0, 4); X|T -> 0 @ T + Exponential(rate=1)", lambda t: np.exp(-t)),
+    ("compartment X; 0 -> X @ 1; X|T -> 0 @ T + 2.3; X -> 0 @ 1", lambda t: 1 - np.exp(-np.minimum(t, 2.3))),
+    ("compartment X = 1; X|T -> 2 X @ T + Exponential(rate=0.3)", lambda t: np.exp(0.3 * t)),
+    ("compartment A = 1, X; 0 -> A @ 1; A|T -> X @ T + 0", lambda t: 1 + t),
+    ("compartment A = 1, X, B; A|T -> X @ T + 2; A|T -> B @ T + 2", lambda t: 1.0 * (t >= 2)),
+    ("compartment X; 0 -> X @ 1; X|T -> 0 @ T + 1 + T", lambda t: t - np.maximum(t - 1, 0) / 2),
+    ("compartment X; 0 -> X @ 1; X|T -> 0 @ 3 * ceil(T / 3)", lambda t: t % 3),
+    ("compartment X; var d = 2; at 4: set d = 1; 0 -> X @ 1; X|T -> 0 @ T + d", lambda t: np.minimum(t, 2) - (t >= 6)),
+]
+
+
+@pytest.mark.parametrize(("text", "expected"), CLOSED_FORMS)
+def test_closed_forms(text, expected):
+    result = solve(text)
+    np.testing.assert_allclose(result["X"][0], expected(result.t), atol=1e-4 * expected(result.t).max(), rtol=0)
+
+
+def test_immigration_card():
+    model, times = epidsl.load("immigration"), np.array([0.5, 2.5, 4.5, 8.5, 12.5, 20, 30, 50])
+    card = [37760.88, 75709.40, 89783.02, 91037.42, 85184.75, 86677.75, 86610.38, 86602.89]
+    np.testing.assert_allclose(model.run("ode", times=times, scenario="feedback")["X"][0], card, rtol=1e-5)
+    early = np.minimum(times, 10)
+    constant = model.run("ode", times=times, scenario="constant", rtol=1e-8)["X"][0]
+    np.testing.assert_allclose(constant, 17320 * (early - early**2 / 20), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "means"),
+    [("exp3", [322700, 103800, 804300]), ("exp4", [129500, 410400, 706300]), ("exp5", [774, 975200, 287100])],
+)
+def test_covid_card(scenario, means):
+    result = epidsl.load("covid").run("ode", times=[600], scenario=scenario)
+    np.testing.assert_allclose(result["S"][0, 0], means, rtol=0.005)
+
+
+@pytest.mark.parametrize(("scenario", "card"), [("exp1", [7.27, 12.39, 31.16]), ("exp2", [7.85, 12.52, 33.6])])
+def test_serology_card(scenario, card):
+    result = epidsl.load("covid_serology").run("ode", times=[185, 269, 351], scenario=scenario)
+    np.testing.assert_allclose(result["Sp"][0], card, rtol=0.003)
+
+
+def test_exact_means_approach_the_limit():
+    """The two gaps are expected in a ratio of over 30, so a false alarm has a chance far below 1e-6."""
+    model = epidsl.parse(
+        "time 0..30\nparam N = 100\ncompartment S = 0.98 * N, I = 0.02 * N\n"
+        "S + I -> 2 I @ 0.6 / N\nI|T -> 0 @ T + Gamma(shape=3, mean=4)"
+    )
+    limit = model.run("ode")["S"][0] / 100
+    small, large = (
+        abs(model.run(runs=50, seed=1, params={"N": size})["S"].mean(axis=0) / size - limit).max()
+        for size in (100, 50_000)
+    )
+    assert large < min(small / 3, 0.01)
