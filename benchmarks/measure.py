@@ -38,7 +38,10 @@ def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (head, ["---"] * len(head), *rows))
 
 
-def report(rows: Iterable[Row]) -> None:
+def rows_table(rows: Iterable[Row]) -> str:
     cells = [(row.what, row.measured, row.target, "yes" if row.met else "**no**") for row in rows]
-    print(f"{processor()}, Python {platform.python_version()}\n")
-    print(markdown(("What", "Measured", "Target", "Met"), cells))
+    return markdown(("What", "Measured", "Target", "Met"), cells)
+
+
+def report(rows: Iterable[Row]) -> None:
+    print(f"{processor()}, Python {platform.python_version()}\n\n{rows_table(rows)}")

@@ -1,6 +1,10 @@
 """The models that the benchmarks run, as plain networks that any peer can be given."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,15 @@ class Workload:
     reactions: tuple[Reaction, ...]
     until: float
     steps: int
+
+    @property
+    def watched(self) -> list[str]:
+        """The recovered, or the oscillator's repressor."""
+        return [name for name in self.initial if name.partition("_")[0] == "R"]
+
+    def statistic(self, path: Mapping[str, ArrayLike]) -> float:
+        """One number for a run, on whose mean all simulators must agree."""
+        return float(sum(np.mean(path[name]) for name in self.watched))
 
     @property
     def text(self) -> str:

@@ -41,7 +41,7 @@ def test_each_method_gives_the_local_result(method, pair):
     model = NOISY if method == "sde" else SIR
     if method not in methods.applicable(model._spec):
         pytest.skip("the method does not apply")
-    assert_same(model.run(method, runs=37, seed=5, cluster=pair.client), model.run(method, runs=37, seed=5))
+    assert_same(model.run(method, runs=37, seed=5), model.run(method, runs=37, seed=5, cluster=pair.client))
 
 
 def test_workers_read_no_file(pair, here):
@@ -56,7 +56,7 @@ def test_workers_read_no_file(pair, here):
     """)
     Path("sizes.csv").unlink()
     options = {"runs": 9, "seed": 2, "params": {"rate": 'table("other.csv")'}}
-    assert_same(model.run(cluster=pair.address, **options), model.run(**options))
+    assert_same(model.run(**options), model.run(cluster=pair.address, **options))
 
 
 @pytest.mark.parametrize("name", [*_bundled.models(), None])

@@ -1,5 +1,6 @@
 """From what the user calls a cluster to a client whose workers can do the work."""
 
+import asyncio
 import logging
 import re
 import sys
@@ -10,13 +11,15 @@ from contextlib import contextmanager
 from pkgutil import resolve_name
 from typing import Any
 
-from distributed import Client
+from distributed import Client, Security
+from distributed.comm import connect
 from distributed.versions import VersionMismatchWarning
 
 from epidsl._version import __version__
 from epidsl.diagnostics.errors import UsageError
 from epidsl.simulate.cluster.faults import lost_scheduler, other_version, unusable
 from epidsl.simulate.cluster.local import local_cluster
+from epidsl.simulate.ensemble import in_background
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_FIRST_WORKER = 5
@@ -57,10 +60,17 @@ def _reach(address: str) -> Client:
     if not _ADDRESS.fullmatch(address):
         raise unusable(f"{address!r} is not the address of a Dask scheduler", fix)
     try:
+        in_background(lambda: asyncio.run(_greet(address.rstrip("/"))))
         with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
             return Client(address.rstrip("/"), timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except Exception as fault:
         raise unusable(f"no Dask scheduler answers at {address}", f"check that it is running, and {fix}") from fault
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port that accepts the call and then says nothing."""
+    async with asyncio.timeout(_SECONDS_TO_CONNECT):
+        await (await connect(address, **Security().get_connection_args("client"))).close()
 
 
 def _checked(client: Client) -> Client:
@@ -74,7 +84,8 @@ def _checked(client: Client) -> Client:
 
 
 def _check_python(client: Client) -> None:
-    ours, versions = "{}.{}".format(*sys.version_info), client.get_versions()
+    ours = "{}.{}".format(*sys.version_info)
+    versions: Any = client.get_versions()
     for who, found in _named(versions["workers"], versions["scheduler"]).items():
         if not (theirs := found["packages"]["python"]).startswith(f"{ours}."):
             raise other_version(who, "Python", theirs, ours)
