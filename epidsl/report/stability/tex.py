@@ -20,9 +20,12 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 \newcommand{\fit}[2][0.9]{\sbox0{#2}\ifdim\wd0>#1\linewidth\resizebox{#1\linewidth}{!}{\usebox0}\else\usebox0\fi}
 \newcommand{\term}[1]{\fit{$\displaystyle #1$}\hspace{0pt}}
 \newenvironment{formula}{\par\raggedright\leftskip=3em\lineskip=5pt\lineskiplimit=5pt\noindent\hspace*{-1.5em}}{\par}"""
-_CYRILLIC = r"""\IfFileExists{t2aenc.def}
-  {\usepackage[T2A,T1]{fontenc}\newcommand{\cyrillicletter}[2]{{\fontencoding{T2A}\fontfamily{cmr}\selectfont #1}}}
-  {\newcommand{\cyrillicletter}[2]{#2}}"""
+_CYRILLIC = r"""\IfFileExists{t2aenc.def}{\usepackage[T2A,T1]{fontenc}}{}
+\ifcsname T@T2A\endcsname
+  \newcommand{\cyrillicletter}[2]{{\fontencoding{T2A}\fontfamily{cmr}\selectfont #1}}
+\else
+  \newcommand{\cyrillicletter}[2]{#2}
+\fi"""
 _LETTER_NAMES = "a b v g d e yo zh z i ishrt k l m n o p r s t u f h c ch sh shch hrdsn ery sftsn erev yu ya"
 _CYRILLIC_NAMES = {
     **dict(zip("абвгдеёжзийклмнопрстуфхцчшщъыьэюя", _LETTER_NAMES.split(), strict=True)),
