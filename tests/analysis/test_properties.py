@@ -20,6 +20,9 @@ def random_model(generator):
         arrows.append("E -> I @ onset")
         extras[-1] = "S -> E @ early * E"
     arrows += [*generator.choice(extras, 2, replace=False), *(f"{it} -> 0 @ mu" for it in names)]
+    if f"R -> {first} @ relapse" in arrows:
+        # Those who can relapse still carry the infection, so they cannot be the vaccinated as well.
+        stages, arrows = [*stages, "R"], [it for it in arrows if "jab" not in it]
     params = {word for arrow in arrows for word in arrow.partition("@")[2].split() if word.islower()}
     values = ", ".join(f"{it} = {10 ** generator.uniform(-1, 0.5):.3f}" for it in sorted(params))
     return "\n".join([f"param {values}", f"compartment {', '.join(f'{it} = 1' for it in names)}", *arrows]), stages
