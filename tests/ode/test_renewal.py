@@ -61,10 +61,49 @@ def test_covid_card(scenario, means):
     np.testing.assert_allclose(result["S"][0, 0], means, rtol=0.005)
 
 
-@pytest.mark.parametrize(("scenario", "card"), [("exp1", [7.27, 12.39, 31.16]), ("exp2", [7.85, 12.52, 33.6])])
-def test_serology_card(scenario, card):
+def serology_by_cohorts(per_day, omega_u, seasons):
+    """The model in steps of a fixed length, with an error of the first order."""
+    mu, steps, dt = 1.04e-4 - 108.4 / 1625000, 351 * per_day, 1 / per_day
+    # Rows are L, I1, I2, I3, V and U. Columns are the origin, or for U the index.
+    stays = np.array([6, 3, 2, 6, 18, omega_u])
+    hazard = np.array([[mu] * 4] * 3 + [[mu + 0.42] * 4, [0.05, 0.05, 0.04, 0.04], [mu] * 4])
+    keep, survive = np.exp(-hazard * dt), np.exp(-hazard * stays[:, None])
+    uniform = np.exp(-mu * dt * np.arange(6 * per_day, 0, -1)) / (6 * per_day)
+    entered, held = np.zeros((steps + 181 * per_day, 6, 4)), np.zeros((6, 4))
+    susceptible, found, rows = np.array([0, 1625000.0, 0, 0]), [], np.arange(6)
+    contacts = np.array([[1, 1, 1], *seasons]) * [3.51e-7, 7.36e-7, 0.92e-7]
+    for step in range(steps):
+        day, now = step // per_day, step + 180 * per_day
+        left, new = entered[now - stays * per_day, rows] * survive, entered[now]
+        left[0, 0] = entered[now - 6 * per_day : now, 0, 0] @ uniform
+        force = contacts[(day >= 90) + (day >= 150) + (day >= 280)] @ held[1:4].sum(axis=1)
+        infected = susceptible * force * dt
+        new[0] = infected
+        new[0, 0] = 3 * dt * (day >= 31) + 25 * (step + 1 == 240 * per_day)
+        new[1], new[2], new[3] = 0.4 * left[0], 0.6 * left[0], 0.05 * left[1] + 0.8 * left[2]
+        new[4] = held[3] * (1 - keep[3]) * 0.42 / (0.42 + mu)
+        mild = 0.95 * left[1] + 0.2 * left[2]
+        new[5, 2:] = mild[:3].sum(), mild[3] + left[3:5].sum()
+        susceptible = susceptible * (1 - mu * dt) - infected + left[5]
+        held = held * keep + new - left
+        if (step + 1) * dt in (185, 269, 351):
+            positive = held[5, 2] + held[1:3, :3].sum()
+            found.append(100 * positive / (positive + susceptible[:3].sum() + held[0, :3].sum()))
+    return np.array(found)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "omega_u", "seasons"),
+    [
+        ("exp1", 180, [[0.45, 0.45, 0.33], [0.535, 0.535, 0.35], [0.86, 0.86, 0.74]]),
+        ("exp2", 120, [[0.45, 0.45, 0.37], [0.565, 0.565, 0.47], [0.84, 0.84, 0.74]]),
+    ],
+)
+def test_serology_equals_a_plain_scheme(scenario, omega_u, seasons):
+    coarse, middle, fine = (serology_by_cohorts(per_day, omega_u, seasons) for per_day in (8, 16, 32))
     result = epidsl.load("covid_serology").run("ode", times=[185, 269, 351], scenario=scenario)
-    np.testing.assert_allclose(result["Sp"][0], card, rtol=0.003)
+    print(coarse, middle, fine, (8 * fine - 6 * middle + coarse) / 3, result["Sp"][0])
+    np.testing.assert_allclose(result["Sp"][0], (8 * fine - 6 * middle + coarse) / 3, rtol=1e-4)
 
 
 def test_exact_means_approach_the_limit():

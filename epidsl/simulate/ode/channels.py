@@ -139,7 +139,9 @@ class Channels:
         for spread in epoch.law.spreads:
             cells, fields = self._tabulated(spread)
             rows.append(self._add(at.SPREAD, owner, spread.exit, math.inf, window | fields))
-            for age, width in cells.crests():
+            # A pulse of arrivals shows in the departures as it passes a crest or a jump of the density.
+            jumps = [(age, 0.0) for age in cells.jumps(max(self._tolerance, spread.error)) if age in spread.corners]
+            for age, width in (*cells.crests(), *jumps):
                 fields = window | {at.WEIGHT: 1.0, at.LEAVE: time + age, at.SLOPE: 1.0, at.HAZARD: width}
                 rows.append(self._add(at.CREST, owner, spread.exit, math.inf, fields))
 

@@ -25,7 +25,7 @@ from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
 
 # The error of the whole solution by default, as a share of each column's peak; and that of one step, as a share of it.
-_RTOL, _PER_STEP, _FINEST_STEP = 1e-4, 1e-3, 1e-12
+_RTOL, _PER_STEP, _FINEST_STEP = 1e-4, 1e-4, 1e-12
 _STEPS_PER_CALL = 200
 _MOST_ROUNDS_OF_CLOCKS = 10_000
 # The epochs in a run, at least, where a stay reads a var that flows.
@@ -86,7 +86,7 @@ class RenewalWorker(FlowWorker):
         self._kernel.set_out(tables, run, channels.past)
         later = run.stages[channels.past.arrivals]
         for owner in np.flatnonzero(abs(later - earlier) > 10 * run.rtol * (abs(later) + abs(earlier)) + run.atol):
-            channels.follow_jump(owner, run.time)
+            channels.follow_jump(int(owner), run.time)
         run.stop = min(run.stop, channels.next_stop(run.time))
 
     def _inputs(self, owner: int) -> list[float]:

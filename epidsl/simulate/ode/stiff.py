@@ -56,7 +56,7 @@ def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
 
     def jacobian(time: float, state: Floats) -> sparse.csc_array | Floats:
         matrix = equations.jacobian(time, state)
-        return sparse.csc_array(matrix) if is_sparse else matrix.toarray() if sparse.issparse(matrix) else matrix
+        return sparse.csc_array(matrix) if is_sparse else sparse.csc_array(matrix).toarray()
 
     # SciPy bounds the root mean square of the errors, and the kernel the largest.
     tighter = np.sqrt(tables.size)

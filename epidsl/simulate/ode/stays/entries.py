@@ -16,7 +16,7 @@ from epidsl.simulate.ode.stays.law import Atom, InvalidStay, Law
 _PROBES = np.linspace(0, 1, 17)
 _POINTS, _POINTS_FOR_EACH_EPOCH = 1 << 20, 1 << 16
 # How far, as a share of it, a stay may stray from what its epoch takes it to be, for each unit of tolerance.
-_STRAYING, _LEAST_STRAYING = 100.0, 1e-8
+_STRAYING, _LEAST_STRAYING = 1000.0, 1e-8
 _FROZEN_STRAYING = 1e-4
 
 
@@ -151,7 +151,7 @@ class Stays:
         from epidsl.simulate.ode.stays import draws
 
         times, levels = self._probes(start, end), np.array([[0.1], [0.5], [0.9]])
-        arguments = []
+        arguments: list[Floats] = []
 
         def draw(place: int, operands: list[Any]) -> Any:
             node = self._network.nodes[place]

@@ -44,7 +44,7 @@ class Law:
 
     def lasting(self, ages: Floats) -> Floats:
         """The chance of a stay that long or longer."""
-        parts = [*(it.chance * (it.stay >= ages) for it in self.atoms), *(it.tail(ages) for it in self.spreads)]
+        parts: list = [*(it.chance * (it.stay >= ages) for it in self.atoms), *(it.tail(ages) for it in self.spreads)]
         return sum(parts, np.zeros_like(ages))
 
     @property

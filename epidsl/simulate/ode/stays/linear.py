@@ -121,7 +121,7 @@ def linear_law(network: net.Network, roots: Sequence[int], known: Mapping[int, A
 def _alone(exit: int, line: Any, laws: Mapping[int, tuple]) -> _Alone:
     if not isinstance(line, _Line):
         return _atoms(exit, np.array([float(line)]), np.ones(1))
-    terms = [(factor, *laws[place]) for place, factor in line.factors.items()]
+    terms: list[tuple] = [(factor, *laws[place]) for place, factor in line.factors.items()]
     factor, form, arguments, copies = terms[0]
     single = len(terms) == 1 and copies == 1
     if single and (listed := draws.enumerated(form, arguments)):

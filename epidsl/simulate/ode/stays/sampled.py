@@ -34,7 +34,8 @@ def cases(network: net.Network, roots: Sequence[int], known: Mapping[int, Any]) 
         assert isinstance(node, net.Draw)
         if (listed := draws.enumerated(node.form, arguments)) is None:
             raise NotListable
-        values, chances = np.zeros(1), np.ones(1)
+        values: Any = np.zeros(1)
+        chances: Any = np.ones(1)
         for _ in range(int(copies)):
             values, which = np.unique(np.add.outer(values, listed[0]).round(12), return_inverse=True)
             chances = np.bincount(which.ravel(), np.outer(chances, listed[1]).ravel())
@@ -82,7 +83,7 @@ def _spread(exit: int, ages: Floats, masses: Floats, error: float) -> Spread:
     """Each point's chance is smeared half way to its neighbours."""
     edges = np.concatenate([[ages[0] * (1 - 1e-8)], (ages[1:] + ages[:-1]) / 2, [ages[-1] * (1 + 1e-8) + 1e-12]])
     tails = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
-    return Spread(exit, partial(np.interp, xp=edges, fp=tails), (edges[0], edges[-1]), error)
+    return Spread(exit, lambda x: np.interp(x, edges, tails), (edges[0], edges[-1]), error)
 
 
 def _sample(network: net.Network, roots: Sequence[int], known: Mapping[int, Any], points: int) -> Floats:
