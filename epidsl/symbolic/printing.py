@@ -56,8 +56,11 @@ def is_decimal(number: Expr) -> bool:
     return 10**20 % number.q == 0 or max(abs(number.p), number.q) > _LARGEST_PLAIN_FRACTION
 
 
-class Decimals:
-    """For any sympy printer: fractions that came from decimals are printed as decimals again."""
+class Readable:
+    """For any sympy printer: fractions that came from decimals are printed as decimals again, and gains come first."""
+
+    def _as_ordered_terms(self, expr: Expr, order: str | None = None) -> list[Expr]:
+        return sorted(expr.as_ordered_terms(), key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
 
     def _print(self, expr: Any, **settings: Any) -> Any:
         if isinstance(expr, sympy.Rational) and is_decimal(expr):
@@ -67,7 +70,7 @@ class Decimals:
         return super()._print(expr, **settings)  # type: ignore[misc]
 
 
-class _EpiPrinter(Decimals, StrPrinter):
+class _EpiPrinter(Readable, StrPrinter):
     power = "^"
     module = ""
 

@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
 from epidsl.diagnostics.records import printable
-from epidsl.symbolic.printing import Decimals, decimal_text
+from epidsl.symbolic.printing import Readable, decimal_text
 
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi"
 GREEK = {
@@ -81,7 +81,7 @@ def _word(word: str) -> str:
     return word if re.fullmatch("[A-Za-z]|[0-9]+", word) else rf"\text{{{escaped(word)}}}"
 
 
-class _Printer(Decimals, LatexPrinter):
+class _Printer(Readable, LatexPrinter):
     def __init__(self) -> None:
         super().__init__({"mul_symbol": r"\,", "mat_str": "pmatrix", "mat_delim": "", "ln_notation": True})
 

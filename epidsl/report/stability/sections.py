@@ -152,7 +152,10 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, timed: bool) -> I
         yield _matrix("J", equilibrium.jacobian)
     if equilibrium.factors:
         yield Paragraph(f"The characteristic {'function' if timed else 'polynomial'} is the product of these factors:")
-    for place, factor in enumerate(equilibrium.factors[:_MOST_ROWS], 1):
+    factors = sorted(equilibrium.factors, key=lambda it: len(it.hurwitz))
+    if len(factors) > _MOST_ROWS:
+        yield Paragraph(f"(Only the last {_MOST_ROWS} of {len(factors)} are printed.)")
+    for place, factor in enumerate(factors[-_MOST_ROWS:], 1):
         yield from _factor(factor, Symbol(f"P_{place}"), variable, timed)
     criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
     if criteria and sympy.false not in criteria:
@@ -189,6 +192,10 @@ def _rounded(value: float) -> Basic:
     return sympy.Float(float(number(value)))
 
 
+def _with_short_floats(expr: Basic) -> Basic:
+    return expr.xreplace({it: _rounded(float(it)) for it in expr.atoms(sympy.Float)})
+
+
 def _equality(name: Basic, quantity: Quantity) -> Block:
     formula, value = quantity.formula, quantity.value
     if formula is None and value is None:
@@ -207,7 +214,7 @@ def _fits(expr: Basic) -> bool:
 
 def _readable(formula: Formula) -> Block:
     if all(map(_fits, formula.sides)):
-        return formula
+        return Formula([_with_short_floats(side) for side in formula.sides], formula.variable)
     name = as_epi(formula.sides[0])
     return Paragraph(f"({name if len(name) < 30 else 'This formula'} is too long to print.)")
 
@@ -235,7 +242,7 @@ def _table(head: Sequence[str], rows: Sequence[Sequence[Inline]]) -> Table:
 def _matrix(name: str, matrix: sympy.MatrixBase) -> Block:
     if max(matrix.shape) > _LARGEST_MATRIX:
         return Paragraph(f"({name} is {matrix.rows} by {matrix.cols}, too large to print.)")
-    matrix = matrix.xreplace({it: _rounded(float(it)) for it in matrix.atoms(sympy.Float)})
+    matrix = _with_short_floats(matrix)
     widths = [max(len(as_epi(entry)) for entry in matrix.col(column)) for column in range(matrix.cols)]
     if sum(widths) > _WIDEST_MATRIX:
         return Paragraph(f"(The entries of {name} are too long to print.)")

@@ -8,6 +8,7 @@ from epidsl.report.equations import document as doc
 from epidsl.report.equations.latex import GREEK_COMMANDS, as_latex, escaped, latex_pieces
 from epidsl.report.stability.charts import chart_pgfplots
 
+_MOST_ROWS_ON_ONE_PAGE = 12
 _PREAMBLE = r"""\documentclass[11pt]{article}
 \usepackage[margin=2.2cm]{geometry}
 \usepackage{amsmath,amssymb,graphicx,longtable,tikz}
@@ -29,7 +30,14 @@ _CYRILLIC = r"""\IfFileExists{t2aenc.def}{\usepackage[T2A,T1]{fontenc}}{}
 _LETTER_NAMES = "a b v g d e yo zh z i ishrt k l m n o p r s t u f h c ch sh shch hrdsn ery sftsn erev yu ya"
 _CYRILLIC_NAMES = {
     **dict(zip("абвгдеёжзийклмнопрстуфхцчшщъыьэюя", _LETTER_NAMES.split(), strict=True)),
-    "і": "ii", "ї": "yi", "є": "ie", "ґ": "gup", "ў": "ushrt", "ј": "je", "љ": "lje", "њ": "nje",
+    "і": "ii",
+    "ї": "yi",
+    "є": "ie",
+    "ґ": "gup",
+    "ў": "ushrt",
+    "ј": "je",
+    "љ": "lje",
+    "њ": "nje",
 }
 _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u030c": "v", "\u0327": "c"}
 _SIGNS = {"−": "-", "–": "--", "—": "---", "’": "'", "…": r"\dots{}", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}"}
@@ -65,7 +73,7 @@ def _stand_in(letter: str) -> str:
 def _block(block: doc.Block) -> str:
     match block:
         case doc.Heading(level=1):
-            return rf"{{\LARGE\bfseries {escaped(block.text)}\par}}"
+            return rf"{{\raggedright\LARGE\bfseries {escaped(block.text)}\par}}"
         case doc.Heading():
             return rf"\{'sub' * (block.level - 2)}section*{{{escaped(block.text)}}}"
         case doc.Paragraph():
@@ -95,4 +103,7 @@ def _table(block: doc.Table) -> str:
 
     head, *rows = (" & ".join(map(cell, row)) + r" \\ \noalign{\smallskip}" for row in (block.head, *block.rows))
     lines = [r"\hline\noalign{\smallskip}", head, r"\hline\noalign{\smallskip}", *rows, r"\hline"]
-    return _environment("longtable", lines, f"{{{'l' * len(block.head)}}}")
+    columns = f"{{{'l' * len(block.head)}}}"
+    if len(rows) > _MOST_ROWS_ON_ONE_PAGE:
+        return _environment("longtable", lines, columns)
+    return _environment("center", [_environment("tabular", lines, columns)])
