@@ -17,7 +17,7 @@ from epidsl.simulate.worker import Job, Prepared
 from epidsl.syntax.spelling import number_text
 
 _EPSILON = 0.03
-_FEWEST_BINS, _MOST_BINS = 32, 512
+_FEWEST_BINS, _MOST_BINS = 64, 512
 
 
 def kernel_source(network: Network) -> str:
@@ -31,7 +31,7 @@ def prepare(job: Job) -> Prepared:
     job = replace(job, network=with_whole_counts(job.network))
     plan = tau.plan(job.network, epsilon, job.dt or math.inf)
     tables = plan.tables
-    stays = StayTables(job.network, tables, math.inf, int(np.clip(1 / epsilon, _FEWEST_BINS, _MOST_BINS)))
+    stays = StayTables(job.network, tables, math.inf, int(np.clip(4 / epsilon, _FEWEST_BINS, _MOST_BINS)))
     shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(tau.LOOP, job.watcher.compiling)
     tables.value_function, tables.bound_function = shapes.value.address, shapes.bound.address
 

@@ -172,7 +172,7 @@ def test_exits_past_one_name_their_lines_and_values():
     with pytest.raises(
         epidsl.RunError, match=r"(?s)t = 3.*up to 1.25.*0.5 for X -> A on line 3.*0.75 for X -> B on line 4"
     ):
-        run("compartment X = 1000, A, B\nX -> A @ 0.5\nX -> B @ t / 4", 5)
+        run("compartment X = 1000, A, B\nX -> A @ 0.5\nX -> B @ t * t / 12", 5)
 
 
 @pytest.mark.parametrize("times", [{"every": 0.5}, {"every": None, "times": [1.5]}])

@@ -17,7 +17,7 @@ from epidsl.runtime.linkage import call
 
 # Up to these numbers of entrants, a draw for each is quicker than a table: a lasting one, or one that is asked for.
 _FEW, _FEW_TO_ASK, _FEW_TO_ASK_EACH_TIME = 24, 400, 20_000
-_PARTS_OF_A_LEAP = 8
+_PARTS_OF_A_LEAP, _GRAINS_OF_A_STAY = 8, 32
 
 
 @kernel
@@ -89,7 +89,11 @@ def _enter_alike(net: BulkTables, run: BulkRun, state: int, number: float, begin
         entrants = binomial(net, run, number, 1.0 / (parts - part))
         number -= entrants
         exit, time = _leaving(net, run, state, begin + (part + 0.5) * width)
-        _spread(run, net.pool[state], exit, time, width if net.stay_is_length[exit] else 0.0, entrants)
+        grain = min(run.grain, (time - end) / _GRAINS_OF_A_STAY) if parts == 1 else 0.0
+        if 0.0 < 2.0 * width < grain:
+            _align(net, run, net.pool[state], exit, time, grain, entrants)
+        else:
+            _spread(run, net.pool[state], exit, time, width if net.stay_is_length[exit] else 0.0, entrants)
 
 
 @kernel

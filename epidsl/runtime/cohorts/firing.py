@@ -1,6 +1,9 @@
 """Fires an arrow many times at once."""
 
+import numpy as np
+
 from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
+from epidsl.runtime.block import Places
 from epidsl.runtime.cohorts import entries, pools
 from epidsl.runtime.cohorts.counts import binomial
 from epidsl.runtime.cohorts.records import BulkRun, BulkTables
@@ -24,11 +27,17 @@ def start(net: BulkTables, run: BulkRun) -> None:
 
 
 @hot
+def row(starts: Places, index: int) -> tuple[np.uint64, np.uint64]:
+    """The ends of a row of a flat table; unsigned, which spares each look-up the test for an index from the end."""
+    return np.uint64(starts[np.uint64(index)]), np.uint64(starts[np.uint64(index + 1)])
+
+
+@hot
 def branch(net: BulkTables, run: BulkRun, arrow: int, number: float, time: float) -> None:
     """Shares the firings out among the arrow's outcomes."""
-    first, last = net.outcome_start[arrow], net.outcome_start[arrow + 1] - 1
+    first, end = row(net.outcome_start, arrow)
     run.firings[first] = number
-    if last > first or net.branch_program[arrow] >= 0:
+    if end - first > 1 or net.branch_program[np.uint64(arrow)] >= 0:
         _share(net, run, arrow, number, time)
 
 
@@ -42,7 +51,7 @@ def _share(net: BulkTables, run: BulkRun, arrow: int, number: float, time: float
         for later in range(outcome + 1, end):
             others += max(run.values[net.probability[later]], 0.0)
         # The smaller share is the one drawn, as it has all its digits.
-        rarer = binomial(net, run, number, min(own, others) / (own + others)) if own + others > 0.0 else 0.0
+        rarer = binomial(net, run, number, min(own, others) / (own + others)) if min(own, others) > 0.0 else 0.0
         run.firings[outcome] = rarer if own < others else number - rarer
         number = number - rarer if own < others else rarer
 
@@ -50,15 +59,23 @@ def _share(net: BulkTables, run: BulkRun, arrow: int, number: float, time: float
 @hot
 def apply(net: BulkTables, run: BulkRun, arrow: int) -> None:
     """Changes the counts by the firings that `branch` gave. The cohorts follow in `take` and `admit`."""
-    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+    first, end = row(net.outcome_start, arrow)
+    for outcome in range(first, end):
         number = run.firings[outcome]
-        run.fired += int(min(number, _MOST_EVENTS - run.fired)) if not net.fractional else 0
-        for place in range(net.effect_start[outcome], net.effect_start[outcome + 1]):
+        if not net.fractional:
+            run.fired = min(run.fired + int(min(number, LARGEST_COUNT)), _MOST_EVENTS)
+        first_effect, end_effect = row(net.effect_start, outcome)
+        for place in range(first_effect, end_effect):
             node = net.effects[place]
             value = run.values[node] + number * net.deltas[place]
             if not value <= LARGEST_COUNT:
                 _overflow(net, run, arrow, node, value)
-            bands.put(net, run, node, max(value, 0.0))
+            if net.stepped:
+                run.values[node] = max(value, 0.0)
+            else:
+                bands.put(net, run, node, value)
+        if len(net.pooled) == 0:
+            continue
         for place in range(net.clocked_start[outcome], net.clocked_start[outcome + 1]):
             pool, arrivals = net.pool[net.clocked[place]], number * net.arrivals[place]
             run.entering[pool] += max(arrivals, 0.0)

@@ -108,7 +108,7 @@ def remove(net: BulkTables, run: BulkRun, pool: int, number: float) -> None:
             if size(run, cohort) > 0.0:
                 shrink(run, cohort, size(run, cohort) * min(number / present, 1.0))
         return
-    while number > 16 + run.used[pool]:
+    while number > 16 + run.used[pool] // 2:
         number -= _thin(net, run, pool, number)
     for _ in range(int(number)):
         mark = np.floor(uniform(run) * total(run, pool))

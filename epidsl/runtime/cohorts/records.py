@@ -1,5 +1,9 @@
 """What the bulk kernels add to the tables and the run of the general kernel."""
 
+from typing import Annotated, Any
+
+import numpy as np
+
 from epidsl.runtime.block import Counts, Flags, Floats, Places
 from epidsl.runtime.general.records import Run, Tables
 
@@ -13,7 +17,7 @@ ATOM = 4
 class BulkTables(Tables):
     stepped: int
     poisson_sums: Floats
-    poisson_guide: Places
+    poisson_guide: Annotated[Any, np.uint8]
 
     # Each compartment with timed arrows has a pool of cohorts.
     pooled: Places
@@ -38,6 +42,8 @@ class BulkRun(Run):
     free_count: Counts
     recent: Places
     chosen: Floats
+    # The longest span over which those who enter in the present leap may be spread, to keep the cohorts few.
+    grain: float
 
     # `ask` is the address of the Python function that writes `asked` atoms after those of the lasting tables.
     atoms: Floats

@@ -21,7 +21,8 @@ def advance(net: StepTables, run: StepRun) -> None:
         if not run.started:
             _start(net, run)
             continue
-        test_conditions(net, run)
+        if run.watched_count:
+            test_conditions(net, run)
         if run.status != Status.GOING or fire_next_event(net, run):
             continue
         if run.time == run.step:

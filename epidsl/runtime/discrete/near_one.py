@@ -13,7 +13,7 @@ from epidsl.runtime.jit import OPTIONS
 Pair = tuple[float, float]
 OPERATIONS = ("plus", "minus", "negative", "times", "over", "power", "exp", "log", "sqrt", "choose")
 OPERATIONS += ("minimum", "maximum")
-_NEAR = 1 / 64
+_NEAR, _SERIES_BELOW = 1 / 64, 1 / 2048
 _jitable = register_jitable(forceinline=True, **OPTIONS)
 
 
@@ -71,12 +71,18 @@ def over(a: Pair, b: Pair) -> Pair:
 
 @_jitable
 def exp(a: Pair) -> Pair:
-    return _above_one(math.expm1(a[0])) if abs(a[0]) < _NEAR else (scalars.exp(a[0]), 0.0)
+    x = a[0]
+    if abs(x) < _SERIES_BELOW:
+        return _above_one(x + x * x * (0.5 + x * (1 / 6) + x * x * (1 / 24 + x * (1 / 120))))
+    return _above_one(math.expm1(x)) if abs(x) < _NEAR else (scalars.exp(x), 0.0)
 
 
 @_jitable
 def log(a: Pair) -> Pair:
-    return (math.log1p(_excess(a)) if _is_near(a[0]) else scalars.log(a[0])), 0.0
+    x = _excess(a)
+    if abs(x) < _SERIES_BELOW:
+        return x - x * x * (0.5 - x * (1 / 3) + x * x * (0.25 - x * 0.2)), 0.0
+    return (math.log1p(x) if _is_near(a[0]) else scalars.log(a[0])), 0.0
 
 
 @_jitable

@@ -1,9 +1,11 @@
 """A phase: its actions, and then all its arrows at once."""
 
+import numpy as np
+
 from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.cohorts import firing
-from epidsl.runtime.cohorts.counts import binomial, poisson
+from epidsl.runtime.cohorts.counts import inline_binomial, poisson
 from epidsl.runtime.discrete.records import StepRun, StepTables
 from epidsl.runtime.general.bands import is_valid
 from epidsl.runtime.general.events import act
@@ -16,7 +18,9 @@ _ROUNDING = 5e-16
 
 @kernel
 def run_phase(net: StepTables, run: StepRun, phase: int) -> None:
-    act(net, run, net.phase_event[phase])
+    event = net.phase_event[phase]
+    if net.step_start[event] < net.step_start[event + 1]:
+        act(net, run, event)
     first, end = net.phase_start[phase], net.phase_start[phase + 1]
     for group in range(first, end):
         if net.group_source[group] < 0:
@@ -34,8 +38,8 @@ def run_phase(net: StepTables, run: StepRun, phase: int) -> None:
 
 @hot
 def _value(net: StepTables, run: StepRun, arrow: int) -> float:
-    result = net.result[arrow]
-    if net.program_start[arrow] == net.program_start[arrow + 1] and result != net.time:
+    result, (first, end) = net.result[np.uint64(arrow)], firing.row(net.program_start, arrow)
+    if first == end and result != net.time:
         return run.values[result]
     return evaluate(net, run, arrow, run.time)
 
@@ -52,20 +56,21 @@ def _draw_arrivals(net: StepTables, run: StepRun, arrow: int) -> None:
 @hot
 def _draw_exits(net: StepTables, run: StepRun, group: int) -> None:
     """One multinomial draw, as binomial ones among those who are left."""
-    first, end, left = net.group_start[group], net.group_start[group + 1], run.values[net.group_source[group]]
+    first, end = firing.row(net.group_start, group)
+    left = run.values[np.uint64(net.group_source[np.uint64(group)])]
     total = 0.0
     for back in range(end - first):
-        arrow = net.group_arrows[end - 1 - back]
+        arrow = net.group_arrows[end - np.uint64(1) - back]
         chance = _value(net, run, arrow) if left > 0.0 else 0.0
         total += max(chance, 0.0)
         run.chances[arrow], run.remaining[arrow] = chance, total
         if not (chance >= -_ROUNDING and total <= 1.0 + PROBABILITY_SLACK):
             fail(run, Status.BAD_RATE, arrow, chance)
             return
-    staying = 1.0 - total if 1.0 - total > _ROUNDING * (end - first - 1) else 0.0
+    staying = 1.0 - total if 1.0 - total > _ROUNDING * (np.int64(end - first) - 1) else 0.0
     for place in range(first, end):
         arrow = net.group_arrows[place]
         chance = run.chances[arrow]
-        number = binomial(net, run, left, chance / (run.remaining[arrow] + staying)) if chance > 0.0 else 0.0
+        number = inline_binomial(net, run, left, chance / (run.remaining[arrow] + staying)) if chance > 0.0 else 0.0
         left -= number
         firing.branch(net, run, arrow, number, run.time)

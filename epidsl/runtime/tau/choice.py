@@ -22,6 +22,7 @@ _TURNOVER, _RATE_CHANGE = 5.0, 10.0
 _NEGLIGIBLE_FIRINGS = 1e-5
 # A count is taken not to stray further than this many standard deviations and individuals.
 _FAR_SDS, _FAR_COUNT = 5.0, 3.0
+_UNLIKELY = 1e-4
 
 
 @kernel
@@ -38,6 +39,7 @@ def leap_end(net: LeapTables, run: LeapRun, limit: float) -> float:
         strain = _strain(net, run)
         if strain <= 1.0 and _is_steady(net, run, end) and _is_safe(net, run, end):
             run.stride = length * min(1.5, 0.9 / strain) if end == wanted else run.stride
+            run.grain = length / strain
             return end
         run.stride = length * (max(0.8 / strain, 0.1) if strain > 1.0 else 0.5)
         if not run.time + run.stride < end:
@@ -138,6 +140,11 @@ def _strain(net: LeapTables, run: LeapRun) -> float:
 
 
 @kernel
+def _rate_change(net: LeapTables) -> float:
+    return min(_RATE_CHANGE * net.epsilon, 0.5)
+
+
+@kernel
 def _probe(net: LeapTables, run: LeapRun, end: float, drifts: float, sds: float, margin: float) -> None:
     """Bounds everything over the leap's time, with each count within its drift and some noise."""
     low, high = run.probe_low, run.probe_high
@@ -148,7 +155,12 @@ def _probe(net: LeapTables, run: LeapRun, end: float, drifts: float, sds: float,
         low[node] = high[node] = run.values[node]
     for place in range(len(net.changing)):
         node = net.changing[place]
-        shift, noise = drifts * run.shift[node], sds * math.sqrt(run.spread[node]) + margin * (run.spread[node] > 0.0)
+        shift, noise = (
+            drifts * run.shift[node],
+            sds * math.sqrt(run.spread[node]) + margin * (run.spread[node] > _UNLIKELY),
+        )
+        # The rates may change in the leap, which moves its gains and its losses.
+        noise += _rate_change(net) * (run.shift[node] + 2.0 * run.loss[node]) if margin > 0.0 else 0.0
         gains = run.shift[node] + run.loss[node] > 0.0
         low[node] = max(run.values[node] + min(shift, 0.0) - noise * (run.loss[node] > 0.0), 0.0)
         high[node] = run.values[node] + max(shift, 0.0) + noise * gains
@@ -172,7 +184,7 @@ def _is_steady(net: LeapTables, run: LeapRun, end: float) -> bool:
         if not _are_within(net, run, end - run.time, net.epsilon, _NEGLIGIBLE_FIRINGS):
             return False
     _probe(net, run, end, 1.0, 1.0, 0.0)
-    return _are_within(net, run, end - run.time, min(_RATE_CHANGE * net.epsilon, 0.5), net.epsilon)
+    return _are_within(net, run, end - run.time, _rate_change(net), net.epsilon)
 
 
 @kernel

@@ -17,7 +17,7 @@ def atom_table(fates: Fates, first_exit: int, bins: int | None, fractional: bool
     if fractional:
         fates = fates.where((fates.stays >= 0) | (fates.weights > _UNSEEN))
     widths = np.zeros(len(fates.stays))
-    if bins and len(widths) > 8 * bins:
+    if bins and len(widths) > 4 * bins:
         fates, widths = _binned(fates, bins)
     chances = fates.weights / np.cumsum(fates.weights[::-1])[::-1]
     return np.column_stack([fates.exits + first_exit, fates.stays, widths, chances])
