@@ -62,7 +62,7 @@ def test_covid_card(scenario, means):
 
 
 def serology_by_cohorts(per_day, omega_u, seasons):
-    """The model in steps of a fixed length, with an error of the first order."""
+    """The model in fixed steps, with an error of the first order. The card has that error too, up to 0.5%."""
     mu, steps, dt = 1.04e-4 - 108.4 / 1625000, 351 * per_day, 1 / per_day
     # Rows are L, I1, I2, I3, V and U. Columns are the origin, or for U the index.
     stays = np.array([6, 3, 2, 6, 18, omega_u])
@@ -102,7 +102,6 @@ def serology_by_cohorts(per_day, omega_u, seasons):
 def test_serology_equals_a_plain_scheme(scenario, omega_u, seasons):
     coarse, middle, fine = (serology_by_cohorts(per_day, omega_u, seasons) for per_day in (8, 16, 32))
     result = epidsl.load("covid_serology").run("ode", times=[185, 269, 351], scenario=scenario)
-    print(coarse, middle, fine, (8 * fine - 6 * middle + coarse) / 3, result["Sp"][0])
     np.testing.assert_allclose(result["Sp"][0], (8 * fine - 6 * middle + coarse) / 3, rtol=1e-4)
 
 

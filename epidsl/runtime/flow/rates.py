@@ -13,7 +13,6 @@ from epidsl.runtime.flow.records import (
     OVER,
     PLUS,
     RAMPS,
-    TIMES,
     WIDTH,
     Flow,
     Solve,
