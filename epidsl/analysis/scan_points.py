@@ -54,6 +54,9 @@ def crossings(follower: Follower, ends: tuple[Station, Station], counts: tuple[i
             roots = sorted(follower.at(station.value).spectrum(station.state).roots, key=lambda it: -it.real)
             return complex(roots[rank]) if rank < len(roots) else -1.0
 
+        # A root that rounding hides at one end, as with a delay of almost 0, has not been seen to cross.
+        if root(first).real * root(last).real >= 0:
+            continue
         found = _zero(follower, ends, lambda station: root(station).real)
         crossing, swing = root(found), max(abs(root(first).real), abs(root(last).real))
         # At a kink of a rate a root may jump over the axis, which is none of these.

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import sympy
 from sympy import Basic
 
 from epidsl.report.diagram.drawing import Drawing
 
-Inline = str | Basic
+Inline: TypeAlias = str | Basic
 Point = tuple[float, float]
 
 

@@ -14,7 +14,8 @@ _TERMS_IN_A_LINE = 6
 
 
 def as_markdown(blocks: Sequence[doc.Block]) -> str:
-    parts, images = [], []
+    parts: list[str] = []
+    images: list[str] = []
     for block in blocks:
         if isinstance(block, doc.Diagram | doc.Chart):
             svg = chart_svg(block) if isinstance(block, doc.Chart) else as_svg(block.drawing, "Diagram")

@@ -17,7 +17,7 @@ def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None, tak
     def short(expr: Expr) -> Expr:
         for part, replacement in rules:
             if (other := expr.xreplace({part: replacement})) != expr:
-                expr = min(expr, other, key=sympy.count_ops)
+                expr = min(expr, other, sympy.factor_terms(other), key=sympy.count_ops)
         return expr
 
     if not rules:

@@ -58,7 +58,7 @@ def as_tex(blocks: Sequence[doc.Block]) -> str:
 
 def _stand_in(letter: str) -> str:
     """What pdflatex can set for a character; at worst its number."""
-    base, *marks = unicodedata.normalize("NFKD", letter)
+    base, *marks = list(unicodedata.normalize("NFKD", letter))
     number = rf"\texttt{{[U+{ord(letter):04X}]}}"
     if name := _CYRILLIC_NAMES.get(letter.lower()):
         command = f"cyr{name}" if letter.islower() else f"cyr{name}".upper()
