@@ -126,6 +126,14 @@ class _Piece:
         self.system, self.equations, live = system, piece, system.live
         states, steady = set(live), fluxes(piece, rates)
         drifts = [piece.rates[it].xreplace(steady) for it in live]
+        # Where one compartment alone feeds another that nobody leaves, it is empty. Closed models need little more.
+        feeders = (drift.as_independent(*live, as_Add=False)[1] for drift in drifts)
+        empty = {it: sympy.S.Zero for it in feeders if it in states}
+        drifts = [substituted(it, empty) for it in drifts]
+        if any(
+            sum(it.exp.is_negative is True and it.has(*live) for it in drift.atoms(sympy.Pow)) > 6 for drift in drifts
+        ):
+            raise TooHard("the rates divide by too many different sums")
         for atom in (it for drift in drifts for it in atoms_of(drift)):
             if atom not in states and atom.free_symbols & states:
                 raise TooHard("the equations are not rational in the compartments")
@@ -139,7 +147,7 @@ class _Piece:
         extras = [*live, *system.initial.values(), *limit_parts(system.parameters), *also]
         self.field = field = Field([*drifts, *totals, *extras])
         self.signs = Signs(field, system.parameters)
-        equations = [field.of(it).top for it in (*self._linear_sums(drifts), *totals, *drifts)]
+        equations = [field.of(it).top for it in (*self._linear_sums(drifts), *totals, *drifts, *empty)]
         order = [it for kind in (False, True) for it in reversed(live) if (it in last) == kind]
         solver = Elimination(field, self.signs, [field.place[it] for it in order])
         self.solutions = solver.solve(equations, [field.of(it).top for it in divisors])
