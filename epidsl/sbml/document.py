@@ -23,6 +23,8 @@ _HARMLESS = {"layout", "render", "l3v2extendedmath"}
 _ESSENTIAL = {"fbc", "qual", "spatial", "multi", "arrays", "dyn", "distrib", "comp"}
 # libsbml's numbers for faults in annotations, SBO terms, notes and histories, none of which is mathematics.
 _COSMETIC = (range(10401, 10405), range(10701, 10720), range(10801, 10805), range(99401, 99408), (10308, 10309))
+# Files from the first years of Level 3 lack attributes of events.
+_HAVE_DEFAULTS = (libsbml.AllowedAttributesOnEvent, libsbml.AllowedAttributesOnTrigger)
 
 
 @dataclass
@@ -83,7 +85,10 @@ def read_document(source: Source, found: Collector) -> Document:
     document.tree = libsbml.readSBMLFromString(declaration + text.removeprefix(" " * len(declaration)))
     for error in map(document.tree.getError, range(document.tree.getNumErrors())):
         cosmetic = error.getPackage() in _HARMLESS or any(error.getErrorId() in numbers for numbers in _COSMETIC)
-        if (error.isError() or error.isFatal()) and not cosmetic:
+        if error.getErrorId() in _HAVE_DEFAULTS and "missing" in error.getMessage():
+            message = "an attribute that Level 3 requires is missing here, and is taken to be true, as in Level 2"
+            document.warn(error, message, "give 'useValuesFromTriggerTime', 'initialValue' and 'persistent'")
+        elif (error.isError() or error.isFatal()) and not cosmetic:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()
             found.add(_invalid(document.place(error), f"{error.getShortMessage()}. {detail}").diagnostic)
     if document.tree.getModel() is None and not found.failed:

@@ -74,7 +74,8 @@ class Printer:
             return str(expr), _ATOM
         if expr.is_Add:
             terms = sorted(expr.args, key=lambda it: (is_negative(it), it.is_Number))
-            rest = (f" - {self.text(-it, _PRODUCT)}" if is_negative(it) else f" + {self.text(it)}" for it in terms[1:])
+            signed = (("-", -it) if is_negative(it) else ("+", it) for it in terms[1:])
+            rest = (f" {sign} {self.text(term, _PRODUCT)}" for sign, term in signed)
             return self.text(terms[0], _SUM) + "".join(rest), _SUM
         if isinstance(expr, ex.Apply):
             return self._applied(expr.name, expr.operands)

@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 
 from epidsl.sbml.formulas import is_negative, value_of, without_factor
 from epidsl.sbml.quantities import Quantities, Reaction
+from epidsl.sbml.signs import Signs
 from epidsl.syntax.builder import MOST_COPIES
 
 Side = dict[Symbol, int]
@@ -26,7 +27,7 @@ class Arrow:
     rate: Expr
 
 
-def arrows_of(quantities: Quantities) -> list[Arrow]:
+def arrows_of(quantities: Quantities, signs: Signs) -> list[Arrow]:
     """A species that some reaction changes by other than a whole number gets a `rate` instead, and is in no arrow."""
     for reaction in quantities.reactions:
         for species, copies in (*reaction.reactants.items(), *reaction.products.items()):
@@ -34,10 +35,10 @@ def arrows_of(quantities: Quantities) -> list[Arrow]:
                 quantities.all[species].rate = sympy.Add(
                     *(it.change(species) * it.symbol for it in quantities.reactions)
                 )
-    return [arrow for reaction in quantities.reactions for arrow in _arrows(quantities, reaction)]
+    return [arrow for reaction in quantities.reactions for arrow in _arrows(quantities, signs, reaction)]
 
 
-def _arrows(quantities: Quantities, reaction: Reaction) -> list[Arrow]:
+def _arrows(quantities: Quantities, signs: Signs, reaction: Reaction) -> list[Arrow]:
     reactants, products = (
         {species: int(n) for species, n in side.items() if n != 0 and quantities.all[species].rate is None}
         for side in (reaction.reactants, reaction.products)
@@ -45,12 +46,19 @@ def _arrows(quantities: Quantities, reaction: Reaction) -> list[Arrow]:
     if reactants == products:
         return []
     element, label, law = reaction.element, reaction.symbol.name, quantities.all[reaction.symbol].rule
+
+    def arrow(label: str, reactants: Side, products: Side, law: Expr) -> Arrow:
+        # `=>` waits for its reactants and SBML does not, so one that is on both sides stays only under mass action.
+        net = _net(reactants, products), _net(products, reactants)
+        for taken, given in ((reactants, products), net):
+            if (rate := _per_head(quantities, law, taken)) is not None and signs.is_never_negative(rate):
+                return Arrow(element, label, taken, given, True, rate)
+        return Arrow(element, label, *net, False, law)
+
     if element.getReversible() and (both := _directions(quantities, law, reactants, products)):
-        return [
-            _arrow(quantities, element, label, reactants, products, both[0]),
-            _arrow(quantities, element, quantities.namer.fresh(f"{label}_reverse"), products, reactants, both[1]),
-        ]
-    return [_arrow(quantities, element, label, reactants, products, law)]
+        reverse = quantities.namer.fresh(f"{label}_reverse")
+        return [arrow(label, reactants, products, both[0]), arrow(reverse, products, reactants, both[1])]
+    return [arrow(label, reactants, products, law)]
 
 
 def _net(side: Side, other: Side) -> Side:
@@ -73,15 +81,6 @@ def _directions(quantities: Quantities, law: Expr, reactants: Side, products: Si
             if uses(forward, used, made) and uses(backward, made, used):
                 return forward, backward
     return None
-
-
-def _arrow(quantities: Quantities, element: Any, label: str, reactants: Side, products: Side, law: Expr) -> Arrow:
-    # `=>` waits for its reactants and SBML does not, so one that is on both sides stays only under mass action.
-    net = _net(reactants, products), _net(products, reactants)
-    for taken, given in ((reactants, products), net):
-        if (rate := _per_head(quantities, law, taken)) is not None:
-            return Arrow(element, label, taken, given, True, rate)
-    return Arrow(element, label, *net, False, law)
 
 
 def _per_head(quantities: Quantities, law: Expr, reactants: Side) -> Expr | None:

@@ -18,6 +18,7 @@ from epidsl.sbml.names import RESERVED_IN_EPI
 from epidsl.sbml.page import Page, one_line
 from epidsl.sbml.quantities import Quantities, Quantity
 from epidsl.sbml.reactions import Arrow, Side, arrows_of
+from epidsl.sbml.signs import Signs
 
 _TIME_UNITS = {seconds: unit for unit, seconds in SECONDS.items()}
 
@@ -40,7 +41,8 @@ def _convert(document: Document) -> Converted:
     quantities = Quantities(document)
     mark_assigned(quantities)
     work_out_rates(quantities)
-    arrows, events = arrows_of(quantities), events_of(quantities)
+    events = events_of(quantities)
+    arrows = arrows_of(quantities, Signs(quantities, events))
     for constraint in quantities.model.getListOfConstraints():
         message = f"the constraint '{libsbml.formulaToL3String(constraint.getMath())}' is not checked"
         document.warn(constraint, message, "to see whether it holds, 'observe' it in the converted model")

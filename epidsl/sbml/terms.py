@@ -82,7 +82,7 @@ def over(a: Term, b: Term) -> Term:
     ratio = _operation("over", "divide")(a, b)
     if b.initial != 0:
         return ratio
-    return replace(choose(both(equal(a, number(0)), equal(b, number(0))), number(0), ratio), initial=ratio.initial)
+    return replace(choose(equal(a, number(0)), number(0), ratio), initial=ratio.initial)
 
 
 def mod(a: Term, b: Term) -> Term:

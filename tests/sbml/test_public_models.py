@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,10 +8,9 @@ import epidsl
 from tests.sbml.building import DATA, data_files, gap_to_roadrunner
 
 RUNS = 10_000
-# Thousands of events a run, at 10,000 runs.
-LONG_CASES = ("00005", "00023")
 
 
+@cache
 def scores(path):
     """The suite's Z and Y at each time with a spread. Where there is none, the value must be exact."""
     case = path.parent
@@ -28,24 +29,17 @@ def scores(path):
     return np.abs(z), np.abs(y)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(*it.values, id=it.id, marks=[*it.marks, *[pytest.mark.slow] * str(it.id).startswith(LONG_CASES)])
-        for it in data_files("dsmts/*/*.xml")
-    ],
-)
+@pytest.mark.parametrize("path", data_files("dsmts/*/*.xml"))
 def test_a_case_of_the_stochastic_suite_has_no_failure_beyond_chance(path):
-    """With about 2,000 times in all, |Z| > 5 has a chance of 0.1%; the skewed case 00003 adds a little on Y."""
+    """With about 1,650 times in all, |Z| > 5 has a chance of 0.1%, and Y in its own units about the same."""
     z, y = scores(path)
     assert z.max() < 5
     assert y.min(axis=1).max() < 5
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not (DATA / "dsmts").exists(), reason="the public data are absent")
 def test_the_suite_fails_about_as_often_as_chance_has_it():
-    """0.27% of Z lie outside (-3, 3): 5 of the 1,900 here. Those of a case come in runs, so six times that may pass."""
+    """0.27% of Z lie outside (-3, 3): 4.5 of the 1,649 here. They come in runs, so six times that is allowed."""
     z = np.concatenate([scores(path)[0] for path in sorted(DATA.glob("dsmts/*/*.xml"))])
     assert (z >= 3).sum() <= 6 * len(z) * 2 * stats.norm.sf(3)
 

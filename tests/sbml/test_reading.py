@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -213,6 +214,24 @@ def test_what_cannot_be_honoured_is_refused_by_name(words, cli, here):
     assert outcome.status == 1
     assert words in outcome.err
     assert not (here / "out.epi").exists()
+
+
+def test_an_event_without_the_attributes_of_level_3_has_those_of_level_2(tmp_path):
+    builder = decay()
+    builder.event("A > 5", A="0")
+    path = builder.save(tmp_path / "in.xml")
+    path.write_text(re.sub(r'(useValuesFromTriggerTime|initialValue|persistent)="true"', "", path.read_text()))
+    model = epidsl.load(path)
+    assert {warning.code for warning in model.warnings} == {"W1104"}
+    assert model.run("ode", until=1)["A"][0, -1] == pytest.approx(10 * math.exp(-0.5))
+
+
+def test_a_long_table_of_cases(tmp_path):
+    builder = decay()
+    builder.species("step")
+    builder.rule("step", f"piecewise({', '.join(f'{k * k}, time < {k}' for k in range(1, 200))}, -1)")
+    steps = epidsl.load(builder.save(tmp_path / "in.xml")).run("ode", times=np.arange(200) + 0.5)["step"][0]
+    assert list(steps) == [*(k * k for k in range(1, 200)), -1]
 
 
 def test_a_constraint_is_not_dropped_in_silence(tmp_path):
