@@ -1,3 +1,5 @@
+import pytest
+
 import epidsl
 from epidsl.analysis.numeric import NumericSystem
 from epidsl.analysis.region import region
@@ -12,6 +14,7 @@ def cells(name, limits, infected):
         yield from ((x, y, found.regimes[place]) for x, place in zip(found.x.values, row, strict=True))
 
 
+@pytest.mark.slow
 def test_of_two_strains_the_one_with_the_larger_number_wins():
     seen = set()
     for x, y, regime in cells("two_strains", {"beta[1]": (0, 5e-6), "beta[2]": (0, 5e-6)}, ["I[1]", "I[2]"]):

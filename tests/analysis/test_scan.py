@@ -74,6 +74,7 @@ def test_the_hopf_point_of_rosenzweig_and_macarthur():
     assert_points(found, ("transcritical", "forward", prey), ("hopf", None, 1 + 2 * prey))
 
 
+@pytest.mark.slow
 def test_the_hopf_point_of_nicholsons_blowflies():
     """N' = P N(t - tau) exp(-N(t - tau)) - d N loses stability at tau = arccos(d / b) / sqrt(b^2 - d^2)."""
     text = """param P = 8, d = 0.175, tau = 5
