@@ -12,13 +12,14 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 
 import numba
 from numba.core.registry import cpu_target
 
+from epidsl.codegen.background import in_background
 from epidsl.io.atomic import whole_file
 from epidsl.io.folders import cache_folder
 
@@ -30,24 +31,30 @@ _LOADED: dict[str, ModuleType] = {}
 
 def load(source: str, announce: Callable[[], None]) -> ModuleType:
     """The source as a module. `announce` is called if it has to be compiled."""
+    code, key = _keyed(source)
+    if key not in _LOADED:
+        in_background(lambda: _load(code, key, announce))
+    return _LOADED[key]
+
+
+@lru_cache(maxsize=256)
+def _keyed(source: str) -> tuple[str, str]:
     code = "".join(line for line in source.splitlines(keepends=True) if not line.lstrip().startswith("#"))
-    key = _key(code)
+    return code, _key(code)
+
+
+def _load(code: str, key: str, announce: Callable[[], None]) -> None:
+    """An entry may be damaged, or the folder not writable. A fault in the code itself comes up in the last try."""
     with _LOCK:
-        if key not in _LOADED:
+        for _ in range(2):
+            if key in _LOADED:
+                return
             try:
                 _LOADED[key] = _import(code, cache_folder() / key, announce)
             except Exception:
-                # A damaged entry or a folder that cannot be written. A fault in the code itself comes up again below.
                 shutil.rmtree(cache_folder() / key, ignore_errors=True)
-                _LOADED[key] = _import_afresh(code, key, announce)
-        return _LOADED[key]
-
-
-def _import_afresh(code: str, key: str, announce: Callable[[], None]) -> ModuleType:
-    try:
-        return _import(code, cache_folder() / key, announce)
-    except Exception:
-        return _import(code, _scratch() / key, announce)
+        if key not in _LOADED:
+            _LOADED[key] = _import(code, _scratch() / key, announce)
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
@@ -10,6 +11,7 @@ from epidsl.runtime.batch import LARGEST_COUNT
 from epidsl.simulate import faults
 
 
+@lru_cache(maxsize=8)
 def with_whole_counts(network: net.Network) -> net.Network:
     """Refuses a fractional count, but forgives the rounding in one such as `0.07 * 100`."""
     nodes, initials = list(network.nodes), list(network.initials)

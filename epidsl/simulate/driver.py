@@ -17,7 +17,7 @@ from epidsl.model.network import Network
 from epidsl.results.ensemble import Ensemble, Provenance
 from epidsl.results.result import Result
 from epidsl.simulate import methods
-from epidsl.simulate.ensemble import Watcher, available_cores, in_background, run_ensemble
+from epidsl.simulate.ensemble import Watcher, available_cores, run_ensemble
 from epidsl.simulate.grid import output_times
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.room import check_room
@@ -70,7 +70,9 @@ def study_of(network: Network, request: Request) -> Study:
     runs = _whole(request.runs, "runs", 1)
     seed = secrets.randbits(32) if request.seed is None else _whole(request.seed, "seed", 0)
     method = methods.choose(network, request.method)
-    times, end = output_times(network.start, network.end, request.until, request.every, request.times)
+    times, end = output_times(
+        network.start, network.end, request.until, request.every, request.times, network.spec.discrete
+    )
     tuning = {name: _tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
     return Study(network, method, tuning, Outputs(network, times, request.vars), end, seed, runs)
 
@@ -90,7 +92,7 @@ def _pieces(study: Study, size: int, threads: int, cluster: object, watcher: Wat
 
 
 def _here(study: Study, size: int, threads: int, watcher: Watcher) -> Iterator[Piece]:
-    prepared = in_background(lambda: study.prepare(watcher))
+    prepared = study.prepare(watcher)
     for runs in _ranges(study.distinct_runs, size):
         overall = _Overall(watcher, study.distinct_runs)
         values, events = run_ensemble(prepared.make_worker, prepared.together, study.outputs, runs, threads, overall)

@@ -6,19 +6,17 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
+from epidsl.codegen.background import SECONDS_BETWEEN_LOOKS, on_threads
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.simulate.outputs import Outputs
 
-Made = TypeVar("Made")
-
 _CELLS_PER_BATCH = 1 << 19
-_SECONDS_BETWEEN_REPORTS = 0.1
 
 
 class Watcher:
@@ -49,31 +47,6 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_background(work: Callable[[], Made]) -> Made:
-    """Keeps the main thread free to take Ctrl-C, which compiled code and LLVM would hold up or swallow."""
-    outcome: list = []
-
-    def attempt() -> None:
-        try:
-            outcome.extend((work(), None))
-        except BaseException as error:
-            outcome.extend((None, error))
-
-    _wait([threading.Thread(target=attempt, daemon=True)], lambda: None)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
-
-
-def _wait(threads: list[threading.Thread], meanwhile: Callable[[], None]) -> None:
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        while thread.is_alive():
-            thread.join(_SECONDS_BETWEEN_REPORTS)
-            meanwhile()
-
-
 def _batches(runs: range, threads: int, together: int, most: int) -> Iterator[tuple[int, int]]:
     """They shrink towards the end, so that all threads finish at about the same time."""
     first, fewest = runs.start, min(together, -(-len(runs) // threads))
@@ -98,7 +71,7 @@ def run_ensemble(
 
     def report() -> None:
         nonlocal reported
-        if (now := time.monotonic()) - reported >= _SECONDS_BETWEEN_REPORTS:
+        if (now := time.monotonic()) - reported >= SECONDS_BETWEEN_LOOKS:
             reported = now
             watcher.running(min(done + sum(worker.progress for worker in workers), runs.stop), runs.stop)
 
@@ -129,7 +102,7 @@ def run_ensemble(
             # A kernel returns often enough for this thread to take Ctrl-C itself.
             work(workers[0])
         else:
-            _wait([threading.Thread(target=work, args=(worker,), daemon=True) for worker in workers], report)
+            on_threads([partial(work, worker) for worker in workers], report)
     finally:
         limit = 0
     if faults:

@@ -1,6 +1,7 @@
 """Method `exact` in continuous time: picks the kernel, and drives it."""
 
 from dataclasses import replace
+from functools import lru_cache
 from types import ModuleType
 
 import numpy as np
@@ -30,12 +31,17 @@ def kernel_source(network: net.Network) -> str:
     )
 
 
+@lru_cache(maxsize=8)
+def _general_plan(network: net.Network) -> general.GeneralPlan | None:
+    return None if direct.suits(network) else general.plan(network)
+
+
 def prepare(job: Job) -> Prepared:
     """Compiles what the cache lacks, and gives the maker of a worker for each thread."""
     job, announce = replace(job, network=with_whole_counts(job.network)), job.watcher.compiling
-    if direct.suits(job.network):
+    plan = _general_plan(job.network)
+    if plan is None:
         return small.prepare(job)
-    plan = general.plan(job.network)
     shapes, loop = cache.load(plan.source, announce), cache.load(general_source.LOOP, announce)
     plan.tables.value_function, plan.tables.bound_function = shapes.value.address, shapes.bound.address
     ageing = None

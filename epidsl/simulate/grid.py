@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
@@ -38,9 +39,15 @@ def output_times(
     if (end - start) / step > MOST_ROWS:
         raise UsageError(f"a step of {number_text(step)} gives more than {MOST_ROWS:,} output times; use a longer one")
     origin = math.floor(start / step) * step if every is None else start
-    inner = np.array([snap(origin + tick * step) for tick in range(1, math.ceil((end - origin) / step) + 1)])
+    return _regular(start, end, origin, step), end
+
+
+@lru_cache(maxsize=4)
+def _regular(start: float, end: float, origin: float, step: float) -> Floats:
+    """Kept, as snapping takes as long as a small model does to solve."""
+    inner = np.array([snap(origin + tick * step, origin) for tick in range(1, math.ceil((end - origin) / step) + 1)])
     margin = 1e-9 * step
-    return np.unique([start, *inner[(inner > start + margin) & (inner < end - margin)], end]), end
+    return np.unique([start, *inner[(inner > start + margin) & (inner < end - margin)], end])
 
 
 def require_whole_steps(start: float, times: Floats) -> None:

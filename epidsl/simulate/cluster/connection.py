@@ -16,10 +16,10 @@ from distributed.comm import connect
 from distributed.versions import VersionMismatchWarning
 
 from epidsl._version import __version__
+from epidsl.codegen.background import in_background
 from epidsl.diagnostics.errors import UsageError
 from epidsl.simulate.cluster.faults import lost_scheduler, other_version, unusable
 from epidsl.simulate.cluster.local import local_cluster
-from epidsl.simulate.ensemble import in_background
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_FIRST_WORKER = 5
