@@ -15,7 +15,7 @@ from epidsl.runtime.general.records import Tables
 if TYPE_CHECKING:
     from epidsl.simulate.cohorts.stays import Stays
 
-_REMEMBERED = 1024
+_REMEMBERED, _BINS_FOR_AGES = 1024, 512
 
 
 class StayTables:
@@ -80,4 +80,6 @@ class StayTables:
             fates, age = law.of_occupants(known) if aged else (law.of_entrants(known, entry), np.nan)
             if not fates.exact:
                 self._estimated.add(state)
-            return atom_table(fates, self._tables.exit_start[state], self._bins, bool(self._tables.fractional)), age
+            # Occupants are placed only once in a run, so a finer table costs little.
+            bins = max(self._bins, _BINS_FOR_AGES) if self._bins and aged else self._bins
+            return atom_table(fates, self._tables.exit_start[state], bins, bool(self._tables.fractional)), age
