@@ -1,0 +1,1 @@
+"""Private. From a model to an answer: sweeps over params, and fits to data."""
