@@ -10,12 +10,13 @@ from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
 from epidsl.maths import curves, intervals, scalars
+from epidsl.runtime.parts import PartCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they go without reference counts, which would cost more than an event does.
 OPTIONS = {"error_model": "numpy", "_nrt": False}
-_INNER = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+INNER = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
 
 
 def _as_annotated(dispatcher: Any) -> Any:
@@ -30,17 +31,17 @@ def _as_annotated(dispatcher: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """A function that only other compiled functions call."""
-    return _as_annotated(njit(**_INNER)(function))
+    return _as_annotated(njit(**INNER)(function))
 
 
 def hot(function: Function) -> Function:
     """As `kernel`, for a small function on the path of every event, which is always inlined."""
-    return _as_annotated(njit(forceinline=True, **_INNER)(function))
+    return _as_annotated(njit(forceinline=True, **INNER)(function))
 
 
 def template(function: Function) -> Function:
     """As `kernel`, for a loop that takes a model's own functions as arguments. It is compiled into its caller."""
-    return njit(inline="always", **_INNER)(function)
+    return njit(inline="always", **INNER)(function)
 
 
 class _QuickCache(FunctionCache):
@@ -78,5 +79,5 @@ def callback(signature: Any) -> Callable[[Function], Any]:
 
 for _module in (scalars, intervals):
     for _, _function in inspect.getmembers(_module, inspect.isfunction):
-        register_jitable(**OPTIONS)(_function)
-register_jitable(**OPTIONS)(curves.on_piece)
+        register_jitable(**INNER)(_function)
+register_jitable(**INNER)(curves.on_piece)

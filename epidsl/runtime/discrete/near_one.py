@@ -8,13 +8,13 @@ import math
 from numba.extending import register_jitable
 
 from epidsl.maths import scalars
-from epidsl.runtime.jit import OPTIONS
+from epidsl.runtime.jit import INNER
 
 Pair = tuple[float, float]
 OPERATIONS = ("plus", "minus", "negative", "times", "over", "power", "exp", "log", "sqrt", "choose")
 OPERATIONS += ("minimum", "maximum")
 _NEAR, _SERIES_BELOW = 1 / 64, 1 / 2048
-_jitable = register_jitable(forceinline=True, **OPTIONS)
+_jitable = register_jitable(forceinline=True, **INNER)
 
 
 @_jitable

@@ -7,7 +7,7 @@ from numba.extending import overload
 
 from epidsl.runtime.general import clocks
 from epidsl.runtime.general.records import Run, Tables
-from epidsl.runtime.jit import OPTIONS
+from epidsl.runtime.jit import INNER
 
 _KEEPERS: dict[Any, Callable] = {Run._numba_type_: clocks.adjust}
 
@@ -21,7 +21,7 @@ def adjust(net: Tables, run: Run, state: int, arrivals: float) -> None:
     raise NotImplementedError
 
 
-@overload(adjust, jit_options={**OPTIONS, "forceinline": True}, strict=False)
+@overload(adjust, jit_options={**INNER, "forceinline": True}, strict=False)
 def _by_kind_of_run(net: Any, run: Any, state: Any, arrivals: Any) -> Callable:
     keeper = _KEEPERS[run]
     return lambda net, run, state, arrivals: keeper(net, run, state, arrivals)
