@@ -10,7 +10,7 @@ from epidsl.codegen.general_source import shapes_source
 from epidsl.codegen.programs import Programs, flat
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
-from epidsl.runtime.general.records import ADD, MOVE, REMOVE, SET, Tables
+from epidsl.runtime.general.records import ADD, MISS_COST, MOVE, REMOVE, SET, Tables
 
 _VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
 
@@ -91,6 +91,12 @@ class Planner:
         affected[size], readers[size] = bounded, list(range(len(self._reader_inputs)))
         tables.affected_start, tables.affected = flat(affected.get(node, ()) for node in range(size + 1))
         tables.reader_start, tables.readers = flat(readers.get(node, ()) for node in range(size + 1))
+        costs = {place: 3 + len(nodes[place].operands) for place in bounded}
+        tables.evaluation_cost = [MISS_COST + sum(map(costs.__getitem__, row)) for row in programs.rows[: tables.rated]]
+        tables.refresh_cost = [
+            MISS_COST + 1.5 * sum(map(costs.__getitem__, affected.get(node, ()))) + 20 * len(readers.get(node, ()))
+            for node in range(size)
+        ]
         tables.is_count = [node > tables.time or node in self._compartments for node in range(size)]
 
     def _plan_stays(self) -> None:

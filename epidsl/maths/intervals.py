@@ -41,6 +41,8 @@ def minus(a: Interval, b: Interval) -> Interval:
 
 
 def times(a: Interval, b: Interval) -> Interval:
+    if a[0] >= 0.0 and b[0] >= 0.0 and a[1] * b[1] < np.inf:
+        return a[0] * b[0], a[1] * b[1]
     return _hull(
         between(scalars.times(a[0], b[0]), scalars.times(a[0], b[1])),
         between(scalars.times(a[1], b[0]), scalars.times(a[1], b[1])),
@@ -48,6 +50,8 @@ def times(a: Interval, b: Interval) -> Interval:
 
 
 def over(a: Interval, b: Interval) -> Interval:
+    if a[0] >= 0.0 and b[0] > 0.0 and a[1] < np.inf:
+        return np.divide(a[0], b[1]), np.divide(a[1], b[0])
     corners = _hull(
         between(scalars.over(a[0], b[0]), scalars.over(a[0], b[1])),
         between(scalars.over(a[1], b[0]), scalars.over(a[1], b[1])),

@@ -1,6 +1,11 @@
 """Two trees in flat arrays: one picks an item by its weight, the other knows the earliest of many times."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from epidsl.runtime.block import Floats, Places
 from epidsl.runtime.jit import hot, kernel
@@ -32,15 +37,29 @@ def set_weight(weights: Floats, before: Floats, leaf: int, weight: float) -> Non
             weight += weights[place]
 
 
+@intrinsic
+def _count_at_most(_typing: Any, array: Any, _start: Any, _mark: Any) -> Any:
+    """How many of `FAN` consecutive numbers are at most the mark, in one comparison of vectors."""
+
+    def lower(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), FAN)
+        first = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        marks = vector(ir.Undefined)
+        for place in range(FAN):
+            marks = builder.insert_element(marks, arguments[2], ir.IntType(32)(place))
+        passed = builder.fcmp_ordered("<=", builder.load(builder.bitcast(first, vector.as_pointer()), align=8), marks)
+        return builder.zext(builder.ctpop(builder.bitcast(passed, ir.IntType(FAN))), ir.IntType(64))
+
+    return types.uint64(array, types.uint64, types.float64), lower
+
+
 @hot
 def pick(before: Floats, first_leaf: int, mark: float) -> tuple[int, float]:
     """The item on which a mark in [0, total) falls, and how far into that item's weight it is."""
     node = np.uint64(0)
     while node < np.uint64(first_leaf):
-        eldest = node * np.uint64(FAN) + np.uint64(1)
-        node = eldest
-        for younger in range(1, FAN):
-            node += np.uint64(before[eldest + np.uint64(younger)] <= mark)
+        node *= np.uint64(FAN)
+        node += _count_at_most(before, node + np.uint64(1), mark)
         mark -= before[node]
     return np.int64(node) - first_leaf, mark
 

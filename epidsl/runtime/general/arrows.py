@@ -6,28 +6,48 @@ from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.bits import uniform
 from epidsl.runtime.general import bands, keepers
-from epidsl.runtime.general.nodes import evaluate, rate
-from epidsl.runtime.general.records import Run, Tables
+from epidsl.runtime.general.nodes import evaluate, ways
+from epidsl.runtime.general.records import MISS_COST, Run, Tables
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.trees import pick
 
 
 @hot
-def candidate(net: Tables, run: Run) -> int:
-    """The arrow that the candidate firing of this moment falls on, or -1 if it is thinned away."""
+def _pick_ahead(net: Tables, run: Run) -> None:
     arrow, mark = pick(run.before, run.first_leaf, uniform(run) * run.weights[0])
-    if arrow >= net.rated:
-        return -1
-    return arrow if mark < run.floor[np.uint64(arrow)] or _passes(net, run, arrow, mark) else -1
+    # Rounding can take a mark past the last arrow, which then thins it away.
+    run.picked, run.mark = min(arrow, net.rated - 1), mark if arrow < net.rated else np.inf
+    run.picked_floor = run.floor[np.uint64(run.picked)]
+
+
+@hot
+def candidate(net: Tables, run: Run) -> int:
+    """The arrow that the candidate firing of this moment falls on, or -1 if it is thinned away.
+
+    The next one is picked already now, so that the processor walks the tree while it sees to this one. A change of any
+    bound discards that pick.
+    """
+    if run.picked < 0:
+        _pick_ahead(net, run)
+    arrow, mark, floor = run.picked, run.mark, run.picked_floor
+    _pick_ahead(net, run)
+    return arrow if mark < floor or _passes(net, run, arrow, mark) else -1
 
 
 @kernel
 def _passes(net: Tables, run: Run, arrow: int, mark: float) -> bool:
-    present = rate(net, run, arrow, run.time)
+    """Tries first whether the reactants' own counts decide it, within the bounds of the rest of the rate."""
+    factor, result = ways(net, arrow, run.values), net.result[arrow]
+    if factor == 0.0 or (run.low[result] >= 0.0 and not factor * run.low[result] <= mark < factor * run.high[result]):
+        reactants = net.reactants[net.reactant_start[arrow] : net.reactant_start[arrow + 1]]
+        bands.charge(net, run, arrow, reactants, MISS_COST)
+        return mark < factor * run.low[result]
+    present = factor * evaluate(net, run, arrow, run.time)
     if not bands.is_valid(present):
         fail(run, Status.BAD_RATE, arrow, present)
         return False
-    bands.note_miss(net, run, arrow)
+    inputs = net.inputs[net.input_start[arrow] : net.input_start[arrow + 1]]
+    bands.charge(net, run, arrow, inputs, net.evaluation_cost[arrow])
     return mark < present
 
 

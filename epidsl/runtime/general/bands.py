@@ -1,7 +1,7 @@
 """Keeps a band around each input, and the bounds of the rates over those bands.
 
-A band doubles when its count leaves it, and halves when a rate's loose bounds have cost a few exact evaluations, so the
-two costs stay in balance. Either choice looks only at the past, and so leaves the process exact.
+A band doubles when its count leaves it, and halves when loose bounds have cost as much in exact evaluations as
+changing it would, so the two costs stay in balance. Either choice looks only at the past, and so leaves the process exact.
 """
 
 import math
@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.block import Places
 from epidsl.runtime.general.nodes import bound, rate, ways
 from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.jit import hot, kernel
@@ -16,8 +17,7 @@ from epidsl.runtime.trees import set_weight
 
 # Leaves room for the sum of all rates.
 LARGEST_RATE = 1e290
-_WIDEST_SHARE = 0.25
-_MISSES_BEFORE_NARROWING = 6
+_WIDEST_SHARE, _WIDEST_AT_ZERO = 0.5, 2.0
 # Interval arithmetic may never prove that a rate which touches 0 stays above it. In a window this short, relative to
 # the time, the two ends are taken as proof; each candidate within it is still evaluated and checked.
 _SHORT_WINDOW = 1e-4
@@ -40,8 +40,8 @@ def _mark(run: Run, node: int) -> None:
 @kernel
 def centre(net: Tables, run: Run, node: int, width: float) -> None:
     value = run.values[node]
-    width = np.floor(min(width, _WIDEST_SHARE * value)) if net.is_count[node] else 0.0
-    run.width[node], run.low[node], run.high[node] = width, value - width, value + width
+    width = np.floor(min(width, _WIDEST_SHARE * value + _WIDEST_AT_ZERO)) if net.is_count[node] else 0.0
+    run.width[node], run.low[node], run.high[node] = width, value - min(width, abs(value)), value + width
     _mark(run, node)
 
 
@@ -90,15 +90,17 @@ def _narrow(net: Tables, run: Run, node: int) -> bool:
 
 
 @kernel
-def note_miss(net: Tables, run: Run, arrow: int) -> None:
-    """Now and then narrows one of the arrow's inputs, each in its turn."""
-    run.misses[arrow] += 1
-    if run.misses[arrow] % _MISSES_BEFORE_NARROWING == 0:
-        first, count = net.input_start[arrow], net.input_start[arrow + 1] - net.input_start[arrow]
-        for _ in range(count):
-            if _narrow(net, run, net.inputs[first + run.misses[arrow] // _MISSES_BEFORE_NARROWING % count]):
-                return
-            run.misses[arrow] += _MISSES_BEFORE_NARROWING
+def charge(net: Tables, run: Run, arrow: int, suspects: Places, cost: float) -> None:
+    """Puts the cost of loose bounds down to one of the suspects, each in its turn. One that has cost enough narrows."""
+    for _ in range(len(suspects)):
+        turn = run.turn[arrow] = (run.turn[arrow] + 1) & 0xFFFFFFF
+        node = suspects[np.uint32(turn) % np.uint32(len(suspects))]
+        if run.low[node] < run.high[node]:
+            run.debt[node] += cost
+            if run.debt[node] > net.refresh_cost[node]:
+                run.debt[node] = 0.0
+                _narrow(net, run, node)
+            return
 
 
 @hot
@@ -114,7 +116,7 @@ def _rate_bounds(net: Tables, run: Run, arrow: int) -> tuple[float, float]:
 
 @hot
 def _publish(run: Run, arrow: int, low: float, high: float) -> None:
-    run.floor[arrow] = low
+    run.floor[arrow], run.picked = low, -1
     set_weight(run.weights, run.before, run.first_leaf + arrow, high)
 
 

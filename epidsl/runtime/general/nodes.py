@@ -71,10 +71,11 @@ def bound(net: Tables, nodes: Places, low: Floats, high: Floats) -> None:
         if kind >= 0:
             call(net.bound_function, kind, node, (operands, low, high))
         elif kind == SUM:
-            total = (0.0, 0.0)
+            least, most = 0.0, 0.0
             for place in range(len(operands)):
-                total = intervals.plus(total, (low[operands[place]], high[operands[place]]))
-            low[node], high[node] = total
+                least += low[operands[place]]
+                most += high[operands[place]]
+            low[node], high[node] = (least, most) if least > -np.inf or most < np.inf else intervals.UNKNOWN
         else:
             first = _curve(kind == RAMPS, low, operands, low[net.time])
             low[node], high[node] = intervals.between(first, _curve(kind == RAMPS, low, operands, high[net.time]))

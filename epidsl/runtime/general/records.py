@@ -9,6 +9,8 @@ from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
 # Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a law's form.
 SUM, STEPS, RAMPS, DRAW = -1, -2, -3, -4
 ADD, REMOVE, MOVE, SET = range(4)
+# Costs are roughly in nanoseconds. This is that of a candidate which its lower bound does not decide.
+MISS_COST = 15.0
 
 
 class Tables(Block):
@@ -41,6 +43,9 @@ class Tables(Block):
     watched_inputs: Places
     is_count: Flags
     knots: Floats
+    # Of computing a rate exactly, and of narrowing an input's band and widening it again.
+    evaluation_cost: Floats
+    refresh_cost: Floats
 
     # Arrows: those with a rate, then the timed ones. An outcome's `effects` add `deltas` to inputs, and its `clocked`
     # compartments gain or lose `arrivals` individuals.
@@ -105,7 +110,8 @@ class Run(Batch):
     weights: Floats
     before: Floats
     floor: Floats
-    misses: Counts
+    turn: Counts
+    debt: Floats
     doubtful: Places
     doubtful_count: int
     is_doubtful: Flags
@@ -113,6 +119,9 @@ class Run(Batch):
     # The next candidate, which was drawn at the rate `drawn_for`, and the next time at which all else must be seen to.
     jump: float
     drawn_for: float
+    picked: int
+    mark: float
+    picked_floor: float
     pause: float
     unsettled: int
     just_paused: int

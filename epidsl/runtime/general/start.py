@@ -36,15 +36,16 @@ def start_run(net: Tables, run: Run) -> None:
 @kernel
 def _forget(net: Tables, run: Run) -> None:
     for node in range(len(run.values)):
-        run.values[node] = net.initial[node]
+        run.values[node], run.debt[node] = net.initial[node], 0.0
     for arrow in range(net.rated):
-        run.misses[arrow], run.is_doubtful[arrow] = 0, False
+        run.turn[arrow], run.is_doubtful[arrow] = 0, False
     for exit in range(len(run.length)):
         run.head[exit], run.length[exit], run.live[exit] = 0, 0, 0
     for condition in range(len(run.holds)):
         run.holds[condition], run.is_watched[condition] = False, False
         run.pending[condition], run.quiet_until[condition] = 0, -np.inf
     clear_times(run.clock_times, run.clock_owners)
+    run.picked = -1
     run.doubtful_count, run.watched_count, run.pending_count, run.last_event = 0, 0, 0, -1
     run.jump, run.drawn_for, run.clocks_at, run.just_paused = np.inf, 0.0, np.nan, 1
 
