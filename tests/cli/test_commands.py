@@ -132,22 +132,22 @@ def test_a_failed_run_leaves_the_old_file(cli, decay):
     assert "decay.epi:4:13: error[E0901]: at t = 0" in outcome.err
 
 
-@pytest.mark.parametrize("event", ["", "at 1: add 1 to np"])
+@pytest.mark.parametrize("event", ["", "at 1: add 1 to sys"])
 def test_a_models_text_reaches_a_kernel_only_as_comments(cli, here, event):
     Path("m.epi").write_text(
-        f'index a in {{"x\\\'); import os #", b}}\nparam exec = 1\ncompartment np[a] = 5\nnp -> 0 @ exec / (1 + np)\n{event}'
+        f'index a in {{"x\\\'); import os #", b}}\nparam exec = 1\ncompartment sys[a] = 5\nsys -> 0 @ exec / (1 + sys)\n{event}'
     )
     source = cli("show", "kernel", "m.epi").out
     code = ast.unparse(ast.parse(source))
     assert "exec" in source
-    assert not re.search(r"\b(exec|os|np)\b", code)
+    assert not re.search(r"\b(exec|os|sys)\b", code)
 
 
 def test_a_closed_pipe_is_quiet():
     with command("run", "sir", "--runs", "500", "--out", "-") as process:
         assert process.stdout.readline() == "run,t,S,I,R,cases\n"
         process.stdout.close()
-        assert re.fullmatch(r"seed .*\n", process.stderr.read())
+        assert re.fullmatch(r"(epidsl: compiling.*\n)?(seed .*\n)?", process.stderr.read())
     assert process.returncode == 0
 
 

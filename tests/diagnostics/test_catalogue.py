@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[2]
 ERRORS = ROOT / "tests" / "errors"
 ENTRIES = entries()
 # For the codes whose examples in the catalogue are command lines.
-COMMANDS = {"E0106": "check", "E0803": "run --runs 1000000"}
+COMMANDS = {"E0106": "check", "E0803": "run --runs 1000000", "E0810": "run --cluster http://localhost:8787/status"}
 
 
 def expect(path, text):
@@ -52,7 +52,8 @@ def test_a_wrong_model_gets_its_expected_messages(code, cli, monkeypatch):
     assert outcome.status == (1 if code.startswith("E") else 0)
     # What a run reports depends on its random stream, the machine's rounding or its memory.
     exact = ENTRIES[code].command == "check"
-    messages = outcome.err if exact else re.sub(r"(?<= )-?\d[\d.,e+-]*(?<![.,])(?! \|)", "#", outcome.err)
+    messages = re.sub(r"epidsl: compiling.*\n", "", outcome.err)
+    messages = messages if exact else re.sub(r"(?<= )-?\d[\d.,e+-]*(?<![.,])(?! \|)", "#", messages)
     expect(ERRORS / f"{code}.txt", messages.strip() + "\n")
 
 
