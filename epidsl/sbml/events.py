@@ -123,7 +123,7 @@ class _Events:
         for first, second in combinations(ranked, 2):
             high, low = ranks[first], ranks[second]
             # An event that another sets off fires next, whatever else is waiting.
-            jumps = (self._changes(it, second.trigger) for it in self._events if it not in (first, second))
+            jumps = (self._changes(it, second.trigger) for it in self._events[: self._events.index(first)])
             if self._interfere(first, second) and (high is None or low is None or not high > low or any(jumps)):
                 what = f"the priority that orders {_called(first.element)} and {_called(second.element)}"
                 fix = "events of one moment fire in file order; list them so, and remove the priorities"

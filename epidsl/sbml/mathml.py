@@ -42,7 +42,7 @@ def _piecewise(*parts: Expr) -> Expr:
         return call("choose", _any(*parts[1:half:2]), _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
     result = parts[-1] if len(parts) % 2 else number(math.nan)
     for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
-        result = call("choose", condition, value, result)
+        result = value if condition == 1 else call("choose", condition, value, result)
     return result
 
 

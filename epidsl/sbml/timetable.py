@@ -15,8 +15,15 @@ Trigger = tuple[Term, dict[str, Term]]
 
 
 def write_events(nodes: Nodes, markup: Markup) -> None:
-    """Priorities keep the order of the file, and values are taken when an event's turn comes."""
-    events = [(it, trigger) for it in nodes.network.interventions for trigger in _triggers(nodes, markup, it)]
+    """Priorities keep the order of firing, and values are taken when an event's turn comes."""
+    network = nodes.network
+
+    def waits_its_turn(it: net.Intervention) -> bool:
+        """An `on` that another event sets off goes before those that are due."""
+        return not isinstance(it.trigger, net.Condition) or network.time in network.needs([it.trigger.holds])
+
+    ordered = sorted(network.interventions, key=waits_its_turn)
+    events = [(it, trigger) for it in ordered for trigger in _triggers(nodes, markup, it)]
     for place, (intervention, (condition, own)) in enumerate(events):
         element = markup.add("event", id=nodes.namer.fresh(f"event_{place + 1}"), useValuesFromTriggerTime=False)
         child(element, "trigger", condition, initialValue=False, persistent=True)

@@ -133,14 +133,20 @@ class _Writer:
             return
         for member, node in members.items():
             # A compartment has a rule only where it is the sum of its stages.
-            if family.kind == "compartment" and node < self._network.time:
-                continue
-            name = self._nodes.ids[family.name, member]
-            if family.kind == "compartment":
-                self._species(name, member_name(family.name, member), None)
-            else:
-                self._markup.add("parameter", id=name, name=member_name(family.name, member), constant=False)
-            self._markup.add("assignmentRule", self._nodes.definition(node, name), variable=name)
+            if family.kind != "compartment" or node > self._network.time:
+                self._rule(family, member, node)
+
+    def _rule(self, family: Family, member: Member, node: int) -> None:
+        name, label = self._nodes.ids[family.name, member], member_name(family.name, member)
+        definition = self._nodes.definition(node, name)
+        if family.kind == "let" and not self._spec.reads[family.name] and math.isfinite(definition.initial):
+            self._markup.add("parameter", id=name, name=label, value=self._start(name, definition), constant=True)
+            return
+        if family.kind == "compartment":
+            self._species(name, label, None)
+        else:
+            self._markup.add("parameter", id=name, name=label, constant=False)
+        self._markup.add("assignmentRule", definition, variable=name)
 
     def _laws(self, transition: net.Transition) -> list[Term]:
         law = self._nodes.term(transition.value)

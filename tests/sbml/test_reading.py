@@ -261,3 +261,22 @@ def test_a_bad_file_gets_a_clear_error(spoil, words, cli, here):
     assert outcome.status == 1
     assert words in outcome.err
     assert "private words" not in outcome.err + outcome.out
+
+
+@pytest.mark.parametrize("as_species", [True, False])
+def test_a_model_of_rate_rules_gets_its_r0(as_species, tmp_path):
+    builder = Builder()
+    builder.params(b=0.6, s=0.25, g=0.2, m=0.01)
+    for name, start in {"S": 99, "E": 0, "I": 1, "R": 0}.items():
+        builder.species(name, start) if as_species else builder.params(False, **{name: start})
+    builder.params(False, N=0, force=0)
+    builder.rule("N", "S + E + I + R")
+    builder.rule("force", "N * (b * I / N + b * E / N) / (N + 100)")
+    builder.rate("S", "m * 100 - force * S - m * S")
+    builder.rate("E", "force * S - (s + m) * E")
+    builder.rate("I", "s * E - (g + m) * I")
+    builder.rate("R", "g * I - m * R")
+    model = epidsl.load(builder.save(tmp_path / "in.xml"))
+    report = model.stability().to_dict()
+    assert report["infected"] == ["E", "I"]
+    assert report["r0"]["value"] == pytest.approx(0.3 / 0.26 * (1 + 0.25 / 0.21))
