@@ -23,7 +23,7 @@ MOST_COMPARTMENTS = 1500
 
 def frozen(network: Network, at: float | None) -> System:
     """Raises `ModelError` for a model that cannot be analysed."""
-    size = len(network.compartments)
+    size = len(network.flowing)
     if not 0 < size <= MOST_COMPARTMENTS:
         message = f"stability needs from 1 to {MOST_COMPARTMENTS:,} compartments, and the model has {size:,}"
         raise ModelError([Diagnostic("E1004", message, None, "analyse it with smaller indices, or one group alone")])

@@ -68,7 +68,7 @@ class _Planner:
         self._counters = {network.nodes[node]: unknowns[node] for node in kept[network.time :]}
         exits = sorted(network.exits().items())
         size = len(kept) + 2 * len(exits)
-        flowing = {*network.compartments, *range(network.time, size), *(it.state for it in network.diffusions)}
+        flowing = {*network.flowing, *range(network.time, size), *(it.state for it in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
         tape = self._tape = Tape(network, unknowns, size, flowing)
         self._clocked = {

@@ -170,7 +170,9 @@ def terms_of(expr: Expr) -> list[Expr]:
     """The terms of the expression with its products multiplied out, unless they would be very many."""
     if expr.is_Add:
         return [term for part in expr.args for term in terms_of(part)]
-    factors = [terms_of(part) for part in expr.args] if expr.is_Mul else []
+    # A sum that also divides stays whole, so that it cancels in N*(I/N + A/N).
+    divisors = {it.base for it in expr.atoms(sympy.Pow) if it.exp.is_negative} if expr.is_Mul else ()
+    factors = [[part] if part in divisors else terms_of(part) for part in expr.args] if expr.is_Mul else []
     if not 1 < math.prod(map(len, factors)) <= _MOST_TERMS:
         return [expr]
     return [sympy.Mul(*choice) for choice in product(*factors)]
@@ -233,7 +235,7 @@ def build_equations(algebra: Algebra, further: Iterable[Flow] = ()) -> Equations
             fluxes[transition] = sympy.Dummy(f"exit{number if len(group) > 1 else ''}_{symbols[state].name}")
         exits[symbols[state]] = tuple(Exit(fluxes[it], _duration(algebra, it), it.arrow.span) for it in group)
     flows = [flow for it in network.transitions for flow in _arrow_flows(algebra, it, fluxes.get(it))]
-    compartments = tuple(symbols[state] for state in network.compartments)
+    compartments = tuple(symbols[state] for state in network.flowing)
     return Equations(compartments, (*flows, *further), exits, draws_of(algebra))
 
 

@@ -159,7 +159,7 @@ def freeze(network: net.Network, at: float | None) -> System:
     parameters = {symbol: it for symbol, it in algebra.parameters.items() if symbol in used}
     order = {name: place for place, name in enumerate(network.spec.families)}
     parameters = dict(sorted(parameters.items(), key=lambda pair: order[pair[0].name.partition("[")[0]]))
-    families = {algebra.states[it]: network.state(it).family for it in network.compartments}
+    families = {algebra.states[it]: network.state(it).family for it in network.flowing}
     return System(at, equations, pure_sinks(equations), parameters, initial, families, _declared(algebra), tuple(notes))
 
 
@@ -201,4 +201,6 @@ def _declared(algebra: Algebra) -> tuple[Symbol, ...]:
         members = network.members[formula.expr.name]
         for binding in constants.bindings(repeat, formula.span):
             states.add(members.get(constants.subscripts(formula.expr, binding, formula)))
-    return tuple(algebra.states[it] for it in network.compartments if it in states)
+    # A compartment that is split into stages is their sum.
+    named = set(network.needs(it for it in states if it is not None))
+    return tuple(algebra.states[it] for it in network.flowing if it in named)

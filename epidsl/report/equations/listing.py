@@ -35,7 +35,7 @@ def ode_listing(network: Network, form: str) -> str:
 
 def jacobian_listing(network: Network, form: str) -> str:
     matrix = jacobian(network)
-    states = [sympy.Symbol(network.state(state).name) for state in network.compartments]
+    states = [sympy.Symbol(network.state(state).name) for state in network.flowing]
     if form == "python":
         return _module(network, states, "jacobian", matrix.tolist())
     order = printable(f"Rows and columns: {', '.join(state.name for state in states)}.")
