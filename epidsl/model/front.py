@@ -8,6 +8,7 @@ import numpy as np
 
 from epidsl.diagnostics.collector import Collector, listing, suggest
 from epidsl.diagnostics.records import Source
+from epidsl.model.checks.conditions import check_conditions
 from epidsl.model.checks.discrete import check_discrete
 from epidsl.model.checks.rates import check_branches, check_equations, check_rates
 from epidsl.model.checks.reach import check_reach
@@ -40,6 +41,7 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         check_branches(network, found)
         check_equations(network, found)
         check_stays(network, found)
+        check_conditions(network, found)
         check_discrete(network, found)
         found.raise_if_failed()
         check_reach(network, found)

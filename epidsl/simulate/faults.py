@@ -53,6 +53,12 @@ def bad_rate(moment: Moment, transition: net.Transition, rate: float) -> Diagnos
     return moment.fault("E0901", transition.arrow.value.span, message, fix, [*transition.reactants, transition.value])
 
 
+def unbounded(moment: Moment, transition: net.Transition) -> Diagnostic:
+    message = f"no bound can be found for the rate of {moment.network.describe(transition)}"
+    fix = "under a root, a power or a logarithm, write max(0, …) around what comes close to 0"
+    return moment.fault("E0910", transition.arrow.value.span, message, fix, [transition.value])
+
+
 def worst_rate(moment: Moment) -> tuple[net.Transition, float]:
     """The first arrow whose rate is invalid, or else the fastest."""
     with np.errstate(all="ignore"):

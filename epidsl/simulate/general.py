@@ -8,6 +8,7 @@ from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
 from epidsl.runtime.batch import Status
+from epidsl.runtime.general.bands import LARGEST_RATE
 from epidsl.runtime.general.records import Run
 from epidsl.runtime.laws import MOST_TERMS
 from epidsl.runtime.trees import time_tree_size, weight_tree_size
@@ -63,6 +64,8 @@ def moment_of(network: net.Network, run: Run) -> Moment:
 def diagnose(network: net.Network, plan: GeneralPlan, run: Run) -> Diagnostic:
     moment, culprit = moment_of(network, run), run.culprit
     match run.status:
+        case Status.BAD_RATE if 0 <= run.offence <= LARGEST_RATE:
+            return faults.unbounded(moment, plan.arrows[culprit])
         case Status.BAD_RATE:
             return faults.bad_rate(moment, plan.arrows[culprit], run.offence)
         case Status.BAD_BRANCHES:

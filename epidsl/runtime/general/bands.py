@@ -1,7 +1,7 @@
 """Keeps a band around each input, and the bounds of the rates over those bands.
 
 A band doubles when its count leaves it, and halves when loose bounds have cost as much in exact evaluations as
-changing it would, so the two costs stay in balance. Either choice looks only at the past, and so leaves the process exact.
+changing it would. Either choice looks only at the past, and so leaves the process exact.
 """
 
 import math
@@ -20,7 +20,9 @@ LARGEST_RATE = 1e290
 _WIDEST_SHARE, _WIDEST_AT_ZERO = 0.5, 2.0
 # Interval arithmetic may never prove that a rate which touches 0 stays above it. In a window this short, relative to
 # the time, the two ends are taken as proof; each candidate within it is still evaluated and checked.
-_SHORT_WINDOW = 1e-4
+_SHORT_WINDOW = 1e-5
+# Windows that may be tried within 100 short ones, after which a rate counts as one that cannot be bounded.
+_MOST_DOUBTS = 1_000_000
 
 
 @hot
@@ -170,7 +172,14 @@ def _is_resolved(net: Tables, run: Run, arrow: int) -> bool:
         if not is_valid(present):
             fail(run, Status.BAD_RATE, arrow, present)
             return False
-        short = run.window_end - run.time <= _SHORT_WINDOW * max(1.0, run.time - run.start)
+        shortest = _SHORT_WINDOW * max(1.0, run.time - run.start)
+        if run.time > run.doubts_since + 100.0 * shortest:
+            run.doubts, run.doubts_since = 0, run.time
+        run.doubts += run.high[net.time] > run.time and run.window_end - run.time < 0.1 * shortest
+        if run.doubts > _MOST_DOUBTS:
+            fail(run, Status.BAD_RATE, arrow, present)
+            return False
+        short = run.window_end - run.time <= shortest
         excused = short and low < 0.0 and is_valid(high) and is_valid(rate(net, run, arrow, run.high[net.time]))
         narrowed, waived = False, False
         for place in range(net.input_start[arrow], net.input_start[arrow + 1]):

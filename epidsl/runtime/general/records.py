@@ -115,6 +115,8 @@ class Run(Batch):
     doubtful: Places
     doubtful_count: int
     is_doubtful: Flags
+    doubts: int
+    doubts_since: float
 
     # The next candidate, which was drawn at the rate `drawn_for`, and the next time at which all else must be seen to.
     jump: float

@@ -45,7 +45,7 @@ def _forget(net: Tables, run: Run) -> None:
         run.holds[condition], run.is_watched[condition] = False, False
         run.pending[condition], run.quiet_until[condition] = 0, -np.inf
     clear_times(run.clock_times, run.clock_owners)
-    run.picked = -1
+    run.picked, run.doubts, run.doubts_since = -1, 0, run.start
     run.doubtful_count, run.watched_count, run.pending_count, run.last_event = 0, 0, 0, -1
     run.jump, run.drawn_for, run.clocks_at, run.just_paused = np.inf, 0.0, np.nan, 1
 
