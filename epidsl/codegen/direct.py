@@ -18,13 +18,17 @@ _MOST_COPIES = 4
 
 @dataclass(frozen=True)
 class DirectPlan:
-    """`slots` has the nodes that the kernel keeps, in its order: the states, then the counts of firings."""
+    """`slots` has the nodes that the kernel keeps, in its order: the states, then the counts of firings.
+
+    `origins` has the node of each constant, and whether that is a branch's probability, which is cut off at 0.
+    """
 
     source: str
     lanes_source: str
     slots: tuple[int, ...]
     initial: tuple[float, ...]
     constants: tuple[float, ...]
+    origins: tuple[tuple[int, bool], ...]
 
 
 def suits(network: net.Network) -> bool:
@@ -95,7 +99,9 @@ def plan(network: net.Network) -> DirectPlan:
     initial = [network.constant(it.value) or 0.0 for it in network.initials]
     initial += [0.0] * (len(slots) - len(initial))
     sources = printer.module(head + lone), printer.module(head + many)
-    return DirectPlan(*sources, tuple(slots), tuple(initial), tuple(quick.constants))
+    numbers = [(network.constant(node) or 0.0, is_share) for node, is_share in quick.constants]
+    values = tuple(max(number, 0.0) if is_share else number for number, is_share in numbers)
+    return DirectPlan(*sources, tuple(slots), tuple(initial), values, tuple(quick.constants))
 
 
 def _items(array: str, names: list[str]) -> str:
@@ -112,7 +118,7 @@ class _Rates:
     def __init__(self, network: net.Network, slots: list[int], careful: bool) -> None:
         self.code = Lines("scalars", plain=not careful)
         self._careful = careful
-        self.constants: list[float] = []
+        self.constants: list[tuple[int, bool]] = []
         self.channels: list[str] = []
         self._network = network
         self._names = {node: f"x{slot}" for slot, node in enumerate(slots)}
@@ -120,10 +126,9 @@ class _Rates:
             self.code.lines.append(printer.comment(transition.arrow.span))
             rate = self._rate(transition)
             for outcome in transition.outcomes:
-                share = network.constant(outcome.probability)
-                whole = outcome.probability is None
+                share = outcome.probability
                 self.channels.append(
-                    rate if whole else self.code.assign(f"{rate} * {self._constant(max(share or 0.0, 0.0))}")
+                    rate if share is None else self.code.assign(f"{rate} * {self._constant(share, is_share=True)}")
                 )
 
     def body(self) -> list[str]:
@@ -132,8 +137,8 @@ class _Rates:
             sums.append(self.code.assign(f"{sums[-1]} + {rate}"))
         return [*self.code.lines, f"return {as_tuple(sums)}, min(0.0, {', '.join(self.channels)})"]
 
-    def _constant(self, value: float) -> str:
-        self.constants.append(value)
+    def _constant(self, place: int, is_share: bool = False) -> str:
+        self.constants.append((place, is_share))
         return f"c{len(self.constants) - 1}"
 
     def _value(self, place: int) -> str:
@@ -145,7 +150,7 @@ class _Rates:
             elif isinstance(node, net.Sum):
                 self._names[place] = self.code.assign(" + ".join(operands) or "0.0")
             else:
-                self._names[place] = self._constant(self._network.constant(place) or 0.0)
+                self._names[place] = self._constant(place)
         return self._names[place]
 
     def _rate(self, transition: net.Transition) -> str:

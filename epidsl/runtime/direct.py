@@ -22,12 +22,33 @@ _NEXT, _MARKS = np.uint64(1), np.uint64(BLOCK)
 
 
 class DirectRun(Batch):
-    """`draws` has a block of unit waits and then one of marks, for the events from number `drawn_from` on."""
+    """`draws` has a block of unit waits and then one of marks, for the events from number `drawn_from` on.
+
+    In a sweep `points` has, for each point, the initial state and then the constants. `index` then counts through
+    `per_point` runs of each point in turn, whose own numbers start at `first_of_point`.
+    """
 
     initial: Floats
     constants: Floats
     draws: Floats
     drawn_from: int
+    points: Floats
+    per_point: int
+    first_of_point: int
+
+
+@kernel
+def begin_at_point(run: DirectRun) -> None:
+    index = run.index
+    if run.per_point:
+        point, states, constants = index // run.per_point, len(run.initial), len(run.constants)
+        for slot in range(states):
+            run.initial[slot] = run.points[point * (states + constants) + slot]
+        for place in range(constants):
+            run.constants[place] = run.points[point * (states + constants) + states + place]
+        run.index = run.first_of_point + index - point * run.per_point
+    begin_run(run)
+    run.index = index
 
 
 @kernel
@@ -41,7 +62,7 @@ def _draw_block(run: DirectRun) -> None:
 
 @kernel
 def _start(run: DirectRun) -> None:
-    begin_run(run)
+    begin_at_point(run)
     run.drawn_from = -BLOCK
     for node in range(len(run.values)):
         run.values[node] = run.initial[node]

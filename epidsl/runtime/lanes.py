@@ -7,14 +7,12 @@ other. This one stops when it has too few runs left to be the faster, or meets a
 from collections.abc import Callable
 
 import numpy as np
-
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from epidsl.runtime.batch import Status, record_before
-from epidsl.runtime.bits import begin_run
 from epidsl.runtime.block import Counts, Floats
 from epidsl.runtime.counted import _as_float, _as_word, minus_log, uniform_at
-from epidsl.runtime.direct import DirectRun
+from epidsl.runtime.direct import DirectRun, begin_at_point
 from epidsl.runtime.jit import hot, kernel, template
 
 TWO_STEPS = 2 * 0x9E3779B97F4A7C15 % 2**64
@@ -46,7 +44,7 @@ def _refill(run: LaneRuns, lane: int) -> None:
     run.index = run.lane_run[lane] = run.following
     run.following += 1
     run.busy += 1
-    begin_run(run)
+    begin_at_point(run)
     run.lane_row[lane], cells[OUTPUT_TIME + lane] = 0, run.times[0]
     cells[TIME + lane], cells[FIRED + lane] = run.start, 0.0
     cells[ORIGIN + lane], cells[KEY + lane] = _as_float(run.a), _as_float(run.b)

@@ -64,8 +64,6 @@ def _obstacles(spec: Spec, method: str) -> Iterator[tuple[str, Span | None]]:
         yield "counts individuals, and cannot honour 'noise'", spec.noises[0].span
     if spec.equations and method in ("exact", "tau"):
         yield "counts individuals, and cannot honour a differential equation", spec.equations[0].span
-    for family in spec.of_kind("data")[:1]:
-        yield "cannot draw a 'data' column in this version", family.span
     if spec.timeline and spec.discrete and (method, True) not in _MODULES:
         yield "cannot run a model in discrete time", spec.timeline.span
     elif (method, spec.discrete) not in _MODULES:

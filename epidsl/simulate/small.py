@@ -1,16 +1,17 @@
 """Drives the two kernels for small networks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import ModuleType
 
 import numpy as np
 
 from epidsl.codegen import cache, direct
+from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import lanes
 from epidsl.runtime.batch import Status
-from epidsl.runtime.block import Counts
+from epidsl.runtime.block import Counts, Flags
 from epidsl.runtime.direct import BLOCK
 from epidsl.runtime.lanes import FEWEST_LANES, LANES, LaneRuns
 from epidsl.simulate import faults
@@ -19,10 +20,20 @@ from epidsl.simulate.worker import Job, KernelWorker, Prepared
 
 
 def prepare(job: Job) -> Prepared:
+    plan, lone, many = _compiled(job)
+    return Prepared(lambda: _Worker(job, plan, lone, many), together=LANES if many else 1)
+
+
+def points_worker(job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> "_PointsWorker":
+    """A point is a row, with these columns for constants, by node, and for initial values, by state."""
+    return _PointsWorker(job, columns, starts)
+
+
+def _compiled(job: Job) -> tuple[direct.DirectPlan, ModuleType, ModuleType | None]:
     plan = direct.plan(job.network)
     lone = cache.load(plan.source, job.watcher.compiling)
     many = cache.load(plan.lanes_source, job.watcher.compiling) if job.runs >= 2 * FEWEST_LANES else None
-    return Prepared(lambda: _Worker(job, plan, lone, many), together=LANES if many else 1)
+    return plan, lone, many
 
 
 class _Worker(KernelWorker):
@@ -77,7 +88,7 @@ class _Worker(KernelWorker):
         cells = run.cells[lane:]
         run.index, run.last, run.row = int(run.lane_run[lane]), int(run.lane_run[lane]) + 1, int(run.lane_row[lane])
         run.started, run.time, run.fired = 1, cells[lanes.TIME], int(cells[lanes.FIRED])
-        run.values[:] = cells[lanes.FIRST_STATE :: LANES][: len(run.values)]
+        run.values[:], run.constants[:] = np.split(cells[lanes.FIRST_STATE :: LANES], [len(run.values)])
         words = cells.view(np.uint64)
         run.a, run.b = (int(words[lanes.ORIGIN]) - run.fired * lanes.TWO_STEPS) % 2**64, int(words[lanes.KEY])
         run.drawn_from = run.fired - BLOCK
@@ -92,6 +103,39 @@ class _Worker(KernelWorker):
         if run.status == Status.STUCK:
             return faults.stuck(moment, transition.arrow.span, transition.reactants)
         return faults.bad_rate(moment, transition, rate)
+
+
+class _PointsWorker(_Worker):
+    """The lanes take the runs of all points as one ensemble."""
+
+    def __init__(self, job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> None:
+        super().__init__(job, *_compiled(job))
+        states, origins = len(self._plan.initial), self._plan.origins
+        self._sources = {**starts, **{k: columns[it] for k, (it, _) in enumerate(origins, states) if it in columns}}
+        self._shares = [place for place, (_, is_share) in enumerate(origins, states) if is_share]
+
+    def simulate_points(self, values: Floats, runs: range, wanted: Callable[[], bool]) -> tuple[Floats, Counts, Flags]:
+        run, table = self._run, np.tile([*self._plan.initial, *self._plan.constants], (len(values), 1))
+        table[:, list(self._sources)] = values[:, list(self._sources.values())]
+        table[:, self._shares] = np.maximum(table[:, self._shares], 0.0)
+        run.points, run.per_point, run.first_of_point = table, len(runs), runs.start
+        first, last, sound = 0, len(values) * len(runs), np.ones(len(values), bool)
+        output = np.zeros((last, len(run.times), len(run.recorded)))
+        events = np.zeros(last, np.int64)
+        while first < last:
+            try:
+                recorded, fired = self.simulate(first, last, wanted)
+                if first == 0:
+                    return recorded, fired, sound
+                following = last
+            except RunError:
+                # All the runs before the one at fault are whole.
+                recorded, fired, self._ahead = run.output.reshape(last - first, *output.shape[1:]), run.events, None
+                sound[run.index // len(runs)] = False
+                following = (run.index // len(runs) + 1) * len(runs)
+            output[first:following], events[first:following] = recorded[: following - first], fired[: following - first]
+            first = following
+        return output, events, sound
 
 
 def _aligned_zeros(size: int) -> Floats:

@@ -1,7 +1,7 @@
 """All that decides a set of runs, wherever they are made."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,18 +26,27 @@ class Study:
 
     @property
     def distinct_runs(self) -> int:
-        return 1 if self.method == "ode" else self.runs
+        return 1 if self.method == "ode" and not self.outputs.drawn else self.runs
 
     @property
     def cells(self) -> int:
         """How many numbers one run adds to a result."""
         return len(self.outputs.times) * len(self.outputs.columns) + 1
 
-    def prepare(self, watcher: Watcher) -> Prepared:
+    def job(self, watcher: Watcher) -> Job:
         times = self.outputs.times
         times = times if times[-1] == self.end else np.union1d(times, [self.end])
-        job = Job(self.network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
-        return methods.implementation(self.network.spec, self.method).prepare(job)
+        return Job(self.network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
+
+    def prepare(self, watcher: Watcher) -> Prepared:
+        prepared = methods.implementation(self.network.spec, self.method).prepare(self.job(watcher))
+        if not self.outputs.drawn:
+            return prepared
+        from epidsl.simulate.scatter import DrawingWorker, OnePath, Scatter
+
+        scatter = Scatter(self.network, self.outputs, self.method, self.seed, watcher)
+        shared = OnePath(prepared.make_worker()) if self.method == "ode" else None
+        return replace(prepared, make_worker=lambda: DrawingWorker(shared or prepared.make_worker(), scatter))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,18 +9,16 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped]
 import sympy
 
-from epidsl.simulate.study import Study
-
 _CACHED_FUNCTION = type(cache(abs))
 
 
-def pack(study: Study) -> bytes:
+def pack(study: object) -> bytes:
     image = BytesIO()
     _Packer(image).dump(study)
     return zlib.compress(image.getbuffer(), 1)
 
 
-def unpack(parcel: bytes) -> Study:
+def unpack(parcel: bytes) -> Any:
     return pickle.loads(zlib.decompress(parcel))
 
 

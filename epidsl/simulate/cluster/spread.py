@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
@@ -21,7 +22,7 @@ _TASKS_PER_THREAD = 4
 _SECONDS_FOR_NEW_WORKER = 30
 
 
-def ship(client: Client, study: Study) -> Future:
+def ship(client: Client, study: object) -> Future:
     """A task, where scattered data would be lost with the worker that holds it."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return client.submit(bytes, pack(study), pure=False)
@@ -32,8 +33,8 @@ def submit(client: Client, shipped: Future, runs: range) -> Future:
     return client.submit(simulate_runs, __version__, shipped, runs.start, runs.stop, pure=False, priority=-runs.start)
 
 
-def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> Answer:
-    """Waits for what `submit` started. Raises `RunError` if the cluster fails."""
+def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> Any:
+    """Waits for a task, such as `submit` starts. Raises `RunError` if the cluster fails."""
     while True:
         try:
             return future.result(timeout=0.5)
@@ -67,7 +68,7 @@ def spread(client: Client, study: Study, watcher: Watcher) -> Iterator[Piece]:
                 batch = range(given, min(given + size, runs))
                 pending.append((submit(client, shipped, batch), len(batch)))
                 given = batch.stop
-            answer = collect(client, pending[0][0], report)
+            answer: Answer = collect(client, pending[0][0], report)
             for warning in answer.warnings:
                 if str(warning) not in warned:
                     warned.add(str(warning))

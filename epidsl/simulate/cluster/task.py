@@ -27,14 +27,23 @@ class Answer:
     warnings: tuple[Diagnostic, ...] = ()
 
 
-def simulate_runs(version: str, parcel: bytes, first: int, last: int) -> Answer:
-    """The version is checked here too, as a worker may join at any time."""
-    worker = get_worker()
+def check_version(version: str) -> None:
+    """It is checked in each task too, as a worker may join at any time."""
     if version != __version__:
-        return Answer(other_version(f"the worker {worker.address}", "epidsl", __version__, version))
+        raise other_version(f"the worker {get_worker().address}", "epidsl", __version__, version)
+
+
+def cancellation() -> Callable[[], bool]:
+    """A test of whether the task under way has been cancelled."""
+    worker = get_worker()
     key = worker.get_current_task()
-    watcher = _Abandoning(lambda: getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled")
+    return lambda: getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
+
+
+def simulate_runs(version: str, parcel: bytes, first: int, last: int) -> Answer:
+    watcher = _Abandoning(cancellation())
     try:
+        check_version(version)
         with _PREPARING:
             study, prepared, warnings = _prepared(parcel)
         values, events = run_ensemble(

@@ -1,0 +1,150 @@
+"""The columns of `data` lines, drawn once the runs are over, so that they cannot change a path."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epidsl.codegen import cache
+from epidsl.diagnostics.errors import RunError
+from epidsl.maths.laws import LAWS, Form
+from epidsl.model import network as net
+from epidsl.model.evaluate import on_states
+from epidsl.results.ensemble import Floats
+from epidsl.runtime.block import Counts
+from epidsl.runtime.laws import MOST_TERMS
+from epidsl.runtime.scatter import Draws
+from epidsl.simulate import faults
+from epidsl.simulate.ensemble import Watcher, Worker
+from epidsl.simulate.outputs import Outputs
+
+_KERNEL = """\
+from epidsl.runtime import scatter
+from epidsl.runtime.jit import entry
+
+
+@entry(scatter.Draws)
+def draw_all(run):
+    scatter.draw_all(run)
+"""
+# How far an integrator may leave a number that should be 0 below it.
+_NOISE = 1e-6
+# The argument, and its value, at which a positive law has shrunk to 0. An incidence is 0 at the first time.
+_VANISHES = {
+    Form.LOGNORMAL: (1, -np.inf),
+    Form.LOGNORMAL_MOMENTS: (1, 0.0),
+    Form.EXPONENTIAL_MEAN: (1, 0.0),
+    Form.GAMMA_MEAN: (2, 0.0),
+    Form.GAMMA_MOMENTS: (1, 0.0),
+}
+
+
+class Scatter:
+    """Each law has a stream of its own in each run, so a column is the same whichever others are kept."""
+
+    def __init__(self, network: net.Network, outputs: Outputs, method: str, seed: int, watcher: Watcher) -> None:
+        self._network, self._outputs, self._seed = network, outputs, seed
+        self._fractional = method not in ("exact", "tau")
+        self._kernel = cache.load(_KERNEL, watcher.compiling)
+        members = [node for it in network.spec.of_kind("data") for node in network.members[it.name].values()]
+        laws = dict.fromkeys(
+            it for node in members for it in network.needs([node]) if isinstance(network.nodes[it], net.Draw)
+        )
+        self._keys = {
+            node: np.random.SeedSequence(seed, spawn_key=[number]).generate_state(3, np.uint64).view(np.int64)
+            for number, node in enumerate(laws)
+        }
+
+    def appended(self, recorded: Floats, numbers: Counts, constants: Mapping[int, Floats]) -> Floats:
+        """What the runs with these numbers recorded, and then the draws. `constants` differ from run to run."""
+        network, outputs = self._network, self._outputs
+        kept = len(outputs.recorded)
+        whole = np.empty((len(numbers), len(outputs.times), kept + len(outputs.drawn)))
+        whole[:, :, :kept] = recorded[:, : len(outputs.times)]
+        known = {node: whole[:, :, place] for place, node in enumerate(outputs.recorded)}
+        known |= {network.time: outputs.times, **constants}
+        for place, node in enumerate(outputs.drawn, kept):
+            known = on_states(network, network.nodes[node].operands, known)
+            known[node] = whole[:, :, place] = self._draw(node, known, numbers)
+        return whole
+
+    def _draw(self, node: int, known: Mapping[int, Floats], numbers: Counts) -> Floats:
+        law, times = self._network.nodes[node], self._outputs.times
+        assert isinstance(law, net.Draw)
+        width, drawn = len(law.operands), np.empty((len(numbers), len(times)))
+        arguments = np.empty((*drawn.shape, width))
+        for place, operand in enumerate(law.operands):
+            arguments[:, :, place] = known[operand]
+        if self._fractional:
+            self._mend(law, arguments)
+        run = Draws(key=self._keys[node], form=law.form, numbers=numbers, times=times, arguments=arguments)
+        run.operands, run.values, run.output = np.arange(width), np.zeros(width), drawn
+        self._kernel.draw_all(run)
+        if law.form in _VANISHES:
+            place, limit = _VANISHES[law.form]
+            others = np.delete(arguments, place, axis=2)
+            drawn[(arguments[:, :, place] == limit) & (others >= 0).all(axis=2)] = 0.0
+        if np.isnan(drawn).any():
+            row, time = np.argwhere(np.isnan(drawn))[0]
+            state = {it: known[it][row, time] for it in self._outputs.recorded}
+            moment = faults.Moment(self._network, times[time], state)
+            found = faults.bad_draw(moment, law, arguments[row, time].tolist(), MOST_TERMS)
+            raise RunError([replace(found, fix=f"{found.fix}\nthis was run {numbers[row]} with seed {self._seed}")])
+        return drawn
+
+    def _mend(self, law: net.Draw, arguments: Floats) -> None:
+        """Where counts are real numbers, a number of trials is the nearest whole one."""
+        trials = (0, 1) if law.form is Form.BINOMIAL else (0,)
+        for place, operand in enumerate(law.operands):
+            if self._network.constant(operand) is not None:
+                continue
+            column = arguments[:, :, place]
+            if place in trials:
+                np.rint(column, out=column)
+            elif LAWS[law.form].name not in ("Normal", "Uniform", "Triangular", "Choice"):
+                column[(column < 0) & (column > -_NOISE)] = 0.0
+                if law.form in (Form.BINOMIAL, Form.BERNOULLI):
+                    column[(column > 1) & (column < 1 + _NOISE)] = 1.0
+
+
+@dataclass(frozen=True)
+class DrawingWorker:
+    inner: Worker
+    scatter: Scatter
+
+    @property
+    def progress(self) -> float:
+        return self.inner.progress
+
+    def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
+        recorded, events = self.inner.simulate(first, last, wanted)
+        return self.scatter.appended(recorded, np.arange(first, last), {}), events
+
+
+class OnePath:
+    """A deterministic method's one solution, as that of every run. Threads share it."""
+
+    def __init__(self, solver: Worker) -> None:
+        self._solver, self._lock = solver, threading.Lock()
+        self._path: tuple[Floats, Counts] | RunError | None = None
+
+    @property
+    def progress(self) -> float:
+        return 0.0
+
+    def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
+        with self._lock:
+            path = self._path or self._solve(wanted)
+        if isinstance(path, RunError):
+            raise path
+        return path[0].repeat(last - first, axis=0), path[1].repeat(last - first)
+
+    def _solve(self, wanted: Callable[[], bool]) -> tuple[Floats, Counts] | RunError:
+        try:
+            path = self._solver.simulate(0, 1, wanted)
+        except RunError as fault:
+            self._path = fault
+            return fault
+        self._path = path if wanted() else None
+        return path
