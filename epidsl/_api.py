@@ -1,6 +1,7 @@
 """`load`, `parse` and `Model`."""
 
 import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import sympy
 
     from epidsl.report.stability.report import Report
+    from epidsl.report.sweep import Sweep
     from epidsl.results.result import Result
 
 Params = Mapping[str, object]
@@ -70,6 +72,11 @@ class Model:
     def __repr__(self) -> str:
         return f"<epidsl.Model {self._spec.title or self._spec.source.name!r}>"
 
+    def _repr_html_(self) -> str:
+        from epidsl.report.notebook import model_html
+
+        return model_html(self._spec, self._default, self.warnings)
+
     def run(
         self,
         method: str | None = None,
@@ -102,6 +109,47 @@ class Model:
         with watching(sys.stderr) as watcher:
             return simulate(network, request, watcher)
 
+    def sweep(
+        self,
+        vary: Mapping[str, object] | None = None,
+        metrics: Mapping[str, str] | Sequence[str] | None = None,
+        *,
+        sample: int | None = None,
+        design: str | None = None,
+        method: str | None = None,
+        until: float | None = None,
+        every: float | None = None,
+        times: Iterable[float] | None = None,
+        runs: int = 1,
+        seed: int | None = None,
+        threads: int | None = None,
+        scenario: str | None = None,
+        params: Params | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        dt: float | None = None,
+        cluster: object = None,
+    ) -> "Sweep":
+        """Runs the model over a grid or a sample of params. The arguments are the flags of `epidsl sweep`.
+
+        `vary` is like `{"beta": [0.2, 0.4], "gamma": "0.1..0.3:5"}`, and `metrics` like `{"peak": "max(I)"}`. With
+        `sample`, a tuple `(low, high)` is a range, and None the param's own. Points that fail give one warning.
+        """
+        from epidsl.fit.sweep import Question, sweep
+        from epidsl.fit.sweep_design import Subject
+        from epidsl.report.progress import watching
+        from epidsl.report.sweep import Sweep
+        from epidsl.report.sweep_text import failure_text
+        from epidsl.simulate.driver import Request
+
+        subject = Subject(self._spec, scenario, tuple(_settings(scenario, params)))
+        request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster)
+        with watching(sys.stderr) as watcher:
+            table = sweep(subject, Question(vary, metrics, sample, design), request, watcher)
+        for message in (*map(str, table.run_warnings), *([failure_text(table)] if table.faults else [])):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return Sweep(table)
+
     def odes(self, *, scenario: str | None = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
         """The right-hand side for each compartment in the deterministic limit. Params stay symbols."""
         from epidsl.symbolic.equations import odes
@@ -123,6 +171,7 @@ class Model:
         scan: Mapping[str, tuple[float, float]] | None = None,
         region: Mapping[str, tuple[float, float]] | None = None,
         budget: float = 30,
+        erlang: int | None = None,
     ) -> "Report":
         """R0, the equilibria and their stability. The arguments are the flags of `epidsl stability`.
 
@@ -131,15 +180,19 @@ class Model:
         from epidsl.report.stability.report import make_report
 
         network = self._network(scenario, params)
-        return make_report(network, partial(with_values, network), at, scan, region, budget)
+        return make_report(network, at, scan, region, budget, erlang)
 
     def _network(self, scenario: str | None, params: Params | None) -> Network:
-        if not isinstance(params, Mapping | None) or not isinstance(scenario, str | None):
-            raise UsageError("scenario is a name, and params a dict from names to values")
+        settings = _settings(scenario, params)
         if self._default and scenario is None and not params:
             return self._default
-        settings = [Source("params", clean_text(f"{name}={_written(name, it)}")) for name, it in (params or {}).items()]
         return build_network(self._spec, scenario, settings, Collector(self._spec_warnings))
+
+
+def _settings(scenario: str | None, params: Params | None) -> list[Source]:
+    if not isinstance(params, Mapping | None) or not isinstance(scenario, str | None):
+        raise UsageError("scenario is a name, and params a dict from names to values")
+    return [Source("params", clean_text(f"{name}={_written(name, it)}")) for name, it in (params or {}).items()]
 
 
 def _written(name: str, value: object) -> str:

@@ -99,13 +99,13 @@ class _Recording:
 class Trace:
     """`nodes` are the constants that follow the names; `curves` those that do, with their knots and then heights.
 
-    Unless it is `plain`, more has to be checked at each point than `values` looks at.
+    `inputs` has, for each member that a name sets, the name's place.
     """
 
     def __init__(
         self, network: net.Network, names: Sequence[str], inputs: dict[tuple[str, Member], int], changed: set[str]
     ) -> None:
-        self.network, self._names, self._changed = network, names, changed
+        self.network, self.inputs, self._names, self._changed = network, inputs, names, changed
         self._steps: list[tuple[Callable[..., Any], tuple[int, ...]] | float] = []
         self._checks: list[int] = []
         self._strict, self._lenient = _Recording(arrays, self._step), _Recording(scalars, self._step)
@@ -121,13 +121,15 @@ class Trace:
             for place, node in enumerate(network.nodes)
             if isinstance(node, net.Curve) and _mentions(node.origin[0], changed)
         }
-        self._stays_to_check = False
+        self._stays_to_check: bool = False
         self._check_nodes()
         self._check_arrows()
-        self.plain = not (self.curves or self._stays_to_check)
 
     def values(self, points: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
-        """The value of each of `nodes` at each point, and whether the point has passed the checks."""
+        """The value of each of `nodes` at each point, and whether the point has passed the checks.
+
+        A stay that is neither a constant nor a law is left for the run to check.
+        """
         table, sound = self._replay(points)
         return table[list(self._registers.values())].T, sound
 

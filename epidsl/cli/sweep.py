@@ -1,0 +1,118 @@
+"""Run a model over a grid or a sample of params."""
+
+import os
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from epidsl.cli.options import MODEL_HELP, add_settings
+from epidsl.cli.run import _times, _watched
+from epidsl.diagnostics.collector import Collector
+from epidsl.diagnostics.errors import UsageError
+
+if TYPE_CHECKING:
+    from epidsl.fit.sweep import Table
+
+EXAMPLE = "epidsl sweep sir --vary beta=0.1..0.5:9 --runs 20 --metric 'peak=max(I)' --plot sweep.png"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL_HELP)
+    values = "a list 1,2,5, a grid 1..5:9, or a range 1..5 to sample; scenario=a,b compares scenarios; may be repeated"
+    add("--vary", metavar="NAME=VALUES", action="append", default=[], help=values)
+    add("--sample", metavar="N", type=int, help="take N points from the ranges in --vary, or else the params' own")
+    add("--design", help="of the sample: sobol (the default) or lhs, a Latin hypercube")
+    metrics = "max, min, last, mean or argmax of a column, as in 'peak=max(I)', or r0; may be repeated"
+    add("--metric", metavar="NAME=METRIC", action="append", help=metrics)
+    add_settings(parser)
+    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde for a model with noise)")
+    add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
+    add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
+    add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
+    add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
+    add("--every", metavar="DT", type=float, help="the step between the output times, which metrics are taken over")
+    add("--times", metavar="T,T,...", type=_times, help="the output times, one by one")
+    add("--runs", metavar="N", type=int, default=1, help="how many runs at each point (default: 1)")
+    add("--seed", metavar="S", type=int, help="the seed of the runs and the sample (default: a fresh one)")
+    add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
+    add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
+    add("--out", metavar="FILE", help="write one row a run: .csv, .parquet, or - for CSV on standard output")
+    add("--plot", metavar="FILE", help="draw the metrics: .png, .svg or .pdf")
+
+
+def execute(options: Namespace) -> int:
+    from epidsl.fit.sweep import Question, sweep
+    from epidsl.fit.sweep_design import Subject
+    from epidsl.model.front import read_spec
+    from epidsl.opening import open_model
+    from epidsl.report.sweep_text import failure_text, sweep_text
+    from epidsl.results.wording import counted
+    from epidsl.simulate.driver import Request
+
+    _check_outputs(options)
+    question, found = Question(_varied(options.vary), options.metric, options.sample, options.design), Collector()
+    subject = Subject(read_spec(*open_model(options.model), found), options.scenario, tuple(options.set))
+    found.raise_if_failed()
+    request = Request(**{name: getattr(options, name, None) for name in Request.__dataclass_fields__})
+    began = time.perf_counter()
+    with _watched() as watcher:
+        table = sweep(subject, question, request, watcher)
+    seconds, (points, runs, _) = time.perf_counter() - began, table.values.shape
+    doubts = (*found.in_order(), *table.model_warnings, *table.run_warnings)
+    for message in (*doubts, *([failure_text(table)] if table.faults else [])):
+        print(message, end="\n\n", file=sys.stderr)
+    facts = [f"seed {table.provenance.seed}", counted(points, "point"), f"{counted(runs, 'run')} each"]
+    account = ", ".join([*facts, counted(table.events, "event"), f"{seconds:.2f} s"])
+    if options.out is None and options.plot is None:
+        print(sweep_text(table), account, sep="\n")
+    else:
+        print(account, file=sys.stderr)
+        _write(table, options.out, options.plot)
+    return 1 if table.faults else 0
+
+
+def _varied(entries: list[str]) -> dict[str, str | None]:
+    varied: dict[str, str | None] = {}
+    for entry in entries:
+        name, equals, values = (part.strip() for part in entry.partition("="))
+        if name in varied:
+            raise UsageError(f"{name} is varied twice; give all its values at once, as in {name}=1,2,5")
+        varied[name] = values if equals else None
+    return varied
+
+
+def _check_outputs(options: Namespace) -> None:
+    from epidsl.results.files import check_output
+
+    out, plot = options.out, options.plot
+    if out is not None and os.path.splitext(out)[1].lower() not in ("", ".csv", ".parquet"):
+        raise UsageError(f"--out cannot write '{out}'; give a name that ends in .csv or .parquet, or -")
+    if out is not None:
+        check_output("out", out)
+    if plot is not None:
+        check_output("plot", plot)
+
+
+def _write(table: "Table", out: str | None, plot: str | None) -> None:
+    from epidsl.io.atomic import whole_file
+    from epidsl.report.sweep import Sweep
+    from epidsl.report.sweep_text import sweep_csv
+    from epidsl.results.files import _write_text
+
+    result = Sweep(table)
+    # A file goes before standard output, whose reader may stop early.
+    if plot is not None:
+        from epidsl.report.sweep_plot import draw
+
+        image = draw(table).render(os.path.splitext(plot)[1][1:].lower())
+        with whole_file(plot) as file:
+            file.write(image)
+    if out is not None and out.lower().endswith(".parquet"):
+        import pyarrow.parquet
+
+        with whole_file(out) as file:
+            pyarrow.parquet.write_table(pyarrow.table({name: result[name] for name in result.columns}), file)
+    elif out is not None:
+        _write_text(sweep_csv(table), out)

@@ -1,0 +1,83 @@
+"""What a sweep keeps of each run."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.errors import UsageError
+from epidsl.io.text import clean_text
+from epidsl.results.columns import Variable, column_names, find
+from epidsl.results.ensemble import Floats
+from epidsl.syntax.spelling import member_name
+
+R0 = "r0"
+
+# Each takes the times and a column as (runs, times).
+_REDUCTIONS: dict[str, Callable[[Floats, Floats], Floats]] = {
+    "max": lambda _, column: column.max(axis=1),
+    "min": lambda _, column: column.min(axis=1),
+    "last": lambda _, column: column[:, -1],
+    "mean": lambda _, column: np.ascontiguousarray(column).mean(axis=1),
+    "argmax": lambda times, column: np.where(np.isnan(column).any(axis=1), np.nan, times[column.argmax(axis=1)]),
+}
+_CALL = re.compile(rf"({'|'.join(_REDUCTIONS)})\s*\((.+)\)")
+_NAMED = re.compile(r"([^=(]+)=(.*)")
+_MOST_BY_DEFAULT = 6
+
+
+@dataclass(frozen=True)
+class Metric:
+    """`column` is None for R0."""
+
+    name: str
+    function: str
+    column: str | None
+
+    @property
+    def formula(self) -> str:
+        return R0 if self.column is None else f"{self.function}({self.column})"
+
+    def of(self, times: Floats, column: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return _REDUCTIONS[self.function](times, column)
+
+
+def metrics_of(given: object, variables: Sequence[Variable], taken: Iterable[str]) -> tuple[Metric, ...]:
+    """`taken` are the names of the table's other columns. A family stands for each of its members."""
+    if given is None:
+        columns = column_names([it for it in variables if it.kind == "observable"] or variables)[:_MOST_BY_DEFAULT]
+        given = [f"{function}({column})" for column in columns for function in ("max", "last")]
+    metrics = [metric for name, text in _entries(given) for metric in _parsed(name, text, variables)]
+    names = set(taken)
+    for metric in metrics:
+        if metric.name in names:
+            raise UsageError(f"two columns would be called {metric.name}; name the metric, as in 'x={metric.formula}'")
+        names.add(metric.name)
+    if not metrics:
+        raise UsageError("name at least one metric, such as 'peak=max(I)'")
+    return tuple(metrics)
+
+
+def _entries(given: object) -> list[tuple[str, str]]:
+    if isinstance(given, Mapping) and all(isinstance(it, str) for pair in given.items() for it in pair):
+        return list(given.items())
+    texts = [given] if isinstance(given, str | Mapping) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(it, str) for it in texts):
+        raise UsageError("metrics is a dict such as {'peak': 'max(I)'}, or a list such as ['max(I)', 'r0']")
+    return [(named[1], named[2]) if (named := _NAMED.fullmatch(text)) else ("", text) for text in texts]
+
+
+def _parsed(name: str, text: str, variables: Sequence[Variable]) -> list[Metric]:
+    name, text = clean_text(name).strip(), clean_text(text).strip()
+    if text.lower() == R0:
+        return [Metric(name or R0, R0, None)]
+    if not (call := _CALL.fullmatch(text)):
+        functions = listing(_REDUCTIONS, joint="or")
+        raise UsageError(f"{text!r} is no metric; write r0, or {functions} of one column, as in 'peak=max(I)'")
+    variable, member = find(variables, call[2])
+    members = variable.members if member is None else [member]
+    named = [(member_name(name, it if member is None else ()), member_name(variable.name, it)) for it in members]
+    return [Metric(own if name else f"{call[1]}({column})", call[1], column) for own, column in named]
