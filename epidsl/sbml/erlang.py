@@ -24,6 +24,7 @@ def with_stages(network: net.Network, stages: int) -> net.Network:
     """The network without timed arrows. Its `warnings` gain one that says that it is an approximation.
 
     A compartment `X` with a stay becomes the states `X_stage[1]` and so on, and its entry in `members` is their sum.
+    `spec` stays as written, so a network that is built anew from it needs its stages again.
     Raises `ModelError` for what stages cannot stand in for.
     """
     if not 1 <= stages <= MOST_STAGES:
@@ -116,7 +117,6 @@ class _Stager:
         warning = Diagnostic("W1108", message, next(it.span for it in spec.arrows if it.timed), fix)
         return replace(
             network,
-            spec=replace(spec, arrows=tuple(self._arrows.values())),
             nodes=tuple(self._nodes),
             transitions=tuple(transitions),
             interventions=tuple(interventions),

@@ -25,3 +25,10 @@ def test_equations_of_vars_and_families_are_integrated():
 def test_a_wrong_equation_is_refused(text, code):
     with pytest.raises(epidsl.ModelError, match=code):
         epidsl.parse(text)
+
+
+@pytest.mark.parametrize("method", ["exact", "tau"])
+def test_a_jump_method_refuses_an_equation_at_its_line(method):
+    with pytest.raises(epidsl.RunError, match="ode") as caught:
+        epidsl.parse("compartment X = 5\nX' = -X").run(method, until=1)
+    assert caught.value.diagnostics[0].line == 2

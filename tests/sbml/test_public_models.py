@@ -47,3 +47,12 @@ def test_the_suite_fails_about_as_often_as_chance_has_it():
 @pytest.mark.parametrize("path", data_files("biomodels/*.xml"))
 def test_a_published_model_agrees_with_roadrunner(path):
     assert gap_to_roadrunner(path, np.linspace(0, 365, 366)) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", data_files("biomodels/*.xml"))
+def test_a_published_model_gets_a_report_whose_r0_agrees_with_its_verdict(path):
+    report = epidsl.load(path).stability(budget=1).to_dict()
+    verdicts = {it["verdict"] for it in report["equilibria"] if it["kind"] == "disease-free"}
+    assert report["infected"]
+    assert report["r0"] is None or ("unstable" if report["r0"]["value"] > 1 else "stable") in verdicts
