@@ -1,0 +1,229 @@
+"""One step of a model's Itô equations, as a program for `runtime.noise`.
+
+With drift f and noises g, a step of length h from y is
+
+    m = y + f(y) h/2
+    n = Milstein's increment of the noises at m, without Lévy areas
+    p = y + f(m) h + n
+    y + (f(y) + f(p)) h/2 + n
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from epidsl.codegen import flow, noise_pace, noise_terms
+from epidsl.codegen.flow import FlowPlan
+from epidsl.codegen.noise_program import Program
+from epidsl.codegen.noise_stage import Stage, readings
+from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.model.network import Network
+from epidsl.runtime.noise.records import Input, Scheme
+
+# Rounding may take a rate this far below 0.
+RATE_SLACK = 1e-10
+# The shortest step, as a share of the largest time. One with more error than _HOPELESS even so ends the run.
+_SHORTEST, _HOPELESS = 1e-14, 0.01
+# What stands for an error that is no number, in tolerances.
+_UNDEFINED_ERROR = 100.0
+
+
+@dataclass(frozen=True)
+class NoisePlan:
+    """`filling` has what each row holds at first. `stages` has the rows of the unknowns and the time at y, m and p."""
+
+    flow: FlowPlan
+    system: noise_terms.Equations
+    scheme: Scheme
+    filling: Sequence[float]
+    stages: Sequence[Sequence[int]]
+
+
+def plan(network: Network, demographic: bool, end: float, dt: float | None) -> NoisePlan:
+    return _Planner(flow.plan(network, with_noise=True), demographic, end, dt).plan
+
+
+class _Planner:
+    def __init__(self, limit: FlowPlan, demographic: bool, end: float, dt: float | None) -> None:
+        self._limit, tape, size, start = limit, limit.tape, limit.tables.size, limit.network.start
+        system = self._system = noise_terms.equations(limit, demographic)
+        self._noises = [term for term in system.terms if term.process is not None]
+        self._switches = self._part_switches()
+        self._gaps = noise_pace.gaps(limit, self._switches)
+        self._masks = readings(tape, size)
+        span = end - start or 1.0
+        self._longest = min(dt, span) if dt else noise_pace.default_step(limit, system, self._masks, span)
+        self._shortest = _SHORTEST * max(abs(start), abs(end), span)
+        self._limits = noise_pace.STABLE if dt else noise_pace.ACCURATE
+        self._small = self._negligible(demographic)
+        self._program = Program(size + Input.NORMALS + system.processes + system.processes % 2)
+        self.plan = self._plan_step()
+
+    def _part_switches(self) -> list[int]:
+        """Leaves to the deterministic kernel's search the switches that time alone turns, and gives the others."""
+        tape, tables = self._limit.tape, self._limit.tables
+        masks = readings(tape, tables.size)
+        moving = sum(1 << it for it in {unknown for term in self._system.terms for unknown in term.changes})
+        pairs = list(zip(tables.live.tolist(), tables.held.tolist(), strict=True))
+        timed = [(live, held) for live, held in pairs if not masks[live] & moving]
+        tables.live, tables.held, tables.watched = [it for it, _ in timed], [it for _, it in timed], []
+        tables.watch_code = tape.code(tape.needs(tables.live.tolist(), moving=True))
+        return [live for live, _ in pairs if masks[live] & moving]
+
+    def _negligible(self, demographic: bool) -> float:
+        """The size below which an unknown's error is no longer held to a share of it."""
+        sizes = [abs(it) for it in self._limit.tables.initial[: self._limit.tables.size] if 0 < abs(it) < float("inf")]
+        return (0.1 if demographic else 1e-3) * min([1.0, *sizes]) + 1e-9 * max(sizes, default=0.0)
+
+    def _stage(self, state: Iterable[int], time: int) -> Stage:
+        program, floored = self._program, self._system.floored
+        kept = [program.maximum(it, program.zero) if unknown in floored else it for unknown, it in enumerate(state)]
+        return Stage(program, self._limit.tape, self._masks, [*kept, time])
+
+    def _plan_step(self) -> NoisePlan:
+        program, drift = self._program, self._system.drift
+        plus, times, now = program.plus, program.times, len(drift)
+        first = Stage(program, self._limit.tape, self._masks, range(now + 1))
+        step, later = self._length(first)
+        half, brink = program.scaled(0.5, step), now + Input.BRINK
+        halfway = (plus(y, times(half, first[f])) for y, f in enumerate(drift))
+        middle = self._stage(halfway, program.minimum(plus(now, half), brink))
+        error = self._error(first, middle, step)
+        increments = self._increments(middle, step)
+        shaken = list(range(now))
+        for unknown, change in self._by_unknown(zip(self._noises, increments, strict=True)).items():
+            shaken[unknown] = plus(unknown, change)
+        predicted = (plus(y, times(step, middle[f])) for y, f in zip(shaken, drift, strict=True))
+        last = self._stage(predicted, program.minimum(later, brink))
+        reached = [plus(y, times(half, plus(first[f], last[f]))) for y, f in zip(shaken, drift, strict=True)]
+        may_shorten = program.less(program.constant(1.5 * self._shortest), step)
+        hope = program.minus(program.constant(_HOPELESS), times(error, program.minus(program.one, may_shorten)))
+        relative = program.scaled(1 / self._limits.error, error)
+        results = {
+            "later": later,
+            "half_step": half,
+            "wish": program.over(program.scaled(0.7, step), program.sqrt(relative)),
+            "error": times(relative, may_shorten),
+            "margin": program.smallest([hope, *self._margins(first, reached)]),
+            "lowest": program.smallest([reached[it] for it in sorted(self._system.floored)]),
+            "turned": self._turned(first, Stage(program, self._limit.tape, self._masks, [*reached, later])),
+        }
+        amounts = [(it, stage[it.place]) for it in self._system.terms if it.process is None for stage in (first, last)]
+        return self._laid_out(results, reached, [*amounts, *zip(self._noises, increments, strict=True)], middle, last)
+
+    def _length(self, first: Stage) -> tuple[int, int]:
+        """The step and its end. The way to the next stop is cut into equal steps."""
+        program, now = self._program, len(self._system.drift)
+        pace = noise_pace.Pace(program, self._system, first, self._limits)
+        rate = pace.rate(self._longest, self._gaps, self._directions(first) if self._gaps else [])
+        wished = program.over(program.one, now + Input.WISH)
+        rate = program.minimum(program.maximum(rate, wished), program.constant(1 / self._shortest))
+        stop = now + Input.STOP
+        left = program.minus(stop, now)
+        steps = program.ceil(program.scaled(1 - 1e-9, program.times(left, rate)))
+        step = program.over(left, steps)
+        is_last = program.less(steps, program.constant(1.5))
+        sooner = program.mass(program.plus(now, step), program.minus(program.one, is_last))
+        return step, program.plus(program.mass(stop, is_last), sooner)
+
+    def _by_unknown(self, amounts: Iterable[tuple[noise_terms.Term, int]]) -> dict[int, int]:
+        program = self._program
+        sums: dict[int, int] = {}
+        for term, amount in amounts:
+            for unknown, delta in term.changes.items():
+                add = program.plus if delta > 0 else program.minus
+                sums[unknown] = add(sums.get(unknown, program.zero), program.scaled(abs(delta), amount))
+        return sums
+
+    def _directions(self, stage: Stage) -> list[dict[int, int]]:
+        """What each process does to the unknowns."""
+        groups: dict[int | None, list[tuple[noise_terms.Term, int]]] = {}
+        for term in self._noises:
+            groups.setdefault(term.process, []).append((term, stage[term.place]))
+        return [self._by_unknown(groups[process]) for process in range(self._system.processes)]
+
+    def _increments(self, stage: Stage, step: int) -> list[int]:
+        """For each noise term g dW: g W + (W Dg - h Lg) / 2, with D along all the noise together and L along its own."""
+        program, times, noises = self._program, self._program.times, self._noises
+        root, normals = program.sqrt(step), len(self._system.drift) + Input.NORMALS
+        wieners = [times(root, normals + (term.process or 0)) for term in noises]
+        plain = [times(stage[term.place], wiener) for term, wiener in zip(noises, wieners, strict=True)]
+        along_all = stage.along(self._by_unknown(zip(noises, plain, strict=True)))
+        directions = self._directions(stage)
+        along_own = [stage.along(direction) for direction in directions]
+        shaken = shared = 0
+        moved = [sum(1 << unknown for unknown in direction) for direction in directions]
+        for mask in moved:
+            shaken, shared = shaken | mask, shared | (shaken & mask)
+        increments = []
+        for term, wiener, euler in zip(noises, wieners, plain, strict=True):
+            own = along_own[term.process or 0](term.place)
+            if self._masks[term.place] & (shared | (shaken & ~moved[term.process or 0])):
+                twice = program.minus(times(wiener, along_all(term.place)), times(step, own))
+            else:
+                twice = times(own, program.minus(times(wiener, wiener), step))
+            increments.append(program.plus(euler, program.scaled(0.5, program.finite(twice))))
+        return increments
+
+    def _error(self, first: Stage, middle: Stage, step: int) -> int:
+        """How much the drift changes in half a step, as a share of each unknown; and likewise a noise with time."""
+        program, drift = self._program, self._system.drift
+        absolute, shares = program.absolute, []
+        for unknown, place in enumerate(drift):
+            if self._masks[place]:
+                size = unknown if unknown in self._system.floored else absolute(unknown)
+                change = absolute(program.minus(middle[place], first[place]))
+                shares.append(program.over(change, program.plus(size, program.constant(self._small))))
+        for term in self._noises:
+            if self._masks[term.place] >> len(drift) and (term.process or 0) < self._system.declared:
+                before, after = first[term.place], middle[term.place]
+                share = program.over(program.minus(after, before), program.plus(absolute(after), absolute(before)))
+                shares.append(program.scaled(1 / self._longest, program.times(share, share)))
+        undefined = program.constant(_UNDEFINED_ERROR * self._limits.error)
+        error = program.times(step, program.largest(shares))
+        return program.plus(program.finite(program.minus(error, undefined)), undefined)
+
+    def _margins(self, first: Stage, reached: Sequence[int]) -> list[int]:
+        """Values that are 0 or more while all is well."""
+        program, limit = self._program, self._limit
+        total, slack = program.total(reached), program.constant(PROBABILITY_SLACK)
+        margins = [program.minus(total, total)]
+        for number in self._system.doubtful:
+            rate = first[limit.tape.node(limit.network.transitions[number].value)]
+            firing = first[int(limit.tables.firing[number])]
+            margins.append(program.plus(program.maximum(rate, firing), program.constant(RATE_SLACK)))
+        for number, shares in enumerate(limit.shares.values()):
+            if not limit.tape.constants.issuperset(shares):
+                chances = [first[share] for share in shares]
+                excess = program.absolute(program.minus(program.total(chances), program.one))
+                room = program.plus(program.smallest([*chances, program.negative(excess)]), slack)
+                margins.append(program.mass(room, program.absolute(first[int(limit.tables.firing[number])])))
+        return margins
+
+    def _turned(self, before: Stage, after: Stage) -> int:
+        program = self._program
+        if not len(self._limit.tables.condition):
+            return program.zero
+        return program.total(program.absolute(program.minus(after[it], before[it])) for it in self._switches)
+
+    def _laid_out(
+        self, results: dict[str, int], reached: list[int], amounts: list[tuple[noise_terms.Term, int]], *stages: Stage
+    ) -> NoisePlan:
+        system, kept = self._system, [place for stage in stages for place in stage.inputs]
+        layout = self._program.lay_out([*results.values(), *reached, *(amount for _, amount in amounts), *kept])
+        rows = layout.rows
+        moves = [(term, rows[amount], *change) for term, amount in amounts for change in term.changes.items()]
+        scheme = Scheme(
+            code=layout.code,
+            processes=system.processes,
+            reached=[rows[place] for place in reached],
+            unknown=[unknown for _, _, unknown, _ in moves],
+            delta=[delta for _, _, _, delta in moves],
+            amount=[amount for _, amount, _, _ in moves],
+            is_rate=[term.process is None for term, *_ in moves],
+            channel=[term.channel for term, *_ in moves],
+            is_floored=[unknown in system.floored for unknown in range(len(reached))],
+            longest=self._longest,
+            **{name: rows[place] for name, place in results.items()},
+        )
+        inputs = [range(len(reached) + 1), *([rows[place] for place in stage.inputs] for stage in stages)]
+        return NoisePlan(self._limit, system, scheme, layout.filling, inputs)

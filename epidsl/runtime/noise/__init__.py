@@ -1,0 +1,1 @@
+"""Itô equations, with one run in each lane of the processor's vectors."""

@@ -1,0 +1,99 @@
+"""Runs code on all lanes, an instruction at a time, and makes their normal numbers."""
+
+import math
+
+import numpy as np
+
+from epidsl.maths import scalars
+from epidsl.runtime.block import Floats
+from epidsl.runtime.counted import minus_log, uniform_at
+from epidsl.runtime.flow.rates import _curve
+from epidsl.runtime.flow.records import GENERATED, RAMPS, WIDTH, Flow
+from epidsl.runtime.jit import hot, kernel
+from epidsl.runtime.linkage import call
+from epidsl.runtime.noise import records as op
+from epidsl.runtime.noise.records import Input, Paths, Scheme
+
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9)))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
+
+
+@kernel
+def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
+    """Unsigned indices and one plain loop for each operation let LLVM use vectors."""
+    code, cells, stride, lanes = scheme.code, run.cells, np.uint64(run.stride), np.uint64(run.lanes)
+    for at in range(0, len(code), WIDTH):
+        operation, to, a, b = code[at], code[at + 1] * stride, code[at + 2] * stride, code[at + 3] * stride
+        if operation == op.TIMES:
+            for k in range(lanes):
+                cells[to + k] = cells[a + k] * cells[b + k]
+        elif operation == op.PLUS:
+            for k in range(lanes):
+                cells[to + k] = cells[a + k] + cells[b + k]
+        elif operation == op.MINUS:
+            for k in range(lanes):
+                cells[to + k] = cells[a + k] - cells[b + k]
+        elif operation == op.MASS:
+            for k in range(lanes):
+                product = scalars.times(cells[a + k], cells[b + k])
+                cells[to + k] = 0.0 if cells[b + k] == 0.0 else product
+        elif operation == op.OVER:
+            for k in range(lanes):
+                cells[to + k] = scalars.over(cells[a + k], cells[b + k])
+        elif operation == op.MINIMUM:
+            for k in range(lanes):
+                cells[to + k] = scalars.minimum(cells[a + k], cells[b + k])
+        elif operation == op.MAXIMUM:
+            for k in range(lanes):
+                cells[to + k] = scalars.maximum(cells[a + k], cells[b + k])
+        elif operation == op.ABSOLUTE:
+            for k in range(lanes):
+                cells[to + k] = abs(cells[a + k])
+        elif operation == op.SQRT:
+            for k in range(lanes):
+                cells[to + k] = np.sqrt(cells[a + k])
+        elif operation == op.CEIL:
+            for k in range(lanes):
+                cells[to + k] = np.ceil(cells[a + k])
+        elif operation == op.LESS:
+            for k in range(lanes):
+                cells[to + k] = scalars.less(cells[a + k], cells[b + k])
+        elif operation == op.FINITE:
+            for k in range(lanes):
+                cells[to + k] = cells[a + k] if abs(cells[a + k]) < np.inf else 0.0
+        else:
+            _lane_by_lane(net, scheme, run, at)
+
+
+@kernel
+def _lane_by_lane(net: Flow, scheme: Scheme, run: Paths, at: int) -> None:
+    code, cells = scheme.code, run.cells
+    operation, to = code[at] - op.CALLED, code[at + 1] * run.stride
+    for lane in range(run.lanes):
+        for operand in range(3):
+            run.operands[operand] = code[at + 2 + operand] * run.stride + lane
+        if operation >= GENERATED:
+            call(net.value_function, operation, to + lane, (run.operands, cells))
+        else:
+            cells[to + lane] = _curve(net, operation == RAMPS, int(cells[run.operands[1]]), cells[run.operands[0]])
+
+
+@hot
+def _polynomial(terms: Floats, x: float) -> float:
+    high = (((terms[0] * x + terms[1]) * x + terms[2]) * x + terms[3]) * x + terms[4]
+    return (((high * x + terms[5]) * x + terms[6]) * x + terms[7]) * x + terms[8]
+
+
+@kernel
+def draw_normals(net: Flow, scheme: Scheme, run: Paths) -> None:
+    """Box and Muller's pairs, as functions of the run and of the step's number. There is an even number of rows."""
+    cells, origin, salt = run.cells, run.origin, run.salt
+    for process in range(0, scheme.processes, 2):
+        first = np.uint64((net.size + Input.NORMALS.value + process) * run.stride)
+        second, counter = first + np.uint64(run.stride), run.steps * (scheme.processes + 1) + process
+        for k in range(np.uint64(run.lanes)):
+            radius = np.sqrt(2.0 * minus_log(uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter)))
+            half = math.pi * (uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter + 1) - 0.5)
+            sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
+            cells[first + k] = radius * (1.0 - 2.0 * sine * sine)
+            cells[second + k] = radius * 2.0 * sine * cosine
