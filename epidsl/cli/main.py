@@ -73,6 +73,8 @@ def _parser() -> argparse.ArgumentParser:
             help=command.__doc__,
             description=command.__doc__,
             epilog=f"example: {command.EXAMPLE}",
+            # An example that is not wrapped can be pasted.
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
         command.add_arguments(own)

@@ -1,6 +1,7 @@
 """Simulate a model."""
 
 import os
+import secrets
 import sys
 import time
 import warnings
@@ -41,6 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--summary", metavar="FILE", help="write means, intervals and quantiles as CSV")
     add("--level", metavar="P", type=float, default=0.95, help="of the mean's interval in the summary (default: 0.95)")
     add("--plot", metavar="FILE", help="draw the runs: .png, .svg or .pdf")
+    add("--watch", action="store_true", help="run again, with the same seed, whenever the model or a table is saved")
 
 
 def _times(text: str) -> list[float]:
@@ -51,17 +53,29 @@ def _times(text: str) -> list[float]:
 
 
 def execute(options: Namespace) -> int:
+    _check_outputs(options)
+    if options.watch:
+        from epidsl.cli.watch import watch
+
+        # With one seed throughout, what differs between two outputs is due to the edit.
+        if options.seed is None:
+            options.seed = secrets.randbits(32)
+        watch(options.model, lambda: _run(options))
+    _run(options)
+    return 0
+
+
+def _run(options: Namespace) -> None:
     from epidsl.results import files
     from epidsl.results.result import ensemble_of
     from epidsl.simulate.driver import Request, simulate
 
-    _check_outputs(options)
     network = network_of(options.model, options)
     warn(network)
     request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
     if options.out is not None and options.summary is None and options.plot is None:
         _stream(network, request, options.out)
-        return 0
+        return
     began = time.perf_counter()
     with _watched() as watcher:
         result = simulate(network, request, watcher)
@@ -70,7 +84,7 @@ def execute(options: Namespace) -> int:
         from epidsl.report.run_table import print_run
 
         print_run(result, seconds, chosen)
-        return 0
+        return
     _tell(ensemble_of(result).provenance, options.runs, int(result.events.sum()), seconds)
     if options.plot is not None:
         files.write_plot(result, options.plot, chosen)
@@ -79,7 +93,6 @@ def execute(options: Namespace) -> int:
     for path, write, more in sorted(writes, key=lambda each: each[0] == "-"):
         if path is not None:
             write(result, path, *more)
-    return 0
 
 
 def _stream(network: "Network", request: "Request", path: str) -> None:

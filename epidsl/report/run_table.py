@@ -9,15 +9,13 @@ from rich.table import Table
 from rich.text import Text
 
 from epidsl.diagnostics.records import printable
-from epidsl.results.columns import Variable, column_names
+from epidsl.results.columns import column_names
 from epidsl.results.ensemble import Ensemble, Floats
+from epidsl.results.overview import FIGURE_NAMES, figures_of, heading, row_names
 from epidsl.results.result import Result, ensemble_of
 from epidsl.results.summary import is_flat, mean
 from epidsl.results.wording import counted, shortened
-from epidsl.syntax.spelling import number_text
 
-_MOST_ROWS = 30
-_MEMBERS_WHEN_CROWDED = 5
 _SPARK_WIDTH, _LEAST_SPARK_WIDTH = 32, 8
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-=+*#@"
 
@@ -26,9 +24,9 @@ def print_run(result: Result, seconds: float, everything: bool = False) -> None:
     """`everything` is for a result whose columns the user has chosen: no variable is left out."""
     ensemble = ensemble_of(result)
     variables = ensemble.variables if everything else ensemble.headline
-    names, total = _row_names(variables, everything), len(column_names(variables))
+    names, total = row_names(variables, everything), len(column_names(variables))
     console = Console()
-    lines = [_heading(ensemble), "", *_table_lines(console, ensemble, names), ""]
+    lines = [_writable(heading(ensemble)), "", *_table_lines(console, ensemble, names), ""]
     if len(names) < total:
         lines.append(f"{len(names):,} of {total:,} columns shown; choose with --vars, or write them all with --out")
     events = counted(int(ensemble.events.sum()), "event")
@@ -37,25 +35,10 @@ def print_run(result: Result, seconds: float, everything: bool = False) -> None:
     print("\n".join(lines))
 
 
-def _row_names(variables: Sequence[Variable], everything: bool) -> Sequence[str]:
-    if len(names := column_names(variables)) <= _MOST_ROWS:
-        return names
-    share = max(_MEMBERS_WHEN_CROWDED, _MOST_ROWS // len(variables))
-    kept = [name for variable in variables for name in variable.columns[:share]]
-    return kept if everything else kept[:_MOST_ROWS]
-
-
-def _heading(ensemble: Ensemble) -> str:
-    provenance = ensemble.provenance
-    span = f"t = {number_text(ensemble.t[0])}..{number_text(ensemble.t[-1])} {provenance.unit or ''}".rstrip()
-    averaged = [f"mean of {counted(ensemble.runs, 'run')}"] if ensemble.runs > 1 else []
-    return _writable(f"{provenance.title}: {', '.join([span, *provenance.choices, *averaged])}")
-
-
 def _table_lines(console: Console, ensemble: Ensemble, names: Sequence[str]) -> list[str]:
     curves = [mean(ensemble.column(name)) for name in names]
     labels = [_writable(shortened(name, 32)) for name in names]
-    figures = [_figures(ensemble.t, curve) for curve in curves]
+    figures = [figures_of(ensemble.t, curve) for curve in curves]
     # The sparkline takes the room that is left. Nothing else may shrink: a number that is cut would mislead.
     unbounded = console.options.update_width(10_000)
     taken = console.measure(_table(labels, [""] * len(names), figures), options=unbounded).maximum
@@ -67,22 +50,11 @@ def _table_lines(console: Console, ensemble: Ensemble, names: Sequence[str]) -> 
 
 def _table(labels: Sequence[str], sparklines: Sequence[str], figures: Sequence[Sequence[str]]) -> Table:
     table = Table("", "", box=None, pad_edge=False)
-    for heading in ("start", "peak", "at t", "end"):
-        table.add_column(heading, justify="right")
+    for name in FIGURE_NAMES:
+        table.add_column(name, justify="right")
     for label, sparkline, numbers in zip(labels, sparklines, figures, strict=True):
         table.add_row(*map(Text, [label, sparkline, *numbers]))
     return table
-
-
-def _figures(t: Floats, curve: Floats) -> list[str]:
-    if np.isnan(curve).all():
-        return ["nan", "nan", "-", "nan"]
-    peak = np.nanargmax(curve)
-    return [_rounded(curve[0]), _rounded(curve[peak]), f"{t[peak]:.7g}", _rounded(curve[-1])]
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
 @np.errstate(all="ignore")

@@ -85,6 +85,11 @@ class Result:
             f"{shortened(names, 120)}>"
         )
 
+    def _repr_html_(self) -> str:
+        from epidsl.results.notebook import result_html
+
+        return result_html(self._ensemble)
+
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each run and time: `run`, `t`, then the columns. Needs pandas."""
         return frames.runs_frame(self._ensemble)

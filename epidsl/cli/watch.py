@@ -1,0 +1,81 @@
+"""Repeats a command whenever its model, or a table that the model names, is saved.
+
+The files are polled by name. That sees a save by renaming, a file that comes back, and a change on a network drive.
+"""
+
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+from epidsl.diagnostics.errors import DiagnosedError, Error, FileError, UsageError
+from epidsl.diagnostics.records import printable
+from epidsl.io.text import read_text
+
+_POLL_SECONDS = 0.1
+# The text is searched rather than parsed, so that the tables of a model with errors are watched too.
+_FILE_ARGUMENT = re.compile(r'\(\s*["“„]([^"“”\n]+)')
+
+Stamps = dict[Path, tuple[int, ...] | None]
+
+
+def watch(model: str, work: Callable[[], None]) -> NoReturn:
+    """Only Ctrl-C ends it."""
+    path = Path(model)
+    if not path.is_file():
+        advice = "'epidsl models NAME > my.epi' copies a bundled model"
+        raise UsageError(f"--watch needs a file to watch, and '{model}' is none; {advice}")
+    while True:
+        # Taken before the work, so that a save during a long run is not missed.
+        stamps = _stamps([path]) | _stamps(_tables(path))
+        _attempt(work)
+        sys.stdout.flush()
+        _say(f"watching {', '.join(map(str, stamps))}; Ctrl-C stops")
+        changed = _await_change(stamps)
+        print(file=sys.stderr)
+        _say(f"{changed} changed at {time.strftime('%H:%M:%S')}")
+
+
+def _attempt(work: Callable[[], None]) -> None:
+    try:
+        work()
+    except DiagnosedError as error:
+        print(error, file=sys.stderr)
+    except BrokenPipeError:
+        raise
+    except (Error, OSError) as error:
+        _say(f"error: {error}")
+
+
+def _say(text: str) -> None:
+    print(f"epidsl: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def _tables(model: Path) -> list[Path]:
+    try:
+        return [model.parent / name for name in _FILE_ARGUMENT.findall(read_text(model))]
+    except FileError:
+        return []
+
+
+def _stamps(paths: Iterable[Path]) -> Stamps:
+    stamps: Stamps = dict.fromkeys(paths)
+    for path in stamps:
+        with suppress(OSError):
+            status = path.stat()
+            stamps[path] = (status.st_ino, status.st_size, status.st_mtime_ns)
+    return stamps
+
+
+def _await_change(before: Stamps) -> Path:
+    """Returns once the files differ from `before` and have come to rest, since a save may take several steps."""
+    previous = before
+    while True:
+        time.sleep(_POLL_SECONDS)
+        now = _stamps(before)
+        if now == previous != before:
+            return next(path for path in now if now[path] != before[path])
+        previous = now

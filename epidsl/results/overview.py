@@ -1,0 +1,42 @@
+"""The few numbers that sum up a result, for a terminal or a notebook."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epidsl.results.columns import Variable, column_names
+from epidsl.results.ensemble import Ensemble, Floats
+from epidsl.results.wording import counted
+from epidsl.syntax.spelling import number_text
+
+FIGURE_NAMES = ("start", "peak", "at t", "end")
+
+_MOST_ROWS = 30
+_MEMBERS_WHEN_CROWDED = 5
+
+
+def row_names(variables: Sequence[Variable], everything: bool) -> Sequence[str]:
+    if len(names := column_names(variables)) <= _MOST_ROWS:
+        return names
+    share = max(_MEMBERS_WHEN_CROWDED, _MOST_ROWS // len(variables))
+    kept = [name for variable in variables for name in variable.columns[:share]]
+    return kept if everything else kept[:_MOST_ROWS]
+
+
+def heading(ensemble: Ensemble) -> str:
+    provenance = ensemble.provenance
+    span = f"t = {number_text(ensemble.t[0])}..{number_text(ensemble.t[-1])} {provenance.unit or ''}".rstrip()
+    averaged = [f"mean of {counted(ensemble.runs, 'run')}"] if ensemble.runs > 1 else []
+    return f"{provenance.title}: {', '.join([span, *provenance.choices, *averaged])}"
+
+
+def figures_of(t: Floats, curve: Floats) -> list[str]:
+    """In the order of `FIGURE_NAMES`."""
+    if np.isnan(curve).all():
+        return ["nan", "nan", "-", "nan"]
+    peak = np.nanargmax(curve)
+    return [_rounded(curve[0]), _rounded(curve[peak]), f"{t[peak]:.7g}", _rounded(curve[-1])]
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
