@@ -16,11 +16,12 @@ from tests.support.running import SEED
 from tests.support.statistics import assert_mean, assert_poisson
 
 slow = pytest.mark.slow
+TABLES = Path(__file__).parents[2] / "examples" / "tables"
 RENEWAL_MEANS = [37760.88, 75709.40, 89783.02, 91037.42, 85184.75, 86677.75, 86610.38, 86602.89]
 
 
 def table(name, scenario):
-    with (Path(__file__).parent / f"{name}_tables.csv").open(encoding="utf-8") as file:
+    with (TABLES / f"{name}.csv").open(encoding="utf-8") as file:
         return [row for row in csv.DictReader(file) if row["scenario"] == scenario]
 
 
