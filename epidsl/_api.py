@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -15,7 +14,7 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import ModelError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
-from epidsl.model.front import build_network, read_spec, with_values
+from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
 from epidsl.opening import open_model
 

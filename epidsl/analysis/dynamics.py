@@ -13,6 +13,7 @@ from sympy import Rational, Symbol
 
 from epidsl.analysis.program import Array, Floats, Program, slopes
 from epidsl.analysis.stays import StayLaws
+from epidsl.analysis.whole_steps import StepLaws
 from epidsl.symbolic.system import System
 
 _ITERATIONS = 60
@@ -33,7 +34,8 @@ class Dynamics:
         self.entries = Program([stay.entries for stay in self.stays], variables)
         hazards = [it.hazard.xreplace({it.compartment: it.compartment + _NEARLY_NOBODY}) for it in self.stays]
         self.hazards = Program(hazards, live)
-        self.laws = [StayLaws(stay.exits, equations.draws) for stay in self.stays]
+        kind = StepLaws if equations.discrete else StayLaws
+        self.laws = [kind(stay.exits, equations.draws) for stay in self.stays]
         self.initial = Program([system.initial[it] for it in live])
         change = sparse.dok_array((len(live), len(equations.flows)))
         for column, flow in enumerate(equations.flows):
@@ -57,7 +59,7 @@ class Steady:
     """The dynamics at given values of the params."""
 
     def __init__(self, dynamics: Dynamics, values: Mapping[Symbol, float]) -> None:
-        self.dynamics = dynamics
+        self.dynamics, self.values = dynamics, values
         self.flows = dynamics.flows.bind(values)
         self.entries = dynamics.entries.bind(values)
         self.hazards = dynamics.hazards.bind(values)

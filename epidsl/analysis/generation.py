@@ -56,12 +56,12 @@ class Generations:
 
 
 def generation_rows(system: System, infection: Infection, initially: bool) -> list[Expr]:
-    """The gains, then the losses. At the initial state the sizes of populations are held, so that I/N is as written."""
+    """The gains, then the losses. At the initial state denominators are held, so that I/N is as written."""
     rows = [*infection.gains.values(), *infection.losses.values()]
     if not initially:
         return rows
-    others = set(infection.healthy.live)
-    divisors = {it for row in rows for it in row.atoms(sympy.Pow) if it.exp.is_negative and it.free_symbols & others}
+    counts = set(system.live)
+    divisors = {it for row in rows for it in row.atoms(sympy.Pow) if it.exp.is_negative and it.free_symbols & counts}
     held = {it: it.xreplace(system.initial) for it in divisors}
     return [row.xreplace({it: size for it, size in held.items() if not size.has(sympy.zoo)}) for row in rows]
 

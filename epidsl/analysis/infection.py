@@ -10,8 +10,10 @@ from sympy import Expr, Symbol
 
 from epidsl.analysis.program import Program, value_of
 from epidsl.analysis.records import Infected
+from epidsl.analysis.step_infection import split_step
 from epidsl.diagnostics.collector import listing
-from epidsl.symbolic.equations import Flow, substituted, terms_of
+from epidsl.symbolic.equations import Equations, Flow, substituted, terms_of
+from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
 
 _DECLARE = "If that is wrong, name them in an 'infected' statement."
@@ -45,13 +47,29 @@ class _Passage:
     def is_contact(self) -> bool:
         return bool(self.sources and self.drivers and self.flow.gives)
 
+    @property
+    def is_move(self) -> bool:
+        """Whether some go this way without any contact, as with reactivation beside reinfection."""
+        return not self.is_contact or substituted(self.flow.rate, dict.fromkeys(self.drivers, sympy.S.Zero)) != 0
+
 
 def find_infection(system: System) -> Infection:
+    steps = system.equations
+    if not isinstance(steps, Difference):
+        return _of_flows(system)
+    # Who infects whom is told from the arrows as written, before one phase is put into the next.
+    arrows = steps.walk(memory=steps.memory(moving=False), moving=False).flows
+    found = _of_flows(replace(system, equations=Equations(steps.compartments, arrows, steps.exits, steps.draws)))
+    gains, losses, healthy = split_step(steps, found.compartments)
+    return replace(found, gains=gains, losses=losses, healthy=replace(found.healthy, equations=healthy))
+
+
+def _of_flows(system: System) -> Infection:
     values = system.typical_values()
     passages = _with_drivers(system, _passages(system, values), values)
     moves = nx.DiGraph()
     moves.add_nodes_from(system.equations.compartments)
-    moves.add_edges_from((a, b) for it in passages if not it.is_contact for a in it.sources for b in it.flow.gives)
+    moves.add_edges_from((a, b) for it in passages if it.is_move for a in it.sources for b in it.flow.gives)
     sizes = {it: value_of(count, values) or 0.0 for it, count in system.initial.items()}
     if system.declared:
         found, how, sure = set(system.declared), "They are named by the model's 'infected' statement.", True

@@ -13,12 +13,14 @@ from sympy.logic.boolalg import Boolean
 from epidsl.analysis.conditions import Conditions, Requirement
 from epidsl.analysis.r0_formulas import StrainFormula
 from epidsl.analysis.records import EIGENVALUE, Factor
+from epidsl.analysis.schur_cohn import lookback_rows, schur_cohn_matrices
 from epidsl.analysis.spectrum import blocks_of
 from epidsl.analysis.transforms import characteristic_rows
 from epidsl.symbolic.equations import derivatives, substituted
-from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients
+from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients, places_in
 from epidsl.symbolic.signs import Signs, limit_parts
 from epidsl.symbolic.steady import Branch, exit_rates
+from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
 from epidsl.symbolic.tidy import Tidy
 
@@ -84,6 +86,7 @@ class _Work:
         )
         self.zeros = local.continuum
         self.factors: list[Factor] = []
+        self.undecided = False
         self.strains: list[Symbol] = []
         self.unreduced: list[Boolean] = []
         self._requirements: list[Iterator[Requirement]] = []
@@ -91,15 +94,35 @@ class _Work:
     def add_block(self, block: Sequence[int], names: tuple[str, ...], governor: Symbol | None) -> None:
         self.strains += [governor] if governor else []
         for terms in _polynomials(self, block) if len(block) <= _LARGEST_BLOCK else ():
-            if self.zeros and len(terms) == 2 and not terms[1]:
-                self.zeros -= 1
-                self.factors.append(Factor(names, EIGENVALUE))
+            if self.is_neutral(terms, names):
                 continue
             written = _written(self, block, terms)
             polynomial = sympy.Add(*(term * EIGENVALUE**power for power, term in enumerate(reversed(written))))
+            if self.local.system.equations.discrete:
+                self.add_schur_cohn(Factor(names, polynomial), terms, governor is None)
+                continue
             shown = hurwitz_determinants(written)
             self.factors.append(Factor(names, polynomial, tuple(shown)))
             self._requirements += [] if governor else [_hurwitz(self, terms, written, shown)]
+
+    def is_neutral(self, terms: Sequence[Ratio], names: tuple[str, ...]) -> bool:
+        """Takes the factor if its root is one that a continuum or a conserved total adds."""
+        root = int(self.local.system.equations.discrete)
+        if not self.zeros or len(terms) != 2 or terms[1] + self.field.of(root):
+            return False
+        self.zeros -= 1
+        self.factors.append(Factor(names, EIGENVALUE - root))
+        return True
+
+    def add_schur_cohn(self, factor: Factor, terms: Sequence[Ratio], decides: bool) -> None:
+        if max(map(len, terms)) ** (len(terms) - 2) > 1e7:
+            self.factors.append(factor)
+            self.undecided |= decides
+            return
+        minors = [self.field.determinant(it) for it in schur_cohn_matrices(terms, self.field.zero)]
+        shown = [] if max(map(len, minors)) > 5 * _SHORT else minors
+        self.factors.append(replace(factor, hurwitz=tuple(map(self.tidy, shown))))
+        self._requirements += [map(Requirement, minors)] * decides
 
     def part(self, block: Sequence[int]) -> list[list[Ratio]]:
         return [[self.matrix[i][j] for j in block] for i in block]
@@ -112,6 +135,8 @@ class _Work:
         branch, field = self.local.branch, self.field
         if branch.unknown is not None and not branch.root:
             raise TooHard("the equilibrium has no closed form")
+        if self.undecided:
+            raise TooHard("the Schur–Cohn determinants grow too large")
         conditions = Conditions(field, Signs(field, self.local.system.parameters), self.tidy, self.rational)
         for guard in self.guards:
             conditions.add(guard)
@@ -137,7 +162,11 @@ class _Work:
 
 def findings(local: Local) -> Iterator[Findings]:
     """Yields ever more complete findings."""
-    yield from _timed(local) if local.system.equations.exits else _ordinary(local)
+    equations = local.system.equations
+    if isinstance(equations, Difference) and equations.has_memory:
+        yield from _looking_back(local, equations)
+    else:
+        yield from _timed(local) if equations.exits else _ordinary(local)
 
 
 def _ordinary(local: Local) -> Iterator[Findings]:
@@ -149,7 +178,8 @@ def _ordinary(local: Local) -> Iterator[Findings]:
         *others, given = total
         for other in others:
             follow[system.live.index(given), kept.index(other)] = -total[other] / total[given]
-    work = _Work(local, [[substituted(entry, branch.state) for entry in row] for row in (slopes * follow).tolist()])
+    matrix = slopes * follow + sympy.eye(len(kept)) * int(system.equations.discrete)
+    work = _Work(local, [[substituted(entry, branch.state) for entry in row] for row in matrix.tolist()])
     found = Findings(ImmutableMatrix([[work.tidy(entry) for entry in row] for row in work.matrix]))
     yield found
     blocks = blocks_of(work.pattern)
@@ -165,10 +195,14 @@ def _ordinary(local: Local) -> Iterator[Findings]:
 
 def _polynomials(work: _Work, block: Sequence[int]) -> Iterator[list[Ratio]]:
     """The coefficients of each irreducible factor of the block's characteristic polynomial."""
-    field, place = work.field, work.field.place[EIGENVALUE]
-    whole = field.zero
+    field, whole = work.field, work.field.zero
     for term in field.characteristic(work.part(block), EIGENVALUE):
         whole = whole * field.of(EIGENVALUE) + term
+    return _irreducible(field, whole)
+
+
+def _irreducible(field: Field, whole: Ratio) -> Iterator[list[Ratio]]:
+    place = field.place[EIGENVALUE]
     for factor, power in sorted(whole.top.factor()[1], key=lambda it: it[0].degrees()[place]):
         *lower, lead = coefficients(factor, place)
         if lower:
@@ -229,6 +263,34 @@ def _timed(local: Local) -> Iterator[Findings]:
     yield Findings(factors=tuple(work.factors))
     if not decided:
         raise TooHard("with timed arrows no finite list of inequalities decides where the roots lie")
+    yield Findings(factors=tuple(work.factors), criteria=work.criteria())
+
+
+def _looking_back(local: Local, equations: Difference) -> Iterator[Findings]:
+    system, branch = local.system, local.branch
+    owners, rows = lookback_rows(system, equations, branch.state, exit_rates(equations, branch.state, local.known))
+    work, decided = _Work(local, rows), True
+    work.zeros += len(system.live_totals)
+    far = {work.field.place[it] for it in work.field.atoms if it != EIGENVALUE and it.has(EIGENVALUE)}
+    for block in blocks_of(work.pattern):
+        members = list(dict.fromkeys(owner for it in block if (owner := owners[it]) is not None))
+        names, governor = tuple(it.name for it in members), work.governor(members)
+        if len(block) > _LARGEST_TIMED_BLOCK:
+            raise TooHard("a block of the characteristic matrix is too large")
+        determinant = work.field.determinant(work.part(block))
+        work.strains += [governor] if governor else []
+        if far & places_in(determinant.top):
+            work.factors.append(Factor(names, _by_transforms(work, determinant)))
+            decided &= governor is not None
+            continue
+        for terms in (it for it in _irreducible(work.field, determinant) if it[-1] and not work.is_neutral(it, names)):
+            polynomial = sympy.Add(*(work.tidy(it) * EIGENVALUE**power for power, it in enumerate(reversed(terms))))
+            work.add_schur_cohn(Factor(names, polynomial), terms, governor is None)
+    yield Findings(factors=tuple(work.factors))
+    if not decided:
+        raise TooHard(
+            "a window or a stay is long or is a param, and the Schur–Cohn conditions are as many as its steps"
+        )
     yield Findings(factors=tuple(work.factors), criteria=work.criteria())
 
 

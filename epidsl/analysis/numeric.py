@@ -9,6 +9,7 @@ from sympy import Symbol
 from epidsl.analysis.dynamics import Dynamics, Steady
 from epidsl.analysis.generation import Generations, NextGeneration, strains_of
 from epidsl.analysis.infection import find_infection
+from epidsl.analysis.multipliers import Lookback
 from epidsl.analysis.program import Floats
 from epidsl.analysis.records import Kind
 from epidsl.analysis.search import continuum, search, settle
@@ -16,6 +17,7 @@ from epidsl.analysis.spectrum import Spectrum, spectrum
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model.network import Network
+from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System, freeze
 
 MOST_COMPARTMENTS = 1500
@@ -39,6 +41,10 @@ class NumericSystem:
         self.dynamics = Dynamics(system)
         self.healthy = Dynamics(self.infection.healthy)
         self.generation = NextGeneration(system, self.infection)
+        equations = system.equations
+        self.lookback = (
+            Lookback(system, equations) if isinstance(equations, Difference) and equations.has_memory else None
+        )
         self.compartments = tuple(it.name for it in system.live)
         self.infected = [self.dynamics.place[it] for it in self.infection.compartments]
         self.uninfected = [self.dynamics.place[it] for it in self.infection.healthy.live]
@@ -67,7 +73,7 @@ class Snapshot(Steady):
 
     def __init__(self, model: NumericSystem, values: Mapping[Symbol, float]) -> None:
         super().__init__(model.dynamics, values)
-        self.model, self.values = model, values
+        self.model = model
         self.compartments = model.compartments
 
     @cached_property
@@ -122,11 +128,13 @@ class Snapshot(Steady):
         return int(released) + continuum(self.healthy, x[self.model.uninfected])
 
     def spectrum(self, x: Floats) -> Spectrum:
-        return spectrum(self, x, self.continuum(x))
+        return spectrum(self, x, self.continuum(x), self.model.lookback)
 
     @cached_property
     def disease_free(self) -> Floats | None:
         """The equilibrium that R0 is taken at: where the initial state leads without infection or imports."""
+        if not np.isfinite(self.healthy.initial).all():
+            return None
         found = settle(self.healthy, self.healthy.initial)
         if found is None or self.is_empty(self.embedded(found)):
             others = search(self.healthy, [], [], 0.25)

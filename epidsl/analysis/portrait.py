@@ -12,8 +12,9 @@ from epidsl.analysis.equilibria import Candidate
 from epidsl.analysis.program import Floats, Program, slopes, value_of
 from epidsl.analysis.records import EIGENVALUE, Equilibrium, Factor, Kind, Quantity, RootOf
 from epidsl.analysis.reproduction import Reproductions
+from epidsl.analysis.schur_cohn import schur_cohn_matrices
 from epidsl.analysis.search import same_state
-from epidsl.analysis.spectrum import blocks_of, spectrum
+from epidsl.analysis.spectrum import blocks_of, multiplier, spectrum
 from epidsl.diagnostics.collector import listing
 from epidsl.symbolic.steady import Branch
 
@@ -40,7 +41,7 @@ def portray(context: Context, candidate: Candidate, numbers: Reproductions, shar
         found = replace(found, root_of=RootOf(branch.unknown, branch.polynomial, counts))
     if x is not None:
         found = _with_numbers(context, found, x)
-    if branch is None and x is not None and context.system.equations.exits:
+    if branch is None and x is not None and (context.system.equations.exits or context.model.lookback):
         return _with_general_equation(context, found, x, share)
     return found if branch is None else _with_formulas(context, found, candidate, branch, numbers, share)
 
@@ -103,7 +104,7 @@ def _grows(context: Context, sink: Symbol, candidate: Candidate) -> bool:
 
 def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibrium:
     snapshot = context.snapshot
-    roots = spectrum(snapshot, x, found.continuum)
+    roots, discrete = spectrum(snapshot, x, found.continuum, context.model.lookback), context.system.equations.discrete
     notes = [*found.notes, *roots.notes]
     if not roots.roots and not roots.notes:
         notes.append("There are no eigenvalues: no disturbance that is left feeds back on itself.")
@@ -111,14 +112,15 @@ def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibriu
         notes.append(
             "A rate is 0/0 here. The Jacobian is that for each compartment alone; a mixed group may act otherwise."
         )
-    found = replace(
-        found, feasible=snapshot.feasible(x), verdict=roots.verdict, eigenvalues=roots.roots, notes=tuple(notes)
-    )
-    if snapshot.laws or len(found.coordinates) > _LARGEST_MATRIX_SHOWN or not roots.roots:
+    values = tuple(map(multiplier, roots.roots)) if discrete else roots.roots
+    found = replace(found, feasible=snapshot.feasible(x), verdict=roots.verdict, eigenvalues=values, notes=tuple(notes))
+    if snapshot.laws or context.model.lookback or len(found.coordinates) > _LARGEST_MATRIX_SHOWN or not roots.roots:
         return found
     matrix = _jacobian(context, x)
     blocks = [it for it in blocks_of(matrix != 0) if len(it) <= _LARGEST_POLYNOMIAL_SHOWN]
-    factors = tuple(_numeric_factor([found.coordinates[row] for row in it], matrix[np.ix_(it, it)]) for it in blocks)
+    factors = tuple(
+        _numeric_factor([found.coordinates[row] for row in it], matrix[np.ix_(it, it)], discrete) for it in blocks
+    )
     whole = sum(map(len, blocks)) == len(matrix)
     return replace(
         found, jacobian=ImmutableMatrix([[it or 0 for it in row] for row in matrix.tolist()]), factors=factors * whole
@@ -133,13 +135,20 @@ def _has_empty_divisor(context: Context, x: Floats) -> bool:
 
 
 def _jacobian(context: Context, x: Floats) -> Floats:
-    return context.model.dynamics.reduced(slopes(context.snapshot.drift, x))
+    matrix = context.model.dynamics.reduced(slopes(context.snapshot.drift, x))
+    return matrix + np.eye(len(matrix)) * context.system.equations.discrete
 
 
-def _numeric_factor(names: list[str], block: Floats) -> Factor:
+def _numeric_factor(names: list[str], block: Floats, discrete: bool) -> Factor:
     terms = np.real(np.poly(block)).tolist()
     lower = (term * EIGENVALUE**power for power, term in enumerate(reversed(terms[1:])) if term)
-    minors = (np.linalg.det(local.hurwitz_matrix(terms, order, 0.0)) for order in range(1, len(terms)))
+    if discrete:
+        # Multipliers crowd near 1, where the determinants cancel beyond the digits of a float.
+        exact = sympy.Matrix(block).applyfunc(sympy.Rational).to_DM().charpoly()
+        tests = schur_cohn_matrices([sympy.Rational(it) for it in exact], sympy.S.Zero)
+        minors = [float(sympy.Matrix(it).to_DM().det()) for it in tests]
+    else:
+        minors = [np.linalg.det(local.hurwitz_matrix(terms, order, 0.0)) for order in range(1, len(terms))]
     return Factor(tuple(names), sympy.Add(EIGENVALUE ** len(block), *lower), tuple(map(sympy.Float, minors)))
 
 

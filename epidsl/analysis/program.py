@@ -79,6 +79,27 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
+def _precise(expr: Basic) -> tuple[Callable[..., Any], list[Basic]] | None:
+    """An operation and its operands that keep the digits of `1 - (1 - p)^n`, `1 - exp(-x)` and `log(1 - p)`."""
+    if isinstance(expr, sympy.log) and expr.args[0].is_Add and expr.args[0].as_coeff_Add()[0] == 1:
+        return np.log1p, [expr.args[0] - 1]
+    if not expr.is_Add or len(expr.args) != 2 or abs(sign := expr.as_coeff_Add()[0]) != 1:
+        return None
+    powers = [it.as_base_exp() for it in sympy.Mul.make_args((sign - expr) * sign)]
+    if all(power.is_Number for _, power in powers) or not all(
+        base is sympy.E or (base.is_Add and base.as_coeff_Add()[0] == 1) or (base.is_Number and 0 < base < 1)
+        for base, _ in powers
+    ):
+        return None
+    lead = -float(sign)
+
+    def complement(*pairs: Any) -> Any:
+        logs = [_quotient(np.log1p(excess), power) for excess, power in zip(pairs[::2], pairs[1::2], strict=True)]
+        return lead * np.expm1(reduce(operator.add, logs))
+
+    return complement, [part for base, power in powers for part in (base - 1, power)]
+
+
 class Program:
     """Any symbol that is not among the `variables` is a param."""
 
@@ -100,7 +121,8 @@ class Program:
         if expr in self._places:
             return self._places[expr]
         parts = [part for pair in expr.args for part in pair] if isinstance(expr, sympy.Piecewise) else expr.args
-        operands = [self._place(part) for part in parts]
+        precise = _precise(expr)
+        operands = [self._place(part) for part in (precise[1] if precise else parts)]
         place = self._places[expr] = len(self._start)
         self._start.append(None)
         if expr.is_Symbol:
@@ -109,7 +131,8 @@ class Program:
             self._start[place] = _number(expr)
         else:
             divides = expr.is_Mul and any(part.is_Pow and part.exp.is_negative for part in parts)
-            step = (place, _quotient if divides else _OPERATIONS.get(expr.func, lambda *_: np.nan), operands)
+            operation = _quotient if divides else _OPERATIONS.get(expr.func, lambda *_: np.nan)
+            step = (place, precise[0] if precise else operation, operands)
             if self._varying.isdisjoint(operands):
                 self._once.append(step)
             else:

@@ -95,7 +95,8 @@ class Reproduction:
 class Factor:
     """The characteristic polynomial, in `EIGENVALUE`, of one block of the Jacobian, with its Hurwitz determinants.
 
-    With timed arrows it is a characteristic function in `Analysis.transforms`, and has no determinants.
+    With timed arrows it is a characteristic function in `Analysis.transforms`, and has no determinants. In
+    discrete time `hurwitz` has the Schur–Cohn determinants in their place.
     """
 
     compartments: tuple[str, ...]
@@ -116,10 +117,10 @@ class RootOf:
 class Equilibrium:
     """`state` has every compartment but the pure sinks that never stop growing.
 
-    `feasible` and `verdict` are None where params have no value. `eigenvalues` are the rightmost first. `conditions`
-    are in the params, and all hold exactly when it is feasible and stable; `criteria` are the same with the strains'
-    symbols for their numbers. `jacobian` is over `coordinates`. `continuum` is the dimension of the set of equilibria
-    that this one stands for.
+    `feasible` and `verdict` are None where params have no value. `eigenvalues` are the rightmost first, or in
+    discrete time the largest multipliers. `conditions` are in the params, and all hold exactly when it is feasible and
+    stable; `criteria` are the same with the strains' symbols for their numbers. `jacobian` is over `coordinates`.
+    `continuum` is the dimension of the set of equilibria that this one stands for.
     """
 
     kind: Kind
@@ -147,11 +148,31 @@ class Transform:
 
 
 @dataclass(frozen=True)
+class Growth:
+    """The almost sure exponential `rate` of a rare infection under the noise. `error` is None where it is exact."""
+
+    rate: Quantity
+    error: float | None
+    how: str
+
+
+@dataclass(frozen=True)
+class Noise:
+    """`generator` is applied to the sum of x - 1 - log(x) over the compartments, and is at most `bound`."""
+
+    generator: Expr | None
+    bound: Quantity | None
+    growth: Growth | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Analysis:
     """`equations` are those analysed: frozen at the time `at`, with the mean flow of each `every` in force.
 
     `why_no_r0` is set where `r0` is None. `completeness` says whether the list of equilibria is proved `complete` or
     came from a search. `notes` say what was assumed or set aside, and `left_out` what was not worked out, and why.
+    `erlang` is the number of stages that stand in for each stay, if any do.
     """
 
     at: float
@@ -169,6 +190,8 @@ class Analysis:
     transforms: tuple[Transform, ...] = ()
     notes: tuple[str, ...] = ()
     left_out: tuple[str, ...] = ()
+    noise: Noise | None = None
+    erlang: int | None = None
 
 
 EIGENVALUE = Symbol("λ")

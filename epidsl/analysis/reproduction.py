@@ -173,6 +173,7 @@ def _sensitivities(
         response = Response(number, level, system.parameters[param], context.values)
         slope, critical = exact.get(param, (None, None))
         elasticity = response.elasticity()
+        slope = None if elasticity is None else slope
         if elasticity == 0 and context.values[param] and whole is None and len(found.strains) == 1:
             continue
         if critical is None:

@@ -34,7 +34,7 @@ class Roots:
 def rightmost_roots(part: Characteristic) -> Roots:
     delay = sum(sorted(stay.law.span for stay in part.stays)[-4:])
     pace = 1 / max(stay.law.mean for stay in part.stays)
-    zeros = _count_near(part.log_determinant, 0j, 1e-6 * pace)
+    zeros = count_near(part.log_determinant, 0j, 1e-6 * pace)
 
     def logarithm(growth: Array) -> Array:
         return part.log_determinant(growth) - zeros * np.log(growth)
@@ -44,10 +44,10 @@ def rightmost_roots(part: Characteristic) -> Roots:
     for density in (1, 3, 9):
         if count is not None and len(roots) >= count:
             break
-        found = _newton(logarithm, _seeds(edge, radius, delay, pace, density), edge, radius, pace)
-        roots = _distinct([*roots, *found], pace)
+        found = newton(logarithm, _seeds(edge, radius, delay, pace, density), edge, radius, pace)
+        roots = distinct([*roots, *found], pace)
         if count is not None and len(roots) < count:
-            roots = _with_multiplicity(logarithm, roots, pace)
+            roots = with_multiplicity(logarithm, roots, pace)
     sure = bounded and count == len(roots)
     growing = None if sure else _count_within(logarithm, 1e-5 * pace, radius, delay)
     hidden = not sure and growing != sum(root.real > 1e-5 * pace for root in roots)
@@ -75,13 +75,13 @@ def _box(
         depth = min(depth * 1.9, limit)
 
 
-def _turning(logarithm: Logarithm, path: Array) -> float | None:
+def turning(logarithm: Logarithm, path: Array, values: Array | None = None) -> float | None:
     """The change of the argument along the path, which is refined until no step is in doubt."""
-    values = logarithm(path)
+    values, most = logarithm(path) if values is None else values, max(_MOST_POINTS, 4 * len(path))
     for _ in range(40):
         steps = np.diff(values)
         turns = (steps.imag + np.pi) % (2 * np.pi) - np.pi
-        if not np.isfinite(steps).all() or len(path) > _MOST_POINTS:
+        if not np.isfinite(steps).all() or len(path) > most:
             return None
         coarse = np.flatnonzero(np.hypot(steps.real, turns) > 0.7)
         if not len(coarse):
@@ -91,9 +91,9 @@ def _turning(logarithm: Logarithm, path: Array) -> float | None:
     return None
 
 
-def _count_near(logarithm: Logarithm, centre: complex, radius: float) -> int:
-    turning = _turning(logarithm, centre + radius * np.exp(2j * np.pi * np.linspace(0, 1, 65)))
-    return max(0, round((turning or 0) / (2 * np.pi)))
+def count_near(logarithm: Logarithm, centre: complex, radius: float) -> int:
+    angle = turning(logarithm, centre + radius * np.exp(2j * np.pi * np.linspace(0, 1, 65)))
+    return max(0, round((angle or 0) / (2 * np.pi)))
 
 
 def _count_within(logarithm: Logarithm, edge: float, radius: float, delay: float) -> int | None:
@@ -104,8 +104,8 @@ def _count_within(logarithm: Logarithm, edge: float, radius: float, delay: float
     path = np.concatenate(
         [radius + 1j * np.linspace(0, radius, 24), top[::-1] + 1j * radius, edge + 1j * heights[::-1]]
     )
-    turning = _turning(logarithm, path)
-    return None if turning is None else round(turning / np.pi)
+    angle = turning(logarithm, path)
+    return None if angle is None else round(angle / np.pi)
 
 
 def _seeds(edge: float, radius: float, delay: float, pace: float, density: int) -> Array:
@@ -118,7 +118,7 @@ def _seeds(edge: float, radius: float, delay: float, pace: float, density: int) 
     return np.concatenate([widths + 0j, widths * (1 + 1j), *(line + 1j * heights for line in lines)])
 
 
-def _newton(logarithm: Logarithm, points: Array, edge: float, radius: float, pace: float) -> list[complex]:
+def newton(logarithm: Logarithm, points: Array, edge: float, radius: float, pace: float) -> list[complex]:
     found: list[complex] = []
     with np.errstate(all="ignore"):
         for _ in range(60):
@@ -133,11 +133,11 @@ def _newton(logarithm: Logarithm, points: Array, edge: float, radius: float, pac
                 break
         else:
             # At a multiple root the steps never get that small.
-            found += [point for point in _distinct(points.tolist(), pace) if _count_near(logarithm, point, 1e-5 * pace)]
+            found += [point for point in distinct(points.tolist(), pace) if count_near(logarithm, point, 1e-5 * pace)]
     return [root for root in found if root.real > edge]
 
 
-def _distinct(roots: list[complex], pace: float) -> list[complex]:
+def distinct(roots: list[complex], pace: float) -> list[complex]:
     """Each once, with its conjugate."""
     upper: list[complex] = []
     for root in roots:
@@ -148,5 +148,5 @@ def _distinct(roots: list[complex], pace: float) -> list[complex]:
     return upper + [root.conjugate() for root in upper if root.imag]
 
 
-def _with_multiplicity(logarithm: Logarithm, roots: list[complex], pace: float) -> list[complex]:
-    return [root for root in roots for _ in range(max(1, _count_near(logarithm, root, 1e-5 * (abs(root) + pace))))]
+def with_multiplicity(logarithm: Logarithm, roots: list[complex], pace: float) -> list[complex]:
+    return [root for root in roots for _ in range(max(1, count_near(logarithm, root, 1e-5 * (abs(root) + pace))))]

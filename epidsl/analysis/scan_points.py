@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from epidsl.analysis.scan_branches import Follower, Station
 
-PointKind = Literal["transcritical", "fold", "hopf"]
+PointKind = Literal["transcritical", "fold", "hopf", "flip"]
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,9 @@ def crossings(follower: Follower, ends: tuple[Station, Station], counts: tuple[i
         crossing, swing = root(found), max(abs(root(first).real), abs(root(last).real))
         # At a kink of a rate a root may jump over the axis, which is none of these.
         if abs(crossing.real) > 1e-3 * swing:
+            continue
+        if abs(crossing.imag) == np.pi:
+            yield Crossing("flip", found, rank == 0, np.pi, steadier)
             continue
         if abs(crossing.imag) > 1e-4 * swing:
             yield Crossing("hopf", found, rank == 0, abs(crossing.imag), steadier)

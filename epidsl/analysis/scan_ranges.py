@@ -1,7 +1,7 @@
 """The params that a scan or a map varies, and their ranges."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -9,11 +9,10 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
+from epidsl.model.front import with_values
 from epidsl.model.network import Network
 from epidsl.model.resolve import resolve_settings
 from epidsl.syntax.spelling import member_name
-
-Rebuild = Callable[[Mapping[str, float]], Network]
 
 _EDGE = 1e-9
 _NEGATIVE_COUNT = "E0215"
@@ -51,20 +50,18 @@ class Range:
         return dict.fromkeys(self.members, float(value))
 
 
-def prepare(
-    network: Network, rebuild: Rebuild, limits: Mapping[str, tuple[float, float]]
-) -> tuple[Network, list[Range]]:
+def prepare(network: Network, limits: Mapping[str, tuple[float, float]]) -> tuple[Network, list[Range]]:
     """The network in which the params stand by themselves, even if they are derived. Raises `ModelError`."""
     ranges = [_range(network, name, *ends) for name, ends in limits.items()]
     members = [member for it in ranges for member in it.members]
     if len(set(members)) < len(members):
         refuse("E1020", f"{' and '.join(limits)} name the same param", "name two different params")
     typical = {it.name: it.typical for it in ranges}
-    varied = rebuild(typical)
+    varied = with_values(network, typical)
     for it in ranges:
         for end in it.inner:
             try:
-                reshaped = len(rebuild(typical | {it.name: end}).transitions) != len(varied.transitions)
+                reshaped = len(with_values(network, typical | {it.name: end}).transitions) != len(varied.transitions)
             except ModelError as error:
                 # A total that is too small for the initial infected does no harm: only the total matters.
                 if any(fault.severity == "error" and fault.code != _NEGATIVE_COUNT for fault in error.diagnostics):

@@ -35,7 +35,11 @@ class Response:
         step = 1e-5 * abs(self._value)
         sides = [it for it in (self._value - step, self._value + step) if self.low <= it <= self.high]
         if len(sides) == 2:
-            slope = (self.at(sides[1]) - self.at(sides[0])) / (2 * step)
+            below, above = map(self.at, sides)
+            # At a jump or a kink, as with a stay in whole steps or two equal strains, there is no one slope.
+            if abs(above + below - 2 * self._level) > 0.1 * abs(above - below) + 1e-8 * self._level:
+                return None
+            slope = (above - below) / (2 * step)
         else:
             inward = 1 if self._value < self.high else -1
             near, far = (self.at(self._value + k * inward * step) for k in (1, 2))

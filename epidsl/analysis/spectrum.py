@@ -1,22 +1,29 @@
 """The eigenvalues at an equilibrium, or with timed arrows its characteristic roots, and the verdict."""
 
-from dataclasses import dataclass
+import cmath
+import math
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 
 from epidsl.analysis.characteristic import Characteristic
 from epidsl.analysis.dynamics import Steady, solved
+from epidsl.analysis.multipliers import Lookback, largest_multipliers
 from epidsl.analysis.program import Array, Floats, slopes
 from epidsl.analysis.records import Verdict
-from epidsl.analysis.roots import rightmost_roots
+from epidsl.analysis.roots import Roots, rightmost_roots
 
 _ROUNDING = 1e-13
+_LEAST = 1e-100
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """`roots` are the rightmost first, without the zeros of conserved totals and of a continuum."""
+    """`roots` are the rightmost first, without the zeros of conserved totals and of a continuum.
+
+    In discrete time they are the logarithms of the multipliers.
+    """
 
     roots: tuple[complex, ...]
     verdict: Verdict
@@ -31,16 +38,40 @@ def blocks_of(pattern: Array) -> list[list[int]]:
     return sorted(map(sorted, nx.strongly_connected_components(graph)))
 
 
-def spectrum(steady: Steady, x: Floats, continuum: int) -> Spectrum:
+def spectrum(steady: Steady, x: Floats, continuum: int, lookback: Lookback | None) -> Spectrum:
     with np.errstate(all="ignore"):
         jacobian = slopes(steady.drift, x)
         if not np.isfinite(jacobian).all() or np.abs(jacobian).max(initial=0.0) > 1e15:
             return Spectrum((), "marginal", ("A rate has no finite derivative here, so linearisation cannot decide.",))
+        if lookback:
+            return _looking_back(largest_multipliers(lookback, steady, x), continuum + len(steady.dynamics.dependent))
         if steady.laws:
             return _with_delays(steady, x, continuum + len(steady.dynamics.dependent))
         matrix, doubt = steady.dynamics.reduced(jacobian), _doubt(steady, x, jacobian)
     found = [it for block in blocks_of(matrix != 0) for it in _eigenvalues(matrix, doubt, block)]
+    if steady.dynamics.system.equations.discrete:
+        found = [(_logarithm(root), error + 1e-15) for root, error in found]
     return _judged(found, continuum)
+
+
+def _logarithm(change: complex) -> complex:
+    """That of the multiplier 1 + change."""
+    return cmath.log(complex(1 + change.real, change.imag + 0.0) or _LEAST)
+
+
+def multiplier(root: complex) -> complex:
+    value = cmath.exp(root)
+    return 0j if abs(value) < 2 * _LEAST else complex(value.real, 0.0) if abs(root.imag) == math.pi else value
+
+
+def _looking_back(located: Roots, zeros: int) -> Spectrum:
+    counted = (
+        f"The multipliers listed are all that have a modulus above {math.exp(located.edge):.7g}. They are counted by "
+        "the argument principle, which decides what the Schur–Cohn conditions ask."
+    )
+    note = counted if located.sure else "The multipliers come from a search; it is not proved that none is larger."
+    result = _judged([(root, located.error) for root in located.roots], zeros, (note,))
+    return replace(result, verdict="marginal") if located.hidden_growth and result.verdict == "stable" else result
 
 
 def _doubt(steady: Steady, x: Floats, jacobian: Floats) -> Floats:

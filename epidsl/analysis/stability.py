@@ -9,6 +9,7 @@ from sympy import Symbol
 from epidsl.analysis.context import Context
 from epidsl.analysis.equilibria import list_equilibria
 from epidsl.analysis.infection import find_infection
+from epidsl.analysis.noise import noise_of
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.portrait import portray
 from epidsl.analysis.program import value_of
@@ -21,6 +22,8 @@ from epidsl.symbolic.budget import Budget
 from epidsl.symbolic.system import System, pure_sinks
 from epidsl.syntax.spelling import number_text
 
+_MOST_TRIED = 24
+
 
 def analyse(network: Network, at: float | None = None, budget: float = 30) -> Analysis:
     """`at` is the time at which rates are frozen, and `budget` the seconds that symbolic work may take in all."""
@@ -31,6 +34,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
         found = list_equilibria(context, [expr for it in numbers.formulas.values() for expr in it.preferred])
         count = len(found.candidates)
         equilibria = [portray(context, it, numbers, min(0.5, 2 / (count - k))) for k, it in enumerate(found.candidates)]
+        noise = noise_of(context, numbers) if written.noise else None
     system = context.system
     return Analysis(
         at=system.at,
@@ -48,6 +52,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
         transforms=transforms_of(system.equations),
         notes=(*system.notes, *_notes(context), *context.notes),
         left_out=tuple(allowance.left_out),
+        noise=noise,
     )
 
 
@@ -83,6 +88,28 @@ def _fixed(system: System, params: list[Symbol]) -> System:
     return replace(fixed, sinks=pure_sinks(fixed.equations))
 
 
+def _balancing(system: System) -> list[Symbol]:
+    """The params whose values conserve a further total, as when births equal deaths by value and not by name."""
+    values = system.values
+    if len((exact := system.fixed(values)).live_totals) == len(system.live_totals):
+        return []
+    found: list[Symbol] = []
+    for total in exact.live_totals:
+        for term, change in system.changes.items():
+            if sum(weight * change[it] for it, weight in total.items()) and term.xreplace(values) != 0:
+                found += [it for it in values if it not in found and term.has(it)]
+    if not find_infection(system).compartments:
+        return found
+
+    # Where the dead and the recovered keep a ratio, a total is conserved at any values, and none is special.
+    def matters(symbol: Symbol) -> bool:
+        moved = replace(system.parameters[symbol], value=values[symbol] * 1.37)
+        other = replace(system, parameters={**system.parameters, symbol: moved})
+        return len(other.fixed(values).live_totals) < len(exact.live_totals)
+
+    return found if any(map(matters, found[:_MOST_TRIED])) else []
+
+
 def _specialised(system: System) -> System:
     """With those params taken at their values which thereby give the model another structure."""
     values = system.values
@@ -93,12 +120,7 @@ def _specialised(system: System) -> System:
         for param in zeros if len(zeros) <= 8 else ():
             fewer = [it for it in fixed if it != param]
             fixed = fewer if _structure(_fixed(system, fewer)) == special else fixed
-    # Births that equal deaths by value, not by name, conserve a total as well.
-    general = system.fixed(fixed)
-    for total in system.fixed(values).totals:
-        for term, change in general.changes.items():
-            if sum(weight * change[it] for it, weight in total.items()) and term.xreplace(values) != 0:
-                fixed += [it for it in values if it not in fixed and term.has(it)]
+    fixed += _balancing(system.fixed(fixed))
     if not fixed:
         return system
     settings = listing((f"{it.name} = {number_text(values[it])}" for it in fixed), most=12)

@@ -21,7 +21,7 @@ Rule = tuple[Floats, Floats]
 
 _TAILS = 10.0 ** -np.arange(1, 31)
 _PANELS = 48
-_MOST_COMBINATIONS = 2_000_000
+MOST_COMBINATIONS = 2_000_000
 _BINS = 1500
 # Up to this product of |s| and the longest stay the weights are exact to rounding, while closed forms cancel.
 _SMOOTH = 15.0
@@ -104,14 +104,16 @@ class StayLaws:
         if not all(LAWS[draw.form].allows(*given[1:]) and given[0] >= 0 for draw, given in pairs):
             raise self._refusal("its law does not exist at these values of the params", "keep them within its range")
         laws = [_distribution(draw, given) for draw, given in pairs]
-        durations = self._durations.bind(values)
+        return self._law_of(laws, self._durations.bind(values), values)
+
+    def _law_of(self, laws: Sequence[Any], durations: Function, values: Mapping[Symbol, float]) -> StayLaw:
         race = self._race(laws, durations) if len(self._exits) > 1 else None
         ages, weights, error = race or self._combined(laws, durations)
         if not np.isfinite(ages).all() or weights[:, ages < 0].sum() > 1e-6 or not weights.sum(axis=0) @ ages > 0:
             raise self._refusal("it is 0, endless, or may be negative", "give a stay above 0, as with max(0, …)")
         order = np.argsort(ages, kind="stable")
         ages, weights = np.maximum(ages[order], 0), weights[:, order] / weights.sum()
-        reach = _reach(ages, weights.sum(axis=0))
+        reach = reach_of(ages, weights.sum(axis=0))
         if self._closed and self._affine[0] and all(map(gamma_form, self._draws.values())):
             scales = [gamma_form(self._draws[it])[1] * slope for it, slope in self._affine[0][1].items()]  # type: ignore[index]
             reach = 0.9 / Program(scales).numbers(values).max()
@@ -130,10 +132,10 @@ class StayLaws:
         ):
             return None
         clocks = list(zip(mine, starts, gains, strict=True))
-        breaks = np.concatenate([start + gain * _edges(law) if law else [start] for law, start, gain in clocks])
+        breaks = np.concatenate([start + gain * edges_of(law) if law else [start] for law, start, gain in clocks])
         ages, weights = [], []
         for first, (law, start, gain) in enumerate(clocks):
-            draws, chances = _rule(law, (breaks - start) / gain) if law else (np.zeros(1), np.ones(1))
+            draws, chances = rule_of(law, (breaks - start) / gain) if law else (np.zeros(1), np.ones(1))
             age = start + gain * draws
             for other, (rival, begins, slope) in enumerate(clocks):
                 if other != first:
@@ -147,21 +149,21 @@ class StayLaws:
         """Every combination of the draws."""
         smooth = len(self._exits) == 1 and self._affine[0] is not None
         finer = 1 if smooth else 16 if len(laws) == 1 else 2
-        rules = [law if isinstance(law, tuple) else _rule(law, panels=_PANELS * finer) for law in laws]
+        rules = [law if isinstance(law, tuple) else rule_of(law, panels=_PANELS * finer) for law in laws]
         error = 1e-10 if smooth or all(isinstance(law, tuple) for law in laws) else 1e-6 if len(laws) == 1 else 1e-3
-        if math.prod(len(rule[0]) for rule in rules) > _MOST_COMBINATIONS:
-            most = max(1, int(_MOST_COMBINATIONS ** (1 / len(rules)) / 2))
-            rules, error = [_condensed(rule, most) for rule in rules], 1e-5 if smooth else 1e-2
+        if math.prod(len(rule[0]) for rule in rules) > MOST_COMBINATIONS:
+            most = max(1, int(MOST_COMBINATIONS ** (1 / len(rules)) / 2))
+            rules, error = [condensed(rule, most) for rule in rules], 1e-5 if smooth else 1e-2
         grid = np.array([axis.ravel() for axis in np.meshgrid(*(rule[0] for rule in rules), indexing="ij")])
         chances = reduce(np.multiply.outer, (rule[1] for rule in rules), np.ones(1)).ravel()
         lengths = durations(grid if rules else np.empty((0, 1)))
         winner, shortest = lengths.argmin(axis=0), lengths.min(axis=0)
-        won = [_condensed((shortest[winner == k], chances[winner == k]), _BINS) for k in range(len(lengths))]
+        won = [condensed((shortest[winner == k], chances[winner == k]), _BINS) for k in range(len(lengths))]
         weights = [np.outer(np.arange(len(won)) == k, rule[1]) for k, rule in enumerate(won)]
         return np.concatenate([rule[0] for rule in won]), np.hstack(weights), error
 
 
-def _reach(ages: Floats, chances: Floats) -> float:
+def reach_of(ages: Floats, chances: Floats) -> float:
     """How far to the left of 0 the transform is not decided by the far tail, which is cut off."""
     tail = (np.cumsum(chances[::-1])[::-1] < 1e-22) & (chances > 0)
     if not tail.any() or ages[tail][0] > ages[-1] * (1 - 1e-3):
@@ -186,7 +188,7 @@ def _distribution(draw: Drawn, given: Sequence[float]) -> Any:
     one = law.continuous(stats, *arguments) if law.continuous else _counted(stats, draw.form, arguments)
     if copies == 1:
         return one
-    total, power, left = (np.zeros(1), np.ones(1)), one if isinstance(one, tuple) else _rule(one), int(copies)
+    total, power, left = (np.zeros(1), np.ones(1)), one if isinstance(one, tuple) else rule_of(one), int(copies)
     while left:
         total = _added(total, power) if left % 2 else total
         power, left = _added(power, power), left // 2
@@ -208,15 +210,15 @@ def _counted(stats: Any, form: Form, arguments: Sequence[float]) -> Rule:
         Form.NEGATIVE_BINOMIAL: lambda: stats.nbinom(last, last / (first + last)),
     }[form]()
     low, high = law.support()
-    values = np.arange(low, min(high, 3 * np.nan_to_num(law.isf(1e-14)) + 3, low + _MOST_COMBINATIONS) + 1.0)
+    values = np.arange(low, min(high, 3 * np.nan_to_num(law.isf(1e-14)) + 3, low + MOST_COMBINATIONS) + 1.0)
     return values, law.pmf(values)
 
 
 def _added(first: Rule, second: Rule) -> Rule:
-    return _condensed((np.add.outer(first[0], second[0]).ravel(), np.outer(first[1], second[1]).ravel()), 500)
+    return condensed((np.add.outer(first[0], second[0]).ravel(), np.outer(first[1], second[1]).ravel()), 500)
 
 
-def _condensed(rule: Rule, bins: int) -> Rule:
+def condensed(rule: Rule, bins: int) -> Rule:
     """At most two points a bin, which keep its mass and its first three moments."""
     values, where = np.unique(rule[0], return_inverse=True)
     chances = np.bincount(where, rule[1], len(values))
@@ -234,7 +236,7 @@ def _condensed(rule: Rule, bins: int) -> Rule:
     return points, np.concatenate([mass * (1 - upper), mass * upper])
 
 
-def _edges(law: Any, panels: int = _PANELS) -> Floats:
+def edges_of(law: Any, panels: int = _PANELS) -> Floats:
     """Panels that shrink towards both ends, where a density may be singular."""
     even = np.linspace(law.ppf(1e-6), law.isf(1e-6), panels + 1)
     ends = [law.ppf(_TAILS[:14]), law.isf(_TAILS), law.ppf([0.2, 0.35, 0.5, 0.65, 0.8]), law.support()]
@@ -244,9 +246,9 @@ def _edges(law: Any, panels: int = _PANELS) -> Floats:
     return np.unique(edges[np.isfinite(edges)])
 
 
-def _rule(law: Any, breaks: Floats | None = None, panels: int = _PANELS) -> Rule:
+def rule_of(law: Any, breaks: Floats | None = None, panels: int = _PANELS) -> Rule:
     """Gauss's rule on each panel, scaled to the panel's probability."""
-    edges = _edges(law, panels)
+    edges = edges_of(law, panels)
     if breaks is not None:
         edges = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
     nodes, gauss = np.polynomial.legendre.leggauss(8)

@@ -18,7 +18,7 @@ def _transform(way: Exit, argument: Expr) -> Expr:
 
 def transforms_of(equations: Equations) -> tuple[Transform, ...]:
     found = []
-    for stay in equations.stays:
+    for stay in () if equations.discrete else equations.stays:
         alone = len(stay.exits) == 1
         for way in stay.exits:
             meaning = f"the mean of exp(-s*stay) for the stay in {stay.compartment.name} on line {way.span.line}"

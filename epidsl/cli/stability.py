@@ -1,16 +1,9 @@
 """Report R0, the equilibria and their stability."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
-from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
-from epidsl.diagnostics.records import Source
-
-if TYPE_CHECKING:
-    from epidsl.model.network import Network
 
 EXAMPLE = "epidsl stability sliar --scan beta=0..1e-5 --out sliar.html"
 
@@ -24,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the report as .html, .md, .tex, .json or .txt")
     add("--at", metavar="T", type=float, help="freeze what depends on time at T (default: the start)")
     add("--budget", metavar="SECONDS", type=float, default=30, help="the time for symbolic work (default: 30)")
+    add("--erlang", metavar="K", type=int, help="approximate each stay by K stages with the same mean")
     add("--scan", metavar=_RANGE, type=_range, action="append", help="follow the equilibria over a param's range")
     add("--region", metavar=_RANGE, type=_range, nargs=2, help="map which are stable in the plane of two params")
 
@@ -40,7 +34,6 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.model.front import build_network
     from epidsl.report.stability.report import check_output, make_report
 
     if options.scan and len(options.scan) > 1:
@@ -49,13 +42,8 @@ def execute(options: Namespace) -> int:
         check_output(options.out)
     network = network_of(options.model, options)
     warn(network)
-
-    def rebuild(values: Mapping[str, float]) -> "Network":
-        further = [Source("range", f"{name}={value!r}") for name, value in values.items()]
-        return build_network(network.spec, options.scenario, [*options.set, *further], Collector())
-
     scan, region = (ranges and dict(ranges) for ranges in (options.scan, options.region))
-    report = make_report(network, rebuild, options.at, scan, region, options.budget)
+    report = make_report(network, options.at, scan, region, options.budget, options.erlang)
     if options.out in (None, "-"):
         print(report, end="")
     else:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import ClassVar, Self
 
 import sympy
 from sympy import Expr, Symbol
@@ -67,6 +68,8 @@ class Equations:
     exits: Mapping[Symbol, tuple[Exit, ...]]
     draws: Draws
 
+    discrete: ClassVar[bool] = False
+
     @cached_property
     def rates(self) -> dict[Symbol, Expr]:
         """Each compartment's derivative, in which timed arrows are their `flux`."""
@@ -87,7 +90,7 @@ class Equations:
         hazard = sympy.Add(*(it.takes[compartment] * it.rate / compartment for it in losses))
         return Stay(compartment, exits, sympy.Add(*entries), hazard)
 
-    def replaced(self, values: Mapping[Symbol, Expr]) -> "Equations":
+    def replaced(self, values: Mapping[Symbol, Expr]) -> Self:
         """With the values in place of the symbols, and without the flows that are then 0."""
         flows = (replace(flow, rate=substituted(flow.rate, values)) for flow in self.flows)
         exits = {
@@ -95,7 +98,7 @@ class Equations:
             for compartment, group in self.exits.items()
         }
         draws = {symbol: draw.replaced(values) for symbol, draw in self.draws.items()}
-        return Equations(self.compartments, tuple(flow for flow in flows if flow.rate != 0), exits, draws)
+        return replace(self, flows=tuple(flow for flow in flows if flow.rate != 0), exits=exits, draws=draws)
 
     def written(self, duration: Expr) -> Expr:
         """A duration with its laws in place of its draws, for display."""
@@ -227,16 +230,22 @@ def build_equations(algebra: Algebra, further: Iterable[Flow] = ()) -> Equations
     network, symbols = algebra.network, algebra.states
     if network.spec.timeline and network.spec.discrete:
         message = "this needs differential equations, and the model is in discrete time"
-        fix = "use 'epidsl run', or write the model with rates in continuous time"
+        fix = "'epidsl show ode' gives its difference equations, and 'epidsl stability' their Jacobians"
         raise ModelError([Diagnostic("E1001", message, network.spec.timeline.span, fix)])
-    exits, fluxes = {}, {}
-    for state, group in network.exits().items():
+    exits, fluxes = exits_of(algebra)
+    flows = [flow for it in network.transitions for flow in arrow_flows(algebra, it, fluxes.get(it))]
+    compartments = tuple(symbols[state] for state in network.flowing)
+    return Equations(compartments, (*flows, *further), exits, draws_of(algebra))
+
+
+def exits_of(algebra: Algebra) -> tuple[dict[Symbol, tuple[Exit, ...]], dict[net.Transition, Symbol]]:
+    """The timed arrows out of each compartment, and the flux of each."""
+    exits, fluxes, symbols = {}, {}, algebra.states
+    for state, group in algebra.network.exits().items():
         for number, transition in enumerate(group, 1):
             fluxes[transition] = sympy.Dummy(f"exit{number if len(group) > 1 else ''}_{symbols[state].name}")
         exits[symbols[state]] = tuple(Exit(fluxes[it], _duration(algebra, it), it.arrow.span) for it in group)
-    flows = [flow for it in network.transitions for flow in _arrow_flows(algebra, it, fluxes.get(it))]
-    compartments = tuple(symbols[state] for state in network.flowing)
-    return Equations(compartments, (*flows, *further), exits, draws_of(algebra))
+    return exits, fluxes
 
 
 def draws_of(algebra: Algebra) -> dict[Symbol, Drawn]:
@@ -250,7 +259,7 @@ def _duration(algebra: Algebra, transition: net.Transition) -> Expr:
     return value if transition.arrow.kind == "stay" else value - TIME
 
 
-def _arrow_flows(algebra: Algebra, transition: net.Transition, flux: Symbol | None) -> Iterator[Flow]:
+def arrow_flows(algebra: Algebra, transition: net.Transition, flux: Symbol | None) -> Iterator[Flow]:
     symbols = algebra.states
     rate = algebra.node(transition.value) if flux is None else flux
     if flux is None and transition.arrow.kind == "mass action":

@@ -1,4 +1,4 @@
-"""Means and Laplace transforms of laws, and of the stays that are made of them, as formulas."""
+"""Laplace transforms of laws, and the means and transforms of stays that are made of them, as formulas."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import sympy
 from sympy import Expr, Symbol, exp
 
 from epidsl.maths.laws import LAWS, Form
+from epidsl.model.means import mean
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Drawn:
 
     def replaced(self, values: Mapping[Symbol, Expr]) -> "Drawn":
         return Drawn(self.form, self.copies.xreplace(values), tuple(it.xreplace(values) for it in self.arguments))
+
+    @property
+    def mean(self) -> Expr:
+        return self.copies * mean(self.form, self.arguments)
 
     @property
     def written(self) -> Expr:
@@ -47,30 +52,6 @@ def gamma_form(draw: Drawn) -> tuple[Expr, Expr] | None:
         Form.GAMMA_MOMENTS: ((first / last) ** 2, last**2 / first),
     }
     return (draw.copies * forms[draw.form][0], forms[draw.form][1]) if draw.form in forms else None
-
-
-def mean(draw: Drawn) -> Expr:
-    if gamma := gamma_form(draw):
-        return gamma[0] * gamma[1]
-    first, last = draw.arguments[0], draw.arguments[-1]
-    match draw.form:
-        case Form.UNIFORM | Form.DISCRETE_UNIFORM | Form.TRIANGULAR:
-            one = sympy.Add(*draw.arguments) / len(draw.arguments)
-        case Form.BETA:
-            one = first / (first + last)
-        case Form.WEIBULL:
-            one = last * sympy.gamma(1 + 1 / first)
-        case Form.LOGNORMAL:
-            one = exp(first + last**2 / 2)
-        case Form.BINOMIAL:
-            one = first * last
-        case Form.GEOMETRIC_P:
-            one = 1 / first
-        case Form.CHOICE:
-            one = sympy.Add(*(value * share for value, share in _choices(draw)))
-        case _:
-            one = first
-    return draw.copies * one
 
 
 def _choices(draw: Drawn) -> list[tuple[Expr, Expr]]:
@@ -106,7 +87,7 @@ def _transform(draw: Drawn, s: Expr) -> Expr | None:
 
 def with_mean_draws(expr: Expr, draws: Draws) -> Expr:
     while present := expr.free_symbols & draws.keys():
-        expr = expr.xreplace({symbol: mean(draws[symbol]) for symbol in present})
+        expr = expr.xreplace({symbol: draws[symbol].mean for symbol in present})
     return expr
 
 

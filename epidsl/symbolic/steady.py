@@ -9,6 +9,7 @@ from sympy import Expr, Symbol
 from sympy.core.relational import Relational
 from sympy.logic.boolalg import Boolean
 
+from epidsl.symbolic import native
 from epidsl.symbolic.algebra import exact
 from epidsl.symbolic.elimination import Elimination, Solution
 from epidsl.symbolic.equations import Equations, Stay, in_pieces, substituted
@@ -73,7 +74,20 @@ def exit_rates(equations: Equations, state: Mapping[Symbol, Expr], known: Mappin
     return rates
 
 
+def whole_steps(stay: Stay, equations: Equations) -> Expr | None:
+    """The length of a fixed stay in discrete time."""
+    duration = stay.exits[0].duration
+    if len(stay.exits) > 1 or duration.free_symbols & equations.draws.keys():
+        return None
+    return max(sympy.S.One, sympy.ceiling(duration)) if duration.is_number else sympy.ceiling(duration)
+
+
 def _exit_rate(stay: Stay, hazard: Expr, equations: Equations) -> Expr | None:
+    if equations.discrete:
+        steps = whole_steps(stay, equations)
+        if steps is None or hazard == 0:
+            return steps and 1 / steps
+        return hazard * native.power(1 - hazard, steps - 1) / (1 - native.power(1 - hazard, steps))
     if len(stay.exits) > 1:
         return None
     if hazard == 0:
@@ -223,8 +237,9 @@ def branches(
             found.append(branch)
             continue
         a, b, c = branch.coefficients
-        # With roots of opposite signs only the larger can be a count.
-        opposite = piece.signs.of_ratio(terms[0]) > 0 > piece.signs.of_ratio(terms[2])
+        # With a negative product or a negative sum, only the larger root can be a count.
+        lead, middle, last = map(piece.signs.of_ratio, terms)
+        opposite = lead > 0 and (last < 0 or middle > 0)
         found += [replace(branch, root=sign, discriminant=b**2 - 4 * a * c) for sign in ((1,) if opposite else (1, -1))]
     yield found
 

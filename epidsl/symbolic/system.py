@@ -12,8 +12,9 @@ from sympy.polys.matrices import DomainMatrix
 from epidsl.diagnostics.collector import listing
 from epidsl.model import network as net
 from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
-from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, terms_of
+from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, substituted, terms_of
 from epidsl.symbolic.laws import with_mean_draws
+from epidsl.symbolic.steps import Difference, difference_equations
 from epidsl.syntax.spelling import number_text
 
 Weights = Mapping[Symbol, Expr]
@@ -22,7 +23,10 @@ _GOLDEN = 0.6180339887498949
 
 @dataclass(frozen=True)
 class System:
-    """`initial` is in the params. `declared` are the compartments that an `infected` statement names."""
+    """`initial` is in the params. `declared` are the compartments that an `infected` statement names.
+
+    `noise` has the coefficients of each Wiener process.
+    """
 
     at: float
     equations: Equations
@@ -32,6 +36,7 @@ class System:
     families: Mapping[Symbol, str]
     declared: tuple[Symbol, ...]
     notes: tuple[str, ...]
+    noise: tuple[Weights, ...] = ()
 
     @cached_property
     def live(self) -> tuple[Symbol, ...]:
@@ -89,7 +94,8 @@ class System:
             if symbol not in values
         }
         initial = {state: count.xreplace(values) for state, count in self.initial.items()}
-        return replace(self, equations=self.equations.replaced(values), parameters=parameters, initial=initial)
+        equations, noise = self.equations.replaced(values), _noise_at(self.noise, values)
+        return replace(self, equations=equations, parameters=parameters, initial=initial, noise=noise)
 
     @cached_property
     def changes(self) -> dict[Expr, Counter[Symbol]]:
@@ -136,39 +142,68 @@ def freeze(network: net.Network, at: float | None) -> System:
     at = network.start if at is None else at
     algebra = Algebra(network)
     periodic = [it for it in network.interventions if _in_force(it, network, at)]
-    equations = build_equations(algebra, [flow for it in periodic for flow in mean_flows(algebra, it)])
+    if network.spec.discrete:
+        equations: Equations = difference_equations(algebra, periodic, exact(at))
+    else:
+        equations = build_equations(algebra, [flow for it in periodic for flow in mean_flows(algebra, it)])
+    noise = _noise(algebra)
     starts = [algebra.node(it.value) for it in network.initials]
     draws = draws_of(algebra)
     initial = {symbol: with_mean_draws(it, draws) for symbol, it in zip(algebra.states, starts, strict=True)}
     compartments = set(equations.compartments)
     held = {symbol: initial.pop(symbol) for symbol in algebra.states if symbol not in compartments}
     counts = [Symbol(node.name) for node in network.nodes if isinstance(node, net.Firings)]
-    read = _symbols_read(equations)
-    equations = equations.replaced({TIME: exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)})
+    read = _symbols_read(equations, noise)
+    if isinstance(equations, Difference):
+        held = {it: value for it, value in held.items() if all(it != stage.var for stage in equations.stages)}
+    constant = {TIME: exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)}
+    equations, noise = equations.replaced(constant), _noise_at(noise, constant)
     notes = _event_notes(network, periodic)
-    if TIME in read:
+    values = [it.value for it in network.transitions] + [it.amount for it in network.phase_steps]
+    if TIME in read or (equations.discrete and network.time in network.needs(values)):
         notes.insert(0, f"Whatever depends on time is frozen at t = {number_text(at)}.")
     if names := [it.name for it in (*held, *counts) if it in read]:
         notes.append(f"Vars and counts of firings are held at their initial values: {listing(names, most=12)}.")
     if any(it.has(*draws) for it in starts):
         notes.append("An initial count that is drawn is taken at its mean.")
     if network.diffusions:
-        notes.append("The noise is left out: this is the stability of the deterministic limit.")
-    used = _symbols_read(equations).union(*(it.free_symbols for it in initial.values()))
+        notes.append("R0 and the equilibria are those of the deterministic limit; the noise has a section of its own.")
+    free = [algebra.states[it] for it in range(network.time) if not network.state(it).is_compartment]
+    if names := [it.name for it in free if it in compartments]:
+        notes.append(
+            f"These vars count as compartments, so states where one is negative are not sought: {listing(names)}."
+        )
+    used = _symbols_read(equations, noise).union(*(it.free_symbols for it in initial.values()))
     used |= {it for symbol, param in algebra.parameters.items() if symbol in used for it in _limit_symbols(param)}
     parameters = {symbol: it for symbol, it in algebra.parameters.items() if symbol in used}
     order = {name: place for place, name in enumerate(network.spec.families)}
     parameters = dict(sorted(parameters.items(), key=lambda pair: order[pair[0].name.partition("[")[0]]))
-    families = {algebra.states[it]: network.state(it).family for it in network.flowing}
-    return System(at, equations, pure_sinks(equations), parameters, initial, families, _declared(algebra), tuple(notes))
+    families = {algebra.states[it]: network.state(it).family for it in range(network.time)}
+    sinks = pure_sinks(equations)
+    return System(at, equations, sinks, parameters, initial, families, _declared(algebra), tuple(notes), noise)
+
+
+def _noise(algebra: Algebra) -> tuple[Weights, ...]:
+    processes: dict[str, dict[Symbol, Expr]] = {}
+    for it in algebra.network.diffusions:
+        terms, state = processes.setdefault(it.process, {}), algebra.states[it.state]
+        terms[state] = terms.get(state, 0) + it.sign * algebra.node(it.coefficient)
+    return tuple(processes.values())
+
+
+def _noise_at(noise: Iterable[Weights], values: Mapping[Symbol, Expr]) -> tuple[Weights, ...]:
+    return tuple({it: substituted(term, values) for it, term in process.items()} for process in noise)
 
 
 def _limit_symbols(param: Parameter) -> set[Symbol]:
     return {symbol for end in param.limits or () for symbol in end.free_symbols}
 
 
-def _symbols_read(equations: Equations) -> set[Symbol]:
+def _symbols_read(equations: Equations, noise: Iterable[Weights]) -> set[Symbol]:
     parts = [flow.rate for flow in equations.flows] + [it.duration for way in equations.exits.values() for it in way]
+    parts += [term for process in noise for term in process.values()]
+    if isinstance(equations, Difference):
+        parts += [end for it in equations.windows.values() for end in (it.first, it.last)]
     read = set().union(*(part.free_symbols for part in parts))
     for symbol, draw in reversed(list(equations.draws.items())):
         if symbol in read:
@@ -187,7 +222,8 @@ def _event_notes(network: net.Network, periodic: Sequence[net.Intervention]) -> 
     notes = []
     if counted:
         lines = listing(map(str, sorted(it.span.line for it in counted)), most=12)
-        notes.append(f"An 'every' in force counts as its mean flow (line {lines}); what it does to vars is set aside.")
+        rest = "" if network.spec.discrete else "; what it does to vars is set aside"
+        notes.append(f"An 'every' in force counts as its mean flow (line {lines}){rest}.")
     if aside:
         lines = listing((str(it.span.line) for it in aside), most=12)
         notes.append(f"Events 'at' and 'on', and an 'every' that is not in force, are set aside (line {lines}).")

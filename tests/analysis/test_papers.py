@@ -86,9 +86,9 @@ def test_bistable():
 
 
 def test_svir():
-    report = report_of("svir", budget=0)
+    report = report_of("svir")
     assert report.r0.number.value == pytest.approx(0.231088, abs=1e-6)
-    assert any("noise" in note for note in report.notes)
+    assert report.noise.bound.value == pytest.approx(2.0483, abs=1e-9)
 
 
 @pytest.mark.parametrize("budget", [0, pytest.param(AMPLE, marks=pytest.mark.slow)])

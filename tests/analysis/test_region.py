@@ -8,7 +8,7 @@ from epidsl.analysis.scan_ranges import prepare
 
 def cells(name, limits, infected):
     model = epidsl.load(name)
-    network, ranges = prepare(model._network(None, None), lambda values: model._network(None, values), limits)
+    network, ranges = prepare(model._network(None, None), limits)
     found = region(NumericSystem(network), *ranges, infected)
     for y, row in zip(found.y.values, found.cells, strict=True):
         yield from ((x, y, found.regimes[place]) for x, place in zip(found.x.values, row, strict=True))

@@ -14,7 +14,7 @@ SLIAR_R0_PER_BETA = 1e5 * 0.5 / 0.505 * (0.6 / 0.1478 + 0.5 * 0.4 / 0.205)
 
 def scanned(model, name, low, high):
     model = epidsl.parse(model) if "\n" in model else epidsl.load(model)
-    network, (varied,) = prepare(model._network(None, None), lambda it: model._network(None, it), {name: (low, high)})
+    network, (varied,) = prepare(model._network(None, None), {name: (low, high)})
     found = scan(NumericSystem(network), varied)
     assert not found.notes
     return found

@@ -8,7 +8,6 @@ import sympy
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
-from epidsl import ModelError
 from epidsl.analysis.numeric import NumericSystem
 from tests.analysis.reports import AMPLE, counts, feasible, network_of, report_of, same
 
@@ -211,8 +210,3 @@ def test_sixteen_age_groups():
     I -> R @ gamma
     """
     assert NumericSystem(network_of(text)).at().r0() == pytest.approx(0.15 * np.abs(np.linalg.eigvals(contacts)).max())
-
-
-def test_discrete_time_is_refused():
-    with pytest.raises(ModelError, match="E1001"):
-        report_of("tuberculosis")

@@ -25,7 +25,7 @@ SYMBOLIC = "param beta, gamma, N\ncompartment S = N - 1, I = 1\nS + I -> 2 I @ b
 def report_of(text, with_plots=False):
     model = epidsl.parse(text)
     scan, region = ({"β": (0, 1)}, {"β": (0, 1), "lambda": (0.05, 0.5)}) if with_plots else (None, None)
-    return make_report(model._network(None, None), lambda it: model._network(None, it), None, scan, region, 120)
+    return make_report(model._network(None, None), None, scan, region, 120, None)
 
 
 def test_formulas_and_conditions_can_be_pasted_into_the_model():

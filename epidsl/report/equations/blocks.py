@@ -1,6 +1,8 @@
 """A model's equations as parts of a document."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
 
 import sympy
 
@@ -8,11 +10,15 @@ from epidsl.diagnostics.records import Span
 from epidsl.report.equations.document import Block, Formula, Paragraph
 from epidsl.symbolic.algebra import TIME
 from epidsl.symbolic.equations import Equations, renewal_equations
+from epidsl.symbolic.steps import Difference
 
 _MOST_BRANCHES = 8
 
 
 def equation_blocks(equations: Equations) -> Iterator[Block]:
+    if isinstance(equations, Difference):
+        yield from _step_blocks(equations)
+        return
     for compartment, rate in _rates(equations).items():
         if compartment not in equations.exits:
             yield Formula([sympy.Derivative(compartment, TIME, evaluate=False), rate])
@@ -21,6 +27,22 @@ def equation_blocks(equations: Equations) -> Iterator[Block]:
         yield Paragraph(renewal.legend)
     if equations.exits:
         yield Paragraph("The initial occupants add terms that die out, and are not shown.")
+
+
+def _step_blocks(equations: Difference) -> Iterator[Block]:
+    after = sympy.Function("next")
+    windows = {symbol: it.written for symbol, it in equations.windows.items() if symbol != it.var}
+    yield Paragraph("One step, line by line: next(X) then takes the place of X. The lines of arrows act at once.")
+    for title, stages in groupby(equations.stages, lambda it: it.title):
+        formulas = []
+        for stage in stages:
+            changes = _rates(replace(equations, flows=stage.flows))
+            values = {it: it + change for it, change in changes.items() if change != 0}
+            for state, value in (values if stage.var is None else {stage.var: stage.value}).items():
+                formulas.append(Formula([after(state), value.xreplace(windows)]))
+        yield from [Paragraph(f"{title}:"), *formulas] if formulas else []
+    for way in (it for group in equations.exits.values() for it in group):
+        yield Paragraph(f"{way.flux.name} are those whose stay by '{way.span.text}', rounded up, ends in this step.")
 
 
 def _rates(equations: Equations) -> dict[sympy.Symbol, sympy.Expr]:

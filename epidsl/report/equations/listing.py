@@ -1,6 +1,7 @@
 """What `show ode` and `show jacobian` print."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import sympy
 
@@ -12,6 +13,7 @@ from epidsl.report.equations.latex import as_latex, latex_pieces
 from epidsl.symbolic.algebra import TIME
 from epidsl.symbolic.equations import equations_of, jacobian, odes
 from epidsl.symbolic.printing import as_epi, as_python, decimal_text, python_names
+from epidsl.symbolic.steps import steps_of
 from epidsl.syntax.spelling import member_name
 
 _WIDEST_MATRIX = 10
@@ -21,16 +23,39 @@ def ode_listing(network: Network, form: str) -> str:
     if form == "python":
         rates = odes(network)
         return _module(network, list(rates), "rhs", [[rate] for rate in rates.values()])
+    if network.spec.discrete:
+        return _step_listing(network, form)
     blocks = list(equation_blocks(equations_of(network)))
     formulas = [block for block in blocks if isinstance(block, Formula)]
     remarks = [printable(block.text) for block in blocks if isinstance(block, Paragraph)]
     if network.interventions:
         remarks.append("Events act on top of these equations; an 'every' with a random period is in them as a flow.")
     if form == "latex":
-        rows = [" ".join(latex_pieces(pieces(formula))).replace(" = ", " &= ", 1) for formula in formulas]
-        return _lines([r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}", *(f"% {it}" for it in remarks)])
-    rows = [" ".join(f"{sign} {as_epi(part)}".strip() for sign, part in pieces(formula)) for formula in formulas]
-    return _lines([*map(printable, rows), *(f"# {remark}" for remark in remarks)])
+        return _lines([*_aligned(formulas), *(f"% {it}" for it in remarks)])
+    return _lines([*map(_plain, formulas), *(f"# {remark}" for remark in remarks)])
+
+
+def _aligned(formulas: Sequence[Formula]) -> list[str]:
+    rows = [" ".join(latex_pieces(pieces(formula))).replace(" = ", " &= ", 1) for formula in formulas]
+    return [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"]
+
+
+def _plain(formula: Formula) -> str:
+    return printable(" ".join(f"{sign} {as_epi(part)}".strip() for sign, part in pieces(formula)))
+
+
+def _step_listing(network: Network, form: str) -> str:
+    blocks, lines = list(equation_blocks(steps_of(network))), []
+    if network.interventions:
+        blocks.append(Paragraph("Events follow the step; an 'every' with a random period, or one of 1, is shown."))
+    for _, run in groupby(blocks, type):
+        group = list(run)
+        lines += [
+            f"{'%' if form == 'latex' else '#'} {printable(it.text)}" for it in group if isinstance(it, Paragraph)
+        ]
+        if formulas := [it for it in group if isinstance(it, Formula)]:
+            lines += _aligned(formulas) if form == "latex" else map(_plain, formulas)
+    return _lines(lines)
 
 
 def jacobian_listing(network: Network, form: str) -> str:

@@ -10,7 +10,7 @@ from sympy import Basic
 from sympy.core.function import AppliedUndef
 
 from epidsl._version import __version__
-from epidsl.analysis.records import Equilibrium, Quantity, Reproduction
+from epidsl.analysis.records import Equilibrium, Noise, Quantity, Reproduction
 from epidsl.analysis.region import Region, Side
 from epidsl.analysis.scan import Scan
 from epidsl.report.stability import wording
@@ -37,6 +37,9 @@ def as_data(findings: Findings) -> Data:
         "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
         "equilibria": [_equilibrium(it) for it in analysis.equilibria],
         "complete": analysis.complete,
+        "discrete": analysis.equations.discrete,
+        "erlang": analysis.erlang,
+        "noise": analysis.noise and _noise(analysis.noise),
         "scan": findings.scan and _scan(findings.scan),
         "region": findings.region and _region(findings.region),
         "notes": [*analysis.notes, analysis.infected.how, analysis.completeness],
@@ -97,6 +100,16 @@ def _equilibrium(found: Equilibrium) -> Data:
         "root_of": root and {"unknown": root.unknown.name, "polynomial": _formula(root.polynomial)},
         "continuum": int(found.continuum),
         "notes": list(found.notes),
+    }
+
+
+def _noise(noise: Noise) -> Data:
+    growth = noise.growth
+    return {
+        "generator": _formula(noise.generator),
+        "bound": noise.bound and _quantity(noise.bound),
+        "growth_rate": growth and {**_quantity(growth.rate), "error": growth.error},
+        "notes": list(noise.notes),
     }
 
 

@@ -5,14 +5,14 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import PurePath
 from typing import Any, Self
 
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.region import region as map_region
 from epidsl.analysis.scan import scan as follow_branches
-from epidsl.analysis.scan_ranges import Range, Rebuild, prepare, refuse
+from epidsl.analysis.scan_ranges import Range, prepare, refuse
 from epidsl.analysis.stability import analyse
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
@@ -132,26 +132,40 @@ def check_output(path: StrPath) -> str:
 
 
 def make_report(
-    network: Network, rebuild: Rebuild, at: float | None, scan: Limits | None, region: Limits | None, budget: float
+    network: Network, at: float | None, scan: Limits | None, region: Limits | None, budget: float, erlang: int | None
 ) -> Report:
-    """`rebuild` gives the network with further params set."""
+    """With `erlang`, each stay is replaced by that many stages."""
+    if erlang is not None and (isinstance(erlang, bool) or not isinstance(erlang, Integral)):
+        raise UsageError(f"erlang must be a whole number of stages, not {erlang!r}")
     if at is not None and not _is_finite(at):
         raise UsageError(f"at must be a finite time, not {at!r}")
     if not _is_finite(budget) or budget < 0:
         raise UsageError(f"budget must be a number of seconds, 0 or more, not {budget!r}")
     at = None if at is None else float(at)
     # A fault in the ranges is told before the long work.
-    line = None if scan is None else _varied(network, rebuild, at, _checked("scan", scan, 1))
-    plane = None if region is None else _varied(network, rebuild, at, _checked("region", region, 2))
-    analysis = analyse(network, at, float(budget))
+    line = None if scan is None else _varied(network, erlang, at, _checked("scan", scan, 1))
+    plane = None if region is None else _varied(network, erlang, at, _checked("region", region, 2))
+    analysis = analyse(_staged(network, erlang), at, float(budget))
+    if erlang is not None and network.exits():
+        analysis = replace(analysis, erlang=int(erlang))
     branches = follow_branches(line[0], line[1][0]) if line else None
     regimes = map_region(plane[0], plane[1][0], plane[1][1], analysis.infected.names) if plane else None
     return Report(Findings(network, analysis, branches, regimes))
 
 
-def _varied(network: Network, rebuild: Rebuild, at: float | None, limits: Limits) -> tuple[NumericSystem, list[Range]]:
-    varied, ranges = prepare(network, rebuild, limits)
-    system = frozen(varied, at)
+def _staged(network: Network, erlang: int | None) -> Network:
+    if erlang is None:
+        return network
+    from epidsl.sbml.erlang import with_stages
+
+    return with_stages(network, int(erlang))
+
+
+def _varied(
+    network: Network, erlang: int | None, at: float | None, limits: Limits
+) -> tuple[NumericSystem, list[Range]]:
+    varied, ranges = prepare(network, limits)
+    system = frozen(_staged(varied, erlang), at)
     if system.missing:
         message = (
             f"a scan or a map needs the other params' values, and has none for {listing(map(str, system.missing))}"

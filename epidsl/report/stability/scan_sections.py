@@ -14,7 +14,7 @@ from epidsl.report.equations import document as doc
 from epidsl.report.stability.wording import number
 from epidsl.results.wording import counted
 
-_NAMES = {"transcritical": "transcritical point", "fold": "fold", "hopf": "Hopf point"}
+_NAMES = {"transcritical": "transcritical point", "fold": "fold", "hopf": "Hopf point", "flip": "period doubling"}
 _MOST_NAMED_POINTS = 4
 
 

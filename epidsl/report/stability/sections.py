@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import sympy
 from sympy import Basic, Symbol
 
-from epidsl.analysis.records import EIGENVALUE, Analysis, Equilibrium, Factor, Quantity, Reproduction
+from epidsl.analysis.records import EIGENVALUE, Analysis, Equilibrium, Factor, Noise, Quantity, Reproduction
 from epidsl.diagnostics.collector import listing
 from epidsl.report.diagram.drawing import draw
 from epidsl.report.equations.blocks import equation_blocks
@@ -16,6 +16,7 @@ from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks, scan_verdict
 from epidsl.report.stability.shorthand import coefficients, hurwitz_in, in_terms_of
 from epidsl.report.stability.wording import number
+from epidsl.symbolic.equations import Equations
 from epidsl.symbolic.printing import as_epi
 
 # Lengths are those of the formula as text.
@@ -33,6 +34,7 @@ def compose(findings: Findings, with_diagram: bool = True) -> list[Block]:
     blocks += _model(findings, with_diagram)
     blocks += _reproduction_section(analysis)
     blocks += _equilibria(analysis)
+    blocks += _noise(analysis.noise) if analysis.noise else []
     blocks += scan_blocks(findings.scan, analysis.infected.names) if findings.scan else []
     blocks += region_blocks(findings.region) if findings.region else []
     blocks += [Heading("Left out"), Bullets(analysis.left_out)] if analysis.left_out else []
@@ -122,13 +124,37 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
             yield _readable(Formula([transform.applied, transform.formula]))
     # A param may well be called lambda.
     taken = {name.replace("λ", "lambda") for name in (*analysis.params, *map(str, analysis.equations.compartments))}
-    variable = Symbol(next((name for name in ("lambda", "z", "zeta") if name not in taken), "root"))
+    names = ("z", "zeta") if analysis.equations.discrete else ("lambda", "z", "zeta")
+    variable = Symbol(next((name for name in names if name not in taken), "root"))
     for place, found in enumerate(analysis.equilibria):
         equilibrium = in_terms_of(found, analysis.r0, taken)
         yield Heading(wording.equilibrium_name(analysis, place), 3)
         yield Paragraph(f"It {wording.standing(equilibrium)}.")
         yield from _state(equilibrium)
-        yield from _linearisation(equilibrium, variable, bool(analysis.equations.exits))
+        yield from _linearisation(equilibrium, variable, analysis.equations)
+
+
+def _noise(noise: Noise) -> Iterator[Block]:
+    yield Heading("Noise")
+    if noise.generator is not None:
+        yield Paragraph(
+            "The generator of the Ito equations, applied to f, the sum of x - 1 - log(x) over the compartments:"
+        )
+        yield _readable(Formula([Symbol("Lf"), noise.generator]))
+    if noise.bound:
+        yield Paragraph(
+            "Term by term it is at most a constant, so solutions that start positive stay positive and finite:"
+        )
+        yield _equality(Symbol("bound"), noise.bound)
+    if growth := noise.growth:
+        lead = "The exponential rate at which a rare infection grows under the noise, almost surely"
+        if growth.error is None:
+            yield Paragraph(f"{lead}:")
+            yield _equality(Symbol("growth"), growth.rate)
+        else:
+            yield Paragraph(f"{lead}, is {wording.growth_rate(growth)}.")
+        yield Paragraph(growth.how)
+    yield from map(Paragraph, noise.notes)
 
 
 def _state(equilibrium: Equilibrium) -> Iterator[Block]:
@@ -146,9 +172,11 @@ def _state(equilibrium: Equilibrium) -> Iterator[Block]:
         yield Bullets(equilibrium.notes)
 
 
-def _linearisation(equilibrium: Equilibrium, variable: Symbol, timed: bool) -> Iterator[Block]:
+def _linearisation(equilibrium: Equilibrium, variable: Symbol, equations: Equations) -> Iterator[Block]:
+    discrete = equations.discrete
+    timed = any(not it.hurwitz and not it.polynomial.is_polynomial(EIGENVALUE) for it in equilibrium.factors)
     if equilibrium.jacobian is not None and equilibrium.coordinates:
-        yield Paragraph(f"The Jacobian, over {listing(equilibrium.coordinates, most=12)}:")
+        yield Paragraph(f"The Jacobian{' of a step' * discrete}, over {listing(equilibrium.coordinates, most=12)}:")
         yield _matrix("J", equilibrium.jacobian)
     if equilibrium.factors:
         yield Paragraph(f"The characteristic {'function' if timed else 'polynomial'} is the product of these factors:")
@@ -156,7 +184,11 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, timed: bool) -> I
     if len(factors) > _MOST_ROWS:
         yield Paragraph(f"(Only the last {_MOST_ROWS} of {len(factors)} are printed.)")
     for place, factor in enumerate(factors[-_MOST_ROWS:], 1):
-        yield from _factor(factor, Symbol(f"P_{place}"), variable, timed)
+        name = Symbol(f"P_{place}")
+        if discrete:
+            yield from _step_factor(factor, name, variable)
+        else:
+            yield from _factor(factor, name, variable, bool(equations.exits))
     criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
     if criteria and sympy.false not in criteria:
         yield Paragraph("It is feasible and stable exactly when:")
@@ -164,10 +196,22 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, timed: bool) -> I
         if equilibrium.conditions and equilibrium.conditions != criteria:
             yield Paragraph("That is, in the params:")
             yield from (_readable(Formula([it])) for it in equilibrium.conditions)
-    if roots := wording.roots(equilibrium.eigenvalues):
-        which = "Rightmost roots" if timed else "Eigenvalues"
-        more = f", and {len(roots) - _MOST_ROOTS} more to their left" * (len(roots) > _MOST_ROOTS)
+    if roots := wording.roots(equilibrium.eigenvalues, 10 if discrete else 7):
+        which = "Multipliers, largest first" if discrete else "Rightmost roots" if equations.exits else "Eigenvalues"
+        others = "smaller ones" if discrete else "more to their left"
+        more = f", and {len(roots) - _MOST_ROOTS} {others}" * (len(roots) > _MOST_ROOTS)
         yield Paragraph(f"{which}: {', '.join(roots[:_MOST_ROOTS])}{more}.")
+
+
+def _step_factor(factor: Factor, name: Symbol, variable: Symbol) -> Iterator[Block]:
+    polynomial = factor.polynomial.xreplace({EIGENVALUE: variable})
+    yield _readable(Formula([name, polynomial], variable if coefficients(polynomial, variable) else None))
+    if len(factor.hurwitz) > 2:
+        yield Paragraph(
+            "The Schur-Cohn conditions: its roots are inside the unit circle exactly when all of these are positive. "
+            "The first two are its values at 1 and, up to the sign, at -1; the others are Jury's inner determinants."
+        )
+        yield from (_readable(Formula([Symbol(f"C_{order}"), it])) for order, it in enumerate(factor.hurwitz, 1))
 
 
 def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iterator[Block]:

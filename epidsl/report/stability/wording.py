@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import sympy
 
-from epidsl.analysis.records import Analysis, Equilibrium, Reproduction
+from epidsl.analysis.records import Analysis, Equilibrium, Growth, Reproduction
 from epidsl.diagnostics.collector import listing
+from epidsl.results.wording import counted
 from epidsl.symbolic.printing import as_epi
 
 _LONGEST_FORMULA_IN_WORDS = 120
@@ -16,10 +17,10 @@ def number(value: float | None, digits: int = 7) -> str:
     return "" if value is None else re.sub(r"e\+?(-?)0*", r"e\1", f"{value + 0.0:.{digits}g}")
 
 
-def roots(values: Sequence[complex]) -> list[str]:
+def roots(values: Sequence[complex], digits: int = 7) -> list[str]:
     """A conjugate pair is one entry."""
     single = [it for it in values if it.imag >= 0 or not any(abs(it.conjugate() - z) <= 1e-9 * abs(it) for z in values)]
-    return [number(it.real) + (f" +/- {number(abs(it.imag))}i" if it.imag else "") for it in single]
+    return [number(it.real, digits) + (f" +/- {number(abs(it.imag), digits)}i" if it.imag else "") for it in single]
 
 
 def equilibrium_name(analysis: Analysis, place: int) -> str:
@@ -52,7 +53,12 @@ def standing(equilibrium: Equilibrium) -> str:
 
 def verdict(analysis: Analysis) -> str:
     feasible = [place for place, it in enumerate(analysis.equilibria) if it.feasible is not False]
-    sentences = _reproduction_sentences(analysis)
+    sentences = [*_reproduction_sentences(analysis), *_noise_sentences(analysis)]
+    if analysis.erlang:
+        stages = counted(analysis.erlang, "stage")
+        sentences.insert(
+            0, f"This is an approximation: each stay is replaced by an Erlang law of {stages} with the same mean."
+        )
     sentences += [f"{equilibrium_name(analysis, it)} {standing(analysis.equilibria[it])}." for it in feasible[:6]]
     verdicts = [analysis.equilibria[place].verdict for place in feasible]
     if len(feasible) > 6:
@@ -74,6 +80,28 @@ def _reproduction_sentences(analysis: Analysis) -> list[str]:
     lead = "The reproduction number at the initial state"
     first = [_threshold(lead, analysis.r_initial, "a few cases there")] if analysis.r_initial else []
     return [*first, analysis.why_no_r0 or ""]
+
+
+def growth_rate(growth: Growth) -> str:
+    value = growth.rate.value
+    return number(value) if growth.error is None else f"{number(value, 4)} +/- {number(growth.error, 2)}"
+
+
+def _noise_sentences(analysis: Analysis) -> list[str]:
+    if analysis.noise is None:
+        return []
+    growth, r0 = analysis.noise.growth, analysis.r0 and analysis.r0.number.value
+    rest = "What follows is without the noise."
+    if growth is None or growth.rate.value is None or r0 is None:
+        return ["This verdict is without the noise, which may change it."]
+    rate, told = growth.rate.value, f"a rare infection grows at the rate {growth_rate(growth)}"
+    if abs(rate) <= 3 * (growth.error or 0) + 1e-14:
+        return [f"With the noise {told}, which cannot be told from 0.", rest]
+    if rate < 0 and r0 > 1:
+        return [f"But the noise ends the epidemic: under it {told}, so it dies out although R0 > 1.", rest]
+    if rate > 0 and r0 < 1:
+        return [f"But with the noise {told}, so it spreads although R0 < 1.", rest]
+    return [f"With the noise {told}, so it {'spreads' if rate > 0 else 'dies out'}.", rest]
 
 
 def _threshold(name: str, reproduction: Reproduction, cases: str) -> str:

@@ -1,0 +1,81 @@
+"""What a report adds for a model with noise."""
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from epidsl.analysis.context import MOST_FOR_ALGEBRA, Context
+from epidsl.analysis.invasion import Invasion
+from epidsl.analysis.program import value_of
+from epidsl.analysis.records import Growth, Noise, Quantity, Reproduction
+from epidsl.analysis.reproduction import Reproductions
+from epidsl.symbolic import lyapunov
+from epidsl.symbolic.equations import derivatives, substituted
+
+_MOST_INFECTED = 40
+
+
+class _NoRate(Exception):
+    """The message says why."""
+
+
+def noise_of(context: Context, numbers: Reproductions) -> Noise:
+    system, notes = context.system, []
+    if system.equations.exits or len(system.live) > MOST_FOR_ALGEBRA:
+        cause = (
+            "with timed arrows the counts alone are no Markov process" if system.equations.exits else "it is too large"
+        )
+        return Noise(None, None, None, (f"The noise is not analysed: {cause}.",))
+    found, cause = context.budget.attempt(0.5, lyapunov.bound, system, system.values)
+    bound = context.quantity(found[0], value_of(found[0], context.values)) if found else None
+    if cause:
+        context.budget.leave_out("A bound on the generator", cause)
+    elif not found:
+        notes.append("No constant bounds it term by term. That leaves open whether solutions stay positive.")
+    growth = None
+    if context.model.infected:
+        try:
+            growth = _growth(context, numbers.r0)
+        except _NoRate as error:
+            notes.append(f"There is no growth rate of a rare infection: {error}.")
+    return Noise(lyapunov.generator(system), bound, growth, tuple(notes))
+
+
+def _growth(context: Context, r0: Reproduction | None) -> Growth:
+    system, infection, x = context.system, context.model.infection, context.snapshot.disease_free
+    ill = infection.compartments
+    if r0 is None or x is None:
+        raise _NoRate("it is taken where R0 is")
+    if len(ill) > _MOST_INFECTED:
+        raise _NoRate("there are too many infected compartments")
+    nobody = dict.fromkeys(ill, sympy.S.Zero) | {it: system.initial[it] for it in system.sinks}
+    rows = [[infection.gains[it] - infection.losses[it] for it in ill]]
+    rows += [[sympy.S(process.get(it, 0)) for it in ill] for process in system.noise if process.keys() & set(ill)]
+    matrices = [derivatives(part, ill).applyfunc(lambda it: substituted(it, nobody)) for part in rows]
+    steep = (it.has(sympy.zoo, sympy.nan, sympy.oo) for it in matrices)
+    if any(steep) or any(substituted(it, nobody) != 0 for part in rows[1:] for it in part):
+        raise _NoRate("the noise on the infected does not shrink in proportion to them")
+    ordered = sorted(system.noise, key=lambda process: not process.keys() & set(ill))
+    noise = [[substituted(sympy.S(process.get(it, 0)), nobody) for it in infection.healthy.live] for process in ordered]
+    invasion = Invasion(context.snapshot.healthy, x[context.model.uninfected], matrices, noise)
+    if len(ill) == 1 and invasion.sits_still:
+        exact = matrices[0][0] - sympy.Add(*(it[0] ** 2 for it in matrices[1:])) / 2
+        return Growth(_at_rest(context, exact, r0, x), None, "It is the rate without noise, less half the variance.")
+    if not context.has_values:
+        raise _NoRate("it has no closed form here, and an estimate needs the params' values")
+    if not (invasion.sits_still or invasion.settles):
+        raise _NoRate("the noise moves the uninfected, and nothing draws them back")
+    rate, error = invasion.estimate()
+    if not np.isfinite(rate + error):
+        raise _NoRate("the paths without infection do not stay finite")
+    how = (
+        "It is estimated from paths of the equations, linearised in the infected, while the others follow their own "
+        "noise. The error is one standard error plus the change on halving the step."
+    )
+    return Growth(Quantity(None, rate), error, how)
+
+
+def _at_rest(context: Context, expr: Expr, r0: Reproduction, x: np.ndarray) -> Quantity:
+    counts = dict(zip(context.system.live, x.tolist(), strict=True))
+    formulas = {Symbol(name): sympy.Dummy() if it.formula is None else it.formula for name, it in r0.state.items()}
+    return context.quantity(substituted(expr, formulas), value_of(expr, {**context.values, **counts}))
