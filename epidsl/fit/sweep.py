@@ -66,13 +66,13 @@ def sweep(subject: Subject, question: Question, request: Request, watcher: Watch
     metrics = metrics_of(question.metrics, variables, [RUN, *(axis.name for axis in design.axes)])
     values = np.full((len(design.points), runs, len(metrics)), np.nan)
     simulated, method = np.array([it.column is not None for it in metrics]), "none"
-    if simulated.any():
+    if not simulated.all():
+        values[:, :, ~simulated] = sweeper.r0()[:, np.newaxis, np.newaxis]
+    if simulated.any() and len(sweeper.placed_faults()) < len(values):
         times = list(request.times) if isinstance(request.times, Iterable) else request.times
         columns = [it.column for it in metrics if it.column]
         settled = replace(request, seed=seed, times=times, vars=columns, cluster=None)
         method, values[:, :, simulated] = sweeper.simulate(network, settled, metrics, threads, request.cluster)
-    if not simulated.all():
-        values[:, :, ~simulated] = sweeper.r0()[:, np.newaxis, np.newaxis]
     faults = sweeper.placed_faults()
     if len(faults) == len(values):
         raise RunError(faults[0])
@@ -144,7 +144,7 @@ class _Sweeper:
             for number in numbers:
                 self._watcher.running(done := done + 1, len(values))
                 try:
-                    value = None if number in self._faults else reproduction.at(self._points[number].tolist())
+                    value = reproduction.at(self._points[number].tolist())
                 except ModelError as error:
                     value, self._faults[number] = None, (0, faults_of(error))
                 if value is not None:

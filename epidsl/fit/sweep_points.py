@@ -19,7 +19,7 @@ from epidsl.runtime.block import Flags
 from epidsl.simulate.driver import Request, study_of
 from epidsl.simulate.ensemble import Watcher, run_ensemble
 from epidsl.simulate.study import Study
-from epidsl.simulate.varied import PointsWorker, points_worker, round_counts
+from epidsl.simulate.varied import PointsWorker, points_worker, with_starts
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,8 @@ class Evaluator(Watcher):
         try:
             study = self._study(block, place)
             traced, worker = self._networks[block.scenario].trace, None
-            if traced and not traced.curves:
-                worker = points_worker(replace(study.job(self), runs=self._plan.rows), study.method, traced.nodes)
+            if traced and traced.curves.keys().isdisjoint(study.network.needs(study.outputs.columns)):
+                worker = points_worker(replace(study.job(self), runs=self._plan.rows), study.method, traced)
         except (DiagnosedError, UsageError, UnknownColumnError) as error:
             tally.faults[block.numbers[place]] = faults_of(error)
             return False
@@ -158,16 +158,16 @@ class Evaluator(Watcher):
         """Tells which points it has done."""
         study, nodes, runs = shortcut.study, shortcut.trace.nodes, block.runs
         values, done = shortcut.trace.values(block.points)
-        counts = values.copy()
-        done &= round_counts(shortcut.trace.network, nodes, counts)
+        values, whole = with_starts(shortcut.trace, values)
+        done &= whole
         self._busy = lambda: shortcut.worker.progress
-        recorded, events, sound = shortcut.worker.simulate_points(counts[done], runs, self._wanted)
+        recorded, events, sound = shortcut.worker.simulate_points(values[done], runs, self._wanted)
         self.running(0, 0)
         done[done] = sound
         if not sound.all():
             recorded, events = recorded[sound.repeat(len(runs))], events[sound.repeat(len(runs))]
         read = set(study.network.needs(study.outputs.columns))
-        constants = {it: values[done, k : k + 1].repeat(len(runs), axis=0) for k, it in enumerate(nodes) if it in read}
+        constants = {it: values[done, k : k + 1].repeat(len(runs), axis=0) for it, k in nodes.items() if it in read}
         if study.outputs.drawn:
             from epidsl.simulate.scatter import Scatter
 

@@ -23,7 +23,12 @@ class Reproduction:
         network, trace = self._networks.at(point), self._networks.trace
         _check_values(network)
         families = network.spec.families
-        if trace is None or trace.curves or any(families[name].kind != "param" for name, _ in trace.inputs):
+        if (
+            trace is None
+            or trace.curves
+            or trace.moments
+            or any(families[name].kind != "param" for name, _ in trace.inputs)
+        ):
             return NumericSystem(network).at().r0()
         values = np.array([*point, *(network.constant(node) for node in trace.nodes)], float)
         kind = (np.sign(values) + (values == 1) + 0.0).tobytes()

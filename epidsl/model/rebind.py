@@ -6,9 +6,9 @@ are those of `with_values` to the last bit. Whatever looks wrong is left to `wit
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -25,8 +25,10 @@ from epidsl.model.checks.stays import check_stays
 from epidsl.model.constants import Binding, Member
 from epidsl.model.expressions import Expr
 from epidsl.model.front import with_values
+from epidsl.model.rebind_reach import followers, mentions, reshape
+from epidsl.model.rebind_tape import Recording, Tape
 from epidsl.model.resolve import resolve_settings
-from epidsl.model.spec import At, Every, Formula, IndexSet, Repeat, Timeline
+from epidsl.model.spec import At, Every, Formula, On
 
 
 def rebinder(network: net.Network, names: Sequence[str]) -> Callable[[Sequence[float]], net.Network]:
@@ -45,59 +47,21 @@ def rebinder(network: net.Network, names: Sequence[str]) -> Callable[[Sequence[f
 
 
 def trace(network: net.Network, names: Sequence[str]) -> "Trace | None":
-    """The network's last settings must give the names numbers. None if they have a say in its structure or events."""
-    found = Collector()
-    settings = resolve_settings(network.spec, [Source("params", f"{name}=0") for name in names], found)
+    """The network's last settings must give the names numbers. None if they have a say in its structure."""
     constants, spec = network.constants, network.spec
-    changed = {it.reference.name for it in settings if spec.families[it.reference.name].kind == "param"}
-    for name in constants.order:
-        formulas = [formula for it in constants.assignments.get(name, ()) for formula in it.formulas()]
-        if name in spec.families and not spec.reads[name] and any(_mentions(it.expr, changed) for it in formulas):
-            changed.add(name)
-    parts = [spec.indices, spec.families, spec.timeline, spec.arrows, spec.events, spec.noises, spec.phases]
-    if any(_mentions(expr, changed) for expr in _structural([*parts, constants.assignments])):
+    settings = resolve_settings(spec, [Source("params", f"{name}=0") for name in names], Collector())
+    params = {it.reference.name for it in settings if spec.families[it.reference.name].kind == "param"}
+    if reshape(constants, changed := followers(constants, params)):
         return None
     inputs = {(it.reference.name, member): k for k, it in enumerate(settings) for member in constants.targets(it)}
     return Trace(network, names, inputs, changed)
 
 
-def _mentions(expr: Expr, names: set[str]) -> bool:
-    return any(isinstance(part, ex.Reference) and part.name in names for part in ex.walk(expr))
-
-
-def _structural(thing: object, whole: bool = False) -> Iterator[Expr]:
-    """All within it that decides which members and arrows there are, or when something happens."""
-    if isinstance(thing, Formula):
-        yield from [thing.expr] if whole else (it for part in ex.walk(thing.expr) for it in _fixed_operands(part))
-    elif isinstance(thing, dict | list | tuple):
-        for item in thing.values() if isinstance(thing, dict) else thing:
-            yield from _structural(item, whole)
-    elif is_dataclass(thing) and type(thing).__module__ == Formula.__module__:
-        for it in fields(thing):
-            fixed = isinstance(thing, IndexSet | Repeat | Timeline | At | Every) and it.name != "period"
-            yield from _structural(getattr(thing, it.name), whole or fixed)
-
-
-def _fixed_operands(part: Expr) -> Sequence[Expr]:
-    if isinstance(part, ex.Total | ex.Past):
-        return part.operands[1:]
-    if isinstance(part, ex.Apply) and part.name == "choose" and ex.free_indices(part.operands[0]):
-        return part.operands[:1]
-    return part.operands if isinstance(part, ex.Reference | ex.Count | ex.Incidence) else ()
-
-
-class _Recording:
-    """Stands in for a module of `epidsl.maths`, and notes each operation."""
-
-    def __init__(self, maths: Any, step: Callable[..., int]) -> None:
-        self.maths, self._step = maths, step
-
-    def __getattr__(self, name: str) -> Callable[..., int]:
-        return partial(self._step, getattr(self.maths, name))
-
-
 class Trace:
-    """`nodes` are the constants that follow the names; `curves` those that do, with their knots and then heights.
+    """Each number that follows the names has a column in `values`. `nodes` has that of each constant.
+
+    `curves` has those of a curve's knots and then its heights, by node. `moments` has those of an `at`'s times, or of
+    the first and the last time of an `every`, by intervention.
 
     `inputs` has, for each member that a name sets, the name's place.
     """
@@ -106,46 +70,47 @@ class Trace:
         self, network: net.Network, names: Sequence[str], inputs: dict[tuple[str, Member], int], changed: set[str]
     ) -> None:
         self.network, self.inputs, self._names, self._changed = network, inputs, names, changed
-        self._steps: list[tuple[Callable[..., Any], tuple[int, ...]] | float] = []
-        self._checks: list[int] = []
-        self._strict, self._lenient = _Recording(arrays, self._step), _Recording(scalars, self._step)
+        self._tape = Tape(len(names))
+        self._strict, self._lenient = Recording(arrays, self._tape.step), Recording(scalars, self._tape.step)
         self._totals: dict[tuple[Expr, Member], int] = {}
         self._params: dict[str, dict[Member, int]] = {}
         for name in filter(changed.__contains__, network.constants.order):
             self._trace_family(name, inputs)
         self._check_ranges()
-        self._registers = self._trace_constants(inputs)
-        self.nodes = list(self._registers)
+        self.nodes = self._trace_constants(inputs)
         self.curves = {
-            place: [self._traced(part, dict(node.origin[1]), self._strict) for part in node.origin[0].operands]
+            place: self._trace_curve(node)
             for place, node in enumerate(network.nodes)
-            if isinstance(node, net.Curve) and _mentions(node.origin[0], changed)
+            if isinstance(node, net.Curve) and mentions(node.origin[0], changed)
         }
+        self.moments = self._trace_moments()
         self._stays_to_check: bool = False
-        self._check_nodes()
+        self._check_draws()
         self._check_arrows()
 
     def values(self, points: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
-        """The value of each of `nodes` at each point, and whether the point has passed the checks.
+        """A row for each point, and whether the point has passed the checks.
 
         A stay that is neither a constant nor a law is left for the run to check.
         """
-        table, sound = self._replay(points)
-        return table[list(self._registers.values())].T, sound
+        table, sound = self._tape.replay(points)
+        return table.T, sound
 
     def network_at(self, point: Sequence[float]) -> net.Network | None:
         """None if the point does not pass the checks."""
-        table, sound = self._replay([point])
+        table, sound = self._tape.replay([point])
         if not sound[0]:
             return None
         values, base = table[:, 0].tolist(), self.network
         nodes: list[Any] = list(base.nodes)
-        for place, register in self._registers.items():
+        for place, register in self.nodes.items():
             nodes[place] = net.Constant(values[register], False, nodes[place].origin)
         for place, registers in self.curves.items():
             numbers, half = [values[it] for it in registers], len(registers) // 2
-            knots = tuple(float(scalars.snap(knot)) for knot in numbers[:half])
-            nodes[place] = replace(nodes[place], knots=knots, heights=tuple(numbers[half:]))
+            nodes[place] = replace(nodes[place], knots=tuple(numbers[:half]), heights=tuple(numbers[half:]))
+        events = list(base.interventions)
+        for place, registers in self.moments.items():
+            events[place] = _timed(events[place], [values[it] for it in registers])
         constants = copy.copy(base.constants)
         constants._totals = {}
         constants._values = constants._values | {
@@ -154,38 +119,17 @@ class Trace:
         }
         own = (f"{name}={float(value)!r}" for name, value in zip(self._names, point, strict=True))
         settings = (*base.settings[: len(base.settings) - len(self._names)], *own)
-        network, found = replace(base, nodes=tuple(nodes), constants=constants, settings=settings), Collector()
+        network = replace(base, nodes=tuple(nodes), interventions=tuple(events), constants=constants, settings=settings)
+        found = Collector()
         if self._stays_to_check:
             with np.errstate(all="ignore"):
                 check_stays(network, found)
         return None if found.failed else network
 
-    def _replay(self, points: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.array(points, float).reshape(len(points), len(self._names)).T.tolist()
-        with np.errstate(all="ignore"):
-            for step in self._steps:
-                if isinstance(step, float):
-                    rows.append([step] * len(points))
-                else:
-                    rows.append(list(map(float, map(step[0], *(rows[it] for it in step[1])))))
-        table = np.array(rows).reshape(len(rows), len(points))
-        return table, (table[self._checks] == 1).all(axis=0)
-
-    def _step(self, operation: Callable[..., Any], *operands: int) -> int:
-        self._steps.append((operation, operands))
-        return len(self._names) + len(self._steps) - 1
-
-    def _number(self, value: float | None) -> int:
-        self._steps.append(math.nan if value is None else float(value))
-        return len(self._names) + len(self._steps) - 1
-
-    def _require(self, holds: Callable[..., bool], *operands: int) -> None:
-        self._checks.append(self._step(holds, *operands))
-
-    def _traced(self, expr: Expr, binding: Binding, recording: _Recording) -> int:
+    def _traced(self, expr: Expr, binding: Binding, recording: Recording) -> int:
         return ex.fold(expr, recording, lambda part: self._leaf(part, binding, recording))
 
-    def _leaf(self, part: Expr, binding: Binding, recording: _Recording) -> int:
+    def _leaf(self, part: Expr, binding: Binding, recording: Recording) -> int:
         """A faulty part counts as NaN, which does no harm on the side of an `if` that is not taken."""
         constants = self.network.constants
         formula = Formula(part, next(iter(self.network.spec.families.values())).span)
@@ -194,14 +138,14 @@ class Trace:
                 member = constants.member(part, binding, formula)
                 if member in self._params[part.name]:
                     return self._params[part.name][member]
-            elif isinstance(part, ex.Total) and _mentions(part, self._changed):
+            elif isinstance(part, ex.Total) and mentions(part, self._changed):
                 key = part, tuple(binding[index] for index in constants.free_indices(part))
                 if key not in self._totals:
                     terms = [self._traced(part.body, it, recording) for it in constants.terms(part, binding, formula)]
-                    self._totals[key] = self._step(lambda *values: sum(values), self._number(0.0), *terms)
+                    self._totals[key] = self._tape.step(lambda *values: sum(values), self._tape.number(0.0), *terms)
                 return self._totals[key]
-            return self._number(constants.evaluate(part, binding, formula, recording.maths))
-        return self._number(None)
+            return self._tape.number(constants.evaluate(part, binding, formula, recording.maths))
+        return self._tape.number(None)
 
     def _trace_family(self, name: str, inputs: dict[tuple[str, Member], int]) -> None:
         is_param = self.network.spec.families[name].kind == "param"
@@ -211,22 +155,22 @@ class Trace:
                 own[member] = inputs[name, member]
             elif self.network.constants.known(name, member) is None:
                 continue
-            elif isinstance(value, Formula) and _mentions(value.expr, self._changed):
+            elif isinstance(value, Formula) and mentions(value.expr, self._changed):
                 own[member] = self._traced(value.expr, binding, self._strict if is_param else self._lenient)
             if is_param and member in own:
-                self._require(math.isfinite, own[member])
+                self._tape.require(math.isfinite, own[member])
         self._params[name] = own
 
     def _check_ranges(self) -> None:
         constants = self.network.constants
         for family in self.network.spec.of_kind("param"):
             ends = [family.limits.low.expr, family.limits.high.expr] if family.limits else []
-            own, move = self._params.get(family.name, {}), any(_mentions(end, self._changed) for end in ends)
+            own, move = self._params.get(family.name, {}), any(mentions(end, self._changed) for end in ends)
             for member in constants.members[family.name] if move else own if ends else ():
                 binding = dict(zip(family.repeat.indices, member, strict=True))
                 low, high = (self._traced(end, binding, self._strict) for end in ends)
-                value = own[member] if member in own else self._number(constants.known(family.name, member))
-                self._require(lambda low, value, high: low <= value <= high, low, value, high)
+                value = own[member] if member in own else self._tape.number(constants.known(family.name, member))
+                self._tape.require(lambda low, value, high: low <= value <= high, low, value, high)
 
     def _trace_constants(self, inputs: dict[tuple[str, Member], int]) -> dict[int, int]:
         network = self.network
@@ -236,7 +180,7 @@ class Trace:
             place: self._traced(*node.origin, self._strict if place in strict else self._lenient)
             for place, node in enumerate(network.nodes)
             if isinstance(node, net.Constant) and node.value is not None
-            if node.origin and _mentions(node.origin[0], self._changed)
+            if node.origin and mentions(node.origin[0], self._changed)
         }
         for state, initial in enumerate(network.initials):
             it = network.state(state)
@@ -244,48 +188,79 @@ class Trace:
                 registers[initial.value] = inputs[it.family, it.member]
             for node in {initial.value, initial.age} & registers.keys():
                 counts = it.is_compartment or node == initial.age
-                self._require((lambda value: 0 <= value < math.inf) if counts else math.isfinite, registers[node])
+                self._tape.require((lambda value: 0 <= value < math.inf) if counts else math.isfinite, registers[node])
         for node in registers.keys() & periods:
-            self._require(lambda period: period > 0, registers[node])
+            self._tape.require(lambda period: period > 0, registers[node])
         for register in registers.values():
-            self._require(lambda value: value == value, register)
+            self._tape.require(lambda value: value == value, register)
         return registers
+
+    def _trace_curve(self, curve: net.Curve) -> list[int]:
+        numbers = [self._traced(part, dict(curve.origin[1]), self._strict) for part in curve.origin[0].operands]
+        knots, heights = numbers[: len(curve.knots)], numbers[len(curve.knots) :]
+        self._tape.require(lambda *values: all(map(math.isfinite, values)), *numbers)
+        self._tape.require(lambda *times: all(a <= b for a, b in pairwise(times)), *knots)
+        return [*(self._tape.step(scalars.snap, knot) for knot in knots), *heights]
+
+    def _trace_moments(self) -> dict[int, list[int]]:
+        def moment(formula: Formula | None, binding: Binding, otherwise: float) -> int:
+            if formula is None:
+                return self._tape.number(otherwise)
+            time = self._tape.step(scalars.snap, self._traced(formula.expr, binding, self._strict))
+            self._tape.require(lambda value: value > -math.inf, time)
+            return time
+
+        moments = {}
+        for place, it in enumerate(self.network.interventions):
+            times = _times(it.event.trigger, self.network.start)
+            if any(formula and mentions(formula.expr, self._changed) for formula, _ in times):
+                moments[place] = [moment(formula, it.binding, otherwise) for formula, otherwise in times]
+        return moments
 
     def _known(self, nodes: Sequence[int]) -> list[int]:
         """The registers of these nodes, if all are constants and any of them changes."""
-        if self._registers.keys().isdisjoint(nodes) or None in map(self.network.constant, nodes):
+        if self.nodes.keys().isdisjoint(nodes) or None in map(self.network.constant, nodes):
             return []
-        return [
-            self._registers[it] if it in self._registers else self._number(self.network.constant(it)) for it in nodes
-        ]
+        return [self.nodes[it] if it in self.nodes else self._tape.number(self.network.constant(it)) for it in nodes]
 
-    def _check_nodes(self) -> None:
-        for registers in self.curves.values():
-            self._require(lambda *numbers: all(map(math.isfinite, numbers)), *registers)
-            self._require(lambda *knots: all(a <= b for a, b in pairwise(knots)), *registers[: len(registers) // 2])
+    def _check_draws(self) -> None:
         for node in self.network.nodes:
             if isinstance(node, net.Draw) and (copies := self._known(node.operands[:1])):
-                self._require(lambda number: number >= 0 and number.is_integer(), *copies)
+                self._tape.require(lambda number: number >= 0 and number.is_integer(), *copies)
             if isinstance(node, net.Draw) and (arguments := self._known(node.operands[1:])):
-                self._require(LAWS[node.form].allows, *arguments)
+                self._tape.require(LAWS[node.form].allows, *arguments)
 
     def _check_arrows(self) -> None:
-        network, changing = self.network, {*self._registers, *self.curves}
+        network, changing = self.network, {*self.nodes, *self.curves}
         for transition in network.transitions:
             shares = [it.probability for it in transition.outcomes if it.probability is not None]
-            for share in self._registers.keys() & shares:
-                self._require(lambda value: abs(value - 0.5) <= 0.5 + PROBABILITY_SLACK, self._registers[share])
+            for share in self.nodes.keys() & shares:
+                self._tape.require(lambda value: abs(value - 0.5) <= 0.5 + PROBABILITY_SLACK, self.nodes[share])
             if known := self._known(shares):
-                self._require(lambda *values: abs(sum(values) - 1) <= PROBABILITY_SLACK, *known)
+                self._tape.require(lambda *values: abs(sum(values) - 1) <= PROBABILITY_SLACK, *known)
             if not transition.arrow.timed or changing.isdisjoint(network.needs([transition.value])):
                 continue
             stay, is_length = network.nodes[transition.value], transition.arrow.kind == "stay"
-            if is_length and transition.value in self._registers:
-                self._require(lambda length: length > 0, self._registers[transition.value])
+            if is_length and transition.value in self.nodes:
+                self._tape.require(lambda length: length > 0, self.nodes[transition.value])
             elif is_length and isinstance(stay, net.Draw) and (known := self._known(stay.operands)):
-                self._require(partial(_can_last, LAWS[stay.form]), *known)
+                self._tape.require(partial(_can_last, LAWS[stay.form]), *known)
             else:
                 self._stays_to_check = True
+
+
+def _times(trigger: At | Every | On, start: float) -> list[tuple[Formula | None, float]]:
+    """Each with what holds where it is not written."""
+    if isinstance(trigger, Every):
+        return [(trigger.first, start), (trigger.last, math.inf)]
+    return [(time, start) for time in trigger.times] if isinstance(trigger, At) else []
+
+
+def _timed(event: net.Intervention, times: list[float]) -> net.Intervention:
+    old = event.trigger
+    if isinstance(old, net.Period):
+        return replace(event, trigger=net.Period(old.length, None if old.first is None else times[0], times[1]))
+    return replace(event, trigger=net.Timetable(tuple(times)))
 
 
 def _can_last(law: Law, copies: float, *arguments: float) -> bool:

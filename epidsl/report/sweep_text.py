@@ -9,9 +9,10 @@ from rich.cells import cell_len
 from epidsl.diagnostics.records import printable
 from epidsl.fit.sweep import Table
 from epidsl.fit.sweep_design import DESIGNS
-from epidsl.report.run_table import _rounded, _writable
+from epidsl.report.run_table import _writable
 from epidsl.results.csv_text import _lines, _quoted
 from epidsl.results.ensemble import Floats
+from epidsl.results.overview import _rounded
 from epidsl.results.wording import counted, shortened
 
 _ROWS_PER_PIECE = 1 << 14

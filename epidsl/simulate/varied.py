@@ -1,14 +1,16 @@
 """Runs of one network at many values of its constants, with no new plan for each."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from epidsl.codegen import direct
+from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.errors import RunError
 from epidsl.model import network as net
+from epidsl.model.rebind import Trace
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import LARGEST_COUNT
 from epidsl.runtime.block import Counts, Flags
@@ -29,50 +31,80 @@ class PointsWorker(Protocol):
         """The runs done of the call under way."""
 
 
-def points_worker(job: Job, method: str, nodes: Sequence[int]) -> PointsWorker | None:
+def points_worker(job: Job, method: str, trace: Trace) -> PointsWorker | None:
     """For one thread. None where a method works more out from the constants than is brought up to date here."""
-    network, columns = job.network, {node: column for column, node in enumerate(nodes)}
+    network, columns = job.network, trace.nodes
     if method != "exact" or network.spec.discrete or any(it.age is not None for it in network.initials):
         return None
-    starts = {state: columns[it.value] for state, it in enumerate(network.initials) if it.value in columns}
+    changing = _changing_states(trace)
+    starts = {state: place - len(changing) for place, state in enumerate(changing)}
     if direct.suits(network):
         return small.points_worker(replace(job, network=with_whole_counts(network)), columns, starts)
-    return _General(job, columns, starts)
+    return _General(job, trace, starts)
 
 
-def round_counts(network: net.Network, nodes: Sequence[int], values: Floats) -> Flags:
-    """Does to the rows what `with_whole_counts` does to a network, and tells which of them it would accept."""
-    initial = {network.initials[state].value for state in network.compartments}
-    columns = [column for column, node in enumerate(nodes) if node in initial]
-    counts, whole = values[:, columns], np.rint(values[:, columns])
-    values[:, columns] = whole
+def with_starts(trace: Trace, values: Floats) -> tuple[Floats, Flags]:
+    """The rows as a worker takes them, which end in the initial values; and those that `with_whole_counts` accepts."""
+    network, states = trace.network, _changing_states(trace)
+    starts = values[:, [trace.nodes[network.initials[state].value] for state in states]]
+    is_count = np.array([network.state(state).is_compartment for state in states], bool)
+    counts, whole = starts[:, is_count], np.rint(starts[:, is_count])
+    starts[:, is_count] = whole
     with np.errstate(invalid="ignore"):
-        return ((np.abs(counts - whole) <= 1e-12 * whole) & (whole <= LARGEST_COUNT)).all(axis=1)
+        accepted = (np.abs(counts - whole) <= 1e-12 * whole) & (whole <= LARGEST_COUNT)
+    return np.hstack([values, starts]), accepted.all(axis=1)
+
+
+def _changing_states(trace: Trace) -> list[int]:
+    return [state for state, it in enumerate(trace.network.initials) if it.value in trace.nodes]
 
 
 class _General:
     """Writes each point's numbers into the tables of the general kernel."""
 
-    def __init__(self, job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> None:
-        self._job, self._columns, self._starts, self._done = job, columns, starts, 0
+    def __init__(self, job: Job, trace: Trace, starts: Mapping[int, int]) -> None:
+        self._job, self._trace, self._starts, self._done = job, trace, starts, 0
         self._renew()
 
     def _renew(self) -> None:
         # Plans are kept by the network's identity, so a copy gets tables that nobody else reads.
-        network, columns = replace(self._job.network), self._columns
+        network, columns = replace(self._job.network), dict(self._trace.nodes)
         self._worker: Any = exact.prepare(replace(self._job, network=network)).make_worker()
         plan, run = self._worker._plan, self._worker._run
         tables = plan.tables
         stays = [it.value if it.arrow.kind == "stay" else None for it in plan.arrows[tables.rated :]]
         triggers = [network.interventions[event].trigger for event in tables.agenda_event]
         periods = [it.length if isinstance(it, net.Period) else None for it in triggers]
+        origins, lasts = {}, {}
+        for event, times in self._trace.moments.items():
+            entries = np.flatnonzero(tables.agenda_event == event).tolist()
+            origins |= dict(zip(entries, times, strict=False))
+            lasts |= {entries[0]: times[1]} if isinstance(triggers[entries[0]], net.Period) else {}
+        for node, numbers in self._trace.curves.items():
+            places = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]].tolist()
+            columns |= dict(zip(places, numbers, strict=False))
         copies = [
+            (tables.agenda_origin, origins),
+            (tables.agenda_last, lasts),
             (tables.initial, {**columns, **self._starts}),
             *((array, columns) for array in (run.low, run.high, run.probe_low, run.probe_high)),
             (tables.fixed_stay, {place: columns[it] for place, it in enumerate(stays) if it in columns}),
             (tables.agenda_period, {place: columns[it] for place, it in enumerate(periods) if it in columns}),
         ]
         self._copies = [(array, np.array([*it]), np.array([*it.values()])) for array, it in copies if it]
+        self._tables, self._knots = tables, self._knot_places(plan) if self._trace.curves else []
+
+    def _knot_places(self, plan: GeneralPlan) -> list[int]:
+        """Where the tables have the knots of the curves that rates and conditions read."""
+        network, tables = self._job.network, plan.tables
+        roots = [it.value for it in plan.arrows[: tables.rated]]
+        roots += [it.trigger.holds for it in plan.conditions if isinstance(it.trigger, net.Condition)]
+        return [
+            place
+            for node in network.needs(roots)
+            if isinstance(curve := network.nodes[node], net.Curve)
+            for place in tables.operands[tables.operand_start[node] :][: len(curve.knots)].tolist()
+        ]
 
     @property
     def progress(self) -> float:
@@ -85,6 +117,8 @@ class _General:
             self._done = point * len(runs)
             for array, places, sources in self._copies:
                 array[places] = row[sources]
+            if self._knots:
+                self._tables.knots = [*sorted(set(self._tables.initial[self._knots].tolist())), np.inf]
             try:
                 output[point], events[point] = self._worker.simulate(runs.start, runs.stop, wanted)
             except RunError:
