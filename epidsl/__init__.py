@@ -11,14 +11,16 @@ from epidsl.diagnostics.errors import Error, ModelError, RunError
 
 if _TYPE_CHECKING:
     from epidsl._api import Model, load, parse
+    from epidsl.report.fit import Fit
     from epidsl.report.stability.report import Report
     from epidsl.report.sweep import Sweep
     from epidsl.results.result import Result
 
-__all__ = ["Error", "Model", "ModelError", "Report", "Result", "RunError", "Sweep", "__version__", "load", "parse"]
+__all__ = ["Error", "Fit", "Model", "ModelError", "Report", "Result", "RunError", "Sweep", "__version__", "load", "parse"]
 
 # Loaded on first use, so that `epidsl --help` does not wait for sympy and numba.
 _LAZY = {
+    "Fit": "report.fit",
     "Model": "_api",
     "load": "_api",
     "parse": "_api",

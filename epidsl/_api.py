@@ -21,6 +21,8 @@ from epidsl.opening import open_model
 if TYPE_CHECKING:
     import sympy
 
+    from epidsl.fit.records import LogLikelihood
+    from epidsl.report.fit import Fit
     from epidsl.report.stability.report import Report
     from epidsl.report.sweep import Sweep
     from epidsl.results.result import Result
@@ -148,6 +150,55 @@ class Model:
         for message in (*map(str, table.run_warnings), *([failure_text(table)] if table.faults else [])):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return Sweep(table)
+
+    def fit(
+        self,
+        data: object,
+        estimate: str | Sequence[str] | None = None,
+        *,
+        start: object = None,
+        scenario: str | None = None,
+        params: Params | None = None,
+        starts: int | None = None,
+        particles: int | None = None,
+        iterations: int | None = None,
+        seed: int | None = None,
+    ) -> "Fit":
+        """Estimates params from data. The arguments are the flags of `epidsl fit`, with `params` for `--set`.
+
+        `data` is a path, a data frame or a dict of columns. `start` is the date of time 0, where the data have dates.
+        Raises `RunError` for a fault in the data. Doubts about the estimates are in the result's `warnings`.
+        """
+        from epidsl.fit.driver import fit
+        from epidsl.fit.records import Request
+        from epidsl.report.fit import Fit
+        from epidsl.report.progress import watching
+
+        request = Request(data, estimate, start, starts, particles, iterations, seed)
+        with watching(sys.stderr) as watcher:
+            return Fit(fit(self._network(scenario, params), request, watcher))
+
+    def log_likelihood(
+        self,
+        data: object,
+        *,
+        start: object = None,
+        scenario: str | None = None,
+        params: Params | None = None,
+        particles: int | None = None,
+        seed: int | None = None,
+    ) -> "LogLikelihood":
+        """That of the deterministic limit; or with `particles`, that of the stochastic model, from ten filters.
+
+        It is a float, whose `error` is its Monte Carlo standard error. The arguments are those of `fit`.
+        """
+        from epidsl.fit.driver import log_likelihood
+        from epidsl.fit.records import Request
+        from epidsl.report.progress import watching
+
+        request = Request(data, None, start, None, particles, None, seed)
+        with watching(sys.stderr) as watcher:
+            return log_likelihood(self._network(scenario, params), request, watcher)
 
     def odes(self, *, scenario: str | None = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
         """The right-hand side for each compartment in the deterministic limit. Params stay symbols."""

@@ -1,0 +1,105 @@
+"""The likelihood of the data under the deterministic limit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.diagnostics.errors import DiagnosedError, RunError
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.fit.observations import Observations, arguments_at, recorded_for, refusal
+from epidsl.fit.unknowns import Priors, Space, Unknown
+from epidsl.model.network import Network
+from epidsl.model.rebind import rebinder
+from epidsl.simulate import methods
+from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.worker import Job
+
+# A trial point far from the answer may make a solve endless. Each call of a kernel takes some milliseconds.
+_MOST_CALLS = 3000
+
+
+class Quiet(Watcher):
+    """Keeps the warnings of the last solve, as those of trial points concern nobody."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        self._watcher = watcher
+        self.warnings: list[Diagnostic] = []
+
+    def warn(self, warning: Diagnostic) -> None:
+        self.warnings.append(warning)
+
+    def compiling(self) -> None:
+        self._watcher.compiling()
+
+
+def solve(network: Network, times: np.ndarray, watcher: Watcher, patience: float = math.inf) -> list[list[np.ndarray]]:
+    """The arguments of each column's law at the times."""
+    calls = 0
+
+    def wanted() -> bool:
+        nonlocal calls
+        calls += 1
+        return calls <= patience
+
+    if times[0] < network.start:
+        raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
+    grid, recorded = np.union1d([network.start], times), recorded_for(network)
+    job = Job(network, grid, recorded, 0, 1, watcher)
+    output, _ = methods.implementation(network.spec, "ode").prepare(job).make_worker().simulate(0, 1, wanted)
+    if calls > patience:
+        raise refusal("E1223", "the model takes too long to solve with these params", None, "start from other values")
+    rows = np.r_[0, np.searchsorted(grid, times)]
+    return arguments_at(network, dict(zip(recorded, output[0, rows].T, strict=True)) | {network.time: grid[rows]})
+
+
+def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when: str | None = None) -> float:
+    """Raises where a law has invalid arguments; and if it is told `when` this is, where a value is impossible."""
+    arguments = solve(network, seen.series.times, watcher)
+    terms = seen.log_densities(arguments)
+    for column, row in np.argwhere(~np.isfinite(terms) if when else np.isnan(terms))[:1]:
+        given = [float(it[row]) for it in arguments[column]]
+        raise RunError([seen.no_law(column, row, given, when or "with these params")])
+    return float(terms.sum())
+
+
+class Posterior:
+    """Minus the log of likelihood times priors, as a function of a point of `space`; infinite where there is none."""
+
+    def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
+        self.network_at = rebinder(network, [it.name for it in unknowns])
+        self.priors = Priors(network, unknowns)
+        self._seen, self._watcher = seen, watcher
+        self.space = Space(self._within_the_model(unknowns))
+
+    def __call__(self, point: np.ndarray) -> float:
+        values = self.space.values(point)
+        total = self._log_likelihood(values) + float(self.priors.log_density(values))
+        return -total if math.isfinite(total) else math.inf
+
+    def _log_likelihood(self, values: np.ndarray) -> float:
+        """NaN where the model or a law makes no sense."""
+        try:
+            network = self.network_at(values.tolist())
+            arguments = solve(network, self._seen.series.times, Quiet(self._watcher), _MOST_CALLS)
+        except DiagnosedError:
+            return math.nan
+        return float(self._seen.log_densities(arguments).sum())
+
+    def _within_the_model(self, unknowns: Sequence[Unknown]) -> list[Unknown]:
+        """A range ends at 0 or 1 if the model makes no sense beyond, as for a rate or a probability."""
+        first = np.array([it.first for it in unknowns])
+
+        def works(place: int, value: float) -> bool:
+            return not math.isnan(self._log_likelihood(np.where(np.arange(len(first)) == place, value, first)))
+
+        if not works(0, first[0]):
+            return list(unknowns)
+        found = []
+        for place, it in enumerate(unknowns):
+            size = it.first or 1.0
+            is_positive = it.low < 0 <= it.first and not any(works(place, -size * by) for by in (1e-3, 1.0))
+            is_share = it.first <= 1 < it.high and not works(place, 1.001) and works(place, 0.999)
+            found.append(replace(it, low=0.0 if is_positive else it.low, high=1.0 if is_share else it.high))
+        return found

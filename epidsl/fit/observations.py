@@ -1,0 +1,137 @@
+"""A model's `data` lines together with the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epidsl.diagnostics.errors import FileError, RunError
+from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.fit import densities
+from epidsl.io.series import Series, read_series
+from epidsl.maths.laws import LAWS, Form
+from epidsl.maths.scalars import snap
+from epidsl.model import network as net
+from epidsl.model.evaluate import on_states
+from epidsl.syntax.spelling import member_name, number_text
+
+
+def refusal(code: str, message: str, span: Span | None, fix: str) -> RunError:
+    return RunError([Diagnostic(code, message, span, fix)])
+
+
+def laws_of(network: net.Network) -> dict[str, net.Draw]:
+    """The law of each column."""
+    laws = {}
+    for family in network.spec.of_kind("data"):
+        for member, place in network.members[family.name].items():
+            law = network.nodes[place]
+            assert isinstance(law, net.Draw)
+            laws[member_name(family.name, member)] = law
+    return laws
+
+
+def recorded_for(network: net.Network) -> list[int]:
+    """What a kernel must record for the laws' arguments to be computed."""
+
+    def is_kept(place: int) -> bool:
+        return isinstance(network.nodes[place], net.State | net.Firings | net.Past)
+
+    return list(filter(is_kept, network.needs(_arguments(network), stop=is_kept)))
+
+
+def _arguments(network: net.Network) -> list[int]:
+    return [node for law in laws_of(network).values() for node in law.operands[1:]]
+
+
+def arguments_at(network: net.Network, known: Mapping[int, Any]) -> list[list[np.ndarray]]:
+    """The arguments of each column's law. The last axis is the time's; its first entry only opens `incidence`."""
+    values = on_states(network, _arguments(network), known)
+    shape = np.broadcast_shapes(*map(np.shape, known.values()))
+    return [
+        [np.broadcast_to(values[node], shape)[..., 1:] for node in law.operands[1:]]
+        for law in laws_of(network).values()
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    series: Series
+    forms: tuple[Form, ...]
+    spans: tuple[Span, ...]
+
+    @property
+    def count(self) -> int:
+        return int(np.isfinite(self.series.values).sum())
+
+    def log_densities(self, arguments: list[list[np.ndarray]], rows: slice = slice(None)) -> np.ndarray:
+        """By column first and by row last; 0 for a missing value."""
+        return np.array(
+            [
+                np.where(np.isnan(seen), 0.0, densities.log_density(form, seen, given))
+                for form, seen, given in zip(self.forms, self.series.values[:, rows], arguments, strict=True)
+            ]
+        )
+
+    def place(self, column: int, row: int) -> str:
+        series = self.series
+        return f"{series.name}, row {series.rows[row]}: {series.columns[column]} is {_text(series, column, row)}"
+
+    def no_law(self, column: int, row: int, arguments: list[float], when: str) -> Diagnostic:
+        """Why one value has no density above 0."""
+        law = LAWS[self.forms[column]]
+        given = ", ".join(f"{name} = {number_text(it)}" for name, it in zip(law.arguments, arguments, strict=True))
+        message = f"{self.place(column, row)}, which {law.name}({given}) cannot give, {when}"
+        fix = (
+            "check the time of the first row, the initial counts and the params' values; 'incidence' is 0 at the start"
+        )
+        return Diagnostic("E1223", message, self.spans[column], fix)
+
+
+def _text(series: Series, column: int, row: int) -> str:
+    return f"{series.values[column, row]:.12g}"
+
+
+def observe(network: net.Network, data: object, start: object) -> Observations:
+    laws = laws_of(network)
+    _check_laws(network, laws)
+    timeline = network.spec.timeline
+    try:
+        series = read_series(data, list(laws), start, timeline.unit if timeline else None)
+        series = replace(series, times=np.array([snap(time) for time in series.times]))
+        _check_times(network, series)
+        found = Observations(series, tuple(it.form for it in laws.values()), tuple(it.span for it in laws.values()))
+        _check_counts(found)
+    except FileError as error:
+        raise refusal("E1220", error.cause, None, error.fix) from None
+    return found
+
+
+def _check_laws(network: net.Network, laws: Mapping[str, net.Draw]) -> None:
+    if not laws:
+        message = f"{network.spec.source.name} has no 'data' line, so it does not say how data scatter about it"
+        raise refusal("E1221", message, None, "add one for each column, such as 'data cases ~ Poisson(I)'")
+    for name, law in laws.items():
+        nested = any(isinstance(network.nodes[place], net.Draw) for place in network.needs(law.operands))
+        if nested or network.constant(law.operands[0]) != 1 or not densities.has_density(law.form):
+            fix = "write one law other than Choice or SumOf, with no law among its arguments"
+            raise refusal("E1221", f"the likelihood of '{name}' cannot be computed", law.span, fix)
+
+
+def _check_times(network: net.Network, series: Series) -> None:
+    for time, row in zip(series.times, series.rows, strict=True):
+        where = f"{series.name}, row {row}: the time {number_text(time)}"
+        if time < network.start:
+            cause = f"{where} is before the model starts at {number_text(network.start)}"
+            raise FileError(cause, "start the model earlier, or delete the row")
+        if network.spec.discrete and time % 1:
+            raise FileError(f"{where} is between two steps of the model", "in discrete time, give whole times")
+
+
+def _check_counts(found: Observations) -> None:
+    for column, (form, values) in enumerate(zip(found.forms, found.series.values, strict=True)):
+        wrong = (values % 1 > 0) | ((values < 0) & (form is not Form.DISCRETE_UNIFORM))
+        if densities.is_count(form) and wrong.any():
+            cause = f"{found.place(column, int(wrong.argmax()))}, but {LAWS[form].name} gives whole numbers from 0 up"
+            raise FileError(cause, "correct it, write NA if it is missing, or use a law such as Normal")
