@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
-    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde for a model with noise)")
+    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde with noise, else ode with equations)")
     add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
     add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
     add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")

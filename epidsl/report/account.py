@@ -96,11 +96,13 @@ def take_account(model: str, scenario: str | None, settings: Sequence[Source]) -
 
 def _size(network: Network) -> dict[str, int]:
     timed = sum(transition.arrow.timed for transition in network.transitions)
+    equations = sum(transition.arrow.is_equation for transition in network.transitions)
     return {
         "compartments": len(network.compartments),
         "vars": network.time - len(network.compartments),
-        "arrows": len(network.transitions) - timed,
+        "arrows": len(network.transitions) - timed - equations,
         "timed_arrows": timed,
+        "equations": equations,
         "events": len(network.interventions),
         "params": len(network.spec.of_kind("param")),
     }

@@ -32,7 +32,7 @@ def choose(network: Network, method: str | None) -> str:
     if method is not None and method not in TUNING:
         fix = suggest(str(method), TUNING, f"use {listing(TUNING, joint='or')}")
         raise UsageError(f"there is no method {method!r}; {fix}")
-    method = method or ("sde" if spec.noises else "exact")
+    method = method or ("sde" if spec.noises else "ode" if spec.equations else "exact")
     refused = _refusals(spec, method)
     for name in sorted(network.missing, key=list(spec.families).index):
         fix = f"give it one in the model, in a scenario, or with --set {name}=…"

@@ -1,5 +1,6 @@
 """Syntax errors in a modeller's words."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ from lark import Token
 
 from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.records import Source, Span
-from epidsl.syntax.layout import FLOWS
+from epidsl.syntax.layout import ARROWS, FLOWS
 
 RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
 
@@ -66,6 +67,7 @@ def unexpected(source: Source, tokens: Sequence[Token], position: int, fitting: 
         return _stray(source, tokens[position])
     if statement and first.type == "NAME" and not any(token.type in FLOWS for token in tokens):
         otherwise = "start with a word such as 'param', 'compartment' or 'let', or write an arrow: 'S -> I @ rate'"
+        otherwise = _foreign_statement(source, tokens) or otherwise
         starts_a_declaration = len(tokens) > 1 and tokens[1].type not in ("EQUALS", "PLUS", "LSQB", "COLON")
         fix = suggest(first, _FIRST_WORDS, otherwise) if starts_a_declaration else otherwise
         return Fault("E0101", span_of(source, first), f"'{first}' starts neither a declaration nor an arrow", fix)
@@ -103,4 +105,32 @@ def _likely_slip(source: Source, tokens: Sequence[Token], position: int, fitting
         return "put an operator such as '*' between two values, or a ',' between two items"
     if token.type == "LESS" and "MASS_ACTION" in fitting:
         return "an arrow points to the right; write a reversible one as two arrows"
+    if source.text.startswith(("//", "/*"), token.start_pos) and position == line_start:
+        return "a comment starts with '#'"
+    return _foreign_arrow(source, tokens, position, fitting)
+
+
+def _foreign_statement(source: Source, tokens: Sequence[Token]) -> str | None:
+    """Advice for a line in the notation of a paper or of another tool."""
+    text = span_of(source, tokens[0]).to(span_of(source, tokens[-1])).text
+    if derivative := re.match(r"d(\w+) ?/ ?dt ?=|deriv\((\w+)\)", text):
+        return f"write {derivative[1] or derivative[2]}' = …, or each flow as an arrow: 'S -> I @ rate'"
+    if re.match(r"\w+ ?(=|:=|<-)", text):
+        name = tokens[0]
+        return f"say what it is: 'param {name} = …', 'compartment {name} = …' or, if it varies, 'let {name} = …'"
+    return None
+
+
+def _foreign_arrow(source: Source, tokens: Sequence[Token], position: int, fitting: set[str]) -> str | None:
+    """Advice for an arrow in the notation of another tool."""
+    kinds = ["$START", *(token.type for token in tokens), "$END"]
+    before, kind = kinds[position : position + 2]
+    if (before == "$START" and kind in ARROWS) or (before in ARROWS and kind in ("COMMERCIAL_AT", "SEMICOLON")):
+        return "write 0 for nobody, as in '0 -> S' or 'I -> 0'"
+    if "MASS_ACTION" in fitting and kind == "COMMA":
+        return "write one arrow a line, with '+' between reactants that meet and the rate after '@'"
+    if "MASS_ACTION" in fitting and kind == "MINUS" and source.text.startswith("-->", tokens[position].start_pos):
+        return "the arrow is '->', as in 'S + I -> 2 I @ k'"
+    if "COMMERCIAL_AT" in fitting and kind == "SEMICOLON":
+        return "the rate follows '@', as in 'I -> R @ gamma'; for a whole rate write 'I => R @ gamma * I'"
     return None
