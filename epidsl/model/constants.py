@@ -1,10 +1,12 @@
 """Everything that is known before a run: the values of indices, the members of families, and params."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
 from typing import Any
+
+import numpy as np
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.errors import FileError
@@ -162,9 +164,28 @@ class Constants:
         if self._combinations > MOST_COMBINATIONS:
             message = f"written out, the model has more than {MOST_COMBINATIONS:,} members, arrows and terms"
             raise Fault("E0308", span, message, "use smaller indices, or fewer in one statement")
-        every = ({**(outer or {}), **dict(zip(repeat.indices, values, strict=True))} for values in product(*axes))
-        where = repeat.where
+        outer, where = outer or {}, repeat.where
+        kept = product(*axes) if where is None else self._sift(where, repeat.indices, outer)
+        every = ({**outer, **dict(zip(repeat.indices, values, strict=True))} for values in kept)
         return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
+
+    def _sift(self, where: Formula, indices: Sequence[str], outer: Binding) -> Iterator[Member]:
+        """Drops at once, on arrays, the combinations that plainly fail. Of all pairs of patches that is nearly all."""
+        self.rigid = self.rigid and not self._has_names(where.expr)
+
+        def leaf(part: Expr) -> np.ndarray:
+            own = [index for index in indices if index in self.free_indices(part)]
+            numbers = []
+            for values in product(*(self.domains[index] for index in own)):
+                try:
+                    numbers.append(self._leaf(part, {**outer, **dict(zip(own, values, strict=True))}, where, arrays))
+                except Abandoned:
+                    numbers.append(math.nan)
+            return np.reshape(numbers, [len(self.domains[index]) if index in own else 1 for index in indices])
+
+        axes = [self.domains[index] for index in indices]
+        holds = np.broadcast_to(ex.fold(where.expr, arrays, leaf), tuple(map(len, axes)))
+        return (tuple(axis[k] for axis, k in zip(axes, places, strict=True)) for places in np.argwhere(holds != 0))
 
     def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
         where = (
