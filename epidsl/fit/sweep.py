@@ -129,7 +129,7 @@ class _Sweeper:
                 self._warn(number, warning)
 
         if cluster is None:
-            work_here(work, threads, self._watcher, take)
+            work_here(work, self._networks, threads, self._watcher, take)
         else:
             require("a cluster", "distributed")
             work_there(work, cluster, threads, self._watcher, take)

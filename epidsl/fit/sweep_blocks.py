@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 from epidsl._version import __version__
 from epidsl.codegen.background import on_threads
 from epidsl.diagnostics.errors import Error
-from epidsl.fit.sweep_points import AbandonedError, Block, Evaluator, Plan, Tally
+from epidsl.fit.sweep_points import AbandonedError, Block, Evaluator, Networks, Plan, Tally
 from epidsl.results.ensemble import Floats
 from epidsl.simulate.ensemble import Watcher
 
@@ -46,8 +46,8 @@ class Work:
                 done, left = done + len(chosen) * len(runs), left - len(chosen) * len(runs)
 
 
-def work_here(work: Work, threads: int, watcher: Watcher, take: Take) -> None:
-    evaluators = [Evaluator(work.plan, watcher.compiling) for _ in range(min(threads, work.plan.rows))]
+def work_here(work: Work, networks: dict[str | None, Networks], threads: int, watcher: Watcher, take: Take) -> None:
+    evaluators = [Evaluator(work.plan, networks, watcher.compiling) for _ in range(min(threads, work.plan.rows))]
     blocks, lock = work.blocks(len(evaluators)), threading.Lock()
     faults: list[BaseException] = []
     done, going = 0, True
@@ -125,4 +125,4 @@ def _evaluate(version: str, block: Block, parcel: bytes) -> Tally | Error:
 def _evaluator(parcel: bytes, _thread: int) -> Evaluator:
     from epidsl.simulate.cluster.parcel import unpack
 
-    return Evaluator(unpack(parcel), lambda: None)
+    return Evaluator(unpack(parcel), {}, lambda: None)

@@ -1,5 +1,6 @@
 """The metrics of a block of points and runs, on one thread."""
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -58,10 +59,11 @@ class AbandonedError(Exception):
 
 
 class Networks:
-    """The model at any point of one scenario. `trace` is known after the first point that is sound."""
+    """The model at any point of one scenario. `trace` is known after the first sound one. Threads share it."""
 
     def __init__(self, subject: Subject, scenario: str | None, names: Sequence[str]) -> None:
         self._subject, self._scenario, self._names, self._traced = subject, scenario, names, False
+        self._lock = threading.Lock()
         self.trace: Trace | None = None
 
     def at(self, point: Sequence[float]) -> Network:
@@ -69,8 +71,9 @@ class Networks:
             return network
         own = [Source("--vary", f"{name}={float(value)!r}") for name, value in zip(self._names, point, strict=True)]
         network = build_network(self._subject.spec, self._scenario, [*self._subject.settings, *own], Collector())
-        if not self._traced:
-            self.trace, self._traced = trace(network, self._names), True
+        with self._lock:
+            if not self._traced:
+                self.trace, self._traced = trace(network, self._names), True
         return network
 
 
@@ -94,13 +97,13 @@ class Evaluator(Watcher):
     So does it with any point at which something goes wrong, which gives that point the messages of `run`.
     """
 
-    def __init__(self, plan: Plan, compiling: Callable[[], None]) -> None:
+    def __init__(self, plan: Plan, networks: dict[str | None, Networks], compiling: Callable[[], None]) -> None:
         self._plan, self._announce = plan, compiling
-        self._networks: dict[str | None, Networks] = {}
+        self._networks = networks
         self._shortcuts: dict[str | None, _Shortcut | None] = {}
         self._warnings: list[Diagnostic] = []
         self._wanted: Callable[[], bool] = lambda: True
-        self._done, self._busy = 0, lambda: 0.0
+        self._done, self._first_run, self._busy = 0, 0, lambda: 0.0
 
     @property
     def progress(self) -> float:

@@ -9,7 +9,7 @@ from epidsl.model.rebind import rebinder, trace
 MODEL = """
 time 0..50
 index a, b in {young, old}
-param R = 2 in 0..20, gamma = 0.2, p = 0.3, q = 0.7, N = 100, top = 1, share = 0.5 in 0..top
+param R = 2 in 0..20, gamma = 0.2, p = 0.3, q = 0.7, N = 100, share = 0.5 in 0..top, top = 1
 param stay = 3, day = 10, gap = 7, K = 2, size = 2
 param beta = R * gamma, C[a,b] = [[2, 1], [1, 3]]
 index k in 1..K
