@@ -130,8 +130,7 @@ def _watched(bar: bool = True) -> Iterator["Watcher"]:
 
 
 def _tell(provenance: "Provenance", runs: int, events: int, seconds: float) -> None:
-    facts = [*provenance.remarks, f"seed {provenance.seed}", f"{runs:,} run{'s' * (runs != 1)}", f"{events:,} events"]
-    print(f"{', '.join(facts)}, {seconds:.2f} s", file=sys.stderr)
+    print(provenance.closing_line(runs, events, seconds), file=sys.stderr)
 
 
 def _check_outputs(options: Namespace) -> None:

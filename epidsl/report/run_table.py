@@ -14,7 +14,7 @@ from epidsl.results.ensemble import Ensemble, Floats
 from epidsl.results.overview import FIGURE_NAMES, figures_of, heading, row_names
 from epidsl.results.result import Result, ensemble_of
 from epidsl.results.summary import is_flat, mean
-from epidsl.results.wording import counted, shortened
+from epidsl.results.wording import shortened
 
 _SPARK_WIDTH, _LEAST_SPARK_WIDTH = 32, 8
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-=+*#@"
@@ -29,9 +29,7 @@ def print_run(result: Result, seconds: float, everything: bool = False) -> None:
     lines = [_writable(heading(ensemble)), "", *_table_lines(console, ensemble, names), ""]
     if len(names) < total:
         lines.append(f"{len(names):,} of {total:,} columns shown; choose with --vars, or write them all with --out")
-    events = counted(int(ensemble.events.sum()), "event")
-    duration = f"{seconds:.2f} s" if seconds >= 0.1 else f"{seconds * 1000:.0f} ms"
-    lines.append(f"seed {result.seed}, {counted(ensemble.runs, 'run')}, {events}, {duration}")
+    lines.append(ensemble.provenance.closing_line(ensemble.runs, int(ensemble.events.sum()), seconds))
     print("\n".join(lines))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidsl.results.columns import Variable, column_names
+from epidsl.results.wording import counted
 
 Floats = NDArray[np.float64]
 
@@ -22,6 +23,12 @@ class Provenance:
     scenario: str | None
     settings: tuple[str, ...]
     remarks: tuple[str, ...] = ()
+
+    def closing_line(self, runs: int, events: int, seconds: float) -> str:
+        """What a command says when it is done. Only the jump methods count events."""
+        facts = [*self.remarks, f"seed {self.seed}", counted(runs, "run")]
+        facts += [counted(events, "event")] if self.method in ("exact", "tau") else []
+        return ", ".join([*facts, f"{seconds:.2f} s" if seconds >= 0.1 else f"{seconds * 1000:.0f} ms"])
 
     @property
     def choices(self) -> list[str]:
