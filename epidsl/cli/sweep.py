@@ -40,6 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
     add("--out", metavar="FILE", help="write one row a run: .csv, .parquet, or - for CSV on standard output")
     add("--plot", metavar="FILE", help="draw the metrics: .png, .svg or .pdf")
+    parser.set_defaults(vars=None)
 
 
 def execute(options: Namespace) -> int:
@@ -55,7 +56,7 @@ def execute(options: Namespace) -> int:
     question, found = Question(_varied(options.vary), options.metric, options.sample, options.design), Collector()
     subject = Subject(read_spec(*open_model(options.model), found), options.scenario, tuple(options.set))
     found.raise_if_failed()
-    request = Request(**{name: getattr(options, name, None) for name in Request.__dataclass_fields__})
+    request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
     began = time.perf_counter()
     with _watched() as watcher:
         table = sweep(subject, question, request, watcher)

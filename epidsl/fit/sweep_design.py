@@ -92,7 +92,8 @@ def _crossed(axes: Sequence[Axis], size: int, sampler: str | None, seed: int) ->
     shares = iter(_unit_sample(len(axes) - len(shape), size, sampler, seed).T if sampler else ())
     listed = iter(places)
     columns = [
-        np.interp(next(shares), [0, 1], it.values)[drawn] if it.sampled else it.values[next(listed)] for it in axes
+        np.interp(np.take(next(shares), drawn), [0, 1], it.values) if it.sampled else it.values[next(listed)]
+        for it in axes
     ]
     return Design(tuple(axes), np.column_stack(columns), sampler)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def metrics_of(given: object, variables: Sequence[Variable], taken: Iterable[str
 def _entries(given: object) -> list[tuple[str, str]]:
     if isinstance(given, Mapping) and all(isinstance(it, str) for pair in given.items() for it in pair):
         return list(given.items())
-    texts = [given] if isinstance(given, str | Mapping) or not isinstance(given, Iterable) else list(given)
+    texts: list[Any] = [given] if isinstance(given, str | Mapping) or not isinstance(given, Iterable) else list(given)
     if not all(isinstance(it, str) for it in texts):
         raise UsageError("metrics is a dict such as {'peak': 'max(I)'}, or a list such as ['max(I)', 'r0']")
     return [(named[1], named[2]) if (named := _NAMED.fullmatch(text)) else ("", text) for text in texts]

@@ -88,12 +88,12 @@ class Trace:
         self._check_draws()
         self._check_arrows()
 
-    def values(self, points: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A row for each point, and whether the point has passed the checks.
 
         A stay that is neither a constant nor a law is left for the run to check.
         """
-        table, sound = self._tape.replay(points)
+        table, sound = self._tape.replay(points.tolist())
         return table.T, sound
 
     def network_at(self, point: Sequence[float]) -> net.Network | None:
@@ -186,7 +186,7 @@ class Trace:
             it = network.state(state)
             if (it.family, it.member) in inputs:
                 registers[initial.value] = inputs[it.family, it.member]
-            for node in {initial.value, initial.age} & registers.keys():
+            for node in registers.keys() & {initial.value, initial.age}:
                 counts = it.is_compartment or node == initial.age
                 self._tape.require((lambda value: 0 <= value < math.inf) if counts else math.isfinite, registers[node])
         for node in registers.keys() & periods:

@@ -70,7 +70,7 @@ class _Painter:
             return self._heat_map(axes, values)
         return self._correlations(axes, values)
 
-    def _groups(self, points: int) -> list[tuple[str | None, Floats]]:
+    def _groups(self, points: int) -> list[tuple[str | None, np.ndarray]]:
         if self._scenarios is None:
             return [(None, np.arange(points))]
         column, labels = self._columns[self._scenarios], self._scenarios.labels

@@ -69,13 +69,14 @@ class _General:
     def _renew(self) -> None:
         # Plans are kept by the network's identity, so a copy gets tables that nobody else reads.
         network, columns = replace(self._job.network), dict(self._trace.nodes)
-        self._worker: Any = exact.prepare(replace(self._job, network=network)).make_worker()
-        plan, run = self._worker._plan, self._worker._run
+        worker: Any = exact.prepare(replace(self._job, network=network)).make_worker()
+        self._worker, plan, run = worker, worker._plan, worker._run
         tables = plan.tables
         stays = [it.value if it.arrow.kind == "stay" else None for it in plan.arrows[tables.rated :]]
         triggers = [network.interventions[event].trigger for event in tables.agenda_event]
         periods = [it.length if isinstance(it, net.Period) else None for it in triggers]
-        origins, lasts = {}, {}
+        origins: dict[int, int] = {}
+        lasts: dict[int, int] = {}
         for event, times in self._trace.moments.items():
             entries = np.flatnonzero(tables.agenda_event == event).tolist()
             origins |= dict(zip(entries, times, strict=False))
