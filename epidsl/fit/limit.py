@@ -1,7 +1,7 @@
 """The likelihood of the data under the deterministic limit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit.observations import Observations, arguments_at, recorded_for, refusal
 from epidsl.fit.unknowns import Priors, Space, Unknown
+from epidsl.model.front import with_values
 from epidsl.model.network import Network
 from epidsl.model.rebind import rebinder
 from epidsl.simulate import methods
@@ -64,11 +65,18 @@ def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when:
     return float(terms.sum())
 
 
+def _rebinder(network: Network, names: Sequence[str]) -> Callable[[Sequence[float]], Network]:
+    """The kernel for discrete time works its constants out again from the settings as they were written."""
+    if network.spec.discrete:
+        return lambda values: with_values(network, dict(zip(names, values, strict=True)))
+    return rebinder(network, names)
+
+
 class Posterior:
     """Minus the log of likelihood times priors, as a function of a point of `space`; infinite where there is none."""
 
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
-        self.network_at = rebinder(network, [it.name for it in unknowns])
+        self.network_at = _rebinder(network, [it.name for it in unknowns])
         self.priors = Priors(network, unknowns)
         self._seen, self._watcher = seen, watcher
         self.space = Space(self._within_the_model(unknowns))

@@ -14,7 +14,7 @@ Loss = Callable[[np.ndarray], float]
 
 # In standard errors. It is long, so that a solver's error does not spoil the slopes.
 _DIFFERENCE = 1e-2
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE, _FINEST_SLOPE = 1e-4, 1e-5
 _MOST_DESCENTS = 12
 _TRIALS_A_START = 8
 _SPREAD, _SPREAD_OF_A_GUESS = 2.5, 10.0
@@ -43,7 +43,7 @@ def widths(loss: Loss, at: Optimum, box: Bounds) -> np.ndarray:
     return found
 
 
-def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, slope: float = 1e-3) -> Optimum:
+def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, slope: float) -> Optimum:
     """One run of L-BFGS-B in units of `scale`, until the gradient is below `slope`."""
     best = start
 
@@ -62,14 +62,15 @@ def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, slope: f
             # The line search backs away from a moderate wall, but gives up at an infinite one.
             return 1.0 + start.loss - best.loss, gradient
         for place, axis in enumerate(np.eye(len(step))):
-            sides = [np.clip(step + sign * _DIFFERENCE * axis, lower, upper) for sign in (-1, 1)]
+            sides = [np.clip(step + sign * difference * axis, lower, upper) for sign in (-1, 1)]
             rises = [(side[place], at(side)) for side in sides]
             (left, low), (right, high) = (it if math.isfinite(it[1]) else (step[place], value) for it in rises)
             gradient[place] = (high - low) / (right - left) if right > left else 0.0
         return value, gradient
 
+    difference = min(_DIFFERENCE, 100 * slope)
     lower, upper = (box.lb - start.point) / scale, (box.ub - start.point) / scale
-    options = {"gtol": slope, "ftol": 1e-9, "maxiter": 40 + 10 * len(scale), "maxls": 10, "maxcor": 20}
+    options = {"gtol": slope, "ftol": 1e-3 * slope**2, "maxiter": 40 + 10 * len(scale), "maxls": 10, "maxcor": 20}
     minimize(with_gradient, 0 * scale, jac=True, method="L-BFGS-B", bounds=Bounds(lower, upper), options=options)
     return best
 
@@ -96,7 +97,8 @@ def polish(loss: Loss, start: Optimum, box: Bounds) -> Optimum:
         gain = start.loss - found.fun
         start = Optimum(found.x, found.fun, start.converged) if gain > 1e-9 else start
         if gain < 10 * _NEGLIGIBLE:
-            return start
+            last = descend(loss, start, box, 2 * abs(steps), _FINEST_SLOPE)
+            return Optimum(last.point, last.loss, start.converged)
     return Optimum(start.point, start.loss, converged=False)
 
 

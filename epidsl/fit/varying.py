@@ -71,7 +71,8 @@ class Varying:
         stays = [it.value for state, exits in network.exits().items() if state in ages for it in exits]
         of_ages = set(network.needs([*stays, *ages.values()]))
         for unknown, places in zip(self._unknowns, reached, strict=True):
-            if places & periods or trace(network, [unknown.name]) is None:
+            traced = trace(network, [unknown.name])
+            if places & periods or traced is None or traced.moments:
                 raise _fixed(unknown, "the model's structure or the time of an event")
             if places & of_ages:
                 raise _fixed(unknown, "the stay of occupants who start with an age")

@@ -26,7 +26,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum)\b.*", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` is (columns, times), with NaN where one is missing. The times rise; `rows` has their rows in the file."""
+    """`values` is (columns, times), with NaN where one is missing. The times rise; `rows` are those of the file."""
 
     name: str
     times: np.ndarray

@@ -79,7 +79,7 @@ def _is_spaced(lines: Sequence[str]) -> bool:
     """Whether spaces make regular columns that end in numbers, as opposed to being part of labels."""
     rows = [re.split(r"[ \t]+", line.strip()) for line in lines]
     width = len(rows[-1])
-    body = list(takewhile(lambda row: len(row) == width and is_number(row[-1]), reversed(rows)))
+    body = list(takewhile(lambda row: len(row) == width and not is_text(row[-1]), reversed(rows)))
     if width < 2 or len(body) < max(len(rows) - _ROWS_ABOVE_THE_DATA, len(rows) / 2):
         return False
     words = [word for word in chain.from_iterable(body) if not is_number(word)]

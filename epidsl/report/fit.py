@@ -69,15 +69,13 @@ class Fit:
         """A `scenario` to paste into the model, with the scenario and the settings under which it was fitted."""
         if not isinstance(name, str) or not name.isidentifier():
             raise UsageError(f"a scenario's name is a word such as 'fitted', not {name!r}")
-        network, families = self._outcome.network, self._outcome.network.spec.families
+        network = self._outcome.network
         while name in network.spec.scenarios:
             name += "_again"
-        lines, estimated = [], {it.replace(" ", "") for it in self.params}
-        for target, _, value in (setting.partition("=") for setting in network.settings):
-            family = families.get(target.partition("[")[0].strip())
-            if target.replace(" ", "") not in estimated:
-                mark = "# also set: " if family and family.kind != "param" else ""
-                lines.append(f"{mark}{target.strip()} = {' '.join(value.split())}")
+        settings = [setting.partition("=") for setting in network.settings]
+        values = {target.strip(): " ".join(value.split()) for target, _, value in settings}
+        values = {target: it for target, it in values.items() if target.replace(" ", "") not in self.params}
+        lines = [f"{target} = {value}" for target, value in values.items()]
         lines += [f"{param} = {value:.10g}" for param, value in self.params.items()]
         base = f" extends {network.scenario}" if network.scenario else ""
         return "\n".join([f"scenario {name}{base} {{", *(f"  {line}" for line in lines), "}\n"])
