@@ -9,11 +9,13 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from decimal import Decimal
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import sympy
 
 from epidsl.diagnostics.collector import Abandoned, Collector
 from epidsl.diagnostics.records import Source
@@ -22,7 +24,7 @@ from epidsl.maths.laws import LAWS, PROBABILITY_SLACK, Law
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.checks.stays import check_stays
-from epidsl.model.constants import Binding, Member
+from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.expressions import Expr
 from epidsl.model.front import with_values
 from epidsl.model.rebind_reach import followers, mentions, reshape
@@ -71,6 +73,13 @@ class Trace:
     ) -> None:
         self.network, self.inputs, self._names, self._changed = network, inputs, names, changed
         self._tape = Tape(len(names))
+        texts = {text: place for place, text in enumerate(network.settings[len(network.settings) - len(names) :])}
+        self._settings = [
+            (name, position, texts[it.span.source.text])
+            for name, assignments in network.constants.assignments.items()
+            for position, it in enumerate(assignments)
+            if it.span.source.text in texts
+        ]
         self._strict, self._lenient = Recording(arrays, self._tape.step), Recording(scalars, self._tape.step)
         self._totals: dict[tuple[Expr, Member], int] = {}
         self._params: dict[str, dict[Member, int]] = {}
@@ -104,19 +113,16 @@ class Trace:
         values, base = table[:, 0].tolist(), self.network
         nodes: list[Any] = list(base.nodes)
         for place, register in self.nodes.items():
-            nodes[place] = net.Constant(values[register], False, nodes[place].origin)
+            old = nodes[place]
+            origin = (_written(values[register]), old.origin[1]) if old.literal else old.origin
+            nodes[place] = net.Constant(values[register], old.literal, origin)
         for place, registers in self.curves.items():
             numbers, half = [values[it] for it in registers], len(registers) // 2
             nodes[place] = replace(nodes[place], knots=tuple(numbers[:half]), heights=tuple(numbers[half:]))
         events = list(base.interventions)
         for place, registers in self.moments.items():
             events[place] = _timed(events[place], [values[it] for it in registers])
-        constants = copy.copy(base.constants)
-        constants._totals = {}
-        constants._values = constants._values | {
-            name: constants._values[name] | {member: values[register] for member, register in members.items()}
-            for name, members in self._params.items()
-        }
+        constants = self._constants_at(values)
         own = (f"{name}={float(value)!r}" for name, value in zip(self._names, point, strict=True))
         settings = (*base.settings[: len(base.settings) - len(self._names)], *own)
         network = replace(base, nodes=tuple(nodes), interventions=tuple(events), constants=constants, settings=settings)
@@ -125,6 +131,19 @@ class Trace:
             with np.errstate(all="ignore"):
                 check_stays(network, found)
         return None if found.failed else network
+
+    def _constants_at(self, values: list[float]) -> Constants:
+        """The settings change too, as some methods work constants out again from what was written."""
+        constants, assignments = copy.copy(self.network.constants), dict(self.network.constants.assignments)
+        for name, position, place in self._settings:
+            own = assignments[name] = list(assignments[name])
+            own[position] = replace(own[position], value=Formula(_written(values[place]), own[position].value.span))
+        constants.assignments, constants._totals = assignments, {}
+        constants._values = constants._values | {
+            name: constants._values[name] | {member: values[register] for member, register in members.items()}
+            for name, members in self._params.items()
+        }
+        return constants
 
     def _traced(self, expr: Expr, binding: Binding, recording: Recording) -> int:
         return ex.fold(expr, recording, lambda part: self._leaf(part, binding, recording))
@@ -247,6 +266,10 @@ class Trace:
                 self._tape.require(partial(_can_last, LAWS[stay.form]), *known)
             else:
                 self._stays_to_check = True
+
+
+def _written(value: float) -> Expr:
+    return sympy.Rational(*Decimal(repr(value)).as_integer_ratio())
 
 
 def _times(trigger: At | Every | On, start: float) -> list[tuple[Formula | None, float]]:

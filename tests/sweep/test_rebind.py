@@ -30,7 +30,12 @@ def numbers(network):
     values = [it.value for it in network.nodes if isinstance(it, net.Constant)]
     curves = [(it.knots, it.heights) for it in network.nodes if isinstance(it, net.Curve)]
     events = [it.trigger for it in network.interventions]
-    return values, curves, events, network.constants.known("beta", ()), network.settings
+    written = [
+        network.constants.value(value, binding)
+        for name in ("R", "gamma", "C", "beta", "S")
+        for _, value, binding in network.constants.sources(name).values()
+    ]
+    return values, curves, events, written, network.constants.known("beta", ()), network.settings
 
 
 @pytest.mark.parametrize(

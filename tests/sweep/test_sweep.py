@@ -85,6 +85,14 @@ def test_so_it_is_with_other_methods(method):
     assert_as_run(model, sweep, 3, method=method, every=4)
 
 
+@pytest.mark.parametrize("method", ["exact", "ode"])
+def test_so_it_is_in_discrete_time(method):
+    text = SIR.replace("0..40", "0..40 discrete").replace("S + I -> 2 I @ beta / N", "S -> I @ 1 - (1 - beta / N)^I")
+    model = epidsl.parse(text)
+    sweep = model.sweep({"beta": [0.3, 0.6], "N": [100, 300], "I": [2, 9]}, METRICS, method=method, runs=3, seed=3)
+    assert_as_run(model, sweep, 3, method=method)
+
+
 @pytest.mark.parametrize(
     ("text", "vary", "failed"),
     [
