@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import accumulate
 
+from epidsl.codegen.flow_sliding import Slide, Threshold
 from epidsl.codegen.flow_tape import WITH_STATE, WITH_TIME, Tape
 from epidsl.codegen.programs import flat
 from epidsl.model import network as net
@@ -36,7 +37,7 @@ class FlowPlan:
 
     `fluxes` has the place of the flow through each outcome of each transition, and `shares` that of its probability.
     `noises` has the place of each diffusion's coefficient, if they were asked for. `steady` has each
-    `every` that became a flow.
+    `every` that became a flow. The state may slide along `thresholds`, which take the places from `written` on.
     """
 
     network: net.Network
@@ -49,15 +50,17 @@ class FlowPlan:
     clocked: tuple[Clocked, ...]
     noises: tuple[int, ...]
     steady: tuple[net.Intervention, ...]
+    thresholds: tuple[Threshold, ...]
+    written: int
 
 
-def plan(network: net.Network, with_noise: bool = False) -> FlowPlan:
-    return _Planner(network, with_noise).plan
+def plan(network: net.Network, with_noise: bool = False, thresholds: tuple[Threshold, ...] = ()) -> FlowPlan:
+    return _Planner(network, with_noise, thresholds).plan
 
 
 class _Planner:
-    def __init__(self, given: net.Network, with_noise: bool) -> None:
-        network = self._network = with_means(given)
+    def __init__(self, given: net.Network, with_noise: bool, thresholds: tuple[Threshold, ...]) -> None:
+        network = self._network = with_means(given, guarded=True)
         self._steady = [
             event
             for event, it in enumerate(given.interventions)
@@ -85,11 +88,24 @@ class _Planner:
         actions = self._plan_actions()
         self._plan_agenda()
         noises = tuple(tape.node(it.coefficient) for it in network.diffusions if with_noise)
+        written = len(tape.values)
+        self._plan_slides(thresholds)
         self._plan_code(noises)
         steady = tuple(network.interventions[event] for event in self._steady)
         clocked = tuple(self._clocked.values())
         self.plan = FlowPlan(
-            network, self._tables, tape, unknowns, actions, self._fluxes, self._shares, clocked, noises, steady
+            network,
+            self._tables,
+            tape,
+            unknowns,
+            actions,
+            self._fluxes,
+            self._shares,
+            clocked,
+            noises,
+            steady,
+            thresholds,
+            written,
         )
 
     def _firing(self, transition: net.Transition, spared: int | None = None) -> int:
@@ -211,6 +227,15 @@ class _Planner:
             tables.agenda_period,
             tables.agenda_is_fixed,
         ) = zip(*entries, strict=True) if entries else [()] * 6
+
+    def _plan_slides(self, thresholds: tuple[Threshold, ...]) -> None:
+        sliding: list[int] = []
+        for threshold in thresholds:
+            slide = Slide(self._tape, threshold, self._rows, sliding)
+            sliding.append(slide.sliding)
+            self._rows = [Counter({slide.mixed(flux): delta for flux, delta in row.items()}) for row in self._rows]
+            for field in ("firing", "signed", "branches"):
+                setattr(self._tables, field, [slide.mixed(place) for place in getattr(self._tables, field).tolist()])
 
     def _plan_code(self, noises: tuple[int, ...]) -> None:
         network, tape, tables = self._network, self._tape, self._tables

@@ -10,7 +10,7 @@ from epidsl.maths import scalars
 from epidsl.model import network as net
 from epidsl.model.expressions import fold
 from epidsl.model.shapes import slot_position
-from epidsl.runtime.flow.records import HOLD, HOLD_SIDE, MASS, RAMPS, STEPS
+from epidsl.runtime.flow.records import HOLD, HOLD_SIDE, MASS, PLUS, RAMPS, STEPS
 
 # What a value changes with between two stops.
 WITH_TIME, WITH_STATE = 1, 2
@@ -28,7 +28,7 @@ class Tape:
         self.curves: list[tuple[float, ...]] = []
         self.knots: set[float] = set()
         self.known = {**unknowns, network.time: size}
-        self._network, self._time = network, size
+        self._network, self.time = network, size
         self._places: dict[object, int] = {}
 
     def fresh(self, moves: int, value: float = 0.0) -> int:
@@ -73,7 +73,7 @@ class Tape:
     def curve(self, linear: bool, knots: tuple[float, ...], heights: tuple[float, ...]) -> int:
         self.curves.append((*knots, *heights))
         self.knots.update(knots)
-        return self._emit(RAMPS if linear else STEPS, (self._time, len(self.curves) - 1), WITH_TIME * linear)
+        return self._emit(RAMPS if linear else STEPS, (self.time, len(self.curves) - 1), WITH_TIME * linear)
 
     def _emit(self, operation: int, operands: tuple[int, ...], moves: int) -> int:
         key = (operation, *operands)
@@ -81,6 +81,14 @@ class Tape:
             place = self._places[key] = self.fresh(moves)
             self.instructions[place] = key
         return self._places[key]
+
+    def like(self, place: int, operands: Iterable[int]) -> int:
+        """The same operation on other operands."""
+        return self._emit(self.instructions[place][0], tuple(operands), self.moves[place])
+
+    def carry(self, source: int, target: int) -> None:
+        """Makes a fresh place hold, for the instructions so far, the value that `source` had at the last stop."""
+        self.instructions[target] = (PLUS, source, self.constant(0.0))
 
     def _apply(self, name: str, *operands: int, hold: int = HOLD) -> int:
         if self.constants.issuperset(operands):
@@ -118,7 +126,7 @@ class Tape:
 
     def operands(self, place: int) -> tuple[int, ...]:
         operation, *operands = self.instructions.get(place, (0,))
-        return (self._time,) if operation in (STEPS, RAMPS) else tuple(operands)
+        return (self.time,) if operation in (STEPS, RAMPS) else tuple(operands)
 
     def needs(self, roots: Iterable[int], moving: bool) -> list[int]:
         """The roots and what they are computed from, in order; if `moving`, only what changes between stops."""

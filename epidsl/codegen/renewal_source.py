@@ -3,7 +3,7 @@
 LOOP = """\
 from numba import float64, int64
 
-from epidsl.runtime.flow import events, steps
+from epidsl.runtime.flow import events, rates, steps, switches
 from epidsl.runtime.flow.records import Flow, Solve
 from epidsl.runtime.jit import entry
 from epidsl.runtime.renewal import loop, memory
@@ -33,6 +33,37 @@ def set_out(net, run, past):
 @entry(Flow, Solve, History)
 def advance(net, run, past):
     loop.advance(net, run, past)
+
+
+@entry(Flow, Solve, History, float64, float64[::1], float64[::1])
+def derive(net, run, past, time, state, derivative):
+    loop.derive_with_past(net, run, past, time, state, derivative)
+
+
+@entry(Flow, Solve, float64[::1])
+def find_turn(net, run, turn):
+    turn[0] = switches.first_turn(net, run)
+
+
+@entry(Flow, float64[::1], float64[::1])
+def slopes(net, values, partials):
+    rates.slopes(net, values, partials)
+
+
+@entry(Flow, Solve, History)
+def propose(net, run, past):
+    loop.propose(net, run, past)
+
+
+@entry(Solve, History)
+def remember(run, past):
+    for owner in range(len(past.states)):
+        loop.remember(run, past, owner)
+
+
+@entry(Flow, Solve, History)
+def conclude(net, run, past):
+    loop.conclude(net, run, past)
 
 
 @entry(Solve, History, int64)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import sympy
 
@@ -44,6 +44,29 @@ _MEANS: dict[Form, Callable[..., Expr]] = {
     Form.NEGATIVE_BINOMIAL: lambda mean, size: mean,
 }
 
+# What must not be negative, for the laws where that is not simply each argument.
+_MARGINS: dict[Form, Callable[..., Sequence[Expr]]] = {
+    Form.UNIFORM: lambda a, b: [b - a],
+    Form.DISCRETE_UNIFORM: lambda a, b: [b - a],
+    Form.TRIANGULAR: lambda a, mode, b: [mode - a, b - mode],
+    Form.LOGNORMAL: lambda mu, sigma: [sigma],
+    Form.CHOICE: lambda *both: both[len(both) // 2 :],
+    Form.NORMAL: lambda mean, sd: [sd],
+    Form.BINOMIAL: lambda n, p: [n, p, 1 - p],
+    Form.BERNOULLI: lambda p: [p, 1 - p],
+    Form.GEOMETRIC_MEAN: lambda mean: [mean - 1],
+    Form.GEOMETRIC_P: lambda p: [p, 1 - p],
+}
+# A solver's error may take a margin this far below 0.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class Guard(net.Computed):
+    """The mean of `draw`, or no number if its first operand, a margin, is below its second."""
+
+    draw: net.Draw
+
 
 def mean(form: Form, arguments: Sequence[Expr | float]) -> Expr:
     """The mean of one draw, as an ordinary sympy expression."""
@@ -54,14 +77,15 @@ def is_random(network: net.Network, node: int) -> bool:
     return any(isinstance(network.nodes[place], net.Draw) for place in network.needs([node]))
 
 
-def with_means(network: net.Network) -> net.Network:
+def with_means(network: net.Network, guarded: bool = False) -> net.Network:
     """Each law in an `init`, an action or a period becomes its mean. Stays and ages keep their laws.
 
     Nodes are only added, so those of the given network keep their places. Ask that one which periods are random.
+    If `guarded`, the mean is no number while the arguments are such that there is no such law.
     """
     if not any(isinstance(node, net.Draw) for node in network.nodes):
         return network
-    means = _Means(network)
+    means = _Means(network, guarded)
 
     def steps(given: Sequence[net.Step]) -> tuple[net.Step, ...]:
         return tuple(replace(step, amount=means.of(step.amount)) for step in given)
@@ -82,9 +106,9 @@ def with_means(network: net.Network) -> net.Network:
 
 
 class _Means:
-    def __init__(self, network: net.Network) -> None:
+    def __init__(self, network: net.Network, guarded: bool) -> None:
         self.nodes = list(network.nodes)
-        self._network = network
+        self._network, self._guarded = network, guarded
         self._twins: dict[int, int] = {}
 
     def of(self, root: int) -> int:
@@ -98,10 +122,26 @@ class _Means:
         operands = tuple(self._twins[operand] for operand in node.operands)
         if isinstance(node, net.Draw):
             slots = [slot(position) for position in range(len(operands))]
-            return self._computed(slots[0] * mean(node.form, slots[1:]), dict(zip(slots, operands, strict=True)))
+            places = dict(zip(slots, operands, strict=True))
+            value = self._computed(slots[0] * mean(node.form, slots[1:]), places)
+            return self._guard(replace(node, operands=operands), places, value) if self._guarded else value
         if operands == node.operands or not isinstance(node, net.Computed | net.Sum | net.Past):
             return place
         return self._add(replace(node, operands=operands))
+
+    def _guard(self, draw: net.Draw, places: dict[Expr, int], value: int) -> int:
+        copies, *arguments = places
+        margins = _MARGINS[draw.form](*arguments) if draw.form in _MARGINS else arguments
+        shape = ex.Apply.of("choose", ex.Apply.of("at_least", slot(0), slot(1)), slot(2), slot(3))
+        for margin in (copies, *margins):
+            node = self.nodes[places[margin]] if margin in places else None
+            is_count = isinstance(node, net.State) and node.is_compartment
+            if not is_count and not (isinstance(node, net.Constant) and (node.value or 0) >= 0):
+                # A sum of no draws asks nothing of the law.
+                tested = self._computed(margin if margin == copies else copies * margin, places)
+                least, invalid = (self._add(net.Constant(it, True)) for it in (-_SLACK, math.nan))
+                value = self._add(Guard(shape, (tested, least, value, invalid), draw))
+        return value
 
     def _computed(self, expr: Expr, places: dict[Expr, int]) -> int:
         operands: list[int] = []

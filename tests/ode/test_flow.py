@@ -26,6 +26,34 @@ CLOSED_FORMS = [
     ("compartment X, A; 0 -> A @ 1; on A == 4.5: add 1 to X", lambda t: 1.0 * (t > 4.5)),
     ("compartment X; on abs(t - 4.5) < 1e-7: add 1 to X", lambda t: 1.0 * (t > 4.5)),
     ("compartment A = 1; go: A -> 0 @ 1; observe X = count(go)", lambda t: 1 - np.exp(-t)),
+    ("compartment X; 0 -> X @ 1 + 1e9 * exp(-((t - 5.5) / 1e-9)^2)", lambda t: t + math.sqrt(math.pi) * (t > 5.5)),
+    ("compartment X; 0 -> X @ abs(t - 5) - (t - 5)", lambda t: 25 - np.maximum(5 - t, 0) ** 2),
+    ("compartment X; var v; v' = 1; 0 -> X @ if(v > 2.5, v, 0)", lambda t: (t > 2.5) * (t * t - 6.25) / 2),
+    ("compartment X, A; at 2: add 1 + SumOf(A, Geometric(p=A - 1)) to X", lambda t: 1.0 * (t >= 2)),
+    # States that slide along a threshold.
+    ("compartment X; 0 -> X @ if(X < 5, 10, 0); X -> 0 @ 1", lambda t: np.minimum(10 - 10 * np.exp(-t), 5)),
+    (
+        "compartment X = 2; 0 -> X @ schedule(0: 1, 6: 4); X => 0 @ if(X > 0, 3, 0)",
+        lambda t: np.maximum(2 - 2 * t, 0) + np.maximum(t - 6, 0),
+    ),
+    (
+        "compartment X; 0 -> X @ if(X^2 < interpolate(0: 1, 8: 9), 100, 0); X -> 0 @ 1",
+        lambda t: (t > 0) * np.sqrt(1 + np.minimum(t, 8)),
+    ),
+    (
+        "compartment X = 9; 0 -> X @ if(X < 9, 4, 0); X => 0 @ 1 + t / 2",
+        lambda t: 9 - np.maximum(t - 6, 0) ** 2 / 4,
+    ),
+    (
+        "index a in 1..3; compartment Y[a]; 0 -> Y[a] @ if(Y[a] < 2, 10, 0); Y -> 0 @ if(2 <= Y[a], 2, 1); "
+        "observe X = sum(Y)",
+        lambda t: 6.0 * (t > 0),
+    ),
+    # The two sides are mixed, not the two values of the switch: it is on for a fifth of the time.
+    (
+        "compartment A = 1, X; let u = if(A < 1, 1, 0); 0 -> A @ 5 * u; A -> 0 @ 1; 0 -> X @ (1 + u)^2",
+        lambda t: 1.6 * t,
+    ),
 ]
 
 
@@ -50,7 +78,12 @@ def test_a_stiff_problem_with_a_switch():
 @pytest.mark.parametrize(
     ("text", "code"),
     [
-        ("compartment X; 0 -> X @ if(X < 5, 10, 0); X -> 0 @ 1", "E0920"),
+        ("compartment X; 0 -> X @ if(X < 5, 10, 0); X -> 0 @ if(X / 5 < 1, 1, 2)", "E0920"),
+        ("compartment X, Y; 0 -> X @ if(X < 5, 10, 0); X -> 0 @ 1; on X > 5: add 1 to Y", "E0920"),
+        ("compartment X = 10, Y; at 2: move Binomial(X, X / 5) from X to Y", "E0904"),
+        ("compartment X = 10, Y; at 2: add Normal(3, 5 - X) to Y", "E0904"),
+        ("compartment X = 10, Y; 0 -> X @ 1; every Exponential(rate=1): add Bernoulli(X / 15) to Y", "E0904"),
+        ("compartment X = 10, Y; 0 -> X @ 1; every Exponential(rate=15 - X): add 1 to Y", "E0904"),
         ("compartment X = 2; 2 X -> 3 X @ 1", "E0921"),
         ("compartment X = 2; X -> 0 @ 3 - t", "E0901"),
         ("compartment X = 2; X -> 0 @ sqrt(3 - t)", "E0901"),
@@ -94,3 +127,9 @@ def test_the_jacobian_equals_finite_differences(seed):
 def test_a_stiff_problem_finds_its_conditions():
     result = solve("compartment X = 3; var at_time; 0 => X @ 1e9 * (2 + cos(t) - X); on X < 1.5: set at_time = t")
     assert result["at_time"][0, 5] == pytest.approx(2 * math.pi / 3, rel=1e-5)
+
+
+@pytest.mark.parametrize("level", [1.1, 1.5, 1.9, 2.3, 2.7])
+def test_a_stiff_problem_fires_once_for_each_crossing(level):
+    result = solve(f"compartment X = 3, Y; 0 => X @ 1e9 * (2 + cos(t) - X); on X < {level}: add 1 to Y")
+    assert result["Y"][0, -1] == 2

@@ -34,13 +34,56 @@ CLOSED_FORMS = [
     ("compartment X; 0 -> X @ 1; X|T -> 0 @ T + 1 + T", lambda t: t - np.maximum(t - 1, 0) / 2),
     ("compartment X; 0 -> X @ 1; X|T -> 0 @ 3 * ceil(T / 3)", lambda t: t % 3),
     ("compartment X; var d = 2; at 4: set d = 1; 0 -> X @ 1; X|T -> 0 @ T + d", lambda t: np.minimum(t, 2) - (t >= 6)),
+    ("compartment X; var v; v' = 1; 0 -> X @ 1; X|T -> 0 @ T + 1 + v", lambda t: t - np.maximum(t - 1, 0) / 2),
+    ("compartment X; 0 -> X @ if(X < 5, 10, 0); X|T -> 0 @ T + Exponential(rate=1)", lambda t: 5.0 * (t > 0)),
+    # Those who leave together take their branches one by one.
+    ("compartment A = 9, X; A|T -> <if(X < 3, 1, 0);X> + <if(X < 3, 0, 1);0> @ T + 2", lambda t: 3.0 * (t >= 2)),
+    ("compartment A = 1, X; A|T -> <1 - X;X> + <X;0> @ T + 2", lambda t: (1 - np.exp(-1)) * (t >= 2)),
+    # Ages, where the stay depends on the time of entry.
+    ("compartment X; init X = 1 aged Uniform(0, 4); X|T -> 0 @ 3", lambda t: 1.0 * (t < 3)),
+    ("compartment X; init X = 1 aged Uniform(0, 4); X|T -> 0 @ 9 + 2 * T", lambda t: np.clip((9 - t) / 8, 0, 1)),
+    (
+        "compartment X; init X = 1 aged Uniform(0, 3); X|T -> 0 @ T + Exponential(rate=if(T < -1.1, 1, 0.1))",
+        lambda t: (1.9 * np.exp(-t) + 1.1 * np.exp(-t / 10)) / 3,
+    ),
+    # Stiff problems.
+    (
+        "compartment A = 1, B, X; A -> B @ 1e7; B -> X @ 0.3; X|T -> 0 @ T + 2.5",
+        lambda t: np.exp(-0.3 * np.maximum(t - 2.5, 0)) - np.exp(-0.3 * t),
+    ),
+    (
+        "compartment A = 1, X = 1; A -> X @ 1e9; X -> A @ 1e9; X|T -> 0 @ T + Exponential(rate=0.3)",
+        lambda t: np.exp(-0.15 * t),
+    ),
 ]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("text", "expected"), CLOSED_FORMS)
 def test_closed_forms(text, expected):
     result = solve(text)
     np.testing.assert_allclose(result["X"][0], expected(result.t), atol=1e-4 * expected(result.t).max(), rtol=0)
+
+
+def test_errors_that_grow_are_refined_away():
+    """The seed is below the absolute tolerance, and it sets the time of the outbreak."""
+    text = "time 0..100\ncompartment S = 1, I = 1e-11\nS + I -> 2 I @ 1\n"
+    expected = epidsl.parse(text + "I -> 0 @ 0.5").run("ode", rtol=1e-11, atol=1e-25)["I"][0]
+    result = epidsl.parse(text + "I|T -> 0 @ T + Exponential(rate=0.5)").run("ode")["I"][0]
+    np.testing.assert_allclose(result, expected, atol=1e-4 * expected.max(), rtol=0)
+
+
+def test_chaos_is_warned_of():
+    text = "compartment X = 1, Y; 0 -> Y @ 0.2 * X / (1 + X^10); Y|T -> X @ T + 30; X -> 0 @ 0.1"
+    with pytest.warns(RuntimeWarning, match="W0922"):
+        solve(text, until=6000)
+
+
+def test_a_slide_ends_when_the_departures_outgrow_the_arrivals():
+    """Beside a steep but smooth switch, which lets I pass the threshold by about 1e-5."""
+    text = "compartment S = 1, I = 0.1; I|T -> 0 @ T + Gamma(shape=2, mean=2); S + I -> 2 I @ "
+    expected = solve(text + "0.8 - 0.7 * tanh((I - 0.2) / 1e-5)")["S"][0]
+    np.testing.assert_allclose(solve(text + "if(I > 0.2, 0.1, 1.5)")["S"][0], expected, atol=1e-4)
 
 
 def test_immigration_card():

@@ -14,7 +14,7 @@ from epidsl.runtime.jit import kernel
 _QUIET = 1e-11
 # So many crossings within this share of the run are chatter.
 _MANY_CROSSINGS, _BRIEF = 10_000, 1e-3
-_NARROWEST_PULSE = 1e-7
+_NARROWEST_PULSE = 1e-14
 # How many tolerances below 0 a count or a rate's integral must lie for that to be more than the solver's error.
 _BEYOND_ERROR = 100.0
 
@@ -63,7 +63,7 @@ def propose(net: Flow, run: Solve) -> None:
     """Sets `reach`."""
     length = min(run.step, run.longest, run.stop - run.time)
     if len(net.pulse_code):
-        while length > _NARROWEST_PULSE * (run.end - run.start) and hides_pulse(net, run, length):
+        while length > _NARROWEST_PULSE * (abs(run.time) + run.end - run.start) and hides_pulse(net, run, length):
             length *= 0.5
     reach = max(run.time + length, np.nextafter(run.time, np.inf))
     run.reach = run.stop if reach + 1e-6 * length >= run.stop else reach

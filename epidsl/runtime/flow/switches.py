@@ -12,6 +12,9 @@ _THOROUGH_PROBES = 600
 _SHORT = 1 / 64
 # The stages that count in a step's error.
 _SAMPLES = (0.0, 0.3, 0.8, 1.0)
+# Bounds may be loose at every length. In a step shorter than this share of the run, a pulse has to be found.
+_SUSPICION_SUFFICES = 1e-5
+_HALVINGS = 50
 
 
 @hot
@@ -85,6 +88,32 @@ def hides_pulse(net: Flow, run: Solve, length: float) -> bool:
         place = code[at]
         least, most = run.least[place], run.most[place]
         slack = 0.5 * (most - least) + 0.01 * max(abs(least), abs(most)) + 1e-30
-        if run.low[place] < least - slack or run.high[place] > most + slack:
+        run.least[place], run.most[place] = least - slack, most + slack
+        if not (run.low[place] < least - slack or run.high[place] > most + slack):
+            continue
+        if length > _SUSPICION_SUFFICES * (run.end - run.start) or _finds_pulse(net, run, place, length):
             return True
+        _excess(net, run, place, run.time, run.time + length)
     return False
+
+
+@kernel
+def _excess(net: Flow, run: Solve, place: int, first: float, last: float) -> float:
+    """How far the bounds of a value between those times go beyond its `least` and `most`."""
+    run.low[net.size], run.high[net.size] = first, last
+    bound(net, net.pulse_code, run.low, run.high)
+    return max(run.least[place] - run.low[place], run.high[place] - run.most[place])
+
+
+@kernel
+def _finds_pulse(net: Flow, run: Solve, place: int, length: float) -> bool:
+    """Follows the half with the greater excess down to a single moment."""
+    first = run.time
+    for _ in range(_HALVINGS):
+        length *= 0.5
+        early = _excess(net, run, place, first, first + length)
+        late = _excess(net, run, place, first + length, first + 2 * length)
+        if early <= 0.0 and late <= 0.0:
+            return False
+        first += length if late > early or early != early else 0.0
+    return _excess(net, run, place, first, first) > 0.0

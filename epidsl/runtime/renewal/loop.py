@@ -21,7 +21,7 @@ _WEIGHTS = np.array([35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84])
 
 
 @kernel
-def _derive(net: Flow, run: Solve, past: History, time: float, state: Floats, derivative: Floats) -> None:
+def derive_with_past(net: Flow, run: Solve, past: History, time: float, state: Floats, derivative: Floats) -> None:
     # The past is read just inside the step, so that rounding cannot put a jump at either end on the wrong side.
     inset = min(1e-13 * (abs(time) + abs(run.start)) + 1e-15 * (run.end - run.start), 0.5 * (run.reach - run.time))
     inside, passes, total = min(max(time, run.time + inset), run.reach - inset), -1, 0.0
@@ -29,10 +29,13 @@ def _derive(net: Flow, run: Solve, past: History, time: float, state: Floats, de
         run.values[past.outflows[exit]] = 0.0
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
-        flow = memory.leaving(past, row, inside, state[past.hazards[int(row[at.OWNER])]])
+        owner = int(row[at.OWNER])
+        # Survival is far too sensitive to the summed hazard for an implicit method's trial values.
+        hazard = memory.hazard_at(past, past.pieces, owner, inside) if past.is_stiff else state[past.hazards[owner]]
+        flow = memory.leaving(past, row, inside, hazard)
         run.values[int(row[at.OUTFLOW])] += flow
         total += abs(flow)
-        passes = int(row[at.OWNER]) if row[at.KIND] == at.PASS else passes
+        passes = owner if row[at.KIND] == at.PASS else passes
     past.busiest = max(past.busiest, total)
     derive(net, run, time, state, derivative)
     if passes >= 0 and not _pass_through(net, run, past, time, state, derivative):
@@ -112,20 +115,28 @@ def _guess(run: Solve, past: History) -> None:
 
 
 @kernel
+def remember(run: Solve, past: History, owner: int) -> None:
+    """Puts the step's own interpolant in place of the guess."""
+    c, length = memory.terms(past, past.pieces, owner), run.reach - run.time
+    past.lengths[past.pieces] = length
+    for term in range(TERMS):
+        c[at.RATE_TERMS + term] = run.dense[TERMS * past.hazards[owner] + term]
+        if term:
+            c[term - 1] = term * run.dense[TERMS * past.arrivals[owner] + term] / length
+
+
+@kernel
 def _revise(run: Solve, past: History) -> float:
-    """Puts the step's own interpolant in place of the guess, and tells by how many tolerances that matters."""
+    """Remembers the step, and tells by how many tolerances it differs from the guess."""
     worst, length = 0.0, run.reach - run.time
     for owner in range(len(past.states)):
-        c, hazard = memory.terms(past, past.pieces, owner), run.trial[past.hazards[owner]]
+        hazard = run.trial[past.hazards[owner]]
         middle, change = run.time + 0.5 * length, 0.0
         early, late = 0.0, 0.0
         if past.reliance[owner] > 0.0:
             early = memory.arrived(past, owner, run.time, middle, hazard)
             late = memory.arrived(past, owner, middle, run.reach, hazard)
-        for term in range(TERMS):
-            c[at.RATE_TERMS + term] = run.dense[TERMS * past.hazards[owner] + term]
-            if term:
-                c[term - 1] = term * run.dense[TERMS * past.arrivals[owner] + term] / length
+        remember(run, past, owner)
         if past.reliance[owner] > 0.0:
             change = abs(early - memory.arrived(past, owner, run.time, middle, hazard))
             change += abs(late - memory.arrived(past, owner, middle, run.reach, hazard))
@@ -151,11 +162,10 @@ def _set_scale(run: Solve, past: History) -> None:
 @kernel
 def _attempt(net: Flow, run: Solve, past: History) -> float:
     """Gives the step's error. A stay shorter than the step makes it depend on itself, and it is then repeated."""
-    _guess(run, past)
-    _derive(net, run, past, run.time, run.state, pair.slope(run, 0))
+    derive_with_past(net, run, past, run.time, run.state, pair.slope(run, 0))
     for _ in range(_MOST_ROUNDS):
         for stage in range(1, pair.STAGES):
-            _derive(net, run, past, pair.prepare_stage(run, stage), run.trial, pair.slope(run, stage))
+            derive_with_past(net, run, past, pair.prepare_stage(run, stage), run.trial, pair.slope(run, stage))
         _set_scale(run, past)
         error = pair.error(net, run)
         pair.fit_interpolant(net, run)
@@ -179,7 +189,26 @@ def set_out(net: Flow, run: Solve, past: History) -> None:
     """Puts the derivatives just after a stop in the first stage."""
     past.is_smooth, run.reach = 0, run.stop
     _guess(run, past)
-    _derive(net, run, past, run.time, run.state, pair.slope(run, 0))
+    derive_with_past(net, run, past, run.time, run.state, pair.slope(run, 0))
+
+
+@kernel
+def propose(net: Flow, run: Solve, past: History) -> None:
+    steps.propose(net, run)
+    _shorten(run, past)
+    _guess(run, past)
+
+
+@kernel
+def conclude(net: Flow, run: Solve, past: History) -> None:
+    steps.conclude(net, run)
+    past.pieces, past.is_smooth = past.pieces + 1, 1
+    past.mesh[past.pieces], past.lengths[past.pieces] = run.time, 1.0
+    for owner in range(len(past.states)):
+        held = run.state[past.states[owner]]
+        past.crest[owner] = max(past.crest[owner], abs(held))
+        if held < _SHRUNK * past.crest[owner] and past.crest[owner] > run.atol and not run.crossed:
+            count_anew(run, past, owner)
 
 
 @kernel
@@ -187,15 +216,8 @@ def advance(net: Flow, run: Solve, past: History) -> None:
     for _ in range(run.budget):
         if run.status != Halt.GOING or run.unsettled or past.pieces + 2 >= len(past.mesh):
             return
-        steps.propose(net, run)
-        _shorten(run, past)
-        if not steps.judge(run, _attempt(net, run, past)):
-            continue
-        steps.conclude(net, run)
-        past.pieces, past.is_smooth = past.pieces + 1, 1
-        past.mesh[past.pieces], past.lengths[past.pieces] = run.time, 1.0
-        for owner in range(len(past.states)):
-            held = run.state[past.states[owner]]
-            past.crest[owner] = max(past.crest[owner], abs(held))
-            if held < _SHRUNK * past.crest[owner] and past.crest[owner] > run.atol and not run.crossed:
-                count_anew(run, past, owner)
+        propose(net, run, past)
+        if steps.judge(run, _attempt(net, run, past)):
+            run.taken += 1
+            run.strained += pair.is_strained(run)
+            conclude(net, run, past)

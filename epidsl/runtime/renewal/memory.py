@@ -11,6 +11,8 @@ from epidsl.runtime.renewal import records as at
 from epidsl.runtime.renewal.records import History
 
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1.0], [0.0]])) / 2
+# A summed hazard that leaves nobody worth counting.
+_ALL_LOST = 60.0
 
 
 @template
@@ -30,12 +32,30 @@ def piece_at(past: History, time: float) -> int:
 
 
 @hot
+def hazard_at(past: History, piece: int, owner: int, time: float) -> float:
+    c, x = terms(past, piece, owner), (time - past.mesh[piece]) / past.lengths[piece]
+    return c[4] + x * (c[5] + x * (c[6] + x * (c[7] + x * c[8])))
+
+
+@hot
+def _stride(past: History, piece: int, owner: int, entry: float, hazard: float) -> float:
+    """The longest stretch from `entry` over which the quadrature can follow survival."""
+    c = terms(past, piece, owner)
+    rise = c[5] + c[6] + c[7] + c[8]
+    if not (rise > 1.0 and abs(hazard) < np.inf):
+        return np.inf
+    lost = abs(hazard - hazard_at(past, piece, owner, entry))
+    return max((1.0 + 0.2 * lost) / rise, 1e-14) * past.lengths[piece] + 1e-15 * abs(entry)
+
+
+@hot
 def surviving(past: History, piece: int, owner: int, entry: float, hazard: float) -> float:
     """The rate of arrivals at `entry`, less those lost by the time that the summed hazard is `hazard`, if given."""
     c, x = terms(past, piece, owner), (entry - past.mesh[piece]) / past.lengths[piece]
     rate = c[0] + x * (c[1] + x * (c[2] + x * c[3]))
-    lost = hazard - c[4] - x * (c[5] + x * (c[6] + x * (c[7] + x * c[8])))
-    return rate * math.exp(-lost) if rate != 0.0 and lost != 0.0 and lost == lost else rate
+    lost = hazard - hazard_at(past, piece, owner, entry)
+    # A guess at the step under way may have the summed hazard fall.
+    return rate * math.exp(min(-lost, 1.0)) if rate != 0.0 and lost != 0.0 and lost == lost else rate
 
 
 @hot
@@ -56,11 +76,13 @@ def cell_at(past: History, row: Floats, age: float) -> int:
 def arrived(past: History, owner: int, first: float, last: float, hazard: float) -> float:
     total, piece = 0.0, piece_at(past, first)
     while piece <= past.pieces and first < last:
-        end = last if piece == past.pieces else min(last, past.mesh[piece + 1])
+        piece_end = last if piece == past.pieces else min(last, past.mesh[piece + 1])
+        end = min(piece_end, first + _stride(past, piece, owner, first, hazard))
         for point in range(len(_NODES)):
             entry = first + _NODES[point] * (end - first)
             total += _WEIGHTS[point] * (end - first) * surviving(past, piece, owner, entry, hazard)
-        first, piece = end, piece + 1
+        first = end
+        piece += not end < piece_end
     return total
 
 
@@ -71,7 +93,10 @@ def _convolve(past: History, row: Floats, time: float, hazard: float, as_density
     piece, cell, total, own = piece_at(past, time - young), cell_at(past, row, young), 0.0, 0.0
     while piece >= 0 and cell < row[at.END] and young < oldest:
         piece_end = time - past.mesh[piece]
-        old = min(piece_end, past.cell_high[cell], oldest)
+        stride = _stride(past, piece, owner, time - young, hazard)
+        if stride < np.inf and hazard - hazard_at(past, piece, owner, time - young) > _ALL_LOST:
+            break
+        old = min(piece_end, past.cell_high[cell], oldest, young + stride + 1e-15 * young)
         for point in range(len(_NODES)):
             age = young + _NODES[point] * (old - young)
             weight = _WEIGHTS[point] * (old - young) * _tail(past, cell, age, as_density)

@@ -39,6 +39,8 @@ class History(Block):
     past: Floats
     reliance: Floats
     is_smooth: int
+    # Whether an implicit method takes the steps.
+    is_stiff: int
 
     # The outflows that the past gives, and the largest sum of them within the step.
     scheduled: Floats

@@ -1,11 +1,8 @@
 """Method `ode` in continuous time: differential equations, or renewal equations where there are timed arrows."""
 
-from functools import lru_cache
-
-from epidsl.codegen import flow, flow_source
+from epidsl.codegen import flow_source
 from epidsl.model.network import Network
-from epidsl.simulate.ode import failures
-from epidsl.simulate.ode.solver import OdeWorker, link
+from epidsl.simulate.ode.attempts import Attempts
 from epidsl.simulate.worker import Job, Prepared
 
 
@@ -13,21 +10,7 @@ def kernel_source(_network: Network) -> str:
     return f"{flow_source.operations_source()}\n\n# The loop, which all models share.\n{flow_source.LOOP}"
 
 
-@lru_cache(maxsize=8)
-def _plan(network: Network) -> flow.FlowPlan:
-    plan = flow.plan(network)
-    failures.check_means(network, plan)
-    return plan
-
-
-def prepare(job: Job) -> Prepared:
-    plan = _plan(job.network)
-    link(plan.tables, job.watcher)
-    if plan.clocked:
-        # Imported only now, as it brings parts of SciPy with it.
-        from epidsl.simulate.ode.renewal import RenewalWorker
-
-        renewal = RenewalWorker(job, plan)
-        return Prepared(lambda: renewal)
-    worker = OdeWorker(job, plan)
+def prepare(job: Job, checked: bool = True) -> Prepared:
+    """Unless `checked`, renewal equations are solved once, and the error of the whole solution is not estimated."""
+    worker = Attempts(job, checked)
     return Prepared(lambda: worker)

@@ -51,9 +51,11 @@ class Channels:
         self._stops: list[float] = []
         self._changed = True
 
-    def grow(self) -> bool:
-        """Makes room for more pieces, unless they would be too many."""
+    def make_room(self) -> bool:
+        """For the next piece, unless the pieces would be too many."""
         past = self.past
+        if past.pieces + 2 < len(past.mesh):
+            return True
         if len(past.past) + 2 * len(past.mesh) > _MOST_NUMBERS / 2:
             return False
         for field in ("mesh", "lengths", "past"):

@@ -1,15 +1,15 @@
 """Tells why a deterministic solve cannot start or go on: the line, the time and the state."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from epidsl.codegen.flow import FlowPlan
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic, Span
-from epidsl.maths.laws import LAWS, Form
 from epidsl.model import network as net
-from epidsl.model.means import value_of_constant
+from epidsl.model.means import Guard, value_of_constant
 from epidsl.runtime.flow.records import Halt, Solve
 from epidsl.simulate import faults
 from epidsl.simulate.faults import Moment
@@ -20,21 +20,39 @@ def moment_of(plan: FlowPlan, run: Solve) -> Moment:
     return Moment(plan.network, run.time, {node: run.state[place] for node, place in plan.unknowns.items()})
 
 
-def check_means(given: net.Network, plan: FlowPlan) -> None:
+def _bad_law(moment: Moment, roots: Iterable[int]) -> Diagnostic | None:
+    """The fault of a law whose arguments have made one of the roots no number."""
+    network = moment.network
+    for place in network.needs(root for root in roots if math.isnan(moment.value(root))):
+        guard = network.nodes[place]
+        if isinstance(guard, Guard) and moment.value(guard.operands[0]) < moment.value(guard.operands[1]):
+            copies, *arguments = map(moment.value, guard.draw.operands)
+            return faults.bad_draw(moment, guard.draw, [copies if copies < 0 else 1.0, *arguments], 2.0**53)
+    return None
+
+
+def _means_of(interventions: Iterable[net.Intervention]) -> list[int]:
+    return [
+        node
+        for it in interventions
+        for node in (
+            *(step.amount for step in it.steps),
+            *([it.trigger.length] if isinstance(it.trigger, net.Period) else []),
+        )
+    ]
+
+
+def check_means(plan: FlowPlan) -> None:
     """Refuses the faults that a mean would hide, as far as constants show them."""
     network = plan.network
+    start = Moment(network, network.start, {node: plan.tables.initial[at] for node, at in plan.unknowns.items()})
     for state, initial in enumerate(network.initials):
         value = plan.tables.initial[state]
+        if math.isnan(value) and (found := _bad_law(start, [initial.value])):
+            raise RunError([found])
         if not math.isfinite(value) or (value < 0 and network.state(state).is_compartment):
             message = f"{network.state(state).name} cannot start at its mean, {number_text(value)}"
             raise RunError([Diagnostic("E0215", message, initial.span, "give a finite number of 0 or more")])
-    start = Moment(network, network.start, {node: plan.tables.initial[at] for node, at in plan.unknowns.items()})
-    for draw in given.nodes:
-        if isinstance(draw, net.Draw) and draw.form is Form.BINOMIAL:
-            chance = given.constant(draw.operands[2])
-            if chance is not None and not LAWS[draw.form].allows(1.0, chance):
-                message = f"there is no Binomial law with p = {number_text(chance)}"
-                raise RunError([Diagnostic("E0904", message, draw.span, "it needs p in 0..1")])
     for intervention in plan.steady:
         assert isinstance(intervention.trigger, net.Period)
         period = value_of_constant(network, intervention.trigger.length)
@@ -64,7 +82,8 @@ def diagnose(plan: FlowPlan, run: Solve) -> Diagnostic:
         case Halt.BAD_BRANCHES:
             return faults.bad_branches(moment, network.transitions[culprit])
         case Halt.BAD_AMOUNT:
-            return faults.bad_amount(moment, plan.actions[culprit], run.offence)
+            step = plan.actions[culprit]
+            return _bad_law(moment, [step.amount]) or faults.bad_amount(moment, step, run.offence)
         case Halt.BAD_PERIOD:
             return faults.bad_trigger(moment, network.interventions[plan.tables.agenda_event[culprit]], run.offence)
         case Halt.BAD_CONDITION:
@@ -80,9 +99,9 @@ def diagnose(plan: FlowPlan, run: Solve) -> Diagnostic:
             return faults.stuck(moment, clocked.exits[0].arrow.span, [clocked.state])
         case Halt.NEEDS_ROOM:
             message = "the renewal equations need more steps than can be kept"
-            fix = "look for a rate or a stay far faster than the rest, or give a larger rtol"
+            fix = "look for a cycle of stays, or a change in time, that is far faster than the rest"
             return moment.fault("E0922", plan.clocked[0].exits[0].arrow.span, message, fix, [plan.clocked[0].state])
-    return _no_step(plan, run, moment)
+    return _bad_law(moment, _means_of(plan.steady)) or _no_step(plan, run, moment)
 
 
 def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
@@ -93,7 +112,8 @@ def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
         *((it.arrow.span, side.probability) for it in network.transitions for side in it.outcomes if side.probability),
         *((it.event.span, step.amount) for it in plan.steady for step in it.steps),
     ]
-    found = (it for it in readers if switch in tape.needs([tape.known[it[1]]], moving=False))
+    sought = {switch} if switch < plan.written else {side for it in plan.thresholds for side in it} - tape.constants
+    found = (it for it in readers if sought.intersection(tape.needs([tape.node(it[1])], moving=False)))
     span, node = next(found, readers[-1])
     fix = "each side drives the state back to the other; smooth the switch, or give it two thresholds with 'on'"
     return moment.fault("E0920", span, "this switches back and forth without end", fix, [node])

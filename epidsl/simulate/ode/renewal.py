@@ -10,34 +10,36 @@ from epidsl.codegen import renewal_source
 from epidsl.codegen.flow import FlowPlan
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.runtime.flow.records import Halt
 from epidsl.runtime.renewal import records as at
 from epidsl.simulate import faults
+from epidsl.simulate.ode.branching import depart
 from epidsl.simulate.ode.channels import Channels
 from epidsl.simulate.ode.failures import moment_of
-from epidsl.simulate.ode.solver import ATOL, FlowWorker, load, new_solve
+from epidsl.simulate.ode.pace import Pace
+from epidsl.simulate.ode.solver import ATOL, RENEWAL_RTOL, FlowWorker, load, new_solve
 from epidsl.simulate.ode.stays.aged import ImpossibleAge, remaining_law
 from epidsl.simulate.ode.stays.entries import Epoch, Stays, law_of
 from epidsl.simulate.ode.stays.law import InvalidStay, Law
 from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
 
-# The error of the whole solution by default, as a share of each column's peak; and that of one step, as a share of it.
-_RTOL, _PER_STEP, _FINEST_STEP = 1e-4, 1e-4, 1e-12
+# The error of one step, as a share of that of the whole solution.
+_PER_STEP, _FINEST_STEP = 1e-4, 1e-12
 _STEPS_PER_CALL = 200
 _MOST_ROUNDS_OF_CLOCKS = 10_000
-# The epochs in a run, at least, where a stay reads a var that flows.
-_EPOCHS = 2000
 # Enough summed hazard to leave nobody.
 _CERTAIN_LOSS = 750.0
 
 
 class RenewalWorker(FlowWorker):
-    def __init__(self, job: Job, plan: FlowPlan) -> None:
-        self._rtol = min(job.rtol or _RTOL, _RTOL)
-        run = new_solve(job, plan, max(self._rtol * _PER_STEP, _FINEST_STEP), job.atol or ATOL)
+    """Every tolerance is multiplied by `coarseness`."""
+
+    def __init__(self, job: Job, plan: FlowPlan, coarseness: float) -> None:
+        self._rtol = min(job.rtol or RENEWAL_RTOL, RENEWAL_RTOL)
+        per_step = max(self._rtol * _PER_STEP, _FINEST_STEP)
+        run = new_solve(job, plan, coarseness * per_step, coarseness * (job.atol or ATOL))
         run.budget = _STEPS_PER_CALL
         super().__init__(job, plan, run, load(renewal_source.LOOP, job.watcher))
         clocked = plan.clocked
@@ -45,21 +47,19 @@ class RenewalWorker(FlowWorker):
         self._stays = [Stays(plan.network, it.exits, run.end, run.rtol) for it in clocked]
         self._owners = {it.state: owner for owner, it in enumerate(clocked)}
         self._exits = {place: exit for it in clocked for place, exit in zip(it.outflows, it.exits, strict=True)}
-        # When each owner's epoch ends, and the inputs that it is for.
-        self._epochs: list[tuple[float, list[float]]] = [(-math.inf, [])] * len(clocked)
+        self._epoch_ends = [-math.inf] * len(clocked)
         # Where the stay is invalid for now: why, and the arrivals so far.
         self._closed: dict[int, tuple[InvalidStay, float]] = {}
-        self._warned = False
+        self._pace = Pace(plan, run, self._channels, self._kernel)
         for owner, it in enumerate(clocked):
             self._admit(owner, run.state[it.state], is_initial=True)
 
     def _advance(self, wanted: Callable[[], bool]) -> None:
-        run, past = self.run, self._channels.past
+        run = self.run
         if run.unsettled:
             self._settle(wanted)
-        if past.pieces + 2 >= len(past.mesh) and not self._channels.grow():
-            run.status = Halt.NEEDS_ROOM
-        self._kernel.advance(self._plan.tables, run, past)
+        if run.status == Halt.GOING and not run.unsettled:
+            self._pace.advance(wanted)
         for owner, (fault, before) in self._closed.items():
             if run.state[self._plan.clocked[owner].arrivals] - before > 1e3 * run.atol + 10 * run.rtol * before:
                 raise self._bad_stay(owner, fault)
@@ -92,16 +92,24 @@ class RenewalWorker(FlowWorker):
     def _inputs(self, owner: int) -> list[float]:
         return [float(self.run.state[self._plan.unknowns[node]]) for node in self._stays[owner].inputs]
 
+    def _trends(self, owner: int) -> list[float]:
+        """How fast each input of the stays changes; nothing if none can between two stops."""
+        run, places = self.run, [self._plan.unknowns[node] for node in self._stays[owner].inputs]
+        if not any(self._plan.tape.moves[place] for place in places):
+            return []
+        derivative, run.reach = np.empty(len(run.state)), run.stop
+        self._kernel.derive(self._plan.tables, run, self._channels.past, run.time, run.state, derivative)
+        return derivative[places].tolist()
+
     def _renew_epochs(self) -> None:
         run, plan, time = self.run, self._plan, self.run.time
         for owner, stays in enumerate(self._stays):
-            end, inputs = self._epochs[owner]
-            if time < end and (not inputs or inputs == self._inputs(owner)):
+            if time < self._epoch_ends[owner]:
                 continue
             inputs = self._inputs(owner)
             self._channels.close_epoch(owner, time)
             self._closed.pop(owner, None)
-            epoch = stays.epoch(time, inputs)
+            epoch = stays.epoch(time, inputs, self._trends(owner))
             if isinstance(epoch, Epoch):
                 end = epoch.end
                 self._channels.open_epoch(owner, epoch, time)
@@ -109,16 +117,16 @@ class RenewalWorker(FlowWorker):
             else:
                 end = epoch[0]
                 self._closed[owner] = epoch[1], run.state[plan.clocked[owner].arrivals]
-            if any(plan.tape.moves[plan.unknowns[node]] for node in stays.inputs):
-                end = min(end, time + (run.end - run.start) / _EPOCHS)
-                self._note_error(owner, 1 / _EPOCHS)
-            self._epochs[owner] = end, inputs
+            self._epoch_ends[owner] = end
             self._channels.stop_at(end)
 
     def _follow_action(self, action: net.Step, before: np.ndarray) -> None:
         """Those whom an action takes are a fair sample, and those whom it brings enter anew."""
         run, lost, gained = self.run, self.run.moved, self.run.moved
         source = action.source
+        for owner, stays in enumerate(self._stays):
+            if any(node in (source, action.target) and run.state[node] != before[node] for node in stays.inputs):
+                self._epoch_ends[owner] = -math.inf
         if action.action.verb == "set":
             source, change = action.target, run.moved - before[action.target]
             lost, gained = max(-change, 0.0), max(change, 0.0)
@@ -148,7 +156,7 @@ class RenewalWorker(FlowWorker):
                 ages = law_of(network, [age], {**moment_of(self._plan, self.run).values, network.time: start}, [0.0])
             except InvalidStay as negative:
                 raise ImpossibleAge(negative.stay) from None
-            law, error = remaining_law(ages, lambda age: stays.law(start - age, inputs), stays.varies)
+            law, error = remaining_law(ages, lambda age: stays.law(start - age, inputs), stays.varies, stays.coarseness)
         except ImpossibleAge as fault:
             state = self._plan.clocked[owner].state
             message = f"some occupants of {network.state(state).name} have the age {number_text(fault.age)}"
@@ -182,26 +190,19 @@ class RenewalWorker(FlowWorker):
         return bool(touched)
 
     def _fire(self, transition: net.Transition, number: float, arrivals: dict[int, float]) -> None:
-        run, plan = self.run, self._plan
-        shares = run.values[plan.shares[transition]]
-        if number > 0 and not (shares.min() >= -PROBABILITY_SLACK and abs(shares.sum() - 1) <= PROBABILITY_SLACK):
-            raise RunError([faults.bad_branches(moment_of(plan, run), transition)])
-        for node, place in list(plan.unknowns.items())[plan.network.time :]:
-            run.state[place] += number * (plan.network.nodes[node] in transition.counters)
-        for outcome, share in zip(transition.outcomes, shares, strict=True):
+        for outcome, taken in zip(transition.outcomes, depart(self._plan, self.run, transition, number), strict=True):
             for state, copies in outcome.products.items():
-                run.state[state] += number * share * copies
                 if state in self._owners:
-                    arrivals[self._owners[state]] += number * share * copies
+                    arrivals[self._owners[state]] += taken * copies
 
     def _bad_stay(self, owner: int, fault: InvalidStay) -> RunError:
         transition = self._plan.clocked[owner].exits[fault.exit]
         return RunError([faults.bad_stay(moment_of(self._plan, self.run), transition, fault.stay)])
 
     def _note_error(self, owner: int, error: float) -> None:
-        if error > self._rtol and not self._warned:
-            self._warned = True
+        if error > self._rtol and not self.warnings:
+            self.admitted = error
             message = f"the law of this stay is followed only to about {error:.0e}, not to {self._rtol:g}"
             fix = "fixed stays, single laws and sums of continuous laws are followed most closely"
             span = self._plan.clocked[owner].exits[0].arrow.value.span
-            self._job.watcher.warn(Diagnostic("W0921", message, span, fix))
+            self.warnings.append(Diagnostic("W0921", message, span, fix))

@@ -9,6 +9,7 @@ import numpy as np
 from epidsl.codegen import cache, flow_source
 from epidsl.codegen.flow import FlowPlan
 from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.runtime.flow.pair import STAGES
@@ -18,6 +19,8 @@ from epidsl.simulate.ode import failures
 from epidsl.simulate.worker import Job
 
 RTOL, ATOL = 1e-8, 1e-10
+# With timed arrows: the error of the whole solution, as a share of each column's peak.
+RENEWAL_RTOL = 1e-4
 # Rounding leaves nothing to gain below this.
 _FINEST = 1e-14
 _INSTRUCTIONS_PER_CALL = 20_000_000
@@ -53,7 +56,6 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
         "stages": STAGES * size,
         "dense": TERMS * size,
         "deficit": len(tables.firing),
-        "output": len(job.times) * len(job.recorded),
     }
     return Solve(
         budget=1 + _INSTRUCTIONS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
@@ -68,6 +70,7 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
         step=1e-4 * (end - start),
         quiet_until=-math.inf,
         counted_since=start,
+        output=np.zeros(len(job.times) * len(job.recorded)),
         state=tables.initial[:size].copy(),
         values=tables.initial.copy(),
         **{field: np.zeros(length) for field, length in lengths.items() if length},
@@ -79,6 +82,9 @@ class FlowWorker:
 
     def __init__(self, job: Job, plan: FlowPlan, run: Solve, kernel: ModuleType) -> None:
         self.run = run
+        self.warnings: list[Diagnostic] = []
+        # The error that the warnings tell of.
+        self.admitted = 0.0
         self._job, self._plan, self._kernel = job, plan, kernel
         kernel.open_agenda(plan.tables, run)
 
@@ -87,16 +93,22 @@ class FlowWorker:
         run = self.run
         return (run.time - run.start) / (run.end - run.start) if run.time < run.end else 0.0
 
-    def simulate(self, _first: int, _last: int, wanted: Callable[[], bool], /) -> tuple[Floats, Counts]:
-        run = self.run
-        while run.status == Halt.GOING and wanted():
+    @property
+    def rows(self) -> Floats:
+        return self.run.output.reshape(len(self._job.times), len(self._job.recorded))
+
+    def finish(self, wanted: Callable[[], bool]) -> None:
+        while self.run.status == Halt.GOING and wanted():
             self._advance(wanted)
-        if run.negative:
-            self._job.watcher.warn(failures.below_zero(self._plan, run))
+
+    def result(self) -> tuple[Floats, Counts]:
+        """Gives the warnings too, and raises the fault if there was one."""
+        run = self.run
+        for warning in self.warnings + ([failures.below_zero(self._plan, run)] if run.negative else []):
+            self._job.watcher.warn(warning)
         if run.status not in (Halt.GOING, Halt.FINISHED):
             raise RunError([failures.diagnose(self._plan, run)])
-        shape = (1, len(self._job.times), len(self._job.recorded))
-        return run.output.reshape(shape) if self._job.recorded else np.empty(shape), np.zeros(1, np.int64)
+        return self.rows[None], np.zeros(1, np.int64)
 
     def _advance(self, wanted: Callable[[], bool]) -> None:
         raise NotImplementedError
@@ -113,4 +125,6 @@ class OdeWorker(FlowWorker):
             # Imported only now, as SciPy's solvers take longer to import than most models to solve.
             from epidsl.simulate.ode.stiff import Equations, solve_to_stop
 
+            explicit_step = self.run.step
             solve_to_stop(Equations(self._plan.tables, self.run, self._kernel), wanted)
+            self.run.step = explicit_step

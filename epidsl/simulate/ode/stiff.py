@@ -1,5 +1,6 @@
 """Stiff stretches: SciPy's Radau takes the steps, and the kernel still sees to switches, checks and outputs."""
 
+import copy
 from collections.abc import Callable
 from types import ModuleType
 
@@ -15,6 +16,9 @@ _SHARES = np.linspace(0, 1, TERMS)
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_SHARES, increasing=True)).T
 # SciPy accepts nothing finer.
 _FINEST = 3e-14
+_MOST_ROUNDS = 6
+# A turn that is no further into a step than this share of the time is taken from the interpolant.
+_IMMINENT = 1e-7
 
 
 class Equations:
@@ -22,6 +26,7 @@ class Equations:
 
     def __init__(self, tables: Flow, run: Solve, kernel: ModuleType) -> None:
         self.tables, self.run, self.kernel = tables, run, kernel
+        self.atol = np.full(tables.size, run.atol)
         self._places = len(tables.initial)
         self._code = tables.rate_code.reshape(-1, WIDTH).astype(np.int64)
         self._code[self._code[:, 0] == RAMPS, 2:] = 0
@@ -32,6 +37,16 @@ class Equations:
         derivative = np.empty(self.tables.size)
         self.kernel.derive(self.tables, self.run, time, np.ascontiguousarray(state), derivative)
         return derivative
+
+    def propose(self) -> None:
+        self.kernel.propose(self.tables, self.run)
+
+    def stands(self) -> bool:
+        """Whether the step in `run` is what the equations took it to be. If not, they now take it to be that."""
+        return True
+
+    def conclude(self) -> None:
+        self.kernel.conclude(self.tables, self.run)
 
     def jacobian(self, time: float, state: Floats) -> sparse.csc_array | Floats:
         """Chains the slopes of the single operations back from the fluxes, one layer of the graph at a time."""
@@ -50,37 +65,75 @@ class Equations:
 
 
 def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
-    """Goes as far as the next stop or the turn of a switch, after which the explicit pair has another try."""
-    tables, run, kernel = equations.tables, equations.run, equations.kernel
+    """Goes as far as the next stop, the turn of a switch, or a change that the kernel makes to the state."""
+    run = equations.run
+    run.status = Halt.GOING
+    growth, slope = 10.0, None
+    with np.errstate(all="ignore"):
+        equations.propose()
+        solver = _radau(equations)
+        while run.status == Halt.GOING and not run.unsettled and (run.state == solver.y).all() and wanted():
+            run.step = min(growth * run.step, _to_next_output(run))
+            equations.propose()
+            if (stepped := _settled_step(equations, solver)) is None:
+                growth = 0.25
+                continue
+            if (wait := _distant_turn(equations)) is not None:
+                run.step, growth = wait, 0.999
+                continue
+            solver = stepped
+            growth, slope = _growth(run, slope) if len(equations.tables.watched) else (10.0, None)
+            equations.derivative(solver.t, solver.y)
+            equations.conclude()
+
+
+def _radau(equations: Equations) -> Radau:
+    run = equations.run
     is_sparse = sparse.issparse(equations.jacobian(run.time, run.state))
 
     def jacobian(time: float, state: Floats) -> sparse.csc_array | Floats:
         matrix = equations.jacobian(time, state)
+        if sparse.issparse(matrix) == is_sparse:
+            return matrix
         return sparse.csc_array(matrix) if is_sparse else sparse.csc_array(matrix).toarray()
 
     # SciPy bounds the root mean square of the errors, and the kernel the largest.
-    tighter = np.sqrt(tables.size)
-    tolerances = {"rtol": max(run.rtol / tighter, _FINEST), "atol": run.atol / tighter}
-    explicit_step, run.status = run.step, Halt.GOING
-    growth, slope = 10.0, None
-    with np.errstate(all="ignore"):
-        solver = Radau(equations.derivative, run.time, run.state.copy(), run.stop, jac=jacobian, **tolerances)
-        while run.status == Halt.GOING and not run.unsettled and wanted():
-            run.step = min(growth * run.step, _to_next_output(run))
-            kernel.propose(tables, run)
-            solver.max_step = run.reach - run.time
-            if not _take_step(solver):
-                run.status, run.culprit = Halt.NO_STEP, int(np.argmax(abs(solver.f) / (abs(solver.y) + run.atol)))
-                return
-            run.step, run.reach, run.trial[:] = solver.t - run.time, solver.t, solver.y
-            rises = solver.dense_output()(run.time + _SHARES * run.step) - run.state[:, None]
-            run.dense[:] = (rises @ _TO_COEFFICIENTS).ravel()
-            run.dense[::TERMS] = run.state
-            if len(tables.watched):
-                growth, slope = _growth(run, slope)
-            equations.derivative(solver.t, solver.y)
-            kernel.conclude(tables, run)
-    run.step = explicit_step
+    tighter = np.sqrt(equations.tables.size)
+    options = {"rtol": max(run.rtol / tighter, _FINEST), "atol": equations.atol / tighter, "jac": jacobian}
+    return Radau(equations.derivative, run.time, run.state.copy(), run.stop, first_step=run.reach - run.time, **options)
+
+
+def _settled_step(equations: Equations, before: Radau) -> Radau | None:
+    """Puts a step in `run`, and gives the solver after it. A step that depends on itself is repeated."""
+    run = equations.run
+    shortest = 100 * np.spacing(abs(run.time))
+    for _ in range(_MOST_ROUNDS):
+        solver = copy.copy(before)
+        # Rounding must not leave a sliver before the stop, which the solver does not pass in any case.
+        solver.max_step = max((run.reach - run.time) * (1.001 if run.reach == run.stop else 1.0), shortest)
+        if not _take_step(solver):
+            break
+        run.step, run.reach, run.trial[:] = solver.t - run.time, solver.t, solver.y
+        rises = solver.dense_output()(run.time + _SHARES * run.step) - run.state[:, None]
+        run.dense[:] = (rises @ _TO_COEFFICIENTS).ravel()
+        run.dense[::TERMS] = run.state
+        if equations.stands():
+            return solver
+    if run.step <= 2 * shortest + 1e-200:
+        run.status, run.culprit = Halt.NO_STEP, int(np.argmax(abs(before.f) / (abs(before.y) + run.atol)))
+    return None
+
+
+def _distant_turn(equations: Equations) -> float | None:
+    """How far into the step a switch turns, if a shorter one must first draw near.
+
+    From a state that is only interpolated, a fast component would spring back across the threshold.
+    """
+    run, turn = equations.run, np.full(1, np.inf)
+    if len(equations.tables.watched):
+        equations.kernel.find_turn(equations.tables, run, turn)
+    wait = turn[0] - run.time
+    return wait if _IMMINENT * (abs(run.time) + 1e-3 * (run.end - run.start)) < wait < np.inf else None
 
 
 def _to_next_output(run: Solve) -> float:

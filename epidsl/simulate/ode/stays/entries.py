@@ -17,7 +17,9 @@ _PROBES = np.linspace(0, 1, 17)
 _POINTS, _POINTS_FOR_EACH_EPOCH = 1 << 20, 1 << 16
 # How far, as a share of it, a stay may stray from what its epoch takes it to be, for each unit of tolerance.
 _STRAYING, _LEAST_STRAYING = 1000.0, 1e-8
-_FROZEN_STRAYING = 1e-4
+# At the usual tolerance: the same for a law that is held over an epoch, and the least number of epochs in a run
+# where the stays read a var that flows.
+_USUAL, _FROZEN_STRAYING, _EPOCHS = 1e-8, 1e-4, 500
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,12 @@ class Epoch:
 
 
 def law_of(
-    network: net.Network, roots: Sequence[int], known: Mapping[int, Any], less: Sequence[float], points: int = _POINTS
+    network: net.Network,
+    roots: Sequence[int],
+    known: Mapping[int, Any],
+    less: Sequence[float],
+    points: int = _POINTS,
+    seed: int = 0,
 ) -> Law:
     """The law of the least of the roots' values, each less its number in `less`. Raises `InvalidStay`."""
     fixed = [network.constant(root) for root in roots]
@@ -45,7 +52,7 @@ def law_of(
     try:
         return linear_law(network, roots, known, less)
     except NotLinear:
-        return sampled_law(network, roots, known, less, points)
+        return sampled_law(network, roots, known, less, points, seed)
 
 
 class Stays:
@@ -61,45 +68,64 @@ class Stays:
         curves = [node for place in needed if isinstance(node := network.nodes[place], net.Curve)]
         self._knots = sorted({knot for curve in curves for knot in curve.knots})
         self._straying = max(_STRAYING * tolerance, _LEAST_STRAYING)
+        self.coarseness = coarseness = max(tolerance / _USUAL, 1e-3)
+        self._frozen_straying = _FROZEN_STRAYING * coarseness**0.5
+        self._longest_trend = (end - network.start) / _EPOCHS * coarseness**0.4
+        # Solves at two tolerances take other points, so that the quadrature's error shows in their difference.
+        self._points, self._seed = _POINTS if coarseness <= 1 else _POINTS // 4, abs(round(math.log2(tolerance)))
+        # When the latest epoch began, and how fast the inputs changed then.
+        self._origin, self._trends = network.start, [0.0] * len(self.inputs)
         self._length = (end - network.start) / 64
         self._laws: dict[tuple[float, ...], Law] = {}
 
     def law(self, time: float, inputs: Sequence[float]) -> Law:
         key = (time * self.varies, *inputs)
         if key not in self._laws:
-            points = _POINTS_FOR_EACH_EPOCH if self.varies or len(self._laws) > 8 else _POINTS
+            points = _POINTS_FOR_EACH_EPOCH if self.varies or len(self._laws) > 8 else self._points
             less = (time * self._is_moment).tolist()
-            self._laws[key] = law_of(self._network, self._roots, self._known(time, inputs), less, points)
+            known = {**dict(zip(self.inputs, inputs, strict=True)), self._network.time: time}
+            self._laws[key] = law_of(self._network, self._roots, known, less, points, self._seed)
         return self._laws[key]
 
-    def _known(self, time: Any, inputs: Sequence[float]) -> dict[int, Any]:
-        return {**dict(zip(self.inputs, inputs, strict=True)), self._network.time: time}
+    def _later(self, time: Any, inputs: Sequence[float]) -> list[Any]:
+        pairs = zip(inputs, self._trends, strict=True)
+        return [value + trend * (time - self._origin) if trend else value for value, trend in pairs]
 
-    def epoch(self, start: float, inputs: Sequence[float]) -> Epoch | tuple[float, InvalidStay]:
-        """The epoch that begins then; or, where nobody can enter, until when that is so and why."""
-        end = math.inf
+    def _known(self, time: Any, inputs: Sequence[float]) -> dict[int, Any]:
+        return {**dict(zip(self.inputs, self._later(time, inputs), strict=True)), self._network.time: time}
+
+    def epoch(
+        self, start: float, inputs: Sequence[float], trends: Sequence[float]
+    ) -> Epoch | tuple[float, InvalidStay]:
+        """The epoch that begins then; or, where nobody can enter, until when that is so and why.
+
+        `trends` has how fast each input changes, or nothing if none flows.
+        """
+        self._origin, self._trends = start, list(trends) or [0.0] * len(inputs)
+        end = latest = start + self._longest_trend if trends else math.inf
         try:
-            if not self.varies:
+            if not self.varies and not any(trends):
                 law = self.law(start, inputs)
                 return Epoch(end, law, [0.0] * len(law.atoms), law.error)
             from epidsl.simulate.ode.stays.sampled import NotListable
 
             try:
-                end = self._longest(start, partial(self._bending, start, inputs))
+                end = self._longest(start, latest, partial(self._bending, start, inputs))
                 return self._drifting(start, end, inputs)
             except NotListable:
-                end = self._longest(start, partial(self._changing, start, inputs))
-                law = self.law((start + end) / 2, inputs)
+                end = self._longest(start, latest, partial(self._changing, start, inputs))
+                law = self.law((start + end) / 2, self._later((start + end) / 2, inputs))
                 changing = self._changing(start, inputs, end)
-                error = changing * _FROZEN_STRAYING * (10.0 if law.atoms and law.spreads else 0.2)
+                error = changing * self._frozen_straying * (10.0 if law.atoms and law.spreads else 0.2)
                 return Epoch(end, law, [0.0] * len(law.atoms), max(law.error, error))
         except InvalidStay as fault:
             return end, fault
 
-    def _longest(self, start: float, strays: Callable[[float], float]) -> float:
+    def _longest(self, start: float, latest: float, strays: Callable[[float], float]) -> float:
         """The end of about the longest epoch that strays by no more than 1. A jump is found to rounding."""
         span = self._end - self._network.start
-        limit = min([self._end, start + min(2 * self._length, span / 16), *(it for it in self._knots if it > start)])
+        knots = (it for it in self._knots if it > start)
+        limit = min([self._end, latest, start + min(2 * self._length, span / 16), *knots])
         good, bad, least = start, limit, min(start + 1e-9 * span, limit)
         if strays(limit) <= 1:
             self._length = max(self._length, limit - start)
@@ -167,4 +193,4 @@ class Stays:
         if not change:
             change = max((np.ptp(it) / (abs(it).max() + 1e-300) for it in arguments), default=0.0)
         # A jump is never averaged over.
-        return float(change * min(1.0, max((end - start) / typical, change)) / _FROZEN_STRAYING)
+        return float(change * min(1.0, max((end - start) / typical, change)) / self._frozen_straying)

@@ -47,6 +47,12 @@ class Law:
         parts: list = [*(it.chance * (it.stay >= ages) for it in self.atoms), *(it.tail(ages) for it in self.spreads)]
         return sum(parts, np.zeros_like(ages))
 
+    def by(self, exit: int) -> "Law":
+        """The part that leaves by that exit."""
+        return Law(
+            tuple(it for it in self.atoms if it.exit == exit), tuple(it for it in self.spreads if it.exit == exit)
+        )
+
     @property
     def error(self) -> float:
         return max((spread.error for spread in self.spreads), default=0.0)

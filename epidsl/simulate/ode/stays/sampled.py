@@ -53,14 +53,14 @@ def cases(network: net.Network, roots: Sequence[int], known: Mapping[int, Any]) 
 
 
 def sampled_law(
-    network: net.Network, roots: Sequence[int], known: Mapping[int, Any], less: Sequence[float], points: int
+    network: net.Network, roots: Sequence[int], known: Mapping[int, Any], less: Sequence[float], points: int, seed: int
 ) -> Law:
     """The stays are the roots' values, each less its number in `less`."""
     try:
         values, chances = cases(network, roots, known)
         stays, listed = values[:, :, 0], True
     except NotListable:
-        stays, listed = _sample(network, roots, known, points), False
+        stays, listed = _sample(network, roots, known, points, seed), False
         chances = np.full(stays.shape[1], 1 / stays.shape[1])
     stays = (stays - np.array(less)[:, None]).round(12)
     for exit, invalid in enumerate(~(stays >= 0)):
@@ -75,8 +75,16 @@ def sampled_law(
         is_atom = listed | (counts > 8) | np.isinf(ages)
         atoms += [Atom(exit, *pair) for pair in zip(ages[is_atom], masses[is_atom], strict=True)]
         if not is_atom.all():
-            spreads.append(_spread(exit, ages[~is_atom], masses[~is_atom], 0.3 * len(chances) ** -0.75))
+            spreads.append(_spread(exit, ages[~is_atom], masses[~is_atom], _sampling_error(stays[exit], wins)))
     return Law(tuple(atom for atom in atoms if atom.chance > NEGLIGIBLE), tuple(spreads))
+
+
+def _sampling_error(stays: Floats, wins: np.ndarray) -> float:
+    """Each half of the points is evenly spread too, and the whole lies half way between what the two give."""
+    first, second = (np.sort(half[won]) for half, won in zip(np.split(stays, 2), np.split(wins, 2), strict=True))
+    ages = first[:: max(len(first) // 1000, 1)]
+    apart = np.searchsorted(first, ages) - np.searchsorted(second, ages)
+    return max(abs(apart).max(initial=0) / len(stays), 0.3 * len(stays) ** -0.75)
 
 
 def _spread(exit: int, ages: Floats, masses: Floats, error: float) -> Spread:
@@ -86,7 +94,7 @@ def _spread(exit: int, ages: Floats, masses: Floats, error: float) -> Spread:
     return Spread(exit, lambda x: np.interp(x, edges, tails), (edges[0], edges[-1]), error)
 
 
-def _sample(network: net.Network, roots: Sequence[int], known: Mapping[int, Any], points: int) -> Floats:
+def _sample(network: net.Network, roots: Sequence[int], known: Mapping[int, Any], points: int, seed: int) -> Floats:
     """A first pass with few points counts the draws; a sum of a random number of them needs one for each term."""
     used = 0
 
@@ -103,6 +111,6 @@ def _sample(network: net.Network, roots: Sequence[int], known: Mapping[int, Any]
     draws.values_at(network, roots, known, partial(draw, np.array([[1e-7, 0.5, 1 - 1e-7]])))
     dimensions, used = min(max(used, 1), qmc.Sobol.MAXDIM), 0
     power = int(math.log2(min(points, _MOST_NUMBERS // dimensions)))
-    levels = qmc.Sobol(dimensions, seed=0, bits=52).random_base2(power).T
+    levels = qmc.Sobol(dimensions, seed=seed, bits=52).random_base2(power).T
     values = draws.values_at(network, roots, known, partial(draw, levels))
     return np.array(np.broadcast_arrays(*values, levels[0])[:-1])
