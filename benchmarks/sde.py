@@ -6,8 +6,6 @@ from measure import Row, best_seconds, report
 import epidsl
 
 _RUNS, _STEP, _STEPS_A_ROW, _ROWS = 10_000, 0.01, 25, 13
-# Few enough runs at once for the arrays to stay in the cache.
-_TOGETHER = 2_500
 _START = np.array([12624828.0, 29507240.0, 21132.0, 0.0])[:, None]
 _SIGMA = np.array([0.05, 0.03, 0.01, 0.05])[:, None]
 _BIRTHS = np.array([0.355, 0.355, 0.0, 0.0])[:, None]
@@ -41,13 +39,12 @@ def _step(y: np.ndarray, normals: np.ndarray) -> np.ndarray:
 def with_numpy() -> np.ndarray:
     """(rows, compartments, runs). It is spared all checks, and all control of the step."""
     generator, paths = np.random.Generator(np.random.SFC64(1)), np.empty((_ROWS, 4, _RUNS))
-    paths[0], normals = _START, np.empty((4, _TOGETHER))
-    for first in range(0, _RUNS, _TOGETHER):
-        y = _START.repeat(_TOGETHER, axis=1)
-        for row in range(1, _ROWS):
-            for _ in range(_STEPS_A_ROW):
-                y = _step(y, generator.standard_normal(out=normals))
-            paths[row, :, first : first + _TOGETHER] = y
+    paths[0], normals = _START, np.empty((4, _RUNS))
+    for row in range(1, _ROWS):
+        y = paths[row - 1]
+        for _ in range(_STEPS_A_ROW):
+            y = _step(y, generator.standard_normal(out=normals))
+        paths[row] = y
     return paths
 
 

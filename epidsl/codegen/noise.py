@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from epidsl.codegen import flow, noise_pace, noise_terms
 from epidsl.codegen.flow import FlowPlan
+from epidsl.codegen.noise_jumps import Jumps
 from epidsl.codegen.noise_program import Program
 from epidsl.codegen.noise_stage import Stage, readings
 from epidsl.maths.laws import PROBABILITY_SLACK
@@ -25,6 +26,8 @@ RATE_SLACK = 1e-10
 _SHORTEST, _HOPELESS = 1e-14, 0.01
 # What stands for an error that is no number, in tolerances.
 _UNDEFINED_ERROR = 100.0
+
+_Amounts = list[tuple[noise_terms.Term, int]]
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class _Planner:
         self._limits = noise_pace.STABLE if dt else noise_pace.ACCURATE
         self._small = self._negligible(demographic)
         self._program = Program(size + Input.NORMALS + system.processes + system.processes % 2)
+        self._jumps = Jumps(self._program, system)
         self.plan = self._plan_step()
 
     def _part_switches(self) -> list[int]:
@@ -88,16 +92,11 @@ class _Planner:
         halfway = (plus(y, times(half, first[f])) for y, f in enumerate(drift))
         middle = self._stage(halfway, program.minimum(plus(now, half), brink))
         error = self._error(first, middle, step)
-        increments = self._increments(middle, step)
-        shaken = list(range(now))
-        for unknown, change in self._by_unknown(zip(self._noises, increments, strict=True)).items():
-            shaken[unknown] = plus(unknown, change)
-        predicted = (plus(y, times(step, middle[f])) for y, f in zip(shaken, drift, strict=True))
-        last = self._stage(predicted, program.minimum(later, brink))
-        reached = [plus(y, times(half, plus(first[f], last[f]))) for y, f in zip(shaken, drift, strict=True)]
+        last, reached, amounts = self._move(first, middle, step, program.minimum(later, brink))
         may_shorten = program.less(program.constant(1.5 * self._shortest), step)
         hope = program.minus(program.constant(_HOPELESS), times(error, program.minus(program.one, may_shorten)))
         relative = program.scaled(1 / self._limits.error, error)
+        after = Stage(program, self._limit.tape, self._masks, [*reached, later])
         results = {
             "later": later,
             "half_step": half,
@@ -105,10 +104,38 @@ class _Planner:
             "error": times(relative, may_shorten),
             "margin": program.smallest([hope, *self._margins(first, reached)]),
             "lowest": program.smallest([reached[it] for it in sorted(self._system.floored)]),
-            "turned": self._turned(first, Stage(program, self._limit.tape, self._masks, [*reached, later])),
+            "turned": self._turned(first, after) if len(self._limit.tables.condition) else program.zero,
         }
-        amounts = [(it, stage[it.place]) for it in self._system.terms if it.process is None for stage in (first, last)]
-        return self._laid_out(results, reached, [*amounts, *zip(self._noises, increments, strict=True)], middle, last)
+        return self._laid_out(results, reached, amounts, middle, last)
+
+    def _move(self, first: Stage, middle: Stage, step: int, end: int) -> tuple[Stage, list[int], _Amounts]:
+        """The stage at p, the state after the step, and the amounts of the terms that lead to it."""
+        program, drift, jumps = self._program, self._system.drift, self._jumps
+        plus, times, half = program.plus, program.times, program.scaled(0.5, step)
+        noises, means = [], []
+        for term, increment in zip(self._noises, self._increments(middle, step), strict=True):
+            expected = jumps.expected(term, middle, step)
+            firings = jumps.firings(term, expected, self._normal(term))
+            noises.append((term, plus(jumps.unless_jumping(term, increment), firings)))
+            means.append((term, expected))
+        shocks, counted = self._by_unknown(noises), self._by_unknown(means)
+        shaken = [plus(y, shocks.get(y, program.zero)) for y in range(len(drift))]
+        gains = (program.minus(times(step, middle[f]), counted.get(y, program.zero)) for y, f in enumerate(drift))
+        last = self._stage(map(plus, shaken, gains), end)
+        flows = [
+            (term, jumps.unless_jumping(term, stage[term.place]))
+            for term in self._system.terms
+            if term.process is None
+            for stage in (first, last)
+        ]
+        slopes = {y: plus(first[f], last[f]) for y, f in enumerate(drift)}
+        if any(map(jumps.has, self._noises)):
+            slopes = self._by_unknown(flows)
+        reached = [plus(it, times(half, slopes.get(y, program.zero))) for y, it in enumerate(shaken)]
+        return last, reached, flows + noises
+
+    def _normal(self, term: noise_terms.Term) -> int:
+        return len(self._system.drift) + Input.NORMALS + (term.process or 0)
 
     def _length(self, first: Stage) -> tuple[int, int]:
         """The step and its end. The way to the next stop is cut into equal steps."""
@@ -116,7 +143,8 @@ class _Planner:
         pace = noise_pace.Pace(program, self._system, first, self._limits)
         rate = pace.rate(self._longest, self._gaps, self._directions(first) if self._gaps else [])
         wished = program.over(program.one, now + Input.WISH)
-        rate = program.minimum(program.maximum(rate, wished), program.constant(1 / self._shortest))
+        rate = program.largest([rate, wished, self._jumps.rate(first, self._limits.jumps)])
+        rate = program.minimum(rate, program.constant(1 / self._shortest))
         stop = now + Input.STOP
         left = program.minus(stop, now)
         steps = program.ceil(program.scaled(1 - 1e-9, program.times(left, rate)))
@@ -136,16 +164,15 @@ class _Planner:
 
     def _directions(self, stage: Stage) -> list[dict[int, int]]:
         """What each process does to the unknowns."""
-        groups: dict[int | None, list[tuple[noise_terms.Term, int]]] = {}
+        groups: dict[int | None, _Amounts] = {}
         for term in self._noises:
             groups.setdefault(term.process, []).append((term, stage[term.place]))
         return [self._by_unknown(groups[process]) for process in range(self._system.processes)]
 
     def _increments(self, stage: Stage, step: int) -> list[int]:
-        """For each noise term g dW: g W + (W Dg - h Lg) / 2, with D along all the noise together and L along its own."""
+        """For each noise term g dW: g W + (W Dg - h Lg) / 2, with D along all the noise and L along its own."""
         program, times, noises = self._program, self._program.times, self._noises
-        root, normals = program.sqrt(step), len(self._system.drift) + Input.NORMALS
-        wieners = [times(root, normals + (term.process or 0)) for term in noises]
+        wieners = [self._jumps.unless_jumping(it, times(program.sqrt(step), self._normal(it))) for it in noises]
         plain = [times(stage[term.place], wiener) for term, wiener in zip(noises, wieners, strict=True)]
         along_all = stage.along(self._by_unknown(zip(noises, plain, strict=True)))
         directions = self._directions(stage)
@@ -179,7 +206,10 @@ class _Planner:
                 share = program.over(program.minus(after, before), program.plus(absolute(after), absolute(before)))
                 shares.append(program.scaled(1 / self._longest, program.times(share, share)))
         undefined = program.constant(_UNDEFINED_ERROR * self._limits.error)
-        error = program.times(step, program.largest(shares))
+        # Across a switch the drift jumps however short the step, so the finest step for a threshold has to do.
+        is_finest = program.less(step, program.constant(1.01 * noise_pace.FINEST_AT_A_THRESHOLD * self._longest))
+        excused = program.times(is_finest, program.less(program.zero, self._turned(first, middle)))
+        error = program.times(program.times(step, program.largest(shares)), program.minus(program.one, excused))
         return program.plus(program.finite(program.minus(error, undefined)), undefined)
 
     def _margins(self, first: Stage, reached: Sequence[int]) -> list[int]:
@@ -201,13 +231,9 @@ class _Planner:
 
     def _turned(self, before: Stage, after: Stage) -> int:
         program = self._program
-        if not len(self._limit.tables.condition):
-            return program.zero
         return program.total(program.absolute(program.minus(after[it], before[it])) for it in self._switches)
 
-    def _laid_out(
-        self, results: dict[str, int], reached: list[int], amounts: list[tuple[noise_terms.Term, int]], *stages: Stage
-    ) -> NoisePlan:
+    def _laid_out(self, results: dict[str, int], reached: list[int], amounts: _Amounts, *stages: Stage) -> NoisePlan:
         system, kept = self._system, [place for stage in stages for place in stage.inputs]
         layout = self._program.lay_out([*results.values(), *reached, *(amount for _, amount in amounts), *kept])
         rows = layout.rows

@@ -12,7 +12,7 @@ from epidsl.codegen.noise_terms import Equations
 # The default for the longest step lies between these shares of the run.
 _FEWEST_STEPS, _MOST_STEPS = 200, 5000
 # The noise, and a threshold, may shorten a step to these shares of the longest.
-_FINEST_FOR_NOISE, _FINEST_AT_A_THRESHOLD = 1 / 4096, 1 / 256
+_FINEST_FOR_NOISE, FINEST_AT_A_THRESHOLD = 1 / 4096, 1 / 256
 # A threshold stays this many standard deviations of a step away.
 _DEVIATIONS = 3.0
 
@@ -20,17 +20,19 @@ _DEVIATIONS = 3.0
 @dataclass(frozen=True)
 class Limits:
     """Bounds on a step times the rate at which an unknown relaxes, with noise of its own and without, and times the
-    square of its noise's slope; and on the drift's error in a step, as a share of the unknown.
+    square of its noise's slope; and on the drift's error in a step, as a share of the unknown; and on an arrow's
+    firings, as a share of a small count.
     """
 
     noisy: float
     quiet: float
     noise: float
     error: float
+    jumps: float
 
 
-ACCURATE = Limits(noisy=0.1, quiet=0.5, noise=0.02, error=4e-4)
-STABLE = Limits(noisy=0.8, quiet=0.8, noise=0.5, error=0.05)
+ACCURATE = Limits(noisy=0.1, quiet=0.5, noise=0.02, error=4e-4, jumps=0.03)
+STABLE = Limits(noisy=0.8, quiet=0.8, noise=0.5, error=0.05, jumps=0.25)
 
 
 class Pace:
@@ -76,7 +78,7 @@ class Pace:
     def rate(self, longest: float, gaps: Sequence[int], noises: Sequence[dict[int, int]]) -> int:
         program = self._program
         rough = program.minimum(self.roughness(), program.constant(1 / (_FINEST_FOR_NOISE * longest)))
-        near = program.minimum(self.nearness(gaps, noises), program.constant(1 / (_FINEST_AT_A_THRESHOLD * longest)))
+        near = program.minimum(self.nearness(gaps, noises), program.constant(1 / (FINEST_AT_A_THRESHOLD * longest)))
         return program.largest([program.constant(1 / longest), self.relaxation(), rough, near])
 
 

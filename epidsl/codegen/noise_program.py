@@ -1,8 +1,10 @@
 """Straight-line code for `runtime.noise`: how it is built, and how its values share rows."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import permutations
 
 import numpy as np
 
@@ -130,21 +132,32 @@ class Program:
     def smallest(self, terms: Sequence[int]) -> int:
         return reduce(self.minimum, terms) if terms else self.zero
 
-    def lay_out(self, results: Iterable[int]) -> Layout:
-        """Leaves out what no result needs, and uses a row again once its value is spent, to stay within the cache."""
-        last_reader = dict.fromkeys(results, -1)
+    def _needed(self, results: Iterable[int]) -> dict[int, tuple[int, ...]]:
+        """The instructions that the results need, in order. A product that only a sum reads becomes part of it."""
+        readers, needed = Counter(results), {}
         for place in sorted(self._instructions, reverse=True):
-            if place in last_reader:
-                for operand in self._instructions[place][1:]:
-                    last_reader.setdefault(operand, place)
+            if place in readers:
+                needed[place] = self._instructions[place]
+                readers.update(needed[place][1:])
+        for place, (operation, *operands) in list(needed.items()):
+            for product, other in permutations(operands) if operation == op.PLUS else ():
+                if readers[product] == 1 and needed.get(product, (None,))[0] == op.TIMES:
+                    needed[place] = (op.ACCRUE, *needed.pop(product)[1:], other)
+                    break
+        return dict(reversed(needed.items()))
+
+    def lay_out(self, results: Sequence[int]) -> Layout:
+        """Uses a row again once its value is spent, to stay within the cache."""
+        needed = self._needed(results)
+        last_reader = {it: place for place, (_, *operands) in needed.items() for it in operands}
+        last_reader |= dict.fromkeys(results, -1)
         rows, filling = {place: place for place in range(self._inputs)}, [0.0] * self._inputs
         for place in sorted(self.constants.keys() & last_reader.keys()):
             rows[place] = len(filling)
             filling.append(self.constants[place])
         code: list[int] = []
         free: list[int] = []
-        for place in sorted(self._instructions.keys() & last_reader.keys()):
-            operation, *operands = self._instructions[place]
+        for place, (operation, *operands) in needed.items():
             if not free:
                 free.append(len(filling))
                 filling.append(0.0)

@@ -19,13 +19,14 @@ _SPARE_SAMPLES = 8
 class Term:
     """Each unknown in `changes` gains that multiple of the value at `place`, times dt or the dW of `process`.
 
-    The terms of one `channel` may keep a total between them.
+    The terms of one `channel` may keep a total between them. An arrow's noise is the root of its `variance`.
     """
 
     place: int
     changes: Mapping[int, float]
     channel: int
     process: int | None = None
+    variance: int | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def equations(plan: FlowPlan, demographic: bool) -> Equations:
             variance = _needing(plan, flux, as_written)
             if transition in unsafe or transition.outcomes[1:]:
                 variance = tape.maximum(variance, tape.constant(0.0))
-            terms.append(Term(tape.sqrt(variance), changes, channel, processes))
+            terms.append(Term(tape.sqrt(variance), changes, channel, processes, variance))
             processes += 1
     return Equations(tuple(terms), _drift(plan, terms), declared, processes, floored, tuple(doubtful))
 

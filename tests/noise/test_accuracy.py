@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import linalg, stats
-from tests.support.statistics import assert_mean, assert_real_law, assert_share, assert_uncorrelated
 
 import epidsl
+from tests.support.statistics import assert_mean, assert_real_law, assert_share, assert_uncorrelated
 
 
 def run(text, times, runs, method="sde", **options):
@@ -46,9 +46,10 @@ SOLVED = {
 @pytest.mark.parametrize("name", SOLVED)
 def test_strong_order_is_one(name):
     text, solution = SOLVED[name]
-    steps, errors = [1 / 16, 1 / 64, 1 / 256], []
+    # Longer steps would be shortened by the kernel, which flatters them.
+    steps, errors = [1 / 64, 1 / 256, 1 / 1024], []
     for dt in steps:
-        result = run(f"{text}\nvar u, w\nnoise W: w += 1\nnoise U: u += 1", [1], 2000, dt=dt)
+        result = run(f"{text}\nvar u, w\nnoise W: w += 1\nnoise U: u += 1", [1], 1000, dt=dt)
         errors.append(abs(result["x"] - solution(result["u"], result["w"])).mean())
     assert order(steps, errors) > 0.9
 
@@ -137,6 +138,18 @@ def test_langevin_branches_are_multinomial():
         chance = share * (1 - np.exp(-1))
         assert_moments(result[name][:, 0], 5000 * chance, 5000 * chance * (1 - chance))
     np.testing.assert_allclose(result["gone"], result["A"] + result["B"])
+
+
+def test_langevin_lets_a_few_cases_die_out_as_often_as_they_should():
+    text = "compartment E, I = 2\nI -> E + I @ 0.6\nE -> I @ 0.5\nI -> 0 @ 0.3"
+    result = run(text, [45], 2000, "langevin")
+    assert_share((result["E"] + result["I"] == 0).sum(), 2000, 0.25)
+
+
+def test_langevin_makes_nobody_out_of_nothing():
+    result = run("compartment X = 60, Y\nX -> Y @ 0.01\nY -> 0 @ 1\nX -> 0 @ 0.49", [8], 10_000, "langevin")
+    assert_mean(result["X"][:, 0], 60 * np.exp(-4))
+    assert_mean(result["Y"][:, 0], 1.2 * (np.exp(-4) - np.exp(-8)))
 
 
 def test_langevin_adds_to_declared_noise():

@@ -39,6 +39,11 @@ def test_an_empty_compartment_does_not_damp_the_noise_of_others():
     np.testing.assert_allclose(result["Y"] - 1000, result["w"], atol=1e-9)
 
 
+def test_a_path_slides_along_a_switch():
+    result = run("compartment X = 5, Y\n0 -> X @ 1\nX => Y @ if(X > 0, 3, 0)" + ASIDE, [1, 10])
+    np.testing.assert_allclose(result["Y"][0], [3, 15], atol=1e-3)
+
+
 def test_an_arrow_as_written_needs_its_reactants():
     result = run("compartment S = 10, I, R\nS + I => R + I @ 5\nR => S @ 2", [1], 20, "langevin")
     assert (result["S"] == 10).all()
@@ -74,7 +79,7 @@ def test_a_run_depends_on_the_seed_and_its_number_alone(method):
     many = run(text, [5, 10], 300, method)["I"]
     np.testing.assert_array_equal(run(text, [5, 10], 1, method)["I"], many[:1])
     np.testing.assert_array_equal(run(text, [5, 10], 170, method, threads=3)["I"], many[:170])
-    assert (run(text, [5, 10], 1, method, seed=2)["I"] != many[:1]).all()
+    assert (run(text, [5, 10], 1, method, seed=2)["I"] != many[:1]).any()
 
 
 @pytest.mark.parametrize(

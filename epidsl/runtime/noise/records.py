@@ -9,9 +9,12 @@ from enum import IntEnum
 from epidsl.runtime.batch import Batch
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
 
-# An instruction is laid out as in `runtime.flow`. FINITE gives 0 for what is not finite. The numbers from CALLED up
-# are those of `runtime.flow`, which are done lane by lane.
-TIMES, MASS, PLUS, MINUS, OVER, MINIMUM, MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, CALLED = range(13)
+# An instruction is laid out as in `runtime.flow`. ACCRUE is a * b + c, and FINITE gives 0 for what is not finite.
+# POISSON turns the normal number b into a count with mean a.
+# The numbers from CALLED up are those of `runtime.flow`, which are done lane by lane.
+TIMES, ACCRUE, MASS, PLUS, MINUS, OVER, MINIMUM, MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, POISSON, CALLED = range(
+    15
+)
 
 
 class Input(IntEnum):
@@ -63,6 +66,8 @@ class Paths(Batch):
     operands: Places
 
     # For each lane. `pause` is the next time at which events and switches must be seen to.
+    # `calm` is 1 if the step just tried needs nothing but to be taken.
+    calm: Floats
     origin: Counts
     salt: Counts
     next_row: Counts

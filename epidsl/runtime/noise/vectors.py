@@ -1,8 +1,11 @@
 """Runs code on all lanes, an instruction at a time, and makes their normal numbers."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from epidsl.maths import scalars
 from epidsl.runtime.block import Floats
@@ -18,6 +21,16 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 
 
+@intrinsic
+def _root(_typing: Any, _number: Any) -> Any:
+    """LLVM's own square root. numba calls that of the C library, which keeps a loop from being vectorised."""
+
+    def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [arguments[0].type]), arguments)
+
+    return types.float64(types.float64), lower
+
+
 @kernel
 def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
     """Unsigned indices and one plain loop for each operation let LLVM use vectors."""
@@ -27,6 +40,10 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
         if operation == op.TIMES:
             for k in range(lanes):
                 cells[to + k] = cells[a + k] * cells[b + k]
+        elif operation == op.ACCRUE:
+            c = code[at + 4] * stride
+            for k in range(lanes):
+                cells[to + k] = cells[a + k] * cells[b + k] + cells[c + k]
         elif operation == op.PLUS:
             for k in range(lanes):
                 cells[to + k] = cells[a + k] + cells[b + k]
@@ -51,7 +68,7 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
                 cells[to + k] = abs(cells[a + k])
         elif operation == op.SQRT:
             for k in range(lanes):
-                cells[to + k] = np.sqrt(cells[a + k])
+                cells[to + k] = _root(cells[a + k])
         elif operation == op.CEIL:
             for k in range(lanes):
                 cells[to + k] = np.ceil(cells[a + k])
@@ -61,8 +78,24 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
         elif operation == op.FINITE:
             for k in range(lanes):
                 cells[to + k] = cells[a + k] if abs(cells[a + k]) < np.inf else 0.0
+        elif operation == op.POISSON:
+            for k in range(lanes):
+                cells[to + k] = _poisson(cells[a + k], cells[b + k]) if cells[a + k] > 0.0 else 0.0
         else:
             _lane_by_lane(net, scheme, run, at)
+
+
+@kernel
+def _poisson(mean: float, normal: float) -> float:
+    """By inversion. The first test spares the functions where the answer is surely 0."""
+    if mean < 0.15 and normal < 1.0:
+        return 0.0
+    count, term, left = 0.0, math.exp(-mean), 0.5 * math.erfc(-normal * math.sqrt(0.5))
+    while left > term > 1e-30:
+        left -= term
+        count += 1.0
+        term *= mean / count
+    return count
 
 
 @kernel
@@ -78,6 +111,25 @@ def _lane_by_lane(net: Flow, scheme: Scheme, run: Paths, at: int) -> None:
             cells[to + lane] = _curve(net, operation == RAMPS, int(cells[run.operands[1]]), cells[run.operands[0]])
 
 
+@kernel
+def take_calm_steps(net: Flow, scheme: Scheme, run: Paths) -> None:
+    cells, calm, stride, lanes = run.cells, run.calm, np.uint64(run.stride), np.uint64(run.lanes)
+    error, margin = np.uint64(scheme.error) * stride, np.uint64(scheme.margin) * stride
+    lowest, turned = np.uint64(scheme.lowest) * stride, np.uint64(scheme.turned) * stride
+    later, stop = np.uint64(scheme.later) * stride, np.uint64(net.size + Input.STOP.value) * stride
+    for k in range(lanes):
+        is_valid = (cells[error + k] <= 1.0) & (cells[margin + k] >= 0.0) & (cells[lowest + k] >= 0.0)
+        calm[k] = 1.0 if is_valid & (cells[turned + k] == 0.0) & (cells[later + k] < cells[stop + k]) else 0.0
+    for row in range(net.size + 1):
+        to, reached = np.uint64(row) * stride, scheme.reached[row] * stride if row < net.size else later
+        for k in range(lanes):
+            new, old = cells[reached + k], cells[to + k]
+            cells[to + k] = new if calm[k] != 0.0 else old
+    to, wish = np.uint64(net.size + Input.WISH.value) * stride, np.uint64(scheme.wish) * stride
+    for k in range(lanes):
+        cells[to + k] = cells[wish + k]
+
+
 @hot
 def _polynomial(terms: Floats, x: float) -> float:
     high = (((terms[0] * x + terms[1]) * x + terms[2]) * x + terms[3]) * x + terms[4]
@@ -89,11 +141,15 @@ def draw_normals(net: Flow, scheme: Scheme, run: Paths) -> None:
     """Box and Muller's pairs, as functions of the run and of the step's number. There is an even number of rows."""
     cells, origin, salt = run.cells, run.origin, run.salt
     for process in range(0, scheme.processes, 2):
-        first = np.uint64((net.size + Input.NORMALS.value + process) * run.stride)
-        second, counter = first + np.uint64(run.stride), run.steps * (scheme.processes + 1) + process
+        row, counter = net.size + Input.NORMALS.value + process, run.steps * (scheme.processes + 1) + process
+        first, second = cells[row * run.stride :], cells[(row + 1) * run.stride :]
         for k in range(np.uint64(run.lanes)):
-            radius = np.sqrt(2.0 * minus_log(uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter)))
-            half = math.pi * (uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter + 1) - 0.5)
+            first[k] = uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter)
+            second[k] = uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter + 1)
+        for k in range(np.uint64(run.lanes)):
+            first[k] = _root(2.0 * minus_log(first[k]))
+        for k in range(np.uint64(run.lanes)):
+            radius, half = first[k], math.pi * (second[k] - 0.5)
             sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
-            cells[first + k] = radius * (1.0 - 2.0 * sine * sine)
-            cells[second + k] = radius * 2.0 * sine * cosine
+            first[k] = radius * (1.0 - 2.0 * sine * sine)
+            second[k] = radius * 2.0 * sine * cosine

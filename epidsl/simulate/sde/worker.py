@@ -43,7 +43,7 @@ class PathWorker(KernelWorker):
         self._cells = _aligned(len(plan.filling), stride)
         self._cells[:] = np.array(plan.filling)[:, None]
         lengths = {
-            **dict.fromkeys(("origin", "salt", "next_row", "pause"), stride),
+            **dict.fromkeys(("calm", "origin", "salt", "next_row", "pause"), stride),
             **dict.fromkeys(("agenda_times", "agenda_ticks"), stride * len(plan.flow.tables.agenda_event)),
             **dict.fromkeys(("gain", "loss"), plan.flow.tables.size),
             **dict.fromkeys(("share", "cut"), int(plan.scheme.channel.max(initial=0)) + 1),
@@ -67,6 +67,10 @@ class PathWorker(KernelWorker):
         share = (run.time - run.start) / (run.times[-1] - run.start) if run.start < run.time < run.times[-1] else 0.0
         return run.index - run.first + share * run.lanes
 
+    @property
+    def _clocks(self) -> Floats:
+        return self._cells[self._plan.flow.tables.size, : self._paths.lanes]
+
     def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
         run, output = self._paths, self._begin(first, last)
         while run.index < last and wanted():
@@ -83,6 +87,7 @@ class PathWorker(KernelWorker):
         while run.lanes and run.status != Status.FINISHED and wanted():
             run.status, self._solve.status = Status.GOING, Halt.GOING
             self._kernel.advance(plan.flow.tables, plan.scheme, run, self._solve)
+            run.time = self._clocks.min()
             if run.status == Status.GOING and run.steps - reviewed[0] >= _STEPS_BETWEEN_REVIEWS:
                 self._review(*reviewed)
                 reviewed = run.steps, run.time
@@ -95,7 +100,7 @@ class PathWorker(KernelWorker):
     def _review(self, steps: int, time: float) -> None:
         run = self._paths
         if (run.steps - steps) * (run.times[-1] - run.time) > _MOST_STEPS * (run.time - time):
-            run.status, run.culprit = Status.STUCK, np.argmin(self._cells[self._plan.flow.tables.size, : run.lanes])
+            run.status, run.culprit = Status.STUCK, self._clocks.argmin()
 
     def _fault(self) -> RunError:
         run, found = self._paths, self._diagnose()
