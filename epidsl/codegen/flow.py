@@ -8,6 +8,7 @@ from itertools import accumulate
 from epidsl.codegen.flow_sliding import Slide, Threshold
 from epidsl.codegen.flow_tape import WITH_STATE, WITH_TIME, Tape
 from epidsl.codegen.programs import flat
+from epidsl.maths.laws import Form
 from epidsl.model import network as net
 from epidsl.model.means import is_random, value_of_constant, with_means
 from epidsl.runtime.flow.records import ADD, HOLD, HOLD_SIDE, MOVE, REMOVE, SET, Flow
@@ -15,6 +16,10 @@ from epidsl.runtime.flow.records import ADD, HOLD, HOLD_SIDE, MOVE, REMOVE, SET,
 _VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
 # Below this, the loss per head of a compartment that `=>` drains is no longer followed.
 _NOBODY = 1e-9
+# Exponential stays that fit this often into the run become rates. A cycle of them would keep renewal steps as short.
+_FLEETING = 1e4
+# A solver's error may take an amount this far below 0.
+_SLACK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,27 @@ def plan(network: net.Network, with_noise: bool = False, thresholds: tuple[Thres
     return _Planner(network, with_noise, thresholds).plan
 
 
+def _fleeting_rates(network: net.Network) -> dict[net.Transition, float]:
+    """The rates of the timed arrows out of each compartment whose stays are very short and have no memory."""
+    span = 1.0 if network.end is None else network.end - network.start
+    found: dict[net.Transition, float] = {}
+    for group in network.exits().values():
+        rates = {it: rate for it in group if (rate := _rate_of_stay(network, it))}
+        if len({it.value for it in rates}) == len(group) and sum(rates.values()) * span > _FLEETING:
+            found |= rates
+    return found
+
+
+def _rate_of_stay(network: net.Network, exit: net.Transition) -> float | None:
+    draw = network.nodes[exit.value]
+    if exit.arrow.kind == "leaving time" or not isinstance(draw, net.Draw):
+        return None
+    copies, argument, *_ = map(network.constant, draw.operands)
+    if copies != 1 or argument is None or not 0 < argument < math.inf:
+        return None
+    return {Form.EXPONENTIAL_RATE: argument, Form.EXPONENTIAL_MEAN: 1 / argument}.get(draw.form)
+
+
 class _Planner:
     def __init__(self, given: net.Network, with_noise: bool, thresholds: tuple[Threshold, ...]) -> None:
         network = self._network = with_means(given, guarded=True)
@@ -69,7 +95,8 @@ class _Planner:
         kept = [place for place, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
         unknowns = {node: place for place, node in enumerate(kept)}
         self._counters = {network.nodes[node]: unknowns[node] for node in kept[network.time :]}
-        exits = sorted(network.exits().items())
+        self._rates = _fleeting_rates(network)
+        exits = sorted(it for it in network.exits().items() if it[1][0] not in self._rates)
         size = len(kept) + 2 * len(exits)
         flowing = {*network.flowing, *range(network.time, size), *(it.state for it in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
@@ -84,7 +111,7 @@ class _Planner:
         self._shares: dict[net.Transition, list[int]] = {}
         self._plan_arrows()
         for event in self._steady:
-            self._plan_steady_flow(network.interventions[event])
+            self._plan_steady_flow(network.interventions[event], checked=not with_noise)
         actions = self._plan_actions()
         self._plan_agenda()
         noises = tuple(tape.node(it.coefficient) for it in network.diffusions if with_noise)
@@ -111,6 +138,8 @@ class _Planner:
     def _firing(self, transition: net.Transition, spared: int | None = None) -> int:
         """How often it fires; with `spared`, for each head of that reactant."""
         tape = self._tape
+        if transition in self._rates:
+            return tape.mass(tape.constant(self._rates[transition]), next(iter(transition.reactants)))
         if transition.arrow.timed:
             clocked = self._clocked[next(iter(transition.reactants))]
             return clocked.outflows[clocked.exits.index(transition)]
@@ -170,7 +199,7 @@ class _Planner:
         self._rows[clocked.arrivals][tape.maximum(gain, zero)] += 1
         self._rows[clocked.hazard][self._per_head(tape.minimum(gain, zero), state)] -= 1
 
-    def _plan_steady_flow(self, intervention: net.Intervention) -> None:
+    def _plan_steady_flow(self, intervention: net.Intervention, checked: bool) -> None:
         """What each action would change now, once in each mean period. An action sees what those before it did."""
         tape, trigger = self._tape, intervention.trigger
         assert isinstance(trigger, net.Period)
@@ -181,6 +210,8 @@ class _Planner:
         seen = {node: place for node, place in tape.known.items() if isinstance(self._network.nodes[node], inputs)}
         for step in intervention.steps:
             amount, changes = tape.node(step.amount, dict(seen)), []
+            if checked and (step.target is None or self._network.state(step.target).is_compartment):
+                amount = tape.choose(tape.at_least(amount, tape.constant(-_SLACK)), amount, tape.constant(math.nan))
             if step.source is not None:
                 amount = tape.minimum(amount, seen[step.source])
                 changes.append((step.source, tape.negative(amount)))

@@ -84,6 +84,8 @@ def test_a_stiff_problem_with_a_switch():
         ("compartment X = 10, Y; at 2: add Normal(3, 5 - X) to Y", "E0904"),
         ("compartment X = 10, Y; 0 -> X @ 1; every Exponential(rate=1): add Bernoulli(X / 15) to Y", "E0904"),
         ("compartment X = 10, Y; 0 -> X @ 1; every Exponential(rate=15 - X): add 1 to Y", "E0904"),
+        ("compartment X = 50; every Exponential(rate=1): add 3 - t to X", "E0905"),
+        ("compartment X; every Uniform(0, 1) + 0.5 - t / 5: add 1 to X", "E0906"),
         ("compartment X = 2; 2 X -> 3 X @ 1", "E0921"),
         ("compartment X = 2; X -> 0 @ 3 - t", "E0901"),
         ("compartment X = 2; X -> 0 @ sqrt(3 - t)", "E0901"),

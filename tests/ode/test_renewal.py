@@ -48,6 +48,11 @@ CLOSED_FORMS = [
     ),
     # Stiff problems.
     (
+        "compartment A = 1, X = 1; A|T -> X @ T + Exponential(rate=1e7); X|T -> A @ T + Exponential(mean=1e-7); "
+        "X -> 0 @ 0.3",
+        lambda t: np.exp(-0.15 * t),
+    ),
+    (
         "compartment A = 1, B, X; A -> B @ 1e7; B -> X @ 0.3; X|T -> 0 @ T + 2.5",
         lambda t: np.exp(-0.3 * np.maximum(t - 2.5, 0)) - np.exp(-0.3 * t),
     ),

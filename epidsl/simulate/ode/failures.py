@@ -101,7 +101,22 @@ def diagnose(plan: FlowPlan, run: Solve) -> Diagnostic:
             message = "the renewal equations need more steps than can be kept"
             fix = "look for a cycle of stays, or a change in time, that is far faster than the rest"
             return moment.fault("E0922", plan.clocked[0].exits[0].arrow.span, message, fix, [plan.clocked[0].state])
-    return _bad_law(moment, _means_of(plan.steady)) or _no_step(plan, run, moment)
+    return _bad_law(moment, _means_of(plan.steady)) or _bad_steady(plan, moment) or _no_step(plan, run, moment)
+
+
+def _bad_steady(plan: FlowPlan, moment: Moment) -> Diagnostic | None:
+    for intervention in plan.steady:
+        assert isinstance(intervention.trigger, net.Period)
+        trigger, network = intervention.trigger, plan.network
+        if not (trigger.first is None or trigger.first <= moment.time) or moment.time > trigger.last:
+            continue
+        if not (period := moment.value(trigger.length)) > 1e-9 * (moment.time - network.start):
+            return faults.bad_trigger(moment, intervention, min(period, 0.0))
+        for step in intervention.steps:
+            counts = step.target is None or network.state(step.target).is_compartment
+            if counts and not (amount := moment.value(step.amount)) > -1e-7:
+                return faults.bad_amount(moment, step, amount)
+    return None
 
 
 def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
