@@ -235,9 +235,14 @@ class _Planner:
 
     def _laid_out(self, results: dict[str, int], reached: list[int], amounts: _Amounts, *stages: Stage) -> NoisePlan:
         system, kept = self._system, [place for stage in stages for place in stage.inputs]
-        layout = self._program.lay_out([*results.values(), *reached, *(amount for _, amount in amounts), *kept])
+        factored = [(term, *self._program.factored(amount)) for term, amount in amounts]
+        layout = self._program.lay_out([*results.values(), *reached, *(amount for *_, amount in factored), *kept])
         rows = layout.rows
-        moves = [(term, rows[amount], *change) for term, amount in amounts for change in term.changes.items()]
+        moves = [
+            (term, rows[amount], unknown, factor * delta)
+            for term, factor, amount in factored
+            for unknown, delta in term.changes.items()
+        ]
         scheme = Scheme(
             code=layout.code,
             processes=system.processes,

@@ -1,6 +1,5 @@
 """Straight-line code for `runtime.noise`: how it is built, and how its values share rows."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -132,18 +131,30 @@ class Program:
     def smallest(self, terms: Sequence[int]) -> int:
         return reduce(self.minimum, terms) if terms else self.zero
 
+    def factored(self, place: int) -> tuple[float, int]:
+        """A number and a place, whose product the value is."""
+        operation, *operands = self._instructions.get(place, (-1,))
+        for factor, other in permutations(operands) if operation == op.TIMES else ():
+            if factor in self.constants:
+                return self.constants[factor], other
+        return 1.0, place
+
+    def _fused(self, place: int) -> tuple[int, ...]:
+        """A sum or a difference does the multiplication that leads to it, which spares a pass over the lanes."""
+        operation, *operands = self._instructions[place]
+        for other, product in {op.PLUS: [operands, operands[::-1]], op.MINUS: [operands]}.get(operation, []):
+            inner, *factors = self._instructions.get(product, (-1,))
+            if inner == op.TIMES:
+                return (op.ACCRUE if operation == op.PLUS else op.DEDUCT, *factors, other)
+        return self._instructions[place]
+
     def _needed(self, results: Iterable[int]) -> dict[int, tuple[int, ...]]:
-        """The instructions that the results need, in order. A product that only a sum reads becomes part of it."""
-        readers, needed = Counter(results), {}
+        """The instructions that the results need, in order."""
+        read, needed = set(results), {}
         for place in sorted(self._instructions, reverse=True):
-            if place in readers:
-                needed[place] = self._instructions[place]
-                readers.update(needed[place][1:])
-        for place, (operation, *operands) in list(needed.items()):
-            for product, other in permutations(operands) if operation == op.PLUS else ():
-                if readers[product] == 1 and needed.get(product, (None,))[0] == op.TIMES:
-                    needed[place] = (op.ACCRUE, *needed.pop(product)[1:], other)
-                    break
+            if place in read:
+                needed[place] = self._fused(place)
+                read.update(needed[place][1:])
         return dict(reversed(needed.items()))
 
     def lay_out(self, results: Sequence[int]) -> Layout:

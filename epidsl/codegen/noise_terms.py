@@ -13,6 +13,7 @@ from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, on_states, value_range
 
 _SPARE_SAMPLES = 8
+_LONGEST_CHAIN = 12
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,14 @@ def _drift(plan: FlowPlan, terms: list[Term]) -> tuple[int, ...]:
     for term in terms:
         for unknown, delta in term.changes.items() if term.process is None else ():
             sides[unknown][delta < 0].append(tape.times(tape.constant(float(abs(delta))), term.place))
-    return tuple(tape.minus(tape.total(gains), tape.total(losses)) for gains, losses in sides)
+
+    def balance(gains: list[int], losses: list[int]) -> int:
+        # In a chain each product joins its sum, but a derivative has to go through the whole of it.
+        if len(gains) + len(losses) > _LONGEST_CHAIN:
+            return tape.minus(tape.total(gains), tape.total(losses))
+        return reduce(tape.minus, losses, reduce(tape.plus, gains, tape.constant(0.0)))
+
+    return tuple(balance(*side) for side in sides)
 
 
 def _declared_terms(plan: FlowPlan) -> list[Term]:

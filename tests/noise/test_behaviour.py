@@ -78,7 +78,7 @@ def test_a_run_depends_on_the_seed_and_its_number_alone(method):
     text = SIRS + "noise W: I += 0.3 * I\non I > 12: move 5 from I to R\nevery 3: add 1 to I"
     many = run(text, [5, 10], 300, method)["I"]
     np.testing.assert_array_equal(run(text, [5, 10], 1, method)["I"], many[:1])
-    np.testing.assert_array_equal(run(text, [5, 10], 170, method, threads=3)["I"], many[:170])
+    np.testing.assert_array_equal(run(text, [5, 10], 280, method, threads=3)["I"], many[:280])
     assert (run(text, [5, 10], 1, method, seed=2)["I"] != many[:1]).any()
 
 
@@ -107,7 +107,7 @@ def test_faults_name_the_line_the_time_and_the_state(text, code, line, words):
 
 def test_the_first_run_that_fails_is_the_one_reported():
     messages = set()
-    for runs, threads in ((40, 1), (300, 1), (300, 2)):
+    for runs, threads in ((40, 1), (600, 1), (600, 2)):
         with pytest.raises(epidsl.RunError) as caught:
             run("compartment X = 5\nX -> 0 @ 1.5 + w" + ASIDE, [1], runs, threads=threads)
         messages.add(str(caught.value))

@@ -1,11 +1,8 @@
 """Runs code on all lanes, an instruction at a time, and makes their normal numbers."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from epidsl.maths import scalars
 from epidsl.runtime.block import Floats
@@ -21,16 +18,6 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 
 
-@intrinsic
-def _root(_typing: Any, _number: Any) -> Any:
-    """LLVM's own square root. numba calls that of the C library, which keeps a loop from being vectorised."""
-
-    def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [arguments[0].type]), arguments)
-
-    return types.float64(types.float64), lower
-
-
 @kernel
 def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
     """Unsigned indices and one plain loop for each operation let LLVM use vectors."""
@@ -44,6 +31,10 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
             c = code[at + 4] * stride
             for k in range(lanes):
                 cells[to + k] = cells[a + k] * cells[b + k] + cells[c + k]
+        elif operation == op.DEDUCT:
+            c = code[at + 4] * stride
+            for k in range(lanes):
+                cells[to + k] = cells[c + k] - cells[a + k] * cells[b + k]
         elif operation == op.PLUS:
             for k in range(lanes):
                 cells[to + k] = cells[a + k] + cells[b + k]
@@ -68,7 +59,7 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
                 cells[to + k] = abs(cells[a + k])
         elif operation == op.SQRT:
             for k in range(lanes):
-                cells[to + k] = _root(cells[a + k])
+                cells[to + k] = np.sqrt(cells[a + k])
         elif operation == op.CEIL:
             for k in range(lanes):
                 cells[to + k] = np.ceil(cells[a + k])
@@ -147,7 +138,7 @@ def draw_normals(net: Flow, scheme: Scheme, run: Paths) -> None:
             first[k] = uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter)
             second[k] = uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter + 1)
         for k in range(np.uint64(run.lanes)):
-            first[k] = _root(2.0 * minus_log(first[k]))
+            first[k] = np.sqrt(2.0 * minus_log(first[k]))
         for k in range(np.uint64(run.lanes)):
             radius, half = first[k], math.pi * (second[k] - 0.5)
             sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)

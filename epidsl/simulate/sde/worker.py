@@ -18,7 +18,7 @@ from epidsl.simulate.ode.solver import ATOL, RTOL, new_solve
 from epidsl.simulate.sde import failures
 from epidsl.simulate.worker import Job, KernelWorker
 
-_MOST_LANES, _MOST_CELLS = 128, 1 << 21
+_MOST_LANES, _MOST_CELLS = 256, 1 << 21
 # The numbers in a line of the processor's cache.
 _LINE = 8
 _CELLS_PER_CALL = 50_000_000
