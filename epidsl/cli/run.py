@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
     add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between output times")
-    add("--times", metavar="T,T,...", type=_times, help="the output times, one by one")
+    add("--times", metavar="T,T,...", type=listed_times, help="the output times, one by one")
     add("--runs", metavar="N", type=int, default=1, help="how many runs (default: 1)")
     add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
     add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
@@ -45,7 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--watch", action="store_true", help="run again, with the same seed, whenever the model or a table is saved")
 
 
-def _times(text: str) -> list[float]:
+def listed_times(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
@@ -77,7 +77,7 @@ def _run(options: Namespace) -> None:
         _stream(network, request, options.out)
         return
     began = time.perf_counter()
-    with _watched() as watcher:
+    with watched() as watcher:
         result = simulate(network, request, watcher)
     seconds, chosen = time.perf_counter() - began, options.vars is not None
     if options.out is None and options.summary is None and options.plot is None:
@@ -109,7 +109,7 @@ def _stream(network: "Network", request: "Request", path: str) -> None:
     # A bar would garble rows that go to the same terminal.
     bar = not (path == "-" and sys.stdout.isatty())
     try:
-        with _watched(bar) as watcher, closing(stream(network, request, watcher)) as pieces:
+        with watched(bar) as watcher, closing(stream(network, request, watcher)) as pieces:
             write_pieces(map(tallied, pieces), request.runs, path)
     except BrokenPipeError:
         if provenance:
@@ -120,7 +120,7 @@ def _stream(network: "Network", request: "Request", path: str) -> None:
 
 
 @contextmanager
-def _watched(bar: bool = True) -> Iterator["Watcher"]:
+def watched(bar: bool = True) -> Iterator["Watcher"]:
     from epidsl.report.progress import watching
 
     with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings(record=True) as raised:

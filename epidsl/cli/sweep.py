@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings
-from epidsl.cli.run import _times, _watched
+from epidsl.cli.run import listed_times, watched
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
 
@@ -33,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
     add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between the output times, which metrics are taken over")
-    add("--times", metavar="T,T,...", type=_times, help="the output times, one by one")
+    add("--times", metavar="T,T,...", type=listed_times, help="the output times, one by one")
     add("--runs", metavar="N", type=int, default=1, help="how many runs at each point (default: 1)")
     add("--seed", metavar="S", type=int, help="the seed of the runs and the sample (default: a fresh one)")
     add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
@@ -58,7 +58,7 @@ def execute(options: Namespace) -> int:
     found.raise_if_failed()
     request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
     began = time.perf_counter()
-    with _watched() as watcher:
+    with watched() as watcher:
         table = sweep(subject, question, request, watcher)
     seconds, (points, runs, _) = time.perf_counter() - began, table.values.shape
     doubts = (*found.in_order(), *table.model_warnings, *table.run_warnings)
@@ -100,7 +100,7 @@ def _write(table: "Table", out: str | None, plot: str | None) -> None:
     from epidsl.io.atomic import whole_file
     from epidsl.report.sweep import Sweep
     from epidsl.report.sweep_text import sweep_csv
-    from epidsl.results.files import _write_text
+    from epidsl.results.files import write_chunks
 
     result = Sweep(table)
     # A file goes before standard output, whose reader may stop early.
@@ -116,4 +116,4 @@ def _write(table: "Table", out: str | None, plot: str | None) -> None:
         with whole_file(out) as file:
             pyarrow.parquet.write_table(pyarrow.table({name: result[name] for name in result.columns}), file)
     elif out is not None:
-        _write_text(sweep_csv(table), out)
+        write_chunks(sweep_csv(table), out)

@@ -29,6 +29,7 @@ class Collector:
 
     def __init__(self, earlier: Iterable[Diagnostic] = ()) -> None:
         self._found: dict[object, Diagnostic] = {}
+        self._dropped: Abandoned | None = None
         for diagnostic in earlier:
             self.add(diagnostic)
 
@@ -45,8 +46,8 @@ class Collector:
             yield
         except Fault as fault:
             self.add(fault.diagnostic)
-        except Abandoned:
-            pass
+        except Abandoned as cause:
+            self._dropped = cause
 
     def keep(self, step: Callable[[Item], Made], items: Iterable[Item]) -> list[Made]:
         """What the step makes of each item that has no fault."""
@@ -78,6 +79,8 @@ class Collector:
     def raise_if_failed(self) -> None:
         if self.failed:
             raise ModelError(self.in_order())
+        if self._dropped:
+            raise AssertionError("a statement was dropped though no fault was reported") from self._dropped
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str) -> str:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class Constants:
         definitions = {name: self.assignments[name] for name, it in spec.families.items() if _is_defined(it)}
         self.order = definition_order(spec.indices, spec.families, definitions, found)
         found.keep(self._settle, self.order)
+        found.keep(self._check_range, spec.of_kind("param"))
 
     def _settle(self, name: str) -> None:
         if name in self.spec.indices:
@@ -76,37 +78,43 @@ class Constants:
         return tuple(range(low, high + 1))
 
     def _family_values(self, family: Family) -> dict[Member, float | Missing]:
-        values: dict[Member, float | Missing] = dict.fromkeys(
-            self.members[family.name], Missing(frozenset([family.name]))
-        )
+        unset = Missing(frozenset([family.name]))
+        values: dict[Member, float | Missing] = dict.fromkeys(self.members[family.name], unset)
         for member, (assignment, value, binding) in self.sources(family.name).items():
             try:
                 number = value if isinstance(value, float) else self.value(value, binding, family.kind == "param")
-                if family.kind == "param":
-                    self._check_param(
-                        family, member, number, value.span if isinstance(value, Formula) else assignment.span
-                    )
-                values[member] = number
             except Missing as missing:
                 values[member] = missing
+                continue
+            if family.kind == "param" and not math.isfinite(number):
+                message = f"'{member_name(family.name, member)}' comes out as {number_text(number)}"
+                fix = "look for a division by 0, an overflow, or a root or logarithm of a negative number"
+                raise Fault("E0209", _place(assignment, value), message, fix)
+            values[member] = number
         return values
 
-    def _check_param(self, family: Family, member: Member, number: float, span: Span) -> None:
-        name = member_name(family.name, member)
-        if not math.isfinite(number):
-            fix = "look for a division by 0, an overflow, or a root or logarithm of a negative number"
-            raise Fault("E0209", span, f"'{name}' comes out as {number_text(number)}", fix)
-        if family.limits:
-            binding = dict(zip(family.repeat.indices, member, strict=True))
+    def _check_range(self, family: Family) -> None:
+        """Comes after all values, since a range may name params that are defined from this one."""
+        if family.limits is None or family.name not in self._values:
+            return
+        for member, (assignment, value, _) in self.sources(family.name).items():
+            number, binding = self.known(family.name, member), dict(zip(family.repeat.indices, member, strict=True))
             try:
                 low, high = (self.value(end, binding) for end in (family.limits.low, family.limits.high))
             except Missing:
-                return
-            if not low <= number <= high:
-                message = (
-                    f"'{name}' is {number_text(number)}, outside its range {number_text(low)}..{number_text(high)}"
-                )
-                raise Fault("E0213", span, message, f"change the value, or the range on line {family.span.line}")
+                continue
+            if number is not None and not low <= number <= high:
+                limits = f"{number_text(low)}..{number_text(high)}"
+                message = f"'{member_name(family.name, member)}' is {number_text(number)}, outside its range {limits}"
+                fix = f"change the value, or the range on line {family.span.line}"
+                raise Fault("E0213", _place(assignment, value), message, fix)
+
+    def rebound(self, assignments: dict[str, list[Assignment]], values: Mapping[str, Mapping[Member, float]]) -> Self:
+        """A copy with other values, for a caller who has worked out and checked all that follow from them."""
+        other = copy(self)
+        other.assignments, other._totals = assignments, {}
+        other._values = self._values | {name: {**self._values[name], **members} for name, members in values.items()}
+        return other
 
     def known(self, name: str, member: Member) -> float | None:
         """The value of a param's member, if it has one."""
@@ -290,6 +298,10 @@ class Constants:
         if part.is_Atom and part.is_number:
             return ex.number(part)
         raise Abandoned
+
+
+def _place(assignment: Assignment, value: Formula | float) -> Span:
+    return value.span if isinstance(value, Formula) else assignment.span
 
 
 def _is_defined(family: Family) -> bool:

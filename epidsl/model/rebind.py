@@ -4,7 +4,6 @@ The arithmetic from those params to the constants is traced once, and replayed o
 are those of `with_values` to the last bit. Whatever looks wrong is left to `with_values`, which has the messages.
 """
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -134,16 +133,12 @@ class Trace:
 
     def _constants_at(self, values: list[float]) -> Constants:
         """The settings change too, as some methods work constants out again from what was written."""
-        constants, assignments = copy.copy(self.network.constants), dict(self.network.constants.assignments)
+        assignments = dict(self.network.constants.assignments)
         for name, position, place in self._settings:
             own = assignments[name] = list(assignments[name])
             own[position] = replace(own[position], value=Formula(_written(values[place]), own[position].value.span))
-        constants.assignments, constants._totals = assignments, {}
-        constants._values = constants._values | {
-            name: constants._values[name] | {member: values[register] for member, register in members.items()}
-            for name, members in self._params.items()
-        }
-        return constants
+        changed = {name: {member: values[place] for member, place in it.items()} for name, it in self._params.items()}
+        return self.network.constants.rebound(assignments, changed)
 
     def _traced(self, expr: Expr, binding: Binding, recording: Recording) -> int:
         return ex.fold(expr, recording, lambda part: self._leaf(part, binding, recording))

@@ -26,7 +26,7 @@ def print_run(result: Result, seconds: float, everything: bool = False) -> None:
     variables = ensemble.variables if everything else ensemble.headline
     names, total = row_names(variables, everything), len(column_names(variables))
     console = Console()
-    lines = [_writable(heading(ensemble)), "", *_table_lines(console, ensemble, names), ""]
+    lines = [encodable(heading(ensemble)), "", *_table_lines(console, ensemble, names), ""]
     if len(names) < total:
         lines.append(f"{len(names):,} of {total:,} columns shown; choose with --vars, or write them all with --out")
     lines.append(ensemble.provenance.closing_line(ensemble.runs, int(ensemble.events.sum()), seconds))
@@ -35,13 +35,13 @@ def print_run(result: Result, seconds: float, everything: bool = False) -> None:
 
 def _table_lines(console: Console, ensemble: Ensemble, names: Sequence[str]) -> list[str]:
     curves = [mean(ensemble.column(name)) for name in names]
-    labels = [_writable(shortened(name, 32)) for name in names]
+    labels = [encodable(shortened(name, 32)) for name in names]
     figures = [figures_of(ensemble.t, curve) for curve in curves]
     # The sparkline takes the room that is left. Nothing else may shrink: a number that is cut would mislead.
     unbounded = console.options.update_width(10_000)
     taken = console.measure(_table(labels, [""] * len(names), figures), options=unbounded).maximum
     width = min(_SPARK_WIDTH, max(_LEAST_SPARK_WIDTH, console.width - taken))
-    bars = _BARS if _writable(_BARS) == _BARS else _ASCII_BARS
+    bars = _BARS if encodable(_BARS) == _BARS else _ASCII_BARS
     table = _table(labels, [_sparkline(curve, width, bars) for curve in curves], figures)
     return ["".join(part.text for part in line).rstrip() for line in console.render_lines(table, unbounded, pad=False)]
 
@@ -66,7 +66,7 @@ def _sparkline(curve: Floats, width: int, bars: str) -> str:
     return "".join(" " if np.isnan(top) else bars[round(height)] for top, height in zip(tops, heights, strict=True))
 
 
-def _writable(text: str) -> str:
+def encodable(text: str) -> str:
     """The text with an escape for each character that standard output cannot encode."""
     encoding = sys.stdout.encoding or "utf-8"
     return printable(text).encode(encoding, "backslashreplace").decode(encoding)

@@ -9,10 +9,10 @@ from rich.cells import cell_len
 from epidsl.diagnostics.records import printable
 from epidsl.fit.sweep import Table
 from epidsl.fit.sweep_design import DESIGNS
-from epidsl.report.run_table import _writable
-from epidsl.results.csv_text import _lines, _quoted
+from epidsl.report.run_table import encodable
+from epidsl.results.csv_text import number_lines, quoted_cell
 from epidsl.results.ensemble import Floats
-from epidsl.results.overview import _rounded
+from epidsl.results.overview import rounded_text
 from epidsl.results.wording import counted, shortened
 
 _ROWS_PER_PIECE = 1 << 14
@@ -21,16 +21,16 @@ _MOST_FAULTS, _MOST_NAMED = 3, 20
 
 
 def sweep_csv(table: Table) -> Iterator[str]:
-    yield ",".join(map(_quoted, table.columns)) + "\n"
+    yield ",".join(map(quoted_cell, table.columns)) + "\n"
     design, (_, runs, metrics) = table.design, table.values.shape
     cells = [
-        [_quoted(axis.text(it)) for it in column] if axis.labels else _lines(column[:, np.newaxis]).split()
+        [quoted_cell(axis.text(it)) for it in column] if axis.labels else number_lines(column[:, np.newaxis]).split()
         for axis, column in zip(design.axes, design.points.T, strict=True)
     ]
     keys = product(map(",".join, zip(*cells, strict=True)), range(runs))
     values = table.values.reshape(-1, metrics)
     for first in range(0, len(values), _ROWS_PER_PIECE):
-        rows = zip(_lines(values[first : first + _ROWS_PER_PIECE]).split(), keys, strict=False)
+        rows = zip(number_lines(values[first : first + _ROWS_PER_PIECE]).split(), keys, strict=False)
         yield "".join(f"{point},{run},{numbers}\n" for numbers, (point, run) in rows)
 
 
@@ -50,7 +50,7 @@ def sweep_text(table: Table) -> str:
             what = f"mean (sd) of {counted(runs, 'run')}" * (runs > 1)
             head = [name for place, name in enumerate(table.columns) if place != len(design.axes)]
             rows = [head, *(_point_row(table, point) for point in range(points))]
-    heading = _writable(f"{table.provenance.title}: {', '.join(filter(None, [*choices(table), what]))}".rstrip(": "))
+    heading = encodable(f"{table.provenance.title}: {', '.join(filter(None, [*choices(table), what]))}".rstrip(": "))
     advice = ["write every point with --out, or draw them with --plot"] * (points > _MOST_ROWS)
     return "\n".join([heading, "", *_aligned(rows), "", *advice])
 
@@ -78,7 +78,7 @@ def _point_row(table: Table, point: int) -> list[str]:
 
 def _mean(runs: Floats) -> str:
     alike = len(runs) == 1 or (runs == runs[0]).all()
-    return _rounded(runs[0]) if alike else f"{_rounded(runs.mean())} ({_rounded(runs.std(ddof=1))})"
+    return rounded_text(runs[0]) if alike else f"{rounded_text(runs.mean())} ({rounded_text(runs.std(ddof=1))})"
 
 
 def _overview(table: Table) -> list[list[str]]:
@@ -87,8 +87,8 @@ def _overview(table: Table) -> list[list[str]]:
         if np.isnan(means).all():
             rows.append([metric.name, "nan", "-", "nan", "nan", "-"])
             continue
-        low, high = ([_rounded(means[it]), _brief(table, it)] for it in (np.nanargmin(means), np.nanargmax(means)))
-        rows.append([metric.name, *low, _rounded(np.nanmedian(means)), *high])
+        low, high = ([rounded_text(means[it]), _brief(table, it)] for it in (np.nanargmin(means), np.nanargmax(means)))
+        rows.append([metric.name, *low, rounded_text(np.nanmedian(means)), *high])
     return rows
 
 
@@ -98,7 +98,7 @@ def _brief(table: Table, point: np.intp) -> str:
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    cells = [[_writable(shortened(cell, 200)) for cell in row] for row in rows]
+    cells = [[encodable(shortened(cell, 200)) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join(" " * (width - cell_len(it)) + it for it, width in zip(row, widths, strict=True)) for row in cells

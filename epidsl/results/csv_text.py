@@ -17,24 +17,24 @@ _LONGEST_WHOLE = 1e16
 def runs_csv(pieces: Iterable[Ensemble]) -> Iterator[str]:
     for piece in pieces:
         if piece.first_run == 0:
-            yield ",".join(map(_quoted, header(piece))) + "\n"
+            yield ",".join(map(quoted_cell, header(piece))) + "\n"
         for block in row_blocks(piece, _BLOCK_CELLS):
-            yield _lines(np.column_stack(block))
+            yield number_lines(np.column_stack(block))
 
 
 def summary_csv(ensemble: Ensemble, level: float) -> Iterator[str]:
     yield ",".join(["t", "variable", *STATISTICS]) + "\n"
-    keys = product(_lines(ensemble.t[:, np.newaxis]).split(), map(_quoted, ensemble.columns))
+    keys = product(number_lines(ensemble.t[:, np.newaxis]).split(), map(quoted_cell, ensemble.columns))
     for block in summary_blocks(ensemble.values, level):
-        rows = zip(_lines(block).split(), keys, strict=False)
+        rows = zip(number_lines(block).split(), keys, strict=False)
         yield "".join(f"{time},{name},{numbers}\n" for numbers, (time, name) in rows)
 
 
-def _quoted(text: str) -> str:
+def quoted_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
 
 
-def _lines(rows: Floats) -> str:
+def number_lines(rows: Floats) -> str:
     """Each number in the shortest form that reads back exactly. One `%` for a whole block beats a loop severalfold."""
     rows = rows + 0.0  # No negative zeros.
     whole = ((rows == np.floor(rows)) & (np.abs(rows) < _LONGEST_WHOLE)).all(axis=0)

@@ -37,7 +37,7 @@ def write_pieces(pieces: Iterable[Ensemble], runs: int, path: StrPath) -> None:
     """Writes so many runs as they come, in order."""
     ending = _ending("out", path)
     if ending == ".csv":
-        _write_text(runs_csv(pieces), path)
+        write_chunks(runs_csv(pieces), path)
         return
     with whole_file(path) as file:
         if ending == ".parquet":
@@ -49,7 +49,7 @@ def write_pieces(pieces: Iterable[Ensemble], runs: int, path: StrPath) -> None:
 def write_summary(result: Result, path: StrPath, level: float = 0.95) -> None:
     _ending("summary", path)
     check_level(level)
-    _write_text(summary_csv(ensemble_of(result), level), path)
+    write_chunks(summary_csv(ensemble_of(result), level), path)
 
 
 def write_plot(result: Result, path: StrPath, everything: bool = False) -> None:
@@ -78,7 +78,7 @@ def _ending(kind: Kind, path: StrPath) -> str:
     return ending
 
 
-def _write_text(pieces: Iterable[str], path: StrPath) -> None:
+def write_chunks(pieces: Iterable[str], path: StrPath) -> None:
     if path != _STANDARD_OUTPUT:
         with whole_file(path) as file:
             file.writelines(piece.encode() for piece in pieces)

@@ -35,8 +35,8 @@ def figures_of(t: Floats, curve: Floats) -> list[str]:
     if np.isnan(curve).all():
         return ["nan", "nan", "-", "nan"]
     peak = np.nanargmax(curve)
-    return [_rounded(curve[0]), _rounded(curve[peak]), f"{t[peak]:.7g}", _rounded(curve[-1])]
+    return [rounded_text(curve[0]), rounded_text(curve[peak]), f"{t[peak]:.7g}", rounded_text(curve[-1])]
 
 
-def _rounded(value: float) -> str:
+def rounded_text(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"

@@ -30,7 +30,7 @@ def prepare(job: Job) -> Prepared:
 
 def _limit(network: net.Network) -> net.Network:
     """Laws become their means, and an event with a random period does its mean share in every step."""
-    means = with_means(network)
+    means = with_means(network, guarded=True)
     nodes = [*means.nodes, net.Constant(1.0, True)]
 
     def computed(shape: Expr, *operands: int) -> int:

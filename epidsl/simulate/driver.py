@@ -46,7 +46,7 @@ class Request:
 
 
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
-    study, threads = study_of(network, request), _threads(request)
+    study, threads = study_of(network, request), thread_count(request)
     check_room(study, study.runs, threads)
     with closing(_pieces(study, study.runs, threads, request.cluster, watcher)) as pieces:
         whole = _joined(pieces, study.runs)
@@ -56,7 +56,7 @@ def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
 
 def stream(network: Network, request: Request, watcher: Watcher) -> Generator[Ensemble, None, None]:
     """The runs of `simulate` in order, a few at a time. Close it to stop early."""
-    study, threads = study_of(network, request), _threads(request)
+    study, threads = study_of(network, request), thread_count(request)
     size = min(study.runs, max(threads, threads * _CELLS_PER_THREAD // study.cells))
     # One piece is still being written while the next is made.
     check_room(study, min(study.runs, 2 * size), threads)
@@ -77,7 +77,7 @@ def study_of(network: Network, request: Request) -> Study:
     return Study(network, method, tuning, Outputs(network, times, request.vars), end, seed, runs)
 
 
-def _threads(request: Request) -> int:
+def thread_count(request: Request) -> int:
     return available_cores() if request.threads is None else min(_whole(request.threads, "threads", 1), _MOST_THREADS)
 
 

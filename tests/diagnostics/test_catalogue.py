@@ -16,7 +16,12 @@ ROOT = Path(__file__).parents[2]
 ERRORS = ROOT / "tests" / "errors"
 ENTRIES = entries()
 # For the codes whose examples in the catalogue are command lines.
-COMMANDS = {"E0106": "check", "E0803": "run --runs 1000000", "E0810": "run --cluster http://localhost:8787/status"}
+COMMANDS = {
+    "E0106": "check",
+    "E0803": "run --runs 1000000",
+    "E1202": "sweep --vary gamma=0..1:99999999",
+    "E0810": "run --cluster http://localhost:8787/status",
+}
 
 
 def expect(path, text):

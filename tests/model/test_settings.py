@@ -80,3 +80,10 @@ def test_a_run_names_every_param_that_it_needs_and_lacks():
 def test_a_param_that_sizes_a_family_may_come_with_the_run():
     model = epidsl.parse("param K\nindex p in 1..K\ncompartment X[p] = p")
     assert model.run(times=[0], params={"K": 3})["X"].tolist() == [[[1, 2, 3]]]
+
+
+@pytest.mark.parametrize("params", ["top = 1, k = 0.5 in 0..top", "k = 0.5 in 0..top, top = 2 * k"])
+def test_a_range_may_name_other_params(params):
+    text = f"param {params}\ncompartment I = 1\nI -> 0 @ k"
+    assert arrows(text) == {"I -> 0": 0.5}
+    assert faults(text, top=0.25) == [("E0213", 1)]
