@@ -16,18 +16,26 @@ from epidsl.model import network as net
 from epidsl.simulate.ensemble import Watcher
 
 _PLOTTED_TIMES = 300
+_SOLVER_ERROR = 0.1
 
 
 def fit_limit(network: net.Network, loss: Posterior, seen: Observations, starts: int, watcher: Watcher) -> Outcome:
     space, box = loss.space, Bounds(loss.space.lower, loss.space.upper)
     best = search(loss, space, starts)
     if best is None:
-        log_likelihood(loss.network_at(space.values(space.first)), seen, Quiet(watcher), "with any params tried")
+        log_likelihood(
+            loss.network_at(space.values(space.first).tolist()), seen, Quiet(watcher), "with any params tried"
+        )
         raise refusal("E1223", "no params were found that the priors allow", None, "start from others with --set")
     best, profiles = profile_all(loss, best, box)
     values, quiet = space.values(best.point), Quiet(watcher)
     fitted, names = loss.network_at(values.tolist()), [it.name for it in space.unknowns]
     likelihood = LogLikelihood(log_likelihood(fitted, seen, quiet))
+    prior = float(loss.priors.log_density(values))
+    doubts = list(findings.of_profiles(space, best, profiles, widths(loss, best, box)))
+    if (gap := abs(likelihood + prior + best.loss)) > _SOLVER_ERROR:
+        cause = f"a finer solution of the model changes the log-likelihood by {gap:.2g}"
+        doubts.append(findings.not_converged(cause, "take the last digits of the estimates as rough"))
     paths = [np.array([it.point for it in profile.path]) for profile in profiles]
     return Outcome(
         network=network,
@@ -37,9 +45,9 @@ def fit_limit(network: net.Network, loss: Posterior, seen: Observations, starts:
             for place, (name, profile) in enumerate(zip(names, profiles, strict=True))
         },
         log_likelihood=likelihood,
-        log_prior=float(loss.priors.log_density(values)) if loss.priors else None,
-        converged=best.converged,
-        warnings=(*quiet.warnings, *findings.of_profiles(space, best, profiles, widths(loss, best, box))),
+        log_prior=prior if loss.priors else None,
+        converged=all(it.code != "W1220" for it in doubts),
+        warnings=(*quiet.warnings, *doubts),
         profiles={
             name: (space.values(paths[place])[:, place], np.array([it.loss - best.loss for it in profile.path]))
             for place, (name, profile) in enumerate(zip(names, profiles, strict=True))

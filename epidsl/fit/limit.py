@@ -1,7 +1,7 @@
 """The likelihood of the data under the deterministic limit."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +10,15 @@ from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit.observations import Observations, arguments_at, recorded_for, refusal
 from epidsl.fit.unknowns import Priors, Space, Unknown
-from epidsl.model.front import with_values
-from epidsl.model.network import Network
+from epidsl.model.network import Network, Transition
 from epidsl.model.rebind import rebinder
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher
 from epidsl.simulate.worker import Job
 
-# A trial point far from the answer may make a solve endless. Each call of a kernel takes some milliseconds.
-_MOST_CALLS = 3000
+# A trial far from the answer may make a solve all but endless. It gets some times the calls that the best one took.
+_FEWEST_CALLS, _TIMES_THE_BEST = 300, 20
+_BELOW_ZERO = "W0920"
 
 
 class Quiet(Watcher):
@@ -35,21 +35,30 @@ class Quiet(Watcher):
         self._watcher.compiling()
 
 
-def solve(network: Network, times: np.ndarray, watcher: Watcher, patience: float = math.inf) -> list[list[np.ndarray]]:
-    """The arguments of each column's law at the times."""
-    calls = 0
+class Patience:
+    """Counts the calls of a solver, and tells it to give up after too many."""
 
-    def wanted() -> bool:
-        nonlocal calls
-        calls += 1
-        return calls <= patience
+    def __init__(self, most: float = math.inf) -> None:
+        self.most, self.calls = most, 0
 
+    def __call__(self) -> bool:
+        self.calls += 1
+        return self.calls <= self.most
+
+
+def solve(
+    network: Network, times: np.ndarray, watcher: Watcher, trial: Patience | None = None
+) -> list[list[np.ndarray]]:
+    """The arguments of each column's law at the times. The solution for a `trial` is not checked by a second one."""
+    patience = trial or Patience()
     if times[0] < network.start:
         raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
     grid, recorded = np.union1d([network.start], times), recorded_for(network)
     job = Job(network, grid, recorded, 0, 1, watcher)
-    output, _ = methods.implementation(network.spec, "ode").prepare(job).make_worker().simulate(0, 1, wanted)
-    if calls > patience:
+    prepare = methods.implementation(network.spec, "ode").prepare
+    prepared = prepare(job) if network.spec.discrete else prepare(job, checked=trial is None)
+    output, _ = prepared.make_worker().simulate(0, 1, patience)
+    if patience.calls > patience.most:
         raise refusal("E1223", "the model takes too long to solve with these params", None, "start from other values")
     rows = np.r_[0, np.searchsorted(grid, times)]
     return arguments_at(network, dict(zip(recorded, output[0, rows].T, strict=True)) | {network.time: grid[rows]})
@@ -65,20 +74,14 @@ def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when:
     return float(terms.sum())
 
 
-def _rebinder(network: Network, names: Sequence[str]) -> Callable[[Sequence[float]], Network]:
-    """The kernel for discrete time works its constants out again from the settings as they were written."""
-    if network.spec.discrete:
-        return lambda values: with_values(network, dict(zip(names, values, strict=True)))
-    return rebinder(network, names)
-
-
 class Posterior:
     """Minus the log of likelihood times priors, as a function of a point of `space`; infinite where there is none."""
 
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
-        self.network_at = _rebinder(network, [it.name for it in unknowns])
+        self.network_at = rebinder(network, [it.name for it in unknowns])
         self.priors = Priors(network, unknowns)
         self._seen, self._watcher = seen, watcher
+        self._best, self._most_calls, self._may_fall_below_zero = -math.inf, math.inf, True
         self.space = Space(self._within_the_model(unknowns))
 
     def __call__(self, point: np.ndarray) -> float:
@@ -88,12 +91,23 @@ class Posterior:
 
     def _log_likelihood(self, values: np.ndarray) -> float:
         """NaN where the model or a law makes no sense."""
+        quiet, patience = Quiet(self._watcher), Patience(self._most_calls)
         try:
             network = self.network_at(values.tolist())
-            arguments = solve(network, self._seen.series.times, Quiet(self._watcher), _MOST_CALLS)
+            if any(_has_negative_rate(network, it) for it in network.transitions):
+                return math.nan
+            arguments = solve(network, self._seen.series.times, quiet, patience)
         except DiagnosedError:
             return math.nan
-        return float(self._seen.log_densities(arguments).sum())
+        fell = any(it.code == _BELOW_ZERO for it in quiet.warnings)
+        if fell and not self._may_fall_below_zero:
+            return math.nan
+        found = float(self._seen.log_densities(arguments).sum())
+        if found >= self._best:
+            # Counts may go below 0 only in a model that takes them there with the values that it was given.
+            self._best, self._may_fall_below_zero = found, fell
+            self._most_calls = max(_FEWEST_CALLS, _TIMES_THE_BEST * patience.calls)
+        return found
 
     def _within_the_model(self, unknowns: Sequence[Unknown]) -> list[Unknown]:
         """A range ends at 0 or 1 if the model makes no sense beyond, as for a rate or a probability."""
@@ -111,3 +125,7 @@ class Posterior:
             is_share = it.first <= 1 < it.high and not works(place, 1.001) and works(place, 0.999)
             found.append(replace(it, low=0.0 if is_positive else it.low, high=1.0 if is_share else it.high))
         return found
+
+
+def _has_negative_rate(network: Network, transition: Transition) -> bool:
+    return transition.arrow.kind == "mass action" and (network.constant(transition.value) or 0) < 0

@@ -47,7 +47,7 @@ class Swarm:
         self._check_room(words)
         self._live = np.zeros(words, np.uint64)
         ctypes.memmove(self._live.ctypes.data, run._address, ctypes.sizeof(run._layout))
-        vars(run).update(_words=run._layout.from_buffer(self._live), _address=self._live.ctypes.data)
+        vars(run).update(_words=run._layout.from_buffer(self._live.data), _address=self._live.ctypes.data)
         for name, array in arrays.items():
             setattr(run, name, self._view(self._live, name))
             getattr(run, name)[:] = array

@@ -116,7 +116,7 @@ class Varying:
 
     def are_valid(self, constants: np.ndarray, at_start: bool) -> np.ndarray:
         """The kernels leave these two checks of constants to the compiler."""
-        valid = (constants[:, self._chances] >= -PROBABILITY_SLACK).all(axis=1)
+        valid = np.asarray((constants[:, self._chances] >= -PROBABILITY_SLACK).all(axis=1))
         if at_start:
             states = self.initial(constants)[:, len(self.nodes) :]
             valid &= (np.isfinite(states) & ((states >= 0) | ~self._counted())).all(axis=1)

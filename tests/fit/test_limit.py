@@ -96,6 +96,12 @@ def test_discrete_time_and_a_family():
     assert fit.params == pytest.approx({"p[young]": 0.1, "p[old]": 0.7}, rel=1e-4)
 
 
+def test_a_rate_stops_at_zero_without_a_range():
+    model = epidsl.parse("param g = 1\ncompartment X = 10, R\nX -> R @ g\ndata y ~ Poisson(X)")
+    fit = model.fit({"t": [1, 2], "y": [12, 15]}, "g")
+    assert (fit.params["g"], codes(fit)) == (0, ["W1221"])
+
+
 def test_an_estimate_on_a_bound_is_reported():
     fit = epidsl.parse(f"param r = 1 in 0..5\n{ARRIVALS.format(rate='r')}").fit(CASES, "r")
     assert (fit.params["r"], fit.estimates["r"].high, codes(fit)) == (5, 5, ["W1221"])
