@@ -185,10 +185,16 @@ class _Planner:
         for term, wiener, euler in zip(noises, wieners, plain, strict=True):
             own = along_own[term.process or 0](term.place)
             if self._masks[term.place] & (shared | (shaken & ~moved[term.process or 0])):
-                twice = program.minus(times(wiener, along_all(term.place)), times(step, own))
+                factor, rest = (
+                    1.0,
+                    program.finite(program.minus(times(step, own), times(wiener, along_all(term.place)))),
+                )
             else:
-                twice = times(own, program.minus(times(wiener, wiener), step))
-            increments.append(program.plus(euler, program.scaled(0.5, program.finite(twice))))
+                factor, own = program.factored(own)
+                # A slope may be infinite at 0, as that of a root is.
+                own = own if own in stage.inputs else program.finite(own)
+                rest = times(own, program.minus(step, times(wiener, wiener)))
+            increments.append(program.plus(euler, program.scaled(-0.5 * factor, rest)))
         return increments
 
     def _error(self, first: Stage, middle: Stage, step: int) -> int:

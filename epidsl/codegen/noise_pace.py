@@ -47,9 +47,9 @@ class Pace:
         noisy = {unknown for term in system.terms if term.process is not None for unknown in term.changes}
         slopes: dict[float, list[int]] = {}
         for unknown, drift in enumerate(system.drift):
-            slope = program.finite(self._stage.along({unknown: program.one})(drift))
-            slopes.setdefault(limits.noisy if unknown in noisy else limits.quiet, []).append(program.absolute(slope))
-        return program.largest(program.scaled(1 / limit, program.largest(group)) for limit, group in slopes.items())
+            slope = self._stage.along({unknown: program.one})(drift)
+            slopes.setdefault(limits.noisy if unknown in noisy else limits.quiet, []).append(slope)
+        return program.largest(program.scaled(1 / limit, program.widest(group)) for limit, group in slopes.items())
 
     def roughness(self) -> int:
         """For the declared noise. That of an arrow is rough only in the last individual."""

@@ -120,6 +120,12 @@ class Program:
             return a if np.isfinite(self.constants[a]) else self.zero
         return self.emit(op.FINITE, a)
 
+    def widest(self, terms: Iterable[int]) -> int:
+        """The greatest size among those that are finite."""
+        distinct = sorted(set(terms))
+        known = self.largest(self.absolute(self.finite(it)) for it in distinct if it in self.constants)
+        return reduce(partial(self.emit, op.WIDEN), (it for it in distinct if it not in self.constants), known)
+
     def total(self, terms: Iterable[int]) -> int:
         return reduce(self.plus, terms, self.zero)
 
@@ -136,7 +142,8 @@ class Program:
         operation, *operands = self._instructions.get(place, (-1,))
         for factor, other in permutations(operands) if operation == op.TIMES else ():
             if factor in self.constants:
-                return self.constants[factor], other
+                further, core = self.factored(other)
+                return self.constants[factor] * further, core
         return 1.0, place
 
     def _fused(self, place: int) -> tuple[int, ...]:

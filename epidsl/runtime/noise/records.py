@@ -10,10 +10,11 @@ from epidsl.runtime.batch import Batch
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
 
 # An instruction is laid out as in `runtime.flow`. ACCRUE is c + a * b, and DEDUCT c - a * b.
-# FINITE gives 0 for what is not finite. POISSON turns the normal number b into a count with mean a.
+# FINITE gives 0 for what is not finite. WIDEN is the greater of a and |b|, or a if b is not finite.
+# POISSON turns the normal number b into a count with mean a.
 # The numbers from CALLED up are those of `runtime.flow`, which are done lane by lane.
 TIMES, ACCRUE, DEDUCT, MASS, PLUS, MINUS, OVER, MINIMUM = range(8)
-MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, POISSON, CALLED = range(8, 16)
+MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, WIDEN, POISSON, CALLED = range(8, 17)
 
 
 class Input(IntEnum):

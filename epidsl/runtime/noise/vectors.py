@@ -69,6 +69,10 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
         elif operation == op.FINITE:
             for k in range(lanes):
                 cells[to + k] = cells[a + k] if abs(cells[a + k]) < np.inf else 0.0
+        elif operation == op.WIDEN:
+            for k in range(lanes):
+                width, size = cells[a + k], abs(cells[b + k])
+                cells[to + k] = size if (width < size) & (size < np.inf) else width
         elif operation == op.POISSON:
             for k in range(lanes):
                 cells[to + k] = _poisson(cells[a + k], cells[b + k]) if cells[a + k] > 0.0 else 0.0
