@@ -65,6 +65,7 @@ class Steady:
         self.hazards = dynamics.hazards.bind(values)
         self.laws = [laws.at(values) for laws in dynamics.laws]
         self.initial = dynamics.initial.numbers(values)
+        self._last: dict[int, tuple[float, Array]] = {}
         self.amounts = dynamics.totals @ self.initial
 
     @cached_property
@@ -73,11 +74,20 @@ class Steady:
 
     def exit_rates(self, x: Array) -> list[Array]:
         """The rates per head of each stay's exits."""
+        if not self.laws:
+            return []
+        hazards = self.hazards(x)
+        flat = hazards.reshape(len(hazards), -1)
         rates = []
-        for law, hazard in zip(self.laws, self.hazards(x) if self.laws else (), strict=True):
-            level = np.ravel(hazard)[:1]
-            same = np.ndim(hazard) > 0 and (hazard == level).all()
-            rates.append(law.exit_rates(level if same else np.asarray(hazard)))
+        for number, same in enumerate((flat == flat[:, :1]).all(axis=1)):
+            law, level = self.laws[number], flat[number, 0].item()
+            if not same or level.imag:
+                rates.append(law.exit_rates(np.asarray(hazards[number])))
+                continue
+            # Most hazards never change.
+            if self._last.get(number, (None,))[0] != level:
+                self._last[number] = level.real, law.exit_rates(np.asarray(level.real))
+            rates.append(self._last[number][1].reshape(-1, *[1] * (x.ndim - 1)))
         return rates
 
     def extended(self, x: Array) -> Array:

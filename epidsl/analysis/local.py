@@ -72,7 +72,7 @@ class _Work:
     def __init__(self, local: Local, entries: Sequence[Sequence[Expr]]) -> None:
         self.local, branch = local, local.branch
         self.guards = [substituted(it, branch.state) for it in branch.guards]
-        self.rational = {symbol: it for symbol, it in local.strains.items() if len(it.routes) <= 8}
+        self.rational = {symbol: it for symbol, it in local.strains.items() if len(it.routes) <= 8 and not it.nested}
         exprs = [EIGENVALUE, *(it for row in entries for it in row), *branch.state.values(), *branch.coefficients]
         exprs += [*(it.power for it in self.rational.values()), *limit_parts(local.system.parameters)]
         self.field = Field(exprs)

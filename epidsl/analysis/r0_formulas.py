@@ -16,6 +16,8 @@ from epidsl.symbolic.steady import exit_rates, fluxes
 from epidsl.symbolic.system import System
 from epidsl.symbolic.tidy import Tidy
 
+_MOST_SYMBOLS_OF_A_STEP = 18
+
 
 @dataclass(frozen=True)
 class Question:
@@ -34,12 +36,16 @@ class Question:
 
 @dataclass(frozen=True)
 class StrainFormula:
-    """The number is the `degree`th root of `power`. `core` is the part of it that other formulas may well share."""
+    """The number is the `degree`th root of `power`. `core` is the part of it that other formulas may well share.
+
+    A `nested` one is written in the entries of F and V, and is too large to multiply out.
+    """
 
     power: Expr
     degree: int = 1
     routes: tuple[tuple[Symbol, Expr], ...] = ()
     core: Expr | None = None
+    nested: bool = False
 
     @property
     def number(self) -> Expr:
@@ -63,8 +69,12 @@ class _Linearised:
         self.tidy = Tidy(self.field, Signs(self.field, system.parameters))
         ratios = [[self.field.of(entry) for entry in row] for row in entries]
         self.gains, self.losses = ratios[:size], ratios[size:]
+        # Each phase of a step multiplies the terms of every entry.
+        self.is_dense = equations.discrete and len(self.field.atoms) > _MOST_SYMBOLS_OF_A_STEP
 
     def next_generation(self) -> list[list[Ratio]]:
+        if self.is_dense:
+            raise TooHard("the formulas grow too large")
         return _transposed(self.field.solved(_transposed(self.losses), _transposed(self.gains)))
 
 
@@ -81,7 +91,7 @@ def matrices(question: Question) -> Iterator[Matrices]:
 def strain_formula(question: Question) -> Iterator[StrainFormula]:
     linear = _Linearised(question)
     if _has_rank_one(linear.gains):
-        yield _by_routes(linear, question.infected)
+        yield (_nested if linear.is_dense else _by_routes)(linear, question.infected)
         return
     whole, entered = linear.next_generation(), [row for row, gains in enumerate(linear.gains) if any(gains)]
     terms = linear.field.characteristic([[whole[i][j] for j in entered] for i in entered], EIGENVALUE)
@@ -119,6 +129,22 @@ def _by_routes(linear: _Linearised, infected: Sequence[Symbol]) -> StrainFormula
     core = sympy.Add(*(linear.tidy(term / common) for _, term in routes))
     terms = tuple((compartment, linear.tidy(term)) for compartment, term in routes)
     return StrainFormula(linear.tidy(common) * core, 1, terms, core if len(routes) > 1 else None)
+
+
+def _nested(linear: _Linearised, infected: Sequence[Symbol]) -> StrainFormula:
+    """As `_by_routes`, worked out with a symbol for each entry."""
+    entries: dict[Expr, Ratio] = {}
+
+    def named(entry: Ratio) -> Expr:
+        entries[symbol := sympy.Dummy()] = entry
+        return symbol if entry else sympy.S.Zero
+
+    gains, losses = ([list(map(named, row)) for row in part] for part in (linear.gains, linear.losses))
+    field = Field(entries)
+    tidy, values = Tidy(field, Signs(field, {})), {symbol: linear.tidy(it) for symbol, it in entries.items()}
+    caused = field.solved(*([list(map(field.of, row)) for row in part] for part in (losses, gains)))
+    routes = tuple((it, tidy(caused[k][k]).xreplace(values)) for k, it in enumerate(infected) if caused[k][k])
+    return StrainFormula(sympy.Add(*(term for _, term in routes)), 1, routes, nested=True)
 
 
 def sensitivity_formulas(

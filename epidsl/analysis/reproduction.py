@@ -10,7 +10,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from epidsl.analysis import r0_formulas
 from epidsl.analysis.context import Context, is_written
 from epidsl.analysis.generation import Generations, NextGeneration, generation_rows
-from epidsl.analysis.numeric import Snapshot
+from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, value_of
 from epidsl.analysis.r0_formulas import Question, StrainFormula
 from epidsl.analysis.records import Matrices, Quantity, Reproduction, Route, Sensitivity, Strain
@@ -46,14 +46,25 @@ def reproductions(context: Context) -> Reproductions:
         r0, formulas = _reproduction(context, False, x, state, snapshot.generations(x))
         r0 = replace(r0, sensitivities=_sensitivities(context, None, r0, formulas))
     initial = NextGeneration(context.system, model.infection, initially=True)
-    generations = initial.at(snapshot, context.values, snapshot.initial)
+    start, counts, cleared = snapshot.initial, dict(context.system.initial), False
+    generations = initial.at(snapshot, context.values, start)
+    if generations.fault:
+        # Flows between two of the infected, as with reinfection, are no part of the growth of a few cases.
+        start, counts = _cleared(model, start), counts | dict.fromkeys(model.infection.compartments, sympy.S.Zero)
+        generations, cleared = initial.at(snapshot, context.values, start), True
     if generations.fault:
         context.notes.append(f"There is no reproduction number at the initial state: {generations.fault}.")
         return Reproductions(r0, why, None, formulas)
-    r_initial, own = _reproduction(context, True, snapshot.initial, context.system.initial, generations)
+    if cleared:
+        context.notes.append("At the initial state, what the infected do to one another is left out.")
+    r_initial, own = _reproduction(context, True, start, counts, generations)
     if r0 is None:
-        r_initial = replace(r_initial, sensitivities=_sensitivities(context, initial, r_initial, own))
+        r_initial = replace(r_initial, sensitivities=_sensitivities(context, initial, r_initial, own, cleared))
     return Reproductions(r0, why, r_initial, formulas)
+
+
+def _cleared(model: NumericSystem, x: Floats) -> Floats:
+    return np.where(np.isin(np.arange(len(x)), model.infected), 0.0, x)
 
 
 def _why_no_r0(context: Context) -> str | None:
@@ -142,7 +153,11 @@ def _matrices(context: Context, question: Question, generations: Generations) ->
 
 
 def _sensitivities(
-    context: Context, initial: NextGeneration | None, found: Reproduction, formulas: Mapping[Symbol, StrainFormula]
+    context: Context,
+    initial: NextGeneration | None,
+    found: Reproduction,
+    formulas: Mapping[Symbol, StrainFormula],
+    cleared: bool = False,
 ) -> tuple[Sensitivity, ...]:
     """Of R0, or of the number at the `initial` state."""
     model, system, whole = context.model, context.system, found.number.formula
@@ -151,7 +166,9 @@ def _sensitivities(
         snapshot = Snapshot(model, {**context.values, symbol: value})
         if initial is None:
             return snapshot.r0()
-        generations = initial.at(snapshot, snapshot.values, snapshot.initial)
+        generations = initial.at(
+            snapshot, snapshot.values, _cleared(model, snapshot.initial) if cleared else snapshot.initial
+        )
         return None if generations.fault else generations.radius
 
     params = sorted((it for it in system.parameters if whole is None or whole.has(it)), key=lambda it: "[" in it.name)
@@ -163,7 +180,7 @@ def _sensitivities(
         )
         params = params[:most]
     exact = {}
-    if whole is not None and whole != 0 and len(found.strains) == 1:
+    if whole is not None and whole != 0 and len(found.strains) == 1 and not formulas[found.strains[0].symbol].nested:
         work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
         exact = {it[0]: it[1:] for it in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
     if not context.has_values:

@@ -32,20 +32,22 @@ class Response:
     def elasticity(self) -> float | None:
         if not self._value or not self._level:
             return 0.0 if self._level else None
-        step = 1e-5 * abs(self._value)
-        sides = [it for it in (self._value - step, self._value + step) if self.low <= it <= self.high]
-        if len(sides) == 2:
-            below, above = map(self.at, sides)
-            # At a jump or a kink, as with a stay in whole steps or two equal strains, there is no one slope.
-            if abs(above + below - 2 * self._level) > 0.1 * abs(above - below) + 1e-8 * self._level:
-                return None
-            slope = (above - below) / (2 * step)
-        else:
-            inward = 1 if self._value < self.high else -1
-            near, far = (self.at(self._value + k * inward * step) for k in (1, 2))
-            slope = inward * (4 * near - far - 3 * self._level) / (2 * step)
+        # The smaller step is for a param such as a daily survival of 0.99995, on whose last digits all depends.
+        slope = next((it for share in (1e-5, 1e-8) if (it := self._slope(share)) is not None), math.nan)
         elasticity = slope * self._value / self._level
         return round(elasticity, 9) + 0.0 if math.isfinite(elasticity) else None
+
+    def _slope(self, share: float) -> float | None:
+        """None where the number bends or jumps within the step, as with a stay in whole steps or two equal strains."""
+        step = share * abs(self._value)
+        side = 1 if self._value - step < self.low else -1 if self._value + step > self.high else 0
+        below, middle, above = (
+            self.at(self._value + k * step) if k else self._level for k in range(side - 1, side + 2)
+        )
+        bend = above - 2 * middle + below
+        if not abs(bend) <= 1e-3 * (abs(above - below) + share * self._level):
+            return None
+        return ((above - below) / 2 - side * bend) / step
 
     def threshold(self, elasticity: float) -> float | None:
         """The nearest value within the param's range, on the likelier side first, at which the number is 1."""

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
 from sympy import Dummy, Symbol
 
+from epidsl.analysis.panels import MOST_TURNING, Panels
 from epidsl.analysis.program import Array, Floats, Function, Program
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
@@ -23,6 +24,7 @@ _TAILS = 10.0 ** -np.arange(1, 31)
 _PANELS = 48
 MOST_COMBINATIONS = 2_000_000
 _BINS = 1500
+_FEW = 12
 # Up to this product of |s| and the longest stay the weights are exact to rounding, while closed forms cancel.
 _SMOOTH = 15.0
 
@@ -40,7 +42,11 @@ class StayLaw:
     error: float
     closed: Function | None = None
 
-    @property
+    @cached_property
+    def _panels(self) -> Panels:
+        return Panels(self.ages, self.weights)
+
+    @cached_property
     def mean(self) -> float:
         return float(self.weights.sum(axis=0) @ self.ages)
 
@@ -54,15 +60,20 @@ class StayLaw:
         flat = np.ravel(s)
         exits = np.empty((len(self.weights), len(flat)), flat.dtype)
         lasting = np.empty_like(flat)
-        far = (np.abs(flat) * self.ages[-1] > _SMOOTH) & (self.closed is not None)
+        turning, ages, weights = np.abs(flat) * self.ages[-1], self.ages, self.weights
+        many = len(flat) > _FEW and len(ages) > 10 * _FEW
+        far = (turning > _SMOOTH) & (self.closed is not None or many & (turning < MOST_TURNING))
+        near = flat[~far]
+        if many and (turning[~far] <= _SMOOTH).all():
+            starts, nodes, moved = self._panels.rule(_SMOOTH / ages[-1])
+            ages, weights = np.add.outer(starts, nodes).ravel(), moved.reshape(len(moved), -1)
         with np.errstate(all="ignore"):
-            if self.closed and far.any():
-                exits[:, far] = self.closed(flat[None, far])
-                lasting[far] = (1 - exits[0, far]) / flat[far]
-            near = flat[~far]
-            exponents = -self.ages[:, None] * near
-            exits[:, ~far] = self.weights @ np.exp(exponents)
-            lasting[~far] = np.where(near == 0, self.mean, -(self.weights.sum(axis=0) @ np.expm1(exponents)) / near)
+            if far.any():
+                exits[:, far] = self.closed(flat[None, far]) if self.closed else self._panels.transforms(flat[far])
+                lasting[far] = (1 - exits[:, far].sum(axis=0)) / flat[far]
+            exponents = -ages[:, None] * near
+            exits[:, ~far] = weights @ np.exp(exponents)
+            lasting[~far] = np.where(near == 0, self.mean, -(weights.sum(axis=0) @ np.expm1(exponents)) / near)
         return exits.reshape(-1, *np.shape(s)), lasting.reshape(np.shape(s))
 
     def exit_rates(self, hazard: Array) -> Array:

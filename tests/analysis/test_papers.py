@@ -92,8 +92,9 @@ def test_svir():
 
 
 @pytest.mark.parametrize("budget", [0, pytest.param(AMPLE, marks=pytest.mark.slow)])
-def test_covid_has_only_a_number_at_the_initial_state(budget):
-    report = report_of("covid", budget=budget)
+@pytest.mark.parametrize("model", ["covid", "covid_serology"])
+def test_covid_has_only_a_number_at_the_initial_state(model, budget):
+    report = report_of(model, budget=budget)
     assert report.r0 is None
     assert "nobody" in report.why_no_r0
     assert report.r_initial.number.value == pytest.approx(2.283, abs=5e-4)
