@@ -177,5 +177,4 @@ def test_the_intervals_cover_the_truth():
     least, most = stats.binom.interval(0.999, trials, 0.95)
     for name, value in truth.items():
         covered = sum(fit.estimates[name].low < value < fit.estimates[name].high for fit in fits)
-        print(name, covered, "of", trials)
         assert least <= covered <= min(most, trials - 1)

@@ -86,6 +86,42 @@ def test_copies_keep_their_clocks():
     assert agrees(epidsl.parse(LEAVERS).log_likelihood(LEFT, particles=500, seed=1), exact_leavers(3))
 
 
+def test_occupants_with_ages_and_a_row_at_the_start():
+    model = epidsl.parse("""
+        compartment X
+        init X = 40 aged Uniform(0, 4)
+        leaving: X|T -> 0 @ T + 4
+        data left ~ Binomial(incidence(leaving), 0.5)
+    """)
+    found = model.log_likelihood({"t": [0, 1, 3], "left": [0, 4, 12]}, particles=300, seed=1)
+    assert agrees(found, multinomial([4, 12], 40, [0.125, 0.25]))
+
+
+def test_a_condition_fires_once_though_the_particles_stop_at_each_row():
+    model = epidsl.parse("""
+        compartment X, Y
+        arrival: 0 -> X @ 3
+        on t >= 1: add 10 to Y
+        data seen ~ Binomial(incidence(arrival), 0.5)
+        data added ~ Poisson(Y)
+    """)
+    found = model.log_likelihood({"t": [0.5, 1, 2], "seen": [1, 0, 2], "added": [0, 9, 12]}, particles=1000, seed=1)
+    assert agrees(found, stats.poisson.logpmf([1, 0, 2, 9, 12], [0.75, 0.75, 1.5, 10, 10]).sum())
+
+
+def test_past_in_discrete_time():
+    model = epidsl.parse("""
+        time 0..9 discrete
+        compartment X
+        var level
+        0 -> X @ 1
+        phase only { set level = t }
+        data y ~ Poisson(past(level, 0, 2))
+    """)
+    found = model.log_likelihood({"t": [1, 2, 5], "y": [1, 2, 14]}, particles=5, seed=1)
+    assert found == pytest.approx(stats.poisson.logpmf([1, 2, 14], [1, 3, 12]).sum())
+
+
 def test_a_rate_that_depends_on_time_and_an_event_at_a_row():
     model = epidsl.parse("""
         compartment X
@@ -142,6 +178,7 @@ def test_if2_estimates_a_stay(text, data, name, exact, limits):
     assert agrees(fit.log_likelihood, exact(fit.params[name]))
 
 
+@pytest.mark.slow
 def test_if2_estimates_an_initial_count_and_the_height_of_a_schedule():
     model = epidsl.parse("""
         param first = 60, late = 0.1
