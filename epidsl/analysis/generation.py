@@ -38,7 +38,7 @@ class Generations:
 
     @property
     def matrix(self) -> Floats:
-        return np.linalg.solve(self.losses.T, self.gains.T).T
+        return np.linalg.solve(self.losses.T, self.gains.T).T.astype(float)
 
     @property
     def radius(self) -> float:

@@ -156,7 +156,9 @@ class _Work:
             return found
         # The signs were proved for a root that is real and positive.
         a, _, c = (self.signs.of_ratio(field.of(it)) for it in branch.coefficients)
-        exists = [] if a * c < 0 and branch.root == a else [branch.discriminant > 0, branch.unknown > 0]
+        exists = (
+            [] if a * c < 0 and branch.root == a else [sympy.Gt(it, 0) for it in (branch.discriminant, branch.unknown)]
+        )
         return tuple(branch.closed(it, anywhere=bool(exists)) for it in (*exists, *found))
 
 

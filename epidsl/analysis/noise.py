@@ -22,10 +22,10 @@ class _NoRate(Exception):
 def noise_of(context: Context, numbers: Reproductions) -> Noise:
     system, notes = context.system, []
     if system.equations.exits or len(system.live) > MOST_FOR_ALGEBRA:
-        cause = (
+        why = (
             "with timed arrows the counts alone are no Markov process" if system.equations.exits else "it is too large"
         )
-        return Noise(None, None, None, (f"The noise is not analysed: {cause}.",))
+        return Noise(None, None, None, (f"The noise is not analysed: {why}.",))
     found, cause = context.budget.attempt(0.5, lyapunov.bound, system, system.values)
     bound = context.quantity(found[0], value_of(found[0], context.values)) if found else None
     if cause:

@@ -39,7 +39,8 @@ def reproductions(context: Context) -> Reproductions:
     if not model.infected:
         return Reproductions(None, "The model has no infection.", None)
     why = _why_no_r0(context)
-    r0, formulas = None, {}
+    r0 = None
+    formulas: dict[Symbol, StrainFormula] = {}
     if why is None and (x := snapshot.disease_free) is not None:
         branch = context.branch_of(x, context.healthy_branches or [])
         state = branch.formulas if branch else dict.fromkeys(context.system.live)

@@ -128,7 +128,7 @@ class StayLaws:
         if self._closed and self._affine[0] and all(map(gamma_form, self._draws.values())):
             scales = [gamma_form(self._draws[it])[1] * slope for it, slope in self._affine[0][1].items()]  # type: ignore[index]
             reach = 0.9 / Program(scales).numbers(values).max()
-        return StayLaw(ages, weights, reach, error, self._closed and self._closed.bind(values))
+        return StayLaw(ages, weights, reach, error, self._closed.bind(values) if self._closed else None)
 
     def _race(self, laws: Sequence[Any], durations: Function) -> tuple[Floats, Floats, float] | None:
         """Exact where each exit is fixed, or grows linearly with a continuous draw of its own."""
@@ -232,7 +232,7 @@ def _added(first: Rule, second: Rule) -> Rule:
 def condensed(rule: Rule, bins: int) -> Rule:
     """At most two points a bin, which keep its mass and its first three moments."""
     values, where = np.unique(rule[0], return_inverse=True)
-    chances = np.bincount(where, rule[1], len(values))
+    chances = np.bincount(where, rule[1], len(values)).astype(float)
     values, chances = values[chances > 0], chances[chances > 0]
     if len(values) <= 2 * bins:
         return values, chances

@@ -15,7 +15,8 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import IO, Any, Self, TypeVar
+from io import BufferedReader
+from typing import IO, Any, Self, TypeVar, cast
 
 from epidsl.symbolic.field import TooHard
 
@@ -127,7 +128,7 @@ def _reply(pipe: IO[bytes], finished: bool, content: Any) -> None:
 
 def serve() -> None:
     """The other process. It ends when its input does, and if its parent is killed, when its time is up."""
-    requests, replies = sys.stdin.buffer, sys.stdout.buffer
+    requests, replies = cast(BufferedReader, sys.stdin.buffer), sys.stdout.buffer
     sys.stdout = sys.stderr
     sys.set_int_max_str_digits(0)
     while requests.peek(1):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import flint
 import sympy
@@ -43,7 +44,7 @@ class Branch:
 
     @property
     def polynomial(self) -> Expr:
-        return sympy.Add(*(it * self.unknown**power for power, it in enumerate(reversed(self.coefficients))))
+        return sympy.Add(*(it * sympy.Pow(self.unknown, power) for power, it in enumerate(reversed(self.coefficients))))
 
     def within(self, system: System, others: Mapping[Symbol, Expr]) -> "Branch":
         """As a branch of a larger system, whose other compartments have these counts."""
@@ -282,5 +283,5 @@ def _real_roots(polynomial: Expr, unknown: Symbol) -> list[Expr]:
         for it in sympy.Poly(polynomial, unknown).all_coeffs()
     ]
     with flint.ctx.workdps(_DIGITS):
-        roots = flint.fmpq_poly([flint.fmpq(int(it.p), int(it.q)) for it in reversed(terms)]).complex_roots()
+        roots: Any = flint.fmpq_poly([flint.fmpq(int(it.p), int(it.q)) for it in reversed(terms)]).complex_roots()
         return [sympy.Float(it.real.str(_DIGITS, radius=False), _DIGITS) for it, _ in roots if it.imag.is_zero()]

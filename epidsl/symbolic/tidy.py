@@ -30,7 +30,8 @@ class Tidy:
         return sympy.Mul(named, *self._factors(ratio))
 
     def _factors(self, ratio: Ratio) -> list[Expr]:
-        number, parts, turnable = sympy.S.One, [], None
+        number, turnable = sympy.S.One, None
+        parts: list[tuple[Poly, int]] = []
         for side, direction in ((ratio.top, 1), (ratio.bottom, -1)):
             content, factors = side.factor()
             number *= as_number(content) ** direction

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 import epidsl
 from epidsl.analysis.program import value_of
 from epidsl.analysis.schur_cohn import schur_cohn_matrices
-from tests.analysis.reports import counts, feasible, report_of, same
+from epidsl.report.equations.listing import ode_listing
+from tests.analysis.reports import counts, feasible, network_of, report_of, same
 
 beta, gamma, N, R0, r = sympy.symbols("beta gamma N R0 r")
 
@@ -61,6 +62,15 @@ def test_sis_has_allens_closed_form():
     assert (free.eigenvalues, endemic.eigenvalues) == (pytest.approx([1.3]), pytest.approx([0.7]))
     assert free.criteria == (R0 < 1,)
     assert [holds(endemic.conditions, beta=it, gamma=0.2) for it in (0.19, 0.21, 2.19, 2.21)] == [0, 1, 1, 0]
+
+
+def test_the_difference_equations_are_shown_phase_by_phase():
+    listing = ode_listing(network_of(f"{HEAD}, R\nphase first {{\nS -> I @ beta * I / N\n}}\nI -> R @ gamma"), "text")
+    state = {"S": 900.0, "I": 100.0, "R": 0.0}
+    for phase in listing.split("#"):
+        known = {**state, "beta": 0.5, "gamma": 0.2, "N": 1000}
+        state |= {line[5]: eval(line.partition("=")[2], known) for line in phase.splitlines()[1:]}
+    assert state == pytest.approx({"S": 855, "I": 116, "R": 29})
 
 
 def test_a_scan_finds_the_period_doubling():

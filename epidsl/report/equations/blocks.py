@@ -40,7 +40,9 @@ def _step_blocks(equations: Difference) -> Iterator[Block]:
             values = {it: it + change for it, change in changes.items() if change != 0}
             for state, value in (values if stage.var is None else {stage.var: stage.value}).items():
                 formulas.append(Formula([after(state), value.xreplace(windows)]))
-        yield from [Paragraph(f"{title}:"), *formulas] if formulas else []
+        if formulas:
+            yield Paragraph(f"{title}:")
+            yield from formulas
     for way in (it for group in equations.exits.values() for it in group):
         yield Paragraph(f"{way.flux.name} are those whose stay by '{way.span.text}', rounded up, ends in this step.")
 

@@ -84,13 +84,13 @@ def _reproduction_sentences(analysis: Analysis) -> list[str]:
 
 def growth_rate(growth: Growth) -> str:
     value = growth.rate.value
-    return number(value) if growth.error is None else f"{number(value, 4)} +/- {number(growth.error, 2)}"
+    return number(value) if growth.error is None else f"{number(value, 6)} +/- {number(growth.error, 2)}"
 
 
 def _noise_sentences(analysis: Analysis) -> list[str]:
     if analysis.noise is None:
         return []
-    growth, r0 = analysis.noise.growth, analysis.r0 and analysis.r0.number.value
+    growth, r0 = analysis.noise.growth, analysis.r0.number.value if analysis.r0 else None
     rest = "What follows is without the noise."
     if growth is None or growth.rate.value is None or r0 is None:
         return ["This verdict is without the noise, which may change it."]
