@@ -6,15 +6,13 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 
 from epidsl._version import __version__
+from epidsl.cli import check, convert, explain, fit, models, run, show, stability, sweep
 from epidsl.diagnostics.errors import DiagnosedError, Error, UsageError
 from epidsl.diagnostics.records import printable
 
-_NAMES = ("check", "run", "stability", "show", "sweep", "fit", "convert", "models", "explain")
-_COMMANDS = [import_module(f"epidsl.cli.{name}") for name in _NAMES if find_spec(f"epidsl.cli.{name}")]
+_COMMANDS = (check, run, stability, show, sweep, fit, convert, models, explain)
 
 
 def script() -> int:

@@ -6,12 +6,14 @@ all else that shapes its code.
 
 import atexit
 import hashlib
+import os
 import re
 import shutil
 import sys
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
@@ -25,6 +27,7 @@ from epidsl.io.folders import cache_folder
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from (epidsl[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_MOST_ENTRIES = 1000
 _LOCK = threading.Lock()
 _LOADED: dict[str, ModuleType] = {}
 
@@ -90,9 +93,21 @@ def _imports(code: str) -> tuple[Path, ...]:
     return tuple(path for path in paths if path.is_file())
 
 
+def _evict(root: Path) -> None:
+    """Makes room for one more entry, by dropping those that have gone unused the longest."""
+    with suppress(OSError):
+        entries = sorted((path.parent for path in root.glob(f"{'[0-9a-f]' * 32}/kernel.py")), key=os.path.getmtime)
+        for folder in entries[: -_MOST_ENTRIES + 1]:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 def _import(code: str, folder: Path, announce: Callable[[], None]) -> ModuleType:
     path = folder / "kernel.py"
-    if not path.exists():
+    if path.exists():
+        with suppress(OSError):
+            os.utime(folder)
+    else:
+        _evict(folder.parent)
         folder.mkdir(mode=0o700, exist_ok=True)
         with whole_file(path) as file:
             file.write(code.encode())

@@ -9,7 +9,7 @@ from epidsl.diagnostics.errors import FileError
 from epidsl.model import expressions as ex
 from epidsl.model import usage
 from epidsl.model.names import Declared, Names
-from epidsl.model.reader import Reader
+from epidsl.model.reader import Reader, word_of
 from epidsl.model.repeats import check_bound, indices_of, repeat_over
 from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Kind, Limits, Listed, Repeat, Tabled
 from epidsl.model.usage import Context
@@ -49,13 +49,9 @@ def listed_values(reader: Reader, statement: tree.Index) -> tuple[Subscript, ...
 
 
 def _listed_word(node: tree.Expression) -> str:
+    if (word := word_of(node)) is not None:
+        return word
     match node:
-        case tree.Reference(subscripts=None):
-            return node.name.text
-        case tree.Text():
-            return node.value
-        case tree.Number():
-            return node.digits
         case tree.Chain(kind="sum", items=(tree.Number() as number,)):
             return f"-{number.digits}"
     raise Fault("E0307", node.span, "this is neither a label nor an integer", f'quote it: "{node.span.text}"')

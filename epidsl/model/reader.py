@@ -157,7 +157,7 @@ class Reader:
         """Subscripts of a name that no index was declared for: each is whatever it looks like."""
         subscripts = []
         for part in node.subscripts or ():
-            word = _word(part)
+            word = word_of(part)
             if self._labelled_index(part):
                 subscripts.append(self.placed(ex.Index.of(word or ""), part.span))
             elif word and word not in self.names.indices and self.names.is_label(word):
@@ -167,11 +167,11 @@ class Reader:
         return subscripts
 
     def _labelled_index(self, node: tree.Expression) -> str | None:
-        word = _word(node) if isinstance(node, tree.Reference) else None
+        word = word_of(node) if isinstance(node, tree.Reference) else None
         return word if word in self.names.indices and self.names.indices[word].labelled else None
 
     def _label(self, node: tree.Expression, axis: str) -> Expr:
-        labels, word = self.names.labels_of(axis), _word(node)
+        labels, word = self.names.labels_of(axis), word_of(node)
         if word and self._labelled_index(node):
             if word in labels:
                 message = f"'{word}' could be the index {word} or the label \"{word}\""
@@ -188,7 +188,7 @@ class Reader:
         return ex.Label.of(word)
 
 
-def _word(node: tree.Expression) -> str | None:
+def word_of(node: tree.Expression) -> str | None:
     """What a node would be as a label."""
     match node:
         case tree.Reference(subscripts=None):

@@ -22,12 +22,12 @@ def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def _as_float(_typing: Any, _word: Any) -> Any:
+def as_float(_typing: Any, _word: Any) -> Any:
     return types.float64(types.uint64), _bitcast
 
 
 @intrinsic
-def _as_word(_typing: Any, _number: Any) -> Any:
+def as_word(_typing: Any, _number: Any) -> Any:
     return types.uint64(types.float64), _bitcast
 
 
@@ -43,15 +43,15 @@ def mix(word: Word, key: Word) -> Word:
 def uniform_at(origin: Word, key: Word, counter: int) -> float:
     """In (0, 1), on a grid of 2^52 points."""
     word = mix(origin + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15), key)
-    return _as_float(np.uint64(_ONE) | (word >> np.uint64(12))) - (1.0 - 2.0**-53)
+    return as_float(np.uint64(_ONE) | (word >> np.uint64(12))) - (1.0 - 2.0**-53)
 
 
 @hot
 def minus_log(x: float) -> float:
     """For a normal positive float, to within a few units in the last place."""
-    shifted = _as_word(x) + np.uint64(_ONE - _ROOT_HALF)
-    exponent = _as_float(np.uint64(_TWO_TO_THE_52) | (shifted >> np.uint64(52))) - (2.0**52 + 1023.0)
-    mantissa = _as_float((shifted & np.uint64(_MANTISSA)) + np.uint64(_ROOT_HALF))
+    shifted = as_word(x) + np.uint64(_ONE - _ROOT_HALF)
+    exponent = as_float(np.uint64(_TWO_TO_THE_52) | (shifted >> np.uint64(52))) - (2.0**52 + 1023.0)
+    mantissa = as_float((shifted & np.uint64(_MANTISSA)) + np.uint64(_ROOT_HALF))
     # log m = 2 artanh s, and |s| < 0.172
     s = (mantissa - 1.0) / (mantissa + 1.0)
     z = s * s

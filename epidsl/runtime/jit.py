@@ -1,11 +1,14 @@
 """How kernels are compiled."""
 
 import inspect
+import pickle
 from collections.abc import Callable
+from hashlib import sha256
 from typing import Any, TypeVar
 
 from numba import njit, types
-from numba.core.caching import FunctionCache
+from numba.core import serialize
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.ccallback import CFunc
 from numba.extending import register_jitable
 
@@ -44,8 +47,22 @@ def template(function: Function) -> Function:
     return njit(inline="always", **INNER)(function)
 
 
+class _Sealed(CompileResultCacheImpl):
+    """Keeps a digest with the machine code, since damaged code could still load, and then compute wrongly."""
+
+    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
+        data = serialize.dumps(super().reduce(compiled))
+        return sha256(data).digest(), data
+
+    def rebuild(self, context: Any, sealed: tuple[bytes, bytes]) -> Any:
+        digest, data = sealed
+        return super().rebuild(context, pickle.loads(data)) if sha256(data).digest() == digest else None
+
+
 class _QuickCache(FunctionCache):
     """Reads a kernel without first loading numba's whole library of implementations, which only compiling needs."""
+
+    _impl_class = _Sealed
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         return self._load_overload(signature, context)

@@ -11,7 +11,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from epidsl.runtime.batch import Status, record_before
 from epidsl.runtime.block import Counts, Floats
-from epidsl.runtime.counted import _as_float, _as_word, minus_log, uniform_at
+from epidsl.runtime.counted import as_float, as_word, minus_log, uniform_at
 from epidsl.runtime.direct import DirectRun, begin_at_point
 from epidsl.runtime.jit import hot, kernel, template
 
@@ -47,7 +47,7 @@ def _refill(run: LaneRuns, lane: int) -> None:
     begin_at_point(run)
     run.lane_row[lane], cells[OUTPUT_TIME + lane] = 0, run.times[0]
     cells[TIME + lane], cells[FIRED + lane] = run.start, 0.0
-    cells[ORIGIN + lane], cells[KEY + lane] = _as_float(run.a), _as_float(run.b)
+    cells[ORIGIN + lane], cells[KEY + lane] = as_float(run.a), as_float(run.b)
     states = len(run.initial)
     for slot in range(states):
         cells[FIRST_STATE + slot * LANES + lane] = run.initial[slot]
@@ -59,7 +59,7 @@ def _refill(run: LaneRuns, lane: int) -> None:
 def _attend(run: LaneRuns, lane: int) -> None:
     """Sees to a lane whose next event lies beyond an output time, or whose rates are invalid."""
     cells = run.cells
-    cells[ORIGIN + lane] = _as_float(_as_word(cells[ORIGIN + lane]) - np.uint64(TWO_STEPS))
+    cells[ORIGIN + lane] = as_float(as_word(cells[ORIGIN + lane]) - np.uint64(TWO_STEPS))
     if np.isnan(cells[LATER + lane]):
         run.status = Status.BAD_RATE.value
         return
@@ -79,9 +79,9 @@ def _attend(run: LaneRuns, lane: int) -> None:
 def _draw(cells: Floats) -> None:
     """In short loops of its own, whose passes the processor can overlap. `_attend` takes a held lane's draws back."""
     for lane in range(LANES):
-        origin, key = _as_word(cells[ORIGIN + lane]), _as_word(cells[KEY + lane])
+        origin, key = as_word(cells[ORIGIN + lane]), as_word(cells[KEY + lane])
         cells[WAIT + lane], cells[MARK + lane] = uniform_at(origin, key, 0), uniform_at(origin, key, 1)
-        cells[ORIGIN + lane] = _as_float(origin + np.uint64(TWO_STEPS))
+        cells[ORIGIN + lane] = as_float(origin + np.uint64(TWO_STEPS))
     for lane in range(LANES):
         cells[WAIT + lane] = minus_log(cells[WAIT + lane])
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 from epidsl.diagnostics.collector import listing, suggest
@@ -14,7 +13,7 @@ from epidsl.model.spec import Spec
 # Each method, with the options that tune it.
 TUNING = {"exact": (), "tau": ("rtol", "dt"), "ode": ("rtol", "atol", "dt"), "sde": ("dt",), "langevin": ("dt",)}
 # The module that has `prepare` for each method, by whether time is discrete.
-_PLANNED = {
+_MODULES = {
     ("exact", False): "exact",
     ("exact", True): "discrete",
     ("tau", False): "tau",
@@ -23,7 +22,6 @@ _PLANNED = {
     ("sde", False): "sde",
     ("langevin", False): "langevin",
 }
-_MODULES = {key: name for key, name in _PLANNED.items() if find_spec(f"epidsl.simulate.{name}")}
 
 
 def choose(network: Network, method: str | None) -> str:
@@ -54,17 +52,17 @@ def applicable(spec: Spec) -> list[str]:
 
 
 def _refusals(spec: Spec, method: str) -> list[Diagnostic]:
-    others = listing(applicable(spec), joint="or")
-    fix = f"use the method {others}" if others else "no method of this version can run the model as it stands"
+    fix = f"use the method {listing(applicable(spec), joint='or')}"
+    fix += "; ode leaves the noise out" if spec.noises else ""
     return [Diagnostic("E0801", f"the method {method} {what}", span, fix) for what, span in _obstacles(spec, method)]
 
 
-def _obstacles(spec: Spec, method: str) -> Iterator[tuple[str, Span | None]]:
+def _obstacles(spec: Spec, method: str) -> Iterator[tuple[str, Span]]:
     if spec.noises and method in ("exact", "tau"):
         yield "counts individuals, and cannot honour 'noise'", spec.noises[0].span
     if spec.equations and method in ("exact", "tau"):
         yield "counts individuals, and cannot honour a differential equation", spec.equations[0].span
-    if spec.timeline and spec.discrete and (method, True) not in _MODULES:
+    if spec.timeline and (method, spec.discrete) not in _MODULES:
         yield "cannot run a model in discrete time", spec.timeline.span
-    elif (method, spec.discrete) not in _MODULES:
-        yield "is not part of this version", spec.noises[0].span if spec.noises else None
+    elif method in ("sde", "langevin") and (timed := [arrow for arrow in spec.arrows if arrow.timed]):
+        yield "cannot honour a timed arrow", timed[0].span

@@ -63,6 +63,26 @@ def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_made_again(tmp
     assert not run_with_cache(tmp_path)
 
 
+def test_one_wrong_byte_in_the_machine_code_is_noticed(tmp_path):
+    run_with_cache(tmp_path)
+    (path,) = tmp_path.rglob("*.nbc")
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 8] ^= 1
+    path.write_bytes(damaged)
+    assert run_with_cache(tmp_path)
+
+
+def test_the_entries_that_were_used_longest_ago_make_room(tmp_path):
+    folders = [tmp_path / f"{number:032x}" for number in range(1005)]
+    for age, folder in enumerate([*folders, tmp_path / "other"]):
+        folder.mkdir()
+        (folder / "kernel.py").touch()
+        os.utime(folder, (1e9 - age, 1e9 - age))
+    run_with_cache(tmp_path)
+    assert [folder.exists() for folder in folders] == [True] * 999 + [False] * 6
+    assert (tmp_path / "other").exists()
+
+
 def test_a_cache_that_cannot_be_made_costs_only_time(tmp_path):
     (tmp_path / "file").write_text("")
     assert run_with_cache(tmp_path / "file" / "cache")

@@ -40,7 +40,7 @@ def count_up_to(ordered: Floats, value: float) -> int:
 
 
 @kernel
-def _curve(net: Flow, linear: bool, curve: int, time: float) -> float:
+def curve_at(net: Flow, linear: bool, curve: int, time: float) -> float:
     row = net.curves[net.curve_start[curve] : net.curve_start[curve + 1]]
     knots = len(row) // 2
     passed = count_up_to(row[:knots], time)
@@ -72,7 +72,7 @@ def execute(net: Flow, code: Places, values: Floats, crossing: bool) -> None:
         elif operation >= HOLD:
             values[place] = max(a, values[place]) if crossing and operation == HOLD_SIDE else a
         else:
-            values[place] = _curve(net, operation == RAMPS, code[at + 3], a)
+            values[place] = curve_at(net, operation == RAMPS, code[at + 3], a)
 
 
 @kernel
@@ -81,8 +81,8 @@ def bound(net: Flow, code: Places, low: Floats, high: Floats) -> None:
     for at in range(0, len(code), WIDTH):
         operation, place = code[at], code[at + 1]
         if operation == RAMPS:
-            first = _curve(net, operation == RAMPS, code[at + 3], low[net.size])
-            last = _curve(net, operation == RAMPS, code[at + 3], high[net.size])
+            first = curve_at(net, operation == RAMPS, code[at + 3], low[net.size])
+            last = curve_at(net, operation == RAMPS, code[at + 3], high[net.size])
             low[place], high[place] = intervals.between(first, last)
         else:
             call(net.bound_function, operation, place, (code[at + 2 :], low, high))

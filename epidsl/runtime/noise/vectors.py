@@ -7,7 +7,7 @@ import numpy as np
 from epidsl.maths import scalars
 from epidsl.runtime.block import Floats
 from epidsl.runtime.counted import minus_log, uniform_at
-from epidsl.runtime.flow.rates import _curve
+from epidsl.runtime.flow.rates import curve_at
 from epidsl.runtime.flow.records import GENERATED, RAMPS, WIDTH, Flow
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.linkage import call
@@ -103,7 +103,7 @@ def _lane_by_lane(net: Flow, scheme: Scheme, run: Paths, at: int) -> None:
         if operation >= GENERATED:
             call(net.value_function, operation, to + lane, (run.operands, cells))
         else:
-            cells[to + lane] = _curve(net, operation == RAMPS, int(cells[run.operands[1]]), cells[run.operands[0]])
+            cells[to + lane] = curve_at(net, operation == RAMPS, int(cells[run.operands[1]]), cells[run.operands[0]])
 
 
 @kernel

@@ -15,10 +15,6 @@ from epidsl.syntax.spelling import number_text
 
 @lru_cache(maxsize=8)
 def _plan(network: Network, demographic: bool, end: float, dt: float | None) -> noise.NoisePlan:
-    for arrow in network.spec.arrows:
-        if arrow.timed:
-            message = f"the method {'langevin' if demographic else 'sde'} cannot honour a timed arrow"
-            raise RunError([Diagnostic("E0801", message, arrow.span, "use the method ode")])
     plan = noise.plan(network, demographic, end, dt)
     check_means(plan.flow)
     return plan
