@@ -3,8 +3,6 @@
 from functools import lru_cache
 
 from epidsl.codegen import noise, noise_source
-from epidsl.diagnostics.errors import RunError
-from epidsl.diagnostics.records import Diagnostic
 from epidsl.model.network import Network
 from epidsl.simulate.ode.failures import check_means
 from epidsl.simulate.ode.solver import link, load
