@@ -66,7 +66,7 @@ def _text(cell: object) -> str:
 
 
 def panels(title: str, rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(max(6.5, 4.2 * columns), 3.2 * rows + 0.8), layout="constrained")
+    figure = Figure(figsize=(max(6.5, 4.2 * columns), 3.2 * rows + 0.8), layout="compressed")
     figure.suptitle(title)
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 

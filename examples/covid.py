@@ -45,11 +45,11 @@ def vaccination(options: Options) -> None:
     show("The tables fit no inflow", header, [["S1 t=600", printed, *limits]])
 
 
-def fit_surveys(options: Options) -> dict[str, float]:
-    """Contacts of the highly infectious under each season's measures. The error of half a point is our choice."""
+def fit_surveys() -> dict[str, float]:
+    """Contacts of the highly infectious under the autumn's measures. The error of half a point is our choice."""
     text = (HERE.parent / "models" / "covid_serology.epi").read_text(encoding="utf-8")
     model = epidsl.parse(text + "data survey ~ Normal(Sp, 0.5)\n")
-    before = {"autumn[2]": 0.86} if options.quick else {"spring[2]": 0.45, "summer[2]": 0.535, "autumn[2]": 0.86}
+    before = {"autumn[2]": 0.86}
     fit = model.fit({"t": MIDDLE, "survey": FOUND}, list(before), scenario="exp1", starts=1)
     rows = [[name, before[name], it.value, it.low, it.high] for name, it in fit.estimates.items()]
     show("A fit to the surveys", ["param", "paper", "ours", "low", "high"], rows)
@@ -65,7 +65,7 @@ def serology(options: Options) -> None:
         show(f"Seroprevalence: {scenario}", HEADER, compare(model, scenario, runs))
         draw_band(axes, runs.t, runs["Sp"], f"C{place}", scenario)
         limits[scenario] = model.run("ode", scenario=scenario, every=0.5)
-    limits["fit"] = fitted = model.run("ode", scenario="exp1", params=fit_surveys(options), every=0.5)
+    limits["fit"] = fitted = model.run("ode", scenario="exp1", params=fit_surveys(), every=0.5)
     curves = [np.interp(MIDDLE, it.t, it["Sp"][0]).round(3) for it in limits.values()]
     show("The limit at the middle of each survey", ["day", "survey", *limits], zip(MIDDLE, FOUND, *curves, strict=True))
     axes.plot(fitted.t, fitted["Sp"][0], "C3--", label="our fit")

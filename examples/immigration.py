@@ -19,7 +19,7 @@ def tables(model: epidsl.Model, options: Options) -> None:
     figure, axes = panels("Immigration: simulation over the renewal equation", 2, 2)
     grid = {"until": 12.5 if options.quick else 50, "every": 0.25}
     for scenario, whole, close in zip(model.scenarios, axes[:2], axes[2:], strict=True):
-        runs = model.run(scenario=scenario, **grid, **options.ensemble(200, 10))
+        runs = model.run(scenario=scenario, **grid, **options.ensemble(100, 10))
         t, counts, renewal = runs.t, runs["X"], model.run("ode", scenario=scenario, **grid)["X"][0]
         table = [it for it in printed_table("immigration", scenario) if it["t"] <= t[-1]]
         at = np.searchsorted(t, [it["t"] for it in table])
@@ -59,7 +59,7 @@ def two_levels(options: Options) -> None:
     levels = sorted((it for it in model.stability().equilibria if it.feasible), key=lambda it: it.state["X"])
     rows = [[it.state["X"], it.verdict, it.eigenvalues[0]] for it in levels]
     show("Equilibria of the bistable model", ["X", "verdict", "rightmost root"], rows)
-    runs = model.run(every=0.25, **options.ensemble(10_000, 500))
+    runs = model.run(every=0.25, **options.ensemble(5000, 500))
     last = runs["X"][:, -1]
     is_high = last > levels[1].state["X"]
     groups = {"lower": last[~is_high], "upper": last[is_high]}

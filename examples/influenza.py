@@ -55,11 +55,11 @@ def draw_map(region: dict, options: Options) -> None:
     show("Two strains: the map", ["where", "cells", "what we find stable"], rows)
 
     figure, (axes,) = panels("Two strains: the equilibria that exist", 1, 1)
-    figure.set_size_inches(10, 5)
+    figure.set_size_inches(8.5, 5)
     colours = [f"C{place}" for place in range(len(regimes))]
     axes.pcolormesh(r1, r2, cells, cmap=ListedColormap(colours), alpha=0.6)
     axes.plot(*(beta * CONTACTS for beta in BETA), "k*")
-    axes.annotate(" the paper's example", [beta * CONTACTS for beta in BETA])
+    axes.annotate("example", [beta * CONTACTS for beta in BETA], (6, -3), textcoords="offset points")
     axes.set(xlabel="$R_1$", ylabel="$R_2$", aspect="equal")
     labels = ["\n".join(f"{verdict}: {'; '.join(names)}" for verdict, names in it.items() if names) for it in regimes]
     patches = [Patch(color=colour, alpha=0.6) for colour in colours]
