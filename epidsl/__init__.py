@@ -16,7 +16,19 @@ if _TYPE_CHECKING:
     from epidsl.report.sweep import Sweep
     from epidsl.results.result import Result
 
-__all__ = ["Error", "Fit", "Model", "ModelError", "Report", "Result", "RunError", "Sweep", "__version__", "load", "parse"]
+__all__ = [
+    "Error",
+    "Fit",
+    "Model",
+    "ModelError",
+    "Report",
+    "Result",
+    "RunError",
+    "Sweep",
+    "__version__",
+    "load",
+    "parse",
+]
 
 # Loaded on first use, so that `epidsl --help` does not wait for sympy and numba.
 _LAZY = {
