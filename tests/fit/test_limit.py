@@ -58,6 +58,7 @@ def test_a_prior_gives_the_posterior_mode():
     assert fit.to_dict()["log_prior"] == pytest.approx(stats.gamma.logpdf(fit.params["r"], 5, scale=0.25))
 
 
+@pytest.mark.slow
 def test_a_param_without_a_range_may_change_its_sign():
     model = epidsl.parse("param a = 1, b = 1, sd = 1\ncompartment X\n0 -> X @ 1\ndata y ~ Normal(a + b * X, sd)")
     t, y = np.arange(1.0, 7.0), np.array([3.1, 1.2, -0.4, -3.3, -4.6, -7.4])
@@ -107,7 +108,7 @@ def test_an_estimate_on_a_bound_is_reported():
     assert (fit.params["r"], fit.estimates["r"].high, codes(fit)) == (5, 5, ["W1221"])
 
 
-@pytest.mark.parametrize("rate", ["a * b", "a + b"])
+@pytest.mark.parametrize("rate", ["a * b", pytest.param("a + b", marks=pytest.mark.slow)])
 def test_params_that_the_data_cannot_tell_apart_are_named(rate):
     fit = epidsl.parse(f"param a = 1, b = 2\n{ARRIVALS.format(rate=rate)}").fit(CASES, "a,b", starts=1)
     assert "cannot tell 'a' and 'b' apart" in str(fit)
