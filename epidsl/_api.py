@@ -62,6 +62,11 @@ class Model:
                 raise
 
     @property
+    def text(self) -> str:
+        """The model in the language; for an SBML file, as converted. Add to it and `parse` it for a variant."""
+        return self._spec.source.text
+
+    @property
     def warnings(self) -> tuple[Diagnostic, ...]:
         """What `epidsl check` warns of, with the params as declared."""
         return self._default.warnings if self._default else self._spec_warnings

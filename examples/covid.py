@@ -1,7 +1,7 @@
 """COVID-19 in Novosibirsk with stages of fixed length, after Pertsev, Loginov, Lukashev and Vakulenko (2022)."""
 
 import numpy as np
-from common import HERE, Options, draw_band, panels, printed_table, read_options, show
+from common import Options, draw_band, panels, printed_table, read_options, show
 from scipy import stats
 
 import epidsl
@@ -47,8 +47,7 @@ def vaccination(options: Options) -> None:
 
 def fit_surveys() -> dict[str, float]:
     """Contacts of the highly infectious under the autumn's measures. The error of half a point is our choice."""
-    text = (HERE.parent / "models" / "covid_serology.epi").read_text(encoding="utf-8")
-    model = epidsl.parse(text + "data survey ~ Normal(Sp, 0.5)\n")
+    model = epidsl.parse(epidsl.load("covid_serology").text + "data survey ~ Normal(Sp, 0.5)\n")
     before = {"autumn[2]": 0.86}
     fit = model.fit({"t": MIDDLE, "survey": FOUND}, list(before), scenario="exp1", starts=1)
     rows = [[name, before[name], it.value, it.low, it.high] for name, it in fit.estimates.items()]

@@ -1,7 +1,7 @@
 """The manual's examples work. The blocks of a page run in order, in one folder.
 
-An `epi` block is a whole model; if its first line is a comment such as `# sir.epi`, it is saved under that name. A `csv`
-block is saved under the name after `csv`. In a `sh` block each line that starts with `epidsl` is run.
+An `epi` block is a whole model; if its first line is a comment such as `# sir.epi`, it is saved under that name.
+A `csv` block is saved under the name after `csv`. In a `sh` block each line that starts with `epidsl` is run.
 """
 
 import re

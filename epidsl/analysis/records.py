@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from sympy import Expr, ImmutableMatrix, Symbol
+from sympy import Dummy, Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
 from epidsl.symbolic.equations import Equations
@@ -140,7 +140,7 @@ class Equilibrium:
 
 @dataclass(frozen=True)
 class Transform:
-    """`applied` is a function of `ARGUMENT`, as it occurs in characteristic functions. `meaning` is in words."""
+    """`applied` is a function of `EIGENVALUE`, as it occurs in characteristic functions. `meaning` is in words."""
 
     applied: Expr
     meaning: str
@@ -194,5 +194,5 @@ class Analysis:
     erlang: int | None = None
 
 
-EIGENVALUE = Symbol("λ")
-ARGUMENT = Symbol("s")
+# A dummy, as a param may be called λ; with a fixed number, so that the process that does the algebra has the same one.
+EIGENVALUE = Dummy("λ", dummy_index=0)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import sympy
 from sympy import Expr, Symbol
 
-from epidsl.analysis.records import ARGUMENT, EIGENVALUE, Transform
+from epidsl.analysis.records import EIGENVALUE, Transform
 from epidsl.symbolic.equations import Equations, Exit, derivatives, substituted
 from epidsl.symbolic.laws import stay_transform
 from epidsl.symbolic.steady import fluxes
@@ -21,10 +21,10 @@ def transforms_of(equations: Equations) -> tuple[Transform, ...]:
     for stay in () if equations.discrete else equations.stays:
         alone = len(stay.exits) == 1
         for way in stay.exits:
-            meaning = f"the mean of exp(-s*stay) for the stay in {stay.compartment.name} on line {way.span.line}"
+            meaning = f"at x, the mean of exp(-x*stay) for the stay in {stay.compartment.name} on line {way.span.line}"
             meaning += "" if alone else ", counting as 0 those for whom another clock runs out first"
-            formula = stay_transform(way.duration, equations.draws, ARGUMENT) if alone else None
-            found.append(Transform(_transform(way, ARGUMENT), meaning, formula))
+            formula = stay_transform(way.duration, equations.draws, EIGENVALUE) if alone else None
+            found.append(Transform(_transform(way, EIGENVALUE), meaning, formula))
     return tuple(found)
 
 

@@ -174,6 +174,10 @@ class _Planner:
         tables.signed = [
             tape.node(it.value) if it.arrow.kind == "mass action" else tape.constant(0.0) for it in transitions
         ]
+        can_go_below = any(arrow.kind == "as written" for arrow in self._network.spec.arrows)
+        tables.follows_counts = [
+            can_go_below and self._network.needs([it.value])[0] < self._network.time for it in transitions
+        ]
         tables.gauge = [next(iter(it.change(it.outcomes[0])), 0) for it in transitions]
         varying = [() if tape.constants.issuperset(shares) else shares for shares in self._shares.values()]
         tables.branch_start, tables.branches = flat(varying)

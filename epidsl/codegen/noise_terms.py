@@ -94,10 +94,10 @@ def _flows(plan: FlowPlan) -> list[tuple[net.Transition | None, int, dict[int, f
             flows.append((transition, flux, {**change, **dict(sorted(counted.items()))}))
             rest.subtract({(state, flux): delta for state, delta in change.items()})
     steady = [(state, flux, delta) for (state, flux), delta in rest.items() if delta and state < network.time]
-    return flows + _steady_flows(plan, steady)
+    return [*flows, *_steady_flows(plan, steady)]
 
 
-def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, float]]) -> list[tuple[None, int, dict[int, float]]]:
+def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, int]]) -> list[tuple[None, int, dict[int, float]]]:
     """The two ends of a `move`, which the tape has as opposite amounts at one frequency, become one flow."""
     tape = plan.tape
     flows: dict[int, Counter[int]] = {}

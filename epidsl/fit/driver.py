@@ -11,7 +11,7 @@ from epidsl.fit.unknowns import choose_unknowns
 from epidsl.model.front import with_values
 from epidsl.model.network import Network
 from epidsl.simulate import methods
-from epidsl.simulate.driver import _whole
+from epidsl.simulate.driver import whole_number
 from epidsl.simulate.ensemble import Watcher
 
 _STARTS, _CHAINS, _ITERATIONS = 5, 3, 40
@@ -61,4 +61,4 @@ def _sampling(request: Request) -> Sampling | None:
 
 
 def _count(value: object, name: str, least: int, default: int) -> int:
-    return default if value is None else _whole(value, name, least)
+    return default if value is None else whole_number(value, name, least)

@@ -18,7 +18,7 @@ from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats, Provenance
 from epidsl.results.wording import counted
 from epidsl.runtime.lanes import LANES
-from epidsl.simulate.driver import Request, _whole, study_of, thread_count
+from epidsl.simulate.driver import Request, study_of, thread_count, whole_number
 from epidsl.simulate.ensemble import Watcher
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.room import check_room
@@ -56,8 +56,8 @@ class Table:
 
 def sweep(subject: Subject, question: Question, request: Request, watcher: Watcher) -> Table:
     """Raises the fault of the first point if all of them fail."""
-    runs, threads = _whole(request.runs, "runs", 1), thread_count(request)
-    seed = secrets.randbits(32) if request.seed is None else _whole(request.seed, "seed", 0)
+    runs, threads = whole_number(request.runs, "runs", 1), thread_count(request)
+    seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     design = design_of(subject, question.vary, question.sample, question.design, seed)
     check_size(len(design.points) * runs)
     sweeper = _Sweeper(subject, design, watcher)

@@ -25,7 +25,7 @@ def with_states(
     for place, node in enumerate(network.nodes[network.time + 1 :], network.time + 1):
         places[place] = len(nodes)
         operands = tuple(places[it] for it in node.operands)
-        nodes.append(replace(node, operands=operands) if operands else node)  # type: ignore[call-arg, arg-type]
+        nodes.append(replace(node, operands=operands) if operands else node)  # type: ignore[arg-type]
     nodes.append(net.Constant(0.0, True))
     initials = [
         net.Initial(len(nodes) - 1 if position else places[initial.value], initial.span, None, None)

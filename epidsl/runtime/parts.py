@@ -12,6 +12,8 @@ from numba.core.compiler import Compiler
 
 
 class _Part(JITCodeLibrary):
+    _shared_module: Any
+
     def add_llvm_module(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
         self._final_module.link_in(module)

@@ -67,8 +67,8 @@ def stream(network: Network, request: Request, watcher: Watcher) -> Generator[En
 
 
 def study_of(network: Network, request: Request) -> Study:
-    runs = _whole(request.runs, "runs", 1)
-    seed = secrets.randbits(32) if request.seed is None else _whole(request.seed, "seed", 0)
+    runs = whole_number(request.runs, "runs", 1)
+    seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     method = methods.choose(network, request.method)
     times, end = output_times(
         network.start, network.end, request.until, request.every, request.times, network.spec.discrete
@@ -78,7 +78,11 @@ def study_of(network: Network, request: Request) -> Study:
 
 
 def thread_count(request: Request) -> int:
-    return available_cores() if request.threads is None else min(_whole(request.threads, "threads", 1), _MOST_THREADS)
+    return (
+        available_cores()
+        if request.threads is None
+        else min(whole_number(request.threads, "threads", 1), _MOST_THREADS)
+    )
 
 
 def _pieces(study: Study, size: int, threads: int, cluster: object, watcher: Watcher) -> Generator[Piece, None, None]:
@@ -151,7 +155,7 @@ def _tolerance(value: object, name: str, method: str) -> float | None:
     return float(value)
 
 
-def _whole(value: object, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise UsageError(f"{name} must be a whole number from {least} up, not {value!r}")
     return int(value)

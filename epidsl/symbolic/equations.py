@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import count, product
 from typing import ClassVar, Self
 
 import sympy
@@ -16,7 +16,6 @@ from epidsl.model import network as net
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
 
-AGE = Symbol("a")
 _MOST_TERMS = 400
 
 
@@ -205,23 +204,25 @@ def renewal_equations(equations: Equations) -> list[Renewal]:
 
 
 def _renewal(stay: Stay, equations: Equations) -> Renewal:
-    name, moment = stay.compartment.name, Symbol("u")
+    name = stay.compartment.name
+    taken = {it.name for it in stay.entries.free_symbols | stay.hazard.free_symbols | {stay.compartment}}
+    age, moment = (next(Symbol(it) for n in count() if (it := stem + "_" * n) not in taken) for stem in "au")
     entries, hazard, lasts = (sympy.Function(f"{word}_{name}") for word in ("entries", "hazard", "survival"))
     varying = stay.hazard.has(TIME, *equations.compartments)
-    spared = sympy.Integral(hazard(moment), (moment, TIME - AGE, TIME)) if varying else stay.hazard * AGE
+    spared = sympy.Integral(hazard(moment), (moment, TIME - age, TIME)) if varying else stay.hazard * age
 
     def cohorts(kernel: Expr) -> Expr:
-        return sympy.Integral(entries(TIME - AGE) * kernel * sympy.exp(-spared), (AGE, 0, sympy.oo))
+        return sympy.Integral(entries(TIME - age) * kernel * sympy.exp(-spared), (age, 0, sympy.oo))
 
     densities = [sympy.Function(it.flux.name.replace("exit", "density", 1)) for it in stay.exits]
     sides = [(entries(TIME), stay.entries), *[(hazard(TIME), stay.hazard)] * varying]
-    sides += [(stay.compartment, cohorts(lasts(AGE)))]
-    sides += [(it.flux, cohorts(density(AGE))) for it, density in zip(stay.exits, densities, strict=True)]
+    sides += [(stay.compartment, cohorts(lasts(age)))]
+    sides += [(it.flux, cohorts(density(age))) for it, density in zip(stay.exits, densities, strict=True)]
     arrows = "; ".join(
-        f"{density.name}(a) is the density of leaving at age a by '{it.span.text}'"
+        f"{density.name}({age}) is the density of leaving at age {age} by '{it.span.text}'"
         for it, density in zip(stay.exits, densities, strict=True)
     )
-    legend = f"{lasts.name}(a) is the chance that no clock has run out by age a; {arrows}."
+    legend = f"{lasts.name}({age}) is the chance that no clock has run out by age {age}; {arrows}."
     return Renewal(tuple(sympy.Eq(*pair, evaluate=False) for pair in sides), legend)
 
 

@@ -26,6 +26,7 @@ def test_of_two_strains_the_one_with_the_larger_number_wins():
     assert len(seen) == 5
 
 
+@pytest.mark.slow
 def test_a_boundary_in_a_tiny_part_of_the_range_is_resolved():
     free = 0
     for beta, alpha, regime in cells("sliar", {"beta": (0, 1), "alpha": (0.1, 0.5)}, ["L", "I", "A"]):

@@ -134,9 +134,13 @@ def test_a_failed_run_leaves_the_old_file(cli, decay):
 
 @pytest.mark.parametrize("event", ["", "at 1: add 1 to sys"])
 def test_a_models_text_reaches_a_kernel_only_as_comments(cli, here, event):
-    Path("m.epi").write_text(
-        f'index a in {{"x\\\'); import os #", b}}\nparam exec = 1\ncompartment sys[a] = 5\nsys -> 0 @ exec / (1 + sys)\n{event}'
-    )
+    Path("m.epi").write_text(f"""
+        index a in {{"x'); import os #", b}}
+        param exec = 1
+        compartment sys[a] = 5
+        sys -> 0 @ exec / (1 + sys)
+        {event}
+    """)
     source = cli("show", "kernel", "m.epi").out
     code = ast.unparse(ast.parse(source))
     assert "exec" in source

@@ -6,6 +6,7 @@ After a change to a message, write the expected files anew with `EPIDSL_UPDATE_E
 import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,8 @@ def expect(path, text):
 
 def call(cli, command, model):
     name, *flags = shlex.split(command)
+    if name == "show":
+        return cli(name, *flags, model)
     return cli(name, model, *flags, *(["--seed", "1"] if name == "run" else []))
 
 
@@ -64,6 +67,8 @@ def test_a_wrong_model_gets_its_expected_messages(code, cli, monkeypatch):
 
 @pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)
 def test_the_wrong_example_has_the_code_and_the_right_one_has_none(entry, cli, here):
+    shutil.copy(ERRORS / "cases.csv", here)
+
     def outcome(example):
         if not entry.command:
             return cli(*shlex.split(example)[1:])

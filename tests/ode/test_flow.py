@@ -135,3 +135,9 @@ def test_a_stiff_problem_finds_its_conditions():
 def test_a_stiff_problem_fires_once_for_each_crossing(level):
     result = solve(f"compartment X = 3, Y; 0 => X @ 1e9 * (2 + cos(t) - X); on X < {level}: add 1 to Y")
     assert result["Y"][0, -1] == 2
+
+
+@pytest.mark.parametrize("arrows", ["I -> R @ -0.1", "I -> R @ -0.1 * S", "I -> R @ -0.1\nS => 0 @ 1"])
+def test_a_negative_rate_stops_the_run_even_if_it_takes_a_count_below_zero(arrows):
+    with pytest.raises(epidsl.RunError, match="E0901"):
+        epidsl.parse(f"compartment S = 1, I = 10, R\n{arrows}").run("ode", until=10)

@@ -41,7 +41,9 @@ def test_covid_is_within_five_standard_errors_or_two_percent_of_each_entry(scena
     error = np.hypot(column(rows, "half_width_99") / stats.t(49).ppf(0.995), stats.sem(ours, axis=1))
     gap, allowed = abs(ours.mean(axis=1) - theirs), np.maximum(5 * error, 0.02 * theirs)
     worst = np.argmax(gap / np.maximum(allowed, 1e-9))
-    record_property("worst", (rows[worst], ours[worst].mean(), gap[worst] / error[worst], gap[worst] / allowed[worst]))
+    record_property(
+        "worst", str((rows[worst], ours[worst].mean(), gap[worst] / error[worst], gap[worst] / allowed[worst]))
+    )
     assert len(rows) == 92
     assert [row for row, wrong in zip(rows, gap > allowed, strict=True) if wrong] == []
 
@@ -57,7 +59,7 @@ def test_immigration_has_the_means_and_sds_of_its_table(scenario, runs, entries,
         column(rows, "mean_half_width_95") / 1.96, sd / np.sqrt(runs)
     )
     sds = (counts.std(axis=0, ddof=1) - sd) / np.hypot(column(rows, "sd_half_width_95") / 1.96, sd / np.sqrt(2 * runs))
-    record_property("worst", (abs(means).max(), abs(sds).max(), counts.std(axis=0, ddof=1).round(1).tolist()))
+    record_property("worst", str((abs(means).max(), abs(sds).max(), counts.std(axis=0, ddof=1).round(1).tolist())))
     assert abs(means).max() < 5
     assert abs(sds).max() < 5
     for sample, time, renewal in zip(counts.T, np.minimum(times, 10), RENEWAL_MEANS, strict=False):
@@ -72,7 +74,7 @@ def test_bistable_runs_share_out_between_its_two_levels(runs, record_property):
     counts = epidsl.load("bistable").run(times=[50], runs=runs, seed=SEED)["X"][:, 0]
     upper, lower = counts[counts > 837], counts[counts <= 837]
     share = len(upper) / runs
-    record_property("levels", (share, upper.mean(), upper.std(ddof=1), lower.mean(), lower.std(ddof=1)))
+    record_property("levels", str((share, upper.mean(), upper.std(ddof=1), lower.mean(), lower.std(ddof=1))))
     assert abs(share - 0.253) < 5 * np.hypot(0.003, np.sqrt(0.253 * 0.747 / runs))
     # The reference share's error of 0.003 is that of about 20,000 runs, and the sds are taken to be from as many.
     for sample, level, sd, chance in [(upper, 1065.118, 10.3, 0.253), (lower, 501.113, 31.7, 0.747)]:

@@ -118,14 +118,15 @@ def _sensitivities(found: Reproduction, name: Symbol) -> Iterator[Block]:
 def _equilibria(analysis: Analysis) -> Iterator[Block]:
     yield Heading("Equilibria")
     yield Paragraph(analysis.completeness)
-    for transform in analysis.transforms[:_MOST_ROWS]:
-        yield Paragraph(f"{as_epi(transform.applied)}: {transform.meaning}")
-        if transform.formula is not None:
-            yield _readable(Formula([transform.applied, transform.formula]))
     # A param may well be called lambda.
     taken = {name.replace("λ", "lambda") for name in (*analysis.params, *map(str, analysis.equations.compartments))}
     names = ("z", "zeta") if analysis.equations.discrete else ("lambda", "z", "zeta")
     variable = Symbol(next((name for name in names if name not in taken), "root"))
+    for transform in analysis.transforms[:_MOST_ROWS]:
+        applied = transform.applied.xreplace({EIGENVALUE: variable})
+        yield Paragraph(f"{as_epi(applied)}: {transform.meaning}")
+        if transform.formula is not None:
+            yield _readable(Formula([applied, transform.formula.xreplace({EIGENVALUE: variable})]))
     for place, found in enumerate(analysis.equilibria):
         equilibrium = in_terms_of(found, analysis.r0, taken)
         yield Heading(wording.equilibrium_name(analysis, place), 3)

@@ -70,6 +70,8 @@ class Flow(Block):
     firing: Places
     signed: Places
     gauge: Places
+    # Whether a count that a `=>` arrow has taken below 0 may be what makes the rate negative.
+    follows_counts: Flags
     branch_start: Places
     branches: Places
 

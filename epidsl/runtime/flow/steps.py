@@ -43,7 +43,7 @@ def check_rates(net: Flow, run: Solve, length: float) -> None:
     values = run.values
     for arrow in range(len(net.firing)):
         firing = values[net.firing[arrow]]
-        if values[net.signed[arrow]] < 0.0 and firing < 0.0 and not run.negative:
+        if values[net.signed[arrow]] < 0.0 and firing < 0.0 and not (run.negative and net.follows_counts[arrow]):
             run.deficit[arrow] -= firing * length
             if run.deficit[arrow] > _BEYOND_ERROR * (run.atol + run.rtol * run.peak[net.gauge[arrow]]):
                 halt(run, Halt.BAD_RATE, arrow, firing)

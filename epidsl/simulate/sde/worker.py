@@ -100,7 +100,7 @@ class PathWorker(KernelWorker):
     def _review(self, steps: int, time: float) -> None:
         run = self._paths
         if (run.steps - steps) * (run.times[-1] - run.time) > _MOST_STEPS * (run.time - time):
-            run.status, run.culprit = Status.STUCK, self._clocks.argmin()
+            run.status, run.culprit = Status.STUCK, int(self._clocks.argmin())
 
     def _fault(self) -> RunError:
         run, found = self._paths, self._diagnose()
