@@ -67,7 +67,7 @@ class Account:
             rows = {
                 "size": [", ".join(size)],
                 "conserved": totals or ["nothing"],
-                "methods": [", ".join(facts["methods"]) or "none in this version"],
+                "methods": [", ".join(facts["methods"])],
                 "scenarios": [", ".join(facts["scenarios"])] if facts["scenarios"] else [],
                 "no value": [listing(facts["missing"], most=20)] if facts["missing"] else [],
             }

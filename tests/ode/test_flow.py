@@ -137,6 +137,7 @@ def test_a_stiff_problem_fires_once_for_each_crossing(level):
     assert result["Y"][0, -1] == 2
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*W0920")
 @pytest.mark.parametrize("arrows", ["I -> R @ -0.1", "I -> R @ -0.1 * S", "I -> R @ -0.1\nS => 0 @ 1"])
 def test_a_negative_rate_stops_the_run_even_if_it_takes_a_count_below_zero(arrows):
     with pytest.raises(epidsl.RunError, match="E0901"):
