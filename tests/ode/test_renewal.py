@@ -110,7 +110,7 @@ def test_covid_is_near_the_reference_means(scenario, means):
 
 
 def serology_by_cohorts(per_day, omega_u, seasons):
-    """The model in fixed steps, with an error of the first order. The reference values have that error too, up to 0.5%."""
+    """The model in fixed steps, with an error of the first order. The reference values have that too, up to 0.5%."""
     mu, steps, dt = 1.04e-4 - 108.4 / 1625000, 351 * per_day, 1 / per_day
     # Rows are L, I1, I2, I3, V and U. Columns are the origin, or for U the index.
     stays = np.array([6, 3, 2, 6, 18, omega_u])
