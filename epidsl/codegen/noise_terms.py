@@ -102,7 +102,7 @@ def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, int]]) -> list[t
     tape = plan.tape
     flows: dict[int, Counter[int]] = {}
     for state, flux, delta in entries:
-        flows.setdefault(flux, Counter())[state] += delta  # type: ignore[assignment]
+        flows.setdefault(flux, Counter())[state] += delta
     for flux in list(flows):
         if flux in flows and len(operands := tape.operands(flux)) == 2:
             opposite = tape.mass(tape.negative(operands[0]), operands[1])
