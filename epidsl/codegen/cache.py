@@ -1,33 +1,31 @@
-"""Compiles generated source, and keeps the machine code on disk.
+"""Compiles generated source, as a module whose name is a hash of itself and of all else that shapes its machine code.
 
-numba notices changes only in the file that it compiles. So each source gets a folder named by a hash of itself and of
-all else that shapes its code.
+`runtime.jit` keeps that code on disk under the module's name. numba's own cache would notice changes in one file only.
 """
 
-import atexit
 import hashlib
-import os
 import re
-import shutil
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core.registry import cpu_target
 
+from epidsl._version import __version__
 from epidsl.codegen.background import in_background
-from epidsl.io.atomic import whole_file
-from epidsl.io.folders import cache_folder
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from (epidsl[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-_MOST_ENTRIES = 1000
+_NUMBA_SETTINGS = (
+    *("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML"),
+    *("DEBUGINFO_DEFAULT", "DEBUG_JIT", "DEBUG_NRT", "EXTEND_VARIABLE_LIFETIMES"),
+)
 _LOCK = threading.Lock()
 _LOADED: dict[str, ModuleType] = {}
 
@@ -46,27 +44,6 @@ def _keyed(source: str) -> tuple[str, str]:
     return code, _key(code)
 
 
-def _load(code: str, key: str, announce: Callable[[], None]) -> None:
-    """An entry may be damaged, or the folder not writable. A fault in the code itself comes up in the last try."""
-    with _LOCK:
-        for _ in range(2):
-            if key in _LOADED:
-                return
-            try:
-                _LOADED[key] = _import(code, cache_folder() / key, announce)
-            except Exception:
-                shutil.rmtree(cache_folder() / key, ignore_errors=True)
-        if key not in _LOADED:
-            _LOADED[key] = _import(code, _scratch() / key, announce)
-
-
-@cache
-def _scratch() -> Path:
-    folder = tempfile.mkdtemp(prefix="epidsl-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
-
-
 def _key(code: str) -> str:
     """A hash of the code, of each module of the package that it comes to import, and of the compiler."""
     texts, pending = {}, list(_imports(code))
@@ -74,8 +51,10 @@ def _key(code: str) -> str:
         if path not in texts:
             texts[path] = _module_text(path)
             pending += _imports(texts[path])
-    target = cpu_target.target_context.codegen().magic_tuple()
-    compiler = (numba.__version__, sys.version, target, numba.config.BOUNDSCHECK, numba.config.OPT)
+    # The version is that in memory: after an upgrade, a process that still runs has newer files than code.
+    versions = (__version__, numba.__version__, llvmlite.__version__, np.__version__, sys.version)
+    settings = [getattr(numba.config, name) for name in _NUMBA_SETTINGS]
+    compiler = (versions, settings, cpu_target.target_context.codegen().magic_tuple())
     return hashlib.sha256(repr((compiler, code, list(texts.values()))).encode()).hexdigest()[:32]
 
 
@@ -93,31 +72,16 @@ def _imports(code: str) -> tuple[Path, ...]:
     return tuple(path for path in paths if path.is_file())
 
 
-def _evict(root: Path) -> None:
-    """Makes room for one more entry, by dropping those that have gone unused the longest."""
-    with suppress(OSError):
-        entries = sorted((path.parent for path in root.glob(f"{'[0-9a-f]' * 32}/kernel.py")), key=os.path.getmtime)
-        for folder in entries[: -_MOST_ENTRIES + 1]:
-            shutil.rmtree(folder, ignore_errors=True)
-
-
-def _import(code: str, folder: Path, announce: Callable[[], None]) -> ModuleType:
-    path = folder / "kernel.py"
-    if path.exists():
-        with suppress(OSError):
-            os.utime(folder)
-    else:
-        _evict(folder.parent)
-        folder.mkdir(mode=0o700, exist_ok=True)
-        with whole_file(path) as file:
-            file.write(code.encode())
-    module = ModuleType(f"epidsl_kernel_{folder.name}")
-    module.__file__ = str(path)
-    # Cached functions find their globals again by the module's name.
-    sys.modules[module.__name__] = module
-    with numba.core.event.install_listener("numba:compile", _Announcer(announce)):
-        exec(compile(code, path, "exec"), module.__dict__)
-    return module
+def _load(code: str, key: str, announce: Callable[[], None]) -> None:
+    with _LOCK:
+        if key in _LOADED:
+            return
+        module = ModuleType(f"epidsl_kernel_{key}")
+        # Cached functions find their globals again by the module's name.
+        sys.modules[module.__name__] = module
+        with numba.core.event.install_listener("numba:compile", _Announcer(announce)):
+            exec(compile(code, f"<{module.__name__}>", "exec"), module.__dict__)
+        _LOADED[key] = module
 
 
 class _Announcer(numba.core.event.Listener):

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import stat
 from collections.abc import Iterator
@@ -14,6 +15,9 @@ from epidsl.diagnostics.records import printable
 
 StrPath = str | os.PathLike[str]
 
+DRAFT_NAME = re.compile(r"\.epidsl-[0-9a-f]{12}\.tmp")
+_DRAFTS: set[Path] = set()
+_OWN_FILES = "/proc/self/fd"
 # These may lead to a regular file that the shell has opened, perhaps to append to it.
 _INHERITED = ("/dev/stdout", "/dev/stderr", "/dev/fd/")
 _NO_SPACE = ("the disk is full", "free some space, or write to another disk")
@@ -26,6 +30,7 @@ _EXPLANATIONS = {
     errno.EPERM: _NO_PERMISSION,
     errno.ENOSPC: _NO_SPACE,
     errno.EDQUOT: _NO_SPACE,
+    errno.EFBIG: ("it would be larger than a file may be here", "ask for less, or write to another disk"),
 }
 
 
@@ -57,15 +62,33 @@ def whole_file(path: StrPath) -> Iterator[BinaryIO]:
             with open(path, "ab") as stream:
                 yield stream
             return
-        with _draft_beside(target) as draft:
-            with open(draft, "xb") as file:
-                # The file may be new, or on a disk that keeps no permissions.
-                with suppress(OSError):
-                    shutil.copymode(target, draft)
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
+        with replacing(target) as file:
+            # The file may be new, or on a disk that keeps no permissions.
+            with suppress(OSError):
+                os.chmod(file.name, stat.S_IMODE(target.stat().st_mode))
+            yield file
+
+
+@contextmanager
+def replacing(target: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A new file, which its `name` opens. If the system allows, it is in no folder until it is whole."""
+    with _draft_beside(target) as draft, _nameless(target.parent, mode) as nameless:
+        if nameless is None:
+            draft.touch(mode, exist_ok=False)
+        with open(draft if nameless is None else f"{_OWN_FILES}/{nameless}", "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if nameless is not None:
+            _link(nameless, draft)
+        draft.replace(target)
+
+
+def discard_drafts() -> None:
+    """For a process that is about to end without unwinding."""
+    for draft in list(_DRAFTS):
+        with suppress(OSError):
+            draft.unlink()
 
 
 @contextmanager
@@ -98,8 +121,33 @@ def _target(path: StrPath) -> Path:
 @contextmanager
 def _draft_beside(target: Path) -> Iterator[Path]:
     draft = target.with_name(f".epidsl-{os.urandom(6).hex()}.tmp")
+    _DRAFTS.add(draft)
     try:
         yield draft
     finally:
         with suppress(OSError):
             draft.unlink()
+        _DRAFTS.discard(draft)
+
+
+@contextmanager
+def _nameless(folder: Path, mode: int) -> Iterator[int | None]:
+    """The descriptor of a file of which not even a kill leaves a trace. Linux has them, on most local disks."""
+    descriptor = None
+    if hasattr(os, "O_TMPFILE") and os.path.isdir(_OWN_FILES):
+        with suppress(OSError):
+            descriptor = os.open(folder, os.O_TMPFILE | os.O_RDWR, mode)
+    try:
+        yield descriptor
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _link(descriptor: int, name: Path) -> None:
+    source = f"{_OWN_FILES}/{descriptor}"
+    try:
+        # Only with a descriptor, which an absolute path ignores, does Python ask the system to follow the link.
+        os.link(source, name, src_dir_fd=descriptor)
+    except OSError:
+        shutil.copy(source, name)

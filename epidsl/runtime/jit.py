@@ -3,17 +3,22 @@
 import inspect
 import pickle
 from collections.abc import Callable
-from hashlib import sha256
 from typing import Any, TypeVar
 
-from numba import njit, types
+from numba import config, njit, types
 from numba.core import serialize
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
 from numba.extending import register_jitable
 
+from epidsl.diagnostics.errors import Error
+from epidsl.io import store
 from epidsl.maths import curves, intervals, scalars
 from epidsl.runtime.parts import PartCompiler
+
+if config.DISABLE_JIT:
+    raise Error("NUMBA_DISABLE_JIT is set, but kernels run only as compiled code; unset it")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,25 +52,23 @@ def template(function: Function) -> Function:
     return njit(inline="always", **INNER)(function)
 
 
-class _Sealed(CompileResultCacheImpl):
-    """Keeps a digest with the machine code, since damaged code could still load, and then compute wrongly."""
+class _Stored(NullCache):
+    """Keeps a function's machine code under its module's name, which `codegen.cache` makes a hash of all that matters.
 
-    def reduce(self, compiled: Any) -> tuple[bytes, bytes]:
-        data = serialize.dumps(super().reduce(compiled))
-        return sha256(data).digest(), data
+    numba's own cache checks no content, follows NUMBA_CACHE_DIR, and cannot read a folder that it cannot write.
+    """
 
-    def rebuild(self, context: Any, sealed: tuple[bytes, bytes]) -> Any:
-        digest, data = sealed
-        return super().rebuild(context, pickle.loads(data)) if sha256(data).digest() == digest else None
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
 
+    def load_overload(self, _signature: Any, context: Any) -> Any:
+        content = store.fetch(self._name)
+        return content and CompileResult._rebuild(context, *pickle.loads(content))
 
-class _QuickCache(FunctionCache):
-    """Reads a kernel without first loading numba's whole library of implementations, which only compiling needs."""
-
-    _impl_class = _Sealed
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        return self._load_overload(signature, context)
+    def save_overload(self, _signature: Any, compiled: Any) -> None:
+        # Such code has addresses of this process in it.
+        if not compiled.library.has_dynamic_globals:
+            store.keep(self._name, serialize.dumps(compiled._reduce()))
 
 
 def entry(*arguments: Any) -> Callable[[Function], Function]:
@@ -74,7 +77,7 @@ def entry(*arguments: Any) -> Callable[[Function], Function]:
 
     def compile_now(function: Function) -> Any:
         dispatcher = njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-        dispatcher._cache = _QuickCache(function)
+        dispatcher._cache = _Stored(function)
         dispatcher.compile(signature)
         dispatcher.disable_compile()
         return dispatcher
@@ -87,7 +90,7 @@ def callback(signature: Any) -> Callable[[Function], Any]:
 
     def compile_now(function: Function) -> Any:
         compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=OPTIONS)
-        compiled._cache = _QuickCache(function)
+        compiled._cache = _Stored(function)
         compiled.compile()
         return compiled
 

@@ -1,17 +1,19 @@
 """Text to tree: drives lark over one statement at a time."""
 
 import re
-import zlib
+import sys
 from collections.abc import Sequence
 from functools import cache
+from io import BytesIO
 from typing import Any
 
 from lark import Lark, Token, UnexpectedToken
+from lark import __version__ as lark_version
 
 from epidsl import _bundled
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.diagnostics.records import Source, Span
-from epidsl.io.folders import cache_folder
+from epidsl.io import store
 from epidsl.syntax import complaints, layout, tree
 from epidsl.syntax.builder import TreeBuilder
 
@@ -20,8 +22,15 @@ from epidsl.syntax.builder import TreeBuilder
 def _grammar() -> Lark:
     text = (_bundled.folder("grammars") / "epi.lark").read_text(encoding="utf-8")
     starts = ["statement", "setting", "stray"]
-    saved = str(cache_folder() / f"parser-{zlib.crc32(text.encode()):08x}")
-    return Lark(text, parser="lalr", lexer="basic", start=starts, propagate_positions=True, cache=saved)
+    options: dict[str, Any] = {"parser": "lalr", "lexer": "basic", "start": starts, "propagate_positions": True}
+    # lark's own cache is neither written whole nor checked.
+    name = repr((lark_version, sys.version, options, text))
+    if saved := store.fetch(name):
+        return Lark.load(BytesIO(saved))
+    grammar, image = Lark(text, **options), BytesIO()
+    grammar.save(image)
+    store.keep(name, image.getvalue())
+    return grammar
 
 
 @cache

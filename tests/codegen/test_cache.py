@@ -44,45 +44,49 @@ print(bool(compiles.buffer), result.events[0])
 """
 
 
-def run_with_cache(folder):
-    environment = os.environ | {"EPIDSL_CACHE": str(folder)}
-    environment.pop("NUMBA_CACHE_DIR", None)
-    done = subprocess.run([sys.executable, "-c", COUNT_COMPILES], env=environment, capture_output=True, text=True)
-    assert done.stderr == ""
-    compiled, events = done.stdout.split()
+def start(folder, **settings):
+    environment = os.environ | {"EPIDSL_CACHE": str(folder), **settings}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", COUNT_COMPILES], env=environment, text=True, **pipes)
+
+
+def has_compiled(process):
+    out, err = process.communicate()
+    assert err == ""
+    compiled, events = out.split()
     assert int(events) == epidsl.load("sir").run(seed=1).events[0]
     return compiled == "True"
 
 
-def test_a_second_process_compiles_nothing_and_a_damaged_entry_is_made_again(tmp_path):
-    assert run_with_cache(tmp_path)
-    assert not run_with_cache(tmp_path)
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert run_with_cache(tmp_path)
-    assert not run_with_cache(tmp_path)
+def test_a_second_process_compiles_nothing_and_damaged_entries_are_made_again(tmp_path):
+    ours, numbas = tmp_path / "ours", tmp_path / "numbas"
+    assert has_compiled(start(ours, NUMBA_CACHE_DIR=str(numbas)))
+    assert not numbas.exists()
+    assert not has_compiled(start(ours))
+    for path in ours.iterdir():
+        damaged = bytearray(path.read_bytes())
+        damaged[len(damaged) // 8] ^= 1
+        path.write_bytes(damaged)
+    assert has_compiled(start(ours))
+    assert not has_compiled(start(ours))
 
 
-def test_one_wrong_byte_in_the_machine_code_is_noticed(tmp_path):
-    run_with_cache(tmp_path)
-    (path,) = tmp_path.rglob("*.nbc")
-    damaged = bytearray(path.read_bytes())
-    damaged[len(damaged) // 8] ^= 1
-    path.write_bytes(damaged)
-    assert run_with_cache(tmp_path)
+@pytest.mark.slow
+def test_several_processes_may_fill_the_cache_at_once(tmp_path):
+    assert any([has_compiled(process) for process in [start(tmp_path) for _ in range(4)]])  # noqa: C419
+    assert not has_compiled(start(tmp_path))
 
 
-def test_the_entries_that_were_used_longest_ago_make_room(tmp_path):
-    folders = [tmp_path / f"{number:032x}" for number in range(1005)]
-    for age, folder in enumerate([*folders, tmp_path / "other"]):
-        folder.mkdir()
-        (folder / "kernel.py").touch()
-        os.utime(folder, (1e9 - age, 1e9 - age))
-    run_with_cache(tmp_path)
-    assert [folder.exists() for folder in folders] == [True] * 999 + [False] * 6
-    assert (tmp_path / "other").exists()
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_OPT": "1"}, {"NUMBA_LOOP_VECTORIZE": "0"}])
+def test_code_from_another_cpu_or_compiler_is_not_used(tmp_path, setting):
+    start(tmp_path, **setting).communicate()
+    assert len(list(tmp_path.iterdir())) > 1
+    assert has_compiled(start(tmp_path))
 
 
-def test_a_cache_that_cannot_be_made_costs_only_time(tmp_path):
-    (tmp_path / "file").write_text("")
-    assert run_with_cache(tmp_path / "file" / "cache")
+def test_numba_without_its_compiler_is_refused_in_plain_words():
+    command, environment = [sys.executable, "-m", "epidsl", "run", "sir"], os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.startswith("epidsl: error: NUMBA_DISABLE_JIT is set")

@@ -8,8 +8,10 @@ from epidsl.diagnostics.errors import FileError
 from epidsl.io.atomic import check_writable, whole_file
 
 
-@pytest.fixture
-def old(tmp_path):
+@pytest.fixture(params=["nameless drafts", "named drafts"])
+def old(tmp_path, request, monkeypatch):
+    if request.param == "named drafts":
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     path = tmp_path / "a.csv"
     path.write_bytes(b"old")
     return path
