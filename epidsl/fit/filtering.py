@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit import densities
-from epidsl.fit.engines import Cramped
+from epidsl.fit.engine import Cramped
 from epidsl.fit.observations import Observations, arguments_at, recorded_for
 from epidsl.fit.swarm import Swarm
 from epidsl.fit.unknowns import Priors, Space

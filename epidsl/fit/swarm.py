@@ -4,14 +4,13 @@ All that a kernel knows of a run is in its block. The block's numbers and arrays
 and a particle is a copy of that stretch: a row of `Swarm._rows`.
 """
 
-import ctypes
 from typing import Any
 
 import numpy as np
 import psutil
 
 from epidsl.diagnostics.errors import RunError
-from epidsl.fit.engines import engine_for
+from epidsl.fit.engine import Engine
 from epidsl.fit.observations import refusal
 from epidsl.runtime.batch import Status
 from epidsl.simulate.worker import Job
@@ -25,7 +24,7 @@ _COPIES = 3
 
 class Swarm:
     def __init__(self, job: Job, size: int) -> None:
-        self.size, self.engine = size, engine_for(job)
+        self.size, self.engine = size, Engine(job)
         self.is_stepped = job.network.spec.discrete
         run = self.engine.run
         run.key, run.start, run.times = np.arange(1, 4), job.network.start, np.zeros(1)
@@ -35,19 +34,14 @@ class Swarm:
     def _gather(self) -> None:
         run = self.engine.run
         arrays = {name: it for name, it in vars(run).items() if isinstance(it, np.ndarray) and name not in _SHARED}
-        words = -(-ctypes.sizeof(run._layout) // _WORD)
-        self._fields = {
-            name: (getattr(run._layout, name).offset // _WORD, np.dtype(kind), 1)
-            for name, kind, *_ in run._layout._fields_
-            if " " not in name
-        }
+        words = run.word_count()
+        self._fields = {name: (word, kind, 1) for name, (word, kind) in run.number_fields().items()}
         for name, array in arrays.items():
             self._fields[name] = words, array.dtype, array.size
             words += -(-array.nbytes // _WORD)
         self._check_room(words)
         self._live = np.zeros(words, np.uint64)
-        ctypes.memmove(self._live.ctypes.data, run._address, ctypes.sizeof(run._layout))
-        vars(run).update(_words=run._layout.from_buffer(self._live.data), _address=self._live.ctypes.data)
+        run.move_to(self._live)
         for name, array in arrays.items():
             setattr(run, name, self._view(self._live, name))
             getattr(run, name)[:] = array

@@ -75,6 +75,21 @@ class Block:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__dict__["_words"], name)
 
+    @classmethod
+    def word_count(cls) -> int:
+        return len(cls._layout._fields_)
+
+    @classmethod
+    def number_fields(cls) -> dict[str, tuple[int, np.dtype]]:
+        """The word and the type of each field that is not an array."""
+        words = enumerate(cls._layout._fields_)
+        return {name: (word, np.dtype(kind)) for word, (name, kind, *_) in words if name in cls._annotations}
+
+    def move_to(self, memory: np.ndarray) -> None:
+        """From now on the block is the first `word_count` words of `memory`."""
+        ctypes.memmove(memory.ctypes.data, self._address, ctypes.sizeof(self._layout))
+        self.__dict__.update(_words=self._layout.from_buffer(memory.data), _address=memory.ctypes.data)
+
 
 @register_model(_BlockType)
 class _BlockModel(PrimitiveModel):

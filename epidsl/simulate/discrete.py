@@ -16,6 +16,7 @@ from epidsl.simulate.cohorts.worker import BulkWorker
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.general import moment_of, new_run, zeros
 from epidsl.simulate.grid import require_whole_steps
+from epidsl.simulate.table_worker import TableWorker
 from epidsl.simulate.worker import Job, Prepared
 from epidsl.syntax.spelling import number_text
 
@@ -29,6 +30,13 @@ def kernel_source(network: net.Network) -> str:
 
 def prepare(job: Job) -> Prepared:
     return prepare_steps(replace(job, network=with_whole_counts(job.network)), fractional=False)
+
+
+def table_worker(job: Job) -> TableWorker:
+    """One with tables that nobody else reads."""
+    worker = prepare(job).make_worker()
+    assert isinstance(worker, TableWorker)
+    return worker
 
 
 def prepare_steps(job: Job, fractional: bool) -> Prepared:
@@ -56,12 +64,12 @@ class _StepWorker(BulkWorker):
         run, network = self._run, self._job.network
         if run.status != Status.BAD_RATE or run.overflowed:
             return super()._diagnose()
-        transition, moment = self._plan.arrows[run.culprit], moment_of(network, run)
+        transition, moment = self.plan.arrows[run.culprit], moment_of(network, run)
         if not transition.reactants or not run.offence >= 0:
             return faults.bad_rate(moment, transition, run.offence)
-        tables = self._plan.tables
+        tables = self.plan.tables
         groups = np.split(tables.group_arrows, tables.group_start[1:-1])
-        exits = [self._plan.arrows[arrow] for group in groups if run.culprit in group for arrow in group]
+        exits = [self.plan.arrows[arrow] for group in groups if run.culprit in group for arrow in group]
         chances = [moment.value(it.value) for it in exits]
         (source,) = transition.reactants
         message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"

@@ -1,5 +1,6 @@
 """Method `exact` in continuous time: picks the kernel, and drives it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from types import ModuleType
@@ -16,11 +17,13 @@ from epidsl.simulate import small
 from epidsl.simulate.ageing import Ageing, ImpossibleAge
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.general import diagnose, impossible_age, new_run
-from epidsl.simulate.worker import Job, KernelWorker, Prepared
+from epidsl.simulate.table_worker import TableWorker
+from epidsl.simulate.worker import Job, Prepared
 
 # Only the part of the arena that clocks come to fill takes up memory.
 _FIRST_ARENA = 1 << 23
 _LARGEST_ARENA = 1 << 29
+_SMALL_ARENA = 128
 
 
 def kernel_source(network: net.Network) -> str:
@@ -38,39 +41,58 @@ def _general_plan(network: net.Network) -> general.GeneralPlan | None:
 
 def prepare(job: Job) -> Prepared:
     """Compiles what the cache lacks, and gives the maker of a worker for each thread."""
-    job, announce = replace(job, network=with_whole_counts(job.network)), job.watcher.compiling
+    job = replace(job, network=with_whole_counts(job.network))
     plan = _general_plan(job.network)
-    if plan is None:
-        return small.prepare(job)
+    return small.prepare(job) if plan is None else Prepared(_worker_maker(job, plan))
+
+
+def table_worker(job: Job) -> TableWorker:
+    """One of the general kernel, however small the network, with tables that nobody else reads."""
+    job = replace(job, network=with_whole_counts(job.network))
+    return _worker_maker(job, general.plan(job.network))()
+
+
+def _worker_maker(job: Job, plan: general.GeneralPlan) -> Callable[[], TableWorker]:
+    announce = job.watcher.compiling
     shapes, loop = cache.load(plan.source, announce), cache.load(general_source.LOOP, announce)
     plan.tables.value_function, plan.tables.bound_function = shapes.value.address, shapes.bound.address
     ageing = None
     if plan.tables.aged:
         ageing = Ageing(job.network, plan.tables, cache.load(general_source.AGEING, announce), job.seed)
-    return Prepared(lambda: _GeneralWorker(job, plan, loop, ageing))
+    return lambda: _GeneralWorker(job, plan, loop, ageing)
 
 
-class _GeneralWorker(KernelWorker):
+class _GeneralWorker(TableWorker):
     _run: Run
 
     def __init__(self, job: Job, plan: general.GeneralPlan, kernel: ModuleType, ageing: Ageing | None) -> None:
         arena = np.empty(_FIRST_ARENA if len(plan.tables.fixed_stay) else 0)
-        super().__init__(job, new_run(Run, plan, arena=arena))
-        self._run.recorded = job.recorded
-        self._plan, self._kernel, self._ageing = plan, kernel, ageing
+        super().__init__(job, plan, kernel, new_run(Run, plan, arena=arena))
+        self._ageing = ageing
+        self._impossible: ImpossibleAge | None = None
+
+    def attend(self) -> None:
+        run, self._impossible = self._run, None
+        if run.status == Status.NEEDS_AGES and self._ageing:
+            run.status = Status.GOING
+            try:
+                self._ageing.place_occupants(run)
+            except ImpossibleAge as fault:
+                run.status, self._impossible = Status.BAD_STAY, fault
+
+    def shrink(self) -> None:
+        self._run.arena = np.zeros(min(len(self._run.arena), _SMALL_ARENA))
+
+    def enlarge(self) -> None:
+        self._run.arena = np.zeros(2 * len(self._run.arena))
 
     def _waiting(self) -> int:
         return int(self._run.live.sum())
 
     def _advance(self) -> None:
         run = self._run
-        self._kernel.advance(self._plan.tables, run)
-        if run.status == Status.NEEDS_AGES and self._ageing:
-            run.status = Status.GOING
-            try:
-                self._ageing.place_occupants(run)
-            except ImpossibleAge as fault:
-                raise self._error(impossible_age(self._job.network, fault.state, fault.age)) from None
+        self.kernel.advance(self.plan.tables, run)
+        self.attend()
         size = 4 * len(run.arena)
         if run.status == Status.NEEDS_ROOM and size <= min(_LARGEST_ARENA, psutil.virtual_memory().available // 8):
             # The run starts again, and takes the same path.
@@ -78,4 +100,6 @@ class _GeneralWorker(KernelWorker):
             run.capacity[:] = 0
 
     def _diagnose(self) -> Diagnostic:
-        return diagnose(self._job.network, self._plan, self._run)
+        if self._impossible:
+            return impossible_age(self._job.network, self._impossible.state, self._impossible.age)
+        return diagnose(self._job.network, self.plan, self._run)

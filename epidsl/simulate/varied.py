@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -67,11 +67,9 @@ class _General:
         self._renew()
 
     def _renew(self) -> None:
-        # Plans are kept by the network's identity, so a copy gets tables that nobody else reads.
-        network, columns = replace(self._job.network), dict(self._trace.nodes)
-        worker: Any = exact.prepare(replace(self._job, network=network)).make_worker()
-        self._worker, plan, run = worker, worker._plan, worker._run
-        tables = plan.tables
+        network, columns = self._job.network, dict(self._trace.nodes)
+        self._worker = exact.table_worker(self._job)
+        plan, run, tables = self._worker.plan, self._worker.run, self._worker.plan.tables
         stays = [it.value if it.arrow.kind == "stay" else None for it in plan.arrows[tables.rated :]]
         triggers = [network.interventions[event].trigger for event in tables.agenda_event]
         periods = [it.length if isinstance(it, net.Period) else None for it in triggers]

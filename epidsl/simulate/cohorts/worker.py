@@ -13,24 +13,25 @@ from epidsl.runtime.cohorts.records import ATOM, BulkRun
 from epidsl.runtime.trees import FAN, time_tree_size, weight_tree_size
 from epidsl.simulate.cohorts.tables import StayTables
 from epidsl.simulate.general import diagnose, impossible_age, moment_of
-from epidsl.simulate.worker import Job, KernelWorker
+from epidsl.simulate.table_worker import TableWorker
+from epidsl.simulate.worker import Job
 
 _Ask = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 _FIRST_SLOTS, _BYTES_A_SLOT, _MOST_SLOTS = 64, 96, 1 << 27
-_RECENT, _FEWEST_ASKED = 1 << 14, 1 << 16
+_RECENT, _FEW_RECENT, _FEWEST_ASKED = 1 << 14, 1 << 8, 1 << 16
 
 
-class BulkWorker(KernelWorker):
+class BulkWorker(TableWorker):
     _run: BulkRun
 
     def __init__(self, job: Job, plan: GeneralPlan, kernel: ModuleType, stays: StayTables, run: BulkRun) -> None:
-        super().__init__(job, run)
-        self._plan, self._kernel, self._stays = plan, kernel, stays
+        super().__init__(job, plan, kernel, run)
+        self._stays = stays
         self._pools = len(plan.tables.pooled)
         self._failure: BaseException | None = None
         self._impossible: tuple[int, float] | None = None
         self._callback = _Ask(self._answer)
-        run.ask, run.recorded = ctypes.cast(self._callback, ctypes.c_void_p).value or 0, job.recorded
+        run.ask = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         steps = int(job.times[-1] - job.network.start) + 2 if plan.tables.stepped else 0
         exits = int(np.diff(plan.tables.exit_start).max(initial=0))
         run.atoms = np.zeros(len(stays.lasting) + stays.asks * ATOM * exits * max(steps, _FEWEST_ASKED))
@@ -39,6 +40,16 @@ class BulkWorker(KernelWorker):
         for field in ("used", "free_count", "entering", "taken"):
             setattr(run, field, np.zeros(self._pools))
         self._make_room(_FIRST_SLOTS)
+
+    def attend(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def shrink(self) -> None:
+        self._run.recent = self._run.recent[:_FEW_RECENT]
+
+    def enlarge(self) -> None:
+        self._make_room(FAN * self._run.slots)
 
     def _make_room(self, slots: int) -> None:
         run, pools = self._run, self._pools
@@ -65,24 +76,23 @@ class BulkWorker(KernelWorker):
 
     def _advance(self) -> None:
         run = self._run
-        self._kernel.advance(self._plan.tables, run)
-        if self._failure:
-            raise self._failure
+        self.kernel.advance(self.plan.tables, run)
+        self.attend()
         if run.status == Status.NEEDS_ROOM:
             room = min(_MOST_SLOTS, psutil.virtual_memory().available // _BYTES_A_SLOT)
             if FAN * run.slots * self._pools <= room:
                 # The run starts again, and takes the same path.
-                self._make_room(FAN * run.slots)
+                self.enlarge()
                 run.started, run.status = 0, Status.GOING
 
     def _diagnose(self) -> Diagnostic:
         run, network = self._run, self._job.network
         if run.overflowed:
-            transition = self._plan.arrows[run.culprit]
+            transition = self.plan.arrows[run.culprit]
             message = f"{network.describe(transition)} makes a count too large to keep"
             about = [state for outcome in transition.outcomes for state in outcome.products]
             fix = "look for growth without bound; individuals are counted up to 2^53"
             return moment_of(network, run).fault("E0941", transition.arrow.span, message, fix, about)
         if run.status == Status.BAD_STAY and run.offence == -np.inf and self._impossible:
             return impossible_age(network, *self._impossible)
-        return diagnose(network, self._plan, run)
+        return diagnose(network, self.plan, run)

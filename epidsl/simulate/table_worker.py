@@ -1,0 +1,33 @@
+"""A worker of a kernel that reads the general tables, opened up for callers that change the tables or copy the run."""
+
+from types import ModuleType
+
+from epidsl.codegen.general import GeneralPlan
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.runtime.general.records import Run
+from epidsl.simulate.worker import Job, KernelWorker
+
+
+class TableWorker(KernelWorker):
+    """Whoever calls `kernel.advance(plan.tables, run)` calls `attend` before looking at the run's status."""
+
+    def __init__(self, job: Job, plan: GeneralPlan, kernel: ModuleType, run: Run) -> None:
+        super().__init__(job, run)
+        run.recorded = job.recorded
+        self.plan, self.kernel, self.run = plan, kernel, run
+
+    def attend(self) -> None:
+        """Does what the kernel has left to Python, other than making room."""
+        raise NotImplementedError
+
+    def fault(self) -> Diagnostic:
+        """Why the run has stopped."""
+        return self._diagnose()
+
+    def shrink(self) -> None:
+        """Leaves the run little room for clocks, as suits one of which there will be many copies."""
+        raise NotImplementedError
+
+    def enlarge(self) -> None:
+        """Gives the run more room for clocks. It must then start again."""
+        raise NotImplementedError
