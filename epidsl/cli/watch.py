@@ -13,11 +13,12 @@ from typing import NoReturn
 
 from epidsl.diagnostics.errors import DiagnosedError, Error, FileError, UsageError
 from epidsl.diagnostics.records import printable
+from epidsl.io.locations import locate
 from epidsl.io.text import read_text
 
 _POLL_SECONDS = 0.1
 # The text is searched rather than parsed, so that the tables of a model with errors are watched too.
-_FILE_ARGUMENT = re.compile(r'\(\s*["“„]([^"“”\n]+)')
+_FILE_ARGUMENT = re.compile(r'\(\s*["“„”«]([^"“”»\n]+)')
 
 Stamps = dict[Path, tuple[int, ...] | None]
 
@@ -56,7 +57,7 @@ def _say(text: str) -> None:
 
 def _tables(model: Path) -> list[Path]:
     try:
-        return [model.parent / name for name in _FILE_ARGUMENT.findall(read_text(model))]
+        return [locate(model.parent / name)[0] for name in _FILE_ARGUMENT.findall(read_text(model))]
     except FileError:
         return []
 

@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 from epidsl.diagnostics.errors import FileError
-from epidsl.io.cells import Cell, as_integer, plain_dashes, shortlist, tidy
+from epidsl.io.cells import MEND_DATE, Cell, as_integer, plain_dashes, shortlist, tidy
 
 
 def _folded(text: str) -> str:
-    return plain_dashes(text).casefold()
+    return plain_dashes(text).replace("’", "'").casefold()
 
 
 def _as_r_name(text: str) -> str:
@@ -59,4 +59,5 @@ class Axis:
             options = " or ".join(f"'{self.members[position]}'" for position in found)
             raise FileError(f"{file}, {cell.place}: '{cell.text}' could be {options}", "write the label exactly")
         cause = f"'{cell.text}' is not a label of the index {self.name}" if cell.text else "the label is missing"
-        raise FileError(f"{file}, {cell.place}: {cause}", f"write one of {shortlist(self.members)}")
+        fix = MEND_DATE if cell.kind == "date" else f"write one of {shortlist(self.members)}"
+        raise FileError(f"{file}, {cell.place}: {cause}", fix)

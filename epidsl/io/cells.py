@@ -4,16 +4,20 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from epidsl.diagnostics.errors import FileError
 
-_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?(?<!,)", re.ASCII)
+MEND_DATE = "a spreadsheet makes a date of a label such as 5-9; format the cell as text, and type it again"
+
+_PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?(?<!,)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[., '’])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?", re.ASCII)
 _DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
 _TAIL_OF_THOUSANDS = re.compile(r"0\d\d([.,]\d+)?")
 _INTEGER = re.compile(r"([+-]?\d{1,18})([.,]0{1,2}|[.,]0{4,})?", re.ASCII)
 _NO_VALUE = re.compile(r"|[-.?]+|[+-]?(na|n/a|nan|inf|infinity|∞|null|none|true|false)|#.*", re.IGNORECASE)
+# Zero-width spaces, soft hyphens and marks of direction come along with text from a page or a dialog.
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _DASHES = str.maketrans("−–‑", "---")
 _HEADER_WORDS = re.compile(
     "(age|(age)?(group|band|class)|agegrp|category|categories|city|cities|class|country|countries|county|district|from"
@@ -23,11 +27,15 @@ _HEADER_WORDS = re.compile(
 
 
 class Cell(NamedTuple):
-    """Trimmed text, with its line in the file and its column, both counted from 1."""
+    """Trimmed text, with its line in the file and its column, both counted from 1.
+
+    A workbook also says which cells are numbers or dates, and which are copies of one that is merged with them.
+    """
 
     text: str
     row: int
     column: int
+    kind: Literal["text", "number", "date", "copy"] = "text"
 
     @property
     def place(self) -> str:
@@ -40,7 +48,7 @@ Rows = tuple[Row, ...]
 
 def tidy(text: str) -> str:
     """The text without padding or invisible characters, and with single ordinary spaces."""
-    return " ".join(text.replace("\u200b", "").replace("\ufeff", "").split())
+    return " ".join(_INVISIBLE.sub("", text).split())
 
 
 def plain_dashes(text: str) -> str:
@@ -65,7 +73,7 @@ def is_text(text: str) -> bool:
 
 def is_heading(text: str) -> bool:
     """Whether this can head a column of numbers. A damaged number, such as `5%` or `1o`, cannot."""
-    return is_text(text) and bool(re.match(r"\W*[^\W\d]|\d+ [^\W\d]{4}", text))
+    return is_text(text) and bool(re.match(r"\W*[^\W\d]|\d+ [^\W\d]{4}|\ufffd{3}", text))
 
 
 def is_header_word(text: str) -> bool:
@@ -111,7 +119,7 @@ class NumberReader:
     def for_cells(cls, file: str, cells: Iterable[Cell], separator: str) -> "NumberReader":
         decimal: set[str] = set()
         thousands: set[str] = set()
-        for text in {plain_dashes(cell.text) for cell in cells}:
+        for text in {plain_dashes(cell.text) for cell in cells if cell.kind == "text"}:
             if _DECIMAL_OR_THOUSANDS.fullmatch(text):
                 continue
             if grouped := _GROUPED.fullmatch(text):
@@ -127,12 +135,16 @@ class NumberReader:
         text = plain_dashes(cell.text)
         if not text:
             raise self._fault(cell, "the entry is missing", "write a number there")
+        if cell.kind == "copy":
+            raise self._fault(cell, "the cell is merged with the one above", "unmerge it, and write a number in each")
+        if text.endswith("%"):
+            raise self._fault(cell, f"'{cell.text}' is a percentage", "write a plain number, such as 0.05 for 5%")
         if _TAIL_OF_THOUSANDS.fullmatch(text):
             cause = f"'{cell.text}' looks like the end of a number that was split at a separator"
             raise self._fault(cell, cause, "write numbers without thousands separators or leading zeros")
         if not is_number(text):
             raise self._fault(cell, f"'{cell.text}' is not a finite number", "write a plain number such as 0.25")
-        value = float(self._without_thousands_marks(text, cell).replace(",", "."))
+        value = float(text if cell.kind == "number" else self._without_thousands_marks(text, cell).replace(",", "."))
         if not math.isfinite(value):
             raise self._fault(cell, f"'{cell.text}' is too large", "write a number below 1e308")
         return value

@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.cells import (
+    MEND_DATE,
     Cell,
     Row,
     Rows,
@@ -19,12 +20,15 @@ from epidsl.io.cells import (
     squeeze,
     without_first_column,
 )
-from epidsl.io.sheets import Sheet
+from epidsl.io.sheets import Sheet, several_sheets
+from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
 
 _ADD_HEADER = "head the column of labels with the word 'label'"
 
 
 def read_labels(sheet: Sheet, index_names: Sequence[str]) -> tuple[str, ...]:
+    if len(sheet.titles) > 1:
+        raise several_sheets(sheet.name, sheet.titles)
     rows = sheet.rows
     names = _column_names(sheet, index_names)
     if has_row_numbers(rows) and (_is_name(rows[0][1], names) or all(is_text(row[1].text) for row in rows[1:])):
@@ -143,6 +147,11 @@ def _check_rows(sheet: Sheet, body: Rows) -> None:
     for row in body:
         if not row[0].text:
             raise FileError(f"{sheet.name}, {row[0].place}: the label is missing", "write a label in every row")
+        if UNREADABLE in row[0].text:
+            raise FileError(f"{sheet.name}, {row[0].place}: the label '{row[0].text}' cannot be read", MEND_UNREADABLE)
+        if "date" in (row[0].kind, body[0][0].kind) and "text" in (row[0].kind, body[0][0].kind):
+            cell = row[0] if row[0].kind == "date" else body[0][0]
+            raise FileError(f"{sheet.name}, {cell.place}: the label is the date {cell.text}", MEND_DATE)
     if _is_footer(body[-1], body[0]):
         last = body[-1][0]
         raise FileError(

@@ -16,7 +16,8 @@ from epidsl.diagnostics.errors import FileError, UsageError
 from epidsl.io.cells import Cell, NumberReader, Row, Rows, is_number, plain_dashes, shortlist, squeeze, tidy
 from epidsl.io.series_dates import elapsed, is_unit, read_dates, readings, singular
 from epidsl.io.sheets import Sheet
-from epidsl.io.tables import read_table
+from epidsl.io.tables import blaming_the_encoding, read_table
+from epidsl.io.text import clean_text
 
 _MISSING = re.compile(r"|[-—.?]+|#?n/?a|n\.a\.|<na>|nan|nat|null|\\n|none|missing", re.IGNORECASE)
 _TIME = re.compile(r"(t|time)( ?[(\[]?(?P<unit>[a-z]{3,})[)\]]?)?")
@@ -35,6 +36,7 @@ class Series:
     values: np.ndarray
 
 
+@blaming_the_encoding()
 def read_series(data: object, columns: Sequence[str], start: object, unit: str | None) -> Series:
     """`data` is a path, a data frame or a dict of columns. `start` is the date of time 0, if the times are dates."""
     origin = None if start is None else _start_date(start)
@@ -79,7 +81,7 @@ def _sheet_of(data: Any) -> Sheet:
     if len(set(map(len, columns))) > 1:
         raise UsageError("the columns of data must have the same length")
     rows = tuple(
-        tuple(Cell(tidy(str(value)), row, column) for column, value in enumerate(values, 1))
+        tuple(Cell(tidy(clean_text(str(value))), row, column) for column, value in enumerate(values, 1))
         for row, values in enumerate(zip(*columns, strict=True), 1)
     )
     return Sheet("the data", ",", rows, None, (), False)
@@ -93,9 +95,11 @@ def _split(sheet: Sheet, columns: Sequence[str]) -> tuple[Row, Rows]:
     """The header is the last of the rows that name most of the columns before any number; NumPy makes it a comment."""
     wanted = set(map(squeeze, columns))
     candidates = [(sheet.comment, 0)] if len(sheet.comment) == len(sheet.rows[0]) else []
+    is_named = any(_named(row, wanted) for row, _ in candidates)
     for number, row in enumerate(sheet.rows, 1):
         candidates.append((row, number))
-        if any(is_number(cell.text) for cell in row) and any(_named(it, wanted) for it, _ in candidates):
+        is_named = is_named or bool(_named(row, wanted))
+        if is_named and any(is_number(cell.text) for cell in row):
             break
     header, number = max(reversed(candidates), key=lambda it: _named(it[0], wanted))
     return (header, sheet.rows[number:]) if _named(header, wanted) else (sheet.rows[0], sheet.rows[1:])
@@ -165,7 +169,7 @@ def _observations(body: Rows, clock: int, places: Sequence[int], file: str) -> R
     for row in body:
         stamp, is_empty = row[clock], not any(is_number(row[n].text) for n in places)
         is_time = is_number(stamp.text) or readings(stamp.text)
-        is_remark = is_empty and not stamp.text[:1].isdigit()
+        is_remark = is_empty and not re.match(r"\d|#[A-Z]", stamp.text)
         if is_time or not (is_remark or any(_TOTAL.fullmatch(cell.text) for cell in row[: clock + 1])):
             if _is_missing(stamp):
                 raise FileError(f"{file}, row {stamp.row}: the time is missing", "fill it in, or delete the row")

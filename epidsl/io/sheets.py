@@ -1,21 +1,26 @@
-"""Splitting text into a rectangle of cells: the separator, comments, titles and padding."""
+"""Making a file a rectangle of cells: the separator, comments, titles and padding."""
 
 import csv
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, takewhile
 from statistics import mode
 
 from epidsl.diagnostics.errors import FileError
-from epidsl.io.cells import Cell, Row, Rows, is_number, is_text, tidy
+from epidsl.io.cells import Cell, Row, Rows, is_heading, is_number, is_text, shortlist, tidy
+
+MOST_CELLS = 5_000_000
 
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 # `#1` is a label and `#N/A` a spreadsheet's missing value: dropping either would lose a row.
 # A Markdown fence comes along with a pasted table.
 _COMMENT = re.compile(r'\s*"?#(?!\d|N/A|[A-Z/0]+[!?])|```')
 _QUOTED = re.compile(r'"[^"]*"')
+# Quotes round a whole cell, as a word processor curls them.
+_CURLY_QUOTED = re.compile(r'(?<![^\s,;|])[“„”«]([^"“”«»\n]*)[”“»](?= *(?:[,;|\t]|$)| [“„”«\d])', re.MULTILINE)
 _LINES_TO_SNIFF = 100
+_MOST_TITLES = 100
 _ROWS_ABOVE_THE_DATA = 2
 
 
@@ -30,27 +35,59 @@ class Sheet:
     title: Cell | None
     comment: Row
     first_column_is_quoted: bool
+    # The sheets of a workbook among which this one was chosen, as the only one with numbers.
+    titles: tuple[str, ...] = ()
 
 
 def split_sheet(text: str, name: str) -> Sheet:
-    lines = text.split("\n")
+    lines = (text if '"' in text else _CURLY_QUOTED.sub(r'"\1"', text)).split("\n")
+    check_size(len(lines), name)
     declared = _DECLARED_SEPARATOR.fullmatch(lines[0])
     if declared:
         lines[0] = ""
     content = ["" if _COMMENT.match(line) else line for line in lines]
     separator = declared[1] if declared else _find_separator([line for line in content if line.strip()])
+    check_size(sum(len(line.split()) if separator == " " else line.count(separator) + 1 for line in content), name)
     rows = _parse(content, separator, name)
+    quoted = bool(rows) and content[rows[-1][0].row - 1].lstrip().startswith('"')
+    sheet = _framed(rows, name, separator, quoted)
+    return replace(sheet, comment=_last_comment(lines[: sheet.rows[0][0].row - 1], separator))
+
+
+def sheet_of_rows(rows: Sequence[Row], name: str) -> Sheet:
+    """For cells that need no splitting. They meet the rules of a file with tabs."""
+    filled = [row for row in rows if any(cell.text for cell in row) and not _COMMENT.match(row[0].text)]
+    return _framed(filled, name, "\t", quoted=False)
+
+
+def several_sheets(name: str, titles: Sequence[str]) -> FileError:
+    cause = f"{name} has the sheets {shortlist(list(map(repr, titles)))}"
+    return FileError(cause, f"name the one that you mean after the file's name, as in {name}#{titles[0]}")
+
+
+def check_size(cells: int, name: str) -> None:
+    if cells > MOST_CELLS:
+        raise FileError(
+            f"{name} spans more than {MOST_CELLS:,} cells", "delete the rows and columns that are not needed"
+        )
+
+
+def _framed(rows: list[Row], name: str, separator: str, quoted: bool) -> Sheet:
     if not rows:
         raise FileError(f"{name} holds no table", "fill it in, or name another file")
-    quoted = content[rows[-1][0].row - 1].lstrip().startswith('"')
     width = mode(len(row) for row in reversed(rows))
+    check_size(len(rows) * width, name)
+    margin = min(map(_margin, rows))
     title = None
-    while len(rows) > 1 and _is_title(rows, width, separator, quoted):
-        title, rows = rows[0][0], rows[1:]
+    for _ in range(min(_MOST_TITLES, len(rows) - 1)):
+        if not _is_title(rows[0][margin:], rows[1][margin:], rows[-1][margin:], width, separator, quoted):
+            break
+        title, rows = rows[0][_margin(rows[0])], rows[1:]
     if _lacks_corner(rows, width, separator, quoted):
         rows[0] = (Cell("", rows[0][0].row, 1), *rows[0])
-    comment = _last_comment(lines[: rows[0][0].row - 1], separator)
-    return Sheet(name, separator, _rectangle(rows, width, name), title, comment, quoted)
+    if separator == " ":
+        _check_whole(rows, width, name)
+    return Sheet(name, separator, _rectangle(rows, width, name), title, (), quoted)
 
 
 def _find_separator(lines: Sequence[str]) -> str:
@@ -129,8 +166,14 @@ def _filled_length(row: Row) -> int:
     return next(length for length in range(len(row), 0, -1) if row[length - 1].text)
 
 
-def _is_title(rows: Sequence[Row], width: int, separator: str, quoted: bool) -> bool:
-    first, second, last = rows[0], rows[1], rows[-1]
+def _margin(row: Row) -> int:
+    return next(n for n, cell in enumerate(row) if cell.text)
+
+
+def _is_title(first: Row, second: Row, last: Row, width: int, separator: str, quoted: bool) -> bool:
+    if width > 2 and _margin(first) and _filled_length(first) == _margin(first) + 1 < _filled_length(second):
+        # A caption over the columns, such as `age of contact`.
+        return is_heading(first[_margin(first)].text) and not is_number(second[_filled_length(second) - 1].text)
     if not is_text(first[0].text) or _filled_length(last) == 1:
         return False
     header_follows = not any(is_number(cell.text) for cell in second) and any(is_number(cell.text) for cell in last)
@@ -148,8 +191,16 @@ def _lacks_corner(rows: Sequence[Row], width: int, separator: str, quoted: bool)
     return separator != "," or quoted or not is_number(rows[-1][0].text)
 
 
+def _check_whole(rows: Sequence[Row], width: int, name: str) -> None:
+    """Spaces do not show where a cell is missing."""
+    for row in rows:
+        if len(row) < width and any(is_number(cell.text) for cell in row):
+            cause = f"{name}, row {row[0].row}: there are {len(row)} cells, but other rows have {width}"
+            raise FileError(cause, "write NA for a missing value, or separate the cells with commas")
+
+
 def _rectangle(rows: Sequence[Row], width: int, name: str) -> Rows:
-    """The rows padded to one length, without empty columns at either side."""
+    """The rows padded to one length, without empty columns."""
     for row in rows:
         if (length := _filled_length(row)) > width:
             texts = " | ".join(cell.text for cell in row[:length])
@@ -157,6 +208,5 @@ def _rectangle(rows: Sequence[Row], width: int, name: str) -> Rows:
                 f"{name}, row {row[0].row}: there are {length} cells ({texts:.80}), but other rows have {width}",
                 "give every row the same cells, with decimal points and with quotes round text that holds a separator",
             )
-    start = min(next(n for n, cell in enumerate(row) if cell.text) for row in rows)
-    stop = max(map(_filled_length, rows))
-    return tuple((*row, *(Cell("", row[0].row, n + 1) for n in range(len(row), stop)))[start:stop] for row in rows)
+    used = sorted({n for row in rows for n, cell in enumerate(row) if cell.text})
+    return tuple(tuple(row[n] if n < len(row) else Cell("", row[0].row, n + 1) for n in used) for row in rows)

@@ -1,6 +1,7 @@
 """The tables that a model reads: `labels(...)`, `table(...)`, `schedule(...)` and `interpolate(...)`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,20 +19,33 @@ from epidsl.io.cells import (
     without_first_column,
     without_notes,
 )
+from epidsl.io.contents import read_bytes
 from epidsl.io.labels import read_labels
+from epidsl.io.locations import locate
 from epidsl.io.sheets import Sheet, split_sheet
-from epidsl.io.text import read_text
+from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded
 
-_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
+_OTHER_WORKBOOKS = (".xlsb", ".xls", ".ods", ".numbers")
+_ZIP, _ENCRYPTED_OR_XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _TIME_HEADINGS = ("t", "time", "day")
+
+
+@contextmanager
+def blaming_the_encoding() -> Iterator[None]:
+    """Where a fault quotes text that could not be decoded, that is its cause."""
+    try:
+        yield
+    except FileError as error:
+        raise (FileError(error.cause, MEND_UNREADABLE) if UNREADABLE in error.cause else error) from None
 
 
 @dataclass(frozen=True)
 class Table:
-    """The text cells of a file. What they mean depends on which method the model calls for."""
+    """The cells of a file. What they mean depends on which method the model calls for."""
 
     sheet: Sheet
 
+    @blaming_the_encoding()
     def labels(self, index_names: Sequence[str] = ()) -> tuple[str, ...]:
         """The labels in the first column, in order of first appearance.
 
@@ -43,6 +57,7 @@ class Table:
         """
         return read_labels(self.sheet, index_names)
 
+    @blaming_the_encoding()
     def values(self, axes: Sequence[Sequence[int | str]], index_names: Sequence[str]) -> np.ndarray:
         """The array with one dimension for each of `axes`, from a grid, a list or a long table.
 
@@ -51,6 +66,7 @@ class Table:
         """
         return read_array(self.sheet, [Axis(name, members) for name, members in zip(index_names, axes, strict=True)])
 
+    @blaming_the_encoding()
     def pairs(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The strictly increasing times in the first of two columns, and the values in the second."""
         rows = self._time_rows()
@@ -84,7 +100,19 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    """The table in a text file whose cells are separated by commas, semicolons, tabs, bars or spaces."""
-    if path.suffix.lower() in _WORKBOOK_SUFFIXES:
-        raise FileError(f"{path} is a workbook, not a text table", "save the sheet as CSV and name that file")
-    return Table(split_sheet(read_text(path), str(path)))
+    """The table in an Excel workbook, or in text whose cells are separated by commas, semicolons, tabs, bars or spaces.
+
+    `book.xlsx#Name` is one sheet of a workbook.
+    """
+    file, sheet = locate(path)
+    name, suffix = as_typed(str(path)), file.suffix.lower()
+    data = read_bytes(file)
+    if suffix in _OTHER_WORKBOOKS:
+        raise FileError(f"{name} is a workbook of the kind {suffix}, which is not read", "save it as .xlsx or CSV")
+    if data.startswith(_ENCRYPTED_OR_XLS):
+        raise FileError(f"{name} has a password, or is an old .xls workbook", "save it as a plain .xlsx or as CSV")
+    if suffix in (".xlsx", ".xlsm") or data.startswith(_ZIP):
+        from epidsl.io.workbooks import read_workbook
+
+        return Table(read_workbook(data, name, sheet))
+    return Table(split_sheet(decoded(data, name), name))

@@ -12,7 +12,7 @@ from epidsl.diagnostics.errors import FileError
 from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
-from epidsl.syntax import tree
+from epidsl.syntax import commas, tree
 
 if TYPE_CHECKING:
     from epidsl.model.reader import Reader
@@ -56,7 +56,8 @@ def _plain_arguments(node: tree.Call, *wanted: str) -> Sequence[tree.Expression]
     enough = given >= len(wanted) - 1 if wanted[-1] == "…" else given == len(wanted)
     if node.named or node.pairs or not enough:
         name = node.name.text
-        raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", f"write {name}({', '.join(wanted)})")
+        fix = commas.with_advice(node.span, f"write {name}({', '.join(wanted)})")
+        raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", fix)
     return node.positional
 
 
@@ -148,7 +149,7 @@ def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
     fix = f"write {listing((law.usage for law in forms.values()), joint='or')}"
     if node.positional and not any(law.positional for law in forms.values()):
         raise Fault("E0501", node.span, f"conventions for '{name}' differ, so its arguments must be named", fix)
-    raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", fix)
+    raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", commas.with_advice(node.span, fix))
 
 
 _SPECIAL: dict[str, Callable[[Reader, tree.Call], Expr]] = {

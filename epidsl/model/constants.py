@@ -17,6 +17,7 @@ from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
 from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
 from epidsl.model.usage import definition_order
+from epidsl.syntax import commas
 from epidsl.syntax.spelling import Subscript, member_name, number_text
 
 Binding = Mapping[str, Subscript]
@@ -160,7 +161,7 @@ class Constants:
             given = "a single value" if isinstance(value, Formula) else f"a list of {len(value.items)}"
             message = f"'{indices[0]}' has {size} values, but this is {given}"
             fix = f"give one entry for each of {listing(map(str, self.domains[indices[0]]))}"
-            raise Fault("E0304", value.span, message, fix)
+            raise Fault("E0304", value.span, message, commas.with_advice(value.span, fix))
         return [entry for item in value.items for entry in self._flatten(item, indices[1:])]
 
     def bindings(self, repeat: Repeat, span: Span, outer: Binding | None = None) -> list[Binding]:

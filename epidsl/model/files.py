@@ -8,7 +8,7 @@ from epidsl import _bundled
 from epidsl.diagnostics.collector import suggest
 from epidsl.diagnostics.errors import FileError, ModelError
 from epidsl.diagnostics.records import Diagnostic, Source
-from epidsl.io.text import read_text
+from epidsl.io.text import as_typed, read_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,8 @@ def open_model(name: str | PathLike[str]) -> tuple[Source, Path]:
         fix = suggest(path.stem, bundled, "check the path; 'epidsl models' lists the bundled models")
         if path.stem in bundled:
             fix = f"for the bundled model write '{path.stem}' alone"
-        raise ModelError([Diagnostic("E0106", f"there is no file or bundled model '{given}'", None, fix)])
+        raise ModelError([Diagnostic("E0106", f"there is no file or bundled model '{as_typed(given)}'", None, fix)])
     try:
-        return Source(given, read_text(path)), path.parent
+        return Source(as_typed(given), read_text(path)), path.parent
     except FileError as error:
         raise ModelError([Diagnostic("E0106", error.cause, None, error.fix)]) from None

@@ -7,7 +7,8 @@ from lark import Token, Tree
 
 from epidsl.diagnostics.collector import Fault
 from epidsl.diagnostics.records import Source, Span
-from epidsl.syntax import tree
+from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
+from epidsl.syntax import commas, tree
 
 _DECLARATIONS: dict[str, tree.Keyword] = {
     "params": "param",
@@ -32,6 +33,11 @@ _PASS_THROUGH = {"where", "setting"}
 _LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair"}
 MOST_COPIES = 1_000_000
 _DEEPEST = 120
+_PLAIN_SPACES = str.maketrans("\xa0\u2007\u202f", "   ")
+
+
+def _unquoted(token: Token) -> str:
+    return token[1:-1].translate(_PLAIN_SPACES)
 
 
 class TreeBuilder:
@@ -42,7 +48,9 @@ class TreeBuilder:
         span = Span(self._source, node.meta.start_pos, node.meta.end_pos)
         if depth > _DEEPEST:
             raise Fault("E0104", span, "this is nested too deeply", "name the inner parts with 'let'")
-        parts = [self.transform(child, depth + 1) if isinstance(child, Tree) else child for child in node.children]
+        # `a < b < c` reads b twice, so chains within chains double the work at each level.
+        depth += _DEEPEST // 8 if node.data == "comparison" and len(node.children) > 3 else 1
+        parts = [self.transform(child, depth) if isinstance(child, Tree) else child for child in node.children]
         parts = [part for part in parts if not (isinstance(part, Token) and part.type == "NEWLINE")]
         rule = str(node.data)
         if rule in _DECLARATIONS:
@@ -62,7 +70,9 @@ class TreeBuilder:
         return tree.Number(span, token.replace("−", "-"))
 
     def _text(self, span: Span, token: Token) -> tree.Text:
-        return tree.Text(span, token[1:-1])
+        if UNREADABLE in token:
+            raise Fault("E0102", span, "this text cannot be read", MEND_UNREADABLE)
+        return tree.Text(span, _unquoted(token))
 
     def _reference(self, span: Span, name: tree.Name, subscripts: Any) -> tree.Reference:
         return tree.Reference(span, name, subscripts)
@@ -97,7 +107,8 @@ class TreeBuilder:
         positional = tuple(argument for argument in arguments if not isinstance(argument, tuple))
         if tuple(arguments[: len(positional)]) != positional:
             message = f"the arguments of '{name.text}' are mixed up"
-            raise Fault("E0101", span, message, "put plain arguments first, and those with '=' or ':' after them")
+            fix = "put plain arguments first, and those with '=' or ':' after them"
+            raise Fault("E0101", span, message, commas.with_advice(span, fix))
         named = tuple(two for two in twos if isinstance(two[0], tree.Name))
         return tree.Call(span, name, positional, named, tuple(two for two in twos if not isinstance(two[0], tree.Name)))
 
@@ -111,7 +122,7 @@ class TreeBuilder:
         return tree.Range(span, low, high)
 
     def _title(self, span: Span, token: Token) -> tree.Title:
-        return tree.Title(span, token[1:-1])
+        return tree.Title(span, _unquoted(token))
 
     def _time(self, span: Span, limits: tree.Range, unit: tree.Name | None, discrete: Token | None) -> tree.Time:
         return tree.Time(span, limits, unit.text if unit else None, discrete is not None)

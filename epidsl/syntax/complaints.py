@@ -8,6 +8,8 @@ from lark import Token
 
 from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.records import Source, Span
+from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
+from epidsl.syntax import commas
 from epidsl.syntax.layout import ARROWS, FLOWS
 
 RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
@@ -42,6 +44,8 @@ _EXPECTED = {
 _STRAY_FIXES = {
     '"': "close the text with another '\"' on the same line",
     "'": 'text takes double quotes, as in "SIR"',
+    **dict.fromkeys("‘’", 'text takes double quotes, as in "SIR"'),
+    UNREADABLE: MEND_UNREADABLE,
     "%": "write a share as a fraction, such as 0.05; for a remainder use mod(a, b)",
     "&": "write 'and'",
     "!": "write 'not'",
@@ -55,7 +59,10 @@ def span_of(source: Source, token: Token) -> Span:
     return Span(source, token.start_pos or 0, token.end_pos or 0)
 
 
-def unclosed(source: Source, bracket: Token) -> Fault:
+def unclosed(source: Source, bracket: Token, tokens: Sequence[Token]) -> Fault:
+    # Half a character of an unknown encoding may look like a bracket.
+    if unreadable := next((token for token in tokens if token == UNREADABLE), None):
+        return _stray(source, unreadable)
     partner = {"(": ")", "[": "]", "{": "}"}[bracket]
     return Fault("E0103", span_of(source, bracket), f"this '{bracket}' is never closed", f"add the '{partner}'")
 
@@ -93,10 +100,9 @@ def _likely_slip(source: Source, tokens: Sequence[Token], position: int, fitting
     line_start = next(k for k, part in enumerate(tokens) if part.line == token.line)
     if line_start and tokens[line_start - 1].type != "NEWLINE" and tokens[line_start] in _FIRST_WORDS:
         return f"the line before ends in '{tokens[line_start - 1]}', so this one continues it; finish that line"
-    for comma in (position - 1, position):
-        around = tokens[max(comma - 1, 0) : comma + 2]
-        if [part.type for part in around] == ["NUMBER", "COMMA", "NUMBER"] and around[1].end_pos == around[2].start_pos:
-            return f"a decimal number takes a point: {around[0]}.{around[2]}"
+    for comma in (position - 1, position, position - 2):
+        if commas.splits_a_number(tokens, comma):
+            return commas.advice(tokens, comma)
     if token in RESERVED and "NAME" in fitting:
         return f"'{token}' is a reserved word, and cannot be a name"
     if token.type == "EQUALS" and "EQUAL" in fitting:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from lark import Token
 
@@ -22,38 +23,41 @@ class Piece:
     unclosed: Token | None
 
 
-def pieces(tokens: Sequence[Token]) -> Iterator[Piece]:
-    position = 0
-    while position < len(tokens):
-        if tokens[position].type == "NEWLINE":
-            position += 1
-        else:
-            piece, position = _next_piece(tokens, position)
-            yield piece
+def pieces(tokens: Iterator[Token]) -> Iterator[Piece]:
+    """Takes no more tokens than the next piece needs."""
+    while first := next(tokens, None):
+        if first.type == "NEWLINE":
+            continue
+        taken, kept, unclosed = _next_statement(first, tokens)
+        if unclosed is None:
+            yield Piece(tuple(kept), None)
+            continue
+        # The bracket has swallowed the rest of the file: give back what follows its line, or its indented lines.
+        end = next((k for k in range(unclosed, len(taken) - 1) if _starts_afresh(taken, k)), len(taken))
+        tokens = iter(taken[end:])
+        yield Piece(tuple(taken[:end]), taken[unclosed])
 
 
-def _next_piece(tokens: Sequence[Token], start: int) -> tuple[Piece, int]:
+def _next_statement(first: Token, rest: Iterator[Token]) -> tuple[list[Token], list[Token], int | None]:
+    """The tokens that it takes, those of them that count, and the place of the last bracket that stays open."""
+    taken: list[Token] = []
     kept: list[Token] = []
     opened: list[int] = []
-    for position in range(start, len(tokens)):
-        token = tokens[position]
+    for position, token in enumerate(chain([first], rest)):
+        taken.append(token)
         if token.type == "NEWLINE":
             if kept[-1].type in _CONTINUES_THE_LINE or kept[-1].type == "NEWLINE":
                 continue
             if not opened:
-                return Piece(tuple(kept), None), position
-            if not _opens_block(tokens, opened[-1]):
+                break
+            if not _opens_block(taken, opened[-1]):
                 continue
         elif token.type in CLOSING:
             opened.append(position)
         elif opened and token.type in CLOSING.values():
             opened.pop()
         kept.append(token)
-    if not opened:
-        return Piece(tuple(kept), None), len(tokens)
-    # The bracket has swallowed the rest of the file: give back what follows its line, or its indented lines.
-    end = next((k for k in range(opened[-1], len(tokens) - 1) if _starts_afresh(tokens, k)), len(tokens))
-    return Piece(tuple(tokens[start:end]), tokens[opened[-1]]), end
+    return taken, kept, opened[-1] if opened else None
 
 
 def _opens_block(tokens: Sequence[Token], position: int) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from io import BytesIO
 from typing import Any
@@ -14,8 +14,11 @@ from epidsl import _bundled
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io import store
-from epidsl.syntax import complaints, layout, tree
+from epidsl.syntax import commas, complaints, layout, tree
 from epidsl.syntax.builder import TreeBuilder
+
+MOST_CHARACTERS = 10_000_000
+MOST_FAULTS = 50
 
 
 @cache
@@ -41,12 +44,24 @@ def _keyword_tokens() -> frozenset[str]:
 
 
 def parse_document(source: Source, found: Collector) -> tree.Document:
+    """Raises `ModelError` for a text that is too long, or too faulty to be a model at all."""
+    if len(source.text) > MOST_CHARACTERS:
+        message = f"{source.name} has more than {MOST_CHARACTERS:,} characters"
+        found.report("E0106", None, message, "write families in place of their members, and put numbers in tables")
+        found.raise_if_failed()
+    faults = 0
     statements: list[tree.Statement] = []
     unreadable: set[str] = set()
     for piece in layout.pieces(_tokens(source)):
+        for doubt in commas.doubts(source, piece.tokens):
+            found.add(doubt)
         try:
             statements.append(_parse(source, piece, "statement"))
         except Fault as fault:
+            if (faults := faults + 1) > MOST_FAULTS:
+                message = f"{MOST_FAULTS} statements could not be read, so the text from here on is not looked at"
+                found.report("E0101", fault.diagnostic.span, message, "check that this is the right file")
+                found.raise_if_failed()
             found.add(fault.diagnostic)
             unreadable.update(str(token) for token in piece.tokens)
     return tree.Document(source, tuple(statements), frozenset(unreadable))
@@ -59,8 +74,8 @@ def parse_setting(source: Source) -> tree.Item:
     return _parse(source, parts[0], "setting")
 
 
-def _tokens(source: Source) -> list[Token]:
-    return [_checked(token) for token in _grammar().lex(source.text)]
+def _tokens(source: Source) -> Iterator[Token]:
+    return map(_checked, _grammar().lex(source.text))
 
 
 def _checked(token: Token) -> Token:
@@ -72,7 +87,7 @@ def _checked(token: Token) -> Token:
 
 def _parse(source: Source, piece: layout.Piece, start: str) -> Any:
     if piece.unclosed:
-        raise complaints.unclosed(source, piece.unclosed)
+        raise complaints.unclosed(source, piece.unclosed, piece.tokens)
     return TreeBuilder(source).transform(_feed(source, piece.tokens, start))
 
 

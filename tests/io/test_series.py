@@ -67,6 +67,8 @@ def test_dates_are_counted_in_the_models_unit(read, unit, time):
         ("t,case\n1,1\n", None, "no column 'cases'"),
         ("week,cases\n1,1\n", None, "the model's unit is 'day'"),
         ("a,b,cases\n1,2,1\n", None, "the time could be any of the columns a, b"),
+        ("t cases deaths\n1    5\n2 3 4\n3 5 6\n", None, "row 2: there are 2 cells"),
+        ("t,cases\n1,1\n#REF!,#REF!\n", None, "row 3, column 1"),
         ("t,cases\n", None, "no times"),
     ],
 )

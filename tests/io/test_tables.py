@@ -42,6 +42,9 @@ def values(table, *axes):
         "age,2020\nchild,0.5\nadult,-2",
         ",0\nchild,0.5\nadult,-2",
         "child,0.5\nadult,-2",
+        "“age”,“size”\n“child”,“0,5”\n„adult“,-2",
+        "age,size\nchild,\u202a0.5\u202c\nad\xadult,\u200e-2",
+        ",Sizes,,\n,age,,size\n,child,,0.5\n,adult,,-2",
         '"x"\n"child" 0.5\n"adult" -2',
         '"age" "size"\n"1" "child" 0.5\n"2" "adult" -2',
         ",age,size\n0,child,0.5\n1,adult,-2",
@@ -80,6 +83,7 @@ def test_one_axis(table, content):
         '"child" "adult"\n"adult" 3 4\n"child" 1 2',
         "child,adult\n1,2\n3,4",
         "child,1,2\nadult,3,4",
+        ",age of contact,\n,child,adult\nchild,1,2\nadult,3,4",
         "# adult,child\nchild,2,1\nadult,4,3",
         "adult,adult,4\nchild,adult,2\nadult,child,3\nchild,child,1",
         "b,a,value\nadult,adult,4\nchild,adult,3\nadult,child,2\nchild,child,1",
@@ -224,9 +228,25 @@ def test_faults_in_pairs(table, content, message):
         table(content).pairs()
 
 
-def test_workbook_is_refused(table):
-    with pytest.raises(FileError, match="save the sheet as CSV"):
-        table("", "contacts.xlsx")
+def test_text_in_an_unclear_encoding_is_refused_only_where_it_is_needed(table):
+    Path("a.csv").write_bytes("Wielkość,,\nage,size,note\nchild,1,mały\nadult,2,duży".encode("cp1250"))
+    assert values(read_table(Path("a.csv")), AGES) == [1, 2]
+    Path("a.csv").write_bytes("age,size\nmały,1\nduży,2".encode("cp1250"))
+    for read in (lambda it: it.labels(), lambda it: values(it, ("mały", "duży"))):
+        with pytest.raises(FileError, match=r"row 2, column 1.*encoding is unclear"):
+            read(read_table(Path("a.csv")))
+
+
+@pytest.mark.parametrize("typed", ["Données/âge.csv", "données\\Âge.CSV"])
+def test_a_file_is_found_under_the_spelling_of_another_system(table, typed):
+    Path("Donne\u0301es").mkdir()
+    table("1\n2", "Donne\u0301es/a\u0302ge.csv")
+    assert values(read_table(Path(typed)), AGES) == [1, 2]
+
+
+def test_too_many_cells_are_refused(table):
+    with pytest.raises(FileError, match="more than 5,000,000 cells"):
+        table("1," * 5_000_000)
 
 
 def test_table_survives_pickling(table):

@@ -3,8 +3,9 @@ from pathlib import Path
 
 import pytest
 
+import epidsl
 from epidsl.diagnostics.errors import FileError
-from epidsl.io import text
+from epidsl.io import contents, text
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs pipes and devices")
 
@@ -38,19 +39,37 @@ def test_clean_text():
 
 
 @pytest.mark.parametrize(
-    ("data", "message"),
+    "word",
     [
-        ("a\nmały".encode("cp1250"), "line 2.*encoding is unclear"),
-        ("a\nπαιδιά".encode("cp1253"), "line 2.*encoding is unclear"),
-        ("a\nbébé".encode("mac-roman"), "line 2.*encoding is unclear"),
-        ("a\n子供".encode("shift-jis"), "line 2.*encoding is unclear"),
-        ("é\n".encode() + "é".encode("cp1252"), "line 2.*mixed"),
-        ("a\nb".encode("utf-16")[:-1], "line 2.*not valid UTF-16"),
-        (b"PK\x03\x04\x14\x00\x00\x00", "not text"),
-        (b"a\n\x01", "not text: line 2"),
+        *("mały".encode("cp1250"), "παιδιά".encode("cp1253"), "bébé".encode("mac-roman"), "子供".encode("shift-jis")),
+        *("é ".encode() + "é".encode("cp1252"), "é é".encode()[:-1], b"a\x1b[2J", "a\x9b".encode()),
     ],
 )
-def test_unclear_bytes_are_refused(tmp_path, data, message):
+def test_what_cannot_be_read_is_harmless_in_a_comment_and_refused_in_a_name(tmp_path, word):
+    path = tmp_path / "m.epi"
+    path.write_bytes(b"var x # " + word + b"\n")
+    assert epidsl.load(path).text.startswith("var x #")
+    for line in (b"var " + word, b'index a in {"' + word + b'"}'):
+        path.write_bytes(b"var x\n" + line)
+        with pytest.raises(epidsl.ModelError, match=r"(?s)m.epi:2:.*encoding is unclear"):
+            epidsl.load(path)
+
+
+def test_xml_is_read_in_the_encoding_that_it_declares(tmp_path):
+    content = '<?xml version="1.0" encoding="windows-1250"?><a>mały</a>'
+    assert read(tmp_path, content.encode("cp1250")) == content
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("a\nb".encode("utf-16")[:-1], "line 2.*not valid UTF-16"),
+        (b"PK\x03\x04\x14\x00\x00\x00", "zip archive"),
+        (rb"{\rtf1 var x}", "RTF"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "zero bytes"),
+    ],
+)
+def test_what_is_not_text_is_refused(tmp_path, data, message):
     with pytest.raises(FileError, match=message):
         read(tmp_path, data)
 
@@ -62,7 +81,7 @@ def test_paths_that_name_no_file(tmp_path, name, message):
 
 
 def test_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "MAX_MEGABYTES", 1)
+    monkeypatch.setattr(contents, "MOST_MEGABYTES", 1)
     with pytest.raises(FileError, match="larger than 1 MB"):
         read(tmp_path, b"a" * (2**20 + 1))
 

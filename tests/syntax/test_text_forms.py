@@ -109,6 +109,13 @@ I -> Z @ 1
     [
         ("param x = 0,5", "0.5"),
         ("compartment S\nS -> 0 @ 0,5", "0.5"),
+        ("param N = 1,000,000", "thousands as 1000"),
+        ("var x = exp(0,5)", "0.5"),
+        ("var x = Poisson(2,5)", "2.5"),
+        ("var x = Exponential(mean=2,5)", "2.5"),
+        ("observe x = schedule(0:1,9:0,45)", "point"),
+        ("index a in 1..2\nvar x[a] = [0,4,0,6]", "0.4"),
+        ("index a in 1..2\nvar x[a] = [0,4 0,6]", "0.4"),
         ("Compartment S", "'compartment'"),
         ("compartment in", "reserved"),
         ("let x = 3 +\nlet y = 4", "continues"),
@@ -121,6 +128,42 @@ def test_a_common_slip_gets_its_own_advice(text, advice):
     with pytest.raises(epidsl.ModelError) as caught:
         epidsl.parse(text)
     assert advice in caught.value.diagnostics[0].fix
+
+
+@pytest.mark.parametrize(
+    ("line", "doubted"),
+    [
+        ("observe y = min(x, 0,5)", True),
+        ("observe y = min(x,1,000)", True),
+        ("at 7,5, 10: set x = 1", True),
+        ("observe y = min(x,0,5) + max(0,5) + min(x, 1,2,3)", False),
+        ("index a in {01,02}\nobserve y[a] = a", False),
+    ],
+)
+def test_a_comma_that_may_be_part_of_a_number_gets_a_warning(line, doubted):
+    assert ("W0107" in [it.code for it in epidsl.parse(f"var x\n{line}").warnings]) == doubted
+
+
+@pytest.mark.parametrize("quoted", ["“a b”", "„a b“", "”a b”", "«a b»", '“a b"', '"a b”', '"a\xa0b"'])
+def test_quotes_and_spaces_of_a_word_processor_equal_the_plain_ones(quoted):
+    assert initial(f"index g in {{{quoted}}}\ncompartment X[g] = 1") == {'X["a b"]': 1}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("var x = " + "(" * 5000 + "1" + ")" * 5000, "nested too deeply"),
+        ("var x = " + "-" * 5000 + "1", "nested too deeply"),
+        ("var x = " + "2^" * 5000 + "1", "nested too deeply"),
+        ("var x = " + "0 < (" * 30 + "1" + ") < 2" * 30, "nested too deeply"),
+        ("1,2\n" * 1_000_000, "from here on is not looked at"),
+        ("#" * 10_000_001, "more than 10,000,000 characters"),
+    ],
+    ids=range(6),
+)
+def test_a_text_beyond_the_limits_is_refused(text, words):
+    with pytest.raises(epidsl.ModelError, match=words):
+        epidsl.parse(text)
 
 
 def test_a_message_has_the_shape_that_editors_read():
