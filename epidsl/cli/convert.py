@@ -24,9 +24,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.io.atomic import check_writable, whole_file
+    from epidsl.io.atomic import check_writable
     from epidsl.model.files import Converted
     from epidsl.opening import SBML_ENDINGS
+    from epidsl.results.files import write_chunks
 
     out = options.out
     if out != "-":
@@ -42,11 +43,7 @@ def execute(options: Namespace) -> int:
         raise UsageError("--erlang is for the way out to SBML, which has no stays")
     warn(network)
     text = _as_epi(network) if is_sbml else _as_sbml(network, options.erlang)
-    if out == "-":
-        print(text, end="")
-    else:
-        with whole_file(out) as file:
-            file.write(text.encode())
+    write_chunks([text], out)
     return 0
 
 

@@ -6,7 +6,7 @@ import sympy
 from sympy import Expr
 
 from epidsl.model import expressions as ex
-from epidsl.sbml.formulas import ONE, ZERO, call, quotient
+from epidsl.sbml.formulas import ONE, ZERO, call, quotient, substituted
 from epidsl.sbml.quantities import Quantities
 
 _SLOPES: dict[str, Any] = {
@@ -34,7 +34,7 @@ def work_out_rates(quantities: Quantities) -> None:
 
 def with_rates(quantities: Quantities, expr: Expr, element: Any) -> Expr:
     calls = [it for it in expr.atoms(ex.Apply) if it.name == "rate"]
-    return expr.xreplace({it: _derivative(quantities, it.operands[0], element) for it in calls})
+    return substituted(expr, {it: _derivative(quantities, it.operands[0], element) for it in calls})
 
 
 def _derivative(quantities: Quantities, expr: Expr, element: Any) -> Expr:

@@ -16,7 +16,18 @@ OWN_NAMESPACE = "urn:epidsl:sbml:1"
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
 
 _DEEPEST = 300
+# libsbml makes a sum a tree as deep as it is long, and walks it by recursion.
+MOST_PARTS = 100_000
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_MATHML = "http://www.w3.org/1998/Math/MathML "
+_WHOLE, _REAL = r"\s*[+-]?\d+\s*", r"\s*[+-]?((\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?)\s*"
+# libsbml reads as much of a number as fits its type, so `0,5` would be 0. The bar stands for <sep/>.
+_NUMBER_OF_TYPE = {
+    "real": _REAL,
+    "integer": r"\s*[+-]?\d+(\.0*)?\s*",
+    "rational": rf"{_WHOLE}\|{_WHOLE}",
+    "e-notation": rf"{_REAL}\|{_WHOLE}",
+}
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ required")
 _HARMLESS = {"layout", "render", "l3v2extendedmath"}
 # These say that they are not required, though a model that uses them means something else without.
@@ -98,15 +109,18 @@ def read_document(source: Source, found: Collector) -> Document:
 
 
 class _Screen:
-    """A first pass, so that libsbml sees no entity, no package that could open a file, and no endless nesting."""
+    """A first pass: libsbml gets no entity, no package that could open a file, and nothing that it misreads."""
 
     def __init__(self, document: Document) -> None:
         self._document = document
-        self._depth = 0
+        self._depth = self._parts = 0
+        self._last_closed = ""
+        self._number: tuple[dict[str, str], list[str]] | None = None
         self._parser = expat.ParserCreate(namespace_separator=" ")
         self._parser.StartDoctypeDeclHandler = self._doctype
         self._parser.StartElementHandler = self._open
         self._parser.EndElementHandler = self._close
+        self._parser.CharacterDataHandler = self._text
 
     def read(self, text: str) -> None:
         try:
@@ -134,12 +148,37 @@ class _Screen:
         if self._depth == 1:
             self._root(tag, attributes)
         elif self._depth > _DEEPEST:
-            raise self._unreadable("is nested too deeply", "name the inner parts with assignment rules")
+            raise self._unreadable(
+                f"is nested too deeply, to more than {_DEEPEST} levels", "name the inner parts with assignment rules"
+            )
         elif tag == f"{OWN_NAMESPACE} time":
             self._document.own = attributes
+        elif tag.startswith(_MATHML):
+            self._open_mathml(tag.removeprefix(_MATHML), attributes)
 
-    def _close(self, _tag: str) -> None:
+    def _open_mathml(self, name: str, attributes: dict[str, str]) -> None:
+        self._parts = 0 if name == "math" else self._parts + 1
+        if self._parts > MOST_PARTS:
+            raise _refusal(self._here(), "a formula of this size", "name its parts with assignment rules")
+        if name == "degree" and self._last_closed != f"{_MATHML}root":
+            raise _invalid(self._here(), "a <degree> must follow its <root/>")
+        if name == "cn":
+            self._number = attributes, []
+        else:
+            self._text("|")
+
+    def _text(self, text: str) -> None:
+        if self._number:
+            self._number[1].append(text)
+
+    def _close(self, tag: str) -> None:
         self._depth -= 1
+        self._last_closed = tag
+        if tag == f"{_MATHML}cn" and self._number:
+            (attributes, parts), self._number = self._number, None
+            kind, text = attributes.get("type", "real"), "".join(parts)
+            if attributes.get("base", "10") != "10" or not re.fullmatch(_NUMBER_OF_TYPE.get(kind, ""), text, re.ASCII):
+                raise _invalid(self._here(), f"'{text.strip():.40}' is not a decimal number of the type '{kind}'")
 
     def _root(self, tag: str, attributes: dict[str, str]) -> None:
         if (name := tag.rpartition(" ")[2]) != "sbml":

@@ -1,7 +1,7 @@
 """The expressions of a model on its way in: sympy's sums and products, so that sizes cancel, and inert functions."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import sympy
@@ -35,6 +35,14 @@ def quotient(a: Expr, b: Expr) -> Expr:
 def power(base: Expr, exponent: Expr) -> Expr:
     """sympy would split `(t/1000)^200` into parts that overflow."""
     return base**exponent if base.is_Symbol and exponent.is_Integer else call("power", base, exponent)
+
+
+def substituted(expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """As `xreplace`, but a divisor that becomes 0 stays one; sympy would make it a complex infinity."""
+    if expr in values or not expr.has_xfree(set(values)):
+        return values.get(expr, expr)
+    parts = [substituted(part, values) for part in expr.args]
+    return call("power", *parts) if expr.is_Pow and parts[0].is_Number else expr.func(*parts)
 
 
 def value_of(expr: Expr, symbol_value: Callable[[Symbol], float]) -> float:

@@ -8,11 +8,10 @@ from typing import Any
 import sympy
 from sympy import Expr
 
-from epidsl.model.expressions import TIME
-from epidsl.sbml.document import Document, libsbml
+from epidsl.model import expressions as ex
+from epidsl.sbml.document import MOST_PARTS, Document, libsbml
 from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient
 
-_MOST_PARTS = 200_000
 _MOST_NESTED_PIECES = 20
 # How COPASI marks a function whose body is only a placeholder.
 _DERIVATIVE_MARK = "wikipedia.org/wiki/Derivative"
@@ -68,7 +67,7 @@ _BY_NAME: dict[str, Callable[..., Expr]] = {
     "MINUS": lambda a, b=None: -a if b is None else a - b,
     "DIVIDE": quotient,
     "POWER": power,
-    "NAME_TIME": lambda: TIME,
+    "NAME_TIME": lambda: ex.TIME,
     "NAME_AVOGADRO": lambda: number(6.02214179e23),
     "CONSTANT_E": lambda: _exp(ONE),
     "CONSTANT_PI": lambda: sympy.pi,
@@ -133,19 +132,30 @@ class MathReader:
     def __init__(self, document: Document, meanings: Mapping[str, Expr]) -> None:
         self._document = document
         self._meanings = meanings
-        self._parts = 0
+        # Functions that call one another can make a short file any amount of work, and a formula any length.
+        self._steps_left = MOST_PARTS + len(document.source.text)
+        self._sizes: dict[Expr, int] = {}
 
     def read(self, element: Any, local: Mapping[str, Expr] | None = None) -> Expr:
         """The mathematics of a rule, a law, a trigger or the like."""
-        self._parts = 0
         if element.getMath() is None:
             raise self._document.invalid(element, f"this {element.getElementName()} has no mathematics")
         return self._read(element.getMath(), local or {}, element, ())
 
     def _read(self, node: Any, local: Mapping[str, Expr], element: Any, calling: tuple[str, ...]) -> Expr:
-        self._parts += 1
-        if self._parts > _MOST_PARTS:
+        self._steps_left -= 1
+        if self._steps_left < 0 or self._size(expr := self._part(node, local, element, calling)) > MOST_PARTS:
             raise self._document.refusal(element, "a formula of this size", "name its parts with assignment rules")
+        return expr
+
+    def _size(self, expr: Expr) -> int:
+        """How long the expression is once it is written out. The digits of an exact number count."""
+        if expr not in self._sizes:
+            own = (expr.p.bit_length() + expr.q.bit_length()) // 64 if expr.is_Rational else 0
+            self._sizes[expr] = 1 + own + sum(map(self._size, ex.operands(expr)))
+        return self._sizes[expr]
+
+    def _part(self, node: Any, local: Mapping[str, Expr], element: Any, calling: tuple[str, ...]) -> Expr:
         kind, name = node.getType(), node.getName()
         if kind == libsbml.AST_RATIONAL:
             return quotient(number(node.getNumerator()), number(node.getDenominator()))

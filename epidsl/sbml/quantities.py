@@ -68,6 +68,8 @@ class Quantities:
         self.reads, self.initial_value = cache(self._reads), cache(self._initial_value)
         found = document.found
         found.keep(self._declare, self._declarations())
+        with found.attempt():
+            self._check_repeats()
         found.raise_if_failed()
         found.keep(self._read_rule, model.getListOfRules())
         found.keep(self._read_initial_assignment, model.getListOfInitialAssignments())
@@ -94,7 +96,7 @@ class Quantities:
         name, kind = element.getId(), element.getElementName()
         if name in self._meanings:
             raise self.document.invalid(element, f"the id '{name}' is declared twice")
-        if kind == "compartment" and name not in self._targets and _given(element) == 1:
+        if kind == "compartment" and name not in self._targets and self._size_of(element) == 1:
             self.unit_sizes.append(element)
             self._meanings[name] = ONE
             return
@@ -105,11 +107,38 @@ class Quantities:
             space = self.model.getCompartment(element.getCompartment())
             if space is None:
                 raise self.document.invalid(element, f"there is no compartment '{element.getCompartment()}'")
-            size = ONE if space.getSpatialDimensionsAsDouble() == 0 else self._meanings[space.getId()]
+            size = self._meanings[space.getId()]
             quantity.size = ONE if element.getHasOnlySubstanceUnits() else size
             if element.isSetInitialConcentration():
+                if element.isSetInitialAmount():
+                    raise self.document.invalid(element, f"'{name}' has both an initial amount and a concentration")
                 quantity.start = number(element.getInitialConcentration()) * size
         self._meanings[name] = symbol / quantity.size
+
+    def _size_of(self, compartment: Any) -> Expr:
+        if (given := _given(compartment)) is not None:
+            return given
+        if compartment.getSpatialDimensionsAsDouble() != 0:
+            message = f"the compartment '{compartment.getId()}' has no size, which is taken to be 1"
+            self.document.warn(compartment, message, "give it its size")
+        return ONE
+
+    def _check_repeats(self) -> None:
+        """libsbml does not look for these as it reads, and only one of the two would count."""
+        model = self.model
+        laws = (it.getKineticLaw() for it in model.getListOfReactions() if it.isSetKineticLaw())
+        groups = [
+            [(it.getId(), it) for it in model.getListOfFunctionDefinitions()],
+            [(it.getSymbol(), it) for it in model.getListOfInitialAssignments()]
+            + [(it.getVariable(), it) for it in model.getListOfRules() if it.isAssignment()],
+            *([(it.getId(), it) for it in _locals(law)] for law in laws),
+            *([(it.getVariable(), it) for it in on.getListOfEventAssignments()] for on in model.getListOfEvents()),
+        ]
+        for group in groups:
+            first: dict[str, Any] = {}
+            for name, element in group:
+                if first.setdefault(name, element) is not element:
+                    raise self.document.invalid(element, f"'{name}' is given on line {first[name].getLine()} as well")
 
     def target(self, name: str, element: Any) -> Quantity:
         if name not in self._by_id or self._by_id[name].element.getElementName() == "reaction":

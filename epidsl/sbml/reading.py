@@ -13,7 +13,7 @@ from epidsl.model.files import Converted
 from epidsl.sbml.derivatives import work_out_rates
 from epidsl.sbml.document import SECONDS, Document, libsbml, read_document
 from epidsl.sbml.events import Event, events_of, mark_assigned
-from epidsl.sbml.formulas import ZERO, Printer
+from epidsl.sbml.formulas import ZERO, Printer, substituted
 from epidsl.sbml.names import RESERVED_IN_EPI
 from epidsl.sbml.page import Page, one_line
 from epidsl.sbml.quantities import Quantities, Quantity
@@ -69,7 +69,7 @@ class _Writer:
         self._used = self._driving | self._needed(shown)
 
     def _at_start(self, expr: Expr) -> Expr:
-        return expr.xreplace({it: self._initial(it) for it in sorted(expr.free_symbols, key=str)})
+        return substituted(expr, {it: self._initial(it) for it in sorted(expr.free_symbols, key=str)})
 
     def _initial(self, symbol: Symbol) -> Expr:
         """A param for the initial value of something that changes, as an initial value can use only params."""

@@ -113,13 +113,34 @@ def rates_of_change(b):
     b.rule("B", "-rateOf(A)")
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        *(concentrations, growing_space, pairs_and_catalysts, odd_stoichiometry, awkward_names, factor_behind_a_rule),
-        *(swapping, true_at_the_start, same_moment, called_off, rates_of_change),
-    ],
-)
+def sized_point(b):
+    fill(b.space, size=2, spatialDimensions=0)
+    b.species("A", 5, hasOnlySubstanceUnits=False)
+    b.reaction("r", {"A": 1}, {}, "0.3 * A")
+
+
+def space_that_jumps(b):
+    b.space.setConstant(False)
+    b.species("K", initialConcentration=2, hasOnlySubstanceUnits=False, constant=True, boundaryCondition=True)
+    b.species("A", initialConcentration=2, hasOnlySubstanceUnits=False)
+    b.rate("A", "K - 0.1 * A")
+    b.event("time > 3", V="4")
+
+
+def divisor_that_starts_at_zero(b):
+    b.species("A")
+    b.initially("A", "exp(-1 / time) + 1")
+    b.rate("A", "1")
+
+
+MODELS = [
+    *(concentrations, growing_space, pairs_and_catalysts, odd_stoichiometry, awkward_names, factor_behind_a_rule),
+    *(swapping, true_at_the_start, same_moment, called_off, rates_of_change),
+    *(sized_point, space_that_jumps, divisor_that_starts_at_zero),
+]
+
+
+@pytest.mark.parametrize("build", MODELS)
 def test_a_model_means_what_it_does_to_roadrunner(build, tmp_path):
     builder = Builder()
     build(builder)
@@ -202,6 +223,11 @@ REFUSED = {
         b.document.setPackageRequired("comp", True),
     ),
     "'gone' is not declared": lambda b: b.initially("k", "gone"),
+    "'k' is given on line": lambda b: (b.initially("k", "1"), b.rule("k", "2")),
+    "a formula of this size": lambda b: (
+        fill(b.model.createFunctionDefinition(), id="f", math="lambda(x, x * x + sin(x))"),
+        b.initially("k", "f(" * 40 + "A" + ")" * 40),
+    ),
     "in terms of itself": lambda b: (b.initially("k", "A"), b.initially("A", "k")),
 }
 
@@ -223,6 +249,15 @@ def test_an_event_without_the_attributes_of_level_3_has_those_of_level_2(tmp_pat
     path.write_text(re.sub(r'(useValuesFromTriggerTime|initialValue|persistent)="true"', "", path.read_text()))
     model = epidsl.load(path)
     assert {warning.code for warning in model.warnings} == {"W1104"}
+    assert model.run("ode", until=1)["A"][0, -1] == pytest.approx(10 * math.exp(-0.5))
+
+
+def test_a_compartment_without_a_size_has_1_and_a_warning(tmp_path):
+    builder = decay()
+    builder.space.unsetSize()
+    builder.model.getSpecies("A").setHasOnlySubstanceUnits(False)
+    model = epidsl.load(builder.save(tmp_path / "in.xml"))
+    assert "taken to be 1" in model.warnings[0].message
     assert model.run("ode", until=1)["A"][0, -1] == pytest.approx(10 * math.exp(-0.5))
 
 
@@ -250,6 +285,11 @@ def test_a_constraint_is_not_dropped_in_silence(tmp_path):
         (lambda text: "<html><p>Not found</p></html>", "not SBML"),
         (lambda text: text.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY x SYSTEM "beside.txt">]><sbml'), "entities"),
         (lambda text: text.replace("<ci> k </ci>", "<apply><abs/>" * 999 + "<pi/>" + "</apply>" * 999), "too deeply"),
+        (lambda text: text.replace("<ci> k </ci>", "<cn>0,5</cn>"), "'0,5' is not a decimal number"),
+        (lambda text: text.replace("<ci> k </ci>", '<cn type="integer">1e3</cn>'), "'1e3' is not"),
+        (lambda text: text.replace("<ci> k </ci>", "<apply><root/><pi/><degree><pi/></degree></apply>"), "<degree>"),
+        (lambda text: text.replace("<ci> k </ci>", "<pi/>" * 100_001), "a formula of this size"),
+        (lambda text: text.replace("initialAmount", 'initialConcentration="1" initialAmount'), "both an initial"),
         (lambda text: text.replace('species="A"', ""), "not valid SBML"),
     ],
 )
