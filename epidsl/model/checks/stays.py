@@ -48,7 +48,10 @@ def _stay_range(network: net.Network, transition: net.Transition, entry: float |
     def leaf(node: int) -> Interval:
         if node == network.time:
             return time
-        return ANY if entry is None or node > network.time else value_range(network, network.initials[node].value, leaf)
+        if entry is None or node > network.time:
+            return ANY
+        # An initial value that reads a state is an error, which another check reports.
+        return value_range(network, network.initials[node].value, lambda _: ANY)
 
     if transition.arrow.kind == "leaving time" and transition.value == network.time:
         return 0.0, 0.0
