@@ -12,7 +12,7 @@ EXAMPLE = "epidsl fit school.epi school.csv --estimate beta,gamma --out fit.json
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
-    add("data", metavar="DATA", help="a text table with a time column, and a column for each 'data' line")
+    add("data", metavar="DATA", help="a CSV or .xlsx table with a time column, and one for each 'data' line")
     add("--estimate", metavar="a,b", action="append", help="the params (default: those with a prior or no value)")
     add("--start", metavar="DATE", help="the date of time 0, where the data have dates")
     add_settings(parser)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from epidsl._version import __version__
 from epidsl.cli import check, convert, explain, fit, models, run, show, stability, sweep
+from epidsl.cli.options import with_clean_names
 from epidsl.diagnostics.errors import DiagnosedError, Error, UsageError
 from epidsl.diagnostics.records import printable
 
@@ -28,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        options = _parser().parse_args(arguments)
+        options = with_clean_names(_parser().parse_args(arguments))
         status = options.execute(options)
         sys.stdout.flush()
     except KeyboardInterrupt:

@@ -6,11 +6,24 @@ from typing import TYPE_CHECKING
 
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Source
+from epidsl.io.text import clean_text
 
 if TYPE_CHECKING:
     from epidsl.model.network import Network
 
 MODEL_HELP = "a .epi file, an SBML file, or the name of a bundled model"
+_PATHS = ("model", "models", "data", "out", "summary", "plot")
+
+
+def with_clean_names(options: Namespace) -> Namespace:
+    """A name is spelled as in a model's text, whatever the locale. A path stays as the system gave it."""
+
+    def clean(value: object) -> object:
+        if isinstance(value, list | tuple):
+            return type(value)(map(clean, value))
+        return clean_text(value) if isinstance(value, str) else value
+
+    return Namespace(**{key: value if key in _PATHS else clean(value) for key, value in vars(options).items()})
 
 
 def add_settings(parser: ArgumentParser) -> None:
@@ -26,8 +39,6 @@ def add_settings(parser: ArgumentParser) -> None:
 
 
 def _setting(text: str) -> Source:
-    from epidsl.io.text import clean_text
-
     if "=" not in text:
         raise ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return Source("--set", clean_text(text))

@@ -34,7 +34,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.io.atomic import check_writable, whole_file
+    from epidsl.io.atomic import check_writable
+    from epidsl.results.files import write_chunks
 
     form = _format(options)
     if options.out != "-":
@@ -42,9 +43,9 @@ def execute(options: Namespace) -> int:
     network = network_of(options.model, options)
     warn(network)
     text = _text(network, options.what, form)
-    if options.out != "-":
-        with whole_file(options.out) as file:
-            file.write(text.encode())
+    # Python reads its source as UTF-8, whatever the stream's encoding.
+    if options.out != "-" or form == "python":
+        write_chunks([text], options.out)
     elif options.what == "diagram" and form != "latex":
         # Both forms take character references, which survive any encoding of the stream.
         sys.stdout.write(text.encode("ascii", "xmlcharrefreplace").decode())

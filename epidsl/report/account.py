@@ -7,6 +7,7 @@ from typing import Any
 from epidsl.diagnostics.collector import Collector, listing
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Source, printable
+from epidsl.io.text import as_typed
 from epidsl.model.conservation import conserved_totals, total_text
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
@@ -83,7 +84,7 @@ def take_account(model: str, scenario: str | None, settings: Sequence[Source]) -
     try:
         network = build_network(read_spec(*open_model(model), found), scenario, settings, found)
     except ModelError as error:
-        return Account(model, error.diagnostics, None)
+        return Account(as_typed(model), error.diagnostics, None)
     for other in network.spec.scenarios if scenario is None else ():
         try:
             build_network(network.spec, other, settings, Collector())
@@ -91,7 +92,7 @@ def take_account(model: str, scenario: str | None, settings: Sequence[Source]) -
             for diagnostic in error.diagnostics:
                 if diagnostic.severity == "error":
                     found.add(replace(diagnostic, message=f"in scenario '{other}', {diagnostic.message}"))
-    return Account(model, found.in_order(), network)
+    return Account(as_typed(model), found.in_order(), network)
 
 
 def _size(network: Network) -> dict[str, int]:

@@ -9,6 +9,7 @@ from typing import Literal
 
 from epidsl.diagnostics.errors import Error, UsageError
 from epidsl.diagnostics.records import printable
+from epidsl.io.text import clean_text
 from epidsl.syntax.spelling import Subscript, member_name
 
 Member = tuple[Subscript, ...]
@@ -73,7 +74,7 @@ def find(variables: Sequence[Variable], name: str) -> tuple[Variable, Member | N
     """The variable that a name refers to, with the member if the name picks one."""
     if not isinstance(name, str):
         raise UnknownColumnError(f"{name!r} is not a column; columns go by name, and {_listing(variables)}")
-    name = name.strip()
+    name = clean_text(name).strip()
     for variable in variables:
         if variable.name == name:
             return variable, None
