@@ -22,7 +22,6 @@ RATES = {
     "sin(40 * t)^2": 2 - sin(320) / 160,
     "exp(t) / 4": (exp(4) - 1) / 4,
     "8 * (exp(-t) - exp(-2 * t))": 8 * (0.5 - exp(-4) + exp(-8) / 2),
-    "t^2 - 2 * t + 1": 28 / 3,
     "sqrt(t)": 16 / 3,
     "log(1 + t)": 5 * log(5) - 4,
     "3 / (0.001 + t)": 3 * log(4001),
@@ -48,6 +47,11 @@ def counts():
 @pytest.mark.parametrize("rate", RATES)
 def test_a_count_is_poisson_with_the_integral_of_its_rate(counts, rate):
     assert_poisson(counts[rate], RATES[rate])
+
+
+@pytest.mark.parametrize("runs", [500, pytest.param(10_000, marks=pytest.mark.slow)])
+def test_so_it_is_where_intervals_cannot_prove_the_rate_non_negative(runs):
+    assert_poisson(run("compartment X\n0 -> X @ t^2 - 2 * t + 1", [4], runs)["X"][:, 0], 28 / 3)
 
 
 def test_counts_in_separate_stretches_are_independent():
