@@ -11,6 +11,9 @@ from epidsl.diagnostics.records import Diagnostic, Span
 Item = TypeVar("Item")
 Made = TypeVar("Made")
 
+# difflib takes minutes over words that are very long and alike.
+_LONGEST_COMPARED = 200
+
 
 class Abandoned(Exception):
     """This statement cannot be taken further, for a cause that is reported elsewhere."""
@@ -85,6 +88,8 @@ class Collector:
 
 def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     """A did-you-mean for a misspelt word, where one of the known words is near enough."""
+    if len(word) > _LONGEST_COMPARED:
+        return otherwise
     by_folded_case = {candidate.casefold(): candidate for candidate in sorted(known) if candidate != word}
     nearest = get_close_matches(word.casefold(), by_folded_case, n=1, cutoff=0.65)
     return f"did you mean '{by_folded_case[nearest[0]]}'?" if nearest else otherwise

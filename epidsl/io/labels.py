@@ -79,7 +79,11 @@ def _has_header(sheet: Sheet, names: set[str]) -> bool:
         return True
     if any(_heads_numbers(cell, [row[n] for row in body]) for n, cell in enumerate(top, 1)):
         is_square_of_numbers = len(body) == len(top) + 1 and all(map(is_number, side))
-        if is_square_of_numbers and not _is_name(corner, names):
+        # `child,2000*` is more likely a first row with a faulty number.
+        is_like_values = not any(is_heading(cell.text) or cell.text in side for cell in top) and (
+            len(top) == 1 or any(is_number(cell.text) for cell in top)
+        )
+        if (is_square_of_numbers or is_like_values) and not _is_name(corner, names):
             raise _unclear(sheet, corner, "a header")
         return True
     if corner.text in side:

@@ -47,7 +47,7 @@ def read_series(data: object, columns: Sequence[str], start: object, unit: str |
     body = _observations(body, clock, places, sheet.name)
     stamps = [row[clock] for row in body]
     numbers = NumberReader.for_cells(sheet.name, (row[n] for row in body for n in (clock, *places)), sheet.separator)
-    times = _numbers(stamps, numbers) if origin is None else _dates(stamps, origin, unit or "day", sheet.name)
+    times = list(map(numbers.read, stamps)) if origin is None else _dates(stamps, origin, unit or "day", sheet.name)
     order = np.argsort(times, kind="stable").tolist()
     for earlier, later in pairwise(order):
         if times[earlier] == times[later]:
@@ -179,12 +179,11 @@ def _observations(body: Rows, clock: int, places: Sequence[int], file: str) -> R
     return tuple(kept)
 
 
-def _numbers(stamps: Sequence[Cell], numbers: NumberReader) -> list[float]:
-    return [numbers.read(cell) for cell in stamps]
-
-
 def _dates(stamps: Sequence[Cell], origin: datetime, unit: str, file: str) -> list[float]:
     if not is_unit(unit):
         cause = f"{file} has dates, but it is not known how long the model's unit '{unit}' is"
         raise FileError(cause, "write hour, day, week, month or year in the 'time' line, or give times as numbers")
-    return [elapsed(origin, date, unit) for date in read_dates(stamps, origin.year, file)]
+    try:
+        return [elapsed(origin, date, unit) for date in read_dates(stamps, origin.year, file)]
+    except OverflowError:
+        raise FileError(f"{file} has a date at the very end of the calendar", "delete any stand-in date") from None

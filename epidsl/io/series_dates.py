@@ -3,7 +3,7 @@
 import calendar
 import re
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import MAXYEAR, MINYEAR, datetime, timedelta
 
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.cells import Cell, plain_dashes
@@ -124,5 +124,6 @@ def elapsed(start: datetime, date: datetime, unit: str) -> float:
 
 def _months_later(start: datetime, months: int) -> datetime:
     year, month = divmod(12 * start.year + start.month - 1 + months, 12)
-    year = min(max(year, datetime.min.year), datetime.max.year)
+    if not MINYEAR <= year <= MAXYEAR:
+        raise OverflowError
     return start.replace(year=year, month=month + 1, day=min(start.day, calendar.monthrange(year, month + 1)[1]))

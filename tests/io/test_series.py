@@ -77,6 +77,11 @@ def test_what_is_unclear_is_refused(read, text, start, words):
         read(text, start)
 
 
+def test_a_date_whose_year_has_no_end_is_refused(read):
+    with pytest.raises(FileError, match="end of the calendar"):
+        read("date,cases\n9999-12-31,1\n", "2020-03-01", "year")
+
+
 def test_a_data_frame_with_dates_as_its_index():
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame({"cases": [1.234, None]}, index=pandas.to_datetime(["2020-03-02", "2020-03-04"]))

@@ -196,6 +196,7 @@ def test_labels(table, content, expected):
         ("child,young\nadult,old", "'child' could be a label or a header"),
         ("child,adult\n1,2\n3,4", "'child' could be a label or a header"),
         ("child,\nadult,2\nelder,3", "'child' could be a label or a title"),
+        ("child,2000*\nadult,6000", "'child' could be a label or a header"),
         ("Region 1\nRegion 2", "could be 'Region' or 'Region 1'"),
         ("age,size\nchild,1\nTotal,1", "'Total' could be a label or a footer"),
     ],
