@@ -4,10 +4,12 @@ A call into sympy or FLINT cannot be interrupted, so the work is done in a proce
 time is up. That process is a fresh interpreter: it does not import the caller's script, and needs no fork.
 """
 
+import ctypes
 import faulthandler
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -28,6 +30,7 @@ _START = (
 )
 _OUT_OF_TIME = "the time for symbolic work ran out"
 _BEGUN = None
+_PR_SET_PDEATHSIG = 1
 _FAILED = "the algebra did not succeed"
 
 
@@ -127,7 +130,11 @@ def _reply(pipe: IO[bytes], finished: bool, content: Any) -> None:
 
 
 def serve() -> None:
-    """The other process. It ends when its input does, and if its parent is killed, when its time is up."""
+    """The other process. It ends when its input does. If its parent is killed, it ends at once on Linux, and
+    elsewhere when its time is up."""
+    if sys.platform == "linux":
+        # The signal comes when the thread that started it ends, and a `Budget` stays within one thread.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     requests, replies = cast(BufferedReader, sys.stdin.buffer), sys.stdout.buffer
     sys.stdout = sys.stderr
     sys.set_int_max_str_digits(0)

@@ -1,4 +1,5 @@
 import _thread
+import os
 import subprocess
 import sys
 import threading
@@ -48,3 +49,20 @@ def test_a_script_needs_no_main_guard(tmp_path):
         "with Budget(600) as budget:\n    print(budget.run('This', 1, range, 3))\n"
     )
     assert subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout == "[0, 1, 2]\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere it ends when its time is up")
+def test_a_kill_leaves_no_process(tmp_path):
+    (tmp_path / "busy.py").write_text(
+        "import os\ndef work():\n    print(os.getpid(), flush=True)\n    yield sum(range(10**15))\n"
+    )
+    script = (
+        f"import sys\nsys.path[:0] = {[str(tmp_path), *sys.path]!r}\nfrom epidsl.symbolic.budget import Budget\n"
+        "import busy\nwith Budget(120) as budget:\n    budget.run('This', 1, busy.work)\n"
+    )
+    environment = os.environ | {"EPIDSL_TRACEBACK": "1"}
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE, env=environment) as parent:
+        assert int(parent.stderr.readline()) != parent.pid
+        parent.kill()
+        # The worker holds the other end of the pipe for as long as it lives.
+        assert parent.communicate(timeout=60)[1] == b""
