@@ -30,13 +30,40 @@ class Delay:
         exits, lasting = self.law.transforms(self.hazard + growth)
         return np.concatenate([lasting[None], exits])
 
+    def responses(self, growth: Array) -> tuple[Array, Array]:
+        """L(h + λ) and (L(h) - L(h + λ)) / λ. Near 0, where that cancels, it is the line through two points."""
+        least = 1e-6 / self.law.span
+        values = self.transforms(np.append(growth, [0, 1j * least]))
+        moved, still, beside = values[:, :-2], values[:, -2:-1], values[:, -1:]
+        near = (still - beside) / (1j * least)
+        return moved, np.where(np.abs(growth) < least, near.real + near.imag / least * growth, (still - moved) / growth)
+
+    def largest(self, edge: float, radius: float) -> Floats:
+        """A bound on the transforms, for real parts above `edge` and moduli above `radius`."""
+        gamma, inside = self.law.gamma, -edge <= self.law.reach + self.hazard
+        most = self.transforms(np.array([edge]))[:, 0] if inside or not gamma else np.full(2, np.inf)
+        if gamma:
+            factors = [(rate / _distance(rate + self.hazard, edge, radius)) ** shape for shape, rate in gamma.parts]
+            most[1] = min(most[1], np.exp(-gamma.shift * (edge + self.hazard)) * np.prod(factors))
+        most[0] = min(most[0], (1 + most[1:].sum()) / _distance(self.hazard, edge, radius))
+        return most
+
+
+def _distance(rate: Floats | float, edge: float, radius: float) -> Floats:
+    """A lower bound on |λ + rate|, for real parts above `edge` and moduli above `radius`."""
+    return np.where(rate > 0, np.sqrt(radius**2 + rate * (rate + 2 * edge)), np.maximum(radius + rate, 0))
+
 
 @dataclass(frozen=True, eq=False)
 class Characteristic:
-    """`rates` is the Jacobian in the rows of the compartments without a clock, and `doubt` its rounding error."""
+    """`rates` is the Jacobian in the rows of the compartments without a clock, and `doubt` its rounding error.
+
+    `paces` has for each row the sum of the rates at which its own count changes it.
+    """
 
     rates: Floats
     doubt: Floats
+    paces: Floats
     stays: tuple[Delay, ...]
 
     @staticmethod
@@ -54,7 +81,9 @@ class Characteristic:
             felt = hazard_slopes[number] if entries[number] else np.zeros(len(whole))
             kinds = {it: kind for kind, it in enumerate(rows)}
             stays.append(Delay(law, kinds, hazards[number], entries[number], entry_slopes[number], felt))
-        return Characteristic(rates, 1e-10 * gross, tuple(stays))
+        # Only the slopes by the counts hang on the state, which is known less well.
+        doubt = gross * np.where(np.arange(len(whole)) < len(x), 1e-10, 1e-13)
+        return Characteristic(rates, doubt, np.diag(gross), tuple(stays))
 
     @property
     def pattern(self) -> Array:
@@ -70,7 +99,7 @@ class Characteristic:
             for it in self.stays
             if (rows := {place[row]: kind for row, kind in it.rows.items() if row in place})
         ]
-        return Characteristic(self.rates[within], self.doubt[within], tuple(stays))
+        return Characteristic(self.rates[within], self.doubt[within], self.paces[block], tuple(stays))
 
     def log_determinant(self, growth: Array) -> Array:
         size = len(self.rates)
@@ -82,20 +111,19 @@ class Characteristic:
     def _matrices(self, growth: Array) -> Array:
         matrices = growth[:, None, None] * np.eye(len(self.rates)) - self.rates
         for stay in self.stays:
-            moved, still = stay.transforms(growth), stay.transforms(np.zeros(1))
+            moved, change = stay.responses(growth)
             for row, kind in stay.rows.items():
-                spared = stay.entries * (still[kind] - moved[kind]) / growth
+                spared = stay.entries * change[kind]
                 matrices[:, row] = np.outer(spared, stay.hazard_slopes) - np.outer(moved[kind], stay.entry_slopes)
                 matrices[:, row, row] += 1
         return matrices
 
     def gain(self, edge: float, radius: float) -> float:
         """Below 1, there is no root with a real part above `edge` and a modulus above `radius`."""
-        bound = np.abs(self.rates) / radius
+        own = np.diag(self.rates)
+        bound = np.abs(self.rates - np.diag(own)) / _distance(-own, edge, radius)[:, None]
         for stay in self.stays:
-            most, still = stay.transforms(np.array([edge]))[:, 0], stay.transforms(np.zeros(1))[:, 0]
-            if radius > abs(stay.hazard):
-                most[0] = min(most[0], (1 + most[1:].sum()) / (radius - abs(stay.hazard)))
+            most, still = stay.largest(edge, radius), stay.transforms(np.zeros(1))[:, 0]
             for row, kind in stay.rows.items():
                 spared = abs(stay.entries) * (still[kind] + most[kind]) / radius
                 bound[row] = most[kind] * np.abs(stay.entry_slopes) + spared * np.abs(stay.hazard_slopes)

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 from sympy import Rational, Symbol
 
 from epidsl.analysis.program import Array, Floats, Program, slopes
@@ -29,7 +30,7 @@ class Dynamics:
         equations, live = system.equations, system.live
         self.place = {symbol: row for row, symbol in enumerate(live)}
         self.stays = equations.stays
-        variables = [*live, *(it.flux for stay in self.stays for it in stay.exits)]
+        self._variables = variables = [*live, *(it.flux for stay in self.stays for it in stay.exits)]
         self.flows = Program([flow.rate for flow in equations.flows], variables)
         self.entries = Program([stay.entries for stay in self.stays], variables)
         hazards = [it.hazard.xreplace({it.compartment: it.compartment + _NEARLY_NOBODY}) for it in self.stays]
@@ -47,6 +48,13 @@ class Dynamics:
         self.totals = np.array(weights).reshape(len(weights), len(live))
         self.dependent = [self.place[list(total)[-1]] for total in system.live_totals]
         self.independent = [self.place[it] for it in system.coordinates]
+
+    @cached_property
+    def terms(self) -> tuple[Program, Floats]:
+        """The terms of the rates, and what each does to each count."""
+        changes = self.system.changes
+        effects = [[float(change[it]) for change in changes.values()] for it in self.system.live]
+        return Program(changes, self._variables), np.array(effects)
 
     def reduced(self, jacobian: Floats) -> Floats:
         """The Jacobian over the coordinates, with the others given by the conserved totals."""
@@ -121,7 +129,23 @@ class Steady:
         with np.errstate(all="ignore"):
             residual = self.residual(x)
             allowed = tolerance * self.turnover(x, self.jacobian(x))
-            return bool(np.isfinite(residual).all() and (np.abs(residual) <= allowed).all())
+            return bool(np.isfinite(residual).all() and (np.abs(residual) <= allowed).all() and not self._creeps(x))
+
+    def _creeps(self, x: Floats) -> bool:
+        """Whether, far out, a total that the large terms keep is changed by terms that they hide in rounding.
+
+        A population with arrivals and no deaths has no equilibrium, however well its huge flows seem to balance.
+        """
+        if np.abs(x).max(initial=0.0) < 1e3 * self.scale:
+            return False
+        program, effects = self.dynamics.terms
+        terms = program.bind(self.values)(self.extended(x))
+        small = np.abs(terms) < 1e-8 * np.abs(terms).max(initial=0.0)
+        if not terms[small].any() or not np.isfinite(terms).all():
+            return False
+        parts = null_space(effects[:, ~small].T).T @ effects[:, small] * terms[small]
+        allowed = 1e-2 * np.abs(parts).sum(axis=1) + 1e-10 * np.abs(terms[small]).sum()
+        return bool((np.abs(parts.sum(axis=1)) > allowed).any())
 
     def polish(self, guess: Floats, positive: bool = False, per_head: bool = False) -> Floats | None:
         """The equilibrium that Newton's method reaches, if any.

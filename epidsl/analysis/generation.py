@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 
 from epidsl.analysis.dynamics import Steady
 from epidsl.analysis.infection import Infection
-from epidsl.analysis.program import Array, Floats, Program, slopes
+from epidsl.analysis.program import Array, Floats, Program, is_steep, slopes
 from epidsl.analysis.spectrum import blocks_of
 from epidsl.symbolic.system import System
 
@@ -27,7 +27,7 @@ class Generations:
     @property
     def fault(self) -> str | None:
         """Why the spectral radius would be no threshold, if so."""
-        if not np.isfinite([self.gains, self.losses]).all() or np.abs([self.gains, self.losses]).max() > 1e15:
+        if is_steep(self.gains) or is_steep(self.losses):
             return "a rate of infection or recovery has no finite derivative where nobody is infected"
         slack = 1e-12 * np.abs(self.losses).max()
         if (self.gains < -slack).any() or (self.losses - np.diag(np.diag(self.losses)) > slack).any():

@@ -18,7 +18,9 @@ Floats = NDArray[np.float64]
 Array = NDArray[Any]
 Function = Callable[[Array], Array]
 
-_STEP = 1e-40
+_STEP = 1e-80
+# Stands for an infinite slope, but leaves 0 when it is multiplied by 0.
+_STEEP = 1e60
 
 
 def _product(*factors: Any) -> Any:
@@ -31,6 +33,14 @@ def _quotient(*factors: Any) -> Any:
     if np.isfinite(result).all():
         return result
     return np.where(reduce(np.logical_or, [factor == 0 for factor in factors]), 0.0, result)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """At 0, where the complex step would give the slope of a chord, a power is flat or infinitely steep."""
+    result = np.power(base, exponent)
+    if not np.iscomplexobj(base) or not (edge := (base.real == 0) & (np.real(exponent) > 0) & (exponent != 1)).any():
+        return result
+    return np.where(edge, base * np.where(np.real(exponent) < 1, _STEEP, 0), result)
 
 
 def _cases(*values_and_conditions: Any) -> Any:
@@ -100,6 +110,17 @@ def _precise(expr: Basic) -> tuple[Callable[..., Any], list[Basic]] | None:
     return complement, [part for base, power in powers for part in (base - 1, power)]
 
 
+def _joined_powers(product: Basic) -> Basic:
+    """`I * I^(p - 1)` as `I^p`, which has a value and a slope at 0."""
+    bases = [base for it in product.args if (base := it.as_base_exp()[0]).is_Symbol]
+    if len(set(bases)) == len(bases):
+        return product
+    powers: dict[Basic, Basic] = {}
+    for base, exponent in (it.as_base_exp() for it in product.args):
+        powers[base] = powers.get(base, 0) + exponent
+    return sympy.Mul(*(base**exponent for base, exponent in powers.items()))
+
+
 class Program:
     """Any symbol that is not among the `variables` is a param."""
 
@@ -120,6 +141,8 @@ class Program:
     def _place(self, expr: Basic) -> int:
         if expr in self._places:
             return self._places[expr]
+        if expr.is_Mul and (joined := _joined_powers(expr)) != expr:
+            return self._places.setdefault(expr, self._place(joined))
         parts = [part for pair in expr.args for part in pair] if isinstance(expr, sympy.Piecewise) else expr.args
         precise = _precise(expr)
         operands = [self._place(part) for part in (precise[1] if precise else parts)]
@@ -132,6 +155,7 @@ class Program:
         else:
             divides = expr.is_Mul and any(part.is_Pow and part.exp.is_negative for part in parts)
             operation = _quotient if divides else _OPERATIONS.get(expr.func, lambda *_: np.nan)
+            operation = _power if expr.is_Pow and not (expr.exp.is_Integer and expr.exp < 3) else operation
             step = (place, precise[0] if precise else operation, operands)
             if self._varying.isdisjoint(operands):
                 self._once.append(step)
@@ -181,6 +205,11 @@ def value_of(expr: Basic, values: Mapping[Symbol, float]) -> float | None:
         return None
     value = float(Program([expr]).numbers(values)[0])
     return value + 0.0 if np.isfinite(value) else None
+
+
+def is_steep(matrix: Floats) -> bool:
+    """Whether some of these slopes are infinite or undefined."""
+    return not (np.abs(matrix) < np.sqrt(_STEEP)).all()
 
 
 def slopes(function: Function, point: Floats) -> Floats:

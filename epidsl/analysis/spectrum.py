@@ -10,9 +10,10 @@ import numpy as np
 from epidsl.analysis.characteristic import Characteristic
 from epidsl.analysis.dynamics import Steady, solved
 from epidsl.analysis.multipliers import Lookback, largest_multipliers
-from epidsl.analysis.program import Array, Floats, slopes
+from epidsl.analysis.program import Array, Floats, is_steep, slopes
 from epidsl.analysis.records import Verdict
 from epidsl.analysis.roots import Roots, rightmost_roots
+from epidsl.analysis.stages import in_stages
 
 _ROUNDING = 1e-13
 _LEAST = 1e-100
@@ -41,7 +42,7 @@ def blocks_of(pattern: Array) -> list[list[int]]:
 def spectrum(steady: Steady, x: Floats, continuum: int, lookback: Lookback | None) -> Spectrum:
     with np.errstate(all="ignore"):
         jacobian = slopes(steady.drift, x)
-        if not np.isfinite(jacobian).all() or np.abs(jacobian).max(initial=0.0) > 1e15:
+        if is_steep(jacobian):
             return Spectrum((), "marginal", ("A rate has no finite derivative here, so linearisation cannot decide.",))
         if lookback:
             return _looking_back(largest_multipliers(lookback, steady, x), continuum + len(steady.dynamics.dependent))
@@ -112,30 +113,33 @@ def _judged(found: list[tuple[complex, float]], zeros: int, notes: tuple[str, ..
 
 
 def _with_delays(steady: Steady, x: Floats, zeros: int) -> Spectrum:
-    whole = Characteristic.at(steady, x)
+    whole, chained = in_stages(Characteristic.at(steady, x))
     found: list[tuple[complex, float]] = []
-    edge, sure, hidden_growth = -np.inf, True, False
+    searched: list[Roots] = []
     for block in blocks_of(whole.pattern):
         part = whole.part(block)
-        if not part.stays:
+        if part.stays:
+            searched += [rightmost_roots(part)] if len(block) > 1 or part.pattern.any() else []
+        # A stage that nothing comes back to gives a pole of its stay's transform, and no root.
+        elif len(block) > 1 or block[0] not in chained:
             found += _eigenvalues(whole.rates, whole.doubt, block)
-        elif len(block) > 1 or whole.pattern[block[0], block[0]]:
-            located = rightmost_roots(part)
-            found += [(root, located.error) for root in located.roots]
-            edge, sure = max(edge, located.edge), sure and located.sure
-            hidden_growth |= located.hidden_growth
-    notes = []
-    if edge > -np.inf:
-        found = [it for it in found if it[0].real > edge]
-        counted = (
-            f"The roots listed are all that have a real part above {edge:.4g}, as the argument principle confirms."
-        )
+    if not searched:
+        return _judged(found, zeros)
+    edge, cut = max(it.edge for it in searched), max(it.cut for it in searched)
+    found += [(root, it.error) for it in searched for root in it.roots]
+    result = _judged([it for it in found if it[0].real > edge], zeros)
+    note = "The roots come from a search; it is not proved that none lies further right."
+    if all(it.sure for it in searched):
+        lead = "The roots listed are all that have" if result.roots else "No root has"
+        note = f"{lead} a real part above {edge:.4g}, as the argument principle confirms."
+    notes = [note]
+    if edge < cut:
         notes.append(
-            counted if sure else "The roots come from a search; it is not proved that none lies further right."
+            f"Left of {cut:.4g} the transform of a Gamma law is continued analytically, and roots are not sought "
+            "beside the real axis, where it is singular."
         )
-    result = _judged(found, zeros, tuple(notes))
-    if hidden_growth and result.verdict == "stable":
+    if result.verdict == "stable" and any(it.hidden_growth for it in searched):
         return Spectrum(
             result.roots, "marginal", (*notes, "Some roots were not located, and may lie to the right of 0.")
         )
-    return result
+    return replace(result, notes=tuple(notes))

@@ -29,11 +29,26 @@ _FEW = 12
 _SMOOTH = 15.0
 
 
+@dataclass(frozen=True)
+class GammaSum:
+    """A stay of a fixed `shift` plus Gamma draws, each with its shape and its rate."""
+
+    shift: float
+    parts: tuple[tuple[float, float], ...]
+
+    @property
+    def stages(self) -> float:
+        """How many exponential stages in a row it is; infinite if it is no such chain."""
+        whole = not self.shift and all(abs(shape - round(shape)) <= 1e-14 * shape for shape, _ in self.parts)
+        return sum(round(shape) for shape, _ in self.parts) if whole else math.inf
+
+
 @dataclass(frozen=True, eq=False)
 class StayLaw:
     """`weights[k, i]` is the chance that exit k is the first, at `ages[i]`.
 
-    Transforms are sound for real parts above `-reach`, to a relative `error`. `closed` is the one exit's transform.
+    Transforms are sound for real parts above `-reach`, to a relative `error`. `closed` is the one exit's transform;
+    that of a `gamma` continues further left, off the real axis.
     """
 
     ages: Floats
@@ -41,6 +56,7 @@ class StayLaw:
     reach: float
     error: float
     closed: Function | None = None
+    gamma: GammaSum | None = None
 
     @cached_property
     def _panels(self) -> Panels:
@@ -124,11 +140,24 @@ class StayLaws:
             raise self._refusal("it is 0, endless, or may be negative", "give a stay above 0, as with max(0, …)")
         order = np.argsort(ages, kind="stable")
         ages, weights = np.maximum(ages[order], 0), weights[:, order] / weights.sum()
-        reach = reach_of(ages, weights.sum(axis=0))
-        if self._closed and self._affine[0] and all(map(gamma_form, self._draws.values())):
-            scales = [gamma_form(self._draws[it])[1] * slope for it, slope in self._affine[0][1].items()]  # type: ignore[index]
-            reach = 0.9 / Program(scales).numbers(values).max()
-        return StayLaw(ages, weights, reach, error, self._closed.bind(values) if self._closed else None)
+        gamma = self._gamma(values)
+        reach = 0.9 * min(rate for _, rate in gamma.parts) if gamma else reach_of(ages, weights.sum(axis=0))
+        return StayLaw(ages, weights, reach, error, self._closed.bind(values) if self._closed else None, gamma)
+
+    def _gamma(self, values: Mapping[Symbol, float]) -> GammaSum | None:
+        if self._closed is None or self._affine[0] is None:
+            return None
+        shift, slopes = self._affine[0]
+        terms = [shift]
+        for symbol, slope in slopes.items():
+            if (form := gamma_form(self._draws[symbol])) is None:
+                return None
+            terms += [form[0], form[1] * slope]
+        length, *numbers = Program(terms).numbers(values).tolist()
+        pairs = [it for it in zip(numbers[::2], numbers[1::2], strict=True) if all(it)]
+        if not pairs or min(scale for _, scale in pairs) < 0:
+            return None
+        return GammaSum(length, tuple((shape, 1 / scale) for shape, scale in pairs))
 
     def _race(self, laws: Sequence[Any], durations: Function) -> tuple[Floats, Floats, float] | None:
         """Exact where each exit is fixed, or grows linearly with a continuous draw of its own."""
