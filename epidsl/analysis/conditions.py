@@ -1,7 +1,7 @@
 """Reduces the inequalities of feasibility and stability to the few that do not follow from the others."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import sympy
@@ -26,16 +26,20 @@ class Requirement:
 
 
 class Conditions:
-    """Gathers conditions in the params and in the symbols of the `strains`."""
+    """Gathers conditions in the params and in the symbols of the `strains`.
+
+    `necessary` are the requirements that were kept, each without the factors whose sign was known by then.
+    """
 
     def __init__(self, field: Field, signs: Signs, tidy: Tidy, strains: Mapping[Symbol, StrainFormula]) -> None:
         self._field, self._signs, self._tidy = field, signs, tidy
         self._kept: list[tuple[Poly, list[Poly], Boolean]] = []
         self._strict: list[Poly] = []
+        self.necessary: list[Requirement] = []
         self._others: list[Boolean] = []
         self._factored: dict[Requirement, tuple[int, list[tuple[Poly, int]]]] = {}
         powers = {symbol: (field.of(it.power), it.degree) for symbol, it in strains.items()}
-        self._comparisons = [(power - field.one, symbol, sympy.S.One) for symbol, (power, _) in powers.items()]
+        self._comparisons = [(field.of(it.excess), symbol, sympy.S.One) for symbol, it in strains.items()]
         self._comparisons += [
             (first[0] - second[0], a, b)
             for (a, first), (b, second) in combinations(powers.items(), 2)
@@ -50,6 +54,23 @@ class Conditions:
     def add(self, condition: Boolean) -> None:
         self._others.append(condition)
 
+    def sign(self, value: Ratio) -> int:
+        """As far as it follows from what has been required or assumed; else 0."""
+        sign, unknown = self._open(Requirement(value))
+        return 0 if unknown else sign
+
+    def assume(self, value: Ratio) -> None:
+        """Takes the value as positive, without making that a condition."""
+        sign, factors = self._open(Requirement(value))
+        if factors:
+            self._kept.append((sign * product_of(factors), factors, sympy.true))
+            self._signs.assume(self._kept[-1][0])
+
+    def relation(self, value: Ratio) -> Boolean:
+        """That the value is positive, which is neither required nor assumed."""
+        sign, factors = self._open(Requirement(value))
+        return self._relation(sign * product_of(factors), True, None) if factors else sympy.S(sign > 0)
+
     def require(self, requirements: Sequence[Requirement]) -> None:
         """The simplest that is not yet proved is taken as given, and so on until none is left."""
         pending = [it for it in requirements if it.value or it.strict]
@@ -60,10 +81,16 @@ class Conditions:
                 self._close(requirement, sign)
             if not undecided:
                 return
-            requirement, sign, factors = min(undecided, key=lambda it: (len(it[2]), sum(map(len, it[2]))))
+            requirement, sign, factors = min(undecided, key=lambda it: self._effort(it[2]))
             self._keep(requirement, sign, factors)
             self._close(requirement, 1)
             pending = [it[0] for it in undecided if it[0] is not requirement]
+
+    def _effort(self, factors: list[Poly]) -> tuple[bool, int, int]:
+        """R0 = 1 comes first, as much follows from it."""
+        thresholds = (difference.top for difference, _, right in self._comparisons if difference and right == 1)
+        known = len(factors) == 1 and any(divmod(it, factors[0])[1].is_zero() for it in thresholds)
+        return not known, len(factors), sum(map(len, factors))
 
     def _factors(self, requirement: Requirement) -> tuple[int, list[tuple[Poly, int]]]:
         if requirement not in self._factored:
@@ -103,6 +130,7 @@ class Conditions:
     def _keep(self, requirement: Requirement, sign: int, factors: list[Poly]) -> None:
         product = sign * product_of(factors)
         self._kept.append((product, factors, self._relation(product, requirement.strict, requirement.written)))
+        self.necessary.append(replace(requirement, value=self._field.whole(product)))
         self._signs.assume(product)
 
     def _relation(self, poly: Poly, strict: bool, written: Expr | None) -> Boolean:

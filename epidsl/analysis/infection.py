@@ -11,7 +11,7 @@ from sympy import Expr, Symbol
 from epidsl.analysis.program import Program, value_of
 from epidsl.analysis.records import Infected
 from epidsl.analysis.step_infection import split_step
-from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.collector import line_list, listing
 from epidsl.symbolic.equations import Equations, Flow, substituted, terms_of
 from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
@@ -169,7 +169,7 @@ def _deduce(
     found |= kin | {a for it in kin for a in nx.ancestors(progress, it) if system.families[a] in families}
     how = (
         "They are the compartments on a cycle of transmission: they drive, or lead to those that drive, "
-        f"the arrows of infection (line {listing(map(str, sorted(lines)), most=12)})."
+        f"the arrows of infection ({line_list(lines)})."
     )
     doubtful = [it.name for it in system.live if it in drivers - kin]
     if doubtful:
@@ -220,7 +220,7 @@ def _split(
     account: Infected,
     initial: Mapping[Symbol, Expr],
 ) -> Infection:
-    equations, ill = system.equations, set(infected)
+    equations, ill, values = system.equations, set(infected), system.typical_values() | system.values
     nobody = dict.fromkeys(
         (*infected, *(it.flux for state in infected for it in equations.exits.get(state, ()))), sympy.S.Zero
     )
@@ -230,6 +230,8 @@ def _split(
     for passage in passages:
         flow = passage.flow
         left = substituted(flow.rate, nobody)
+        powers = (it for it in left.atoms(sympy.Pow) if it.base == 0 and (value_of(it.exp, values) or 0) > 0)
+        left = left.xreplace(dict.fromkeys(powers, sympy.S.Zero))
         added = sum(n for it, n in flow.gives.items() if it in ill)
         if added and left != 0:
             imports.append(left)

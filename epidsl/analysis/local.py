@@ -11,6 +11,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
 from epidsl.analysis.conditions import Conditions, Requirement
+from epidsl.analysis.quadratic import QuadraticRoot
 from epidsl.analysis.r0_formulas import StrainFormula
 from epidsl.analysis.records import EIGENVALUE, Factor
 from epidsl.analysis.schur_cohn import lookback_rows, schur_cohn_matrices
@@ -18,7 +19,7 @@ from epidsl.analysis.spectrum import blocks_of
 from epidsl.analysis.transforms import characteristic_rows
 from epidsl.symbolic.equations import derivatives, substituted
 from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients, places_in
-from epidsl.symbolic.signs import Signs, limit_parts
+from epidsl.symbolic.signs import Signs, decided, limit_parts
 from epidsl.symbolic.steady import Branch, exit_rates
 from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
@@ -45,11 +46,12 @@ class Local:
 
 @dataclass(frozen=True)
 class Findings:
-    """`criteria` have the strains' symbols."""
+    """`criteria` have the strains' symbols and the branch's unknown. `closed` are the same without the unknown."""
 
     jacobian: ImmutableMatrix | None = None
     factors: tuple[Factor, ...] = ()
     criteria: tuple[Boolean, ...] | None = None
+    closed: tuple[Boolean, ...] = ()
 
 
 def hurwitz_matrix(terms: Sequence[Entry], order: int, zero: Entry) -> list[list[Entry]]:
@@ -71,11 +73,12 @@ def hurwitz_determinants(terms: Sequence[Expr]) -> list[Expr]:
 class _Work:
     def __init__(self, local: Local, entries: Sequence[Sequence[Expr]]) -> None:
         self.local, branch = local, local.branch
+        entries = [[decided(it, local.system.parameters) for it in row] for row in entries]
         self.guards = [substituted(it, branch.state) for it in branch.guards]
         self.rational = {symbol: it for symbol, it in local.strains.items() if len(it.routes) <= 8 and not it.nested}
         exprs = [EIGENVALUE, *(it for row in entries for it in row), *branch.state.values(), *branch.coefficients]
-        exprs += [*(it.power for it in self.rational.values()), *limit_parts(local.system.parameters)]
-        self.field = Field(exprs)
+        exprs += [part for it in self.rational.values() for part in (it.power, it.excess)]
+        self.field = Field([*exprs, *limit_parts(local.system.parameters)])
         self.signs = Signs(self.field, local.system.parameters)
         self.tidy = Tidy(self.field, self.signs)
         for expr in (expr for it in self.rational.values() for expr in it.preferred):
@@ -131,35 +134,52 @@ class _Work:
         """The strain whose number decides this block, by the theorem of van den Driessche and Watmough."""
         return next((it for it, own in self.local.governed.items() if set(own) == set(compartments)), None)
 
-    def criteria(self) -> tuple[Boolean, ...]:
-        branch, field = self.local.branch, self.field
+    def concluded(self, found: Findings) -> Findings:
+        """With the conditions."""
+        branch = self.local.branch
         if branch.unknown is not None and not branch.root:
             raise TooHard("the equilibrium has no closed form")
         if self.undecided:
             raise TooHard("the Schur–Cohn determinants grow too large")
-        conditions = Conditions(field, Signs(field, self.local.system.parameters), self.tidy, self.rational)
-        for guard in self.guards:
-            conditions.add(guard)
+        feasible = [Requirement(self.field.of(count), strict=False) for count in branch.state.values()]
+        # The constant terms come first, as it is they that give thresholds such as R0 = 1.
+        first = [*feasible, *map(next, self._requirements)]
+        later = sorted(chain(*self._requirements), key=lambda it: len(it.value))
+        if not branch.root:
+            criteria = self._reduced([], first, later)
+            return replace(found, criteria=criteria, closed=criteria)
+        root = QuadraticRoot(branch, self.field, self._fresh)
+        needed, given = root.existence()
+        criteria = self._reduced(given, [*needed, *root.undecided(first)], root.undecided(later))
+        closed = tuple(branch.closed(it, anywhere=not root.is_always_real) for it in criteria)
+        return replace(found, criteria=criteria, closed=closed)
+
+    def _fresh(self) -> Conditions:
+        return Conditions(self.field, Signs(self.field, self.local.system.parameters), self.tidy, self.rational)
+
+    def _reduced(self, given: list[Boolean], first: list[Requirement], later: list[Requirement]) -> tuple[Boolean, ...]:
+        conditions = self._begun(given, first)
+        if len(conditions.necessary) > 1:
+            # One that came to light late may imply those before it.
+            conditions = self._begun(given, [*conditions.necessary, *first])
+        for requirement in later:
+            conditions.require([requirement])
+        for condition in self.unreduced:
+            conditions.add(condition)
+        return conditions.result()
+
+    def _begun(self, given: list[Boolean], requirements: list[Requirement]) -> Conditions:
+        field, conditions = self.field, self._fresh()
+        for condition in (*given, *self.guards):
+            conditions.add(condition)
         for symbol in self.strains:
             power = self.rational[symbol].power if symbol in self.rational else None
             if power is not None and all(it.is_Symbol for it in field.atoms):
                 conditions.require([Requirement(field.one - field.of(power))])
             else:
                 conditions.add(symbol < 1)
-        feasible = [Requirement(field.of(count), strict=False) for count in branch.state.values()]
-        # The constant terms come first, as it is they that give thresholds such as R0 = 1.
-        conditions.require([*feasible, *map(next, self._requirements)])
-        for requirement in sorted(chain(*self._requirements), key=lambda it: len(it.value)):
-            conditions.require([requirement])
-        found = (*conditions.result(), *self.unreduced)
-        if not branch.root or sympy.false in found:
-            return found
-        # The signs were proved for a root that is real and positive.
-        a, _, c = (self.signs.of_ratio(field.of(it)) for it in branch.coefficients)
-        exists = (
-            [] if a * c < 0 and branch.root == a else [sympy.Gt(it, 0) for it in (branch.discriminant, branch.unknown)]
-        )
-        return tuple(branch.closed(it, anywhere=bool(exists)) for it in (*exists, *found))
+        conditions.require(requirements)
+        return conditions
 
 
 def findings(local: Local) -> Iterator[Findings]:
@@ -192,7 +212,7 @@ def _ordinary(local: Local) -> Iterator[Findings]:
         work.add_block(block, tuple(kept[it].name for it in block), governor)
     found = replace(found, factors=tuple(work.factors))
     yield found
-    yield replace(found, criteria=work.criteria())
+    yield work.concluded(found)
 
 
 def _polynomials(work: _Work, block: Sequence[int]) -> Iterator[list[Ratio]]:
@@ -246,7 +266,7 @@ def _timed(local: Local) -> Iterator[Findings]:
     system, branch = local.system, local.branch
     rates = exit_rates(branch.equations, branch.state, local.known)
     owners, rows = characteristic_rows(system, branch.equations, branch.state, rates)
-    work, decided = _Work(local, rows), True
+    work, conclusive = _Work(local, rows), True
     work.zeros += len(system.live_totals)
     for block in blocks_of(work.pattern):
         members = list(dict.fromkeys(owners[it] for it in block))
@@ -261,17 +281,17 @@ def _timed(local: Local) -> Iterator[Findings]:
         elif (determinant := work.field.determinant(work.part(block))) - work.field.one:
             work.factors.append(Factor(names, _by_transforms(work, determinant)))
             work.strains += [governor] if governor else []
-            decided &= governor is not None
+            conclusive &= governor is not None
     yield Findings(factors=tuple(work.factors))
-    if not decided:
-        raise TooHard("with timed arrows no finite list of inequalities decides where the roots lie")
-    yield Findings(factors=tuple(work.factors), criteria=work.criteria())
+    if not conclusive:
+        raise TooHard("the characteristic function has the transform of a stay; with --erlang it is a polynomial")
+    yield work.concluded(Findings(factors=tuple(work.factors)))
 
 
 def _looking_back(local: Local, equations: Difference) -> Iterator[Findings]:
     system, branch = local.system, local.branch
     owners, rows = lookback_rows(system, equations, branch.state, exit_rates(equations, branch.state, local.known))
-    work, decided = _Work(local, rows), True
+    work, conclusive = _Work(local, rows), True
     work.zeros += len(system.live_totals)
     far = {work.field.place[it] for it in work.field.atoms if it != EIGENVALUE and it.has(EIGENVALUE)}
     for block in blocks_of(work.pattern):
@@ -283,24 +303,25 @@ def _looking_back(local: Local, equations: Difference) -> Iterator[Findings]:
         work.strains += [governor] if governor else []
         if far & places_in(determinant.top):
             work.factors.append(Factor(names, _by_transforms(work, determinant)))
-            decided &= governor is not None
+            conclusive &= governor is not None
             continue
         for terms in (it for it in _irreducible(work.field, determinant) if it[-1] and not work.is_neutral(it, names)):
             polynomial = sympy.Add(*(work.tidy(it) * EIGENVALUE**power for power, it in enumerate(reversed(terms))))
             work.add_schur_cohn(Factor(names, polynomial), terms, governor is None)
     yield Findings(factors=tuple(work.factors))
-    if not decided:
+    if not conclusive:
         raise TooHard(
             "a window or a stay is long or is a param, and the Schur–Cohn conditions are as many as its steps"
         )
-    yield Findings(factors=tuple(work.factors), criteria=work.criteria())
+    yield work.concluded(Findings(factors=tuple(work.factors)))
 
 
 def _by_transforms(work: _Work, determinant: Ratio) -> Expr:
-    """Gathered by the transforms that it has."""
+    """Gathered by the transforms that it has, and by powers."""
     field = work.field
     parts = [(sympy.S.One, determinant.top)]
-    for atom in (it for it in field.atoms if it != EIGENVALUE and it.has(EIGENVALUE)):
+    divides = field.place[EIGENVALUE] in places_in(determinant.bottom)
+    for atom in (it for it in field.atoms if it.has(EIGENVALUE) and not (divides and it == EIGENVALUE)):
         split = ((factor, enumerate(coefficients(poly, field.place[atom]))) for factor, poly in parts)
         parts = [(factor * atom**n, it) for factor, powers in split for n, it in powers if not it.is_zero()]
     return sympy.Add(*(factor * work.tidy(Ratio.of(poly, determinant.bottom)) for factor, poly in parts))

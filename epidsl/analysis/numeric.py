@@ -1,6 +1,7 @@
 """A model's equilibria, their stability and R0 by numbers alone: built once, then quick at any values of the params."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -36,8 +37,9 @@ class NumericSystem:
     """A state is an array over `compartments`, which leaves out the pure sinks."""
 
     def __init__(self, model: Network | System, at: float | None = None) -> None:
-        self.system = system = model if isinstance(model, System) else frozen(model, at)
+        system = model if isinstance(model, System) else frozen(model, at)
         self.infection = find_infection(system)
+        self.system = system = replace(system, kept=frozenset(self.infection.compartments))
         self.dynamics = Dynamics(system)
         self.healthy = Dynamics(self.infection.healthy)
         self.generation = NextGeneration(system, self.infection)

@@ -199,7 +199,7 @@ def _with_formulas(
     if last.criteria is None:
         return found
     written = {symbol: it.number for symbol, it in numbers.formulas.items()}
-    conditions = tuple(it.xreplace(written) for it in last.criteria)
+    conditions = tuple(it.xreplace(written) for it in last.closed)
     if not all(map(is_written, conditions)):
         context.budget.leave_out(f"The conditions for {where}", "a stay has no closed form")
         return found

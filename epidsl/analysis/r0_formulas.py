@@ -10,8 +10,8 @@ from sympy import Expr, ImmutableMatrix, Symbol
 
 from epidsl.analysis.records import EIGENVALUE, Matrices
 from epidsl.symbolic.equations import derivatives, substituted
-from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients
-from epidsl.symbolic.signs import Signs, limit_parts
+from epidsl.symbolic.field import Field, Ratio, TooHard, atoms_of, coefficients
+from epidsl.symbolic.signs import Signs, decided, limit_parts
 from epidsl.symbolic.steady import exit_rates, fluxes
 from epidsl.symbolic.system import System
 from epidsl.symbolic.tidy import Tidy
@@ -38,7 +38,8 @@ class Question:
 class StrainFormula:
     """The number is the `degree`th root of `power`. `core` is the part of it that other formulas may well share.
 
-    A `nested` one is written in the entries of F and V, and is too large to multiply out.
+    A `nested` one is written in the entries of F and V, and is too large to multiply out. Where `power` is a root of
+    a quadratic, `at_one` is that quadratic's value at 1, and `opposite` says that its other root is negative.
     """
 
     power: Expr
@@ -46,10 +47,17 @@ class StrainFormula:
     routes: tuple[tuple[Symbol, Expr], ...] = ()
     core: Expr | None = None
     nested: bool = False
+    at_one: Expr | None = None
+    opposite: bool = False
 
     @property
     def number(self) -> Expr:
         return sympy.Pow(self.power, sympy.Rational(1, self.degree))
+
+    @property
+    def excess(self) -> Expr:
+        """Has the sign of the number less 1."""
+        return -self.at_one if self.at_one is not None and self.opposite else self.power - 1
 
     @property
     def preferred(self) -> tuple[Expr, ...]:
@@ -64,9 +72,10 @@ class _Linearised:
         per_head = {it.flux: it.flux for stay in equations.stays for it in stay.exits}
         slopes = derivatives((row.xreplace(fluxes(equations, per_head)) for row in question.rows), question.infected)
         there = {**question.state, **exit_rates(equations, question.state, question.known)}
-        entries = [[substituted(entry, there) for entry in row] for row in slopes.tolist()]
+        entries = [[decided(substituted(entry, there), system.parameters) for entry in row] for row in slopes.tolist()]
         self.field = Field([EIGENVALUE, *(it for row in entries for it in row), *limit_parts(system.parameters)])
-        self.tidy = Tidy(self.field, Signs(self.field, system.parameters))
+        self.signs = Signs(self.field, system.parameters)
+        self.tidy = Tidy(self.field, self.signs)
         ratios = [[self.field.of(entry) for entry in row] for row in entries]
         self.gains, self.losses = ratios[:size], ratios[size:]
         # Each phase of a step multiplies the terms of every entry.
@@ -105,7 +114,8 @@ def strain_formula(question: Question) -> Iterator[StrainFormula]:
         yield StrainFormula(linear.tidy(-terms[1]), degree)
     elif len(terms) == 3:
         trace, product = linear.tidy(-terms[1]), linear.tidy(terms[2])
-        yield StrainFormula((trace + sympy.sqrt(trace**2 - 4 * product)) / 2, degree)
+        power, opposite = (trace + sympy.sqrt(trace**2 - 4 * product)) / 2, linear.signs.of_ratio(terms[2]) < 0
+        yield StrainFormula(power, degree, at_one=1 - trace + product, opposite=opposite)
     else:
         raise TooHard(f"it is the largest root of a polynomial of degree {len(terms) - 1}")
 
@@ -151,16 +161,18 @@ def sensitivity_formulas(
     system: System, formula: StrainFormula, params: Sequence[Symbol]
 ) -> Iterator[tuple[Symbol, Expr | None, Expr | None]]:
     """For each param the elasticity, and its value at which the number is 1."""
-    field = Field([formula.power, *params, *limit_parts(system.parameters)])
+    balance = formula.power - 1 if formula.at_one is None else formula.at_one
+    field = Field([formula.power, balance, *params, *limit_parts(system.parameters)])
     tidy, power = Tidy(field, Signs(field, system.parameters)), field.of(formula.power)
     for expr in formula.preferred:
         tidy.prefer(expr)
     for param in params:
-        if any(atom != param and atom.has(param) for atom in field.atoms):
-            slope = derivatives([formula.power], [param])[0]
-            yield param, param * slope / (formula.power * formula.degree), None
-            continue
-        place = field.place[param]
-        elasticity = field.of(param) * power.derivative(place) / (power * field.of(formula.degree))
-        excess = coefficients((power - field.one).top, place)
-        yield param, tidy(elasticity), tidy(Ratio.of(-excess[0], excess[1])) if len(excess) == 2 else None
+        place, threshold = field.place[param], None
+        if any(atom != param and atom.has(param) for atom in atoms_of(formula.power)):
+            elasticity = param * derivatives([formula.power], [param])[0] / (formula.power * formula.degree)
+        else:
+            elasticity = tidy(field.of(param) * power.derivative(place) / (power * field.of(formula.degree)))
+        excess = coefficients(field.of(balance).top, place)
+        if len(excess) == 2 and not any(atom != param and atom.has(param) for atom in atoms_of(balance)):
+            threshold = tidy(Ratio.of(-excess[0], excess[1]))
+        yield param, elasticity, threshold

@@ -82,8 +82,9 @@ class Sensitivity:
 
 @dataclass(frozen=True)
 class Reproduction:
-    """`number` is the largest of the strains'. `state` is where it is taken."""
+    """`number` is the largest of the strains'. `state` is where it is taken. `symbol` is the report's name for R0."""
 
+    symbol: Symbol
     number: Quantity
     state: Mapping[str, Quantity]
     strains: tuple[Strain, ...]
@@ -119,8 +120,8 @@ class Equilibrium:
 
     `feasible` and `verdict` are None where params have no value. `eigenvalues` are the rightmost first, or in
     discrete time the largest multipliers. `conditions` are in the params, and all hold exactly when it is feasible and
-    stable; `criteria` are the same with the strains' symbols for their numbers. `jacobian` is over `coordinates`.
-    `continuum` is the dimension of the set of equilibria that this one stands for.
+    stable; `criteria` are the same with the strains' symbols for their numbers, and with the unknown of `root_of`.
+    `jacobian` is over `coordinates`. `continuum` is the dimension of the set of equilibria that this one stands for.
     """
 
     kind: Kind
@@ -140,7 +141,7 @@ class Equilibrium:
 
 @dataclass(frozen=True)
 class Transform:
-    """`applied` is a function of `EIGENVALUE`, as it occurs in characteristic functions. `meaning` is in words."""
+    """`applied` is a function of `EIGENVALUE`, as it occurs in characteristic functions. `meaning` names its stay."""
 
     applied: Expr
     meaning: str

@@ -1,7 +1,9 @@
 """The part of a report about R0."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 
 import numpy as np
 import sympy
@@ -46,6 +48,10 @@ def reproductions(context: Context) -> Reproductions:
         state = branch.formulas if branch else dict.fromkeys(context.system.live)
         r0, formulas = _reproduction(context, False, x, state, snapshot.generations(x))
         r0 = replace(r0, sensitivities=_sensitivities(context, None, r0, formulas))
+        if r0.symbol.name != "R0":
+            context.notes.append(
+                f"The basic reproduction number is written {r0.symbol}, as the model has an R0 itself."
+            )
     initial = NextGeneration(context.system, model.infection, initially=True)
     start, counts, cleared = snapshot.initial, dict(context.system.initial), False
     generations = initial.at(snapshot, context.values, start)
@@ -98,24 +104,23 @@ def _reproduction(
         routes = _routes(context, [infected[it] for it in places], part, formulas.get(symbol))
         strains.append(Strain(symbol, tuple(infected[it].name for it in places), number, routes))
     numbers = [it.number.formula for it in strains]
-    largest = (
-        None
-        if None in numbers
-        else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
-        if len(set(numbers)) > 1
-        else numbers[0]
-    )
-    where = {it.name: context.quantity(state[it], count) for it, count in zip(system.live, x, strict=True)}
+    largest = None if None in numbers else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
+    where = {it.name: context.quantity(state[it], size) for it, size in zip(system.live, x, strict=True)}
     matrices = _matrices(context, question, generations)
-    return Reproduction(context.quantity(largest, generations.radius), where, tuple(strains), matrices), formulas
+    whole = context.quantity(largest, generations.radius)
+    return Reproduction(_symbol(context), whole, where, tuple(strains), matrices), formulas
+
+
+def _symbol(context: Context) -> Symbol:
+    """R0, unless the model has a name that reads or is typeset the same."""
+    taken = [re.sub(r"[\W_]", "", it.name) for it in (*context.system.parameters, *context.system.initial)]
+    names = (f"R0{'_ngm' * extra}" for extra in count())
+    return Symbol(next(name for name in names if not any(it.startswith(name.replace("_", "")) for it in taken)))
 
 
 def _strain_symbols(context: Context) -> list[Symbol]:
-    taken, count = {it.name for it in (*context.system.parameters, *context.system.initial)}, len(context.model.strains)
-    names = ["R0"] if count == 1 else [f"R0[{number}]" for number in range(1, count + 1)]
-    while taken.intersection(names):
-        names = [name.replace("R", "ℛ", 1) if name[0] == "R" else f"ℛ{name}" for name in names]
-    return list(map(Symbol, names))
+    whole, strains = _symbol(context), len(context.model.strains)
+    return [whole] if strains == 1 else [Symbol(f"{whole.name}[{number}]") for number in range(1, strains + 1)]
 
 
 def _formula(context: Context, question: Question, places: Sequence[int], what: str) -> StrainFormula | None:
@@ -185,6 +190,8 @@ def _sensitivities(
         work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
         exact = {it[0]: it[1:] for it in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
     if not context.has_values:
+        if any(it.at_one is not None and not it.opposite for it in formulas.values()):
+            exact = {param: (slope, None) for param, (slope, _) in exact.items()}
         return tuple(Sensitivity(it.name, *(context.quantity(part, None) for part in exact[it])) for it in exact)
     level, rows = found.number.value or 0.0, []
     for param in params:
@@ -194,11 +201,16 @@ def _sensitivities(
         slope = None if elasticity is None else slope
         if elasticity == 0 and context.values[param] and whole is None and len(found.strains) == 1:
             continue
-        if critical is None:
+        if critical is None or not is_written(critical):
             threshold = Quantity(None, response.threshold(elasticity or 0.0))
         else:
             value = value_of(critical, context.values)
             allowed = value is not None and response.low <= value <= response.high
-            threshold = context.quantity(critical, value) if allowed else Quantity(None, None)
-        rows.append(Sensitivity(param.name, context.quantity(slope, elasticity), threshold))
+            # At 1 a quadratic may have its smaller root, and a formula may have left the case that it is for.
+            reached = allowed and whole is not None and value_of(whole, {**context.values, param: value or 0.0})
+            threshold = Quantity(critical, value) if abs((reached or 0) - 1) < 1e-6 else Quantity(None, None)
+        found_slope = context.quantity(slope, elasticity)
+        if found_slope.formula is not None:
+            found_slope = replace(found_slope, value=value_of(found_slope.formula, context.values))
+        rows.append(Sensitivity(param.name, found_slope, threshold))
     return tuple(rows)

@@ -19,6 +19,7 @@ from epidsl.analysis.transforms import transforms_of
 from epidsl.diagnostics.collector import listing
 from epidsl.model.network import Network
 from epidsl.symbolic.budget import Budget
+from epidsl.symbolic.equations import substituted
 from epidsl.symbolic.system import System, pure_sinks
 from epidsl.syntax.spelling import number_text
 
@@ -110,6 +111,14 @@ def _balancing(system: System) -> list[Symbol]:
     return found if any(map(matters, found[:_MOST_TRIED])) else []
 
 
+def _exponents(system: System) -> list[Symbol]:
+    """The params in powers of the infected, as in `I^p`, whose slope at 0 is 0, finite or infinite by their values."""
+    powers = {it for flow in system.equations.flows for it in flow.rate.atoms(sympy.Pow) if not it.exp.is_number}
+    nobody = dict.fromkeys(find_infection(system).compartments if powers else (), sympy.S.Zero)
+    used = {symbol for it in powers if substituted(it.base, nobody) == 0 for symbol in it.exp.free_symbols}
+    return [it for it in system.values if it in used]
+
+
 def _specialised(system: System) -> System:
     """With those params taken at their values which thereby give the model another structure."""
     values = system.values
@@ -120,6 +129,7 @@ def _specialised(system: System) -> System:
         for param in zeros if len(zeros) <= 8 else ():
             fewer = [it for it in fixed if it != param]
             fixed = fewer if _structure(_fixed(system, fewer)) == special else fixed
+    fixed += [it for it in _exponents(system) if it not in fixed]
     fixed += _balancing(system.fixed(fixed))
     if not fixed:
         return system

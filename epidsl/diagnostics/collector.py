@@ -95,6 +95,12 @@ def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     return f"did you mean '{by_folded_case[nearest[0]]}'?" if nearest else otherwise
 
 
+def line_list(numbers: Iterable[int]) -> str:
+    """`line 3`, or `lines 3 and 5`."""
+    distinct = sorted(set(numbers))
+    return f"line{'s' * (len(distinct) > 1)} {listing(map(str, distinct), most=12)}"
+
+
 def listing(words: Iterable[str], most: int = 6, joint: str = "and") -> str:
     """`a, b and c`, cut short where there are many."""
     shown = list(words)

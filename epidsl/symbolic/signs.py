@@ -12,6 +12,7 @@ from itertools import product
 import flint
 import sympy
 from sympy import Expr, Symbol
+from sympy.core.relational import Relational
 
 from epidsl.symbolic.algebra import Parameter
 from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, cleared, coefficients, places_in
@@ -23,6 +24,17 @@ _SAMPLES = 16
 def limit_parts(parameters: Mapping[Symbol, Parameter]) -> list[Expr]:
     """What a field must have for the ranges to be written in it."""
     return [end for it in parameters.values() for end in it.limits or () if end.is_finite is not False]
+
+
+def decided(expr: Expr, parameters: Mapping[Symbol, Parameter]) -> Expr:
+    """Without the cases that the params' ranges rule out, such as that of a negative capacity in `min(I, capacity)`."""
+    outcomes = {}
+    for test in (it for it in sympy.S(expr).atoms(Relational) if it.free_symbols <= parameters.keys()):
+        field = Field([test.lhs - test.rhs, *limit_parts(parameters)])
+        signs, difference = Signs(field, parameters), field.of(test.lhs - test.rhs)
+        if (sign := signs.of_ratio(difference)) and not signs.may_vanish(difference.top):
+            outcomes[test] = test.func(sign, 0)
+    return expr.xreplace(outcomes) if outcomes else expr
 
 
 def _coefficient_sign(poly: Poly) -> int:
@@ -130,11 +142,8 @@ class Signs:
         options = []
         with suppress(TooHard):
             changed = self._changed(poly)
-            for place in places_in(changed) if not places_in(changed) & self._unsigned else ():
-                if changed.degrees()[place] == 1:
-                    rest, slope = coefficients(changed, place)
-                    if _coefficient_sign(rest) * _coefficient_sign(slope) == -1:
-                        options.append((place in self._ends, len(slope), place, rest, slope))
+            if not places_in(changed) & self._unsigned:
+                options = self._thresholds(changed) or self._thresholds(self._in_proportion(changed))
         if options:
             *_, place, rest, slope = min(options, key=lambda it: it[:3])
             field, root = self._field, Ratio.of(-rest, slope)
@@ -143,6 +152,32 @@ class Signs:
             self._changes.append((place, root * (field.one + own) if above else root / (field.one + own)))
         self._points = []
         self._proved = {key: sign for key, sign in self._proved.items() if sign} | {str(poly): 1, str(-poly): -1}
+
+    def _thresholds(self, poly: Poly) -> list[tuple[bool, int, int, Poly, Poly]]:
+        """The symbols in which it is linear, with a root that is always positive."""
+        linear = [(place, *coefficients(poly, place)) for place in places_in(poly) if poly.degrees()[place] == 1]
+        return [
+            (place in self._ends, len(slope), place, rest, slope)
+            for place, rest, slope in linear
+            if _coefficient_sign(rest) * _coefficient_sign(slope) == -1
+        ]
+
+    def _in_proportion(self, poly: Poly) -> Poly:
+        """Where each route of infection has its own rate, the rates become multiples of one, which has a threshold."""
+        gains, losses = ([powers for powers, n in poly.terms() if n * side > 0] for side in (1, -1))
+        for routes, others in ((gains, losses), (losses, gains)):
+            rates: list[int] = []
+            unshared = [it for it in places_in(poly) if not any(powers[it] for powers in others)]
+            for place in sorted(unshared, key=lambda it: (it in self._ends, it)):
+                if all(sum(powers[it] for it in (*rates, place)) <= 1 for powers in routes):
+                    rates.append(place)
+            if len(rates) > 1 and all(any(powers[it] for it in rates) for powers in routes):
+                first, *rest = map(self._field.context.gen, rates)
+                for place, rate in zip(rates[1:], rest, strict=True):
+                    self._changes.append((place, self._field.whole(first * rate)))
+                    poly = cleared(poly, *self._changes[-1])
+                break
+        return poly
 
     def may_vanish(self, poly: Poly) -> bool:
         """Whether a polynomial of one sign is 0 at some corner of the params' ranges that what is given allows."""

@@ -9,7 +9,7 @@ import sympy
 from sympy import QQ, Expr, Symbol
 from sympy.polys.matrices import DomainMatrix
 
-from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.collector import line_list, listing
 from epidsl.model import network as net
 from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
 from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, substituted, terms_of
@@ -25,7 +25,8 @@ _GOLDEN = 0.6180339887498949
 class System:
     """`initial` is in the params. `declared` are the compartments that an `infected` statement names.
 
-    `noise` has the coefficients of each Wiener process.
+    `noise` has the coefficients of each Wiener process. A conserved total takes the place of one of the `kept` only if
+    it must.
     """
 
     at: float
@@ -37,6 +38,7 @@ class System:
     declared: tuple[Symbol, ...]
     notes: tuple[str, ...]
     noise: tuple[Weights, ...] = ()
+    kept: frozenset[Symbol] = frozenset()
 
     @cached_property
     def live(self) -> tuple[Symbol, ...]:
@@ -52,7 +54,7 @@ class System:
     @cached_property
     def live_totals(self) -> list[dict[Symbol, Expr]]:
         """Those without a pure sink. The last compartment of each is in no other."""
-        return unchanged(self.changes.values(), self.live)
+        return unchanged(self.changes.values(), sorted(self.live, key=lambda it: it not in self.kept))
 
     @cached_property
     def coordinates(self) -> tuple[Symbol, ...]:
@@ -221,12 +223,12 @@ def _event_notes(network: net.Network, periodic: Sequence[net.Intervention]) -> 
     aside = [it for it in network.spec.events if it not in counted]
     notes = []
     if counted:
-        lines = listing(map(str, sorted(it.span.line for it in counted)), most=12)
+        lines = line_list(it.span.line for it in counted)
         rest = "" if network.spec.discrete else "; what it does to vars is set aside"
-        notes.append(f"An 'every' in force counts as its mean flow (line {lines}){rest}.")
+        notes.append(f"An 'every' in force counts as its mean flow ({lines}){rest}.")
     if aside:
-        lines = listing((str(it.span.line) for it in aside), most=12)
-        notes.append(f"Events 'at' and 'on', and an 'every' that is not in force, are set aside (line {lines}).")
+        lines = line_list(it.span.line for it in aside)
+        notes.append(f"Events 'at' and 'on', and an 'every' that is not in force, are set aside ({lines}).")
     return notes
 
 

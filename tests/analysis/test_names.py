@@ -1,8 +1,12 @@
 """The analysis has symbols of its own, which must not be taken for a model's."""
 
+import re
+
+import pytest
 import sympy
 
 import epidsl
+from epidsl.report.equations.latex import name_parts
 from epidsl.symbolic.equations import equations_of, renewal_equations
 
 
@@ -13,6 +17,16 @@ def test_a_param_called_lambda_is_not_the_eigenvalue():
     for ours, theirs in zip(*conditions, strict=True):
         parsed = [{sympy.sympify(it.replace("λ", "w"), convert_xor=True) for it in each} for each in (ours, theirs)]
         assert parsed[0] == parsed[1] != set()
+
+
+@pytest.mark.parametrize("name", ["R0", "R_0"])
+def test_a_param_called_r0_is_not_the_reproduction_number(name):
+    text = f"param {name} = 3, g = 0.1, m = 0.05\ncompartment S = 1, I\nS + I -> 2 I @ {name} * g\nI -> S @ g + m"
+    report = epidsl.parse(text).stability(budget=600)
+    assert report.r0 == pytest.approx(2)
+    stated = re.findall(r"^ +(\S+) [<>] 1$", str(report), re.MULTILINE)
+    assert stated[0] == report.to_dict()["r0"]["strains"][0]["name"]
+    assert name_parts(stated[0]) != name_parts(name)
 
 
 def test_a_rate_called_a_is_not_the_age():

@@ -16,7 +16,6 @@ from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks, scan_verdict
 from epidsl.report.stability.shorthand import coefficients, hurwitz_in, in_terms_of
 from epidsl.report.stability.wording import number
-from epidsl.symbolic.equations import Equations
 from epidsl.symbolic.printing import as_epi
 
 # Lengths are those of the formula as text.
@@ -71,7 +70,7 @@ def _reproduction_section(analysis: Analysis) -> Iterator[Block]:
     yield Heading("The reproduction number")
     initial = Symbol("R_initial")
     if analysis.r0:
-        yield from _reproduction(analysis.r0, Symbol("R0"), analysis.infected.names)
+        yield from _reproduction(analysis.r0, analysis.r0.symbol, analysis.infected.names)
     else:
         yield Paragraph(analysis.why_no_r0 or "")
     if analysis.r0 and analysis.r_initial:
@@ -124,15 +123,15 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
     variable = Symbol(next((name for name in names if name not in taken), "root"))
     for transform in analysis.transforms[:_MOST_ROWS]:
         applied = transform.applied.xreplace({EIGENVALUE: variable})
-        yield Paragraph(f"{as_epi(applied)}: {transform.meaning}")
+        yield Paragraph(f"{as_epi(applied)} is the mean of exp(-{variable}*stay) for {transform.meaning}.")
         if transform.formula is not None:
             yield _readable(Formula([applied, transform.formula.xreplace({EIGENVALUE: variable})]))
     for place, found in enumerate(analysis.equilibria):
-        equilibrium = in_terms_of(found, analysis.r0, taken)
+        equilibrium = in_terms_of(found, analysis.r0)
         yield Heading(wording.equilibrium_name(analysis, place), 3)
         yield Paragraph(f"It {wording.standing(equilibrium)}.")
         yield from _state(equilibrium)
-        yield from _linearisation(equilibrium, variable, analysis.equations)
+        yield from _linearisation(equilibrium, variable, analysis)
 
 
 def _noise(noise: Noise) -> Iterator[Block]:
@@ -173,8 +172,9 @@ def _state(equilibrium: Equilibrium) -> Iterator[Block]:
         yield Bullets(equilibrium.notes)
 
 
-def _linearisation(equilibrium: Equilibrium, variable: Symbol, equations: Equations) -> Iterator[Block]:
-    discrete = equations.discrete
+def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysis) -> Iterator[Block]:
+    equations, discrete = analysis.equations, analysis.equations.discrete
+    conserving = len(equilibrium.coordinates) < len(equations.compartments) - len(analysis.sinks)
     timed = any(not it.hurwitz and not it.polynomial.is_polynomial(EIGENVALUE) for it in equilibrium.factors)
     if equilibrium.jacobian is not None and equilibrium.coordinates:
         yield Paragraph(f"The Jacobian{' of a step' * discrete}, over {listing(equilibrium.coordinates, most=12)}:")
@@ -194,7 +194,9 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, equations: Equati
     if criteria and sympy.false not in criteria:
         yield Paragraph("It is feasible and stable exactly when:")
         yield from (_readable(Formula([it])) for it in criteria)
-        if equilibrium.conditions and equilibrium.conditions != criteria:
+        if (root := equilibrium.root_of) and any(it.has(root.unknown) for it in criteria):
+            yield Paragraph(f"Here {root.unknown.name} is its count at this equilibrium, as given above.")
+        elif equilibrium.conditions and equilibrium.conditions != criteria:
             yield Paragraph("That is, in the params:")
             yield from (_readable(Formula([it])) for it in equilibrium.conditions)
     if roots := wording.roots(equilibrium.eigenvalues, 10 if discrete else 7):
@@ -202,6 +204,9 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, equations: Equati
         others = "smaller ones" if discrete else "more to their left"
         more = f", and {len(roots) - _MOST_ROOTS} {others}" * (len(roots) > _MOST_ROOTS)
         yield Paragraph(f"{which}: {', '.join(roots[:_MOST_ROOTS])}{more}.")
+    if equilibrium.factors and (equilibrium.continuum or (equilibrium.jacobian is None and conserving)):
+        cause = "The continuum" if equilibrium.continuum else "A conserved total"
+        yield Paragraph(f"{cause} puts a root at {int(discrete)} in these factors, which is not listed or judged.")
 
 
 def _step_factor(factor: Factor, name: Symbol, variable: Symbol) -> Iterator[Block]:
@@ -229,7 +234,7 @@ def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iter
     else:
         yield _readable(Formula([name, polynomial], None if timed else variable))
     if len(forms) > 1:
-        yield Paragraph(f"The Hurwitz determinants of this factor, the block of {listing(factor.compartments)}:")
+        yield Paragraph(f"The Hurwitz determinants of this factor, from the block of {listing(factor.compartments)}:")
         yield from (_readable(Formula([Symbol(f"H_{order}"), *it])) for order, it in enumerate(forms, 1))
 
 

@@ -9,10 +9,10 @@ from sympy import Expr, Symbol
 from epidsl.analysis.records import Equilibrium, Factor, Reproduction
 
 
-def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None, taken: set[str]) -> Equilibrium:
-    """With a strain's symbol wherever it makes a formula shorter: `N/R0`. `taken` are the model's own names."""
+def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> Equilibrium:
+    """With a strain's symbol wherever it makes a formula shorter: `N/R0`."""
     strains = reproduction.strains if reproduction else ()
-    rules = [rule for it in strains if it.symbol.name not in taken for rule in _rules(it.symbol, it.number.formula)]
+    rules = [rule for it in strains for rule in _rules(it.symbol, it.number.formula)]
 
     def short(expr: Expr) -> Expr:
         for part, replacement in rules:

@@ -29,6 +29,8 @@ def equilibrium_name(analysis: Analysis, place: int) -> str:
     infected = [name for name in analysis.infected.names if name in found.state]
     present = [name for name in infected if (found.state[name].formula != 0 and found.state[name].value != 0)]
     kind = f"endemic in {listing(present, most=4)}" if present and present != infected else found.kind
+    if all(it.formula == 0 or it.value == 0 for it in found.state.values()):
+        kind = "empty" if kind == "other" else f"{kind}, empty"
     return f"Equilibrium {place + 1}" + f" ({kind})" * (kind != "other")
 
 
@@ -46,7 +48,8 @@ def standing(equilibrium: Equilibrium) -> str:
     if sympy.false in criteria:
         return "is never both feasible and stable"
     text = " and ".join(map(as_epi, criteria))
-    if len(text) > _LONGEST_FORMULA_IN_WORDS:
+    root = equilibrium.root_of
+    if len(text) > _LONGEST_FORMULA_IN_WORDS or (root and any(it.has(root.unknown) for it in criteria)):
         return "is feasible and stable under the conditions below"
     return f"is feasible and stable exactly when {text}" if text else "is always feasible and stable"
 
@@ -68,15 +71,16 @@ def verdict(analysis: Analysis) -> str:
     elif verdicts.count("stable") > 1:
         sentences.append("More than one is stable, so the outcome depends on the start.")
     elif set(verdicts) == {"unstable"} and not any(it.continuum for it in analysis.equilibria):
-        sentences.append("None of these is stable.")
+        sentences.append("No equilibrium is stable." if analysis.complete else "No stable equilibrium was found.")
     elif set(verdicts) == {"unstable"}:
-        sentences.append("It stands for a continuum of equilibria, of which others may be stable.")
+        which = "It stands" if len(feasible) == 1 else "One stands"
+        sentences.append(f"{which} for a continuum of equilibria, of which others may be stable.")
     return " ".join(sentences)
 
 
 def _reproduction_sentences(analysis: Analysis) -> list[str]:
     if analysis.r0:
-        return [_threshold("R0", analysis.r0, "a few cases in a population free of infection")]
+        return [_threshold(analysis.r0.symbol.name, analysis.r0, "a few cases in a population free of infection")]
     lead = "The reproduction number at the initial state"
     first = [_threshold(lead, analysis.r_initial, "a few cases there")] if analysis.r_initial else []
     return [*first, analysis.why_no_r0 or ""]
