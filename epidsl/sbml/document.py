@@ -1,9 +1,8 @@
-"""Text to a libsbml model, refusing what is not sound SBML. Nothing but the text is read."""
+"""An SBML file as libsbml holds it, and messages that point into it."""
 
 import re
 from dataclasses import dataclass, field
 from typing import Any
-from xml.parsers import expat
 
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.diagnostics.records import Source, Span
@@ -14,28 +13,6 @@ libsbml = require("SBML", "libsbml")
 # Where a file that epidsl wrote keeps the span of its runs, which SBML has no place for.
 OWN_NAMESPACE = "urn:epidsl:sbml:1"
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
-
-_DEEPEST = 300
-# libsbml makes a sum a tree as deep as it is long, and walks it by recursion.
-MOST_PARTS = 100_000
-_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
-_MATHML = "http://www.w3.org/1998/Math/MathML "
-_WHOLE, _REAL = r"\s*[+-]?\d+\s*", r"\s*[+-]?((\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?)\s*"
-# libsbml reads as much of a number as fits its type, so `0,5` would be 0. The bar stands for <sep/>.
-_NUMBER_OF_TYPE = {
-    "real": _REAL,
-    "integer": r"\s*[+-]?\d+(\.0*)?\s*",
-    "rational": rf"{_WHOLE}\|{_WHOLE}",
-    "e-notation": rf"{_REAL}\|{_WHOLE}",
-}
-_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ required")
-_HARMLESS = {"layout", "render", "l3v2extendedmath"}
-# These say that they are not required, though a model that uses them means something else without.
-_ESSENTIAL = {"fbc", "qual", "spatial", "multi", "arrays", "dyn", "distrib", "comp"}
-# libsbml's numbers for faults in annotations, SBO terms, notes and histories, none of which is mathematics.
-_COSMETIC = (range(10401, 10405), range(10701, 10720), range(10801, 10805), range(99401, 99408), (10308, 10309))
-# Files from the first years of Level 3 lack attributes of events.
-_HAVE_DEFAULTS = (libsbml.AllowedAttributesOnEvent, libsbml.AllowedAttributesOnTrigger)
 
 
 @dataclass
@@ -65,133 +42,18 @@ class Document:
         return self.at(element.getLine(), element.getColumn())
 
     def invalid(self, element: Any, message: str) -> Fault:
-        return _invalid(self.place(element), message)
+        return invalid_at(self.place(element), message)
 
     def refusal(self, element: Any, what: str, fix: str) -> Fault:
-        return _refusal(self.place(element), what, fix)
+        return refusal_at(self.place(element), what, fix)
 
     def warn(self, element: Any, message: str, fix: str) -> None:
         self.found.report("W1104", self.place(element), message, fix)
 
 
-def _invalid(span: Span, message: str) -> Fault:
+def invalid_at(span: Span, message: str) -> Fault:
     return Fault("E1102", span, f"this is not valid SBML: {message}", "mend it in the program that wrote the file")
 
 
-def _refusal(span: Span, what: str, fix: str) -> Fault:
+def refusal_at(span: Span, what: str, fix: str) -> Fault:
     return Fault("E1103", span, f"epidsl cannot honour {what}", fix)
-
-
-def read_document(source: Source, found: Collector) -> Document:
-    """Raises `ModelError`."""
-    document = Document(source, found)
-    # The text is decoded already, whatever encoding it declares.
-    declared = _DECLARATION.match(source.text)
-    blank = re.sub(".", " ", declared[0]) if declared else ""
-    text = blank + source.text[len(blank) :]
-    with found.attempt():
-        _Screen(document).read(text)
-    found.raise_if_failed()
-    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
-    document.tree = libsbml.readSBMLFromString(declaration + text.removeprefix(" " * len(declaration)))
-    for error in map(document.tree.getError, range(document.tree.getNumErrors())):
-        cosmetic = error.getPackage() in _HARMLESS or any(error.getErrorId() in numbers for numbers in _COSMETIC)
-        if error.getErrorId() in _HAVE_DEFAULTS and "missing" in error.getMessage():
-            message = "an attribute that Level 3 requires is missing here, and is taken to be true, as in Level 2"
-            document.warn(error, message, "give 'useValuesFromTriggerTime', 'initialValue' and 'persistent'")
-        elif (error.isError() or error.isFatal()) and not cosmetic:
-            detail = error.getMessage().strip().rpartition("\n")[2].strip()
-            found.add(_invalid(document.place(error), f"{error.getShortMessage()}. {detail}").diagnostic)
-    if document.tree.getModel() is None and not found.failed:
-        found.add(document.invalid(document.tree, "it has no model").diagnostic)
-    found.raise_if_failed()
-    return document
-
-
-class _Screen:
-    """A first pass: libsbml gets no entity, no package that could open a file, and nothing that it misreads."""
-
-    def __init__(self, document: Document) -> None:
-        self._document = document
-        self._depth = self._parts = 0
-        self._last_closed = ""
-        self._number: tuple[dict[str, str], list[str]] | None = None
-        self._parser = expat.ParserCreate(namespace_separator=" ")
-        self._parser.StartDoctypeDeclHandler = self._doctype
-        self._parser.StartElementHandler = self._open
-        self._parser.EndElementHandler = self._close
-        self._parser.CharacterDataHandler = self._text
-
-    def read(self, text: str) -> None:
-        try:
-            self._parser.Parse(text, False)
-        except expat.ExpatError as error:
-            cause = f"is not well-formed XML: {expat.ErrorString(error.code)}"
-            raise self._unreadable(cause, "an SBML file is XML; the text of a model goes in a .epi file") from None
-        try:
-            self._parser.Parse("", True)
-        except expat.ExpatError:
-            raise self._unreadable("is cut short" if text.strip() else "is empty", "get the whole file") from None
-
-    def _here(self) -> Span:
-        return self._document.at(self._parser.CurrentLineNumber, self._parser.CurrentColumnNumber)
-
-    def _unreadable(self, cause: str, fix: str) -> Fault:
-        return Fault("E1101", self._here(), f"this file {cause}", fix)
-
-    def _doctype(self, *_: object) -> None:
-        cause = "has a DOCTYPE, which declares XML entities or names another file"
-        raise self._unreadable(cause, "SBML needs none; remove it, and write out any entity")
-
-    def _open(self, tag: str, attributes: dict[str, str]) -> None:
-        self._depth += 1
-        if self._depth == 1:
-            self._root(tag, attributes)
-        elif self._depth > _DEEPEST:
-            raise self._unreadable(
-                f"is nested too deeply, to more than {_DEEPEST} levels", "name the inner parts with assignment rules"
-            )
-        elif tag == f"{OWN_NAMESPACE} time":
-            self._document.own = attributes
-        elif tag.startswith(_MATHML):
-            self._open_mathml(tag.removeprefix(_MATHML), attributes)
-
-    def _open_mathml(self, name: str, attributes: dict[str, str]) -> None:
-        self._parts = 0 if name == "math" else self._parts + 1
-        if self._parts > MOST_PARTS:
-            raise _refusal(self._here(), "a formula of this size", "name its parts with assignment rules")
-        if name == "degree" and self._last_closed != f"{_MATHML}root":
-            raise _invalid(self._here(), "a <degree> must follow its <root/>")
-        if name == "cn":
-            self._number = attributes, []
-        else:
-            self._text("|")
-
-    def _text(self, text: str) -> None:
-        if self._number:
-            self._number[1].append(text)
-
-    def _close(self, tag: str) -> None:
-        self._depth -= 1
-        self._last_closed = tag
-        if tag == f"{_MATHML}cn" and self._number:
-            (attributes, parts), self._number = self._number, None
-            kind, text = attributes.get("type", "real"), "".join(parts)
-            if attributes.get("base", "10") != "10" or not re.fullmatch(_NUMBER_OF_TYPE.get(kind, ""), text, re.ASCII):
-                raise _invalid(self._here(), f"'{text.strip():.40}' is not a decimal number of the type '{kind}'")
-
-    def _root(self, tag: str, attributes: dict[str, str]) -> None:
-        if (name := tag.rpartition(" ")[2]) != "sbml":
-            raise self._unreadable(f"is XML but not SBML: it starts with <{name}>", "give a file that has <sbml>")
-        if attributes.get("level") == "1":
-            raise _refusal(self._here(), "SBML Level 1", "save the model as Level 2 or 3")
-        for attribute, value in attributes.items():
-            match = _PACKAGE.fullmatch(attribute)
-            package = match[1] if match else attribute.removesuffix(" required")
-            if package == attribute or package in _HARMLESS:
-                continue
-            if package in _ESSENTIAL or value.strip() in ("true", "1"):
-                what = f"the SBML package '{package}', which changes the mathematics"
-                raise _refusal(self._here(), what, "save the model as core SBML, flattened if it has submodels")
-            message = f"what the SBML package '{package}' adds is left out"
-            self._document.found.report("W1104", self._here(), message, "it does not change the mathematics")

@@ -9,8 +9,9 @@ import sympy
 from sympy import Expr
 
 from epidsl.model import expressions as ex
-from epidsl.sbml.document import MOST_PARTS, Document, libsbml
+from epidsl.sbml.document import Document, libsbml
 from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient
+from epidsl.sbml.screen import MOST_PARTS
 
 _MOST_NESTED_PIECES = 20
 # How COPASI marks a function whose body is only a placeholder.

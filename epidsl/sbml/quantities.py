@@ -228,7 +228,7 @@ class Quantities:
 
 
 def _locals(law: Any) -> Iterator[Any]:
-    return map(law.getParameter, range(law.getNumParameters()))
+    return iter(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
 def _definition(quantity: Quantity) -> Expr:

@@ -11,9 +11,10 @@ from epidsl.diagnostics.records import Source
 from epidsl.model.expressions import TIME
 from epidsl.model.files import Converted
 from epidsl.sbml.derivatives import work_out_rates
-from epidsl.sbml.document import SECONDS, Document, libsbml, read_document
+from epidsl.sbml.document import SECONDS, Document, libsbml
 from epidsl.sbml.events import Event, events_of, mark_assigned
 from epidsl.sbml.formulas import ZERO, Printer, substituted
+from epidsl.sbml.loading import read_document
 from epidsl.sbml.names import RESERVED_IN_EPI
 from epidsl.sbml.page import Page, one_line
 from epidsl.sbml.quantities import Quantities, Quantity

@@ -261,6 +261,18 @@ def test_a_compartment_without_a_size_has_1_and_a_warning(tmp_path):
     assert model.run("ode", until=1)["A"][0, -1] == pytest.approx(10 * math.exp(-0.5))
 
 
+def test_slips_of_form_and_any_annotation_change_nothing(tmp_path):
+    builder = decay()
+    assert builder.document.setLevelAndVersion(2, 3, False)
+    builder.model.setAnnotation('<a xmlns="urn:a"><cn xmlns="http://www.w3.org/1998/Math/MathML">many</cn></a>')
+    path = builder.save(tmp_path / "in.xml")
+    lists = r"(?s)(<listOfParameters>.*</listOfParameters>)(.*</listOfReactions>)"
+    text, moved = re.subn(lists, r"\2\1<listOfEvents/>", path.read_text())
+    path.write_text(text.replace("<kineticLaw>", "<listOfProducts/><kineticLaw>"))
+    assert moved
+    assert epidsl.load(path).run("ode", until=1)["A"][0, -1] == pytest.approx(10 * math.exp(-0.5))
+
+
 def test_a_long_table_of_cases(tmp_path):
     builder = decay()
     builder.species("step")
@@ -290,6 +302,7 @@ def test_a_constraint_is_not_dropped_in_silence(tmp_path):
         (lambda text: text.replace("<ci> k </ci>", "<apply><root/><pi/><degree><pi/></degree></apply>"), "<degree>"),
         (lambda text: text.replace("<ci> k </ci>", "<pi/>" * 100_001), "a formula of this size"),
         (lambda text: text.replace("initialAmount", 'initialConcentration="1" initialAmount'), "both an initial"),
+        (lambda text: text.replace("</model>", '<listOfSubmodels xmlns="urn:comp"/></model>'), "does not declare"),
         (lambda text: text.replace('species="A"', ""), "not valid SBML"),
     ],
 )
