@@ -45,7 +45,8 @@ _LAZY = {
 def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module 'epidsl' has no attribute {name!r}")
-    return getattr(_import_module(f"epidsl.{_LAZY[name]}"), name)
+    with _import_module("epidsl._interrupts").whole_imports():
+        return getattr(_import_module(f"epidsl.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:

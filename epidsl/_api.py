@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epidsl._interrupts import whole_imports
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import ModelError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Source
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 Params = Mapping[str, object]
 
 
+@whole_imports()
 def load(path: str | PathLike[str]) -> "Model":
     """Reads and checks a `.epi` file, or the bundled model with that name. Raises `ModelError`."""
     if not isinstance(path, str | PathLike):
@@ -37,6 +39,7 @@ def load(path: str | PathLike[str]) -> "Model":
     return Model(*open_model(path))
 
 
+@whole_imports()
 def parse(text: str) -> "Model":
     """Checks a model's text, whose tables are looked for in the working directory. Raises `ModelError`."""
     if not isinstance(text, str):
@@ -83,6 +86,7 @@ class Model:
 
         return model_html(self._spec, self._default, self.warnings)
 
+    @whole_imports()
     def run(
         self,
         method: str | None = None,
@@ -115,6 +119,7 @@ class Model:
         with watching(sys.stderr) as watcher:
             return simulate(network, request, watcher)
 
+    @whole_imports()
     def sweep(
         self,
         vary: Mapping[str, object] | None = None,
@@ -153,9 +158,10 @@ class Model:
         with watching(sys.stderr) as watcher:
             table = sweep(subject, Question(vary, metrics, sample, design), request, watcher)
         for message in (*map(str, table.run_warnings), *([failure_text(table)] if table.faults else [])):
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
         return Sweep(table)
 
+    @whole_imports()
     def fit(
         self,
         data: object,
@@ -183,6 +189,7 @@ class Model:
         with watching(sys.stderr) as watcher:
             return Fit(fit(self._network(scenario, params), request, watcher))
 
+    @whole_imports()
     def log_likelihood(
         self,
         data: object,
@@ -205,18 +212,21 @@ class Model:
         with watching(sys.stderr) as watcher:
             return log_likelihood(self._network(scenario, params), request, watcher)
 
+    @whole_imports()
     def odes(self, *, scenario: str | None = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
         """The right-hand side for each compartment in the deterministic limit. Params stay symbols."""
         from epidsl.symbolic.equations import odes
 
         return odes(self._network(scenario, params))
 
+    @whole_imports()
     def jacobian(self, *, scenario: str | None = None, params: Params | None = None) -> "sympy.Matrix":
         """The derivatives of `odes`, with rows and columns in its order."""
         from epidsl.symbolic.equations import jacobian
 
         return jacobian(self._network(scenario, params))
 
+    @whole_imports()
     def stability(
         self,
         *,

@@ -3,6 +3,7 @@
 import json
 import sys
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 
 from epidsl.cli.options import MODEL_HELP, add_settings
 
@@ -25,7 +26,13 @@ def execute(options: Namespace) -> int:
         if not options.json:
             for diagnostic in account.diagnostics:
                 print(diagnostic, end="\n\n", file=sys.stderr, flush=True)
-            print(account, flush=True)
+            _say(str(account))
     if options.json:
-        print(json.dumps([account.to_dict() for account in accounts], indent=2))
+        _say(json.dumps([account.to_dict() for account in accounts], indent=2))
     return 0 if all(account.ok for account in accounts) else 1
+
+
+def _say(text: str) -> None:
+    """The exit status still tells of every model if the reader stops early."""
+    with suppress(BrokenPipeError):
+        print(text, flush=True)

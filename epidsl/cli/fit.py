@@ -49,7 +49,8 @@ def execute(options: Namespace) -> int:
         found = Fit(fit(network, request, watcher))
     for warning in found.warnings:
         print(warning, end="\n\n", file=sys.stderr)
-    print(json.dumps(found.to_dict(), indent=2) if options.out == "-" else f"{found!r}\n\n{found.scenario().rstrip()}")
+    # A file goes before standard output, whose reader may stop early.
     for path in files:
         found.save(path)
+    print(json.dumps(found.to_dict(), indent=2) if options.out == "-" else f"{found!r}\n\n{found.scenario().rstrip()}")
     return 0

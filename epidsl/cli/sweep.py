@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings
@@ -66,11 +67,12 @@ def execute(options: Namespace) -> int:
         print(message, end="\n\n", file=sys.stderr)
     facts = [f"seed {table.provenance.seed}", counted(points, "point"), f"{counted(runs, 'run')} each"]
     account = ", ".join([*facts, counted(table.events, "event"), f"{seconds:.2f} s"])
-    if options.out is None and options.plot is None:
-        print(sweep_text(table), account, sep="\n")
-    else:
-        print(account, file=sys.stderr)
-        _write(table, options.out, options.plot)
+    with suppress(BrokenPipeError):
+        if options.out is None and options.plot is None:
+            print(sweep_text(table), account, sep="\n")
+        else:
+            print(account, file=sys.stderr)
+            _write(table, options.out, options.plot)
     return 1 if table.faults else 0
 
 

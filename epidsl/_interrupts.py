@@ -1,0 +1,47 @@
+"""Keeps Ctrl-C from leaving a library half imported, which would spoil it for the rest of the user's process."""
+
+import _thread
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from traceback import walk_stack
+from types import FrameType
+
+_SECONDS_BETWEEN_TRIES = 0.01
+
+
+@contextmanager
+def whole_imports() -> Iterator[None]:
+    """Holds `KeyboardInterrupt` back until any import that began within has ended. Also a decorator."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    outer, waiting = _imports_under_way(sys._getframe()), threading.Event()
+
+    def remind() -> None:
+        if waiting.is_set():
+            _thread.interrupt_main()
+
+    def interrupt(_number: int, frame: FrameType | None) -> None:
+        if _imports_under_way(frame) <= outer:
+            waiting.clear()
+            raise KeyboardInterrupt
+        waiting.set()
+        threading.Timer(_SECONDS_BETWEEN_TRIES, remind).start()
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        is_owed = waiting.is_set()
+        waiting.clear()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if is_owed:
+            raise KeyboardInterrupt
+
+
+def _imports_under_way(frame: FrameType | None) -> int:
+    return sum(it.f_code.co_filename.startswith("<frozen importlib") for it, _ in walk_stack(frame))

@@ -1,0 +1,81 @@
+"""Ends the process promptly after Ctrl-C, or a signal to terminate, and leaves nothing behind.
+
+The main thread unwinds if it can. But it may be deep in a library's own code, or a library may swallow the exception,
+so another thread ends the process a moment later in any case.
+"""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import NoReturn
+
+_SECONDS_TO_UNWIND = 0.4
+_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
+_ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_LEAVING = threading.Lock()
+_received: list[int] = []
+
+
+def guard() -> None:
+    """For a process of our own. A signal that its parent had it ignore, as `nohup` does, stays ignored."""
+    alarm, bell = socket.socketpair()
+    bell.setblocking(False)
+    signal.set_wakeup_fd(bell.detach(), warn_on_full_buffer=False)
+    threading.Thread(target=_stand_by, args=(alarm,), daemon=True).start()
+    for number in _ENDING:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _unwind)
+
+
+def stop_unwinding() -> None:
+    """The work is over, and an exception from now on would be printed by the interpreter."""
+    for number in _ENDING:
+        if signal.getsignal(number) == _unwind:
+            signal.signal(number, lambda number, _frame: _leave(number))
+    if _received:
+        _leave(_received[0])
+
+
+def has_come() -> bool:
+    return bool(_received)
+
+
+def _unwind(number: int, _frame: object) -> None:
+    """A second signal must not cut short the clearing up after the first."""
+    _received.append(number)
+    if len(_received) == 1:
+        raise KeyboardInterrupt
+
+
+def _stand_by(alarm: socket.socket) -> None:
+    while (number := alarm.recv(1)[0]) not in _ENDING:
+        pass
+    time.sleep(_SECONDS_TO_UNWIND)
+    _leave(number, unwound=False)
+
+
+def _leave(number: int, unwound: bool = True) -> NoReturn:
+    """A thread may be deep in LLVM, and an orderly exit would wait for it or crash under it."""
+    with _LEAVING:
+        if atomic := sys.modules.get("epidsl.io.atomic"):
+            with suppress(AttributeError):
+                atomic.discard_drafts()
+        if "subprocess" in sys.modules:
+            _end_children()
+        with suppress(OSError):
+            # A progress bar hides the cursor.
+            os.write(2, _SHOW_CURSOR * (not unwound and os.isatty(2)) + b"epidsl: interrupted\n")
+        os._exit(128 + number)
+
+
+def _end_children() -> None:
+    with suppress(Exception):
+        import psutil
+
+        for child in psutil.Process().children():
+            with suppress(psutil.Error):
+                child.kill()
