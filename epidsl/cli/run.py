@@ -123,10 +123,16 @@ def _stream(network: "Network", request: "Request", path: str) -> None:
 def watched(bar: bool = True) -> Iterator["Watcher"]:
     from epidsl.report.progress import watching
 
-    with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings(record=True) as raised:
+    told: set[str] = set()
+
+    def tell(warning: Warning | str, *_place: object, **_more: object) -> None:
+        if str(warning) not in told:
+            told.add(str(warning))
+            print(warning, end="\n\n", file=sys.stderr, flush=True)
+
+    with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings():
+        warnings.showwarning = tell  # type: ignore[assignment]
         yield watcher
-    for message in dict.fromkeys(str(warning.message) for warning in raised):
-        print(message, end="\n\n", file=sys.stderr)
 
 
 def _tell(provenance: "Provenance", runs: int, events: int, seconds: float) -> None:

@@ -13,6 +13,7 @@ from epidsl.runtime.lanes import FIRST_STATE, LANES
 _MOST_CHANNELS = 32
 _MOST_STATES = 32
 _MOST_NODES = 200
+_MOST_OPERANDS = 600
 _MOST_COPIES = 4
 
 
@@ -45,6 +46,7 @@ def suits(network: net.Network) -> bool:
     return (
         network.time not in needed
         and len(needed) <= _MOST_NODES
+        and sum(len(network.nodes[place].operands) for place in needed) <= _MOST_OPERANDS
         and len(_slots(network)) <= _MOST_STATES
         and sum(len(transition.outcomes) for transition in transitions) <= _MOST_CHANNELS
         and all(copies <= _MOST_COPIES for transition in transitions for copies in transition.reactants.values())

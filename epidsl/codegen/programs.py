@@ -7,6 +7,8 @@ from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.runtime.general.records import DRAW, RAMPS, STEPS, SUM
 
+_MOST_REPEATS = 8
+
 
 def flat(rows: Iterable[Iterable]) -> tuple[list[int], list]:
     """Where each row starts, and all the rows end to end."""
@@ -26,6 +28,9 @@ class Programs:
         counted = {state: [state] for state in network.compartments}
         for place, node in enumerate(network.nodes):
             if isinstance(node, net.Sum) and all(operand in counted for operand in node.operands):
+                # Lets that each add the last to itself would double the list again and again.
+                if sum(len(counted[it]) for it in node.operands) > len(node.operands) + _MOST_REPEATS * network.time:
+                    continue
                 counted[place] = self.headcounts[place] = [state for it in node.operands for state in counted[it]]
 
     def is_input(self, place: int) -> bool:

@@ -8,6 +8,7 @@ import sympy
 from epidsl.diagnostics.collector import Fault
 from epidsl.model import expressions as ex
 from epidsl.model import usage
+from epidsl.model.extent import MOST_REACTANTS
 from epidsl.model.names import NOUNS
 from epidsl.model.reader import Reader
 from epidsl.model.repeats import check_bound, repeat_over
@@ -38,6 +39,9 @@ def read_arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
     arrow = arrow if node.mass_action else replace(arrow, kind="as written")
     if node.entry:
         return _timed(reader, arrow, node.entry)
+    if node.mass_action and sum(term.copies for term in reactants) > MOST_REACTANTS:
+        message = f"mass action takes at most {MOST_REACTANTS} individuals at a time"
+        raise Fault("E0105", node.span, message, "write '=>', which takes the rate as it stands")
     if discrete and (sum(term.copies for term in reactants) > 1 or (reactants and not node.mass_action)):
         message = "in discrete time an arrow is '->' with one reactant or none, and '@' is a probability per step"
         raise Fault("E0701", node.span, message, "put the others in the probability: 'S -> I @ 1 - (1 - p)^I'")

@@ -1,10 +1,11 @@
 """Everything that is known before a run: the values of indices, the members of families, and params."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cache
 from itertools import product
+from operator import getitem
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
 from epidsl.maths import arrays, scalars
 from epidsl.model import expressions as ex
+from epidsl.model import extent
 from epidsl.model.expressions import Expr
 from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
 from epidsl.model.usage import definition_order
@@ -22,9 +24,6 @@ from epidsl.syntax.spelling import Subscript, member_name, number_text
 
 Binding = Mapping[str, Subscript]
 Member = tuple[Subscript, ...]
-
-MOST_MEMBERS = 1_000_000
-MOST_COMBINATIONS = 10_000_000
 
 
 class Missing(Abandoned):
@@ -47,23 +46,32 @@ class Constants:
         self._values: dict[str, dict[Member, float | Missing]] = {}
         self._totals: dict[tuple[Expr, Member], float] = {}
         self._labels: dict[str, int] = {}
-        self._combinations = 0
+        self._extent, self._allowance = extent.Extent(spec), float(extent.MOST_COMBINATIONS)
+        self._excess: Fault | None = None
         self.assignments = _in_force(spec, settings)
         definitions = {name: self.assignments[name] for name, it in spec.families.items() if _is_defined(it)}
         self.order = definition_order(spec.indices, spec.families, definitions, found)
         found.keep(self._settle, self.order)
         found.keep(self._check_range, spec.of_kind("param"))
 
+    def stop_counting(self) -> None:
+        """The model is written out. Going over its statements again does not make it larger."""
+        self._allowance, self._excess = math.inf, None
+
     def _settle(self, name: str) -> None:
         if name in self.spec.indices:
-            self.domains[name] = self._domain(self.spec.indices[name])
+            domain = self._domain(self.spec.indices[name])
+            try:
+                self._extent.check({**self.domains, name: domain})
+            except Fault as excess:
+                self._excess = self._excess or excess
+                raise
+            self.domains[name] = domain
             return
         family = self.spec.families[name]
         self.members[name] = dict.fromkeys(
             tuple(binding.values()) for binding in self.bindings(family.repeat, family.span)
         )
-        if len(self.members[name]) > MOST_MEMBERS:
-            raise Fault("E0308", family.span, f"'{name}' has more than {MOST_MEMBERS:,} members", "use smaller indices")
         if not self.spec.reads[name]:
             self._values[name] = self._family_values(family)
 
@@ -74,8 +82,9 @@ class Constants:
         span = index.values.low.span.to(index.values.high.span)
         if high < low:
             raise Fault("E0307", span, f"the range {low}..{high} is empty", "put the smaller end first")
-        if high - low >= MOST_MEMBERS:
-            raise Fault("E0308", span, f"this index has more than {MOST_MEMBERS:,} values", "use a smaller range")
+        if high - low >= extent.MOST_MEMBERS:
+            message = f"this index has more than {extent.MOST_MEMBERS:,} values"
+            raise Fault("E0308", span, message, "use a smaller range")
         return tuple(range(low, high + 1))
 
     def _family_values(self, family: Family) -> dict[Member, float | Missing]:
@@ -133,7 +142,7 @@ class Constants:
         return sources
 
     def targets(self, assignment: Assignment) -> dict[Member, Binding]:
-        bindings, reference = self.bindings(assignment.repeat, assignment.span), assignment.reference
+        bindings, reference = self._filtered(assignment.repeat, assignment.span), assignment.reference
         if _covers_family(assignment, self.spec) and reference.name in self.members:
             bindings = [binding for binding in bindings if tuple(binding.values()) in self.members[reference.name]]
         return {self.member(reference, binding, assignment.target): binding for binding in bindings}
@@ -166,19 +175,28 @@ class Constants:
 
     def bindings(self, repeat: Repeat, span: Span, outer: Binding | None = None) -> list[Binding]:
         """Every combination of the indices that `where` lets through, the last index fastest."""
+        if repeat.indices:
+            self._allowance -= math.prod(len(self.domains.get(index, ())) for index in repeat.indices)
+            if self._excess or self._allowance < 0:
+                self._excess = self._excess or extent.too_many_combinations(span)
+                raise self._excess
+        return self._filtered(repeat, span, outer)
+
+    def _filtered(self, repeat: Repeat, span: Span, outer: Binding | None = None) -> list[Binding]:
         if any(index not in self.domains for index in repeat.indices):
             raise Abandoned
-        axes = [self.domains[index] for index in repeat.indices]
-        self._combinations += math.prod(map(len, axes))
-        if self._combinations > MOST_COMBINATIONS:
-            message = f"written out, the model has more than {MOST_COMBINATIONS:,} members, arrows and terms"
-            raise Fault("E0308", span, message, "use smaller indices, or fewer in one statement")
-        outer, where = outer or {}, repeat.where
-        kept = product(*axes) if where is None else self._sift(where, repeat.indices, outer)
-        every = ({**outer, **dict(zip(repeat.indices, values, strict=True))} for values in kept)
+        axes, where = [self.domains[index] for index in repeat.indices], repeat.where
+        combinations = math.prod(map(len, axes))
+        if combinations > extent.MOST_COMBINATIONS:
+            raise extent.too_many_combinations(span)
+        places = None if where is None else self._sift(where, repeat.indices, outer or {})
+        if outer is None and (combinations if places is None else len(places)) > extent.MOST_MEMBERS:
+            raise extent.too_many_copies(span)
+        kept = product(*axes) if places is None else (tuple(map(getitem, axes, row)) for row in places.tolist())
+        every = ({**(outer or {}), **dict(zip(repeat.indices, values, strict=True))} for values in kept)
         return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
 
-    def _sift(self, where: Formula, indices: Sequence[str], outer: Binding) -> Iterator[Member]:
+    def _sift(self, where: Formula, indices: Sequence[str], outer: Binding) -> np.ndarray:
         """Drops at once, on arrays, the combinations that plainly fail. Of all pairs of patches that is nearly all."""
         self.rigid = self.rigid and not self._has_names(where.expr)
 
@@ -192,9 +210,8 @@ class Constants:
                     numbers.append(math.nan)
             return np.reshape(numbers, [len(self.domains[index]) if index in own else 1 for index in indices])
 
-        axes = [self.domains[index] for index in indices]
-        holds = np.broadcast_to(ex.fold(where.expr, arrays, leaf), tuple(map(len, axes)))
-        return (tuple(axis[k] for axis, k in zip(axes, places, strict=True)) for places in np.argwhere(holds != 0))
+        holds = _computed(where.expr, arrays, leaf, where)
+        return np.argwhere(np.broadcast_to(holds, [len(self.domains[index]) for index in indices]) != 0)
 
     def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
         where = (
@@ -274,7 +291,7 @@ class Constants:
                 faults.append(fault)
                 return math.nan
 
-        number = float(ex.fold(expr, maths, leaf))
+        number = float(_computed(expr, maths, leaf, formula))
         if faults and math.isnan(number):
             unknown = [fault.params for fault in faults if isinstance(fault, Missing)]
             raise Missing(frozenset().union(*unknown)) if unknown else faults[0]
@@ -299,6 +316,13 @@ class Constants:
         if part.is_Atom and part.is_number:
             return ex.number(part)
         raise Abandoned
+
+
+def _computed(expr: Expr, maths: Any, leaf: Callable[[Expr], Any], formula: Formula) -> Any:
+    try:
+        return ex.fold(expr, extent.refusing_towers(maths), leaf)
+    except OverflowError:
+        raise extent.tower(formula.span) from None
 
 
 def _place(assignment: Assignment, value: Formula | float) -> Span:

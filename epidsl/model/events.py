@@ -6,7 +6,7 @@ from epidsl.diagnostics.collector import Fault
 from epidsl.model import usage
 from epidsl.model.reader import Reader
 from epidsl.model.repeats import check_bound, indices_of, repeat_over
-from epidsl.model.spec import Action, At, Event, Every, Formula, Kind, Noise, On
+from epidsl.model.spec import Action, At, Event, Every, Formula, Kind, Noise, On, trigger_formulas
 from epidsl.syntax import tree
 
 
@@ -24,16 +24,6 @@ def read_event(reader: Reader, node: tree.Event) -> Event:
             message = f"this action runs once for each value of '{index}', which another action of its event uses"
             reader.found.report("W0604", action.span, message, "to run it once, give it an event of its own")
     return Event(node.span, repeat, trigger, tuple(actions))
-
-
-def trigger_formulas(trigger: At | Every | On) -> tuple[Formula | None, ...]:
-    match trigger:
-        case At():
-            return trigger.times
-        case Every():
-            return trigger.period, trigger.first, trigger.last
-        case On():
-            return (trigger.condition,)
 
 
 def read_phase_action(reader: Reader, node: tree.Action) -> Action:

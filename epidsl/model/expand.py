@@ -42,6 +42,7 @@ class _Expander:
         found.keep(self._check_prior, [family for family in spec.families.values() if family.prior])
         if not found.failed:
             self._check_counts()
+        self._constants.stop_counting()
         return net.Network(
             spec=spec,
             nodes=tuple(graph.nodes),

@@ -11,6 +11,7 @@ from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Constants, Member, Missing
 from epidsl.model.expressions import Expr
+from epidsl.model.extent import MOST_OPERANDS
 from epidsl.model.shapes import Shapes
 from epidsl.model.spec import Family, Formula
 from epidsl.syntax.spelling import number_text
@@ -119,6 +120,9 @@ class Graph:
             taken = chosen if self._constants.structural(condition, binding, formula) else otherwise
             return self._node(taken, binding, formula)
         shape, fillings = self._shapes.cut(expr)
+        if len(fillings) > MOST_OPERANDS:
+            message = f"this has more than {MOST_OPERANDS:,} operands, other than the terms of long sums"
+            raise Fault("E0104", formula.span, message, "name parts of it with 'let'")
         return self.add(net.Computed(shape, nodes(fillings)))
 
     def firings(self, label: Expr, binding: Binding, formula: Formula) -> net.Firings:

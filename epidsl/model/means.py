@@ -105,6 +105,13 @@ def with_means(network: net.Network, guarded: bool = False) -> net.Network:
     )
 
 
+def means_of(network: net.Network, roots: Sequence[int]) -> tuple[net.Network, list[int]]:
+    """The network with further nodes, and for each root the one in which laws are their means."""
+    means = _Means(network, guarded=False)
+    twins = list(map(means.of, roots))
+    return replace(network, nodes=tuple(means.nodes)), twins
+
+
 class _Means:
     def __init__(self, network: net.Network, guarded: bool) -> None:
         self.nodes = list(network.nodes)

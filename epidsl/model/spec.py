@@ -180,6 +180,16 @@ class On:
     condition: Formula
 
 
+def trigger_formulas(trigger: At | Every | On) -> tuple[Formula | None, ...]:
+    match trigger:
+        case At():
+            return trigger.times
+        case Every():
+            return trigger.period, trigger.first, trigger.last
+        case On():
+            return (trigger.condition,)
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     span: Span

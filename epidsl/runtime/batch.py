@@ -5,7 +5,7 @@ from enum import IntEnum
 from epidsl.runtime.block import Block, Counts, Floats, Places, Word
 from epidsl.runtime.jit import kernel
 
-LARGEST_COUNT = 2.0**53
+LARGEST_COUNT, LARGEST_REAL = 2.0**53, 1e300
 
 
 class Status(IntEnum):
@@ -25,6 +25,7 @@ class Status(IntEnum):
     BAD_INITIAL = 11
     UNDECIDED = 12
     STUCK = 13
+    OVERFLOW = 14
 
 
 class Stream(Block):

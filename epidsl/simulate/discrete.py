@@ -62,7 +62,7 @@ def prepare_steps(job: Job, fractional: bool) -> Prepared:
 class _StepWorker(BulkWorker):
     def _diagnose(self) -> Diagnostic:
         run, network = self._run, self._job.network
-        if run.status != Status.BAD_RATE or run.overflowed:
+        if run.status != Status.BAD_RATE:
             return super()._diagnose()
         transition, moment = self.plan.arrows[run.culprit], moment_of(network, run)
         if not transition.reactants or not run.offence >= 0:

@@ -34,9 +34,14 @@ def kernel_source(network: net.Network) -> str:
     )
 
 
+def is_small(network: net.Network) -> bool:
+    starts = (network.constant(initial.value) or 0.0 for initial in network.initials)
+    return direct.suits(network) and max(starts, default=0.0) <= small.MOST_AT_START
+
+
 @lru_cache(maxsize=8)
 def _general_plan(network: net.Network) -> general.GeneralPlan | None:
-    return None if direct.suits(network) else general.plan(network)
+    return None if is_small(network) else general.plan(network)
 
 
 def prepare(job: Job) -> Prepared:

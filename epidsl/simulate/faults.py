@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import networkx as nx
 import numpy as np
 
 from epidsl.diagnostics.collector import listing
@@ -12,6 +13,7 @@ from epidsl.maths import scalars
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.graph import law_fault
+from epidsl.model.means import means_of
 from epidsl.syntax.spelling import number_text
 
 _NOT_A_NUMBER = "look for a root or a logarithm of a negative number, or for infinity less infinity"
@@ -120,6 +122,71 @@ def bad_initial(network: net.Network, state: int, value: float) -> Diagnostic:
     return Diagnostic("E0802", message, network.initials[state].span, fix)
 
 
+def overflow(moment: Moment, transition: net.Transition) -> Diagnostic:
+    message = f"{moment.network.describe(transition)} makes a count too large to keep"
+    about = [state for outcome in transition.outcomes for state in outcome.products]
+    fix = "look for growth without bound; individuals are counted up to 2^53"
+    return moment.fault("E0941", transition.arrow.span, message, fix, about)
+
+
+def busiest(moment: Moment, growing: bool = False) -> net.Transition:
+    """The arrow that fires most; if `growing`, of those that add to the population. A stay counts by its mean."""
+    network = moment.network
+    means, roots = means_of(network, [it.value for it in network.transitions])
+    values = on_states(means, roots, {**moment.values, network.time: moment.time})
+
+    def weight(transition: net.Transition, value: float) -> tuple[bool, float]:
+        if transition.arrow.timed:
+            value = 1 / max(value - moment.time * (transition.arrow.kind == "leaving time"), 1e-100)
+        ways = math.prod(math.comb(int(moment.values[state]), n) for state, n in transition.reactants.items())
+        rate = value * min(ways, 1 if transition.arrow.kind == "as written" else 1e200)
+        adds = any(sum(transition.change(outcome).values()) > 0 for outcome in transition.outcomes)
+        return growing and adds and rate > 0, rate if rate > 0 else 0.0
+
+    pairs = zip(network.transitions, (float(values[root]) for root in roots), strict=True)
+    return max(pairs, key=lambda pair: weight(*pair))[0]
+
+
+def explosion(moment: Moment, firings: float, by: float) -> Diagnostic:
+    transition, by = busiest(moment, growing=True), float(f"{by:.4g}")
+    course = "blows up" if math.isinf(firings) else f"has {firings:.0e} more firings"
+    message = f"the run explodes through {moment.network.describe(transition)}"
+    fix = f"from here the deterministic limit {course} by about t = {number_text(by)}\n"
+    fix += "look for growth without bound; if it is meant, end the run sooner, or use the method tau or ode"
+    return moment.fault("E0911", transition.arrow.span, message, fix, [*transition.reactants, transition.value])
+
+
+def crawling(moment: Moment, event: int, steps: float) -> Diagnostic:
+    """`event` is the intervention that fired last, or -1."""
+    if event >= 0 or not moment.network.transitions:
+        intervention = moment.network.interventions[event]
+        span, about = intervention.event.span, [it.target or it.source or 0 for it in intervention.steps]
+    else:
+        transition = busiest(moment)
+        span, about = transition.arrow.span, [*transition.reactants, transition.value]
+    message = f"time advances so slowly here that the run would need {steps:.0e} more steps"
+    fix = f"{_accomplices(moment.network, span)}look for a huge or wildly varying rate, or for a tiny stay or period"
+    return moment.fault("E0907", span, message, fix, about)
+
+
 def stuck(moment: Moment, span: Span, about: Iterable[int]) -> Diagnostic:
-    fix = "look for growth without bound, for events that set each other off, or for stays or periods of 0"
+    fix = _accomplices(moment.network, span)
+    fix += "look for growth without bound, for events that set each other off, or for stays or periods of 0"
     return moment.fault("E0907", span, "this keeps firing and time no longer advances", fix, about)
+
+
+def _accomplices(network: net.Network, span: Span) -> str:
+    """Names the other `on` events and timed arrows that can both set this one off and be set off by it."""
+    graph = nx.DiGraph()
+    graph.add_node(span)
+    for it in network.interventions:
+        if isinstance(it.trigger, net.Condition):
+            graph.add_edges_from((node, it.event.span) for node in network.needs([it.trigger.holds]))
+            changed = {state for step in it.steps for state in (step.source, step.target)} - {None}
+            graph.add_edges_from((it.event.span, state) for state in changed)
+    for state, exits in network.exits().items():
+        graph.add_edges_from((state, it.arrow.span) for it in exits)
+        graph.add_edges_from((it.arrow.span, new) for it in exits for side in it.outcomes for new in side.products)
+    loop = nx.descendants(graph, span) & nx.ancestors(graph, span)
+    lines = sorted({it.line for it in loop if isinstance(it, Span)} - {span.line})
+    return f"it is on a loop with line{'s' * (len(lines) > 1)} {listing(map(str, lines))}\n" if lines else ""

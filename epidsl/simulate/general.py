@@ -84,10 +84,12 @@ def diagnose(network: net.Network, plan: GeneralPlan, run: Run) -> Diagnostic:
             return faults.bad_trigger(moment, plan.conditions[culprit], run.offence)
         case Status.BAD_INITIAL:
             return faults.bad_initial(network, culprit, run.offence)
+        case Status.OVERFLOW:
+            return faults.overflow(moment, plan.arrows[culprit])
         case Status.NEEDS_ROOM:
             transition = plan.arrows[plan.tables.rated + culprit]
             message = f"there is no memory for the clocks of {network.describe(transition)}"
-            fix = "use a smaller population, or look for growth without bound"
+            fix = "look for growth without bound; for a population this large, use the method tau or ode"
             return moment.fault("E0909", transition.arrow.span, message, fix, transition.reactants)
     if run.last_event >= 0:
         intervention = network.interventions[run.last_event]

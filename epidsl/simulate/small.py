@@ -10,13 +10,17 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import lanes
-from epidsl.runtime.batch import Status
+from epidsl.runtime.batch import LARGEST_COUNT, Status
 from epidsl.runtime.block import Counts, Flags
 from epidsl.runtime.direct import BLOCK
 from epidsl.runtime.lanes import FEWEST_LANES, LANES, LaneRuns
 from epidsl.simulate import faults
 from epidsl.simulate.faults import Moment
+from epidsl.simulate.runaway import Look, Runaway
 from epidsl.simulate.worker import Job, KernelWorker, Prepared
+
+# These kernels do not check counts. They start far below 2^53, and stop where one more call could take a count past it.
+MOST_AT_START, _BRINK = LARGEST_COUNT / 2, 9e15
 
 
 def prepare(job: Job) -> Prepared:
@@ -70,16 +74,26 @@ class _Worker(KernelWorker):
         return output, run.events
 
     def _in_lanes(self, kernel: ModuleType, wanted: Callable[[], bool]) -> None:
-        """Also stops if time stands still in a lane. The other kernel tells whether that run is stuck."""
-        run = self._run
+        """Also stops if the oldest run runs away, or time stands still in any. The other kernel then tells of it."""
+        run, runaway = self._run, Runaway(self._job, leaps=False)
         times, before = run.cells[lanes.TIME :][:LANES], np.full((2, LANES), np.nan)
+        states = run.cells[lanes.FIRST_STATE :][: LANES * len(run.values)].reshape(-1, LANES)
+
+        def look(_calls: int) -> Look:
+            fired = run.cells[lanes.FIRED + oldest]
+            return Look(self._moment(times[oldest], states[:, oldest]), fired, fired)
+
         while True:
             kernel.advance(run)
             busy, now = run.lane_run >= 0, np.array([run.lane_run, times])
             left = (run.times[-1] - times[busy]).sum() / ((run.times[-1] - run.start) or 1.0)
             self._ahead = run.following - run.first - left
-            stands_still = (busy & (now == before).all(axis=0)).any()
-            if run.status != Status.GOING or run.busy < FEWEST_LANES or stands_still or not wanted():
+            if run.status != Status.GOING or run.busy < FEWEST_LANES or not wanted():
+                return
+            oldest = np.where(busy, run.lane_run, run.last).argmin()
+            if (busy & (now == before).all(axis=0)).any() or states.max() > _BRINK:
+                return
+            if runaway.verdict(run.lane_run[oldest], times[oldest], look):
                 return
             before = now
 
@@ -94,11 +108,23 @@ class _Worker(KernelWorker):
         run.drawn_from = run.fired - BLOCK
 
     def _advance(self) -> None:
-        self._lone.advance(self._run)
+        run = self._run
+        self._lone.advance(run)
+        if run.status == Status.GOING and run.values.max() > _BRINK:
+            run.status = Status.OVERFLOW
+
+    def _moment(self, time: float, values: Floats) -> Moment:
+        return Moment(self._job.network, float(time), dict(zip(self._plan.slots, values.tolist(), strict=True)))
+
+    def _look(self, _calls: int) -> Look:
+        run = self._run
+        return Look(self._moment(run.time, run.values), run.fired, run.fired)
 
     def _diagnose(self) -> Diagnostic:
         run = self._run
-        moment = Moment(self._job.network, run.time, dict(zip(self._plan.slots, run.values, strict=True)))
+        moment = self._moment(run.time, run.values)
+        if run.status == Status.OVERFLOW:
+            return faults.overflow(moment, faults.busiest(moment, growing=True))
         transition, rate = faults.worst_rate(moment)
         if run.status == Status.STUCK:
             return faults.stuck(moment, transition.arrow.span, transition.reactants)

@@ -5,6 +5,8 @@ from types import ModuleType
 from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.runtime.general.records import Run
+from epidsl.simulate.general import moment_of
+from epidsl.simulate.runaway import Look
 from epidsl.simulate.worker import Job, KernelWorker
 
 
@@ -31,3 +33,7 @@ class TableWorker(KernelWorker):
     def enlarge(self) -> None:
         """Gives the run more room for clocks. It must then start again."""
         raise NotImplementedError
+
+    def _look(self, calls: int) -> Look:
+        run = self.run
+        return Look(moment_of(self._job.network, run), calls * run.budget, run.fired, run.last_event)

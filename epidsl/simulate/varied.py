@@ -6,13 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from epidsl.codegen import direct
 from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.errors import RunError
 from epidsl.model import network as net
 from epidsl.model.rebind import Trace
 from epidsl.results.ensemble import Floats
-from epidsl.runtime.batch import LARGEST_COUNT
 from epidsl.runtime.block import Counts, Flags
 from epidsl.simulate import exact, small
 from epidsl.simulate.counts import with_whole_counts
@@ -38,7 +36,7 @@ def points_worker(job: Job, method: str, trace: Trace) -> PointsWorker | None:
         return None
     changing = _changing_states(trace)
     starts = {state: place - len(changing) for place, state in enumerate(changing)}
-    if direct.suits(network):
+    if exact.is_small(network):
         return small.points_worker(replace(job, network=with_whole_counts(network)), columns, starts)
     return _General(job, trace, starts)
 
@@ -51,7 +49,7 @@ def with_starts(trace: Trace, values: Floats) -> tuple[Floats, Flags]:
     counts, whole = starts[:, is_count], np.rint(starts[:, is_count])
     starts[:, is_count] = whole
     with np.errstate(invalid="ignore"):
-        accepted = (np.abs(counts - whole) <= 1e-12 * whole) & (whole <= LARGEST_COUNT)
+        accepted = (np.abs(counts - whole) <= 1e-12 * whole) & (whole <= small.MOST_AT_START)
     return np.hstack([values, starts]), accepted.all(axis=1)
 
 

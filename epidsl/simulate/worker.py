@@ -7,11 +7,13 @@ import numpy as np
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
+from epidsl.model.checks.periods import too_frequent
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import Batch, Status
 from epidsl.runtime.block import Counts
 from epidsl.simulate.ensemble import Watcher, Worker
+from epidsl.simulate.runaway import Look, Runaway
 
 # Steps at one and the same time, beyond those that the waiting clocks explain, after which a run counts as stuck.
 _STUCK_AFTER = 5_000_000
@@ -31,6 +33,10 @@ class Job:
     atol: float | None = None
     dt: float | None = None
 
+    def __post_init__(self) -> None:
+        if self.network.interventions and (found := next(too_frequent(self.network, self.times[-1]), None)):
+            raise RunError([found])
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -46,6 +52,8 @@ class Prepared:
 
 class KernelWorker:
     """A subclass calls its kernel in `_advance`, and explains in `_diagnose` why it could not go on."""
+
+    _leaps = False
 
     def __init__(self, job: Job, run: Batch) -> None:
         self._job = job
@@ -76,12 +84,15 @@ class KernelWorker:
     def _drive(self, wanted: Callable[[], bool]) -> None:
         run = self._run
         run.status, moment, allowance = Status.GOING, None, 0
+        runaway = Runaway(self._job, self._leaps)
         while run.status == Status.GOING and wanted():
             self._advance()
             if moment != (run.index, run.time):
                 moment, allowance = (run.index, run.time), _STUCK_AFTER + 10 * self._waiting()
             elif run.status == Status.GOING and (allowance := allowance - run.budget) < 0:
                 run.status = Status.STUCK
+            if run.status == Status.GOING and (found := runaway.verdict(run.index, run.time, self._look)):
+                raise self._error(found)
         if run.status not in (Status.GOING, Status.FINISHED):
             raise self._error(self._diagnose())
 
@@ -91,6 +102,9 @@ class KernelWorker:
 
     def _waiting(self) -> int:
         return 0
+
+    def _look(self, calls: int) -> Look:
+        raise NotImplementedError
 
     def _advance(self) -> None:
         raise NotImplementedError

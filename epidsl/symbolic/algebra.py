@@ -14,6 +14,7 @@ from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Member
 from epidsl.model.evaluate import apply
+from epidsl.model.extent import check_written_out
 from epidsl.model.spec import Family, Formula
 from epidsl.symbolic import native
 from epidsl.syntax.spelling import member_name
@@ -43,6 +44,7 @@ class Algebra:
     """
 
     def __init__(self, network: net.Network) -> None:
+        check_written_out(network.spec, network.constants.order, network.constants.assignments)
         self.network = network
         self.states = [sympy.Symbol(network.state(state).name) for state in range(network.time)]
         self.parameters: dict[sympy.Symbol, Parameter] = {}

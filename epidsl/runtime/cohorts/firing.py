@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
+from epidsl.runtime.batch import LARGEST_COUNT
 from epidsl.runtime.block import Places
 from epidsl.runtime.cohorts import entries, pools
 from epidsl.runtime.cohorts.counts import binomial
 from epidsl.runtime.cohorts.records import BulkRun, BulkTables
 from epidsl.runtime.general import bands, keepers
-from epidsl.runtime.general.arrows import weigh_branches
+from epidsl.runtime.general.arrows import check_count, weigh_branches
 from epidsl.runtime.general.start import start_run
 from epidsl.runtime.jit import hot, kernel
 
@@ -68,8 +68,8 @@ def apply(net: BulkTables, run: BulkRun, arrow: int) -> None:
         for place in range(first_effect, end_effect):
             node = net.effects[place]
             value = run.values[node] + number * net.deltas[place]
-            if not value <= LARGEST_COUNT:
-                _overflow(net, run, arrow, node, value)
+            if not value < LARGEST_COUNT:
+                check_count(net, run, arrow, node, number * net.deltas[place])
             if net.stepped:
                 run.values[node] = max(value, 0.0)
             else:
@@ -80,13 +80,6 @@ def apply(net: BulkTables, run: BulkRun, arrow: int) -> None:
             pool, arrivals = net.pool[net.clocked[place]], number * net.arrivals[place]
             run.entering[pool] += max(arrivals, 0.0)
             run.taken[pool] -= min(arrivals, 0.0)
-
-
-@kernel
-def _overflow(net: BulkTables, run: BulkRun, arrow: int, node: int, value: float) -> None:
-    if node < net.time and run.status == Status.GOING and not (net.fractional and value < 1e300):
-        fail(run, Status.BAD_RATE, arrow, value)
-        run.overflowed = 1
 
 
 @kernel

@@ -54,5 +54,3 @@ class BulkRun(Run):
     firings: Floats
     entering: Floats
     taken: Floats
-    # Turns the fault `BAD_RATE` into that of a count which has grown too large.
-    overflowed: int

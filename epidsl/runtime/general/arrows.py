@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.maths.laws import PROBABILITY_SLACK
-from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.batch import LARGEST_COUNT, LARGEST_REAL, Status, fail
 from epidsl.runtime.bits import uniform
 from epidsl.runtime.general import bands, keepers
 from epidsl.runtime.general.nodes import evaluate, ways
@@ -80,6 +80,13 @@ def _branch(net: Tables, run: Run, arrow: np.uint64) -> np.uint64:
     return chosen
 
 
+@kernel
+def check_count(net: Tables, run: Run, arrow: int, node: int, gain: float) -> None:
+    """Asks before the gain is added, as the sum would be rounded."""
+    if node < net.time and not gain <= (LARGEST_REAL if net.fractional else LARGEST_COUNT) - run.values[node]:
+        fail(run, Status.OVERFLOW, arrow, gain)
+
+
 @hot
 def fire(net: Tables, run: Run, arrow: int) -> None:
     outcome = _branch(net, run, np.uint64(arrow))
@@ -90,6 +97,9 @@ def fire(net: Tables, run: Run, arrow: int) -> None:
     following = outcome + np.uint64(1)
     for place in range(np.uint64(net.effect_start[outcome]), np.uint64(net.effect_start[following])):
         node = net.effects[place]
-        bands.put(net, run, node, run.values[node] + net.deltas[place])
+        value = run.values[node] + net.deltas[place]
+        if value >= LARGEST_COUNT:
+            check_count(net, run, arrow, node, net.deltas[place])
+        bands.put(net, run, node, value)
     for place in range(np.uint64(net.clocked_start[outcome]), np.uint64(net.clocked_start[following])):
         keepers.adjust(net, run, net.clocked[place], net.arrivals[place])

@@ -164,7 +164,8 @@ def first_exit(net: Tables, run: Run, state: int, entry: float) -> tuple[int, fl
 @kernel
 def adjust(net: Tables, run: Run, state: int, arrivals: int) -> None:
     """Starts that many clocks in a compartment with timed arrows, or cancels as many if the number is negative."""
-    if arrivals > len(run.arena):
+    # Queues double, and leave their old parts of the arena behind.
+    if 2 * arrivals > len(run.arena):
         fail(run, Status.NEEDS_ROOM, net.exit_start[state], 0.0)
     for _ in range(abs(arrivals)):
         if run.status != Status.GOING:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from epidsl.maths.scalars import snap
-from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
+from epidsl.runtime.batch import LARGEST_COUNT, LARGEST_REAL, Status, fail
 from epidsl.runtime.general import bands, keepers
 from epidsl.runtime.general.nodes import evaluate
 from epidsl.runtime.general.records import ADD, MOVE, REMOVE, SET, Run, Tables
@@ -13,7 +13,6 @@ from epidsl.runtime.jit import kernel
 from epidsl.runtime.trees import clear_times, set_time
 
 _MOST_PERIODS_BEFORE_THE_START = 100_000_000
-_LARGEST_REAL = 1e300
 
 
 @kernel
@@ -91,7 +90,7 @@ def act(net: Tables, run: Run, event: int) -> None:
         number = amount if net.fractional else np.rint(amount) + 0.0
         if takes:
             number = run.values[source] if number > run.values[source] else number
-        room = (_LARGEST_REAL if net.fractional else LARGEST_COUNT) - (run.values[target] if verb == ADD else 0.0)
+        room = (LARGEST_REAL if net.fractional else LARGEST_COUNT) - (run.values[target] if verb == ADD else 0.0)
         if not (math.isfinite(amount) if sets_var else 0.0 <= number <= room):
             fail(run, Status.BAD_AMOUNT, step, amount)
         if run.status != Status.GOING:

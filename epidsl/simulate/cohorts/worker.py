@@ -12,7 +12,7 @@ from epidsl.runtime.batch import Status
 from epidsl.runtime.cohorts.records import ATOM, BulkRun
 from epidsl.runtime.trees import FAN, time_tree_size, weight_tree_size
 from epidsl.simulate.cohorts.tables import StayTables
-from epidsl.simulate.general import diagnose, impossible_age, moment_of
+from epidsl.simulate.general import diagnose, impossible_age
 from epidsl.simulate.table_worker import TableWorker
 from epidsl.simulate.worker import Job
 
@@ -23,6 +23,7 @@ _RECENT, _FEW_RECENT, _FEWEST_ASKED = 1 << 14, 1 << 8, 1 << 16
 
 class BulkWorker(TableWorker):
     _run: BulkRun
+    _leaps = True
 
     def __init__(self, job: Job, plan: GeneralPlan, kernel: ModuleType, stays: StayTables, run: BulkRun) -> None:
         super().__init__(job, plan, kernel, run)
@@ -87,12 +88,6 @@ class BulkWorker(TableWorker):
 
     def _diagnose(self) -> Diagnostic:
         run, network = self._run, self._job.network
-        if run.overflowed:
-            transition = self.plan.arrows[run.culprit]
-            message = f"{network.describe(transition)} makes a count too large to keep"
-            about = [state for outcome in transition.outcomes for state in outcome.products]
-            fix = "look for growth without bound; individuals are counted up to 2^53"
-            return moment_of(network, run).fault("E0941", transition.arrow.span, message, fix, about)
         if run.status == Status.BAD_STAY and run.offence == -np.inf and self._impossible:
             return impossible_age(network, *self._impossible)
         return diagnose(network, self.plan, run)
