@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.maths.scalars import CALENDAR_PARTS, DECIMAL_PARTS, ROUNDING
+
 
 def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
@@ -32,6 +34,14 @@ def either(a: Any, b: Any) -> Any:
 
 def choose(condition: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+
+
+def snap(times: Any, origin: float = 0.0) -> Any:
+    slack, snapped = ROUNDING * np.maximum(abs(times), abs(origin)), times
+    for parts in (CALENDAR_PARTS, DECIMAL_PARTS):
+        nearest = np.rint(times * parts)
+        snapped = np.where(abs(nearest - times * parts) <= slack * parts, nearest / parts + 0.0, snapped)
+    return snapped
 
 
 plus, minus, negative, times = np.add, np.subtract, np.negative, np.multiply

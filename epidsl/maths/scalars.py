@@ -6,10 +6,10 @@ a NaN, not even a comparison, so an undefined value always reaches a check. Trut
 
 import numpy as np
 
-_ROUNDING = 1e-14
-_DECIMAL_PARTS = 1e6
+ROUNDING = 1e-14
+DECIMAL_PARTS = 1e6
 # A multiple of 7, 12, 24, 30, 52, 360, 365 and 365.25.
-_CALENDAR_PARTS = 360.0 * 7 * 13 * 73 * 487
+CALENDAR_PARTS = 360.0 * 7 * 13 * 73 * 487
 
 
 def plus(a: float, b: float) -> float:
@@ -142,8 +142,8 @@ def snap(time: float, origin: float = 0.0) -> float:
     So 0.1 + 0.2 happens at 0.3, and 5 * (1/12) at 5/12. A time that was reckoned from a distant `origin`, as
     -179.7 + 180 is, has the rounding of that origin.
     """
-    slack = _ROUNDING * max(abs(time), abs(origin))
-    for parts in (_DECIMAL_PARTS, _CALENDAR_PARTS):
+    slack = ROUNDING * max(abs(time), abs(origin))
+    for parts in (DECIMAL_PARTS, CALENDAR_PARTS):
         nearest = np.rint(time * parts)
         if abs(nearest - time * parts) <= slack * parts:
             return nearest / parts + 0.0

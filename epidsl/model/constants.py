@@ -142,8 +142,10 @@ class Constants:
         return sources
 
     def targets(self, assignment: Assignment) -> dict[Member, Binding]:
+        if assignment.reference.name not in self.members:
+            raise Abandoned
         bindings, reference = self._filtered(assignment.repeat, assignment.span), assignment.reference
-        if _covers_family(assignment, self.spec) and reference.name in self.members:
+        if _covers_family(assignment, self.spec):
             bindings = [binding for binding in bindings if tuple(binding.values()) in self.members[reference.name]]
         return {self.member(reference, binding, assignment.target): binding for binding in bindings}
 

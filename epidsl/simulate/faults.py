@@ -138,13 +138,14 @@ def busiest(moment: Moment, growing: bool = False) -> net.Transition:
     def weight(transition: net.Transition, value: float) -> tuple[bool, float]:
         if transition.arrow.timed:
             value = 1 / max(value - moment.time * (transition.arrow.kind == "leaving time"), 1e-100)
-        ways = math.prod(math.comb(int(moment.values[state]), n) for state, n in transition.reactants.items())
-        rate = value * min(ways, 1 if transition.arrow.kind == "as written" else 1e200)
+        ways = math.prod(np.float64(moment.values[state]) ** n for state, n in transition.reactants.items())
+        rate = abs(value) * (min(ways, 1) if transition.arrow.kind == "as written" else ways)
         adds = any(sum(transition.change(outcome).values()) > 0 for outcome in transition.outcomes)
         return growing and adds and rate > 0, rate if rate > 0 else 0.0
 
     pairs = zip(network.transitions, (float(values[root]) for root in roots), strict=True)
-    return max(pairs, key=lambda pair: weight(*pair))[0]
+    with np.errstate(all="ignore"):
+        return max(pairs, key=lambda pair: weight(*pair))[0]
 
 
 def explosion(moment: Moment, firings: float, by: float) -> Diagnostic:
@@ -156,7 +157,7 @@ def explosion(moment: Moment, firings: float, by: float) -> Diagnostic:
     return moment.fault("E0911", transition.arrow.span, message, fix, [*transition.reactants, transition.value])
 
 
-def crawling(moment: Moment, event: int, steps: float) -> Diagnostic:
+def crawling(moment: Moment, event: int, need: str) -> Diagnostic:
     """`event` is the intervention that fired last, or -1."""
     if event >= 0 or not moment.network.transitions:
         intervention = moment.network.interventions[event]
@@ -164,7 +165,7 @@ def crawling(moment: Moment, event: int, steps: float) -> Diagnostic:
     else:
         transition = busiest(moment)
         span, about = transition.arrow.span, [*transition.reactants, transition.value]
-    message = f"time advances so slowly here that the run would need {steps:.0e} more steps"
+    message = f"time advances so slowly here that the run would need {need}"
     fix = f"{_accomplices(moment.network, span)}look for a huge or wildly varying rate, or for a tiny stay or period"
     return moment.fault("E0907", span, message, fix, about)
 

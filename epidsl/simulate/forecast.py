@@ -25,10 +25,14 @@ _ONLY_AFTER = ex.Apply.of("choose", ex.Apply.of("greater", slot(0), slot(1)), sl
 
 @dataclass(frozen=True)
 class Forecast:
-    """So many more `firings` come by the time `by`; infinitely many if the limit blows up before it."""
+    """So many more `firings` come by the time `by`, and then at `pace`; infinitely many if the limit blows up."""
 
     firings: float
     by: float
+    pace: float
+
+    def until(self, end: float) -> float:
+        return self.firings + (self.pace * (end - self.by) if end > self.by else 0.0)
 
 
 class _Quiet(Watcher):
@@ -58,11 +62,11 @@ def forecast(job: Job, moment: Moment, stride: float, enough: float, seconds: fl
             began = time.thread_time()
             firings = worker.simulate(0, 1, _within(began + seconds))[0][0].sum(axis=1)
         except RunError as error:
-            return Forecast(math.inf, times[-1]) if error.diagnostics[0].code == "E0921" else found
+            return Forecast(math.inf, times[-1], 0.0) if error.diagnostics[0].code == "E0921" else found
         if (seconds := seconds - (time.thread_time() - began)) < 0:
             return found
         row = min(np.count_nonzero(firings < enough), len(times) - 1)
-        found = Forecast(firings[row], times[row])
+        found = Forecast(firings[row], times[row], (firings[row] - firings[row - 1]) / (times[row] - times[row - 1]))
     return found
 
 

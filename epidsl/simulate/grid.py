@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 
 from epidsl.diagnostics.errors import UsageError
+from epidsl.maths import arrays
 from epidsl.maths.scalars import snap
 from epidsl.results.ensemble import Floats
 from epidsl.syntax.spelling import number_text
@@ -44,10 +45,11 @@ def output_times(
 
 @lru_cache(maxsize=4)
 def _regular(start: float, end: float, origin: float, step: float) -> Floats:
-    """Kept, as snapping takes as long as a small model does to solve."""
-    inner = np.array([snap(origin + tick * step, origin) for tick in range(1, math.ceil((end - origin) / step) + 1)])
+    """Kept, as snapping takes a good part of the time that a small model does to solve."""
+    with np.errstate(all="ignore"):
+        inner = arrays.snap(origin + np.arange(1, math.ceil((end - origin) / step) + 1) * step, origin)
     margin = 1e-9 * step
-    return np.unique([start, *inner[(inner > start + margin) & (inner < end - margin)], end])
+    return np.unique(np.concatenate([[start], inner[(inner > start + margin) & (inner < end - margin)], [end]]))
 
 
 def require_whole_steps(start: float, times: Floats) -> None:

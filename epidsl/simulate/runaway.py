@@ -72,7 +72,7 @@ class Runaway:
             return None
         at_this_pace = steps * left / stride
         if last.fired - second.fired < _IDLE * steps:
-            return faults.crawling(moment, last.event, at_this_pace) if at_this_pace > MANY else None
+            return _crawling(last, at_this_pace) if at_this_pace > MANY else None
         quickens = not self._leaps and stride <= _QUICKENING * earlier
         swells = last.population - second.population > max(second.population - first.population, 1e-3 * steps)
         is_alarming = at_this_pace > MANY or (quickens and swells and left / stride > math.log2(MANY / steps))
@@ -86,10 +86,9 @@ class Runaway:
         ahead = forecast(self._job, moment, stride, explosive if quickens else HOPELESS, patience)
         if ahead and quickens and ahead.firings >= explosive:
             return faults.explosion(moment, ahead.firings, ahead.by)
-        is_whole = ahead is not None and ahead.by == self._job.times[-1]
-        needed = min(at_this_pace, ahead.firings) if ahead and is_whole else at_this_pace
+        needed = min(at_this_pace, ahead.until(self._job.times[-1]) if ahead else math.inf)
         if needed > HOPELESS:
-            return faults.crawling(moment, last.event, needed)
+            return _crawling(last, needed)
         if needed > MANY and not self._warned:
             self._warned = True
             self._warn(moment, needed, needed * (time.thread_time() - self._began) / last.steps)
@@ -99,3 +98,7 @@ class Runaway:
         where = f"run {self._run} is at t = {number_text(float(f'{moment.time:.3g}'))}"
         message = f"{where}, and at this pace needs {steps:.0e} more steps, or about {seconds / 3600:,.0f} hours"
         warnings.warn(f"epidsl: {message}; try a shorter run, or the method tau or ode", RuntimeWarning, stacklevel=1)
+
+
+def _crawling(look: Look, steps: float) -> Diagnostic:
+    return faults.crawling(look.moment, look.event, f"{steps:.0e} more steps")

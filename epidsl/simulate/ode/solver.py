@@ -16,6 +16,7 @@ from epidsl.runtime.flow.pair import STAGES
 from epidsl.runtime.flow.records import TERMS, Flow, Halt, Solve
 from epidsl.simulate.ensemble import Watcher
 from epidsl.simulate.ode import failures
+from epidsl.simulate.ode.crawl import Crawl
 from epidsl.simulate.worker import Job
 
 RTOL, ATOL = 1e-8, 1e-10
@@ -98,8 +99,14 @@ class FlowWorker:
         return self.run.output.reshape(len(self._job.times), len(self._job.recorded))
 
     def finish(self, wanted: Callable[[], bool]) -> None:
-        while self.run.status == Halt.GOING and wanted():
-            self._advance(wanted)
+        crawl = Crawl(self._plan, self.run)
+
+        def goes_on() -> bool:
+            crawl.check()
+            return wanted()
+
+        while self.run.status == Halt.GOING and goes_on():
+            self._advance(goes_on)
 
     def result(self) -> tuple[Floats, Counts]:
         """Gives the warnings too, and raises the fault if there was one."""
