@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import epidsl
 from tests.support.statistics import assert_poisson, assert_share
@@ -110,3 +110,15 @@ def test_covid_is_within_a_hundredth_of_each_peak():
         error = np.sqrt((tau[name].var(axis=0) + exact[name].var(axis=0)) / 200)
         gap, peak = np.abs(tau[name].mean(axis=0) - exact[name].mean(axis=0)), exact[name].mean(axis=0).max(axis=0)
         assert (gap <= np.maximum(0.01 * peak, 4 * error)).all(), name
+
+
+@pytest.mark.slow
+def test_ages_with_two_random_exits():
+    exits = "X|T -> A @ T + Gamma(shape=2, mean=1)\nX|T -> 0 @ T + Weibull(shape=2, scale=2)"
+    found = run(f"compartment X, A\ninit X = 1e10 aged Uniform(0, 1)\n{exits}", [0.5])["X"][0, 0]
+
+    def lasting(time):
+        return stats.gamma.sf(time, 2, scale=0.5) * np.exp(-((time / 2) ** 2))
+
+    share = integrate.quad(lambda age: lasting(age + 0.5) / lasting(age), 0, 1)[0]
+    assert found == pytest.approx(1e10 * share, rel=1e-3)

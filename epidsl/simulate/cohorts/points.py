@@ -1,14 +1,16 @@
 """The joint law of some nodes, as weighted points."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from itertools import count, product
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
+from epidsl.maths.laws import Form
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.results.ensemble import Floats
@@ -121,21 +123,31 @@ def _cells(law: Any, compute: Callable, label: Label | None, tail: float) -> Poi
 
 def _sampled(network: net.Network, roots: Sequence[int], known: Mapping[int, float]) -> dict[int, Floats]:
     drawn: dict[int, Floats] = {}
-    axes = _quantiles()
+    axes = count()
     for place, draw in draws_in(network, roots).items():
         copies, *arguments = _operands(network, draw, {**known, **drawn})
         if has_known_sums(draw.form):
-            drawn[place] = np.where(copies == 0, 0.0, distribution(draw.form, copies, arguments).ppf(next(axes)))
+            drawn[place] = np.where(copies == 0, 0.0, _draws(draw.form, next(axes), copies, *arguments))
             continue
-        law, drawn[place] = distribution(draw.form, 1, arguments), np.zeros(SOBOL_POINTS)
+        drawn[place] = np.zeros(SOBOL_POINTS)
         for term in range(int(np.max(copies))):
-            drawn[place] += np.where(term < copies, law.ppf(next(axes)), 0.0)
+            drawn[place] += np.where(term < copies, _draws(draw.form, next(axes), 1, *arguments), 0.0)
     return drawn
 
 
-def _quantiles() -> Iterator[Floats]:
-    """The same in every run: Sobol's axes, and after those shuffles of one of them."""
-    axes = qmc.Sobol(_SOBOL_AXES, scramble=False).random(SOBOL_POINTS).T + 0.5 / SOBOL_POINTS
-    yield from axes
-    for seed in count():
-        yield np.random.default_rng(seed).permutation(axes[0])
+def _draws(form: Form, axis: int, *operands: Any) -> Floats:
+    """A stay that reads the time asks for the same draws again and again, and quantiles are slow to find."""
+    return (_quantiles.__wrapped__ if any(map(np.ndim, operands)) else _quantiles)(form, axis, *operands)
+
+
+@lru_cache(maxsize=_SOBOL_AXES)
+def _quantiles(form: Form, axis: int, copies: Any, *arguments: Any) -> Floats:
+    """The same in every run: at Sobol's axes, and after those at shuffles of one of them."""
+    axes = _sobol()
+    shares = axes[axis] if axis < len(axes) else np.random.default_rng(axis - len(axes)).permutation(axes[0])
+    return distribution(form, copies, list(arguments)).ppf(shares)
+
+
+@cache
+def _sobol() -> Floats:
+    return qmc.Sobol(_SOBOL_AXES, scramble=False).random(SOBOL_POINTS).T + 0.5 / SOBOL_POINTS

@@ -81,13 +81,16 @@ class Stays:
         if not self._stepped:
             most = _FEWEST_AGES if self.reads_time else max(_MOST_PAIRS // len(fates.stays), _FEWEST_AGES)
             ages, chances = _coarser(ages, chances, most)
+            fates = merged(fates)
         parts, impossible = [], [(0.0, np.nan)]
         for age, chance in zip(ages, chances, strict=True):
             if self.reads_time:
-                fates = self.of_entrants(known, start - age, oldest)
+                fates = merged(self.of_entrants(known, start - age, oldest))
             part = self._remaining(fates, age, chance)
             if part is None:
                 impossible.append((chance, age))
+            elif not self._stepped and len(part.stays) * len(ages) > _MOST_PAIRS:
+                part = _fewer(part, _MOST_PAIRS // len(ages))
             parts.append(part or Fates(np.zeros(1, int), np.array([IMPOSSIBLE]), np.array([chance])))
             if self._stepped:
                 parts = [merged(joined(parts))]
@@ -151,9 +154,21 @@ def _first_of(parts: Sequence[Fates], exits: int) -> Fates:
     return merged(joined(winners))
 
 
+def _fewer(fates: Fates, most: int) -> Fates:
+    """Joins neighbouring stays, which must be in order, so that at most that many remain."""
+    exits, parts = np.unique(fates.exits), []
+    for exit in exits:
+        own = fates.where(fates.exits == exit)
+        stays, shares = _coarser(own.stays, own.weights / own.weights.sum(), most // len(exits))
+        parts.append(Fates(np.full(len(stays), exit), stays, shares * own.weights.sum(), fates.exact))
+    return joined(parts)
+
+
 def _coarser(values: Floats, weights: Floats, most: int) -> tuple[Floats, Floats]:
     if len(values) <= most:
         return values, weights
-    classes = np.unique(np.floor((np.cumsum(weights) - 0.5 * weights) * most), return_inverse=True)[1]
-    sums = np.bincount(classes, weights)
-    return np.bincount(classes, weights * values) / sums, sums
+    # An endless stay joins no other.
+    classes = np.where(np.isinf(values), -1, np.floor((np.cumsum(weights) - 0.5 * weights) * most))
+    firsts = np.flatnonzero(np.diff(classes, prepend=-2))
+    sums = np.add.reduceat(weights, firsts)
+    return np.add.reduceat(weights * values, firsts) / sums, sums
