@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from epidsl.maths.laws import Form
+from epidsl.simulate.scatter import vanishes
 
 
 def _lognormal(mean: Any, sd: Any) -> tuple:
@@ -55,20 +56,35 @@ def log_density(form: Form, values: Any, arguments: Sequence[Any]) -> np.ndarray
     with np.errstate(all="ignore"):
         if form in _COUNTS:
             return _COUNTS[form](values, *_cleaned(form, arguments))
-        return (law.logpmf if is_count(form) else law.logpdf)(values, *convert(*_cleaned(form, arguments)))
+        found = (law.logpmf if is_count(form) else law.logpdf)(values, *convert(*_cleaned(form, arguments)))
+        # A law that has shrunk to one value gives no other, and has no density at that one.
+        return np.where(abs(values - _only_value(form, arguments)) > 0, -np.inf, found)
 
 
 def quantile(form: Form, share: Any, arguments: Sequence[Any]) -> np.ndarray:
     law, convert = _LAWS[form]
     with np.errstate(all="ignore"):
-        return law.ppf(share, *convert(*_cleaned(form, arguments)))
+        only = _only_value(form, arguments)
+        return np.where(np.isnan(only), law.ppf(share, *convert(*_cleaned(form, arguments))), only)
 
 
 def mean(form: Form, arguments: Sequence[Any]) -> np.ndarray:
     law, convert = _LAWS[form]
     with np.errstate(all="ignore"):
-        given = _cleaned(form, arguments)
-        return given[0] * given[1] if form is Form.BINOMIAL else law.mean(*convert(*given))
+        given, only = _cleaned(form, arguments), _only_value(form, arguments)
+        found = given[0] * given[1] if form is Form.BINOMIAL else law.mean(*convert(*given))
+        return np.where(np.isnan(only), found, only)
+
+
+def _only_value(form: Form, arguments: Sequence[Any]) -> np.ndarray:
+    """The value of a law that has no scatter, as in a run where nobody is ill any more; elsewhere NaN."""
+    first, last = np.asarray(arguments[0], float), np.asarray(arguments[-1], float)
+    only: Any = np.nan
+    if form in (Form.NORMAL, Form.LOGNORMAL, Form.LOGNORMAL_MOMENTS):
+        only = np.where(last == 0, np.exp(first) if form is Form.LOGNORMAL else first, np.nan)
+    elif form in (Form.UNIFORM, Form.TRIANGULAR):
+        only = np.where(first == last, first, np.nan)
+    return np.where(vanishes(form, arguments), 0.0, only)
 
 
 def _cleaned(form: Form, arguments: Sequence[Any]) -> list[np.ndarray]:

@@ -7,35 +7,33 @@ from scipy.optimize import Bounds
 
 from epidsl.fit import densities, findings
 from epidsl.fit.limit import Posterior, Quiet, log_likelihood, solve
+from epidsl.fit.locate import locate
 from epidsl.fit.observations import Observations, laws_of, refusal
 from epidsl.fit.profiles import profile_all
 from epidsl.fit.records import Band, Estimate, LogLikelihood, Outcome
-from epidsl.fit.search import search, widths
+from epidsl.fit.search import beside_a_wall, widths
 from epidsl.fit.unknowns import Space
 from epidsl.model import network as net
 from epidsl.simulate.ensemble import Watcher
 
 _PLOTTED_TIMES = 300
-_SOLVER_ERROR = 0.1
 
 
 def fit_limit(network: net.Network, loss: Posterior, seen: Observations, starts: int, watcher: Watcher) -> Outcome:
+    best = locate(loss, starts)
     space, box = loss.space, Bounds(loss.space.lower, loss.space.upper)
-    best = search(loss, space, starts)
     if best is None:
         log_likelihood(
             loss.network_at(space.values(space.first).tolist()), seen, Quiet(watcher), "with any params tried"
         )
         raise refusal("E1223", "no params were found that the priors allow", None, "start from others with --set")
-    best, profiles = profile_all(loss, best, box)
+    best, profiles = profile_all(loss, best, space)
     values, quiet = space.values(best.point), Quiet(watcher)
     fitted, names = loss.network_at(values.tolist()), [it.name for it in space.unknowns]
     likelihood = LogLikelihood(log_likelihood(fitted, seen, quiet))
     prior = float(loss.priors.log_density(values))
-    doubts = list(findings.of_profiles(space, best, profiles, widths(loss, best, box)))
-    if (gap := abs(likelihood + prior + best.loss)) > _SOLVER_ERROR:
-        cause = f"a finer solution of the model changes the log-likelihood by {gap:.2g}"
-        doubts.append(findings.not_converged(cause, "take the last digits of the estimates as rough"))
+    scale = widths(loss, best, box)
+    doubts = list(findings.of_profiles(space, best, profiles, scale, beside_a_wall(loss, best, box, scale)))
     paths = [np.array([it.point for it in profile.path]) for profile in profiles]
     return Outcome(
         network=network,

@@ -12,8 +12,9 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit import densities
 from epidsl.fit.engine import Cramped
 from epidsl.fit.observations import Observations, arguments_at, recorded_for
+from epidsl.fit.priors import Priors
 from epidsl.fit.swarm import Swarm
-from epidsl.fit.unknowns import Priors, Space
+from epidsl.fit.unknowns import Space
 from epidsl.fit.varying import Varying, with_rounded_counts
 from epidsl.model import network as net
 from epidsl.simulate.counts import with_whole_counts
@@ -44,7 +45,7 @@ class Filter:
         self._swarm = Swarm(Job(self._network, seen.series.times, self._recorded, seed, size, watcher), size)
         if space:
             self._varying = Varying(network, space.unknowns, self._swarm.engine.tables)
-            self.priors = Priors(network, space.unknowns)
+            self.priors = Priors(network, [it.key for it in space.unknowns])
 
     def run(self, points: np.ndarray | None = None, wander: float = 0.0) -> Pass:
         """Over the whole pass each param takes a random walk with the standard deviation `wander`."""

@@ -24,6 +24,10 @@ class Formulas:
         with np.errstate(all="ignore"):
             return self._fold(formula.expr, binding, formula, dict(given))
 
+    def member(self, key: Key, given: Mapping[Key, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return self._member(key, dict(given))
+
     def _fold(self, expr: ex.Expr, binding: Binding, formula: Formula, known: dict[Key, Any]) -> Any:
         constants = self._constants
 

@@ -11,10 +11,10 @@ from epidsl.fit import findings
 from epidsl.fit.deterministic import estimate_of
 from epidsl.fit.filtering import FILTERS, Filter, combined, too_noisy
 from epidsl.fit.limit import Posterior
+from epidsl.fit.locate import locate
 from epidsl.fit.observations import Observations, refusal
 from epidsl.fit.profiles import ROOT_95
 from epidsl.fit.records import Band, Estimate, LogLikelihood, Outcome, Sampling
-from epidsl.fit.search import search
 from epidsl.fit.surface import Surface, survey
 from epidsl.fit.unknowns import Space
 from epidsl.fit.varying import with_rounded_counts
@@ -27,8 +27,8 @@ _STARTS_OF_THE_LIMIT = 3
 
 
 def fit_particles(network: Network, loss: Posterior, seen: Observations, how: Sampling, watcher: Watcher) -> Outcome:
+    limit = locate(loss, _STARTS_OF_THE_LIMIT)
     space = loss.space
-    limit = search(loss, space, _STARTS_OF_THE_LIMIT)
     origins = np.array([space.first, limit.point if limit else space.first])
     first = loss.network_at(space.values(space.first).tolist())
     particles = Filter(first, seen, how.particles, how.seed, watcher, space)

@@ -1,24 +1,32 @@
 """The likelihood of the data under the deterministic limit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
+from epidsl.fit import densities
 from epidsl.fit.observations import Observations, arguments_at, recorded_for, refusal
-from epidsl.fit.unknowns import Priors, Space, Unknown
+from epidsl.fit.priors import Priors
+from epidsl.fit.unknowns import Space, Unknown
 from epidsl.model.network import Network, Transition
 from epidsl.model.rebind import rebinder
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.ode.solver import ATOL, RENEWAL_RTOL, RTOL
 from epidsl.simulate.worker import Job
+from epidsl.syntax.spelling import number_text
 
 # A trial far from the answer may make a solve all but endless. It gets some times the calls that the best one took.
 _FEWEST_CALLS, _TIMES_THE_BEST = 300, 20
 _BELOW_ZERO = "W0920"
+# How much finer the solution is by which a log-likelihood is checked, and by how much the two may differ.
+_FINER, _SOLVER_ERROR = 30.0, 0.1
 
 
 class Quiet(Watcher):
@@ -47,7 +55,7 @@ class Patience:
 
 
 def solve(
-    network: Network, times: np.ndarray, watcher: Watcher, trial: Patience | None = None
+    network: Network, times: np.ndarray, watcher: Watcher, trial: Patience | None = None, finer: bool = False
 ) -> list[list[np.ndarray]]:
     """The arguments of each column's law at the times. The solution for a `trial` is not checked by a second one."""
     patience = trial or Patience()
@@ -55,6 +63,9 @@ def solve(
         raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
     grid, recorded = np.union1d([network.start], times), recorded_for(network)
     job = Job(network, grid, recorded, 0, 1, watcher)
+    if finer:
+        rtol = RENEWAL_RTOL if network.exits() else RTOL
+        job = replace(job, rtol=rtol / _FINER, atol=ATOL / _FINER**2)
     prepare = methods.implementation(network.spec, "ode").prepare
     prepared = prepare(job) if network.spec.discrete else prepare(job, checked=trial is None)
     output, _ = prepared.make_worker().simulate(0, 1, patience)
@@ -71,7 +82,28 @@ def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when:
     for column, row in np.argwhere(~np.isfinite(terms) if when else np.isnan(terms))[:1]:
         given = [float(it[row]) for it in arguments[column]]
         raise RunError([seen.no_law(column, row, given, when or "with these params")])
+    if when is None and not network.spec.discrete and (doubt := _unresolved(network, seen, arguments, watcher)):
+        watcher.warn(doubt)
     return float(terms.sum())
+
+
+def _unresolved(
+    network: Network, seen: Observations, arguments: list[list[np.ndarray]], watcher: Watcher
+) -> Diagnostic | None:
+    """A value far out in the tail of its law, as a case long after an epidemic is, magnifies the solver's error."""
+    terms = seen.log_densities(arguments)
+    means = np.array([densities.mean(form, it) for form, it in zip(seen.forms, arguments, strict=True)])
+    gaps = np.where(np.isneginf(terms) & (means == 0), np.inf, 0.0)
+    if np.isfinite(terms).all():
+        with suppress(DiagnosedError):
+            finer = seen.log_densities(solve(network, seen.series.times, Quiet(watcher), Patience(), finer=True))
+            gaps = np.nan_to_num(finer - terms, nan=np.inf, posinf=np.inf, neginf=np.inf)
+    if abs(gaps.sum()) <= _SOLVER_ERROR:
+        return None
+    column, row = map(int, np.unravel_index(abs(gaps).argmax(), gaps.shape))
+    message = f"{seen.place(column, row)}, which the model all but rules out, so the log-likelihood is unreliable"
+    fix = "the solver cannot resolve so small a chance; add a background to the law's mean, or check the row"
+    return Diagnostic("W1224", message, seen.spans[column], fix)
 
 
 class Posterior:
@@ -79,7 +111,7 @@ class Posterior:
 
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
         self.network_at = rebinder(network, [it.name for it in unknowns])
-        self.priors = Priors(network, unknowns)
+        self.priors = Priors(network, [it.key for it in unknowns])
         self._seen, self._watcher = seen, watcher
         self._best, self._most_calls, self._may_fall_below_zero = -math.inf, math.inf, True
         self.space = Space(self._within_the_model(unknowns))
@@ -120,11 +152,24 @@ class Posterior:
             return list(unknowns)
         found = []
         for place, it in enumerate(unknowns):
+            _check_movable(it, partial(works, place))
             size = it.first or 1.0
             is_positive = it.low < 0 <= it.first and not any(works(place, -size * by) for by in (1e-3, 1.0))
             is_share = it.first <= 1 < it.high and not works(place, 1.001) and works(place, 0.999)
             found.append(replace(it, low=0.0 if is_positive else it.low, high=1.0 if is_share else it.high))
         return found
+
+
+def _check_movable(unknown: Unknown, works: Callable[[float], bool]) -> None:
+    """A search that cannot leave its first value would give that as the estimate, with an interval of no width."""
+    sizes = [min(abs(unknown.first), unknown.high - unknown.low)] if unknown.first else [1.0, 1e-10]
+    if not any(works(unknown.first + sign * size * 1e-5 / math.pi) for size in sizes for sign in (1, -1)):
+        message = (
+            f"the model makes sense with {unknown.name} = {number_text(unknown.first)} but with no value near that"
+        )
+        fix = "for a whole number, fit with each value by --set and compare the log-likelihoods"
+        fix += "\nof shares that add up to 1, write the last as 1 less the others"
+        raise refusal("E1222", f"{message}, so it cannot be estimated", unknown.family.span, fix)
 
 
 def _has_negative_rate(network: Network, transition: Transition) -> bool:

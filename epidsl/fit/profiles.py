@@ -1,12 +1,14 @@
 """Profile likelihoods: the least loss over all other params, as one of them moves away from its estimate."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import Bounds, brentq
 
 from epidsl.fit.search import Loss, Optimum, descend, polish, settle, widths
+from epidsl.fit.unknowns import Space
 
 # The root of twice the rise of the loss at the ends of a 95% interval.
 ROOT_95 = 1.959963984540054
@@ -15,6 +17,8 @@ _LONGEST_STEP = 2.0
 _MOST_STEPS = 40
 _BETTER = 0.01
 _MOST_RESTARTS = 3
+# How far, in its own widths, a param is moved to make room for the one that is profiled.
+_EVASIONS = 0.5 * 2.0 ** np.arange(7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +35,14 @@ class _Better(Exception):
         self.found = found
 
 
-def profile_all(loss: Loss, best: Optimum, box: Bounds) -> tuple[Optimum, list[Profile]]:
+def profile_all(loss: Loss, best: Optimum, space: Space) -> tuple[Optimum, list[Profile]]:
     """A profile may come upon a better optimum, from which all starts again."""
-    restarts = 0
+    restarts, box = 0, Bounds(space.lower, space.upper)
     while True:
         try:
             scale = widths(loss, best, box)
             may_restart = restarts < _MOST_RESTARTS
-            profiles = [_Walk(loss, best, box, scale, place, may_restart).profile() for place in range(len(scale))]
+            profiles = [_Walk(loss, best, space, scale, place, may_restart).profile() for place in range(len(scale))]
         except _Better as better:
             best, restarts = polish(loss, better.found, box), restarts + 1
             continue
@@ -47,9 +51,9 @@ def profile_all(loss: Loss, best: Optimum, box: Bounds) -> tuple[Optimum, list[P
 
 
 class _Walk:
-    def __init__(self, loss: Loss, best: Optimum, box: Bounds, scale: np.ndarray, place: int, restarts: bool) -> None:
-        self._loss, self._best, self._box, self._scale, self._place = loss, best, box, scale, place
-        self._restarts = restarts
+    def __init__(self, loss: Loss, best: Optimum, space: Space, scale: np.ndarray, place: int, restarts: bool) -> None:
+        self._loss, self._best, self._space, self._scale, self._place = loss, best, space, scale, place
+        self._restarts, self._box = restarts, Bounds(space.lower, space.upper)
         self._others = np.arange(len(scale)) != place
         self._path = {float(best.point[place]): best}
 
@@ -65,10 +69,18 @@ class _Walk:
             there = float(bound if abs(bound - here) <= step else here + math.copysign(step, bound - here))
             further = self._root(there)
             if further >= ROOT_95:
-                return brentq(lambda it: self._root(it) - ROOT_95, here, there, xtol=2e-4 * abs(there - here))
+                end = brentq(lambda it: self._root(it) - ROOT_95, here, there, xtol=2e-4 * abs(there - here))
+                return None if self._is_cramped(end) else end
             step = min(step * _ROOT_A_STEP / max(further - root, _ROOT_A_STEP / 3), _LONGEST_STEP)
             here, root = there, further
         return None
+
+    def _is_cramped(self, value: float) -> bool:
+        """Whether the loss has risen only because another param could follow no further than the search goes."""
+        point = self._path[value].point
+        at_reach = np.flatnonzero(self._space.is_at_its_reach(point) & self._others)
+        inward = (point - np.sign(point) * np.eye(len(point))[place] for place in at_reach)
+        return any(self._loss(it) > self._path[value].loss + _BETTER for it in inward)
 
     def _root(self, value: float) -> float:
         if value not in self._path:
@@ -82,15 +94,24 @@ class _Walk:
             return np.insert(others, self._place, value)
 
         def loss(others: np.ndarray) -> float:
-            return self._loss(whole(others))
+            nonlocal met_a_wall
+            found = self._loss(whole(others))
+            met_a_wall |= math.isinf(found)
+            return found
 
+        met_a_wall, scale = False, self._scale[self._others]
         box = Bounds(self._box.lb[self._others], self._box.ub[self._others])
         guesses = [np.clip(it[self._others], box.lb, box.ub) for it in self._guesses(value)]
         found = min((Optimum(it, loss(it)) for it in guesses), key=lambda it: it.loss)
+        if math.isinf(found.loss):
+            evasions = (Optimum(it, loss(it)) for it in _around(guesses[0], scale, box))
+            found = next((it for it in evasions if math.isfinite(it.loss)), found)
         if self._others.any() and math.isfinite(found.loss):
-            start, found = found, descend(loss, found, box, self._scale[self._others], slope=3e-3)
-            # After a long way down the units may no longer fit, and a descent that stops short narrows the interval.
-            if start.loss - found.loss > 0.05:
+            start, found = found, descend(loss, found, box, scale, slope=3e-3)
+            # A descent that stops short narrows the interval: at a wall, or where its units no longer fit.
+            if met_a_wall:
+                found = polish(loss, found, box)
+            elif start.loss - found.loss > 0.05:
                 found = settle(loss, found, box, slope=3e-3)
         return Optimum(whole(found.point), found.loss)
 
@@ -101,3 +122,10 @@ class _Walk:
         if len(known) == 1 or not self._others.any():
             return [near]
         return [near, near + (self._path[known[1]].point - near) * (value - known[0]) / (known[1] - known[0])]
+
+
+def _around(point: np.ndarray, scale: np.ndarray, box: Bounds) -> Iterator[np.ndarray]:
+    """Ever further along each axis, and along all at once."""
+    directions = [*np.diag(scale), *([scale] if len(scale) > 1 else [])]
+    for reach in _EVASIONS:
+        yield from (np.clip(point + sign * reach * it, box.lb, box.ub) for it in directions for sign in (-1, 1))

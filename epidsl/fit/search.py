@@ -18,6 +18,8 @@ _NEGLIGIBLE, _FINEST_SLOPE = 1e-4, 1e-5
 _MOST_DESCENTS = 12
 _TRIALS_A_START = 8
 _SPREAD, _SPREAD_OF_A_GUESS = 2.5, 10.0
+# A first value may be in other units, as a rate for each head is where one for each pair is meant.
+_FACTORS = 10.0 ** np.array([-9, -8, -7, -6, -5, -4, -3, -2, 2, 3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,14 @@ def widths(loss: Loss, at: Optimum, box: Bounds) -> np.ndarray:
             if found[place] >= step / 3:
                 break
     return found
+
+
+def beside_a_wall(loss: Loss, at: Optimum, box: Bounds, scale: np.ndarray) -> list[bool]:
+    """For each coordinate, whether the loss is infinite a small part of its `scale` away, within the box."""
+    return [
+        any(math.isinf(loss(np.clip(at.point + sign * step, box.lb, box.ub))) for sign in (-1, 1))
+        for step in np.diag(_DIFFERENCE * scale)
+    ]
 
 
 def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, slope: float) -> Optimum:
@@ -113,7 +123,7 @@ def _onto_bounds(loss: Loss, best: Optimum, box: Bounds) -> Optimum:
 
 
 def search(loss: Loss, space: Space, starts: int) -> Optimum | None:
-    """The best of the descents from the first values and from the best points of a sample around them."""
+    """The best of the descents from the first values and from the best of other points, near them and far."""
     box = Bounds(space.lower, space.upper)
     found = [settle(loss, start, box, slope=0.03) for start in _starts(loss, space, starts)]
     return polish(loss, min(found, key=lambda it: it.loss), box) if found else None
@@ -124,8 +134,17 @@ def _starts(loss: Loss, space: Space, starts: int) -> list[Optimum]:
     found = [first] if math.isfinite(first.loss) else []
     if len(found) == starts:
         return found
+    size = len(space.first)
     spread = np.array([_SPREAD if it.given else _SPREAD_OF_A_GUESS for it in space.unknowns])
     low, high = np.maximum(space.first - spread, space.lower), np.minimum(space.first + spread, space.upper)
-    shares = qmc.Sobol(len(low), seed=0).random_base2(math.ceil(math.log2(_TRIALS_A_START * starts * len(low))))
-    trials = sorted((Optimum(point, loss(point)) for point in low + shares * (high - low)), key=lambda it: it.loss)
+    shares = qmc.Sobol(size, seed=0).random_base2(math.ceil(math.log2(_TRIALS_A_START * starts * size)))
+    values = space.values(low + shares * (high - low))
+    for place, it in enumerate(space.unknowns):
+        if math.isfinite(it.high - it.low):
+            # The second half of a Sobol sample is as even as the whole.
+            half = len(shares) // 2
+            values[half:, place] = it.low + shares[half:, place] * (it.high - it.low)
+    scaled = [space.values(space.first) * factor**axis for axis in np.eye(size) for factor in _FACTORS]
+    points = np.unique(np.clip(space.point(np.vstack([values, scaled])), space.lower, space.upper), axis=0)
+    trials = sorted((Optimum(point, loss(point)) for point in points), key=lambda it: it.loss)
     return [*found, *(it for it in trials if math.isfinite(it.loss))][:starts]

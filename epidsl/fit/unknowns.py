@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from epidsl.diagnostics.errors import UsageError
 from epidsl.fit import densities
 from epidsl.fit.formulas import Formulas, Key
 from epidsl.fit.observations import refusal
-from epidsl.model import expressions as ex
-from epidsl.model.constants import Binding, Member
+from epidsl.fit.priors import Declared
+from epidsl.maths.laws import FAR, LAWS
+from epidsl.model.constants import Member
 from epidsl.model.network import Network
+from epidsl.model.rebind_reach import followers
 from epidsl.model.spec import Family
 from epidsl.syntax.spelling import member_name
 
@@ -43,10 +45,6 @@ class Unknown:
     def key(self) -> Key:
         return self.family.name, self.member
 
-    @property
-    def binding(self) -> Binding:
-        return dict(zip(self.family.repeat.indices, self.member, strict=True))
-
 
 class Space:
     """A coordinate is like the logarithm far from 0, or from the bound nearest to 0, and linear close to it.
@@ -66,6 +64,11 @@ class Space:
         self.lower = np.where(np.isfinite(self._low), self.point(self._low), -reach)
         self.upper = np.where(np.isfinite(self._high), self.point(self._high), reach)
 
+    def is_at_its_reach(self, point: np.ndarray, within: float = 0.0) -> np.ndarray:
+        """For each param, whether it is as far as the search goes where its range has no end."""
+        below, above = point <= self.lower + within, point >= self.upper - within
+        return (below & np.isinf(self._low)) | (above & np.isinf(self._high))
+
     def point(self, values: Any) -> np.ndarray:
         return np.arcsinh((values - self._anchor) / self._unit)
 
@@ -76,34 +79,11 @@ class Space:
         return np.where((point >= self.upper) & np.isfinite(self._high), self._high, inside)
 
 
-class Priors:
-    def __init__(self, network: Network, unknowns: Sequence[Unknown]) -> None:
-        self._unknowns, self._formulas = unknowns, Formulas(network.constants)
-
-    def __bool__(self) -> bool:
-        return any(it.family.prior for it in self._unknowns)
-
-    def log_density(self, values: np.ndarray) -> Any:
-        """The last axis is that of the params."""
-        given = {it.key: values[..., place] for place, it in enumerate(self._unknowns)}
-        return sum(
-            densities.log_density(prior.expr.form, given[it.key], _arguments(self._formulas, it, given))
-            for it in self._unknowns
-            if (prior := it.family.prior)
-        )
-
-
-def _arguments(formulas: Formulas, unknown: Unknown, given: dict[Key, Any]) -> list[Any]:
-    prior = unknown.family.prior
-    assert prior is not None
-    return [formulas.value(replace(prior, expr=part), unknown.binding, given) for part in prior.expr.arguments]
-
-
 def choose_unknowns(network: Network, estimate: str | Iterable[str] | None) -> list[Unknown]:
-    """With no names, the params that have a prior or no value. A family's name stands for all its members."""
+    """A family's name stands for all its members."""
     params = network.spec.of_kind("param")
     members = {member_name(it.name, member): (it, member) for it in params for member in _members(network, it)}
-    names = [it.name for it in params if it.prior or it.name in network.missing] if estimate is None else estimate
+    names = _by_default(network) if estimate is None else estimate
     chosen: dict[str, None] = {}
     for name in _names(names):
         found = [full for full, (it, _) in members.items() if _bare(name) in (it.name, _bare(full))]
@@ -113,7 +93,15 @@ def choose_unknowns(network: Network, estimate: str | Iterable[str] | None) -> l
     if not chosen:
         known = listing((it.name for it in params), most=12) or "none"
         raise UsageError(f"name the params to estimate, as in --estimate a,b; the model has {known}")
-    return [_unknown(network, *members[name]) for name in chosen]
+    keys = [(members[name][0].name, members[name][1]) for name in chosen]
+    return [_unknown(network, *members[name], keys) for name in chosen]
+
+
+def _by_default(network: Network) -> list[str]:
+    """The params that have a prior or no value, unless they are derived from one that has."""
+    names = [it.name for it in network.spec.of_kind("param") if it.prior or it.name in network.missing]
+    derived = {other for name in names for other in followers(network.constants, {name}) if other != name}
+    return [name for name in names if name not in derived]
 
 
 def _members(network: Network, family: Family) -> Iterable[Member]:
@@ -139,24 +127,40 @@ def _not_a_param(network: Network, name: str, known: Sequence[str]) -> Exception
     return refusal("E1222", f"'{name}' is not a param, so it cannot be estimated", family.span if family else None, fix)
 
 
-def _unknown(network: Network, family: Family, member: Member) -> Unknown:
-    formulas, value = Formulas(network.constants), network.constants.known(family.name, member)
-    found = Unknown(family, member, -math.inf, math.inf, math.nan, value is not None)
-    low, high, guess = -math.inf, math.inf, math.nan
-    if family.limits:
-        ends = [float(formulas.value(end, found.binding, {})) for end in (family.limits.low, family.limits.high)]
-        low, high = float(np.fmax(low, ends[0])), float(np.fmin(high, ends[1]))
-    if prior := family.prior:
-        law = prior.expr
-        is_plain = law.copies == 1 and not any(isinstance(it, ex.Draw) for arg in law.operands for it in ex.walk(arg))
-        if not (is_plain and densities.has_density(law.form)) or densities.is_count(law.form):
-            message = f"the prior of '{found.name}' has no density on the real numbers"
-            raise refusal("E1222", message, prior.span, "write one law such as LogNormal, Gamma, Beta or Uniform")
-        least, guess, most = densities.quantile(law.form, [0, 0.5, 1], _arguments(formulas, found, {}))
-        low, high = float(np.fmax(low, least)), float(np.fmin(high, most))
+def _unknown(network: Network, family: Family, member: Member, estimated: Sequence[Key]) -> Unknown:
+    declared, value = (
+        Declared(Formulas(network.constants), family, member),
+        network.constants.known(family.name, member),
+    )
+    # An end that follows an estimated param bounds nothing here; each trial is checked against it.
+    low, high = _allowed(declared, dict.fromkeys(estimated, math.nan))
     if not low < high:
-        message = f"the range and the prior of '{found.name}' leave nothing to estimate"
+        message = f"the range and the prior of '{member_name(family.name, member)}' leave nothing to estimate"
         raise refusal("E1222", message, family.span, "widen them, or leave it out of the estimate")
-    middle = (low + high) / 2 if math.isfinite(high - low) else min(max(0.5, low + 0.5), high - 0.5)
-    first = next(it for it in (value, guess, middle) if it is not None and low <= it <= high)
-    return replace(found, low=low, high=high, first=float(first), given=first in (value, guess))
+    least, most = _allowed(declared, {})
+    if value is not None and least <= value <= most:
+        return Unknown(family, member, low, high, float(value), given=True)
+    if least <= (typical := _typical(declared)) <= most:
+        return Unknown(family, member, low, high, typical, given=True)
+    middle = (least + most) / 2 if math.isfinite(most - least) else min(max(0.5, least + 0.5), most - 0.5)
+    return Unknown(family, member, low, high, middle, given=False)
+
+
+def _allowed(declared: Declared, given: dict[Key, float]) -> tuple[float, float]:
+    """What the range and the prior both allow."""
+    ends = [[-math.inf, math.inf], declared.ends(given)]
+    if prior := declared.family.prior:
+        support = LAWS[prior.expr.form].support(*declared.prior_arguments(given))
+        ends.append([it * math.inf if abs(it) == FAR else it for it in support])
+    lows, highs = np.array(ends, float).T
+    return float(np.nanmax(lows)), float(np.nanmin(highs))
+
+
+def _typical(declared: Declared) -> float:
+    """The prior's median; or its mean if it is a gamma law, since a vague one has a median of next to 0."""
+    if not (prior := declared.family.prior):
+        return math.nan
+    form, arguments = prior.expr.form, declared.prior_arguments({})
+    return float(
+        densities.mean(form, arguments) if LAWS[form].name == "Gamma" else densities.quantile(form, 0.5, arguments)
+    )

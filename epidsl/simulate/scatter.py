@@ -1,8 +1,10 @@
 """The columns of `data` lines, drawn once the runs are over, so that they cannot change a path."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -32,12 +34,21 @@ def draw_all(run):
 _NOISE = 1e-6
 # The argument, and its value, at which a positive law has shrunk to 0. An incidence is 0 at the first time.
 _VANISHES = {
-    Form.LOGNORMAL: (1, -np.inf),
-    Form.LOGNORMAL_MOMENTS: (1, 0.0),
-    Form.EXPONENTIAL_MEAN: (1, 0.0),
-    Form.GAMMA_MEAN: (2, 0.0),
-    Form.GAMMA_MOMENTS: (1, 0.0),
+    Form.LOGNORMAL: (0, -np.inf),
+    Form.LOGNORMAL_MOMENTS: (0, 0.0),
+    Form.EXPONENTIAL_MEAN: (0, 0.0),
+    Form.GAMMA_MEAN: (1, 0.0),
+    Form.GAMMA_MOMENTS: (0, 0.0),
 }
+
+
+def vanishes(form: Form, arguments: Sequence[Any]) -> Any:
+    """Where the law gives 0 for certain, though it has no such form."""
+    if form not in _VANISHES:
+        return False
+    place, limit = _VANISHES[form]
+    others = (np.greater_equal(it, 0) for other, it in enumerate(arguments) if other != place)
+    return reduce(np.logical_and, others, np.equal(arguments[place], limit))
 
 
 class Scatter:
@@ -81,10 +92,7 @@ class Scatter:
         run = Draws(key=self._keys[node], form=law.form, numbers=numbers, times=times, arguments=arguments)
         run.operands, run.values, run.output = np.arange(width), np.zeros(width), drawn
         self._kernel.draw_all(run)
-        if law.form in _VANISHES:
-            place, limit = _VANISHES[law.form]
-            others = np.delete(arguments, place, axis=2)
-            drawn[(arguments[:, :, place] == limit) & (others >= 0).all(axis=2)] = 0.0
+        drawn[vanishes(law.form, list(np.moveaxis(arguments, 2, 0)[1:])) & (arguments[:, :, 0] >= 0)] = 0.0
         if np.isnan(drawn).any():
             row, time = np.argwhere(np.isnan(drawn))[0]
             state = {it: known[it][row, time] for it in self._outputs.recorded}

@@ -210,3 +210,22 @@ def test_the_time_of_an_event_is_refused():
     model = epidsl.parse(f"{SIS}param when = 3.3\nat when: move 1 from S to I")
     with pytest.raises(epidsl.RunError, match=r"'when' decides .* the time of an event"):
         model.fit(ILL, "when", particles=50)
+
+
+@pytest.mark.parametrize(
+    ("law", "peer"),
+    [
+        ("Normal(X, 0.3 * X)", lambda y, x: stats.norm.pdf(y, x, 0.3 * x)),
+        ("Gamma(shape=3, mean=X)", lambda y, x: stats.gamma.pdf(y, 3, scale=x / 3)),
+    ],
+)
+def test_a_particle_whose_law_has_shrunk_to_zero_has_no_weight(law, peer):
+    model, left = epidsl.parse(f"compartment X = 3\nX -> 0 @ 1\ndata y ~ {law}"), np.arange(1, 4)
+    exact = np.log(stats.binom.pmf(left, 3, np.exp(-1)) @ peer(1.5, left))
+    assert agrees(model.log_likelihood({"t": [1], "y": [1.5]}, particles=500, seed=1), exact)
+
+
+def test_if2_keeps_a_derived_param_in_its_range():
+    text = "param r = 1, twice = 2 * r in 0..6\ncompartment X\nnew: 0 -> X @ r\ndata y ~ Normal(incidence(new), 3)"
+    fit = epidsl.parse(text).fit({"t": [1, 2, 3], "y": [9, 11, 10]}, "r", particles=100, iterations=10, seed=1)
+    assert 2.5 < fit.params["r"] <= 3
