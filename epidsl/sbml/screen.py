@@ -84,7 +84,7 @@ class Screen:
         elif namespace not in self._namespaces:
             what = f"<{name}> of the package '{namespace}', which the file does not declare"
             raise refusal_at(
-                self._here(), what, "save the model as core SBML, or move the element into an <annotation>"
+                self._here(), what, "save the model as core SBML, or move this into an <annotation>"
             )
 
     def _open_mathml(self, name: str, attributes: dict[str, str]) -> None:
