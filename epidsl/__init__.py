@@ -7,10 +7,10 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from epidsl._version import __version__
-from epidsl.diagnostics.errors import Error, ModelError, RunError
 
 if _TYPE_CHECKING:
     from epidsl._api import Model, load, parse
+    from epidsl.diagnostics.errors import Error, ModelError, RunError
     from epidsl.report.fit import Fit
     from epidsl.report.stability.report import Report
     from epidsl.report.sweep import Sweep
@@ -32,6 +32,7 @@ __all__ = [
 
 # Loaded on first use, so that `epidsl --help` does not wait for sympy and numba.
 _LAZY = {
+    **dict.fromkeys(("Error", "ModelError", "RunError"), "diagnostics.errors"),
     "Fit": "report.fit",
     "Model": "_api",
     "load": "_api",

@@ -19,25 +19,24 @@ def whole_imports() -> Iterator[None]:
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    outer, waiting = _imports_under_way(sys._getframe()), threading.Event()
+    # Above this frame are contextlib's, and then the caller's.
+    caller, waiting = sys._getframe(2), False
 
     def remind() -> None:
-        if waiting.is_set():
+        if waiting:
             _thread.interrupt_main()
 
     def interrupt(_number: int, frame: FrameType | None) -> None:
-        if _imports_under_way(frame) <= outer:
-            waiting.clear()
+        nonlocal waiting
+        if not (waiting := _imports_under_way(frame) > _imports_under_way(caller)):
             raise KeyboardInterrupt
-        waiting.set()
         threading.Timer(_SECONDS_BETWEEN_TRIES, remind).start()
 
     signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     finally:
-        is_owed = waiting.is_set()
-        waiting.clear()
+        is_owed, waiting = waiting, False
         signal.signal(signal.SIGINT, signal.default_int_handler)
         if is_owed:
             raise KeyboardInterrupt

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from epidsl.cli.main import main
+from epidsl.cli.commands import main
 
 
 @dataclass

@@ -83,9 +83,7 @@ class Screen:
             self._open_mathml(name, attributes)
         elif namespace not in self._namespaces:
             what = f"<{name}> of the package '{namespace}', which the file does not declare"
-            raise refusal_at(
-                self._here(), what, "save the model as core SBML, or move this into an <annotation>"
-            )
+            raise refusal_at(self._here(), what, "save the model as core SBML, or move this into an <annotation>")
 
     def _open_mathml(self, name: str, attributes: dict[str, str]) -> None:
         self._parts = 0 if name == "math" else self._parts + 1

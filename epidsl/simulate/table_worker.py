@@ -1,7 +1,11 @@
 """A worker of a kernel that reads the general tables, opened up for callers that change the tables or copy the run."""
 
+import threading
+from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 
+from epidsl.codegen.background import in_background
 from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.runtime.general.records import Run
@@ -17,6 +21,14 @@ class TableWorker(KernelWorker):
         super().__init__(job, run)
         run.recorded = job.recorded
         self.plan, self.kernel, self.run = plan, kernel, run
+
+    def _drive(self, wanted: Callable[[], bool]) -> None:
+        """One step may start millions of clocks, and the main thread could not take Ctrl-C meanwhile."""
+        drive = partial(super()._drive, wanted)
+        if threading.current_thread() is threading.main_thread():
+            in_background(drive)
+        else:
+            drive()
 
     def attend(self) -> None:
         """Does what the kernel has left to Python, other than making room."""

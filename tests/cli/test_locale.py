@@ -33,7 +33,7 @@ SLOW = [
 # One process serves all commands, and gets their words as Python would from its command line.
 DRIVER = """
 import json, os, sys
-from epidsl.cli.main import main
+from epidsl.cli.commands import main
 assert sys.getfilesystemencoding() == "ascii"
 sys.exit(max(main([os.fsdecode(word.encode()) for word in words]) for words in json.load(sys.stdin)))
 """

@@ -1,3 +1,4 @@
+import asyncio
 import os
 import signal
 import socket
@@ -160,3 +161,15 @@ def is_alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def test_a_result_arrives_over_a_slow_network(pair, monkeypatch):
+    gather = pair.client._gather
+
+    async def slowly(*arguments, **options):
+        await asyncio.sleep(0.6)
+        return await gather(*arguments, **options)
+
+    monkeypatch.setattr(pair.client, "_gather", slowly)
+    model = epidsl.load("sir")
+    assert model.run(seed=1, cluster=pair.client).events == model.run(seed=1).events

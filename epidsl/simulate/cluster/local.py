@@ -36,7 +36,7 @@ def local_cluster(threads: int) -> Iterator[Client]:
                 host=_LOOPBACK,
                 protocol="tcp",
                 dashboard_address=_ANY_PORT,
-                scheduler_kwargs={"dashboard": False},
+                scheduler_kwargs={"dashboard": False, "local_directory": folder},
                 silence_logs=logging.CRITICAL,
             )
         )

@@ -35,10 +35,14 @@ def submit(client: Client, shipped: Future, runs: range) -> Future:
 
 def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> Any:
     """Waits for a task, such as `submit` starts. Raises `RunError` if the cluster fails."""
+    patience = 0.5
     while True:
+        was_done = future.done()
         try:
-            return future.result(timeout=0.5)
+            return future.result(timeout=patience)
         except TimeoutError:
+            # Dask counts the transfer against the timeout too, and starts it anew each time.
+            patience = 2 * patience if was_done else 0.5
             count_threads(client, _SECONDS_FOR_NEW_WORKER)
             meanwhile()
         except KilledWorker:
