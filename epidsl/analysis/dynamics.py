@@ -153,16 +153,20 @@ class Steady:
         `positive` keeps the counts from falling below 0. `per_head` solves for growth rates, which avoids empty states.
         """
         x = np.array(guess, float)
+        furthest = 1e12 * max(self.scale, 1e6, 1e-6 * np.abs(x).max(initial=0.0))
         with np.errstate(all="ignore"):
             for _ in range(_ITERATIONS):
                 step = self._step(x, per_head)
                 if step is None:
                     return None
-                size = np.abs(x).max(initial=0.0)
+                last, size = x, max(np.abs(x).max(initial=0.0), self.scale)
                 x = np.maximum(x + step, x * (0.2 if per_head else 1e-3)) if positive else x + step
-                if np.abs(x).max(initial=0.0) > 1e12 * max(self.scale, 1e6):
+                if np.abs(x).max(initial=0.0) > furthest:
                     return None
-                small = np.abs(step) <= 1e-9 * np.abs(x) + 1e-14 * max(size, self.scale)
+                # Pressed against 0 by a root that lies well beyond it, the state will move no more.
+                if np.abs(x - last).max(initial=0.0) < 1e-10 * size and np.abs(step).max(initial=0.0) > 1e-4 * size:
+                    break
+                small = np.abs(step) <= 1e-9 * np.abs(x) + 1e-14 * size
                 if small.all() and (found := self._settled(x)) is not None:
                     return found
             return self._settled(x)

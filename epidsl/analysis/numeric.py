@@ -42,6 +42,8 @@ class NumericSystem:
         self.system = system = replace(system, kept=frozenset(self.infection.compartments))
         self.dynamics = Dynamics(system)
         self.healthy = Dynamics(self.infection.healthy)
+        self.healthy_params = self.infection.healthy.params_read()
+        self.latest_healthy: tuple[tuple[float, ...], Floats | None] | None = None
         self.generation = NextGeneration(system, self.infection)
         equations = system.equations
         self.lookback = (
@@ -135,13 +137,20 @@ class Snapshot(Steady):
     @cached_property
     def disease_free(self) -> Floats | None:
         """The equilibrium that R0 is taken at: where the initial state leads without infection or imports."""
+        # Most params that are varied do not touch it.
+        key, latest = tuple(self.values[it] for it in self.model.healthy_params), self.model.latest_healthy
+        if latest is None or latest[0] != key:
+            latest = self.model.latest_healthy = key, self._settled_healthy()
+        return None if latest[1] is None else self.embedded(latest[1])
+
+    def _settled_healthy(self) -> Floats | None:
         if not np.isfinite(self.healthy.initial).all():
             return None
         found = settle(self.healthy, self.healthy.initial)
         if found is None or self.is_empty(self.embedded(found)):
             others = search(self.healthy, [], [], 0.25)
             found = next((it for it in others if not self.is_empty(self.embedded(it))), found)
-        return None if found is None else self.embedded(found)
+        return found
 
     def is_empty(self, x: Floats) -> bool:
         """Whether everybody is where nobody leaves."""

@@ -1,5 +1,6 @@
 """The part of a report about R0."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -44,9 +45,7 @@ def reproductions(context: Context) -> Reproductions:
     r0 = None
     formulas: dict[Symbol, StrainFormula] = {}
     if why is None and (x := snapshot.disease_free) is not None:
-        branch = context.branch_of(x, context.healthy_branches or [])
-        state = branch.formulas if branch else dict.fromkeys(context.system.live)
-        r0, formulas = _reproduction(context, False, x, state, snapshot.generations(x))
+        r0, formulas = _reproduction(context, False, x, _healthy_state(context, x), snapshot.generations(x))
         r0 = replace(r0, sensitivities=_sensitivities(context, None, r0, formulas))
         if r0.symbol.name != "R0":
             context.notes.append(
@@ -68,6 +67,20 @@ def reproductions(context: Context) -> Reproductions:
     if r0 is None:
         r_initial = replace(r_initial, sensitivities=_sensitivities(context, initial, r_initial, own, cleared))
     return Reproductions(r0, why, r_initial, formulas)
+
+
+def _healthy_state(context: Context, x: Floats) -> dict[Symbol, Expr | None]:
+    """The formulas of the counts at which R0 is taken, as far as there are any."""
+    branches, live = context.healthy_branches or [], context.system.live
+    if branch := context.branch_of(x, branches):
+        return branch.formulas
+    state: dict[Symbol, Expr | None] = dict.fromkeys(live)
+    if len(branches) == 1 and branches[0].free:
+        # On a continuum, those who start in passing, as in hospital, change some counts and leave the others.
+        for (name, formula), size in zip(branches[0].formulas.items(), x, strict=True):
+            if formula is not None and math.isclose(value_of(formula, context.values) or 0, size, rel_tol=1e-12):
+                state[name] = formula
+    return state | dict.fromkeys(context.model.infection.compartments, sympy.S.Zero)
 
 
 def _cleared(model: NumericSystem, x: Floats) -> Floats:

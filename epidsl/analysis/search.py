@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations, islice
 
 import numpy as np
+from scipy.linalg import null_space
 
-from epidsl.analysis.dynamics import Steady, equilibrated
+from epidsl.analysis.dynamics import Steady, equilibrated, solved
 from epidsl.analysis.program import Floats, slopes
 
 _MOST_EVALUATIONS = 1500
@@ -21,18 +22,24 @@ def settle(steady: Steady, start: Floats) -> Floats | None:
     """The equilibrium that the state tends to from `start`, or failing that one near its path."""
     if steady.balances(start):
         return start
-    found = steady.polish(start)
-    if found is not None and (found >= 0).all() and _is_only_one(steady, start, found):
+    if (found := _linear_limit(steady, start)) is not None:
         return found
-    end = _follow(steady, start)
-    found = steady.polish(end, positive=True)
+    found = steady.polish(_follow(steady, start), positive=True)
     return steady.polish(start, positive=True) if found is None else found
 
 
-def _is_only_one(steady: Steady, start: Floats, found: Floats) -> bool:
-    jacobian = steady.jacobian(found)
-    linear = np.allclose(jacobian, steady.jacobian(start + steady.scale / 7), rtol=1e-12, atol=0)
-    return linear and not len(_flat_directions(steady, found))
+def _linear_limit(steady: Steady, start: Floats) -> Floats | None:
+    """The equilibrium of linear equations that has the same totals, whatever their weights, if it is feasible."""
+    jacobian = slopes(steady.drift, start)
+    elsewhere = slopes(steady.drift, start + steady.scale / 7)
+    if not np.isfinite(jacobian).all() or not np.allclose(jacobian, elsewhere, rtol=1e-12, atol=0):
+        return None
+    rows = np.abs(jacobian).max(axis=1, keepdims=True)
+    rows[rows == 0] = 1
+    totals = null_space((jacobian / rows).T, rcond=1e-12).T / rows.T
+    target = np.append(-steady.drift(start), np.zeros(len(totals)))
+    found = steady.polish(start + solved(np.vstack([jacobian, totals]), target, np.ones_like(start)))
+    return found if found is not None and (found >= 0).all() else None
 
 
 def _follow(steady: Steady, start: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
 from sympy import Symbol
 
 from epidsl.analysis.program import value_of
@@ -62,7 +63,7 @@ class Response:
                 number = self.at(value)
                 if (number - 1) * (self._level - 1) <= 0:
                     root = brentq(
-                        lambda it: min(self.at(it), 1e9) - 1 if self.at(it) >= 0 else 1e9,
+                        lambda it: np.fmin(self.at(it), 1e9) - 1,
                         last,
                         value,
                         xtol=1e-300,

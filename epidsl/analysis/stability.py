@@ -119,6 +119,16 @@ def _exponents(system: System) -> list[Symbol]:
     return [it for it in system.values if it in used]
 
 
+def _switches(system: System) -> list[Symbol]:
+    """The params that do nothing but choose between cases, as in `if(season == 0, a, b)`."""
+    parts = [*(it.rate for it in system.equations.flows), *system.initial.values()]
+    tests = {it for part in parts for it in part.atoms(sympy.Eq, sympy.Ne) if len(it.free_symbols) == 1}
+    chosen = {symbol for it in tests for symbol in it.free_symbols}
+    for part in parts if chosen else ():
+        chosen -= part.xreplace({it: sympy.Dummy() > 0 for it in tests}).free_symbols
+    return [it for it in system.values if it in chosen]
+
+
 def _specialised(system: System) -> System:
     """With those params taken at their values which thereby give the model another structure."""
     values = system.values
@@ -129,7 +139,7 @@ def _specialised(system: System) -> System:
         for param in zeros if len(zeros) <= 8 else ():
             fewer = [it for it in fixed if it != param]
             fixed = fewer if _structure(_fixed(system, fewer)) == special else fixed
-    fixed += [it for it in _exponents(system) if it not in fixed]
+    fixed += [it for it in dict.fromkeys([*_exponents(system), *_switches(system)]) if it not in fixed]
     fixed += _balancing(system.fixed(fixed))
     if not fixed:
         return system

@@ -84,6 +84,11 @@ class System:
                 values[symbol] = param.value or share
         return values
 
+    def params_read(self) -> list[Symbol]:
+        """Those that the equations or the initial state have."""
+        read = _symbols_read(self.equations, ()).union(*(it.free_symbols for it in self.initial.values()))
+        return [it for it in self.parameters if it in read]
+
     def amount(self, total: Weights) -> Expr:
         return sympy.Add(*(weight * self.initial[it] for it, weight in total.items()))
 
