@@ -39,7 +39,7 @@ class StrainFormula:
     """The number is the `degree`th root of `power`. `core` is the part of it that other formulas may well share.
 
     A `nested` one is written in the entries of F and V, and is too large to multiply out. Where `power` is a root of
-    a quadratic, `at_one` is that quadratic's value at 1, and `opposite` says that its other root is negative.
+    a `quadratic`, that has the sum and the product of the roots, and `opposite` says that the other is negative.
     """
 
     power: Expr
@@ -47,7 +47,7 @@ class StrainFormula:
     routes: tuple[tuple[Symbol, Expr], ...] = ()
     core: Expr | None = None
     nested: bool = False
-    at_one: Expr | None = None
+    quadratic: tuple[Expr, Expr] | None = None
     opposite: bool = False
 
     @property
@@ -55,9 +55,14 @@ class StrainFormula:
         return sympy.Pow(self.power, sympy.Rational(1, self.degree))
 
     @property
+    def balance(self) -> Expr:
+        """0 where the number is 1, and without a square root."""
+        return self.power - 1 if self.quadratic is None else self.quadratic[0] - self.quadratic[1] - 1
+
+    @property
     def excess(self) -> Expr:
         """Has the sign of the number less 1."""
-        return -self.at_one if self.at_one is not None and self.opposite else self.power - 1
+        return self.balance if self.opposite else self.power - 1
 
     @property
     def preferred(self) -> tuple[Expr, ...]:
@@ -115,7 +120,7 @@ def strain_formula(question: Question) -> Iterator[StrainFormula]:
     elif len(terms) == 3:
         trace, product = linear.tidy(-terms[1]), linear.tidy(terms[2])
         power, opposite = (trace + sympy.sqrt(trace**2 - 4 * product)) / 2, linear.signs.of_ratio(terms[2]) < 0
-        yield StrainFormula(power, degree, at_one=1 - trace + product, opposite=opposite)
+        yield StrainFormula(power, degree, quadratic=(trace, product), opposite=opposite)
     else:
         raise TooHard(f"it is the largest root of a polynomial of degree {len(terms) - 1}")
 
@@ -161,7 +166,7 @@ def sensitivity_formulas(
     system: System, formula: StrainFormula, params: Sequence[Symbol]
 ) -> Iterator[tuple[Symbol, Expr | None, Expr | None]]:
     """For each param the elasticity, and its value at which the number is 1."""
-    balance = formula.power - 1 if formula.at_one is None else formula.at_one
+    balance = formula.balance
     field = Field([formula.power, balance, *params, *limit_parts(system.parameters)])
     tidy, power = Tidy(field, Signs(field, system.parameters)), field.of(formula.power)
     for expr in formula.preferred:
@@ -170,9 +175,16 @@ def sensitivity_formulas(
         place, threshold = field.place[param], None
         if any(atom != param and atom.has(param) for atom in atoms_of(formula.power)):
             elasticity = param * derivatives([formula.power], [param])[0] / (formula.power * formula.degree)
+            elasticity = elasticity if formula.quadratic else _tidied(elasticity, system)
         else:
             elasticity = tidy(field.of(param) * power.derivative(place) / (power * field.of(formula.degree)))
         excess = coefficients(field.of(balance).top, place)
-        if len(excess) == 2 and not any(atom != param and atom.has(param) for atom in atoms_of(balance)):
-            threshold = tidy(Ratio.of(-excess[0], excess[1]))
+        one_power = len(excess) == 2 or (len(excess) > 2 and all(it.is_zero() for it in excess[1:-1]))
+        if one_power and not any(atom != param and atom.has(param) for atom in atoms_of(balance)):
+            threshold = tidy(Ratio.of(-excess[0], excess[-1])) ** sympy.Rational(1, len(excess) - 1)
         yield param, elasticity, threshold
+
+
+def _tidied(expr: Expr, system: System) -> Expr:
+    field = Field([expr, *limit_parts(system.parameters)])
+    return Tidy(field, Signs(field, system.parameters))(field.of(expr))

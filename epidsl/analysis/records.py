@@ -52,13 +52,15 @@ class Route:
 class Strain:
     """Infected compartments that reproduce among themselves. `symbol` stands for `number` in `Equilibrium.criteria`.
 
-    `routes` add up to `number`; there are none where it is no such sum.
+    `routes` add up to `number`; there are none where it is no such sum. Where it is the larger root of a `quadratic`,
+    that has the sum and the product of the roots.
     """
 
     symbol: Symbol
     compartments: tuple[str, ...]
     number: Quantity
     routes: tuple[Route, ...] = ()
+    quadratic: tuple[Expr, Expr] | None = None
 
 
 @dataclass(frozen=True)

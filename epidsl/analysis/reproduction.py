@@ -115,7 +115,8 @@ def _reproduction(
         elif formula:
             context.budget.leave_out(f"A formula for {what}", "a stay or a count in it has no closed form")
         routes = _routes(context, [infected[it] for it in places], part, formulas.get(symbol))
-        strains.append(Strain(symbol, tuple(infected[it].name for it in places), number, routes))
+        quadratic = formula.quadratic if formula and symbol in formulas and formula.degree == 1 else None
+        strains.append(Strain(symbol, tuple(infected[it].name for it in places), number, routes, quadratic))
     numbers = [it.number.formula for it in strains]
     largest = None if None in numbers else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
     where = {it.name: context.quantity(state[it], size) for it, size in zip(system.live, x, strict=True)}
@@ -203,7 +204,7 @@ def _sensitivities(
         work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
         exact = {it[0]: it[1:] for it in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
     if not context.has_values:
-        if any(it.at_one is not None and not it.opposite for it in formulas.values()):
+        if any(it.quadratic and not it.opposite for it in formulas.values()):
             exact = {param: (slope, None) for param, (slope, _) in exact.items()}
         return tuple(Sensitivity(it.name, *(context.quantity(part, None) for part in exact[it])) for it in exact)
     level, rows = found.number.value or 0.0, []

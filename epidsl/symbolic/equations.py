@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count, product
+from itertools import chain, count, islice, product
 from typing import ClassVar, Self
 
 import sympy
@@ -206,7 +206,8 @@ def renewal_equations(equations: Equations) -> list[Renewal]:
 def _renewal(stay: Stay, equations: Equations) -> Renewal:
     name = stay.compartment.name
     taken = {it.name for it in stay.entries.free_symbols | stay.hazard.free_symbols | {stay.compartment}}
-    age, moment = (next(Symbol(it) for n in count() if (it := stem + "_" * n) not in taken) for stem in "au")
+    names = chain("auvw", (f"a{number}" for number in count(1)))
+    age, moment = islice((Symbol(it) for it in names if it not in taken), 2)
     entries, hazard, lasts = (sympy.Function(f"{word}_{name}") for word in ("entries", "hazard", "survival"))
     varying = stay.hazard.has(TIME, *equations.compartments)
     spared = sympy.Integral(hazard(moment), (moment, TIME - age, TIME)) if varying else stay.hazard * age

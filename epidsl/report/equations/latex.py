@@ -83,7 +83,7 @@ def _word(word: str) -> str:
 
 class _Printer(Readable, LatexPrinter):
     def __init__(self) -> None:
-        super().__init__({"mul_symbol": r"\,", "mat_str": "pmatrix", "mat_delim": "", "ln_notation": True})
+        super().__init__({"mul_symbol": r"\,", "mat_str": "matrix", "mat_delim": "(", "ln_notation": True})
 
     def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:
         return latex_name(symbol.name)

@@ -42,15 +42,20 @@ def _block(block: doc.Heading | doc.Paragraph | doc.Bullets | doc.Formula | doc.
             parts = latex_pieces(doc.pieces(block))
             lines = [" ".join(parts[at : at + _TERMS_IN_A_LINE]) for at in range(0, len(parts), _TERMS_IN_A_LINE)]
             broken = r"\begin{aligned} & " + r" \\ & \quad ".join(lines) + r" \end{aligned}"
-            return f"$$\n{broken if lines[1:] else lines[0]}\n$$"
+            return f"$$\n{_inert(broken if lines[1:] else lines[0])}\n$$"
         case doc.Matrix():
-            return f"$$\n{as_latex(block.name)} = {as_latex(block.entries)}\n$$"
+            return f"$$\n{as_latex(block.name)} = {_inert(as_latex(block.entries))}\n$$"
     rows = [map(_cell, block.head), ["---"] * len(block.head), *(map(_cell, row) for row in block.rows)]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def _cell(cell: doc.Inline) -> str:
-    return _plain(cell) if isinstance(cell, str) else "$" + as_latex(cell).replace("|", r"\vert ") + "$"
+    return _plain(cell) if isinstance(cell, str) else "$" + _inert(as_latex(cell)).replace("|", r"\vert ") + "$"
+
+
+def _inert(latex: str) -> str:
+    """A viewer that sets no formulas would take a label such as `![a](b)` for a picture."""
+    return latex.replace("](", "]{}(")
 
 
 def _plain(text: str) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from html import escape, unescape
-from xml.etree.ElementTree import tostring
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 from latex2mathml.converter import convert_to_element
 
@@ -25,6 +25,8 @@ _STYLE = """
 .epidsl math { font-family: 'Latin Modern Math', 'STIX Two Math', 'Cambria Math', math; font-size: 1.05em;
   math-style: normal; text-indent: 0; margin: .15rem 0 }
 .epidsl mtd { padding: .25em .55em; math-style: normal }
+.epidsl .tall { margin: 0 .15em; padding: .1em .25em; border-inline: 1.5px solid; border-radius: .45em / 35% }
+.epidsl .tall > mo:first-child, .epidsl .tall > mo:last-child { display: none }
 .epidsl table { border-collapse: collapse; margin-left: 1.5rem; border-block: 1.5px solid #444 }
 .epidsl th { border-bottom: 1px solid #888 }
 .epidsl th, .epidsl td { padding: .2rem .8rem; text-align: left; font-variant-numeric: lining-nums tabular-nums }
@@ -95,4 +97,30 @@ def _mathml(latex: str) -> str:
     for element in root.iter():
         text = element.text or ""
         element.text = words[int(text)] if element.tag == "mtext" and text.isdigit() else unescape(text)
+    # Brackets stretch only in a font for mathematics, which many machines lack, so tall ones are drawn as borders.
+    for radical in [it for it in root.iter("msqrt") if _is_tall(it)]:
+        _as_power(radical)
+    for row in root.iter("mrow"):
+        ends = [(it.tag, it.text) for it in (*row[:1], *row[-1:])]
+        if ends == [("mo", "("), ("mo", ")")] and _is_one_group(row) and _is_tall(row):
+            row.set("class", "tall")
     return tostring(root, encoding="unicode", short_empty_elements=False)
+
+
+def _is_tall(element: Element) -> bool:
+    return any(it.tag in ("mfrac", "mtable") for it in element.iter())
+
+
+def _as_power(radical: Element) -> None:
+    """A root sign that does not stretch would seem to cover the numerator alone."""
+    group = Element("mrow")
+    SubElement(group, "mo").text = "("
+    SubElement(group, "mrow").extend(list(radical))
+    SubElement(group, "mo").text = ")"
+    radical.tag, radical[:] = "msup", [group]
+    SubElement(radical, "mn").text = "1/2"
+
+
+def _is_one_group(row: Element) -> bool:
+    """Not `(a) + (b)`."""
+    return not any(it.tag == "mo" and it.text in ("(", ")") for it in row[1:-1])

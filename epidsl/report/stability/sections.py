@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import sympy
 from sympy import Basic, Symbol
 
-from epidsl.analysis.records import EIGENVALUE, Analysis, Equilibrium, Factor, Noise, Quantity, Reproduction
+from epidsl.analysis.records import EIGENVALUE, Analysis, Equilibrium, Factor, Noise, Quantity, Reproduction, Strain
 from epidsl.diagnostics.collector import listing
 from epidsl.report.diagram.drawing import draw
 from epidsl.report.equations.blocks import equation_blocks
@@ -95,9 +95,23 @@ def _reproduction(found: Reproduction, name: Symbol, infected: Sequence[str]) ->
         if len(found.strains) > 1:
             yield Paragraph(f"The strain in {listing(strain.compartments, most=12)}:")
             yield _equality(strain.symbol, strain.number)
+        if strain.number.formula is not None and not _fits(strain.number.formula):
+            yield from _long_number(strain, strain.symbol if len(found.strains) > 1 else name)
         if len(strain.routes) > 1:
             yield _table(["Infections by", "Term", "Value"], [[it.through, *_cells(it.term)] for it in strain.routes])
     yield from _sensitivities(found, name)
+
+
+def _long_number(strain: Strain, name: Symbol) -> Iterator[Block]:
+    if strain.quadratic is None or not all(map(_fits, strain.quadratic)):
+        yield Paragraph("(Its formula is too long to print; a .json report has it.)")
+        return
+    trace, product = Symbol("trace"), Symbol("product")
+    yield Paragraph("K has two eigenvalues other than 0, whose sum and product give it:")
+    yield Formula(
+        [name, sympy.Mul(sympy.Pow(2, -1, evaluate=False), trace + sympy.sqrt(trace**2 - 4 * product), evaluate=False)]
+    )
+    yield from map(Formula, zip((trace, product), strain.quadratic, strict=True))
 
 
 def _sensitivities(found: Reproduction, name: Symbol) -> Iterator[Block]:
@@ -231,6 +245,7 @@ def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iter
         yield Formula([name, sympy.Poly([1, *names], variable).as_expr()], variable)
         yield from (_readable(Formula(pair)) for pair in zip(names, parts, strict=True))
         forms = [[short, *filter(_fits, full)] for short, full in zip(hurwitz_in(names), forms, strict=False)]
+        forms[-1:] = [it[:1] if polynomial.free_symbols - {variable} else it for it in forms[-1:]]
     else:
         yield _readable(Formula([name, polynomial], None if timed else variable))
     if len(forms) > 1:
