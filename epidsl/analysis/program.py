@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 from numpy.typing import NDArray
+from scipy import special
 from sympy import Basic, Symbol
 
 Floats = NDArray[np.float64]
@@ -50,12 +51,6 @@ def _cases(*values_and_conditions: Any) -> Any:
     return result
 
 
-def _gamma(value: Any) -> Any:
-    from scipy.special import gamma
-
-    return gamma(value)
-
-
 _OPERATIONS: dict[Any, Callable[..., Any]] = {
     sympy.Add: lambda *terms: reduce(operator.add, terms),
     sympy.Mul: _product,
@@ -68,7 +63,7 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     sympy.tan: np.tan,
     sympy.cot: lambda a: 1 / np.tan(a),
     sympy.tanh: np.tanh,
-    sympy.gamma: _gamma,
+    sympy.gamma: special.gamma,
     sympy.re: lambda a: a,
     sympy.Abs: lambda a: np.where(a < 0, -a, a),
     sympy.floor: lambda a: np.floor(np.real(a)),
@@ -90,9 +85,12 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
 
 
 def _precise(expr: Basic) -> tuple[Callable[..., Any], list[Basic]] | None:
-    """An operation and its operands that keep the digits of `1 - (1 - p)^n`, `1 - exp(-x)` and `log(1 - p)`."""
+    """An operation and its operands that keep the digits of `1 - (1 - p)^n`, `1 - exp(-x)` and `log(1 - p)`.
+
+    numpy's `log1p` loses them for complex numbers.
+    """
     if isinstance(expr, sympy.log) and expr.args[0].is_Add and expr.args[0].as_coeff_Add()[0] == 1:
-        return np.log1p, [expr.args[0] - 1]
+        return special.log1p, [expr.args[0] - 1]
     if not expr.is_Add or len(expr.args) != 2 or abs(sign := expr.as_coeff_Add()[0]) != 1:
         return None
     powers = [it.as_base_exp() for it in sympy.Mul.make_args((sign - expr) * sign)]
@@ -104,7 +102,7 @@ def _precise(expr: Basic) -> tuple[Callable[..., Any], list[Basic]] | None:
     lead = -float(sign)
 
     def complement(*pairs: Any) -> Any:
-        logs = [_quotient(np.log1p(excess), power) for excess, power in zip(pairs[::2], pairs[1::2], strict=True)]
+        logs = [_quotient(special.log1p(excess), power) for excess, power in zip(pairs[::2], pairs[1::2], strict=True)]
         return lead * np.expm1(reduce(operator.add, logs))
 
     return complement, [part for base, power in powers for part in (base - 1, power)]

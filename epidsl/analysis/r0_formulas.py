@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 
@@ -186,5 +187,7 @@ def sensitivity_formulas(
 
 
 def _tidied(expr: Expr, system: System) -> Expr:
-    field = Field([expr, *limit_parts(system.parameters)])
-    return Tidy(field, Signs(field, system.parameters))(field.of(expr))
+    with suppress(TooHard):
+        field = Field([expr, *limit_parts(system.parameters)])
+        return Tidy(field, Signs(field, system.parameters))(field.of(expr))
+    return expr

@@ -95,7 +95,8 @@ def _eigenvalues(matrix: Floats, doubt: Floats, block: list[int]) -> list[tuple[
     size = np.linalg.norm(part)
     error = np.linalg.norm(doubt[np.ix_(block, block)] * units / units[:, None]) + 1e-15 * size
     values, left, right = eig(part, left=True)
-    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)
+    # SciPy promises unit length only for the right ones.
+    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)) / np.linalg.norm(left, axis=0), 1e-300)
     # A double eigenvalue moves by the root of a disturbance, however badly it is conditioned.
     errors = np.minimum(error / overlap, max(error, np.sqrt(error * size)))
     return list(zip(map(complex, values), map(float, errors), strict=True))

@@ -11,6 +11,7 @@ from epidsl.cli.options import MODEL_HELP, add_settings
 from epidsl.cli.run import listed_times, watched
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
+from epidsl.syntax.spelling import split_setting
 
 if TYPE_CHECKING:
     from epidsl.fit.sweep import Table
@@ -79,7 +80,7 @@ def execute(options: Namespace) -> int:
 def _varied(entries: list[str]) -> dict[str, str | None]:
     varied: dict[str, str | None] = {}
     for entry in entries:
-        name, equals, values = (part.strip() for part in entry.partition("="))
+        name, equals, values = (part.strip() for part in split_setting(entry))
         if name in varied:
             raise UsageError(f"{name} is varied twice; give all its values at once, as in {name}=1,2,5")
         varied[name] = values if equals else None

@@ -14,6 +14,7 @@ from epidsl.diagnostics.records import Diagnostic, printable
 from epidsl.fit.records import Estimate, Outcome
 from epidsl.io.atomic import StrPath, check_writable, whole_file
 from epidsl.results.wording import counted
+from epidsl.syntax.spelling import split_setting
 
 if TYPE_CHECKING:
     from epidsl.results.figure import StandaloneFigure
@@ -72,7 +73,7 @@ class Fit:
         network = self._outcome.network
         while name in network.spec.scenarios:
             name += "_again"
-        settings = [setting.partition("=") for setting in network.settings]
+        settings = map(split_setting, network.settings)
         values = {target.strip(): " ".join(value.split()) for target, _, value in settings}
         values = {target: it for target, it in values.items() if target.replace(" ", "") not in self.params}
         lines = [f"{target} = {value}" for target, value in values.items()]

@@ -155,10 +155,10 @@ class Signs:
 
     def _thresholds(self, poly: Poly) -> list[tuple[bool, int, int, Poly, Poly]]:
         """The symbols in which it is linear, with a root that is always positive."""
-        linear = [(place, *coefficients(poly, place)) for place in places_in(poly) if poly.degrees()[place] == 1]
+        linear = [(place, coefficients(poly, place)) for place in places_in(poly) if poly.degrees()[place] == 1]
         return [
             (place in self._ends, len(slope), place, rest, slope)
-            for place, rest, slope in linear
+            for place, (rest, slope) in linear
             if _coefficient_sign(rest) * _coefficient_sign(slope) == -1
         ]
 

@@ -1,5 +1,6 @@
 """How members and numbers are spelled in a model's text, in messages and in column names."""
 
+import re
 from collections.abc import Sequence
 
 Subscript = int | str
@@ -12,6 +13,12 @@ def subscript_text(value: Subscript) -> str:
 def member_name(family: str, subscripts: Sequence[Subscript]) -> str:
     """`I[0,1]`, `S[child]` or `S["0-4"]`; just the name where there are no subscripts."""
     return f"{family}[{','.join(map(subscript_text, subscripts))}]" if subscripts else family
+
+
+def split_setting(text: str) -> tuple[str, str, str]:
+    """As `text.partition("=")`, but not within a label such as `">=65"`."""
+    equals = next((it for it in re.finditer(r'"[^"]*"|=', text) if it[0] == "="), None)
+    return (text, "", "") if equals is None else (text[: equals.start()], "=", text[equals.end() :])
 
 
 def number_text(value: float) -> str:

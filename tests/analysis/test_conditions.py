@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pytest
 import sympy
 
 from epidsl.analysis.program import value_of
@@ -27,6 +28,7 @@ def test_routes_with_rates_of_their_own_under_standard_incidence():
     assert criteria(f"{VITAL}param b1 = 0.3, b2 = 0.1, d = 0.05\n{arrows}") == [(R0 < 1,), (R0 > 1,)]
 
 
+@pytest.mark.slow
 def test_two_patches_that_conserve_their_people():
     text = (
         "index p in 1..2\nparam b[p] = [0.3, 0.05], g = 0.1, m = 0.02\ncompartment S[p] = 1, I[p]\n"
@@ -35,6 +37,7 @@ def test_two_patches_that_conserve_their_people():
     assert criteria(text)[0] == (R0 < 1,)
 
 
+@pytest.mark.slow
 def test_saturated_treatment_against_its_eigenvalues_at_other_values():
     report = report_of(VITAL + "param b = 6e-4, r = 0.6, a = 0.5\nS + I -> 2 I @ b\nI -> R @ g + r / (1 + a * I)")
     _, lower, upper = feasible(report)
@@ -55,6 +58,7 @@ def test_saturated_treatment_against_its_eigenvalues_at_other_values():
     assert seen == {"none", "stable", "unstable"}
 
 
+@pytest.mark.slow
 def test_r0_has_a_formula_with_a_switch_and_with_some_in_hospital_at_the_start():
     text = (
         "param b = 3e-4, g = 0.1, h = 0.2, wet = 1, N = 1000\ncompartment S = N - 1, I = 1, H = 5, R, D\n"

@@ -73,4 +73,5 @@ def test_a_power_of_the_infected_is_steep_or_flat_at_0(arrow, power, r0, verdict
     ],
 )
 def test_arrivals_without_deaths_leave_no_equilibrium(arrows):
-    assert report_of(f"compartment S = 990, I = 10\n{arrows}", budget=0).equilibria == ()
+    snapshot = NumericSystem(network_of(f"compartment S = 990, I = 10\n{arrows}")).at()
+    assert snapshot.equilibria([np.array([0.1 / 0.00036, 1e12])], effort=0) == []

@@ -19,7 +19,7 @@ def test_a_param_called_lambda_is_not_the_eigenvalue():
         assert parsed[0] == parsed[1] != set()
 
 
-@pytest.mark.parametrize("name", ["R0", "R_0"])
+@pytest.mark.parametrize("name", ["R_0", pytest.param("R0", marks=pytest.mark.slow)])
 def test_a_param_called_r0_is_not_the_reproduction_number(name):
     text = f"param {name} = 3, g = 0.1, m = 0.05\ncompartment S = 1, I\nS + I -> 2 I @ {name} * g\nI -> S @ g + m"
     report = epidsl.parse(text).stability(budget=600)

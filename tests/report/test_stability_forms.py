@@ -4,10 +4,14 @@ import re
 import shutil
 import subprocess
 from functools import cache
+from xml.etree import ElementTree
 
 import pytest
+import sympy
 
 import epidsl
+from epidsl.report.equations.document import Formula
+from epidsl.report.stability.page import as_fragment
 from epidsl.report.stability.report import make_report
 
 ODD_NAMES = """model "Грип <b>&</b> 100% $x_1 {é} 流感"
@@ -48,6 +52,13 @@ def test_a_symbolic_report_is_strict_json(tmp_path):
     assert json.loads((tmp_path / "report.json").read_text(), parse_constant=pytest.fail) == report.to_dict()
     assert (report.r0.value, report.r0.formula) == (None, "beta/gamma")
     assert "exactly when R0 < 1" in " ".join(str(report).split())
+
+
+def test_a_root_of_a_fraction_needs_no_sign_that_stretches():
+    a, b = sympy.symbols("a b")
+    formula = ElementTree.fromstring(as_fragment([Formula([sympy.sqrt(a / b)])]).partition("</style>")[2])
+    (power,) = formula.iter("msup")
+    assert ["".join(it.itertext()) for it in power] == ["(ab)", "1/2"]
 
 
 def test_markup_in_names_stays_text(tmp_path):

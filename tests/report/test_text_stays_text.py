@@ -77,7 +77,7 @@ def check_json(text):
     assert json.loads(text)["model"] == MARKUP
 
 
-@pytest.mark.parametrize("text", [MODEL, TIMED], ids=["rates", "stays"])
+@pytest.mark.parametrize("text", [pytest.param(MODEL, marks=pytest.mark.slow), TIMED], ids=["scanned", "stays"])
 def test_reports(text, tmp_path):
     report = epidsl.parse(text).stability(budget=0, scan={MEMBER: (0.2, 0.4)} if text is MODEL else None)
     checks = {"txt": check_plain, "md": check_markdown, "tex": check_latex, "html": check_html, "json": check_json}
@@ -130,6 +130,7 @@ def test_a_sweep(cli, here):
     assert (head, len(rows)) == ([MEMBER, "run", "r0"], 2)
 
 
+@pytest.mark.slow
 def test_a_fit(cli, here):
     (here / "model.epi").write_text(MODEL, encoding="utf-8")
     with open(here / "$\\q$.csv", "w", encoding="utf-8", newline="") as file:
