@@ -1,13 +1,13 @@
 """The network's nodes as the general kernel sees them: inputs, and programs that compute the rest from those."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from itertools import accumulate, chain
 
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.runtime.general.records import DRAW, RAMPS, STEPS, SUM
 
-_MOST_REPEATS = 8
+_MOST_REPEATS, _LONG_SUM = 8, 16
 
 
 def flat(rows: Iterable[Iterable]) -> tuple[list[int], list]:
@@ -32,6 +32,14 @@ class Programs:
                 if sum(len(counted[it]) for it in node.operands) > len(node.operands) + _MOST_REPEATS * network.time:
                     continue
                 counted[place] = self.headcounts[place] = [state for it in node.operands for state in counted[it]]
+        self._inputs: list[tuple[list[int], list[set[int]]]] = []
+        self._long_sums: dict[int, tuple[list[int], set[int]] | None] = {}
+        random: set[int] = set()
+        for place, node in enumerate(network.nodes):
+            if isinstance(node, net.Draw) or not random.isdisjoint(node.operands):
+                random.add(place)
+            elif isinstance(node, net.Sum) and len(node.operands) > _LONG_SUM:
+                self._long_sums[place] = None
 
     def is_input(self, place: int) -> bool:
         return place in self.headcounts or isinstance(self._network.nodes[place], net.State | net.Time | net.Firings)
@@ -42,21 +50,41 @@ class Programs:
         Programs that share `drawn` run one after another, and a law that several of them use is drawn in the first.
         """
         nodes, done = self._network.nodes, drawn or set()
-        needed = self._network.needs(roots, stop=lambda place: self.is_input(place) or place in done)
+        needed = self._network.needs(roots, stop=lambda place: self._is_shared(place) or self._ends(place, done))
         self.used.update(needed)
-        steps = [place for place in needed if nodes[place].operands and not self.is_input(place) and place not in done]
+        own = [place for place in needed if nodes[place].operands and not self._ends(place, done)]
         if drawn is not None:
-            drawn.update(place for place in steps if isinstance(nodes[place], net.Draw))
-        self.rows.append(steps)
+            drawn.update(place for place in own if isinstance(nodes[place], net.Draw))
+        shared = [self._shared(place) for place in own if self._is_shared(place)]
+        self.rows.append(sorted(set(own).union(*(steps for steps, _ in shared))))
+        self._inputs.append((own, [inputs for _, inputs in shared]))
         self.results.append(roots[-1])
         return len(self.rows) - 1
 
     def inputs(self, program: int) -> list[int]:
         """The inputs that it reads. The time counts only where it matters between the knots of curves too."""
-        nodes = self._network.nodes
-        smooth = [place for place in self.rows[program] if not _is_step_function(nodes[place])]
-        read = {self.results[program], *(operand for place in smooth for operand in nodes[place].operands)}
-        return sorted(filter(self.is_input, read))
+        own, shared = self._inputs[program]
+        read = self._read_by(place for place in own if not self._is_shared(place))
+        return sorted(read.union(filter(self.is_input, [self.results[program]]), *shared))
+
+    def _ends(self, place: int, done: Container[int]) -> bool:
+        return self.is_input(place) or place in done
+
+    def _is_shared(self, place: int) -> bool:
+        return place in self._long_sums
+
+    def _shared(self, root: int) -> tuple[list[int], set[int]]:
+        """The steps and the inputs of a long sum, such as a force of infection, which many programs may have."""
+        if (found := self._long_sums[root]) is None:
+            needed = self._network.needs([root], stop=self.is_input)
+            self.used.update(needed)
+            steps = [place for place in needed if self._network.nodes[place].operands and not self.is_input(place)]
+            found = self._long_sums[root] = steps, self._read_by(steps)
+        return found
+
+    def _read_by(self, steps: Iterable[int]) -> set[int]:
+        smooth = (node for place in steps if not _is_step_function(node := self._network.nodes[place]))
+        return {operand for node in smooth for operand in node.operands if self.is_input(operand)}
 
     def node_tables(self, shapes: Sequence[Expr]) -> tuple[list[float], list[int], list[Sequence[int]]]:
         """The initial value, the kind and the operands of each node. The numbers of curves become nodes at the end."""

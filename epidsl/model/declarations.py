@@ -1,5 +1,6 @@
 """Reads the statements that declare names and give values."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import sympy
@@ -43,7 +44,7 @@ def listed_values(reader: Reader, statement: tree.Index) -> tuple[Subscript, ...
     whole = all(word.removeprefix("-").isdecimal() and len(word) < 16 for word in words)
     values: tuple[Subscript, ...] = tuple(map(int, words)) if whole else tuple(words)
     if len(set(values)) < len(values):
-        repeated = next(value for place, value in enumerate(values) if value in values[:place])
+        repeated = next(value for value, times in Counter(values).items() if times > 1)
         raise Fault("E0201", node.span, f"'{repeated}' stands twice among these values", "remove one of them")
     return values
 

@@ -26,6 +26,9 @@ class _Expander:
         self._found = found
         self._constants = Constants(spec, settings, found)
         self._graph = Graph(self._constants, found)
+        self._inits: dict[str, list[Assignment]] = {}
+        for init in spec.inits:
+            self._inits.setdefault(init.reference.name, []).append(init)
         self._start = 0.0
         self._end: float | None = None
 
@@ -83,10 +86,9 @@ class _Expander:
     def _ages(self, family: Family) -> dict[Member, tuple[Formula, Binding]]:
         """The ages come from the model's own text, so that they outlast a setting of the count."""
         assert family.assignment is not None
-        inits = [init for init in self._spec.inits if init.reference.name == family.name]
         ages: dict[Member, tuple[Formula, Binding]] = {}
         holders: dict[Member, tuple[Assignment, set[Member]]] = {}
-        for assignment in (family.assignment, *inits):
+        for assignment in (family.assignment, *self._inits.get(family.name, ())):
             bindings = self._constants.targets(assignment)
             members = set(bindings)
             for member, binding in bindings.items():

@@ -1,7 +1,7 @@
 """What each name in a model stands for, the spellings of papers included."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from epidsl.diagnostics.collector import Abandoned, Fault, listing, suggest
@@ -58,9 +58,8 @@ class Names:
         fix = suggest(name.text, self.indices, f"declare it: 'index {name.text} in 1..3'")
         raise Fault("E0204", name.span, f"'{name.text}' is not declared as an index", fix)
 
-    def labels_of(self, index: str) -> tuple[str, ...]:
-        values = self.indices[index].values
-        return tuple(value for value in values if isinstance(value, str)) if isinstance(values, tuple) else ()
+    def labels_of(self, index: str) -> Collection[str]:
+        return self.indices[index].labels
 
     def is_label(self, word: str) -> bool:
         return any(word in self.labels_of(index) for index in self.indices)
@@ -69,14 +68,17 @@ class Names:
         """The reference under a declared name: `I_nm` becomes `I[n,m]`. `kind` is what would fit in its place."""
         if reference.name.text in self.families:
             return reference
-        spelled = _spelled_out(reference, {name: len(it.indices) for name, it in self.families.items()})
+        spelled = _spelled_out(reference, self._rank)
         if spelled is None:
             raise self._undeclared(reference.name, kind)
         return spelled
 
+    def _rank(self, name: str) -> int | None:
+        return len(self.families[name].indices) if name in self.families else None
+
     def arrow_label(self, reference: tree.Reference) -> tree.Reference:
         name = reference.name
-        known = reference if name.text in self.label_ranks else _spelled_out(reference, self.label_ranks)
+        known = reference if name.text in self.label_ranks else _spelled_out(reference, self.label_ranks.get)
         if known is None and name.text in self.spoilt:
             raise Abandoned
         if known is None:
@@ -115,12 +117,12 @@ def _splits(word: str, stem: str) -> str:
     return rest if rest.isdecimal() else ""
 
 
-def _spelled_out(reference: tree.Reference, ranks: Mapping[str, int]) -> tree.Reference | None:
+def _spelled_out(reference: tree.Reference, rank: Callable[[str], int | None]) -> tree.Reference | None:
     word, span = reference.name.text, reference.span
     if reference.subscripts is not None:
         return None
     stems = (word[:length] for length in range(1, len(word)))
-    readings = {stem: _splits(word, stem) for stem in stems if 0 < ranks.get(stem, 0) == len(_splits(word, stem))}
+    readings = {stem: _splits(word, stem) for stem in stems if 0 < (rank(stem) or 0) == len(_splits(word, stem))}
     if len(readings) > 1:
         shown = listing((f"{stem}[{','.join(rest)}]" for stem, rest in readings.items()), joint="or")
         raise Fault("E0205", span, f"'{word}' could be {shown}", "write the one that you mean with brackets")

@@ -178,7 +178,7 @@ class Reader:
                 raise Fault("E0205", node.span, message, "rename the index")
             return self.placed(ex.Index.of(word), node.span)
         if word is None:
-            fix = f'name one label, in quotes if it is no identifier: "{labels[0]}"'
+            fix = f'name one label, in quotes if it is no identifier: "{next(iter(labels))}"'
             raise Fault("E0305", node.span, f"'{axis}' runs over labels, so no arithmetic fits here", fix)
         if word in self.names.spoilt and word not in labels:
             raise Abandoned

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from epidsl.diagnostics.records import Source, Span
@@ -44,6 +45,11 @@ class IndexSet:
     @property
     def labelled(self) -> bool:
         return isinstance(self.values, tuple) and isinstance(self.values[0], str)
+
+    @cached_property
+    def labels(self) -> dict[str, None]:
+        """In order, and quick to look up."""
+        return dict.fromkeys(it for it in self.values if isinstance(it, str)) if isinstance(self.values, tuple) else {}
 
 
 @dataclass(frozen=True)

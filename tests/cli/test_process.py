@@ -105,7 +105,14 @@ def slow(*cases):
     "arguments",
     [
         *("--help", "models", "explain --markdown"),
-        *slow("check sir", "check sir --json", "show ode sir", "show diagram sir", "stability sir", "convert bistable -"),
+        *slow(
+            "check sir",
+            "check sir --json",
+            "show ode sir",
+            "show diagram sir",
+            "stability sir",
+            "convert two_strains -",
+        ),
         *slow("run sir", "run sir --summary -", "sweep sir --vary beta=1,2", "sweep sir --vary beta=1,2 --out -"),
     ],
 )

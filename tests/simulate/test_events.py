@@ -170,3 +170,18 @@ def test_a_condition_is_tested_once_after_the_clocks_of_an_instant():
 def test_an_output_shows_the_end_of_a_chain_of_things_at_its_instant():
     text = "compartment A, B, C\nat 1: add 1 to A\nA|T -> B @ T\non B > 0: move 1 from B to C"
     assert path(text, "C", [0.999, 1]) == [0, 1]
+
+
+def test_each_of_many_conditions_fires_at_its_own_threshold():
+    text = """index p in 1..60
+    compartment X[p]
+    var seen[p], times[p]
+    0 -> X[p] @ 1 + p / 60
+    on X[p] >= 20 + p {
+      set seen[p] = X[p]
+      set times[p] = times[p] + 1
+    }"""
+    result = run(text, [300], runs=3)
+    assert (result["seen"][:, 0] == range(21, 81)).all()
+    assert (result["times"] == 1).all()
+    assert (run(text, [300], runs=3, threads=3)["X"] == result["X"]).all()

@@ -35,8 +35,9 @@ def check_stays(network: net.Network, found: Collector) -> None:
             found.report("W0405", span, "this can come before the time of entry, which stops the run", fix)
     _check_loops(network, [transition for transition, stay in stays.items() if stay == (0, 0)], found)
     _check_outrun(exits, stays, found)
+    clocked = {network.state(it).family for it in exits}
     for state, initial in enumerate(network.initials):
-        if initial.age_span and network.state(state).family not in {network.state(it).family for it in exits}:
+        if initial.age_span and network.state(state).family not in clocked:
             message = f"no timed arrow leaves '{network.state(state).family}', so these ages change nothing"
             found.report("W0409", initial.age_span, message, "remove 'aged', or add a timed arrow")
 

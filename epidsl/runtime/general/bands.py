@@ -92,10 +92,10 @@ def _narrow(net: Tables, run: Run, node: int) -> bool:
 
 
 @kernel
-def charge(net: Tables, run: Run, arrow: int, suspects: Places, cost: float) -> None:
+def charge(net: Tables, run: Run, reader: int, suspects: Places, cost: float) -> None:
     """Puts the cost of loose bounds down to one of the suspects, each in its turn. One that has cost enough narrows."""
     for _ in range(len(suspects)):
-        turn = run.turn[arrow] = (run.turn[arrow] + 1) & 0xFFFFFFF
+        turn = run.turn[reader] = (run.turn[reader] + 1) & 0xFFFFFFF
         node = suspects[np.uint32(turn) % np.uint32(len(suspects))]
         if run.low[node] < run.high[node]:
             run.debt[node] += cost

@@ -4,8 +4,9 @@ import numpy as np
 
 from epidsl.maths import intervals, scalars
 from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.general import bands
 from epidsl.runtime.general.nodes import bound, evaluate
-from epidsl.runtime.general.records import Run, Tables
+from epidsl.runtime.general.records import MISS_COST, Run, Tables
 from epidsl.runtime.jit import kernel
 
 # Just after a crossing, rounding can make a condition flicker. For this long, relative to the time, it is left alone.
@@ -38,6 +39,15 @@ def test_conditions(net: Tables, run: Run) -> None:
             kept += 1
     run.watched_count = kept
     run.just_paused = 0
+
+
+@kernel
+def charge_watched(net: Tables, run: Run) -> None:
+    """A watched condition is tested after every firing anywhere, so its bands narrow until they decide it."""
+    for place in range(run.watched_count):
+        if not net.reads_time[run.watched[place]]:
+            reader = net.rated + run.watched[place]
+            bands.charge(net, run, reader, net.inputs[net.input_start[reader] : net.input_start[reader + 1]], MISS_COST)
 
 
 @kernel

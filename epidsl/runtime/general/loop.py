@@ -5,13 +5,14 @@ import numpy as np
 from epidsl.runtime.batch import Status, record_before
 from epidsl.runtime.bits import exponential
 from epidsl.runtime.general import arrows, bands, clocks
-from epidsl.runtime.general.conditions import next_turn, test_conditions
+from epidsl.runtime.general.conditions import charge_watched, next_turn, test_conditions
 from epidsl.runtime.general.events import fire_next_event
 from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.general.start import start_run
 from epidsl.runtime.jit import hot, kernel, template
 
 _WIDEST_WINDOW = 1e300
+_FEW_WATCHED = 4
 
 
 @template
@@ -68,6 +69,8 @@ def pause_now(net: Tables, run: Run) -> None:
 def settle(net: Tables, run: Run) -> bool:
     """Sees to what has changed at this moment. Tells whether the run may go on, which it may not after an event."""
     run.clocks_at = np.nan
+    if run.watched_count > _FEW_WATCHED:
+        charge_watched(net, run)
     bands.refresh(net, run)
     test_conditions(net, run)
     if run.status != Status.GOING or fire_next_event(net, run):

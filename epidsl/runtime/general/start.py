@@ -44,6 +44,7 @@ def _forget(net: Tables, run: Run) -> None:
     for condition in range(len(run.holds)):
         run.holds[condition], run.is_watched[condition] = False, False
         run.pending[condition], run.quiet_until[condition] = 0, -np.inf
+        run.turn[net.rated + condition] = 0
     clear_times(run.clock_times, run.clock_owners)
     run.picked, run.doubts, run.doubts_since = -1, 0, run.start
     run.doubtful_count, run.watched_count, run.pending_count, run.last_event = 0, 0, 0, -1

@@ -1,0 +1,95 @@
+"""What ten times the arrows, population, runs or rows costs in time and in memory."""
+
+import gc
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from measure import Row
+from workloads import ring
+
+from epidsl.cli.commands import main
+
+# Ten, and a half for the logarithm of trees and heaps and for data that outgrow the processor's caches.
+_TARGET = 15
+# Less than this is within what the allocator has to spare.
+_LEAST_MEGABYTES = 2.0
+
+_PATCHES = "time 0..20\nindex p in 0..{n}-1\ncompartment S[p] = 200, I[p] = 5, R[p]\nI -> R @ 0.2\n"
+_RING = _PATCHES + "S + I -> 2 I @ 0.002\nI[p] -> I[mod(p + 1, {n})] @ 0.01\n"
+_STEPS = _PATCHES.replace("0..20", "0..20 discrete") + "S -> I @ 1 - 0.998^I"
+_LOCKDOWNS = _RING + "on I[p] > 20: move 10 from S[p] to R[p]"
+_ONE_FORCE = _PATCHES + "S -> I @ sum((1 + mod(p, 3)) * I[p] for p) / {n} / 1000"
+_SIR = "time 0..200\nparam N = {n}\ncompartment S = 0.99 * N, I = 0.01 * N, R\nS + I -> 2 I @ 0.3 / N\n"
+_RATES, _CLOCKS = _SIR + "I -> R @ 0.1", _SIR + "I|T -> R @ T + Gamma(shape=2, mean=10)"
+_SMALL = _RATES.format(n=1000)
+
+Command = Callable[[int], tuple[str, str]]
+
+
+def _sized(text: str, flags: str = "") -> Command:
+    return lambda n: (text.format(n=n), flags.format(n=n))
+
+
+def _with_rows(method: str) -> Command:
+    return lambda n: (_SMALL, f"--method {method} --every {200 / n} --out out.csv")
+
+
+# What grows, from which `n`, and the model and flags for any `n`.
+_CASES: list[tuple[str, int, Command]] = [
+    *(
+        (f"Arrows as a family, from 1,500, `{method}`", 500, _sized(_RING, f"--method {method}"))
+        for method in ("exact", "tau", "ode")
+    ),
+    ("Arrows as a family, from 300, `langevin`", 100, _sized(_RING, "--method langevin")),
+    ("Arrows as a family, from 1,000, in discrete time", 500, _sized(_STEPS)),
+    ("Arrows written out, from 1,000", 200, lambda n: (ring(n).text, "--until 20")),
+    ("Patches with an `on` each, from 500", 500, _sized(_LOCKDOWNS)),
+    ("Patches that all read one weighted sum, from 200, `exact`", 200, _sized(_ONE_FORCE)),
+    ("Population, from 10^7", 10**7, _sized(_RATES)),
+    ("Population with clocks, from 10^6", 10**6, _sized(_CLOCKS)),
+    ("Runs to a summary, from 5,000", 5000, _sized(_SMALL, "--runs {n} --summary out.csv")),
+    ("Runs to CSV, from 1,000", 1000, _sized(_SMALL, "--runs {n} --out out.csv")),
+    *((f"Rows to CSV, from 100,000, `{method}`", 10**5, _with_rows(method)) for method in ("exact", "ode")),
+]
+
+
+def rows() -> list[Row]:
+    # As the command does.
+    gc.set_threshold(200_000)
+    found = []
+    with TemporaryDirectory() as folder:
+        for what, n, command in _CASES:
+            # Imports and compiles here, so that the processes that are measured inherit both.
+            _cost(folder, *command(100))
+            (short, little), (long, much) = (_forked(folder, *command(size)) for size in (n, 10 * n))
+            times, memory = long / short, much / max(little, _LEAST_MEGABYTES)
+            measured = f"{times:.1f}× the time (to {long:.1f} s), {memory:.1f}× the memory (to {much:.0f} MB)"
+            found.append(Row(what, measured, f"at most {_TARGET}×", max(times, memory) <= _TARGET))
+    return found
+
+
+def _forked(folder: str, text: str, flags: str) -> tuple[float, float]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+        return process.submit(_cost, folder, text, flags).result()
+
+
+def _cost(folder: str, text: str, flags: str) -> tuple[float, float]:
+    """The processor's seconds for `epidsl run`, from the text on, and the megabytes by which the peak memory rises."""
+    Path(folder, "model.epi").write_text(text)
+    with chdir(folder), open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
+        began, peak = time.process_time(), _peak_megabytes()
+        if main(["run", "model.epi", "--seed", "1", "--threads", "1", *flags.split()]):
+            raise RuntimeError(f"this run failed: {flags}\n{text[:200]}")
+        return time.process_time() - began, _peak_megabytes() - peak
+
+
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
