@@ -52,7 +52,7 @@ _CASES: list[tuple[str, int, Command]] = [
     ("Arrows as a family, from 1,000, in discrete time", 500, _sized(_STEPS)),
     ("Arrows written out, from 1,000", 200, lambda n: (ring(n).text, "--until 20")),
     ("Patches with an `on` each, from 500", 500, _sized(_LOCKDOWNS)),
-    ("Patches that all read one weighted sum, from 200, `exact`", 200, _sized(_ONE_FORCE)),
+    ("Patches that all read one weighted sum, from 150, `exact`", 150, _sized(_ONE_FORCE)),
     ("Population, from 10^7", 10**7, _sized(_RATES)),
     ("Population with clocks, from 10^6", 10**6, _sized(_CLOCKS)),
     ("Runs to a summary, from 5,000", 5000, _sized(_SMALL, "--runs {n} --summary out.csv")),
@@ -67,8 +67,9 @@ def rows() -> list[Row]:
     found = []
     with TemporaryDirectory() as folder:
         for what, n, command in _CASES:
-            # Imports and compiles here, so that the processes that are measured inherit both.
-            _cost(folder, *command(100))
+            # Imports and compiles here, so that the processes that are measured inherit both. It is small, as
+            # they would also inherit the memory that it has freed.
+            _cost(folder, *command(max(n // 100, 10)))
             (short, little), (long, much) = (_forked(folder, *command(size)) for size in (n, 10 * n))
             times, memory = long / short, much / max(little, _LEAST_MEGABYTES)
             measured = f"{times:.1f}× the time (to {long:.1f} s), {memory:.1f}× the memory (to {much:.0f} MB)"
