@@ -71,7 +71,7 @@ def _of_one(unknown: Unknown, value: float, profile: Profile, best: Optimum, is_
         yield undetermined(unknown, "say nothing about")
     elif value in (unknown.low, unknown.high):
         yield on_bound(unknown, value)
-    elif is_walled:
+    elif is_walled and best.converged:
         message = (
             f"the estimate of '{unknown.name}' sits where the model is about to make no sense, or to rule the data out"
         )

@@ -54,6 +54,8 @@ def applicable(spec: Spec) -> list[str]:
 def _refusals(spec: Spec, method: str) -> list[Diagnostic]:
     fix = f"use the method {listing(applicable(spec), joint='or')}"
     fix += "; ode leaves the noise out" if spec.noises else ""
+    if spec.noises and any(arrow.timed for arrow in spec.arrows):
+        fix += "\nto keep the noise, write each stay with rates: a chain of n compartments gives a gamma law of shape n"
     return [Diagnostic("E0801", f"the method {method} {what}", span, fix) for what, span in _obstacles(spec, method)]
 
 

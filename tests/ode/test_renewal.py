@@ -165,3 +165,9 @@ def test_exact_means_approach_the_limit():
         for size in (100, 50_000)
     )
     assert large < min(small / 3, 0.01)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_error_of_the_solver_is_not_blamed_on_a_rate():
+    model = epidsl.parse("compartment X = 1e9, Y\nX|T -> X + Y @ T + Gamma(shape=20, mean=1)")
+    assert model.run("ode", times=[0.01, 1])["Y"][0, 0] == pytest.approx(0, abs=1)

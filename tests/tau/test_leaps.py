@@ -112,7 +112,6 @@ def test_covid_is_within_a_hundredth_of_each_peak():
         assert (gap <= np.maximum(0.01 * peak, 4 * error)).all(), name
 
 
-@pytest.mark.slow
 def test_ages_with_two_random_exits():
     exits = "X|T -> A @ T + Gamma(shape=2, mean=1)\nX|T -> 0 @ T + Weibull(shape=2, scale=2)"
     found = run(f"compartment X, A\ninit X = 1e10 aged Uniform(0, 1)\n{exits}", [0.5])["X"][0, 0]
@@ -122,3 +121,20 @@ def test_ages_with_two_random_exits():
 
     share = integrate.quad(lambda age: lasting(age + 0.5) / lasting(age), 0, 1)[0]
     assert found == pytest.approx(1e10 * share, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("stay", "law", "error"),
+    [("Uniform(0, 100)", stats.uniform(0, 100), 0.005), ("Exponential(mean=365)", stats.expon(scale=365), 0.03)],
+)
+def test_those_who_enter_together_leave_without_ripples(stay, law, error):
+    """Within a span of the table the rate of leaving is constant, which the second law's is not."""
+    times = np.arange(500.0)
+    daily = np.diff(run(f"compartment X = 1e10, Y\nX|T -> Y @ T + {stay}", times)["Y"][0])
+    expected = 1e10 * np.diff(law.cdf(times))
+    assert daily == pytest.approx(expected, abs=error * expected.max())
+
+
+def test_stays_that_follow_each_other_in_one_compartment():
+    found = run("compartment X = 1e9, Y\nX|T -> X + Y @ T + Gamma(shape=20, mean=1)", [30])["Y"][0, 0]
+    assert found == pytest.approx(1e9 * stats.gamma.cdf(30, 20 * np.arange(1, 60), scale=1 / 20).sum(), rel=1e-3)

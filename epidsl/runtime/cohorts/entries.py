@@ -18,6 +18,7 @@ from epidsl.runtime.linkage import call
 # Up to these numbers of entrants, a draw for each is quicker than a table: a lasting one, or one that is asked for.
 _FEW, _FEW_TO_ASK, _FEW_TO_ASK_EACH_TIME = 24, 400, 20_000
 _PARTS_OF_A_LEAP, _GRAINS_OF_A_STAY = 8, 32
+_MOST_LOOSE_COHORTS = 8192
 
 
 @kernel
@@ -107,6 +108,9 @@ def _spread(run: BulkRun, pool: int, exit: int, middle: float, width: float, num
 def _share_out(
     net: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, first: int, last: int
 ) -> None:
+    # Cells would put ripples in the leaving of those who enter at one moment. Over many such moments they even out.
+    pool = net.pool[state]
+    is_loose = width == 0.0 and run.used[pool] - run.free_count[pool] < _MOST_LOOSE_COHORTS
     for atom in range(first, last):
         exit, stay = int(run.atoms[ATOM * atom]), run.atoms[ATOM * atom + 1]
         entrants = binomial(net, run, number, run.atoms[ATOM * atom + 3])
@@ -114,7 +118,11 @@ def _share_out(
             fail(run, Status.BAD_STAY, net.rated + exit, stay)
         elif entrants > 0.0:
             time = np.floor(entry) + stay if net.stepped else snap(entry + stay)
-            _align(net, run, net.pool[state], exit, time, math.hypot(width, run.atoms[ATOM * atom + 2]), entrants)
+            span = math.hypot(width, run.atoms[ATOM * atom + 2])
+            if is_loose:
+                _spread(run, pool, exit, time, min(span, 2.0 * (time - run.time)), entrants)
+            else:
+                _align(net, run, pool, exit, time, span, entrants)
         number -= entrants
         if number == 0.0:
             return

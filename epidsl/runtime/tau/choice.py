@@ -136,6 +136,12 @@ def _strain(net: LeapTables, run: LeapRun) -> float:
             allowed = max(net.epsilon * run.values[node], 1.0)
             worst = max(worst, abs(run.shift[node]) / allowed, run.spread[node] / (allowed * allowed))
             worst = max(worst, run.loss[node] / max(turnover * run.values[node], 1.0))
+    # Those whose stay ends count even if they enter again, which leaves the count as it is.
+    for pool in range(len(net.pooled)):
+        state, leaving = net.pooled[pool], 0.0
+        for exit in range(net.exit_start[state], net.exit_start[state + 1]):
+            leaving += run.expected[net.rated + exit]
+        worst = max(worst, leaving / max(turnover * run.values[state], 1.0))
     return worst
 
 

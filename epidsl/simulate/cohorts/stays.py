@@ -15,6 +15,7 @@ from epidsl.simulate.cohorts.points import draws_in, is_enumerable, points
 IMPOSSIBLE = -np.inf
 _TAIL, _FAR_TAIL = 1e-20, 1e-250
 _MOST_PAIRS, _FEWEST_AGES = 1 << 21, 256
+_CLASSES_A_FOLD = 1024
 
 
 @dataclass(frozen=True)
@@ -78,19 +79,18 @@ class Stays:
         ages, chances, exact = self._ages()
         start, oldest = self._network.start, max(float(np.nanmax(ages, initial=0.0)), 1.0)
         fates = self.of_entrants(known, start, oldest)
+        thin = _thinned if not (self._stepped or fates.exact) and len(ages) > 1 else lambda it: it
+        fates = thin(fates)
         if not self._stepped:
             most = _FEWEST_AGES if self.reads_time else max(_MOST_PAIRS // len(fates.stays), _FEWEST_AGES)
             ages, chances = _coarser(ages, chances, most)
-            fates = merged(fates)
         parts, impossible = [], [(0.0, np.nan)]
         for age, chance in zip(ages, chances, strict=True):
             if self.reads_time:
-                fates = merged(self.of_entrants(known, start - age, oldest))
+                fates = thin(self.of_entrants(known, start - age, oldest))
             part = self._remaining(fates, age, chance)
             if part is None:
                 impossible.append((chance, age))
-            elif not self._stepped and len(part.stays) * len(ages) > _MOST_PAIRS:
-                part = _fewer(part, _MOST_PAIRS // len(ages))
             parts.append(part or Fates(np.zeros(1, int), np.array([IMPOSSIBLE]), np.array([chance])))
             if self._stepped:
                 parts = [merged(joined(parts))]
@@ -154,21 +154,20 @@ def _first_of(parts: Sequence[Fates], exits: int) -> Fates:
     return merged(joined(winners))
 
 
-def _fewer(fates: Fates, most: int) -> Fates:
-    """Joins neighbouring stays, which must be in order, so that at most that many remain."""
-    exits, parts = np.unique(fates.exits), []
-    for exit in exits:
-        own = fates.where(fates.exits == exit)
-        stays, shares = _coarser(own.stays, own.weights / own.weights.sum(), most // len(exits))
-        parts.append(Fates(np.full(len(stays), exit), stays, shares * own.weights.sum(), fates.exact))
-    return joined(parts)
+def _thinned(fates: Fates) -> Fates:
+    """Joins neighbouring valid stays. Each class is a like share of those who stay that long, so it suits any age."""
+    fates = merged(fates.where(fates.stays >= 0))
+    longer = np.cumsum(fates.weights[::-1])[::-1] - 0.5 * fates.weights
+    classes = np.where(np.isinf(fates.stays), -1, np.floor(-np.log(longer) * _CLASSES_A_FOLD))
+    keys = classes * (fates.exits.max(initial=0) + 1) + fates.exits
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    weights = np.bincount(places, fates.weights)
+    return Fates(fates.exits[firsts], np.bincount(places, fates.weights * fates.stays) / weights, weights, fates.exact)
 
 
 def _coarser(values: Floats, weights: Floats, most: int) -> tuple[Floats, Floats]:
     if len(values) <= most:
         return values, weights
-    # An endless stay joins no other.
-    classes = np.where(np.isinf(values), -1, np.floor((np.cumsum(weights) - 0.5 * weights) * most))
-    firsts = np.flatnonzero(np.diff(classes, prepend=-2))
-    sums = np.add.reduceat(weights, firsts)
-    return np.add.reduceat(weights * values, firsts) / sums, sums
+    classes = np.unique(np.floor((np.cumsum(weights) - 0.5 * weights) * most), return_inverse=True)[1]
+    sums = np.bincount(classes, weights)
+    return np.bincount(classes, weights * values) / sums, sums

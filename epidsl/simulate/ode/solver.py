@@ -111,7 +111,9 @@ class FlowWorker:
     def result(self) -> tuple[Floats, Counts]:
         """Gives the warnings too, and raises the fault if there was one."""
         run = self.run
-        for warning in self.warnings + ([failures.below_zero(self._plan, run)] if run.negative else []):
+        # Without such an arrow it is the solver's error, which beside a large population can be well above atol.
+        fell = run.negative and any(it.kind == "as written" or it.is_equation for it in self._job.network.spec.arrows)
+        for warning in self.warnings + ([failures.below_zero(self._plan, run)] if fell else []):
             self._job.watcher.warn(warning)
         if run.status not in (Halt.GOING, Halt.FINISHED):
             raise RunError([failures.diagnose(self._plan, run)])
