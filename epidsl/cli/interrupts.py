@@ -49,7 +49,8 @@ def _unwind(number: int, _frame: object) -> None:
     _received.append(number)
     if len(_received) == 1:
         # Where a library cannot pass the exception on, it prints it and goes on, perhaps with half a file.
-        sys.unraisablehook = sys.excepthook = lambda *_: _leave(number, unwound=False)
+        sys.unraisablehook = lambda _: _leave(number, unwound=False)
+        sys.excepthook = lambda *_: _leave(number, unwound=False)
         raise KeyboardInterrupt
 
 

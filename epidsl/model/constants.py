@@ -1,11 +1,10 @@
 """Everything that is known before a run: the values of indices, the members of families, and params."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cache
 from itertools import product
-from operator import getitem
 from typing import Any, Self
 
 import numpy as np
@@ -194,7 +193,9 @@ class Constants:
         places = None if where is None else self._sift(where, repeat.indices, outer or {})
         if outer is None and (combinations if places is None else len(places)) > extent.MOST_MEMBERS:
             raise extent.too_many_copies(span)
-        kept = product(*axes) if places is None else (tuple(map(getitem, axes, row)) for row in places.tolist())
+        kept: Iterable[Member] = product(*axes)
+        if places is not None:
+            kept = (tuple(axis[k] for axis, k in zip(axes, row, strict=True)) for row in places.tolist())
         every = ({**(outer or {}), **dict(zip(repeat.indices, values, strict=True))} for values in kept)
         return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
 

@@ -65,7 +65,7 @@ def forecast(job: Job, moment: Moment, stride: float, enough: float, seconds: fl
             return Forecast(math.inf, times[-1], 0.0) if error.diagnostics[0].code == "E0921" else found
         if (seconds := seconds - (time.thread_time() - began)) < 0:
             return found
-        row = min(np.count_nonzero(firings < enough), len(times) - 1)
+        row = min(int(np.count_nonzero(firings < enough)), len(times) - 1)
         found = Forecast(firings[row], times[row], (firings[row] - firings[row - 1]) / (times[row] - times[row - 1]))
     return found
 
@@ -81,6 +81,10 @@ def _from_now(moment: Moment) -> tuple[net.Network, list[int]]:
     """
     network = moment.network
     nodes = list(network.nodes)
+    # In a sweep or a filter the kernel has other constants than the network.
+    for place, value in moment.values.items():
+        if network.constant(place) not in (None, value):
+            nodes[place] = net.Constant(float(value), False)
 
     def added(node: net.Node) -> int:
         nodes.append(node)

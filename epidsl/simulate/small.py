@@ -77,11 +77,12 @@ class _Worker(KernelWorker):
         """Also stops if the oldest run runs away, or time stands still in any. The other kernel then tells of it."""
         run, runaway = self._run, Runaway(self._job, leaps=False)
         times, before = run.cells[lanes.TIME :][:LANES], np.full((2, LANES), np.nan)
-        states = run.cells[lanes.FIRST_STATE :][: LANES * len(run.values)].reshape(-1, LANES)
+        numbers = run.cells[lanes.FIRST_STATE :].reshape(-1, LANES)
+        states = numbers[: len(run.values)]
 
         def look(_calls: int) -> Look:
             fired = run.cells[lanes.FIRED + oldest]
-            return Look(self._moment(times[oldest], states[:, oldest]), fired, fired)
+            return Look(self._moment(times[oldest], numbers[:, oldest]), fired, fired)
 
         while True:
             kernel.advance(run)
@@ -113,16 +114,18 @@ class _Worker(KernelWorker):
         if run.status == Status.GOING and run.values.max() > _BRINK:
             run.status = Status.OVERFLOW
 
-    def _moment(self, time: float, values: Floats) -> Moment:
-        return Moment(self._job.network, float(time), dict(zip(self._plan.slots, values.tolist(), strict=True)))
+    def _moment(self, time: float, numbers: Floats) -> Moment:
+        """`numbers` has the states and then the constants."""
+        nodes = (*self._plan.slots, *(node for node, _ in self._plan.origins))
+        return Moment(self._job.network, float(time), dict(zip(nodes, numbers.tolist(), strict=True)))
 
-    def _look(self, _calls: int) -> Look:
+    def look(self, _calls: int) -> Look:
         run = self._run
-        return Look(self._moment(run.time, run.values), run.fired, run.fired)
+        return Look(self._moment(run.time, np.append(run.values, run.constants)), run.fired, run.fired)
 
     def _diagnose(self) -> Diagnostic:
         run = self._run
-        moment = self._moment(run.time, run.values)
+        moment = self._moment(run.time, np.append(run.values, run.constants))
         if run.status == Status.OVERFLOW:
             return faults.overflow(moment, faults.busiest(moment, growing=True))
         transition, rate = faults.worst_rate(moment)

@@ -46,6 +46,6 @@ class TableWorker(KernelWorker):
         """Gives the run more room for clocks. It must then start again."""
         raise NotImplementedError
 
-    def _look(self, calls: int) -> Look:
+    def look(self, calls: int) -> Look:
         run = self.run
         return Look(moment_of(self._job.network, run), calls * run.budget, run.fired, run.last_event)

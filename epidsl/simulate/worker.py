@@ -91,7 +91,7 @@ class KernelWorker:
                 moment, allowance = (run.index, run.time), _STUCK_AFTER + 10 * self._waiting()
             elif run.status == Status.GOING and (allowance := allowance - run.budget) < 0:
                 run.status = Status.STUCK
-            if run.status == Status.GOING and (found := runaway.verdict(run.index, run.time, self._look)):
+            if run.status == Status.GOING and (found := runaway.verdict(run.index, run.time, self.look)):
                 raise self._error(found)
         if run.status not in (Status.GOING, Status.FINISHED):
             raise self._error(self._diagnose())
@@ -103,7 +103,8 @@ class KernelWorker:
     def _waiting(self) -> int:
         return 0
 
-    def _look(self, calls: int) -> Look:
+    def look(self, calls: int) -> Look:
+        """How far the present run has come, in so many calls of the kernel."""
         raise NotImplementedError
 
     def _advance(self) -> None:

@@ -38,6 +38,20 @@ def test_other_explosions_stop_in_the_first_run(arrow, runs):
     assert "this was run 0" in found.fix
 
 
+@both_kernels
+def test_each_point_of_a_sweep_is_judged_by_its_own_params(kernel):
+    model = epidsl.parse("param k = 1\ncompartment X = 100\nX -> 2 X @ k" + kernel)
+    with pytest.warns(RuntimeWarning, match="E0911"):
+        found = model.sweep({"k": [0, 1]}, {"end": "last(X)"}, until=100, seed=1, threads=1)
+    assert (found["end"][0], math.isnan(found["end"][1])) == (100, True)
+
+
+def test_a_particle_that_explodes_stops_the_filter():
+    model = epidsl.parse("compartment X = 100\nX -> 2 X @ 1\ndata y ~ Poisson(X)")
+    with pytest.raises(epidsl.RunError, match="E0911"):
+        model.log_likelihood({"t": [100], "y": [1]}, particles=10, seed=1)
+
+
 @pytest.mark.parametrize(
     "brake", ["at 10: set r = 0", "on X >= 3e6: set r = 0", "on X > 2000: set r = r / 2\nevery 17: set r = 0"]
 )
@@ -67,7 +81,7 @@ def test_an_event_with_tiny_random_periods_stops_the_run():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[:3])
 @pytest.mark.parametrize(
-    "statement", ["every tiny: add 1 to X", "X|T -> X @ T + Uniform(0, 1e-19)", "X|T -> X @ T + 0 * tiny"]
+    "statement", ["every tiny: add 1 to X", "X|T -> X @ T + Uniform(0, 1e-19)", "X|T -> X @ T + floor(tiny)"]
 )
 def test_time_that_hardly_advances_stops_the_run(statement, method):
     found = fault(f"compartment X = 10\nvar tiny = 1e-300\n{statement}", method)
