@@ -95,7 +95,7 @@ def _reproduction(found: Reproduction, name: Symbol, infected: Sequence[str]) ->
         if len(found.strains) > 1:
             yield Paragraph(f"The strain in {listing(strain.compartments, most=12)}:")
             yield _equality(strain.symbol, strain.number)
-        if strain.number.formula is not None and not _fits(strain.number.formula):
+        if (formula := strain.number.formula) is not None and not formula.is_number and not _fits(formula):
             yield from _long_number(strain, strain.symbol if len(found.strains) > 1 else name)
         if len(strain.routes) > 1:
             yield _table(["Infections by", "Term", "Value"], [[it.through, *_cells(it.term)] for it in strain.routes])
@@ -266,7 +266,7 @@ def _equality(name: Basic, quantity: Quantity) -> Block:
     if formula is None and value is None:
         return Paragraph(f"No closed form was found for {as_epi(name)}.")
     numeric = [] if value is None else [_rounded(value)]
-    if formula is None or (numeric and (formula.is_Number or not _fits(formula))):
+    if formula is None or (numeric and (formula.is_number or not _fits(formula))):
         return _readable(Formula([name, *numeric]))
     return _readable(Formula([name, formula, *numeric]))
 
