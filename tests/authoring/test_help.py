@@ -3,9 +3,9 @@ import shlex
 
 import pytest
 
-from epidsl.cli import main
+from epidsl.cli import commands
 
-COMMANDS = [command.__name__.rpartition(".")[2] for command in main._COMMANDS]
+COMMANDS = [command.__name__.rpartition(".")[2] for command in commands._COMMANDS]
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=["epidsl", *COMMANDS])
@@ -17,4 +17,4 @@ def test_help_ends_in_an_example_that_can_be_pasted(command, cli, monkeypatch):
     assert example
     arguments = shlex.split(example[1].partition(" > ")[0])
     assert arguments[: len(command)] == command
-    assert main._parser().parse_args(arguments).execute
+    assert commands._parser().parse_args(arguments).execute
