@@ -1,7 +1,7 @@
 """A plain, slow simulator to compare the product with. It follows the language's reference and shares no code.
 
 Each individual is an object, each rate is computed anew at each step, and rates that vary in time are thinned against
-a ceiling that the model gives.
+a ceiling that the model gives. In discrete time each individual draws its own fate in each phase.
 """
 
 import math
@@ -35,11 +35,17 @@ class TimedArrow:
 
 @dataclass
 class Event:
-    """It fires at its `times`, or when its `condition` of the state turns true."""
+    """It fires at its `times`, which may be drawn, or when its `condition` of the state turns true."""
 
     act: Callable[["Simulation"], None]
-    times: Sequence[float] = ()
+    times: Callable[[random.Random], Sequence[float]] = lambda rng: ()
     condition: Callable[[State], bool] | None = None
+
+
+@dataclass
+class Phase:
+    act: Callable[["Steps"], None]
+    arrows: list[Arrow]
 
 
 @dataclass
@@ -50,6 +56,7 @@ class Model:
     arrows: list[Arrow] = field(default_factory=list)
     timed: list[TimedArrow] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    phases: list[Phase] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -81,18 +88,26 @@ class Simulation:
 
     def _enter(self, name: str, age: float) -> None:
         entry, individual = self.t - age, None
-        while individual is None or individual.leaves < self.t:
+        while individual is None or self._has_left(individual):
             individual = Individual()
             for arrow in self.model.timed:
-                leaves = entry + arrow.stay(self.rng, self.state, entry) if arrow.source == name else math.inf
+                leaves = self._leaving(entry, arrow) if arrow.source == name else math.inf
                 if leaves < individual.leaves:
                     individual = Individual(leaves, arrow)
         self.occupants[name].append(individual)
         self.state[name] += 1
 
+    def _leaving(self, entry: float, arrow: TimedArrow) -> float:
+        return entry + arrow.stay(self.rng, self.state, entry)
+
+    def _has_left(self, individual: Individual) -> bool:
+        return individual.leaves < self.t
+
+    def _agenda(self) -> list[tuple[float, int]]:
+        return sorted((time, place) for place, event in enumerate(self.model.events) for time in event.times(self.rng))
+
     def states_at(self, times: Sequence[float]) -> list[dict[str, float]]:
-        events = self.model.events
-        agenda = sorted((time, place) for place, event in enumerate(events) for time in event.times)
+        events, agenda = self.model.events, self._agenda()
         clocked = list(dict.fromkeys(arrow.source for arrow in self.model.timed))
         rows: list[dict[str, float]] = []
         self._test_conditions()
@@ -126,7 +141,9 @@ class Simulation:
         return self.rng.choices(branches, [chance(self.state, self.t) for chance, _ in branches])[0][1]
 
     def _fire(self, arrow: Arrow) -> None:
-        before, after = Counter(arrow.reactants), Counter(self._products(arrow.branches))
+        self._turn(Counter(arrow.reactants), Counter(self._products(arrow.branches)))
+
+    def _turn(self, before: Counter, after: Counter) -> None:
         for name, count in (before - after).items():
             self.remove(name, count)
         for name, count in (after - before).items():
@@ -146,3 +163,69 @@ class Simulation:
         for place in turned:
             events[place].act(self)
             self._test_conditions()
+
+
+class Steps(Simulation):
+    """Discrete time. An arrow's rate is the chance of each individual, or the mean number of arrivals."""
+
+    def __init__(self, model: Model, rng: random.Random) -> None:
+        super().__init__(model, rng)
+        self.history: list[State] = []
+
+    def past(self, name: str, newest: int, oldest: int) -> float:
+        values = [state[name] for state in [self.state, *reversed(self.history)]]
+        return sum(values[newest : oldest + 1])
+
+    def states_at(self, times: Sequence[float]) -> list[dict[str, float]]:
+        agenda, rows = self._agenda(), []
+        self._test_conditions()
+        for step in range(1, int(times[-1]) + 1):
+            self._fire_events(agenda, step - 1e-9)
+            self.t = step
+            for phase in [*self.model.phases, Phase(lambda run: None, self.model.arrows)]:
+                phase.act(self)
+                self._fire_at_once(phase.arrows)
+            for individual in [it for group in self.occupants.values() for it in group if it.leaves == step]:
+                self._leave(individual)
+            self._test_conditions()
+            self._fire_events(agenda, step)
+            self.history.append(dict(self.state))
+            rows += [{**self.state, "firings": self.firings}] * (step in times)
+        return rows
+
+    def _leaving(self, entry: float, arrow: TimedArrow) -> float:
+        return math.floor(entry) + max(math.ceil(arrow.stay(self.rng, self.state, entry)), 1)
+
+    def _has_left(self, individual: Individual) -> bool:
+        return individual.leaves <= self.t
+
+    def _fire_events(self, agenda: list[tuple[float, int]], until: float) -> None:
+        while agenda and agenda[0][0] <= until:
+            self.t, place = agenda.pop(0)
+            self.model.events[place].act(self)
+            self._test_conditions()
+
+    def _fire_at_once(self, arrows: Sequence[Arrow]) -> None:
+        fired = [
+            arrow for arrow in arrows if not arrow.reactants for _ in poisson_times(self.rng, self._rate(arrow), 1)
+        ]
+        for name, group in self.occupants.items():
+            exits = [arrow for arrow in arrows if name in arrow.reactants]
+            chances = [self._rate(arrow) for arrow in exits]
+            fired += filter(None, self.rng.choices([*exits, None], [*chances, 1 - sum(chances)], k=len(group)))
+        lost, gained = Counter(), Counter()
+        for arrow in fired:
+            before, after = Counter(arrow.reactants), Counter(self._products(arrow.branches))
+            lost, gained = lost + (before - after), gained + (after - before)
+        self._turn(lost, Counter())
+        self._turn(Counter(), gained)
+
+    def _rate(self, arrow: Arrow) -> float:
+        return arrow.value(self.state) * arrow.season(self.t)
+
+
+def poisson_times(rng: random.Random, rate: float, end: float) -> list[float]:
+    times = [0.0]
+    while times[-1] <= end:
+        times.append(times[-1] + (rng.expovariate(rate) if rate else math.inf))
+    return times[1:-1]
