@@ -30,7 +30,6 @@ _EXPLANATIONS = {
     errno.EPERM: _NO_PERMISSION,
     errno.ENOSPC: _NO_SPACE,
     errno.EDQUOT: _NO_SPACE,
-    errno.EFBIG: ("it would be larger than a file may be here", "ask for less, or write to another disk"),
 }
 
 
