@@ -146,7 +146,7 @@ def test_streams_that_are_not_open_or_are_full():
 @pytest.mark.parametrize(
     "arguments",
     [
-        *("run m.epi --summary a.csv", "show ode m.epi --out a.tex", "convert m.epi a.xml"),
+        *("show ode m.epi --out a.tex", "convert m.epi a.xml", *slow("run m.epi --summary a.csv")),
         *slow(*(f"run m.epi --plot a.{ending}" for ending in ("png", "svg", "pdf"))),
         *slow(*(f"stability m.epi --out a.{ending}" for ending in ("html", "md", "tex", "json"))),
         *slow(*(f"sweep m.epi --vary k=1,2 --out a.{ending}" for ending in ("csv", "parquet"))),

@@ -39,6 +39,7 @@ def test_other_explosions_stop_in_the_first_run(arrow, runs):
 
 
 @both_kernels
+@pytest.mark.slow
 def test_each_point_of_a_sweep_is_judged_by_its_own_params(kernel):
     model = epidsl.parse("param k = 1\ncompartment X = 100\nX -> 2 X @ k" + kernel)
     with pytest.warns(RuntimeWarning, match="E0911"):
@@ -59,6 +60,7 @@ def test_growth_that_something_will_end_goes_on(brake):
     assert path(f"compartment X = 100\nvar r = 1\nX -> 2 X @ r\n{brake}", "X", [1000])[0] > 1.6e6
 
 
+@pytest.mark.slow
 def test_growth_that_saturates_goes_on():
     assert path("compartment X = 100\nX -> 2 X @ max(0, 1 - X / 4e7)", "X", [1e12]) == [4e7]
 
@@ -68,6 +70,7 @@ def test_a_burst_is_not_taken_for_the_pace_of_the_whole_run():
         assert path("compartment X = 4e7\nX -> 0 @ 1e9", "X", [1e9]) == [0]
 
 
+@pytest.mark.slow
 def test_a_run_of_days_is_told_of_and_goes_on():
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match=r"2e\+15 more steps"):
         run("compartment X = 1e6\n0 -> X @ 1e6\nX -> 0 @ 1", [1e9])
