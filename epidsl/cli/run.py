@@ -131,6 +131,8 @@ def watched(bar: bool = True) -> Iterator["Watcher"]:
             print(warning, end="\n\n", file=sys.stderr, flush=True)
 
     with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings():
+        # The stiff solver recovers from a singular matrix, or else the run's fault tells of it.
+        warnings.filterwarnings("ignore", module=r"scipy\.")
         warnings.showwarning = tell  # type: ignore[assignment]
         yield watcher
 
