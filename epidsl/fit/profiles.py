@@ -90,6 +90,8 @@ class _Walk:
         return min(math.sqrt(2 * max(self._path[value].loss - self._best.loss, 0.0)), 5 * ROOT_95)
 
     def _least(self, value: float) -> Optimum:
+        met_a_wall = False
+
         def whole(others: np.ndarray) -> np.ndarray:
             return np.insert(others, self._place, value)
 
@@ -99,7 +101,7 @@ class _Walk:
             met_a_wall |= math.isinf(found)
             return found
 
-        met_a_wall, scale = False, self._scale[self._others]
+        scale = self._scale[self._others]
         box = Bounds(self._box.lb[self._others], self._box.ub[self._others])
         guesses = [np.clip(it[self._others], box.lb, box.ub) for it in self._guesses(value)]
         found = min((Optimum(it, loss(it)) for it in guesses), key=lambda it: it.loss)
