@@ -156,12 +156,15 @@ class Simulation:
         for name in products:
             self.add(name, 1)
 
-    def _test_conditions(self) -> None:
+    def _turned(self) -> list[int]:
         events = self.model.events
         holding = {place for place, event in enumerate(events) if event.condition and event.condition(self.state)}
         turned, self.held = sorted(holding - self.held), holding
-        for place in turned:
-            events[place].act(self)
+        return turned
+
+    def _test_conditions(self) -> None:
+        for place in self._turned():
+            self.model.events[place].act(self)
             self._test_conditions()
 
 
@@ -187,7 +190,7 @@ class Steps(Simulation):
                 self._fire_at_once(phase.arrows)
             for individual in [it for group in self.occupants.values() for it in group if it.leaves == step]:
                 self._leave(individual)
-            self._test_conditions()
+            agenda = sorted([*agenda, *((step, place) for place in self._turned())])
             self._fire_events(agenda, step)
             self.history.append(dict(self.state))
             rows += [{**self.state, "firings": self.firings}] * (step in times)
