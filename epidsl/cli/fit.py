@@ -5,6 +5,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
+from epidsl.cli.running import watched
 
 EXAMPLE = "epidsl fit school.epi school.csv --estimate beta,gamma --out fit.json --plot fit.png"
 
@@ -28,7 +29,6 @@ def execute(options: Namespace) -> int:
     from epidsl.fit.driver import fit
     from epidsl.fit.records import Request
     from epidsl.report.fit import PICTURES, REPORTS, Fit, check_output
-    from epidsl.report.progress import watching
 
     wanted = ((None if options.out == "-" else options.out, REPORTS), (options.plot, PICTURES))
     files = {path: endings for path, endings in wanted if path is not None}
@@ -45,7 +45,7 @@ def execute(options: Namespace) -> int:
         options.iterations,
         options.seed,
     )
-    with watching(sys.stderr, tells=True) as watcher:
+    with watched() as watcher:
         found = Fit(fit(network, request, watcher))
     for warning in found.warnings:
         print(warning, end="\n\n", file=sys.stderr)

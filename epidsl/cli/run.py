@@ -4,20 +4,18 @@ import os
 import secrets
 import sys
 import time
-import warnings
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
+from epidsl.cli.running import add_request, request_of, watched
 from epidsl.diagnostics.errors import UsageError
 
 if TYPE_CHECKING:
     from epidsl.model.network import Network
     from epidsl.results.ensemble import Ensemble, Provenance
     from epidsl.simulate.driver import Request
-    from epidsl.simulate.ensemble import Watcher
 
 EXAMPLE = "epidsl run covid --scenario exp3 --runs 50 --plot covid.png"
 
@@ -26,30 +24,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
-    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde with noise, else ode with equations)")
-    add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
-    add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
-    add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
-    add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
-    add("--every", metavar="DT", type=float, help="the step between output times")
-    add("--times", metavar="T,T,...", type=listed_times, help="the output times, one by one")
-    add("--runs", metavar="N", type=int, default=1, help="how many runs (default: 1)")
-    add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
-    add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
-    add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
+    add_request(parser, "how many runs")
     add("--vars", metavar="A,B", help="keep only these columns")
     add("--out", metavar="FILE", help="write every run: .csv, .parquet, .nc, or - for CSV on standard output")
     add("--summary", metavar="FILE", help="write means, intervals and quantiles as CSV")
     add("--level", metavar="P", type=float, default=0.95, help="of the mean's interval in the summary (default: 0.95)")
     add("--plot", metavar="FILE", help="draw the runs: .png, .svg or .pdf")
     add("--watch", action="store_true", help="run again, with the same seed, whenever the model or a table is saved")
-
-
-def listed_times(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 1,2.5,7") from None
 
 
 def execute(options: Namespace) -> int:
@@ -68,11 +49,11 @@ def execute(options: Namespace) -> int:
 def _run(options: Namespace) -> None:
     from epidsl.results import files
     from epidsl.results.result import ensemble_of
-    from epidsl.simulate.driver import Request, simulate
+    from epidsl.simulate.driver import simulate
 
     network = network_of(options.model, options)
     warn(network)
-    request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
+    request = request_of(options)
     if options.out is not None and options.summary is None and options.plot is None:
         _stream(network, request, options.out)
         return
@@ -117,24 +98,6 @@ def _stream(network: "Network", request: "Request", path: str) -> None:
         raise
     assert provenance
     _tell(provenance, request.runs, events, time.perf_counter() - began)
-
-
-@contextmanager
-def watched(bar: bool = True) -> Iterator["Watcher"]:
-    from epidsl.report.progress import watching
-
-    told: set[str] = set()
-
-    def tell(warning: Warning | str, *_place: object, **_more: object) -> None:
-        if str(warning) not in told:
-            told.add(str(warning))
-            print(warning, end="\n\n", file=sys.stderr, flush=True)
-
-    with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings():
-        # The stiff solver recovers from a singular matrix, or else the run's fault tells of it.
-        warnings.filterwarnings("ignore", module=r"scipy\.")
-        warnings.showwarning = tell  # type: ignore[assignment]
-        yield watcher
 
 
 def _tell(provenance: "Provenance", runs: int, events: int, seconds: float) -> None:

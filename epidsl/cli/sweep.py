@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings
-from epidsl.cli.run import listed_times, watched
+from epidsl.cli.running import add_request, request_of, watched
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
 from epidsl.syntax.spelling import split_setting
@@ -29,17 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     metrics = "max, min, last, mean or argmax of a column, as in 'peak=max(I)', or r0; may be repeated"
     add("--metric", metavar="NAME=METRIC", action="append", help=metrics)
     add_settings(parser)
-    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde for a model with noise)")
-    add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
-    add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
-    add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
-    add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
-    add("--every", metavar="DT", type=float, help="the step between the output times, which metrics are taken over")
-    add("--times", metavar="T,T,...", type=listed_times, help="the output times, one by one")
-    add("--runs", metavar="N", type=int, default=1, help="how many runs at each point (default: 1)")
-    add("--seed", metavar="S", type=int, help="the seed of the runs and the sample (default: a fresh one)")
-    add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
-    add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
+    add_request(parser, "how many runs at each point")
     add("--out", metavar="FILE", help="write one row a run: .csv, .parquet, or - for CSV on standard output")
     add("--plot", metavar="FILE", help="draw the metrics: .png, .svg or .pdf")
     parser.set_defaults(vars=None)
@@ -52,16 +42,14 @@ def execute(options: Namespace) -> int:
     from epidsl.opening import open_model
     from epidsl.report.sweep_text import failure_text, sweep_text
     from epidsl.results.wording import counted
-    from epidsl.simulate.driver import Request
 
     _check_outputs(options)
     question, found = Question(_varied(options.vary), options.metric, options.sample, options.design), Collector()
     subject = Subject(read_spec(*open_model(options.model), found), options.scenario, tuple(options.set))
     found.raise_if_failed()
-    request = Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
     began = time.perf_counter()
     with watched() as watcher:
-        table = sweep(subject, question, request, watcher)
+        table = sweep(subject, question, request_of(options), watcher)
     seconds, (points, runs, _) = time.perf_counter() - began, table.values.shape
     doubts = (*found.in_order(), *table.model_warnings, *table.run_warnings)
     for message in (*doubts, *([failure_text(table)] if table.faults else [])):
