@@ -146,7 +146,7 @@ def _numeric_factor(names: list[str], block: Floats, discrete: bool) -> Factor:
         # Multipliers crowd near 1, where the determinants cancel beyond the digits of a float.
         exact = sympy.Matrix(block).applyfunc(sympy.Rational).to_DM().charpoly()
         tests = schur_cohn_matrices([sympy.Rational(it) for it in exact], sympy.S.Zero)
-        minors = [float(sympy.Matrix(it).to_DM().det()) for it in tests]
+        minors = [float(it.domain.to_sympy(it.det())) for it in (sympy.Matrix(test).to_DM() for test in tests)]
     else:
         minors = [np.linalg.det(local.hurwitz_matrix(terms, order, 0.0)) for order in range(1, len(terms))]
     return Factor(tuple(names), sympy.Add(EIGENVALUE ** len(block), *lower), tuple(map(sympy.Float, minors)))
