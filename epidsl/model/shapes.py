@@ -16,6 +16,8 @@ from epidsl.model.spec import Formula, Spec
 from epidsl.model.usage import reads_of
 
 _LONGEST_INLINE_SUM = 8
+# In operands. A larger part of an expression gets a node of its own, as if a let named it.
+_LARGEST_INLINE_PART = 100
 
 
 def slot(position: int) -> sympy.Symbol:
@@ -33,6 +35,7 @@ class Shapes:
         self.cut = cache(self._cut)
         self.is_guard = cache(self._is_guard)
         self._is_headcount = cache(self._adds_compartments)
+        self._size = cache(lambda expr: sum(map(self._size, ex.operands(expr))) if self.has_shape(expr) else 1)
 
     def is_sum(self, expr: Expr) -> bool:
         """Whether this `+` gets a node of its own: a long one, or a headcount, which kernels keep by increments."""
@@ -61,7 +64,7 @@ class Shapes:
         def shape_of(part: Expr) -> Expr:
             if ex.is_reciprocal(part):
                 return ex.reciprocal(shape_of(part.args[0]))
-            if not self.has_shape(part):
+            if not self.has_shape(part) or (part is not expr and self._size(part) > _LARGEST_INLINE_PART):
                 fillings.append(part)
                 return slot(len(fillings) - 1)
             if ex.is_negated(part):

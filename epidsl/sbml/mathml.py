@@ -39,11 +39,19 @@ def _piecewise(*parts: Expr) -> Expr:
     if len(parts) > 2 * _MOST_NESTED_PIECES:
         # Halving keeps a long table of cases from being nested too deeply.
         half = len(parts) // 4 * 2
-        return call("choose", _any(*parts[1:half:2]), _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
+        in_first_half = _any_by_halves(parts[1:half:2])
+        return call("choose", in_first_half, _piecewise(*parts[: half - 1]), _piecewise(*parts[half:]))
     result = parts[-1] if len(parts) % 2 else number(math.nan)
     for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
         result = value if condition == 1 else call("choose", condition, value, result)
     return result
+
+
+def _any_by_halves(conditions: tuple[Expr, ...]) -> Expr:
+    half = len(conditions) // 2
+    if half < _MOST_NESTED_PIECES:
+        return _any(*conditions)
+    return _any(_any_by_halves(conditions[:half]), _any_by_halves(conditions[half:]))
 
 
 def _truncated(a: Expr, b: Expr) -> Expr:

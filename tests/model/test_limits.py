@@ -85,11 +85,12 @@ def test_too_many_operands_or_reactants_are_refused():
     ("text", "rate"),
     [
         (f"{HEAD}0 => X @ {' + '.join(['Y'] * 10_000)}", 10_000),
+        (f"{HEAD}0 => X @ 3 * {' * '.join(['abs(' + ' * '.join(['Y'] * 101) + ')'] * 11)}", 3),
         (chain("let", "Y", "$ + 1", 500), 501),
         (chain("param", "1", "$ + 1", 500), 501),
         (chain("let", "Y", "$ + $", 60) + " / 2^50", 2**10),
     ],
-    ids=["long sum", "lets", "params", "doubling"],
+    ids=["long sum", "large parts", "lets", "params", "doubling"],
 )
 @pytest.mark.parametrize("method", ["exact", "ode"])
 def test_long_sums_and_chains_run(text, rate, method):

@@ -273,12 +273,13 @@ def test_slips_of_form_and_any_annotation_change_nothing(tmp_path):
     assert epidsl.load(path).run("ode", until=1)["A"][0, -1] == pytest.approx(10 * math.exp(-0.5))
 
 
-def test_a_long_table_of_cases(tmp_path):
+@pytest.mark.parametrize("cases", [200, pytest.param(1200, marks=pytest.mark.slow)])
+def test_a_long_table_of_cases(tmp_path, cases):
     builder = decay()
     builder.species("step")
-    builder.rule("step", f"piecewise({', '.join(f'{k * k}, time < {k}' for k in range(1, 200))}, -1)")
-    steps = epidsl.load(builder.save(tmp_path / "in.xml")).run("ode", times=np.arange(200) + 0.5)["step"][0]
-    assert list(steps) == [*(k * k for k in range(1, 200)), -1]
+    builder.rule("step", f"piecewise({', '.join(f'{k * k}, time < {k}' for k in range(1, cases))}, -1)")
+    steps = epidsl.load(builder.save(tmp_path / "in.xml")).run("ode", times=np.arange(cases) + 0.5)["step"][0]
+    assert list(steps) == [*(k * k for k in range(1, cases)), -1]
 
 
 def test_a_constraint_is_not_dropped_in_silence(tmp_path):
