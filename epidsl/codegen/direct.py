@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal, get_args
 
 from epidsl.codegen import printer
 from epidsl.codegen.printer import Lines, as_tuple, function
@@ -16,12 +17,15 @@ _MOST_NODES = 200
 _MOST_OPERANDS = 600
 _MOST_COPIES = 4
 
+_Style = Literal["careful", "quick", "lanes"]
+
 
 @dataclass(frozen=True)
 class DirectPlan:
     """`slots` has the nodes that the kernel keeps, in its order: the states, then the counts of firings.
 
     `origins` has the node of each constant, and whether that is a branch's probability, which is cut off at 0.
+    `coefficients` are the constants that are a whole rate of mass action. The lanes take it that none is below 0.
     """
 
     source: str
@@ -30,6 +34,7 @@ class DirectPlan:
     initial: tuple[float, ...]
     constants: tuple[float, ...]
     origins: tuple[tuple[int, bool], ...]
+    coefficients: tuple[int, ...]
 
 
 def suits(network: net.Network) -> bool:
@@ -59,11 +64,12 @@ def _slots(network: net.Network) -> list[int]:
 
 def plan(network: net.Network) -> DirectPlan:
     slots = _slots(network)
-    quick, careful = _Rates(network, slots, careful=False), _Rates(network, slots, careful=True)
+    careful, quick, in_lanes = (_Rates(network, slots, style) for style in get_args(_Style))
     state = [f"x{slot}" for slot in range(len(slots))]
     constants = [f"c{place}" for place in range(len(quick.constants))]
     unpack = [f"{as_tuple(state)} = state", f"{as_tuple(constants)} = constants"]
     deltas = _deltas(network, slots)
+    changing = [slot for slot, row in enumerate(deltas) if any(row)]
     head = [
         "from math import copysign",
         "",
@@ -74,12 +80,15 @@ def plan(network: net.Network) -> DirectPlan:
         "from epidsl.runtime.jit import entry, hot",
         "",
         *(f"# x{slot}: {_describe(network.nodes[node])}" for slot, node in enumerate(slots)),
-        *function("hot", "careful_rates(state, constants)", [*unpack, *careful.body()]),
     ]
-    by_sides = function("hot", "fire(state, sums, mark)", [unpack[0], *_by_sides(deltas), f"return {as_tuple(state)}"])
+    few = len(quick.channels) <= FEW_CHANNELS
+    changes = _by_sides(deltas) if few else _by_table(deltas)
+    moves = [f"x{slot} += d{slot}" for slot in changing]
     lone = [
+        *([] if few else ["", f"CHANGES = np.array({deltas}, np.float64)"]),
+        *function("hot", "careful_rates(state, constants)", [*unpack, *careful.body()]),
         *function("hot", "rates(state, constants)", [*unpack, *quick.body()]),
-        *(by_sides if len(quick.channels) <= FEW_CHANNELS else _by_table(deltas)),
+        *function("hot", "fire(state, sums, mark)", [unpack[0], *changes, *moves, f"return {as_tuple(state)}"]),
         *function(
             "hot", "load(values, constants)", [f"return {_items('values', state)}, {_items('constants', constants)}"]
         ),
@@ -89,21 +98,22 @@ def plan(network: net.Network) -> DirectPlan:
         ),
     ]
     cells = [f"cells[{FIRST_STATE + row * LANES} + lane]" for row in range(len(state) + len(constants))]
-    stores = [f"{cells[slot]} = new[{slot}] if goes else old[{slot}]" for slot, row in enumerate(deltas) if any(row)]
+    moves = [f"{cells[slot]} += d{slot} if goes else 0.0" for slot in changing]
     many = [
-        *by_sides,
+        *function("hot", "rates(state, constants)", [*unpack, *in_lanes.body()]),
+        *function("hot", "fire(cells, lane, goes, sums, mark)", [*_by_sides(deltas), *moves]),
         *function(
             "hot", "load(cells, lane)", [f"return {as_tuple(cells[: len(state)])}, {as_tuple(cells[len(state) :])}"]
         ),
-        *function("hot", "store(cells, lane, goes, new, old)", stores),
-        *function("entry(lanes.LaneRuns)", "advance(run)", ["lanes.advance(run, load, store, careful_rates, fire)"]),
+        *function("entry(lanes.LaneRuns)", "advance(run)", ["lanes.advance(run, load, rates, fire)"]),
     ]
     initial = [network.constant(it.value) or 0.0 for it in network.initials]
     initial += [0.0] * (len(slots) - len(initial))
     sources = printer.module(head + lone), printer.module(head + many)
     numbers = [(network.constant(node) or 0.0, is_share) for node, is_share in quick.constants]
     values = tuple(max(number, 0.0) if is_share else number for number, is_share in numbers)
-    return DirectPlan(*sources, tuple(slots), tuple(initial), values, tuple(quick.constants))
+    coefficients = tuple(constants.index(name) for name in quick.coefficients)
+    return DirectPlan(*sources, tuple(slots), tuple(initial), values, tuple(quick.constants), coefficients)
 
 
 def _items(array: str, names: list[str]) -> str:
@@ -115,29 +125,45 @@ def _describe(node: net.Node) -> str:
 
 
 class _Rates:
-    """The code for the rate of each channel. An arrow with branches is one channel for each."""
+    """The code for the rate of each channel. An arrow with branches is one channel for each.
 
-    def __init__(self, network: net.Network, slots: list[int], careful: bool) -> None:
-        self.code = Lines("scalars", plain=not careful)
-        self._careful = careful
+    All styles give the same numbers where they find the rates valid. Only the careful one never doubts valid rates.
+    """
+
+    def __init__(self, network: net.Network, slots: list[int], style: _Style) -> None:
+        self.code = Lines("scalars", plain=style == "quick")
         self.constants: list[tuple[int, bool]] = []
         self.channels: list[str] = []
-        self._network = network
+        self.coefficients: list[str] = []
+        self._network, self._style = network, style
         self._names = {node: f"x{slot}" for slot, node in enumerate(slots)}
+        self._doubtful: list[str] = []
         for transition in network.transitions:
             self.code.lines.append(printer.comment(transition.arrow.span))
-            rate = self._rate(transition)
-            for outcome in transition.outcomes:
-                share = outcome.probability
-                self.channels.append(
-                    rate if share is None else self.code.assign(f"{rate} * {self._constant(share, is_share=True)}")
-                )
+            # Counts times a constant have the sign of the constant, and vanish with a reactant.
+            trusted = (
+                style != "careful"
+                and transition.arrow.kind == "mass action"
+                and isinstance(network.nodes[transition.value], net.Constant)
+            )
+            rate = self._rate(transition, trusted)
+            channels = [
+                rate if share is None else self.code.assign(f"{rate} * {self._constant(share, is_share=True)}")
+                for share in (outcome.probability for outcome in transition.outcomes)
+            ]
+            self.channels += channels
+            if trusted:
+                self.coefficients.append(self._value(transition.value))
+            else:
+                self._doubtful += channels
 
     def body(self) -> list[str]:
         sums = [self.channels[0]]
         for rate in self.channels[1:]:
             sums.append(self.code.assign(f"{sums[-1]} + {rate}"))
-        return [*self.code.lines, f"return {as_tuple(sums)}, min(0.0, {', '.join(self.channels)})"]
+        doubtful = [*dict.fromkeys(self.coefficients if self._style == "quick" else ()), *self._doubtful]
+        least = f"min(0.0, {', '.join(doubtful)})" if doubtful else "0.0"
+        return [*self.code.lines, f"return {as_tuple(sums)}, {least}"]
 
     def _constant(self, place: int, is_share: bool = False) -> str:
         self.constants.append((place, is_share))
@@ -155,7 +181,7 @@ class _Rates:
                 self._names[place] = self._constant(place)
         return self._names[place]
 
-    def _rate(self, transition: net.Transition) -> str:
+    def _rate(self, transition: net.Transition, trusted: bool) -> str:
         factors, present = [self._value(transition.value)], []
         for state, copies in transition.reactants.items():
             name = self._names[state]
@@ -163,7 +189,7 @@ class _Rates:
             if transition.arrow.kind == "mass action":
                 factors += [name, *(f"(({name} - {taken}.0) / {taken + 1}.0)" for taken in range(1, copies))]
         product = self.code.assign(" * ".join(factors)) if len(factors) > 1 else factors[0]
-        if not present or (len(factors) > 1 and not self._careful):
+        if not present or trusted or (len(factors) > 1 and self._style == "quick"):
             return product
         return self.code.assign(f"{product} if {' & '.join(present)} else 0.0")
 
@@ -177,8 +203,11 @@ def _deltas(network: net.Network, slots: list[int]) -> list[list[int]]:
 
 
 def _by_sides(deltas: list[list[int]]) -> list[str]:
-    """Starts midway between the first channel's change and the last's. Each running sum then adds or takes half the
-    difference between its two channels, by the side that the mark is on. A jump instead could not be predicted."""
+    """The lines that give each slot's change.
+
+    A change starts midway between the first channel's and the last's. Each running sum then adds or takes half the
+    difference between its two channels, by the side that the mark is on. A jump instead could not be predicted.
+    """
     lines = []
     for slot, row in enumerate(deltas):
         terms = [
@@ -186,15 +215,13 @@ def _by_sides(deltas: list[list[int]]) -> list[str]:
             for channel, (delta, following) in enumerate(pairwise(row))
             if delta != following
         ]
-        lines += [f"x{slot} += {' '.join([str((row[0] + row[-1]) / 2), *terms])}"] if any(row) else []
+        middle = (row[0] + row[-1]) / 2
+        lines += [f"d{slot} = {' '.join([str(middle)] * bool(middle) + terms)}"] if any(row) else []
     return lines
 
 
 def _by_table(deltas: list[list[int]]) -> list[str]:
     """Counts the running sums that the mark has passed, and looks the change up. A lone run has no use for vectors."""
     passed = " + ".join(f"np.uint64(sums[{channel}] <= mark)" for channel in range(len(deltas[0]) - 1))
-    changed = [
-        f"state[{slot}] + CHANGES[{slot}, channel]" if any(row) else f"state[{slot}]" for slot, row in enumerate(deltas)
-    ]
-    fire = function("hot", "fire(state, sums, mark)", [f"channel = {passed}", f"return {as_tuple(changed)}"])
-    return ["", "", f"CHANGES = np.array({deltas}, np.float64)", *fire]
+    changes = [f"d{slot} = CHANGES[{slot}, channel]" for slot, row in enumerate(deltas) if any(row)]
+    return [f"channel = {passed}", *changes]

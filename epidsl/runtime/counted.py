@@ -4,17 +4,23 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite.ir import FunctionType
 from numba import types
 from numba.extending import intrinsic
 
-from epidsl.runtime.block import Word
+from epidsl.runtime.block import Floats, Word
 from epidsl.runtime.jit import hot
 
+# 2^64 over the golden ratio.
+STEP = 0x9E3779B97F4A7C15
 _ONE = 0x3FF << 52
 _MANTISSA = (1 << 52) - 1
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.uint64))
 _TWO_TO_THE_52 = 0x433 << 52
 _LOG_TWO = math.log(2)
+# The series of 2 artanh(s) / s in powers of s^2, economised by Chebyshev's method to an error of 5e-18.
+_EARLY_TERMS = (2.0, 0.666666666666667, 0.39999999999899505, 0.28571428625975487)
+_LATE_TERMS = (0.22222211134795078, 0.1818288912526188, 0.1533172160055169, 0.14616449685088906)
 
 
 def _bitcast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -31,31 +37,92 @@ def as_word(_typing: Any, _number: Any) -> Any:
     return types.uint64(types.float64), _bitcast
 
 
+@intrinsic
+def _times_plus(_typing: Any, _a: Any, _b: Any, _c: Any) -> Any:
+    """`a * b + c`, in one instruction where the processor has it."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        function = builder.module.declare_intrinsic("llvm.fmuladd", [kind], FunctionType(kind, [kind] * 3))
+        return builder.call(function, arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), emit
+
+
 @hot
-def mix(word: Word, key: Word) -> Word:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), with a key between its two rounds."""
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+def first_round(word: Word) -> Word:
+    return (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+@hot
+def second_round(word: Word, key: Word) -> Word:
     word = ((word ^ (word >> np.uint64(27))) + key) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
 
 
 @hot
-def uniform_at(origin: Word, key: Word, counter: int) -> float:
+def mix(word: Word, key: Word) -> Word:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), with a key between its two rounds."""
+    return second_round(first_round(word), key)
+
+
+@hot
+def _to_uniform(word: Word) -> float:
     """In (0, 1), on a grid of 2^52 points."""
-    word = mix(origin + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15), key)
     return as_float(np.uint64(_ONE) | (word >> np.uint64(12))) - (1.0 - 2.0**-53)
+
+
+@hot
+def word_at(origin: Word, key: Word, counter: int) -> Word:
+    return mix(origin + np.uint64(counter) * np.uint64(STEP), key)
+
+
+@hot
+def to_pair(word: Word) -> tuple[float, float]:
+    """Two uniform numbers: the word picks one of the 2^64 points of a golden-ratio lattice in the unit square.
+
+    That costs less than a second word, and gives each rectangle its area to within the grid.
+    """
+    return _to_uniform(word), _to_uniform(word * np.uint64(STEP))
+
+
+@hot
+def _split_log(x: float) -> tuple[float, float]:
+    """Gives `whole` and `s`, such that -log x = whole + 2 artanh s, and |s| < 0.172."""
+    shifted = as_word(x) + np.uint64(_ONE - _ROOT_HALF)
+    halvings = (2.0**52 + 1023.0) - as_float(np.uint64(_TWO_TO_THE_52) | (shifted >> np.uint64(52)))
+    mantissa = as_float((shifted & np.uint64(_MANTISSA)) + np.uint64(_ROOT_HALF))
+    return _LOG_TWO * halvings, (1.0 - mantissa) / (1.0 + mantissa)
+
+
+@hot
+def _cubic(terms: tuple, z: float) -> float:
+    return _times_plus(z * z, _times_plus(z, terms[3], terms[2]), _times_plus(z, terms[1], terms[0]))
+
+
+@hot
+def _join_log(whole: float, s: float) -> float:
+    z = s * s
+    return _times_plus(s, _times_plus((z * z) * (z * z), _cubic(_LATE_TERMS, z), _cubic(_EARLY_TERMS, z)), whole)
 
 
 @hot
 def minus_log(x: float) -> float:
     """For a normal positive float, to within a few units in the last place."""
-    shifted = as_word(x) + np.uint64(_ONE - _ROOT_HALF)
-    exponent = as_float(np.uint64(_TWO_TO_THE_52) | (shifted >> np.uint64(52))) - (2.0**52 + 1023.0)
-    mantissa = as_float((shifted & np.uint64(_MANTISSA)) + np.uint64(_ROOT_HALF))
-    # log m = 2 artanh s, and |s| < 0.172
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    z = s * s
-    w = z * z
-    even = 2.0 + w * (2.0 / 5.0 + w * (2.0 / 9.0 + w * (2.0 / 13.0 + w * (2.0 / 17.0))))
-    odd = 2.0 / 3.0 + w * (2.0 / 7.0 + w * (2.0 / 11.0 + w * (2.0 / 15.0 + w * (2.0 / 19.0))))
-    return -_LOG_TWO * exponent - s * (even + z * odd)
+    whole, s = _split_log(x)
+    return _join_log(whole, s)
+
+
+@hot
+def to_waits_and_marks(cells: Floats, waits: int, size: int) -> None:
+    """Turns a row of words, from place `waits` on, into unit waits and a next row of marks. A third row is spoilt.
+
+    The loops are short, so that the processor can overlap many passes of each.
+    """
+    marks, spare = waits + size, waits + 2 * size
+    for k in range(size):
+        cells[waits + k], cells[marks + k] = to_pair(as_word(cells[waits + k]))
+    for k in range(size):
+        cells[spare + k], cells[waits + k] = _split_log(cells[waits + k])
+    for k in range(size):
+        cells[waits + k] = _join_log(cells[spare + k], cells[waits + k])

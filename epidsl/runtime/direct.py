@@ -1,8 +1,8 @@
 """The kernel for small networks with rates in the state alone: Gillespie's direct method, all in registers.
 
 The model supplies functions on tuples, which are inlined. `load` and `store` move the state from and to an array.
-`rates` gives the running sums of the rates and the least rate, but may give NaN for an empty group, which
-`careful_rates` gets right. `fire` gives the state after the arrow on which a mark falls.
+`careful_rates` gives the running sums of the rates and the least rate. `rates` gives the same or else numbers that are
+not valid, as for an empty group. `fire` gives the state after the arrow on which a mark falls.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from epidsl.runtime.batch import Batch, Status, fail, record_before
 from epidsl.runtime.bits import begin_run
 from epidsl.runtime.block import Floats
-from epidsl.runtime.counted import minus_log, uniform_at
+from epidsl.runtime.counted import as_float, to_waits_and_marks, word_at
 from epidsl.runtime.jit import hot, kernel, template
 
 BLOCK = 64
@@ -22,7 +22,7 @@ _NEXT, _MARKS = np.uint64(1), np.uint64(BLOCK)
 
 
 class DirectRun(Batch):
-    """`draws` has a block of unit waits and then one of marks, for the events from number `drawn_from` on.
+    """`draws` has a block of unit waits, one of marks and a spare one, for the events from number `drawn_from` on.
 
     In a sweep `points` has, for each point, the initial state and then the constants. `index` then counts through
     `per_point` runs of each point in turn, whose own numbers start at `first_of_point`.
@@ -56,8 +56,8 @@ def _draw_block(run: DirectRun) -> None:
     draws, origin, key, first = run.draws, run.a, run.b, run.fired
     run.drawn_from = first
     for place in range(BLOCK):
-        draws[place] = minus_log(uniform_at(origin, key, 2 * (first + place)))
-        draws[BLOCK + place] = uniform_at(origin, key, 2 * (first + place) + 1)
+        draws[place] = as_float(word_at(origin, key, first + place))
+    to_waits_and_marks(draws, 0, BLOCK)
 
 
 @kernel
@@ -69,16 +69,13 @@ def _start(run: DirectRun) -> None:
 
 
 @hot
-def _are_valid(total: float, least: float) -> bool:
-    return (least >= 0.0) & (total < np.inf)
-
-
-@hot
-def _pick_alike(sums: tuple, mark: float, other_sums: tuple, other_mark: float) -> bool:
-    alike = True
+def _agreement(sums: tuple, mark: float, other_sums: tuple, other_mark: float, wait: float) -> float:
+    """Above 0 only if both marks fall on the same arrow and `wait` is above 0, which it is not for an invalid total."""
+    least = wait
     for channel in range(len(sums) - 1):
-        alike &= (mark < sums[channel]) == (other_mark < other_sums[channel])
-    return alike
+        product = (mark - sums[channel]) * (other_mark - other_sums[channel])
+        least = product if product < least else least
+    return least
 
 
 @template
@@ -98,7 +95,7 @@ def advance(
         later, valid = time, True
         while place < BLOCK:
             older, least = careful_rates(state, constants)
-            later, valid = time + run.draws[place] / abs(older[-1]), _are_valid(older[-1], least)
+            later, valid = time + run.draws[place] / abs(older[-1]), (least >= 0.0) & (older[-1] < np.inf)
             if not (valid and later <= output_time):
                 break
             time, state = later, fire(state, older, run.draws[place + _MARKS] * older[-1])
@@ -107,9 +104,9 @@ def advance(
             # the same, but the processor can go on to the next state without waiting for the rates of this one.
             while place < BLOCK and len(older) <= FEW_CHANNELS:
                 sums, least = rates(state, constants)
-                later, share = time + run.draws[place] / abs(sums[-1]), run.draws[place + _MARKS]
-                alike = _pick_alike(older, share * older[-1], sums, share * sums[-1])
-                if not (alike and later <= output_time and _are_valid(sums[-1], least)):
+                wait, share = run.draws[place] / sums[-1], run.draws[place + _MARKS]
+                later, margin = time + wait, _agreement(older, share * older[-1], sums, share * sums[-1], wait)
+                if not (margin > 0.0 and later <= output_time and least >= 0.0):
                     break
                 time, state = later, fire(state, older, share * older[-1])
                 place += _NEXT

@@ -11,26 +11,28 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from epidsl.runtime.batch import Status, record_before
 from epidsl.runtime.block import Counts, Floats
-from epidsl.runtime.counted import as_float, as_word, minus_log, uniform_at
+from epidsl.runtime.counted import STEP, as_float, as_word, first_round, second_round, to_waits_and_marks
 from epidsl.runtime.direct import DirectRun, begin_at_point
 from epidsl.runtime.jit import hot, kernel, template
 
-TWO_STEPS = 2 * 0x9E3779B97F4A7C15 % 2**64
 LANES = 32
 FEWEST_LANES = 8
-# The first rows of `cells`. The states and then the constants follow. `ORIGIN` and `KEY` hold the bits of integers.
-TIME, LATER, OUTPUT_TIME, FIRED, ORIGIN, KEY, WAIT, MARK, FIRST_STATE = (row * LANES for row in range(9))
+# The first rows of `cells`, before the states and the constants. `BIT`, `ORIGIN` and `KEY` hold the bits of integers.
+TIME, OUTPUT_TIME, BIT, ORIGIN, KEY, WAIT, MARK, _SPARE, FIRST_STATE = (row * LANES for row in range(9))
 
 
 class LaneRuns(DirectRun):
     """`cells` has a column for each lane: in one array, LLVM can see that no two of them overlap.
 
-    `lane_run` is -1 for an idle lane. `following` is the first run that no lane has had.
+    An idle lane has -1 in `lane_run` and no `BIT`. `following` is the first run that no lane has had. A lane's run has
+    fired once for each of the `passes`, but for those that it has `missed`.
     """
 
     cells: Floats
     lane_run: Counts
     lane_row: Counts
+    missed: Counts
+    passes: int
     following: int
     busy: int
 
@@ -39,14 +41,14 @@ class LaneRuns(DirectRun):
 def _refill(run: LaneRuns, lane: int) -> None:
     cells = run.cells
     if run.following >= run.last:
-        run.lane_run[lane], cells[OUTPUT_TIME + lane] = -1, -np.inf
+        run.lane_run[lane], cells[BIT + lane], cells[OUTPUT_TIME + lane] = -1, 0.0, -np.inf
         return
     run.index = run.lane_run[lane] = run.following
     run.following += 1
     run.busy += 1
     begin_at_point(run)
-    run.lane_row[lane], cells[OUTPUT_TIME + lane] = 0, run.times[0]
-    cells[TIME + lane], cells[FIRED + lane] = run.start, 0.0
+    run.lane_row[lane], run.missed[lane], cells[OUTPUT_TIME + lane] = 0, run.passes, run.times[0]
+    cells[TIME + lane], cells[BIT + lane] = run.start, as_float(np.uint64(1 << lane))
     cells[ORIGIN + lane], cells[KEY + lane] = as_float(run.a), as_float(run.b)
     states = len(run.initial)
     for slot in range(states):
@@ -59,15 +61,16 @@ def _refill(run: LaneRuns, lane: int) -> None:
 def _attend(run: LaneRuns, lane: int) -> None:
     """Sees to a lane whose next event lies beyond an output time, or whose rates are invalid."""
     cells = run.cells
-    cells[ORIGIN + lane] = as_float(as_word(cells[ORIGIN + lane]) - np.uint64(TWO_STEPS))
-    if np.isnan(cells[LATER + lane]):
+    cells[ORIGIN + lane] = as_float(as_word(cells[ORIGIN + lane]) - np.uint64(STEP))
+    run.missed[lane] += 1
+    if not cells[WAIT + lane] > 0.0:
         run.status = Status.BAD_RATE.value
         return
-    run.index, run.row, run.fired = run.lane_run[lane], run.lane_row[lane], np.int64(cells[FIRED + lane])
+    run.index, run.row, run.fired = run.lane_run[lane], run.lane_row[lane], run.passes - run.missed[lane]
     for slot in range(len(run.values)):
         run.values[slot] = cells[FIRST_STATE + slot * LANES + lane]
     status = run.status
-    if record_before(run, cells[LATER + lane]):
+    if record_before(run, cells[TIME + lane] + cells[WAIT + lane]):
         run.status = status
         run.busy -= 1
         _refill(run, lane)
@@ -77,17 +80,17 @@ def _attend(run: LaneRuns, lane: int) -> None:
 
 @hot
 def _draw(cells: Floats) -> None:
-    """In short loops of its own, whose passes the processor can overlap. `_attend` takes a held lane's draws back."""
+    """`word_at`, a round in each loop. `_attend` takes a held lane's draws back."""
     for lane in range(LANES):
-        origin, key = as_word(cells[ORIGIN + lane]), as_word(cells[KEY + lane])
-        cells[WAIT + lane], cells[MARK + lane] = uniform_at(origin, key, 0), uniform_at(origin, key, 1)
-        cells[ORIGIN + lane] = as_float(origin + np.uint64(TWO_STEPS))
+        origin = as_word(cells[ORIGIN + lane])
+        cells[WAIT + lane], cells[ORIGIN + lane] = as_float(first_round(origin)), as_float(origin + np.uint64(STEP))
     for lane in range(LANES):
-        cells[WAIT + lane] = minus_log(cells[WAIT + lane])
+        cells[WAIT + lane] = as_float(second_round(as_word(cells[WAIT + lane]), as_word(cells[KEY + lane])))
+    to_waits_and_marks(cells, WAIT, LANES)
 
 
 @template
-def advance(run: LaneRuns, load: Callable, store: Callable, rates: Callable, fire: Callable) -> None:
+def advance(run: LaneRuns, load: Callable, rates: Callable, fire: Callable) -> None:
     cells = run.cells
     if run.following == run.first:
         run.busy = 0
@@ -101,13 +104,15 @@ def advance(run: LaneRuns, load: Callable, store: Callable, rates: Callable, fir
         for lane in range(LANES):
             state, constants = load(cells, lane)
             sums, least = rates(state, constants)
-            time, fired = cells[TIME + lane], cells[FIRED + lane]
-            later = time + cells[WAIT + lane] / abs(sums[-1])
-            cells[LATER + lane] = later = later if (least >= 0.0) & (sums[-1] < np.inf) else np.nan
-            goes = later <= cells[OUTPUT_TIME + lane]
-            store(cells, lane, goes, fire(state, sums, cells[MARK + lane] * sums[-1]), state)
-            cells[TIME + lane], cells[FIRED + lane] = later if goes else time, fired + (1.0 if goes else 0.0)
-            held |= np.uint64((not goes) & (cells[OUTPUT_TIME + lane] > -np.inf)) << np.uint64(lane)
+            wait = cells[WAIT + lane] / abs(sums[-1])
+            cells[WAIT + lane] = wait = wait if least >= 0.0 else np.nan
+            # An infinite rate gives a wait of 0.
+            goes = (wait > 0.0) & (cells[TIME + lane] + wait <= cells[OUTPUT_TIME + lane])
+            # A held lane adds 0, since a store under a mask is slow on some processors.
+            fire(cells, lane, goes, sums, cells[MARK + lane] * sums[-1])
+            cells[TIME + lane] += wait if goes else 0.0
+            held |= as_word(cells[BIT + lane]) & (np.uint64(goes) - np.uint64(1))
+        run.passes += 1
         while held:
             _attend(run, trailing_zeros(held))
             held &= held - np.uint64(1)

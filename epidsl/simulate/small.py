@@ -12,6 +12,7 @@ from epidsl.results.ensemble import Floats
 from epidsl.runtime import lanes
 from epidsl.runtime.batch import LARGEST_COUNT, Status
 from epidsl.runtime.block import Counts, Flags
+from epidsl.runtime.counted import STEP
 from epidsl.runtime.direct import BLOCK
 from epidsl.runtime.lanes import FEWEST_LANES, LANES, LaneRuns
 from epidsl.simulate import faults
@@ -45,10 +46,10 @@ class _Worker(KernelWorker):
 
     def __init__(self, job: Job, plan: direct.DirectPlan, lone: ModuleType, many: ModuleType | None) -> None:
         run = LaneRuns(initial=plan.initial, values=list(plan.initial), constants=plan.constants, budget=2_000_000)
-        run.draws = np.zeros(2 * BLOCK)
+        run.draws = np.zeros(3 * BLOCK)
         run.recorded = [plan.slots.index(node) for node in job.recorded]
         run.cells = _aligned_zeros(lanes.FIRST_STATE + LANES * (len(plan.initial) + len(plan.constants)))
-        run.lane_run, run.lane_row = np.zeros(LANES), np.zeros(LANES)
+        run.lane_run, run.lane_row, run.missed = np.zeros((3, LANES))
         super().__init__(job, run)
         self._plan, self._lone, self._many = plan, lone, many
         self._ahead: float | None = None
@@ -60,7 +61,7 @@ class _Worker(KernelWorker):
     def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
         run, output = self._run, self._begin(first, last)
         run.following = first
-        if self._many and last - first >= FEWEST_LANES:
+        if self._many and last - first >= FEWEST_LANES and self._suits_lanes():
             self._in_lanes(self._many, wanted)
             # In order, so that the first run with a fault is the one to tell of it.
             for lane in np.argsort(run.lane_run):
@@ -73,6 +74,11 @@ class _Worker(KernelWorker):
             self._drive(wanted)
         return output, run.events
 
+    def _suits_lanes(self) -> bool:
+        run, states = self._run, len(self._plan.initial)
+        points = run.points.reshape(-1, states + len(run.constants))[:, states:] if run.per_point else run.constants
+        return bool((points[..., list(self._plan.coefficients)] >= 0).all())
+
     def _in_lanes(self, kernel: ModuleType, wanted: Callable[[], bool]) -> None:
         """Also stops if the oldest run runs away, or time stands still in any. The other kernel then tells of it."""
         run, runaway = self._run, Runaway(self._job, leaps=False)
@@ -81,7 +87,7 @@ class _Worker(KernelWorker):
         states = numbers[: len(run.values)]
 
         def look(_calls: int) -> Look:
-            fired = run.cells[lanes.FIRED + oldest]
+            fired = run.passes - run.missed[oldest]
             return Look(self._moment(times[oldest], numbers[:, oldest]), fired, fired)
 
         while True:
@@ -102,10 +108,10 @@ class _Worker(KernelWorker):
         run = self._run
         cells = run.cells[lane:]
         run.index, run.last, run.row = int(run.lane_run[lane]), int(run.lane_run[lane]) + 1, int(run.lane_row[lane])
-        run.started, run.time, run.fired = 1, cells[lanes.TIME], int(cells[lanes.FIRED])
+        run.started, run.time, run.fired = 1, cells[lanes.TIME], run.passes - int(run.missed[lane])
         run.values[:], run.constants[:] = np.split(cells[lanes.FIRST_STATE :: LANES], [len(run.values)])
         words = cells.view(np.uint64)
-        run.a, run.b = (int(words[lanes.ORIGIN]) - run.fired * lanes.TWO_STEPS) % 2**64, int(words[lanes.KEY])
+        run.a, run.b = (int(words[lanes.ORIGIN]) - run.fired * STEP) % 2**64, int(words[lanes.KEY])
         run.drawn_from = run.fired - BLOCK
 
     def _advance(self) -> None:

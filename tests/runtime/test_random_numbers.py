@@ -26,7 +26,10 @@ def fill(draw, stream, out):
 
 @njit
 def counted_uniforms(origin, key, size):
-    return np.array([counted.uniform_at(origin, key, place) for place in range(size)])
+    found = np.empty(size)
+    for place in range(size // 2):
+        found[2 * place], found[2 * place + 1] = counted.to_pair(counted.word_at(origin, key, place))
+    return found
 
 
 @njit
@@ -69,6 +72,14 @@ def test_counted_numbers_are_uniform_and_independent(origin, key):
     for lag in (1, 2, 128):
         pairs = sample.reshape(-1, 2, lag)
         assert_independent_uniforms(pairs[:, 0].ravel(), pairs[:, 1].ravel())
+
+
+@pytest.mark.parametrize("scale", [2.0**-6, 2.0**-10])
+def test_the_two_numbers_of_a_pair_are_independent_in_the_tails(scale):
+    """There lie the longest waits and the rarest arrows."""
+    pairs = counted_uniforms(np.uint64(STATE[0]), np.uint64(STATE[1]), 1 << 23).reshape(-1, 2)
+    for first, second in (pairs.T, pairs.T[::-1], 1 - pairs.T, 1 - pairs.T[::-1]):
+        assert_independent_uniforms(first[first < scale] / scale, second[first < scale])
 
 
 def test_the_first_draws_of_neighbouring_runs_and_seeds_are_independent():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import epidsl
 from epidsl.simulate import exact
 from tests.support.running import run
 
@@ -81,3 +82,18 @@ def test_a_path_is_the_same_when_the_room_for_clocks_has_to_grow(monkeypatch, na
     cramped = run(MODELS[name], TIMES, 20, threads=threads)
     assert (states(cramped) == states(roomy)).all()
     assert (cramped.events == roomy.events).all()
+
+
+GUARDED = "param k = 1, start = 0\ncompartment X = 20, Y = start\nX -> 0 @ 0.5\nY -> X @ 1 / k"
+
+
+@pytest.mark.parametrize("k", [-1, 0])
+def test_an_invalid_rate_of_nobody_changes_no_path_of_many_runs(k):
+    assert (states(run(GUARDED, TIMES, 40, params={"k": k})) == states(run(GUARDED, TIMES, 40))).all()
+
+
+@pytest.mark.parametrize("k", [-1, 0])
+def test_an_invalid_rate_of_somebody_stops_many_runs_as_it_does_one(k):
+    for runs in (1, 40):
+        with pytest.raises(epidsl.RunError, match=r"E0901.*t = 0\b"):
+            run(GUARDED, TIMES, runs, params={"k": k, "start": 1})

@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.maths import scalars
 from epidsl.runtime.block import Floats
-from epidsl.runtime.counted import minus_log, uniform_at
+from epidsl.runtime.counted import minus_log, to_pair, word_at
 from epidsl.runtime.flow.rates import curve_at
 from epidsl.runtime.flow.records import GENERATED, RAMPS, WIDTH, Flow
 from epidsl.runtime.jit import hot, kernel
@@ -139,8 +139,7 @@ def draw_normals(net: Flow, scheme: Scheme, run: Paths) -> None:
         row, counter = net.size + Input.NORMALS.value + process, run.steps * (scheme.processes + 1) + process
         first, second = cells[row * run.stride :], cells[(row + 1) * run.stride :]
         for k in range(np.uint64(run.lanes)):
-            first[k] = uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter)
-            second[k] = uniform_at(np.uint64(origin[k]), np.uint64(salt[k]), counter + 1)
+            first[k], second[k] = to_pair(word_at(np.uint64(origin[k]), np.uint64(salt[k]), counter))
         for k in range(np.uint64(run.lanes)):
             first[k] = np.sqrt(2.0 * minus_log(first[k]))
         for k in range(np.uint64(run.lanes)):
