@@ -37,11 +37,12 @@ def assert_same(one, other):
         np.testing.assert_array_equal(one[column], other[column])
 
 
-@pytest.mark.parametrize("method", methods.TUNING)
+# The kernel of tau takes the longest to compile, and another process of the tests is at it already.
+@pytest.mark.parametrize(
+    "method", [pytest.param(it, marks=[pytest.mark.slow] * (it == "tau")) for it in methods.TUNING]
+)
 def test_each_method_gives_the_local_result(method, pair):
     model = NOISY if method == "sde" else SIR
-    if method not in methods.applicable(model._spec):
-        pytest.skip("the method does not apply")
     assert_same(model.run(method, runs=37, seed=5), model.run(method, runs=37, seed=5, cluster=pair.client))
 
 
