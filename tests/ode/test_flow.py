@@ -126,6 +126,24 @@ def test_the_jacobian_equals_finite_differences(seed):
     np.testing.assert_allclose(equations.jacobian(0.5, state), np.transpose(steps) / 2e-6, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("patches", [2, 40], ids=["dense", "sparse"])
+@pytest.mark.parametrize(("onset", "share"), [(17, 1e-8), (31, 1e-4), (94, 1)])
+def test_a_stiff_step_whose_error_is_undefined_is_taken_again(patches, onset, share):
+    """Beside the kink, Radau's second estimate of the error tries a negative `x`."""
+    text = f"""
+        index a in 1..{patches}
+        compartment A[a] = 100, B[a], C, Y
+        var x
+        A -> B @ 1e6
+        B -> A @ 1e6
+        0 -> Y @ max(0, t - {onset})
+        x' = {share} * max(0, t - {onset})
+        0 => C @ x^1.5
+    """
+    found = epidsl.parse(text).run("ode", times=[0, 100])["Y"][0, -1]
+    assert found == pytest.approx((100 - onset) ** 2 / 2, rel=1e-8)
+
+
 def test_a_stiff_problem_finds_its_conditions():
     result = solve("compartment X = 3; var at_time; 0 => X @ 1e9 * (2 + cos(t) - X); on X < 1.5: set at_time = t")
     assert result["at_time"][0, 5] == pytest.approx(2 * math.pi / 3, rel=1e-5)

@@ -159,4 +159,5 @@ def _take_step(solver: Radau) -> bool:
     except (ValueError, RuntimeError):
         # A matrix that has overflowed, or is singular.
         return False
-    return solver.status != "failed"
+    # With a sparse matrix, SciPy accepts a step whose error is not a number.
+    return solver.status != "failed" and not np.isnan(solver.error_norm_old)
