@@ -38,7 +38,7 @@ def as_word(_typing: Any, _number: Any) -> Any:
 
 
 @intrinsic
-def _times_plus(_typing: Any, _a: Any, _b: Any, _c: Any) -> Any:
+def times_plus(_typing: Any, _a: Any, _b: Any, _c: Any) -> Any:
     """`a * b + c`, in one instruction where the processor has it."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -96,14 +96,15 @@ def _split_log(x: float) -> tuple[float, float]:
 
 
 @hot
-def _cubic(terms: tuple, z: float) -> float:
-    return _times_plus(z * z, _times_plus(z, terms[3], terms[2]), _times_plus(z, terms[1], terms[0]))
+def cubic(terms: tuple, z: float) -> float:
+    """With the first four terms, from the constant up, by Estrin's scheme."""
+    return times_plus(z * z, times_plus(z, terms[3], terms[2]), times_plus(z, terms[1], terms[0]))
 
 
 @hot
 def _join_log(whole: float, s: float) -> float:
     z = s * s
-    return _times_plus(s, _times_plus((z * z) * (z * z), _cubic(_LATE_TERMS, z), _cubic(_EARLY_TERMS, z)), whole)
+    return times_plus(s, times_plus((z * z) * (z * z), cubic(_LATE_TERMS, z), cubic(_EARLY_TERMS, z)), whole)
 
 
 @hot

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from epidsl.maths import scalars
-from epidsl.runtime.block import Floats
-from epidsl.runtime.counted import minus_log, to_pair, word_at
+from epidsl.runtime.counted import as_float, as_word, cubic, minus_log, times_plus, to_pair, word_at
 from epidsl.runtime.flow.rates import curve_at
 from epidsl.runtime.flow.records import GENERATED, RAMPS, WIDTH, Flow
 from epidsl.runtime.jit import hot, kernel
@@ -14,8 +13,8 @@ from epidsl.runtime.linkage import call
 from epidsl.runtime.noise import records as op
 from epidsl.runtime.noise.records import Input, Paths, Scheme
 
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9)))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 
 
 @kernel
@@ -126,9 +125,10 @@ def take_calm_steps(net: Flow, scheme: Scheme, run: Paths) -> None:
 
 
 @hot
-def _polynomial(terms: Floats, x: float) -> float:
-    high = (((terms[0] * x + terms[1]) * x + terms[2]) * x + terms[3]) * x + terms[4]
-    return (((high * x + terms[5]) * x + terms[6]) * x + terms[7]) * x + terms[8]
+def _polynomial(terms: tuple, x: float) -> float:
+    fourth = (x * x) * (x * x)
+    late = times_plus(fourth, terms[8], cubic(terms[4:], x))
+    return times_plus(fourth, late, cubic(terms, x))
 
 
 @kernel
@@ -139,11 +139,13 @@ def draw_normals(net: Flow, scheme: Scheme, run: Paths) -> None:
         row, counter = net.size + Input.NORMALS.value + process, run.steps * (scheme.processes + 1) + process
         first, second = cells[row * run.stride :], cells[(row + 1) * run.stride :]
         for k in range(np.uint64(run.lanes)):
-            first[k], second[k] = to_pair(word_at(np.uint64(origin[k]), np.uint64(salt[k]), counter))
+            first[k] = as_float(word_at(np.uint64(origin[k]), np.uint64(salt[k]), counter))
         for k in range(np.uint64(run.lanes)):
-            first[k] = np.sqrt(2.0 * minus_log(first[k]))
+            first[k], second[k] = to_pair(as_word(first[k]))
         for k in range(np.uint64(run.lanes)):
-            radius, half = first[k], math.pi * (second[k] - 0.5)
+            first[k] = 2.0 * minus_log(first[k])
+        for k in range(np.uint64(run.lanes)):
+            radius, half = np.sqrt(first[k]), math.pi * (second[k] - 0.5)
             sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
             first[k] = radius * (1.0 - 2.0 * sine * sine)
             second[k] = radius * 2.0 * sine * cosine
