@@ -12,6 +12,8 @@ from epidsl.results.ensemble import Floats
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 STATISTICS = ("mean", "sd", "ci_low", "ci_high", *_QUANTILES)
 _BLOCK_CELLS = 1 << 18
+# A line of the processor's cache, which is read whole in any case.
+_FEWEST_COLUMNS = 8
 
 
 def check_level(level: float) -> None:
@@ -28,9 +30,10 @@ def summary_blocks(values: Floats, level: float) -> Iterator[Floats]:
     """Rows of `STATISTICS` for each time and then each column, in blocks so that the runs are never copied whole."""
     runs = len(values)
     cells = values.reshape(runs, -1)
-    step = max(1, _BLOCK_CELLS // max(runs, len(STATISTICS)))
+    step = max(_FEWEST_COLUMNS, _BLOCK_CELLS // max(runs, len(STATISTICS)))
     for start in range(0, cells.shape[1], step):
-        yield _statistics(cells[:, start : start + step], level)
+        # In this order the runs of a cell lie together, for sorting and adding.
+        yield _statistics(np.asfortranarray(cells[:, start : start + step]), level)
 
 
 @np.errstate(all="ignore")
