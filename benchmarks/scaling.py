@@ -68,8 +68,8 @@ def rows() -> list[Row]:
     with TemporaryDirectory() as folder:
         for what, n, command in _CASES:
             # Imports and compiles here, so that the processes that are measured inherit both. It is small, as
-            # they would also inherit the memory that it has freed.
-            _cost(folder, *command(max(n // 100, 10)))
+            # they would also inherit the memory that it has freed, but too large for the kernel of small networks.
+            _cost(folder, *command(max(n // 100, 40)))
             (short, little), (long, much) = (_forked(folder, *command(size)) for size in (n, 10 * n))
             times, memory = long / short, much / max(little, _LEAST_MEGABYTES)
             measured = f"{times:.1f}× the time (to {long:.1f} s), {memory:.1f}× the memory (to {much:.0f} MB)"
