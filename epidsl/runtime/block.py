@@ -26,6 +26,14 @@ Word = Annotated[Any, "unsigned"]
 _SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, Word: types.uint64}
 _CTYPES: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, Word: ctypes.c_uint64}
 _WORD = ir.IntType(64)
+# The floats in a line of the processor's cache.
+LINE = 8
+
+
+def aligned_zeros(size: int, first: int = 0) -> np.ndarray:
+    """Floats. That in place `first` starts a line of the cache, so that no vector straddles two."""
+    room = np.zeros(size + LINE)
+    return room[(-room.ctypes.data // room.itemsize - first) % LINE :][:size]
 
 
 class _BlockType(types.Type):

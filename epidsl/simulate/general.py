@@ -8,6 +8,7 @@ from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
 from epidsl.runtime.batch import Status
+from epidsl.runtime.block import aligned_zeros
 from epidsl.runtime.general.bands import LARGEST_RATE
 from epidsl.runtime.general.records import Run
 from epidsl.runtime.laws import MOST_TERMS
@@ -36,7 +37,8 @@ def new_run(kind: type[AnyRun], plan: GeneralPlan, **fields: np.ndarray) -> AnyR
         **fields,
         **zeros(nodes + 1, "moved", "is_moved"),
         **zeros(nodes, "values", "width", "debt"),
-        **zeros(tree, "weights", "before"),
+        weights=aligned_zeros(tree, first=1),
+        before=aligned_zeros(tree, first=1),
         **zeros(tables.rated, "floor", "doubtful", "is_doubtful"),
         **zeros(tables.rated + conditions, "turn"),
         **zeros(exits, "offset", "capacity", "head", "length", "live"),

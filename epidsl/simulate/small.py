@@ -11,7 +11,7 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import lanes
 from epidsl.runtime.batch import LARGEST_COUNT, Status
-from epidsl.runtime.block import Counts, Flags
+from epidsl.runtime.block import Counts, Flags, aligned_zeros
 from epidsl.runtime.counted import STEP
 from epidsl.runtime.direct import BLOCK
 from epidsl.runtime.lanes import FEWEST_LANES, LANES, LaneRuns
@@ -46,9 +46,9 @@ class _Worker(KernelWorker):
 
     def __init__(self, job: Job, plan: direct.DirectPlan, lone: ModuleType, many: ModuleType | None) -> None:
         run = LaneRuns(initial=plan.initial, values=list(plan.initial), constants=plan.constants, budget=2_000_000)
-        run.draws = np.zeros(3 * BLOCK)
+        run.draws = aligned_zeros(3 * BLOCK)
         run.recorded = [plan.slots.index(node) for node in job.recorded]
-        run.cells = _aligned_zeros(lanes.FIRST_STATE + LANES * (len(plan.initial) + len(plan.constants)))
+        run.cells = aligned_zeros(lanes.FIRST_STATE + LANES * (len(plan.initial) + len(plan.constants)))
         run.lane_run, run.lane_row, run.missed = np.zeros((3, LANES))
         super().__init__(job, run)
         self._plan, self._lone, self._many = plan, lone, many
@@ -171,9 +171,3 @@ class _PointsWorker(_Worker):
             output[first:following], events[first:following] = recorded[: following - first], fired[: following - first]
             first = following
         return output, events, sound
-
-
-def _aligned_zeros(size: int) -> Floats:
-    """Starts on a cache line, so that no vector straddles two."""
-    padded = np.zeros(size + 8)
-    return padded[-padded.ctypes.data % 64 // 8 :][:size]

@@ -10,7 +10,7 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import Status
-from epidsl.runtime.block import Counts
+from epidsl.runtime.block import LINE, Counts, aligned_zeros
 from epidsl.runtime.flow.records import Halt
 from epidsl.runtime.noise.records import Paths
 from epidsl.simulate.ode import failures as limit_failures
@@ -19,28 +19,21 @@ from epidsl.simulate.sde import failures
 from epidsl.simulate.worker import Job, KernelWorker
 
 _MOST_LANES, _MOST_CELLS = 256, 1 << 21
-# The numbers in a line of the processor's cache.
-_LINE = 8
 _CELLS_PER_CALL = 50_000_000
 # A run is given up if, at the pace of so many steps, it would need more than the most.
 _STEPS_BETWEEN_REVIEWS, _MOST_STEPS = 500_000, 1e9
 
 
 def lanes_for(plan: NoisePlan) -> int:
-    return int(np.clip(_MOST_CELLS // len(plan.filling), _LINE, _MOST_LANES))
-
-
-def _aligned(rows: int, stride: int) -> Floats:
-    room = np.empty(rows * stride + _LINE)
-    return room[-room.ctypes.data // room.itemsize % _LINE :][: rows * stride].reshape(rows, stride)
+    return int(np.clip(_MOST_CELLS // len(plan.filling), LINE, _MOST_LANES))
 
 
 class PathWorker(KernelWorker):
     def __init__(self, job: Job, plan: NoisePlan, kernel: ModuleType) -> None:
         self._plan, self._kernel, self._lanes = plan, kernel, min(lanes_for(plan), job.runs)
         solve = self._solve = new_solve(job, plan.flow, RTOL, ATOL)
-        stride = -(-self._lanes // _LINE) * _LINE
-        self._cells = _aligned(len(plan.filling), stride)
+        stride = -(-self._lanes // LINE) * LINE
+        self._cells = aligned_zeros(len(plan.filling) * stride).reshape(-1, stride)
         self._cells[:] = np.array(plan.filling)[:, None]
         lengths = {
             **dict.fromkeys(("calm", "origin", "salt", "next_row", "pause"), stride),
@@ -54,7 +47,7 @@ class PathWorker(KernelWorker):
             cells=self._cells,
             stride=stride,
             recorded=solve.recorded,
-            budget=1 + _CELLS_PER_CALL // (len(plan.scheme.code) * (stride + 4 * _LINE)),
+            budget=1 + _CELLS_PER_CALL // (len(plan.scheme.code) * (stride + 4 * LINE)),
             **{field: np.zeros(length) for field, length in lengths.items()},
         )
         super().__init__(job, self._paths)
