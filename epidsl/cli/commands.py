@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     status = 0
     try:
         with suppress(BrokenPipeError):
-            options = with_clean_names(_parser().parse_args(arguments))
+            options = with_clean_names(_parsed(arguments))
             status = options.execute(options)
             sys.stdout.flush()
     except Exception as error:
@@ -47,6 +47,14 @@ def _explanation(error: Exception) -> str:
     return f"epidsl: error: a fault in epidsl itself ({type(error).__name__}); {advice}"
 
 
+def _parsed(arguments: Sequence[str] | None) -> argparse.Namespace:
+    options, unknown = _parser().parse_known_args(arguments)
+    if unknown:
+        # Left to argparse, the usage shown would not list the command's own flags.
+        options.refuse(f"unrecognized arguments: {printable(' '.join(unknown))}")
+    return options
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="epidsl",
@@ -67,5 +75,5 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         command.add_arguments(own)
-        own.set_defaults(execute=command.execute)
+        own.set_defaults(execute=command.execute, refuse=own.error)
     return parser

@@ -169,3 +169,10 @@ def test_a_terminal_shows_progress_and_ctrl_c_leaves_no_file(here):
         assert process.wait(60) == 130
     os.close(ours)
     assert os.listdir() == ["long.epi"]
+
+
+def test_an_unknown_flag_is_shown_with_the_flags_of_its_command(cli):
+    outcome = cli("run", "sir", "--repeats", "3")
+    assert outcome.status == 2
+    assert "--repeats 3" in outcome.err
+    assert "--runs N" in outcome.err
