@@ -31,7 +31,8 @@ def best_seconds(*contenders: Callable[[], object], rounds: int = 5) -> list[flo
 def processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    return next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
+    name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())
+    return f"{name} with AVX-512" if any("avx512f" in line for line in lines) else name
 
 
 def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
