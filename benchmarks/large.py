@@ -32,6 +32,6 @@ def rows() -> list[Row]:
         measured = f"{cost / unit:.1f}× rebop's SIR event ({cost * 1e9:.0f} ns against {unit * 1e9:.0f} ns)"
         found.append(Row(f"An event of {name}", measured, f"at most {target}×", cost / unit <= target))
     for name, run in [("sir_large, 128 runs", partial(sir.run, runs=128)), ("covid, 4 runs", partial(covid, runs=4))]:
-        one, two = best_seconds(*(partial(run, seed=1, threads=threads) for threads in (1, 2)), rounds=2)
+        one, two = best_seconds(*(partial(run, seed=1, threads=threads) for threads in (1, 2)))
         found.append(Row(f"Two threads: {name}", f"{one / two:.2f}× one", "1.8×", one / two >= 1.8))
     return found

@@ -57,7 +57,7 @@ def compare(patches: int) -> Row:
     result = model.run(method="ode")
     np.testing.assert_allclose(np.transpose([result[name][0] for name in counts]), theirs()[:, 1:], atol=0.02)
     own, other = best_seconds(lambda: model.run(method="ode"), theirs, rounds=20)
-    measured = f"{other / own:.2f}× libRoadRunner ({1e3 * own:.2f} ms)"
+    measured = f"{other / own:.2f}× as fast as libRoadRunner ({1e3 * own:.2f} ms)"
     return Row(f"Warm ODE solve, {len(counts)} compartments", measured, "1×", own <= other)
 
 

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 from measure import Row
 from workloads import ring
@@ -32,6 +33,7 @@ _RATES, _CLOCKS = _SIR + "I -> R @ 0.1", _SIR + "I|T -> R @ T + Gamma(shape=2, m
 _SMALL = _RATES.format(n=1000)
 
 Command = Callable[[int], tuple[str, str]]
+Answer = TypeVar("Answer")
 
 
 def _sized(text: str, flags: str = "") -> Command:
@@ -64,22 +66,25 @@ _CASES: list[tuple[str, int, Command]] = [
 def rows() -> list[Row]:
     # As the command does.
     gc.set_threshold(200_000)
-    found = []
+    # A process for each case, or one would use the memory that an earlier one has freed, and seem to need none.
+    return [_forked(_row, case) for case in range(len(_CASES))]
+
+
+def _row(case: int) -> Row:
+    what, n, command = _CASES[case]
     with TemporaryDirectory() as folder:
-        for what, n, command in _CASES:
-            # Imports and compiles here, so that the processes that are measured inherit both. It is small, as
-            # they would also inherit the memory that it has freed, but too large for the kernel of small networks.
-            _cost(folder, *command(max(n // 100, 40)))
-            (short, little), (long, much) = (_forked(folder, *command(size)) for size in (n, 10 * n))
-            times, memory = long / short, much / max(little, _LEAST_MEGABYTES)
-            measured = f"{times:.1f}× the time (to {long:.1f} s), {memory:.1f}× the memory (to {much:.0f} MB)"
-            found.append(Row(what, measured, f"at most {_TARGET}×", max(times, memory) <= _TARGET))
-    return found
+        # Imports and compiles here, so that the processes that are measured inherit both. It is small, as
+        # they would also inherit the memory that it has freed, but too large for the kernel of small networks.
+        _cost(folder, *command(max(n // 100, 40)))
+        (short, little), (long, much) = (_forked(_cost, folder, *command(size)) for size in (n, 10 * n))
+    times, memory = long / short, much / max(little, _LEAST_MEGABYTES)
+    measured = f"{times:.1f}× the time (to {long:.1f} s), {memory:.1f}× the memory (to {much:.0f} MB)"
+    return Row(what, measured, f"at most {_TARGET}×", max(times, memory) <= _TARGET)
 
 
-def _forked(folder: str, text: str, flags: str) -> tuple[float, float]:
+def _forked(work: Callable[..., Answer], *arguments: object) -> Answer:
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
-        return process.submit(_cost, folder, text, flags).result()
+        return process.submit(work, *arguments).result()
 
 
 def _cost(folder: str, text: str, flags: str) -> tuple[float, float]:
