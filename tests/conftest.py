@@ -1,10 +1,16 @@
 import io
+import signal
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 
 import pytest
 
 from epidsl.cli.commands import main
+
+
+def pytest_configure():
+    # A shell starts a background job with SIGINT ignored, which every process that a test interrupts would inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @dataclass

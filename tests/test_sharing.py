@@ -21,14 +21,6 @@ data ill ~ Poisson(I + 1)
 """
 
 
-@pytest.fixture
-def ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.usefixtures("ctrl_c")
 def test_an_interrupt_waits_for_an_import(here, monkeypatch):
     Path("halting.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\nwhole = True")
     monkeypatch.syspath_prepend(here)
@@ -38,7 +30,6 @@ def test_an_interrupt_waits_for_an_import(here, monkeypatch):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize(("method", "threads"), [("exact", 1), ("exact", 2), ("ode", 1)])
 def test_a_model_works_after_an_interrupt(method, threads):
     model = epidsl.parse("compartment X\n0 -> X @ 100 * (2 + sin(t))\nX -> 0 @ 1")

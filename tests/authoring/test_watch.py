@@ -19,15 +19,8 @@ def watcher(here):
     Path("n.csv").write_text("a,n\n1,7\n")
     command = [sys.executable, "-m", "epidsl", "run", "m.epi", "--watch", "--method", "ode", "--out", "-"]
     environment = os.environ | {"PYTHONPATH": str(Path(epidsl.__file__).parents[1])}
-    with subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        env=environment,
-        # A test run in the background would hand down an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, text=True, env=environment, **pipes) as process:
         limit = threading.Timer(300, process.kill)
         limit.start()
         yield process

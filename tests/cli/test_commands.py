@@ -163,10 +163,13 @@ def test_a_terminal_shows_progress_and_ctrl_c_leaves_no_file(here):
     with subprocess.Popen(arguments, stderr=theirs, env=os.environ | {"TERM": "xterm"}) as process:
         os.close(theirs)
         seen = b""
-        while b"run 1 of 4" not in seen:
-            seen += os.read(ours, 4096)
-        process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130
+        try:
+            while b"run 1 of 4" not in seen:
+                seen += os.read(ours, 4096)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
     os.close(ours)
     assert os.listdir() == ["long.epi"]
 

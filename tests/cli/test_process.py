@@ -36,7 +36,6 @@ def execute(options):
     with whole_file("a.csv") as file:
         file.write(b"new")
 {lines}
-signal.signal(signal.SIGINT, signal.default_int_handler)
 del os.O_TMPFILE
 models.execute, sys.argv[1:] = execute, ["models"]
 sys.exit(main.script())
