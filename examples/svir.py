@@ -33,10 +33,10 @@ def positivity(model: epidsl.Model, options: Options) -> None:
     report = model.stability(budget=5 if options.quick else 30)
     report.save(options.folder / "svir.html")
     found = report.to_dict()
-    bound = found["noise"]["bound"]
+    bound = found["noise"]["bound"] or {"value": None, "formula": None}
     rows = [["R0", None, report.r0], ["bound on Lf", papers_bound(found["params"]), bound["value"]]]
     show("Solutions stay positive if Lf is bounded, for f the sum of x - 1 - ln x", ["what", "paper", "ours"], rows)
-    print(f"Lf <= {bound['formula']}")
+    print(f"Lf <= {bound['formula']}" if bound["formula"] else "No bound was found; svir.html says why.")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_settings(parser)
     add("--out", metavar="FILE", help="write the report as .html, .md, .tex, .json or .txt")
     add("--at", metavar="T", type=float, help="freeze what depends on time at T (default: the start)")
-    add("--budget", metavar="SECONDS", type=float, default=30, help="the time for symbolic work (default: 30)")
+    add("--budget", metavar="SECONDS", type=float, default=30, help="processor time for algebra (default: 30)")
     add("--erlang", metavar="K", type=int, help="approximate each stay by K stages with the same mean")
     add("--scan", metavar=_RANGE, type=_range, action="append", help="follow the equilibria over a param's range")
     add("--region", metavar=_RANGE, type=_range, nargs=2, help="map which are stable in the plane of two params")

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -18,6 +19,34 @@ def endless():
 
 def short():
     yield from (1, 2)
+
+
+def kept_waiting():
+    time.sleep(2.5)
+    yield "done"
+
+
+def a_little_late():
+    yield "in time"
+    began = time.process_time()
+    while time.process_time() < began + 0.04:
+        pass
+    yield "late"
+
+
+def test_waiting_for_the_processor_costs_nothing():
+    with Budget(600) as budget:
+        budget.run(None, 1, short)
+        before = budget.remaining
+        assert budget.attempt(0.2 / before, kept_waiting) == (["done"], None)
+        assert before - budget.remaining < 0.2
+
+
+def test_a_late_result_is_dropped_though_it_came_before_the_next_look():
+    with Budget(600) as budget:
+        budget.run(None, 1, short)
+        assert budget.run("This", 0.03 / budget.remaining, a_little_late) == ["in time"]
+        assert budget.left_out
 
 
 def test_one_endless_call_is_stopped_from_any_thread_and_later_work_goes_on():
