@@ -1,6 +1,7 @@
 """The fit of the deterministic limit."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import Bounds
@@ -75,5 +76,5 @@ def _bands(network: net.Network, seen: Observations, watcher: Watcher) -> tuple[
         times = np.union1d(times, np.round(between) if network.spec.discrete else between)
     return tuple(
         Band(times, densities.mean(form, given), *densities.quantile(form, [[0.025], [0.975]], given))
-        for form, given in zip(seen.forms, solve(network, times, watcher), strict=True)
+        for form, given in zip(seen.forms, solve(network, replace(seen.series, times=times), watcher), strict=True)
     )

@@ -11,7 +11,7 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit import densities
 from epidsl.fit.engine import Cramped
-from epidsl.fit.observations import Observations, arguments_at, recorded_for
+from epidsl.fit.observations import Observations, arguments_at, arguments_of, windows_of
 from epidsl.fit.priors import Priors
 from epidsl.fit.swarm import Swarm
 from epidsl.fit.unknowns import Space
@@ -19,9 +19,12 @@ from epidsl.fit.varying import Varying, with_rounded_counts
 from epidsl.model import network as net
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.windows import inputs_of, recorded_for
 from epidsl.simulate.worker import Job
 
 FILTERS = 10
+# What was recorded at the places in the grid that a row may still read, by particle and node.
+History = dict[int, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,11 @@ class Filter:
         self, network: net.Network, seen: Observations, size: int, seed: int, watcher: Watcher, space: Space | None
     ) -> None:
         self.size, self.random = size, np.random.default_rng(seed)
-        self._seen, self._recorded, self._space = seen, recorded_for(network), space
+        self._seen, self._space, self._windows = seen, space, windows_of(network, seen.series)
+        self._read, recorded = inputs_of(network, arguments_of(network)), recorded_for(network, arguments_of(network))
+        self._columns = {node: column for column, node in enumerate(recorded)}
         self._network = with_whole_counts(with_rounded_counts(network, space.unknowns) if space else network)
-        self._swarm = Swarm(Job(self._network, seen.series.times, self._recorded, seed, size, watcher), size)
+        self._swarm = Swarm(Job(self._network, self._windows.grid, recorded, seed, size, watcher), size)
         if space:
             self._varying = Varying(network, space.unknowns, self._swarm.engine.tables)
             self.priors = Priors(network, [it.key for it in space.unknowns])
@@ -59,14 +64,14 @@ class Filter:
 
     def _run(self, random: np.random.Generator, points: np.ndarray | None, wander: float) -> Pass:
         rows, total, lost = len(self._seen.series.times), 0.0, None
-        before = np.zeros((self.size, len(self._recorded)))
+        history: History = {}
         self._swarm.begin(random)
         for row in range(rows):
             if wander and points is not None:
                 points = self._shaken(
                     points, wander * np.where(self._varying.initial_only, row == 0, rows**-0.5), random
                 )
-            after, arguments, alive = self._step(row, before, points)
+            arguments, alive = self._step(row, history, points, random)
             weights = np.where(alive, self._log_weights(row, arguments), -np.inf)
             if wander and self._space and points is not None:
                 weights = weights + self.priors.log_density(self._space.values(points)) / rows
@@ -77,8 +82,8 @@ class Filter:
                     break
             total += logsumexp(weights) - math.log(self.size)
             parents = _systematic(weights, random)
-            self._swarm.resample(parents, random)
-            before, points = after[parents], None if points is None else points[parents]
+            history = self._resampled(row, history, parents, random)
+            points = None if points is None else points[parents]
         return Pass(total, lost, points)
 
     def _shaken(self, points: np.ndarray, sd: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -88,23 +93,37 @@ class Filter:
         return lower + width - abs((points + sd * random.standard_normal(points.shape) - lower) % (2 * width) - width)
 
     def _step(
-        self, row: int, before: np.ndarray, points: np.ndarray | None
-    ) -> tuple[np.ndarray, list[list[np.ndarray]], np.ndarray]:
-        """What is recorded at the row's time, the arguments of the laws, and which particles have come that far."""
-        network, times = self._network, np.r_[self._network.start, self._seen.series.times]
-        known = {network.time: np.broadcast_to(times[row : row + 2], (self.size, 2))}
-        if points is None or self._space is None:
-            after, alive = self._swarm.advance(times[row + 1]), np.ones(self.size, bool)
-        else:
+        self, row: int, history: History, points: np.ndarray | None, random: np.random.Generator
+    ) -> tuple[list[list[np.ndarray]], np.ndarray]:
+        """Adds the time up to the row's close to the history. Gives the laws' arguments, and who has come that far."""
+        network, windows, rows = self._network, self._windows, slice(row, row + 1)
+        known, alive, initial = {}, None, None
+        if points is not None and self._space is not None:
             varying = self._varying
             constants = varying.constants(self._space.values(points))
             alive = varying.are_valid(constants, row == 0)
             self._swarm.set_constants(varying.nodes, constants)
             initial = (varying.initial_places, varying.initial(constants)) if row == 0 else None
-            after = self._swarm.advance(times[row + 1], alive, initial)
-            known |= varying.known(constants, times[row : row + 2])
-        known |= dict(zip(self._recorded, np.stack([before.T, after.T], axis=-1), strict=True))
-        return after, arguments_at(network, known), alive
+            known = varying.known(constants, self._seen.series.times[rows])
+        first = windows.closes[row - 1] + 1 if row else 0
+        if not row and windows.rows[0] and windows.grid[0] == network.start:
+            # Only counts are read at the start, and nothing has fired by then.
+            history[0], first = np.zeros((self.size, len(self._columns))), 1
+        for place in range(first, windows.closes[row] + 1):
+            if place > first:
+                self._swarm.resample(np.arange(self.size), random)
+            history[place] = self._swarm.advance(windows.grid[place], alive, initial if place == first else None)
+        known |= windows.known(self._read, lambda node, at: history[at[0]][:, self._columns[node], None], rows)
+        known[network.time] = np.broadcast_to(known[network.time], (self.size, 1))
+        return arguments_at(network, known), np.ones(self.size, bool) if alive is None else alive
+
+    def _resampled(self, row: int, history: History, parents: np.ndarray, random: np.random.Generator) -> History:
+        """A particle takes its parent's history too, as far back as the next row reads."""
+        self._swarm.resample(parents, random)
+        windows = self._windows
+        later = [it[row + 1] for it in windows.opens.values() if row + 1 < len(it)]
+        oldest = min([windows.closes[row], *later])
+        return {place: recorded[parents] for place, recorded in history.items() if place >= oldest}
 
     def _log_weights(self, row: int, arguments: list[list[np.ndarray]]) -> np.ndarray:
         terms = self._seen.log_densities(arguments, slice(row, row + 1))[..., 0]
@@ -122,16 +141,15 @@ class Filter:
                 self._swarm.make_room()
 
     def _draws(self, points: np.ndarray) -> Iterator[np.ndarray]:
-        after = np.zeros((self.size, len(self._recorded)))
+        history: History = {}
         self._swarm.begin(self.random)
         for row in range(len(self._seen.series.times)):
-            after, arguments, alive = self._step(row, after, points)
+            arguments, alive = self._step(row, history, points, self.random)
             shares = self.random.random((self.size, 1))
             drawn = [densities.quantile(form, shares, it) for form, it in zip(self._seen.forms, arguments, strict=True)]
             yield np.where(alive, np.array(drawn)[..., 0], np.nan)
             parents = _systematic(np.where(alive | ~alive.any(), 0.0, -np.inf), self.random)
-            self._swarm.resample(parents, self.random)
-            after = after[parents]
+            history = self._resampled(row, history, parents, self.random)
 
 
 def _systematic(log_weights: np.ndarray, random: np.random.Generator) -> np.ndarray:

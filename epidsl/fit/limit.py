@@ -11,14 +11,16 @@ import numpy as np
 from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit import densities
-from epidsl.fit.observations import Observations, arguments_at, recorded_for, refusal
+from epidsl.fit.observations import Observations, arguments_at, arguments_of, refusal, windows_of
 from epidsl.fit.priors import Priors
 from epidsl.fit.unknowns import Space, Unknown
+from epidsl.io.series import Series
 from epidsl.model.network import Network, Transition
 from epidsl.model.rebind import rebinder
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher
 from epidsl.simulate.ode.solver import ATOL, RENEWAL_RTOL, RTOL
+from epidsl.simulate.windows import inputs_of, recorded_for
 from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
 
@@ -55,13 +57,14 @@ class Patience:
 
 
 def solve(
-    network: Network, times: np.ndarray, watcher: Watcher, trial: Patience | None = None, finer: bool = False
+    network: Network, series: Series, watcher: Watcher, trial: Patience | None = None, finer: bool = False
 ) -> list[list[np.ndarray]]:
-    """The arguments of each column's law at the times. The solution for a `trial` is not checked by a second one."""
+    """The arguments of each column's law in each row. The solution for a `trial` is not checked by a second one."""
     patience = trial or Patience()
-    if times[0] < network.start:
+    if series.times[0] < network.start:
         raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
-    grid, recorded = np.union1d([network.start], times), recorded_for(network)
+    windows, roots = windows_of(network, series), arguments_of(network)
+    grid, recorded = np.union1d([network.start], windows.grid), recorded_for(network, roots)
     job = Job(network, grid, recorded, 0, 1, watcher)
     if finer:
         rtol = RENEWAL_RTOL if network.exits() else RTOL
@@ -71,13 +74,13 @@ def solve(
     output, _ = prepared.make_worker().simulate(0, 1, patience)
     if patience.calls > patience.most:
         raise refusal("E1223", "the model takes too long to solve with these params", None, "start from other values")
-    rows = np.r_[0, np.searchsorted(grid, times)]
-    return arguments_at(network, dict(zip(recorded, output[0, rows].T, strict=True)) | {network.time: grid[rows]})
+    paths = dict(zip(recorded, output[0, -len(windows.grid) :].T, strict=True))
+    return arguments_at(network, windows.known(inputs_of(network, roots), lambda node, rows: paths[node][rows]))
 
 
 def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when: str | None = None) -> float:
     """Raises where a law has invalid arguments; and if it is told `when` this is, where a value is impossible."""
-    arguments = solve(network, seen.series.times, watcher)
+    arguments = solve(network, seen.series, watcher)
     terms = seen.log_densities(arguments)
     for column, row in np.argwhere(~np.isfinite(terms) if when else np.isnan(terms))[:1]:
         given = [float(it[row]) for it in arguments[column]]
@@ -96,7 +99,7 @@ def _unresolved(
     gaps = np.where(np.isneginf(terms) & (means == 0), np.inf, 0.0)
     if np.isfinite(terms).all():
         with suppress(DiagnosedError):
-            finer = seen.log_densities(solve(network, seen.series.times, Quiet(watcher), Patience(), finer=True))
+            finer = seen.log_densities(solve(network, seen.series, Quiet(watcher), Patience(), finer=True))
             gaps = np.nan_to_num(finer - terms, nan=np.inf, posinf=np.inf, neginf=np.inf)
     if abs(gaps.sum()) <= _SOLVER_ERROR:
         return None
@@ -128,7 +131,7 @@ class Posterior:
             network = self.network_at(values.tolist())
             if any(_has_negative_rate(network, it) for it in network.transitions):
                 return math.nan
-            arguments = solve(network, self._seen.series.times, quiet, patience)
+            arguments = solve(network, self._seen.series, quiet, patience)
         except DiagnosedError:
             return math.nan
         fell = any(it.code == _BELOW_ZERO for it in quiet.warnings)

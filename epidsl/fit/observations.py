@@ -14,6 +14,7 @@ from epidsl.maths.laws import LAWS, Form
 from epidsl.maths.scalars import snap
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
+from epidsl.simulate.windows import Windows, inputs_of
 from epidsl.syntax.spelling import member_name, number_text
 
 
@@ -32,27 +33,21 @@ def laws_of(network: net.Network) -> dict[str, net.Draw]:
     return laws
 
 
-def recorded_for(network: net.Network) -> list[int]:
-    """What a kernel must record for the laws' arguments to be computed."""
-
-    def is_kept(place: int) -> bool:
-        return isinstance(network.nodes[place], net.State | net.Firings | net.Past)
-
-    return list(filter(is_kept, network.needs(_arguments(network), stop=is_kept)))
-
-
-def _arguments(network: net.Network) -> list[int]:
+def arguments_of(network: net.Network) -> list[int]:
     return [node for law in laws_of(network).values() for node in law.operands[1:]]
 
 
+def windows_of(network: net.Network, series: Series) -> Windows:
+    """The start is a param's to decide, and so is the length of a window, so these may differ from trial to trial."""
+    opens = np.r_[network.start, series.times[:-1]]
+    return Windows(network, inputs_of(network, arguments_of(network)), series.times, opens, series.times)
+
+
 def arguments_at(network: net.Network, known: Mapping[int, Any]) -> list[list[np.ndarray]]:
-    """The arguments of each column's law. The last axis is the time's; its first entry only opens `incidence`."""
-    values = on_states(network, _arguments(network), known)
+    """The arguments of each column's law. The last axis is the row's."""
+    values = on_states(network, arguments_of(network), known)
     shape = np.broadcast_shapes(*map(np.shape, known.values()))
-    return [
-        [np.broadcast_to(values[node], shape)[..., 1:] for node in law.operands[1:]]
-        for law in laws_of(network).values()
-    ]
+    return [[np.broadcast_to(values[node], shape) for node in law.operands[1:]] for law in laws_of(network).values()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import sympy
@@ -93,6 +94,14 @@ def _firings(reader: Reader, node: tree.Call) -> Expr:
     return (ex.Count if node.name.text == "count" else ex.Incidence).of(name, *reader.loose_subscripts(label))
 
 
+def _incidence(reader: Reader, node: tree.Call) -> Expr:
+    if [key.text for key, _ in node.named] not in ([], ["over"]) or node.pairs or len(node.positional) != 1:
+        fix = commas.with_advice(node.span, "write incidence(label) or incidence(label, over=7)")
+        raise Fault("E0208", node.span, "these arguments do not fit 'incidence'", fix)
+    firings = _firings(reader, replace(node, named=()))
+    return ex.Over.of("over", firings, reader.read(node.named[0][1])) if node.named else firings
+
+
 def _past(reader: Reader, node: tree.Call) -> Expr:
     var, newest, oldest = map(reader.read, _plain_arguments(node, "var", "i", "j"))
     if not isinstance(var, ex.Reference) or reader.names.families[var.name].kind != "var":
@@ -155,7 +164,7 @@ def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
 _SPECIAL: dict[str, Callable[[Reader, tree.Call], Expr]] = {
     "sum": _sum,
     "count": _firings,
-    "incidence": _firings,
+    "incidence": _incidence,
     "past": _past,
     "schedule": _curve,
     "interpolate": _curve,

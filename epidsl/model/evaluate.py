@@ -25,7 +25,7 @@ def apply(shape: Expr, maths: Any, operands: Sequence[Any]) -> Any:
 def on_states(
     network: net.Network, roots: Iterable[int], known: Mapping[int, Any], maths: Any = arrays
 ) -> dict[int, Any]:
-    """The roots' values, given those of the states, counts and time that they read. The last axis is the time's."""
+    """The roots' values, given those of the states, counts, increases and time that they read."""
     values = dict(known)
     for place in network.needs(roots, stop=known.__contains__):
         if place in known:
@@ -43,8 +43,6 @@ def on_states(
             case net.Curve():
                 with np.errstate(all="ignore"):
                     values[place] = curves.sample(node.linear, np.array(node.knots), np.array(node.heights), *operands)
-            case net.Increase():
-                values[place] = np.diff(operands[0], prepend=operands[0][..., :1])
     return values
 
 

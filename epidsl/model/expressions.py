@@ -57,6 +57,10 @@ class Incidence(_Named):
     """As `Count`, since the previous output time."""
 
 
+class Over(_Named):
+    """`incidence(label, over=length)`. The operands are the `Incidence` and the length."""
+
+
 class Apply(_Named):
     """A function, a comparison or a word of logic, by its name in `epidsl.maths`."""
 

@@ -107,6 +107,8 @@ class Graph:
             counter = self.firings(expr, binding, formula)
             self.counted.setdefault(counter, formula.place(expr))
             return self.add(counter if isinstance(expr, ex.Count) else net.Increase((self.add(counter),)))
+        if isinstance(expr, ex.Over):
+            return self.add(self._over(nodes(expr.operands), formula.place(expr)))
         if isinstance(expr, ex.Curve):
             return self.add(self._curve(expr, binding, formula))
         if isinstance(expr, ex.Draw):
@@ -162,6 +164,14 @@ class Graph:
         if len(known) == len(arguments) and not LAWS[form].allows(*known):
             raise law_fault("E0504", form, known, span)
         return net.Draw(form, operands, span)
+
+    def _over(self, operands: tuple[int, ...], span: Span) -> net.Increase:
+        incidence, length = operands
+        value, stepped = self.constant(length), self._constants.spec.discrete
+        if value is not None and not (0 < value < math.inf and (not stepped or scalars.snap(value) % 1 == 0)):
+            fix = "in discrete time, give a whole number from 1 up" if stepped else "give a finite time above 0"
+            raise Fault("E1225", span, f"'incidence' cannot count over a time of {number_text(value)}", fix)
+        return net.Increase((self.nodes[incidence].operands[0], length))
 
     def _past(self, operands: tuple[int, ...], span: Span) -> net.Past:
         newest, oldest = self.constant(operands[1]), self.constant(operands[2])

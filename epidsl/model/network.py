@@ -64,9 +64,9 @@ class Firings(_Leaf):
 
 @dataclass(frozen=True)
 class Increase:
-    """How much the one operand has grown since the previous output time."""
+    """How much the first operand has grown since the previous output time, or over the time that a second gives."""
 
-    operands: tuple[int]
+    operands: tuple[int, ...]
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def _structural(thing: object, whole: bool = False) -> Iterator[Expr]:
 
 
 def _fixed_operands(part: Expr) -> Sequence[Expr]:
-    if isinstance(part, ex.Total | ex.Past):
+    if isinstance(part, ex.Total | ex.Past | ex.Over):
         return part.operands[1:]
     if isinstance(part, ex.Apply) and part.name == "choose" and ex.free_indices(part.operands[0]):
         return part.operands[:1]

@@ -139,7 +139,7 @@ def check_context(formula: Formula, context: Context, reads: Mapping[str, frozen
 
 def _is_fixed(part: Expr, position: int) -> bool:
     """Whether that operand must be known before a run: a subscript, a knot, a `where` or the end of a window."""
-    if isinstance(part, ex.Total | ex.Past):
+    if isinstance(part, ex.Total | ex.Past | ex.Over):
         return position > 0
     return isinstance(part, ex.Reference | ex.Count | ex.Incidence | ex.Curve)
 

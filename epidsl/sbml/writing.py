@@ -128,7 +128,7 @@ class _Writer:
             for node in self._network.needs(members.values()):
                 if isinstance(self._network.nodes[node], net.Firings):
                     self._nodes.term(node)
-            message = f"'{family.name}' is left out, as incidence depends on the output times"
+            message = f"'{family.name}' is left out, as SBML has no form for incidence"
             self._warn(family.span, message, "the running count is a species; take its differences")
             return
         for member, node in members.items():

@@ -63,7 +63,7 @@ def run_ensemble(
     """If runs fail, raises the fault of the first of them, whichever thread meets its own sooner."""
     values = np.empty((len(runs), len(outputs.times), len(outputs.columns)))
     events = np.empty(len(runs), np.int64)
-    cells = len(outputs.times) * max(len(outputs.columns), len(outputs.recorded), 1)
+    cells = len(outputs.windows.grid) * max(len(outputs.columns), len(outputs.recorded), 1)
     batches = _batches(runs, threads, together, max(1, _CELLS_PER_BATCH // cells))
     workers = [make_worker() for _ in range(min(threads, len(runs)))]
     faults: dict[int, BaseException] = {}

@@ -1,6 +1,6 @@
 """From what a kernel records to the columns of a result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.results.columns import Variable, select
 from epidsl.results.ensemble import Floats
+from epidsl.simulate.windows import Windows, inputs_of, recorded_for
 
 _KINDS: dict[str, Literal["compartment", "var", "observable"]] = {
     "compartment": "compartment",
@@ -22,6 +23,7 @@ class Outputs:
     """`recorded` has the states, counts and `past` sums from which the chosen columns are computed.
 
     `drawn` has the laws of the `data` lines among them. `fill` takes their draws after what is recorded.
+    A run records at the times of `windows.grid`: the output times, and those at which a window of `incidence` opens.
     """
 
     def __init__(self, network: net.Network, times: Floats, names: Sequence[str] | None) -> None:
@@ -40,30 +42,31 @@ class Outputs:
         self.times = times
         self.variables = tuple(variables) if names is None else select(variables, names)
         self.columns = [network.members[it.name][member] for it in self.variables for member in it.members]
-
-        def is_kept(place: int) -> bool:
-            return isinstance(network.nodes[place], net.State | net.Firings | net.Past)
-
-        needed = network.needs(self.columns, stop=is_kept)
-        self.recorded = list(filter(is_kept, needed))
+        # Some methods step to the recorded times, so these must not depend on which columns are chosen.
+        self.windows = Windows(network, range(len(network.nodes)), times, np.r_[times[0], times[:-1]], times)
+        self.recorded = recorded_for(network, self.columns)
+        needed = network.needs(self.columns, stop=set(self.recorded).__contains__)
         self.drawn = [node for node in needed if isinstance(network.nodes[node], net.Draw)]
         self._network = network
-        places = {node: place for place, node in enumerate([*self.recorded, *self.drawn])}
+        places = self._places = {node: place for place, node in enumerate([*self.recorded, *self.drawn])}
         self._sources = np.array([places.get(node, 0) for node in self.columns], np.intp)
         self._derived = {column: node for column, node in enumerate(self.columns) if node not in places}
-        self._read = {node: places[node] for node in network.needs(self._derived.values()) if node in places}
+        self._read = inputs_of(network, self._derived.values())
+
+    def known(self, recorded: Floats, nodes: Iterable[int]) -> dict[int, Floats]:
+        """The time and those nodes at the output times, from what is recorded as (runs, grid, nodes)."""
+        return self.windows.known(nodes, lambda node, rows: recorded[:, :, self._places[node]].take(rows, axis=1))
 
     def fill(self, recorded: Floats, values: Floats, constants: Mapping[int, Floats] | None = None) -> None:
-        """Both are (runs, times, …); `recorded` may have a further last row, for the end of the run.
+        """Both are (runs, times, …); `recorded` has the times of the grid, and may have one more for the run's end.
 
         `constants` has those that differ from run to run, each as (runs, 1).
         """
-        recorded = recorded[:, : len(self.times)]
         if len(self._derived) < len(self.columns):
-            np.take(recorded, self._sources, axis=2, out=values, mode="clip")
+            rows = slice(len(self.times)) if len(self.windows.grid) == len(self.times) else self.windows.rows
+            np.take(recorded[:, rows], self._sources, axis=2, out=values, mode="clip")
         if self._derived:
-            known = {node: recorded[:, :, place] for node, place in self._read.items()}
-            known |= {self._network.time: self.times, **(constants or {})}
+            known = self.known(recorded, self._read) | dict(constants or {})
             computed = on_states(self._network, self._derived.values(), known)
             for column, node in self._derived.items():
                 values[:, :, column] = computed[node]

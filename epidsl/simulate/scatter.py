@@ -20,6 +20,7 @@ from epidsl.runtime.scatter import Draws
 from epidsl.simulate import faults
 from epidsl.simulate.ensemble import Watcher, Worker
 from epidsl.simulate.outputs import Outputs
+from epidsl.simulate.windows import inputs_of
 
 _KERNEL = """\
 from epidsl.runtime import scatter
@@ -57,6 +58,7 @@ class Scatter:
     def __init__(self, network: net.Network, outputs: Outputs, method: str, seed: int, watcher: Watcher) -> None:
         self._network, self._outputs, self._seed = network, outputs, seed
         self._fractional = method not in ("exact", "tau")
+        self._read = {*outputs.recorded, *inputs_of(network, outputs.drawn)}
         self._kernel = cache.load(_KERNEL, watcher.compiling)
         members = [node for it in network.spec.of_kind("data") for node in network.members[it.name].values()]
         laws = dict.fromkeys(
@@ -70,14 +72,13 @@ class Scatter:
     def appended(self, recorded: Floats, numbers: Counts, constants: Mapping[int, Floats]) -> Floats:
         """What the runs with these numbers recorded, and then the draws. `constants` differ from run to run."""
         network, outputs = self._network, self._outputs
-        kept = len(outputs.recorded)
-        whole = np.empty((len(numbers), len(outputs.times), kept + len(outputs.drawn)))
-        whole[:, :, :kept] = recorded[:, : len(outputs.times)]
-        known = {node: whole[:, :, place] for place, node in enumerate(outputs.recorded)}
-        known |= {network.time: outputs.times, **constants}
+        kept, windows = len(outputs.recorded), outputs.windows
+        whole = np.zeros((len(numbers), len(windows.grid), kept + len(outputs.drawn)))
+        whole[:, :, :kept] = recorded[:, : len(windows.grid)]
+        known = outputs.known(whole, self._read) | dict(constants)
         for place, node in enumerate(outputs.drawn, kept):
             known = on_states(network, network.nodes[node].operands, known)
-            known[node] = whole[:, :, place] = self._draw(node, known, numbers)
+            known[node] = whole[:, windows.rows, place] = self._draw(node, known, numbers)
         return whole
 
     def _draw(self, node: int, known: Mapping[int, Floats], numbers: Counts) -> Floats:

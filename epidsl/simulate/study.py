@@ -34,7 +34,7 @@ class Study:
         return len(self.outputs.times) * len(self.outputs.columns) + 1
 
     def job(self, watcher: Watcher) -> Job:
-        times = self.outputs.times
+        times = self.outputs.windows.grid
         times = times if times[-1] == self.end else np.union1d(times, [self.end])
         return Job(self.network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
 
