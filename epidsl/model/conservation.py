@@ -9,6 +9,7 @@ from sympy import QQ
 from sympy.polys.matrices import DomainMatrix
 
 from epidsl.model import network as net
+from epidsl.model.together import written_steps
 
 Weights = Mapping[int, int]
 
@@ -47,7 +48,7 @@ def _changes(network: net.Network) -> Iterator[Weights]:
     for transition in network.transitions:
         for change in map(transition.change, transition.outcomes):
             yield {state: delta for state, delta in change.items() if network.state(state).is_compartment}
-    for step in (*network.phase_steps, *(step for it in network.interventions for step in it.steps)):
+    for step in written_steps(network):
         if step.source != step.target:
             sides = ((step.source, -1), (step.target, 1))
             yield {state: sign for state, sign in sides if state is not None and network.state(state).is_compartment}

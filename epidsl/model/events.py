@@ -23,7 +23,7 @@ def read_event(reader: Reader, node: tree.Event) -> Event:
         for index in set(repeat.indices) - {*own, *indices_of(_formulas(action))}:
             message = f"this action runs once for each value of '{index}', which another action of its event uses"
             reader.found.report("W0604", action.span, message, "to run it once, give it an event of its own")
-    return Event(node.span, repeat, trigger, tuple(actions))
+    return Event(node.span, repeat, trigger, tuple(actions), node.order)
 
 
 def read_phase_action(reader: Reader, node: tree.Action) -> Action:

@@ -10,6 +10,7 @@ from epidsl.diagnostics.collector import Collector, listing, suggest
 from epidsl.diagnostics.records import Source
 from epidsl.model.checks.conditions import check_conditions
 from epidsl.model.checks.discrete import check_discrete
+from epidsl.model.checks.order import check_order, check_together
 from epidsl.model.checks.periods import too_frequent
 from epidsl.model.checks.rates import check_branches, check_equations, check_rates
 from epidsl.model.checks.reach import check_reach
@@ -19,6 +20,7 @@ from epidsl.model.files import Converted
 from epidsl.model.network import Network
 from epidsl.model.resolve import resolve, resolve_settings
 from epidsl.model.spec import Spec
+from epidsl.model.together import lower_together
 from epidsl.syntax.parser import parse_document
 
 
@@ -44,10 +46,13 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         check_stays(network, found)
         check_conditions(network, found)
         check_discrete(network, found)
+        check_together(network, found)
         for fault in too_frequent(network, network.end) if network.end is not None else ():
             found.add(fault)
         found.raise_if_failed()
         check_reach(network, found)
+        check_order(network, found)
+    network = lower_together(network)
     return replace(network, scenario=scenario, settings=tuple(it.text for it in settings), warnings=found.in_order())
 
 

@@ -22,11 +22,12 @@ class _Leaf:
 
 @dataclass(frozen=True)
 class State(_Leaf):
-    """A member of a compartment, or of a var."""
+    """A member of a compartment, or of a var. A hidden var holds an amount for `together`, and is in no family."""
 
     family: str
     member: Member
     is_compartment: bool
+    is_hidden: bool = False
 
     @property
     def name(self) -> str:
@@ -153,10 +154,13 @@ class Transition:
 
 @dataclass(frozen=True)
 class Step:
+    """Under `together`, the step that puts an amount into a hidden var `stands_for` the step as it is written."""
+
     action: Action
     amount: int
     source: int | None
     target: int | None
+    stands_for: "Step | None" = None
 
 
 @dataclass(frozen=True)

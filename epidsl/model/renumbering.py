@@ -1,8 +1,10 @@
-"""Splits states of a network into parts. States come first among the nodes, so every node gets a new place."""
+"""Gives a network further states. States come first among the nodes, so every node gets a new place."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+from epidsl.diagnostics.records import Span
 from epidsl.model import network as net
 
 
@@ -32,21 +34,36 @@ def with_states(
         for initial, group in zip(network.initials, groups, strict=True)
         for position in range(len(group))
     ]
-    members = {name: {key: places[it] for key, it in family.items()} for name, family in network.members.items()}
+    renumbered = _renumbered(network, places)
+    members = {name: dict(family) for name, family in renumbered.members.items()}
     for part in (it for group in parts.values() for it in group):
         members.setdefault(part.family, {})[part.member] = states[part]
-    renumbered = replace(
+    return replace(renumbered, nodes=tuple(nodes), members=members, initials=tuple(initials)), chains
+
+
+def with_vars(network: net.Network, added: Sequence[net.State]) -> net.Network:
+    """The vars follow the other states, and start at 0."""
+    time = network.time
+    places = {place: place + len(added) * (place >= time) for place in range(len(network.nodes))}
+    nodes: list[Any] = [*network.nodes[:time], *added, *network.nodes[time:], net.Constant(0.0, True)]
+    nodes = [replace(it, operands=tuple(map(places.get, it.operands))) if it.operands else it for it in nodes]
+    initials = [replace(it, value=places[it.value], age=_moved(it.age, places)) for it in network.initials]
+    initials += [net.Initial(len(nodes) - 1, Span(network.spec.source, 0, 0), None, None)] * len(added)
+    return replace(_renumbered(network, places), nodes=tuple(nodes), initials=tuple(initials))
+
+
+def _renumbered(network: net.Network, places: Mapping[int, int]) -> net.Network:
+    """All but the nodes and the initial values."""
+    return replace(
         network,
-        nodes=tuple(nodes),
-        members=members,
-        initials=tuple(initials),
+        members={name: {key: places[it] for key, it in family.items()} for name, family in network.members.items()},
         transitions=tuple(_transition(it, places) for it in network.transitions),
         interventions=tuple(_intervention(it, places) for it in network.interventions),
+        phase_steps=tuple(_step(it, places) for it in network.phase_steps),
         diffusions=tuple(
             replace(it, state=places[it.state], coefficient=places[it.coefficient]) for it in network.diffusions
         ),
     )
-    return renumbered, chains
 
 
 def _moved(node: int | None, places: Mapping[int, int]) -> int | None:
@@ -67,8 +84,9 @@ def _intervention(intervention: net.Intervention, places: Mapping[int, int]) -> 
         trigger = replace(trigger, length=places[trigger.length])
     elif isinstance(trigger, net.Condition):
         trigger = net.Condition(places[trigger.holds])
-    steps = tuple(
-        net.Step(it.action, places[it.amount], _moved(it.source, places), _moved(it.target, places))
-        for it in intervention.steps
-    )
-    return replace(intervention, trigger=trigger, steps=steps)
+    return replace(intervention, trigger=trigger, steps=tuple(_step(it, places) for it in intervention.steps))
+
+
+def _step(step: net.Step, places: Mapping[int, int]) -> net.Step:
+    ends = _moved(step.source, places), _moved(step.target, places)
+    return net.Step(step.action, places[step.amount], *ends, step.stands_for and _step(step.stands_for, places))

@@ -179,7 +179,7 @@ class _Resolver:
                 raise Fault("E0701", node.name.span, "a phase needs discrete time", "write 'time 0..100 day discrete'")
             actions = self._found.keep(lambda it: events.read_phase_action(self._reader, it), node.actions)
             arrows: list[Arrow] = self._found.keep(lambda it: read_arrow(self._reader, it, True), node.arrows)
-            return Phase(node.span, node.name.text, tuple(actions), tuple(arrows))
+            return Phase(node.span, node.name.text, tuple(actions), tuple(arrows), node.order)
 
         return self._found.keep(read, self._named_once(tree.Phase, "phase").values())
 

@@ -11,7 +11,7 @@ from epidsl.diagnostics.records import Source, Span
 from epidsl.io.tables import Table
 from epidsl.model.expressions import Expr, Reference
 from epidsl.syntax.spelling import Subscript
-from epidsl.syntax.tree import Verb
+from epidsl.syntax.tree import Order, Verb
 
 Kind = Literal["param", "compartment", "var", "let", "observe", "random", "data"]
 # What an expression may depend on, beyond params and indices.
@@ -202,6 +202,7 @@ class Event:
     repeat: Repeat
     trigger: At | Every | On
     actions: tuple[Action, ...]
+    order: Order = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,6 +221,7 @@ class Phase:
     name: str
     actions: tuple[Action, ...]
     arrows: tuple[Arrow, ...]
+    order: Order = None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from epidsl.model import network as net
 from epidsl.model.means import value_of_constant, with_means
 from epidsl.model.renumbering import with_states
 from epidsl.model.shapes import slot
+from epidsl.model.together import written_steps
 from epidsl.symbolic.algebra import Algebra
 
 MOST_STAGES = 1000
@@ -56,7 +57,7 @@ def _check(network: net.Network) -> None:
             found.add(
                 _refusal(transition.arrow.span, "a stay whose occupants meet in pairs", "use '=>' and one reactant")
             )
-    for step in (step for it in network.interventions for step in it.steps):
+    for step in written_steps(network):
         if step.source in exits or (step.action.verb == "set" and step.target in exits):
             found.add(_refusal(step.action.span, "a stay that an event cuts short", "use an arrow with a rate"))
     for diffusion in (it for it in network.diffusions if it.state in exits):

@@ -37,7 +37,10 @@ class Nodes:
         self.ids = {it: self.namer.fresh(as_id(member_name(*it))) for it in members}
         self.counters: dict[net.Firings, str] = {}
         states = enumerate(map(network.state, range(network.time)))
-        self._names = {place: self.ids[state.family, state.member] for place, state in states}
+        self._names = {
+            place: self.namer.fresh(as_id(state.name)) if state.is_hidden else self.ids[state.family, state.member]
+            for place, state in states
+        }
         for family in network.spec.of_kind("compartment", "let", "observe"):
             for member, node in network.members[family.name].items():
                 if node > network.time:

@@ -14,6 +14,16 @@ from epidsl.sbml.terms import Term
 Trigger = tuple[Term, dict[str, Term]]
 
 
+def kept_states(network: net.Network) -> set[int]:
+    """All but the hidden vars that an event sets and uses up within one firing."""
+    kept = {state for state in range(network.time) if not network.state(state).is_hidden}
+    for intervention in network.interventions:
+        kept |= {it.amount for it in intervention.steps if it.amount < network.time} - {
+            it.target for it in intervention.steps
+        }
+    return kept
+
+
 def write_events(nodes: Nodes, markup: Markup) -> None:
     """Priorities keep the order of firing, and values are taken when an event's turn comes."""
     network = nodes.network
@@ -24,12 +34,13 @@ def write_events(nodes: Nodes, markup: Markup) -> None:
 
     ordered = sorted(network.interventions, key=waits_its_turn)
     events = [(it, trigger) for it in ordered for trigger in _triggers(nodes, markup, it)]
+    kept = kept_states(network)
     for place, (intervention, (condition, own)) in enumerate(events):
         element = markup.add("event", id=nodes.namer.fresh(f"event_{place + 1}"), useValuesFromTriggerTime=False)
         child(element, "trigger", condition, initialValue=False, persistent=True)
         if len(events) > 1:
             child(element, "priority", terms.number(len(events) - place))
-        values = {nodes.state_id(state): value for state, value in _composed(nodes, intervention).items()} | own
+        values = {nodes.state_id(it): value for it, value in _composed(nodes, intervention).items() if it in kept} | own
         assignments = child(element, "listOfEventAssignments")
         for name, value in values.items():
             child(assignments, "eventAssignment", value, variable=name)

@@ -18,7 +18,7 @@ from epidsl.sbml.markup import Markup, child
 from epidsl.sbml.names import as_id
 from epidsl.sbml.nodes import Nodes, no_form
 from epidsl.sbml.terms import Term
-from epidsl.sbml.timetable import write_events
+from epidsl.sbml.timetable import kept_states, write_events
 from epidsl.syntax.spelling import member_name, number_text
 
 
@@ -60,7 +60,7 @@ class _Writer:
         network, found = self._network, self._found
         self._markup.add("compartment", id=self._space, spatialDimensions=3, size=1, constant=True)
         self._time()
-        found.keep(self._state, range(network.time))
+        found.keep(self._state, sorted(kept_states(network)))
         found.keep(self._param, self._spec.of_kind("param"))
         found.keep(self._rules, self._spec.of_kind("compartment", "let", "observe"))
         with found.attempt():

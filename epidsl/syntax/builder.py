@@ -196,11 +196,15 @@ class TreeBuilder:
     def _set(self, span: Span, target: tree.Reference, amount: tree.Expression) -> tree.Action:
         return tree.Action(span, "set", amount, None, target)
 
-    def _event(self, span: Span, trigger: Any, where_before: Any, *rest: Any) -> tree.Event:
-        *actions, where = rest
-        if where_before and where:
-            raise Fault("E0101", where.span, "this event has two 'where's", "join the conditions with 'and'")
-        return tree.Event(span, trigger, tuple(actions), where_before or where)
+    def _order(self, _span: Span, word: Token, where: Any) -> tuple[tree.Order, Any]:
+        return "together" if word.type == "TOGETHER" else "in turn", where
+
+    def _event(self, span: Span, trigger: Any, where_before: Any, ordered: Any, *rest: Any) -> tree.Event:
+        (order, where_between), (*actions, where_after) = ordered or (None, None), rest
+        wheres = [where for where in (where_before, where_between, where_after) if where]
+        if wheres[1:]:
+            raise Fault("E0101", wheres[1].span, "this event has two 'where's", "join the conditions with 'and'")
+        return tree.Event(span, trigger, tuple(actions), next(iter(wheres), None), order)
 
     def _noise_term(self, span: Span, target: tree.Reference, sign: Token, size: tree.Expression) -> Any:
         return target, size if sign.type == "PLUS_EQUALS" else tree.Chain(size.span, "sum", (size,), (True,))
@@ -211,6 +215,9 @@ class TreeBuilder:
     def _phase_action(self, span: Span, action: tree.Action, where: Any) -> tree.Action:
         return replace(action, where=where)
 
-    def _phase(self, span: Span, name: tree.Name, *items: Any) -> tree.Phase:
+    def _phase(self, span: Span, name: tree.Name, ordered: Any, *items: Any) -> tree.Phase:
+        order, where = ordered or (None, None)
+        if where:
+            raise Fault("E0101", where.span, "a phase takes no 'where'", "put it after each action or arrow")
         actions = tuple(item for item in items if isinstance(item, tree.Action))
-        return tree.Phase(span, name, actions, tuple(item for item in items if isinstance(item, tree.Arrow)))
+        return tree.Phase(span, name, actions, tuple(item for item in items if isinstance(item, tree.Arrow)), order)

@@ -28,7 +28,7 @@ _EXPECTED = {
     "PLUS_EQUALS": "'+='",
     "MINUS_EQUALS": "'-='",
     "_CLOSE_BRANCH": "'>'",
-    **{word.upper(): f"'{word}'" for word in ("add", "remove", "move", "set", "to", "from", "until", "in")},
+    **{word.upper(): f"'{word}'" for word in ("add", "remove", "move", "set", "to", "from", "until", "in", "turn")},
     "NAME": "a name",
     "NUMBER": "a number",
     "STRING": "text in double quotes",
@@ -103,6 +103,8 @@ def _likely_slip(source: Source, tokens: Sequence[Token], position: int, fitting
     for comma in (position - 1, position, position - 2):
         if commas.splits_a_number(tokens, comma):
             return commas.advice(tokens, comma)
+    if tokens[0].type in ("AT", "EVERY", "ON", "PHASE") and token.type in ("TOGETHER", "IN") and "TIMES" in fitting:
+        return "'together' and 'in turn' stand before the actions, as in 'every 1 together: …'"
     if token in RESERVED and "NAME" in fitting:
         return f"'{token}' is a reserved word, and cannot be a name"
     if token.type == "EQUALS" and "EQUAL" in fitting:

@@ -98,7 +98,9 @@ def _feed(source: Source, tokens: Sequence[Token], start: str) -> Any:
         for token, in_arrow in zip(tokens, layout.within_arrows(tokens), strict=True):
             if token.type in _keyword_tokens():
                 fitting = parser.choices()
-                if "NAME" in fitting and (in_arrow or token.type not in fitting):
+                # The parser's tables let whatever may follow a number follow the end of a `time` too.
+                is_unit = tokens[0].type == "TIME" and token.type == "TOGETHER"
+                if "NAME" in fitting and (in_arrow or is_unit or token.type not in fitting):
                     token = Token.new_borrow_pos("NAME", token, token)
             parser.feed_token(token)
             fed.append(token)

@@ -212,12 +212,17 @@ class On:
     condition: Expression
 
 
+# How the members of a family act, where the text says so.
+Order = Literal["together", "in turn"] | None
+
+
 @dataclass(frozen=True)
 class Event:
     span: Span
     trigger: At | Every | On
     actions: tuple[Action, ...]
     where: Expression | None
+    order: Order
 
 
 @dataclass(frozen=True)
@@ -234,6 +239,7 @@ class Phase:
     name: Name
     actions: tuple[Action, ...]
     arrows: tuple[Arrow, ...]
+    order: Order
 
 
 Statement = Title | Time | Index | Declaration | Infected | Scenario | Arrow | Equation | Event | Noise | Phase
