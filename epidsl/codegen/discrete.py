@@ -41,7 +41,7 @@ def lowered(network: net.Network) -> net.Network:
     spec, phases = network.spec, []
     assert spec.timeline is not None
     for span, actions in [*((it.span, it.actions) for it in spec.phases), (spec.timeline.span, ())]:
-        steps = tuple(step for step in network.phase_steps if any(step.action is action for action in actions))
+        steps = tuple(step for step in network.phase_steps if any(step.action.span == it.span for it in actions))
         phases.append(net.Intervention(Event(span, Repeat(), At(()), actions), net.Timetable(()), steps))
     return replace(network, nodes=tuple(nodes), interventions=(*network.interventions, *phases))
 

@@ -39,14 +39,21 @@ def by_trigger(members: Sequence[net.Intervention]) -> list[net.Intervention]:
 
 def as_written(network: net.Network, steps: Iterable[net.Step]) -> list[net.Step]:
     """The steps as the model has them, for whatever reads a network without running it."""
-    return [it.stands_for or it for it in steps if it.stands_for or not uses_hidden(network, it)]
+    return [it.stands_for or it for it in steps if it.stands_for or not _uses_hidden(network, it)]
 
 
 def written_steps(network: net.Network) -> list[net.Step]:
     return as_written(network, (*network.phase_steps, *(step for it in network.interventions for step in it.steps)))
 
 
-def uses_hidden(network: net.Network, step: net.Step) -> bool:
+def is_bookkeeping(network: net.Network, step: net.Step) -> bool:
+    """Whether the step only notes an amount, or passes on those whom an earlier step has taken."""
+    if step.action.verb == "set":
+        return is_hidden(network, step.target)
+    return step.action.verb == "add" and step.action.source is not None
+
+
+def _uses_hidden(network: net.Network, step: net.Step) -> bool:
     return is_hidden(network, step.amount) or is_hidden(network, step.target)
 
 

@@ -11,6 +11,7 @@ from epidsl.io.text import as_typed
 from epidsl.model.conservation import conserved_totals, total_text
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
+from epidsl.model.together import as_written
 from epidsl.opening import open_model
 from epidsl.results.wording import counted
 from epidsl.simulate.methods import applicable
@@ -100,11 +101,11 @@ def _size(network: Network) -> dict[str, int]:
     equations = sum(transition.arrow.is_equation for transition in network.transitions)
     return {
         "compartments": len(network.compartments),
-        "vars": network.time - len(network.compartments),
+        "vars": sum(len(network.members[family.name]) for family in network.spec.of_kind("var")),
         "arrows": len(network.transitions) - timed - equations,
         "timed_arrows": timed,
         "equations": equations,
-        "events": len(network.interventions),
+        "events": sum(bool(as_written(network, it.steps)) or not it.steps for it in network.interventions),
         "params": len(network.spec.of_kind("param")),
     }
 

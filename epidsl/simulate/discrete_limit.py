@@ -9,6 +9,7 @@ from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.model.means import is_random, with_means
 from epidsl.model.shapes import slot
+from epidsl.model.together import is_bookkeeping
 from epidsl.simulate import discrete
 from epidsl.simulate.worker import Job, Prepared
 
@@ -38,6 +39,8 @@ def _limit(network: net.Network) -> net.Network:
         return len(nodes) - 1
 
     def share(step: net.Step, period: int) -> net.Step:
+        if is_bookkeeping(means, step):
+            return step
         if step.source is not None:
             return replace(step, amount=computed(_SHARE_OF_THOSE_THERE, step.amount, step.source, period))
         if step.action.verb == "set" and step.target is not None:

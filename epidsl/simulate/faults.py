@@ -14,6 +14,7 @@ from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.graph import law_fault
 from epidsl.model.means import means_of
+from epidsl.model.together import is_hidden
 from epidsl.syntax.spelling import number_text
 
 _NOT_A_NUMBER = "look for a root or a logarithm of a negative number, or for infinity less infinity"
@@ -35,7 +36,8 @@ class Moment:
         return self.value(transition.value) * (ways if transition.arrow.kind == "mass action" else 1) if ways else 0.0
 
     def fault(self, code: str, span: Span, message: str, fix: str, about: Iterable[int]) -> Diagnostic:
-        read = [(self.network.nodes[node], self.values.get(node)) for node in self.network.needs(about)]
+        shown = (node for node in self.network.needs(about) if not is_hidden(self.network, node))
+        read = [(self.network.nodes[node], self.values.get(node)) for node in shown]
         state = [
             f"{it.name} = {number_text(value or 0)}" for it, value in read if isinstance(it, net.State | net.Firings)
         ]
@@ -96,6 +98,7 @@ def bad_draw(moment: Moment, draw: net.Draw, operands: list[float], most: float)
 
 
 def bad_amount(moment: Moment, step: net.Step, amount: float) -> Diagnostic:
+    step = step.stands_for or step
     fix = "a number of individuals lies between 0 and 2^53; write max(0, …) if it may fall below"
     message = f"the value for this '{step.action.verb}' is {_spelled(amount)}"
     about = [node for node in (step.amount, step.source, step.target) if node is not None]

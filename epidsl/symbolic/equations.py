@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model import network as net
+from epidsl.model.together import as_written
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
 
@@ -281,7 +282,7 @@ def mean_flows(algebra: Algebra, event: net.Intervention) -> Iterator[Flow]:
     """What the actions of an `every` do to the compartments, spread evenly over its mean period."""
     assert isinstance(event.trigger, net.Period)
     symbols, network = algebra.states, algebra.network
-    for step in event.steps:
+    for step in as_written(network, event.steps):
         ends = [it for it in (step.source, step.target) if it is not None]
         if step.source == step.target or not all(network.state(it).is_compartment for it in ends):
             continue

@@ -7,6 +7,7 @@ so fixed points and conserved totals are those of an ODE with the same flows.
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Self
 
 import networkx as nx
@@ -16,6 +17,7 @@ from sympy import Expr, Symbol
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model import network as net
+from epidsl.model.together import as_written
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.equations import Equations, Flow, Stay, arrow_flows, draws_of, exits_of, substituted
 from epidsl.symbolic.laws import with_mean_draws
@@ -154,11 +156,9 @@ def written_steps(algebra: Algebra, events: Iterable[net.Intervention], switched
     network = algebra.network
     exits, fluxes = exits_of(algebra)
     stages = [*_phases(algebra, fluxes)]
-    for event in events:
-        stages += (
-            _action(algebra, it, f"The 'every' on line {event.event.span.line}", _share(algebra, event, switched))
-            for it in event.steps
-        )
+    for event, members in groupby(events, lambda it: it.event):
+        steps = [(step, _share(algebra, it, switched)) for it in members for step in as_written(network, it.steps)]
+        stages += _actions(algebra, steps, f"The 'every' on line {event.span.line}", event.order == "together")
     compartments = tuple(algebra.states[it] for it in network.compartments)
     return Difference(compartments, (), exits, draws_of(algebra), tuple(stages), {}, {})
 
@@ -221,8 +221,11 @@ def _phases(algebra: Algebra, fluxes: Mapping[net.Transition, Symbol]) -> Iterat
 
     for name in (*(it.name for it in network.spec.phases), None):
         title = "Arrows outside any phase" if name is None else f"Phase {name}"
-        steps = (it for it in network.phase_steps if owners.get(id(it.action)) == name)
-        yield from (_action(algebra, it, title, sympy.S.One) for it in steps)
+        steps = [
+            (it, sympy.S.One) for it in as_written(network, network.phase_steps) if owners.get(id(it.action)) == name
+        ]
+        at_once = any(it.name == name and it.order == "together" for it in network.spec.phases)
+        yield from _actions(algebra, steps, title, at_once)
         arrows = (it for it in network.transitions if it not in fluxes and owners.get(id(it.arrow)) == name)
         yield from together(title, arrows)
     yield from together("Stays that end", fluxes)
@@ -237,7 +240,26 @@ def _share(algebra: Algebra, event: net.Intervention, switched: bool) -> Expr:
     return share if whole or not switched else sympy.Piecewise((share, in_force), (0, True))
 
 
-def _action(algebra: Algebra, step: net.Step, title: str, share: Expr) -> Stage:
+def _actions(algebra: Algebra, steps: Sequence[tuple[net.Step, Expr]], title: str, together: bool) -> list[Stage]:
+    """Each step with its share. If `together`, the new values of vars are noted first, and all flows fire at once."""
+    if not together or not steps:
+        return [_action(algebra, step, title, share) for step, share in steps]
+    stages: list[Stage] = []
+    taken: dict[int | None, Expr] = {}
+    for step, share in sorted(steps, key=lambda it: it[0].source is None):
+        end = step.target if step.action.verb == "set" else step.source
+        stages.append(_action(algebra, step, title, share, taken.get(end, sympy.S.Zero)))
+        taken[end] = taken.get(end, sympy.S.Zero) + sum(it.rate for it in stages[-1].flows if it.takes)
+    sets = {Symbol(f"new({it.var.name})"): it for it in stages if it.var is not None}
+    return [
+        *(replace(it, var=new) for new, it in sets.items()),
+        Stage(title, stages[0].span, tuple(flow for it in stages for flow in it.flows)),
+        *(replace(it, value=new) for new, it in sets.items()),
+    ]
+
+
+def _action(algebra: Algebra, step: net.Step, title: str, share: Expr, taken: Expr = sympy.S.Zero) -> Stage:
+    """`taken` is what actions that fire together with this one have taken from the compartment that it empties."""
     span = step.action.span
     amount = with_mean_draws(algebra.node(step.amount), draws_of(algebra))
     source, target = (None if it is None else algebra.states[it] for it in (step.source, step.target))
@@ -245,11 +267,13 @@ def _action(algebra: Algebra, step: net.Step, title: str, share: Expr) -> Stage:
         return Stage(title, span, (), target, share * amount + (1 - share) * target)
     if step.action.verb == "set":
         return Stage(
-            title, span, (Flow(share * target, {target: 1}, {}, span), Flow(share * amount, {}, {target: 1}, span))
+            title,
+            span,
+            (Flow(share * target - taken, {target: 1}, {}, span), Flow(share * amount, {}, {target: 1}, span)),
         )
     if source is not None:
-        per_head = (amount / source).xreplace(algebra.values())
+        per_head = ((amount + taken) / source).xreplace(algebra.values())
         is_part = not per_head.has(*algebra.states, TIME) and not (per_head - 1).is_positive
-        amount = amount if is_part else sympy.Min(amount, source)
+        amount = amount if is_part else sympy.Min(amount, source - taken)
     takes, gives = ({} if it is None else {it: 1} for it in (source, target))
     return Stage(title, span, () if source == target else (Flow(share * amount, takes, gives, span),))

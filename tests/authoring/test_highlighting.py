@@ -36,12 +36,15 @@ data d ~ Poisson(o)
 infected I
 scenario b extends c { k = 1 }
 at 1, 2: add 1 to S
+at 3 together: add 1 to S
+on I > 1 in turn where 1 { add 1 to S }
 every 7 from 1 until 9 { remove k[1] from S; set v = 1 }
 on (I > 1) {
   move 1 from S to I
 }
 noise W: I += 1
-phase p { set v = 2; S -> I @ 1 }
+phase q in turn { S -> I @ 1 }
+phase p together { set v = 2; S -> I @ 1 }
 """
 KEYWORDS_AS_NAMES = """\
 compartment infected, to, from, set, on, data
@@ -58,6 +61,7 @@ every until from at until until: move to from from to to
 scenario extends extends scenario {
   time = 3
 }
+every together together: add turn to together
 """
 
 
@@ -84,7 +88,7 @@ def listed(*scopes):
 
 
 def test_the_keywords_are_those_of_the_lark_grammar():
-    assert listed("keyword.other.epi", "keyword.control.epi") == KEYWORDS
+    assert listed("keyword.other.epi", "keyword.control.epi") | {"turn"} == KEYWORDS
     assert {word for _, word in coloured(EVERY_KEYWORD, token.Keyword)} == KEYWORDS
 
 

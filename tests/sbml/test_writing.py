@@ -101,3 +101,11 @@ def test_a_bundled_model_with_stays_converts_with_stages(model, cli, here):
 def test_stages_are_refused_where_they_would_mislead(stay, cli, here):
     (here / "stay.epi").write_text(f"compartment X = 9\nX|T -> 0 @ {stay}\n")
     assert "E1107" in cli("convert", "stay.epi", "out.xml", "--erlang", 2).err
+
+
+@pytest.mark.parametrize("head", ["every 1.3", "on t > 2.2", "at min(a, 2) + 0.1", "on S[a] > 150 and t > 2.2"])
+def test_members_that_act_together(cli, here, head):
+    text = f"index a in 1..4\ncompartment S[a] = 100 * a\nS -> 0 @ 0.01\n{head} together: "
+    (here / "m.epi").write_text(text + "move 2 * S[a] from S[a] to S[mod(a, 4) + 1]")
+    assert_same_solution(cli, "m.epi", np.arange(6.0))
+    assert ("amount_" in (here / "out.xml").read_text()) == ("a" in head.removeprefix("at"))
