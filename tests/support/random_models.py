@@ -139,6 +139,12 @@ def models(draw, traits: Traits, sizes: Sequence[int], layout: int | None = None
     return _Maker(values if layout is None else random.Random(layout), values, traits, values.choice(sizes)).made
 
 
+def seeded_model(traits: Traits, size: int, seed: int) -> RandomModel:
+    """The same model for the same seed, without hypothesis."""
+    rng = random.Random(f"{traits} {seed}")
+    return _Maker(rng, rng, traits, size).made
+
+
 class _Maker:
     def __init__(self, rng: random.Random, values: random.Random, traits: Traits, size: int) -> None:
         self.rng, self.values, self.traits, self.size = rng, values, traits, size
