@@ -33,11 +33,15 @@ class Missing(Abandoned):
 
 
 class Constants:
-    """`rigid` stays true while no param has had a say in the model's structure."""
+    """`rigid` stays true while no param has had a say in the model's structure.
+
+    `deciding` has the parts of each `if` whose other side is left out of the graph.
+    """
 
     def __init__(self, spec: Spec, settings: Sequence[Assignment], found: Collector) -> None:
         self.spec = spec
         self.rigid = True
+        self.deciding: set[Expr] = set()
         self.domains: dict[str, tuple[Subscript, ...]] = {}
         self.members: dict[str, dict[Member, None]] = {}
         self.free_indices = cache(ex.free_indices)

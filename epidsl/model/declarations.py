@@ -12,6 +12,7 @@ from epidsl.model import usage
 from epidsl.model.names import Declared, Names
 from epidsl.model.reader import Reader, word_of
 from epidsl.model.repeats import check_bound, indices_of, repeat_over
+from epidsl.model.sides import is_choice
 from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Kind, Limits, Listed, Repeat, Tabled
 from epidsl.model.usage import Context
 from epidsl.syntax import tree
@@ -95,10 +96,21 @@ def read_family(reader: Reader, item: tree.Item, repeat: Repeat) -> Family:
     law = family.formula if kind in ("random", "data") else family.prior
     if law:
         check_bound(law, repeat.indices)
-        parts = ex.walk(law.expr) if kind == "random" else [law.expr]
-        if not any(isinstance(part, ex.Draw) for part in parts):
+        if kind == "random":
+            is_law = any(isinstance(part, ex.Draw) for part in ex.walk(law.expr))
+        else:
+            is_law = _is_choice_of_laws(reader, law, law.expr) if kind == "data" else isinstance(law.expr, ex.Draw)
+        if not is_law:
             raise Fault("E0503", law.span, "a law must follow '~'", "write one such as Uniform(0, 1)")
     return family
+
+
+def _is_choice_of_laws(reader: Reader, whole: Formula, part: ex.Expr) -> bool:
+    """Whether this is a law, or an `if` by which params choose between laws."""
+    if not is_choice(part):
+        return isinstance(part, ex.Draw)
+    reader.obligations.append((Formula(part.operands[0], whole.span, whole.places), usage.CHOICE_OF_LAW))
+    return all(_is_choice_of_laws(reader, whole, side) for side in part.operands[1:])
 
 
 def _range(reader: Reader, node: tree.Range, repeat: Repeat) -> Limits:

@@ -43,6 +43,8 @@ class _Expander:
         diffusions = _joined(found.keep(self._diffusions, spec.noises))
         found.keep(self._check_infected, spec.infected)
         found.keep(self._check_prior, [family for family in spec.families.values() if family.prior])
+        for fault in graph.unexcused():
+            found.add(fault.diagnostic)
         if not found.failed:
             self._check_counts()
         self._constants.stop_counting()

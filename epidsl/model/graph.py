@@ -13,8 +13,12 @@ from epidsl.model.constants import Binding, Constants, Member, Missing
 from epidsl.model.expressions import Expr
 from epidsl.model.extent import MOST_OPERANDS
 from epidsl.model.shapes import Shapes
+from epidsl.model.sides import is_choice, slots_of, taken
 from epidsl.model.spec import Family, Formula
 from epidsl.syntax.spelling import number_text
+
+# Faults that come of a param's value, and so do no harm on the side of an `if` that params rule out.
+_OF_VALUES = frozenset({"E0209", "E0302", "E0504", "E0601", "E0702", "E1225"})
 
 
 class Graph:
@@ -30,6 +34,8 @@ class Graph:
         self._shapes = Shapes(spec)
         self._places: dict[net.Node, int] = {}
         self._built: dict[tuple[Expr, Member], int] = {}
+        self._faulty: dict[int, Fault] = {}
+        self._excused: set[Fault] = set()
         for family in spec.of_kind("compartment", "var"):
             if family.name in constants.members:
                 self.members[family.name] = {
@@ -42,9 +48,29 @@ class Graph:
 
     def _define(self, family: Family) -> None:
         self.members[family.name] = {
-            member: self.node(family.formula, dict(zip(family.repeat.indices, member, strict=True)))
+            member: self._definition(family, dict(zip(family.repeat.indices, member, strict=True)))
             for member in self._constants.members[family.name]
         }
+
+    def _definition(self, family: Family, binding: Binding) -> int:
+        """The fault of a let or a random waits until it is known whether only sides that are ruled out use it."""
+        expr = family.formula.expr
+        while family.kind == "data" and is_choice(expr):
+            condition, chosen, otherwise = expr.operands
+            self._constants.deciding.add(condition)
+            expr = chosen if self._constants.structural(condition, binding, family.formula) else otherwise
+        try:
+            return self._node(expr, binding, family.formula)
+        except Fault as fault:
+            if family.kind not in ("let", "random") or fault.diagnostic.code not in _OF_VALUES:
+                raise
+            self._faulty[place := self.add(net.Constant(0.0, False))] = fault
+            return place
+
+    def unexcused(self) -> list[Fault]:
+        """The faults of lets and randoms that no `if` has ruled out."""
+        excused = {fault.diagnostic.span for fault in self._excused}
+        return [fault for fault in self._faulty.values() if fault.diagnostic.span not in excused]
 
     def add(self, node: net.Node) -> int:
         place = self._places.setdefault(node, len(self.nodes))
@@ -99,7 +125,10 @@ class Graph:
         if isinstance(expr, ex.Reference):
             if expr.name not in self.members:
                 raise Abandoned
-            return self.members[expr.name][self._constants.member(expr, binding, formula)]
+            place = self.members[expr.name][self._constants.member(expr, binding, formula)]
+            if place in self._faulty:
+                raise self._faulty[place]
+            return place
         if isinstance(expr, ex.Total):
             terms = self._constants.terms(expr, binding, formula)
             return self.add(net.Sum(tuple(self._node(expr.body, inner, formula) for inner in terms)))
@@ -119,13 +148,38 @@ class Graph:
             return self.add(net.Sum(nodes(expr.args)))
         if self._shapes.is_guard(expr):
             condition, chosen, otherwise = expr.operands
-            taken = chosen if self._constants.structural(condition, binding, formula) else otherwise
-            return self._node(taken, binding, formula)
+            side = chosen if self._constants.structural(condition, binding, formula) else otherwise
+            return self._node(side, binding, formula)
         shape, fillings = self._shapes.cut(expr)
         if len(fillings) > MOST_OPERANDS:
             message = f"this has more than {MOST_OPERANDS:,} operands, other than the terms of long sums"
             raise Fault("E0104", formula.span, message, "name parts of it with 'let'")
-        return self.add(net.Computed(shape, nodes(fillings)))
+        return self.add(net.Computed(shape, self._operands(shape, fillings, binding, formula)))
+
+    def _operands(self, shape: Expr, fillings: tuple[Expr, ...], binding: Binding, formula: Formula) -> tuple[int, ...]:
+        """A side that params rule out may be faulty. Then plain numbers take the place of it and of its condition."""
+        operands, faults = [], {}
+        for position, part in enumerate(fillings):
+            try:
+                operands.append(self._node(part, binding, formula))
+            except Fault as fault:
+                if fault.diagnostic.code not in _OF_VALUES:
+                    raise
+                faults[position] = fault
+                operands.append(self.time)
+        if not faults:
+            return tuple(operands)
+        known = [self.constant(operand) for operand in operands]
+        live = slots_of(taken(shape, known))
+        if needed := live & faults.keys():
+            raise faults[min(needed)]
+        self._excused.update(faults.values())
+        self._constants.rigid = False
+        for position in sorted(set(range(len(operands))) - live):
+            if known[position] is not None or position in faults:
+                self._constants.deciding.update([] if position in faults else [fillings[position]])
+                operands[position] = self.add(net.Constant(known[position] or 0.0, False))
+        return tuple(operands)
 
     def firings(self, label: Expr, binding: Binding, formula: Formula) -> net.Firings:
         return net.Firings(label.name, tuple(map(str, self._constants.subscripts(label, binding, formula))))

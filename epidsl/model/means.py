@@ -1,18 +1,22 @@
-"""The means of laws, and the network of the deterministic limit, in which they stand for the draws."""
+"""The means of laws, and the network of the deterministic limit, in which random values are their means."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import sympy
 
-from epidsl.maths import scalars
-from epidsl.maths.laws import Form
+from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.maths import arrays, scalars
+from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
-from epidsl.model.evaluate import apply
+from epidsl.model.evaluate import apply, on_states
 from epidsl.model.expressions import Expr
-from epidsl.model.shapes import slot
+from epidsl.model.shapes import slot, slot_position
+from epidsl.model.sides import is_choice, live_needs, rebuilt, slots_of, taken
 
 
 def _choice(*both: Expr) -> Expr:
@@ -68,17 +72,24 @@ class Guard(net.Computed):
     draw: net.Draw
 
 
+@dataclass(frozen=True)
+class Rough(net.Computed):
+    """A function of the means of draws, which stands in for the mean of the function. One of them is at `span`."""
+
+    span: Span
+
+
 def mean(form: Form, arguments: Sequence[Expr | float]) -> Expr:
     """The mean of one draw, as an ordinary sympy expression."""
     return _MEANS[form](*(it if isinstance(it, Expr) else sympy.Float(it) for it in arguments))
 
 
 def is_random(network: net.Network, node: int) -> bool:
-    return any(isinstance(network.nodes[place], net.Draw) for place in network.needs([node]))
+    return any(isinstance(network.nodes[place], net.Draw) for place in live_needs(network, [node]))
 
 
 def with_means(network: net.Network, guarded: bool = False) -> net.Network:
-    """Each law in an `init`, an action or a period becomes its mean. Stays and ages keep their laws.
+    """Each random `init`, amount or period becomes its mean, given the state. Stays and ages keep their laws.
 
     Nodes are only added, so those of the given network keep their places. Ask that one which periods are random.
     If `guarded`, the mean is no number while the arguments are such that there is no such law.
@@ -105,6 +116,22 @@ def with_means(network: net.Network, guarded: bool = False) -> net.Network:
     )
 
 
+def rough_means(network: net.Network) -> list[Diagnostic]:
+    """A warning for each law within a value whose mean `with_means` cannot find."""
+    means = with_means(network)
+    spans = dict.fromkeys(node.span for node in means.nodes[len(network.nodes) :] if isinstance(node, Rough))
+    if spans:
+        roots = [it.value for it in means.initials] + [it.amount for it in means.phase_steps]
+        roots += [step.amount for it in means.interventions for step in it.steps]
+        roots += [it.trigger.length for it in means.interventions if isinstance(it.trigger, net.Period)]
+        spans = dict.fromkeys(
+            node.span for it in live_needs(means, roots) if isinstance(node := means.nodes[it], Rough)
+        )
+    message = "this law is taken at its mean, so what is computed from it is not at its own mean"
+    fix = "keep the state and the time outside any function of a draw, as in 'x * exp(Normal(0, 1))'; or use exact"
+    return [Diagnostic("W0505", message, span, fix) for span in spans]
+
+
 def means_of(network: net.Network, roots: Sequence[int]) -> tuple[net.Network, list[int]]:
     """The network with further nodes, and for each root the one in which laws are their means."""
     means = _Means(network, guarded=False)
@@ -115,8 +142,10 @@ def means_of(network: net.Network, roots: Sequence[int]) -> tuple[net.Network, l
 class _Means:
     def __init__(self, network: net.Network, guarded: bool) -> None:
         self.nodes = list(network.nodes)
-        self._network, self._guarded = network, guarded
+        self._network, self._guarded = replace(network, nodes=self.nodes), guarded  # type: ignore[arg-type]
         self._twins: dict[int, int] = {}
+        # The draws that each random node depends on.
+        self._draws: dict[int, set[int]] = {}
 
     def of(self, root: int) -> int:
         for place in self._network.needs([root], stop=self._twins.__contains__):
@@ -127,14 +156,95 @@ class _Means:
     def _twin(self, place: int) -> int:
         node = self.nodes[place]
         operands = tuple(self._twins[operand] for operand in node.operands)
+        if draws := set().union(*(self._draws.get(operand, ()) for operand in node.operands)):
+            self._draws[place] = draws
         if isinstance(node, net.Draw):
+            self._draws[place] = {place, *draws}
             slots = [slot(position) for position in range(len(operands))]
+            given = dict(zip(slots, node.operands, strict=True))
+            value = self._computed(slots[0] * mean(node.form, slots[1:]), given)
+            value = self._expected(value) if draws else value
             places = dict(zip(slots, operands, strict=True))
-            value = self._computed(slots[0] * mean(node.form, slots[1:]), places)
             return self._guard(replace(node, operands=operands), places, value) if self._guarded else value
         if operands == node.operands or not isinstance(node, net.Computed | net.Sum | net.Past):
             return place
-        return self._add(replace(node, operands=operands))
+        return self._expected(place) if isinstance(node, net.Computed) else self._add(replace(node, operands=operands))
+
+    def _expected(self, place: int) -> int:
+        """The mean passes through sums, and products of independent factors. What is left takes quadrature."""
+        node = self.nodes[place]
+        assert isinstance(node, net.Computed)
+        operands: list[int] = []
+        rough: set[int] = set()
+
+        def filled(operand: int) -> Expr:
+            operands.append(operand)
+            return slot(len(operands) - 1)
+
+        def draws(part: Expr) -> set[int]:
+            return set().union(*(self._draws.get(node.operands[position], ()) for position in slots_of(part)))
+
+        def at_means(part: Expr) -> Expr:
+            if not part.is_Symbol:
+                return rebuilt(part, at_means)
+            operand = node.operands[slot_position(part)]
+            return filled(self._twins.get(operand, operand))
+
+        def integrated(part: Expr) -> Expr:
+            if (value := self._integral(part, node.operands)) is None:
+                rough.update(draws(part))
+                return at_means(part)
+            return filled(self._add(net.Constant(value, False)))
+
+        def expected(part: Expr) -> Expr:
+            if part.is_Symbol or not draws(part):
+                return at_means(part)
+            if part.is_Add or (is_choice(part) and not draws(part.operands[0])):
+                return rebuilt(part, expected)
+            if part.is_Mul:
+                uses = Counter(draw for factor in part.args for draw in draws(factor))
+                tied = [factor for factor in part.args if any(uses[draw] > 1 for draw in draws(factor))]
+                if not tied:
+                    return rebuilt(part, expected)
+                free = [factor for factor in part.args if factor not in tied]
+                return ex.multiply([integrated(ex.multiply(tied)), *map(expected, free)])
+            if is_choice(part) and draws(part.operands[0]).isdisjoint(draws(ex.add(part.operands[1:]))):
+                fails = ex.Apply.of("negation", part.operands[0])
+                sides = zip((ex.Apply.of("negation", fails), fails), part.operands[1:], strict=True)
+                return ex.add([ex.multiply((integrated(holds), expected(side))) for holds, side in sides])
+            return integrated(part)
+
+        shape = expected(taken(node.shape, [self._network.constant(it) for it in node.operands]))
+        if rough:
+            first = self.nodes[min(rough)]
+            assert isinstance(first, net.Draw)
+            return self._add(Rough(shape, tuple(operands), first.span))
+        return operands[0] if shape.is_Symbol else self._add(net.Computed(shape, tuple(operands)))
+
+    def _integral(self, part: Expr, operands: Sequence[int]) -> float | None:
+        """The mean of a part of a shape, if it depends only on constants, and on laws whose arguments are constants."""
+        from epidsl.model.quadrature import expectation
+
+        network, roots = self._network, [operands[position] for position in slots_of(part)]
+        laws: dict[int, tuple[Form, list[float]]] = {}
+        for place in network.needs(roots):
+            node = self.nodes[place]
+            if isinstance(node, net.Draw):
+                known = [value for it in node.operands if (value := value_of_constant(network, it)) is not None]
+                if len(known) < len(node.operands) or known[0] != 1 or not LAWS[node.form].allows(*known[1:]):
+                    return None
+                laws[place] = node.form, known[1:]
+            elif not isinstance(node, net.Computed | net.Sum) and network.constant(place) is None:
+                return None
+        # A law without spread has no quantiles.
+        certain = {place: mean_value for place, it in laws.items() if (mean_value := _certain(*it)) is not None}
+        spread = [place for place in laws if place not in certain]
+
+        def function(drawn: Sequence[Any]) -> Any:
+            values = on_states(network, roots, certain | dict(zip(spread, drawn, strict=True)))
+            return apply(part, arrays, [values.get(operand) for operand in operands])
+
+        return expectation(function, [laws[place] for place in spread])
 
     def _guard(self, draw: net.Draw, places: dict[Expr, int], value: int) -> int:
         copies, *arguments = places
@@ -169,6 +279,13 @@ class _Means:
     def _add(self, node: net.Node) -> int:
         self.nodes.append(node)
         return len(self.nodes) - 1
+
+
+def _certain(form: Form, arguments: Sequence[float]) -> float | None:
+    """The only value of a law that has but one."""
+    low, high = LAWS[form].support(*arguments)
+    is_certain = low == high or (LAWS[form].name == "LogNormal" and arguments[1] == 0)
+    return float(mean(form, arguments)) if is_certain else None
 
 
 def _stirling(x: Expr) -> Expr:

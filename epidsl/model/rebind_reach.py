@@ -23,7 +23,7 @@ def reshape(constants: Constants, changed: set[str]) -> bool:
     """Whether these have a say in which members and arrows there are, or in the time range."""
     spec = constants.spec
     parts = [spec.indices, spec.families, spec.timeline, spec.arrows, spec.events, spec.noises, spec.phases]
-    return any(mentions(expr, changed) for expr in _structural([*parts, constants.assignments]))
+    return any(mentions(expr, changed) for expr in (*constants.deciding, *_structural([*parts, constants.assignments])))
 
 
 def mentions(expr: Expr, names: set[str]) -> bool:

@@ -32,7 +32,7 @@ def resolve_settings(spec: Spec, settings: Sequence[Source], found: Collector) -
     assignments = []
     for source in settings:
         with found.attempt():
-            assignments.append(declarations.read_setting(reader, parse_setting(source)))
+            assignments.append(declarations.read_setting(reader, parse_setting(source, found)))
     _check_contexts(reader, spec)
     return assignments
 

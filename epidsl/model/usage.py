@@ -24,6 +24,7 @@ _STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "
 _NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw once a run, write 'var k = Uniform(0, 1)'"
 
 CONSTANT = Context("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
+CHOICE_OF_LAW = Context("the choice of a data line's law", frozenset(), "put the 'if' within the law's arguments")
 INITIAL = Context("an initial value", frozenset({"law"}), "use numbers, params and laws: 'S = N - I0, I = I0'")
 STAY = Context("a stay", frozenset({"var", "time", "law"}), "use params, vars, laws and the time of entry")
 RATE = Context("a rate", _STATE, _NO_LAW)

@@ -9,7 +9,7 @@ from lark import Token
 from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
-from epidsl.syntax import commas
+from epidsl.syntax import commas, dates
 from epidsl.syntax.layout import ARROWS, FLOWS
 
 RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
@@ -105,6 +105,8 @@ def _likely_slip(source: Source, tokens: Sequence[Token], position: int, fitting
             return commas.advice(tokens, comma)
     if tokens[0].type in ("AT", "EVERY", "ON", "PHASE") and token.type in ("TOGETHER", "IN") and "TIMES" in fitting:
         return "'together' and 'in turn' stand before the actions, as in 'every 1 together: …'"
+    if position and dates.is_date(tokens[position - 1] + token):
+        return f"a model takes no dates; {dates.ADVICE}"
     if token in RESERVED and "NAME" in fitting:
         return f"'{token}' is a reserved word, and cannot be a name"
     if token.type == "EQUALS" and "EQUAL" in fitting:

@@ -14,7 +14,7 @@ from epidsl import _bundled
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io import store
-from epidsl.syntax import commas, complaints, layout, tree
+from epidsl.syntax import commas, complaints, dates, layout, tree
 from epidsl.syntax.builder import TreeBuilder
 
 MOST_CHARACTERS = 10_000_000
@@ -53,7 +53,7 @@ def parse_document(source: Source, found: Collector) -> tree.Document:
     statements: list[tree.Statement] = []
     unreadable: set[str] = set()
     for piece in layout.pieces(_tokens(source)):
-        for doubt in commas.doubts(source, piece.tokens):
+        for doubt in (*commas.doubts(source, piece.tokens), *dates.doubts(source, piece.tokens)):
             found.add(doubt)
         try:
             statements.append(_parse(source, piece, "statement"))
@@ -67,10 +67,12 @@ def parse_document(source: Source, found: Collector) -> tree.Document:
     return tree.Document(source, tuple(statements), frozenset(unreadable))
 
 
-def parse_setting(source: Source) -> tree.Item:
+def parse_setting(source: Source, found: Collector) -> tree.Item:
     parts = list(layout.pieces(_tokens(source)))
     if len(parts) != 1:
         raise Fault("E0101", Span(source, 0, len(source.text)), "one name and one value are needed", "write NAME=VALUE")
+    for doubt in dates.doubts(source, parts[0].tokens):
+        found.add(doubt)
     return _parse(source, parts[0], "setting")
 
 
