@@ -44,6 +44,22 @@ def _setting(text: str) -> Source:
     return Source("--set", clean_text(text))
 
 
+def moment(text: str) -> float:
+    """The value of a flag that takes a time."""
+    refuse_dates(text)
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"invalid float value: {text!r}") from None
+
+
+def refuse_dates(*texts: str) -> None:
+    from epidsl.syntax.dates import is_date
+
+    for text in filter(is_date, map(str.strip, texts)):
+        raise ArgumentTypeError(f"{text!r} is a date; give the time as a number, counted as the model's 'time' is")
+
+
 def network_of(model: str, options: Namespace) -> "Network":
     from epidsl.model.front import build_network, read_spec
     from epidsl.opening import open_model

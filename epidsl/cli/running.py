@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from epidsl.cli.options import moment, refuse_dates
+
 if TYPE_CHECKING:
     from epidsl.simulate.driver import Request
     from epidsl.simulate.ensemble import Watcher
@@ -18,7 +20,7 @@ def add_request(parser: ArgumentParser, runs_help: str) -> None:
     add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
     add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
     add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
-    add("--until", metavar="T", type=float, help="the end (default: that of the model's 'time')")
+    add("--until", metavar="T", type=moment, help="the end (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between output times")
     add("--times", metavar="T,T,...", type=_listed_times, help="the output times, one by one")
     add("--runs", metavar="N", type=int, default=1, help=f"{runs_help} (default: 1)")
@@ -28,6 +30,7 @@ def add_request(parser: ArgumentParser, runs_help: str) -> None:
 
 
 def _listed_times(text: str) -> list[float]:
+    refuse_dates(*text.split(","))
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:

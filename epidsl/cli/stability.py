@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
+from epidsl.cli.options import MODEL_HELP, add_settings, moment, network_of, warn
 from epidsl.diagnostics.errors import UsageError
 
 EXAMPLE = "epidsl stability sliar --scan beta=0..1e-5 --out sliar.html"
@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
     add("--out", metavar="FILE", help="write the report as .html, .md, .tex, .json or .txt")
-    add("--at", metavar="T", type=float, help="freeze what depends on time at T (default: the start)")
+    add("--at", metavar="T", type=moment, help="freeze what depends on time at T (default: the start)")
     add("--budget", metavar="SECONDS", type=float, default=30, help="processor time for algebra (default: 30)")
     add("--erlang", metavar="K", type=int, help="approximate each stay by K stages with the same mean")
     add("--scan", metavar=_RANGE, type=_range, action="append", help="follow the equilibria over a param's range")

@@ -15,6 +15,7 @@ from epidsl.fit.observations import Observations, arguments_at, arguments_of, re
 from epidsl.fit.priors import Priors
 from epidsl.fit.unknowns import Space, Unknown
 from epidsl.io.series import Series
+from epidsl.model.means import rough_means
 from epidsl.model.network import Network, Transition
 from epidsl.model.rebind import rebinder
 from epidsl.simulate import methods
@@ -80,6 +81,8 @@ def solve(
 
 def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when: str | None = None) -> float:
     """Raises where a law has invalid arguments; and if it is told `when` this is, where a value is impossible."""
+    for warning in rough_means(network):
+        watcher.warn(warning)
     arguments = solve(network, seen.series, watcher)
     terms = seen.log_densities(arguments)
     for column, row in np.argwhere(~np.isfinite(terms) if when else np.isnan(terms))[:1]:

@@ -149,6 +149,8 @@ class Evaluator(Watcher):
         try:
             study = self._study(block, place)
             traced, worker = self._networks[block.scenario].trace, None
+            # A point that the trace does not cover has nodes of its own, as where an `if` rules out a faulty law.
+            traced = traced if traced and traced.network_at(block.points[place].tolist()) else None
             if traced and traced.curves.keys().isdisjoint(study.network.needs(study.outputs.columns)):
                 worker = points_worker(replace(study.job(self), runs=self._plan.rows), study.method, traced)
         except (DiagnosedError, UsageError, UnknownColumnError) as error:

@@ -17,7 +17,8 @@ from epidsl.fit.priors import Declared
 from epidsl.maths.laws import FAR, LAWS
 from epidsl.model.constants import Member
 from epidsl.model.network import Network
-from epidsl.model.rebind_reach import followers
+from epidsl.model.rebind_reach import followers, mentions
+from epidsl.model.sides import is_choice
 from epidsl.model.spec import Family
 from epidsl.syntax.spelling import member_name
 
@@ -93,8 +94,19 @@ def choose_unknowns(network: Network, estimate: str | Iterable[str] | None) -> l
     if not chosen:
         known = listing((it.name for it in params), most=12) or "none"
         raise UsageError(f"name the params to estimate, as in --estimate a,b; the model has {known}")
+    for name in chosen:
+        _check_laws_are_fixed(network, members[name][0])
     keys = [(members[name][0].name, members[name][1]) for name in chosen]
     return [_unknown(network, *members[name], keys) for name in chosen]
+
+
+def _check_laws_are_fixed(network: Network, param: Family) -> None:
+    pending = [(it, it.formula.expr) for it in network.spec.of_kind("data")]
+    for column, law in (it for it in pending if is_choice(it[1])):
+        if mentions(law.operands[0], followers(network.constants, {param.name})):
+            message = f"'{param.name}' chooses the law of '{column.name}', so it cannot be estimated"
+            raise refusal("E1222", message, column.formula.span, "let another param choose, and fit once for each law")
+        pending += [(column, side) for side in law.operands[1:]]
 
 
 def _by_default(network: Network) -> list[str]:

@@ -72,13 +72,6 @@ class Guard(net.Computed):
     draw: net.Draw
 
 
-@dataclass(frozen=True)
-class Rough(net.Computed):
-    """A function of the means of draws, which stands in for the mean of the function. One of them is at `span`."""
-
-    span: Span
-
-
 def mean(form: Form, arguments: Sequence[Expr | float]) -> Expr:
     """The mean of one draw, as an ordinary sympy expression."""
     return _MEANS[form](*(it if isinstance(it, Expr) else sympy.Float(it) for it in arguments))
@@ -116,17 +109,22 @@ def with_means(network: net.Network, guarded: bool = False) -> net.Network:
     )
 
 
+def nonlinear_laws(network: net.Network) -> dict[Span, bool]:
+    """A law of each `init`, amount or period that is not linear in its draws, and whether its mean can be found."""
+    if not any(isinstance(node, net.Draw) for node in network.nodes):
+        return {}
+    means = _Means(network, guarded=False)
+    roots = [it.value for it in network.initials] + [it.amount for it in network.phase_steps]
+    roots += [step.amount for it in network.interventions for step in it.steps]
+    roots += [it.trigger.length for it in network.interventions if isinstance(it.trigger, net.Period)]
+    twins = list(map(means.of, roots))
+    used = [means.nonlinear[it] for it in live_needs(means.network, twins) if it in means.nonlinear]
+    return dict(sorted(used, key=lambda it: not it[1]))
+
+
 def rough_means(network: net.Network) -> list[Diagnostic]:
     """A warning for each law within a value whose mean `with_means` cannot find."""
-    means = with_means(network)
-    spans = dict.fromkeys(node.span for node in means.nodes[len(network.nodes) :] if isinstance(node, Rough))
-    if spans:
-        roots = [it.value for it in means.initials] + [it.amount for it in means.phase_steps]
-        roots += [step.amount for it in means.interventions for step in it.steps]
-        roots += [it.trigger.length for it in means.interventions if isinstance(it.trigger, net.Period)]
-        spans = dict.fromkeys(
-            node.span for it in live_needs(means, roots) if isinstance(node := means.nodes[it], Rough)
-        )
+    spans = [span for span, is_found in nonlinear_laws(network).items() if not is_found]
     message = "this law is taken at its mean, so what is computed from it is not at its own mean"
     fix = "keep the state and the time outside any function of a draw, as in 'x * exp(Normal(0, 1))'; or use exact"
     return [Diagnostic("W0505", message, span, fix) for span in spans]
@@ -140,15 +138,18 @@ def means_of(network: net.Network, roots: Sequence[int]) -> tuple[net.Network, l
 
 
 class _Means:
+    """`nonlinear` has, for each mean that needs more than those of laws, a law's place and whether it was found."""
+
     def __init__(self, network: net.Network, guarded: bool) -> None:
         self.nodes = list(network.nodes)
-        self._network, self._guarded = replace(network, nodes=self.nodes), guarded  # type: ignore[arg-type]
+        self.network, self._guarded = replace(network, nodes=self.nodes), guarded  # type: ignore[arg-type]
+        self.nonlinear: dict[int, tuple[Span, bool]] = {}
         self._twins: dict[int, int] = {}
         # The draws that each random node depends on.
         self._draws: dict[int, set[int]] = {}
 
     def of(self, root: int) -> int:
-        for place in self._network.needs([root], stop=self._twins.__contains__):
+        for place in self.network.needs([root], stop=self._twins.__contains__):
             if place not in self._twins:
                 self._twins[place] = self._twin(place)
         return self._twins[root]
@@ -175,7 +176,7 @@ class _Means:
         node = self.nodes[place]
         assert isinstance(node, net.Computed)
         operands: list[int] = []
-        rough: set[int] = set()
+        attempts: list[tuple[bool, int]] = []
 
         def filled(operand: int) -> Expr:
             operands.append(operand)
@@ -191,10 +192,9 @@ class _Means:
             return filled(self._twins.get(operand, operand))
 
         def integrated(part: Expr) -> Expr:
-            if (value := self._integral(part, node.operands)) is None:
-                rough.update(draws(part))
-                return at_means(part)
-            return filled(self._add(net.Constant(value, False)))
+            value = self._integral(part, node.operands)
+            attempts.append((value is not None, min(draws(part))))
+            return at_means(part) if value is None else filled(self._add(net.Constant(value, False)))
 
         def expected(part: Expr) -> Expr:
             if part.is_Symbol or not draws(part):
@@ -214,18 +214,19 @@ class _Means:
                 return ex.add([ex.multiply((integrated(holds), expected(side))) for holds, side in sides])
             return integrated(part)
 
-        shape = expected(taken(node.shape, [self._network.constant(it) for it in node.operands]))
-        if rough:
-            first = self.nodes[min(rough)]
-            assert isinstance(first, net.Draw)
-            return self._add(Rough(shape, tuple(operands), first.span))
-        return operands[0] if shape.is_Symbol else self._add(net.Computed(shape, tuple(operands)))
+        shape = expected(taken(node.shape, [self.network.constant(it) for it in node.operands]))
+        twin = operands[0] if shape.is_Symbol else self._add(net.Computed(shape, tuple(operands)))
+        for is_found, draw in sorted(attempts)[:1]:
+            law = self.nodes[draw]
+            assert isinstance(law, net.Draw)
+            self.nonlinear[twin] = law.span, is_found
+        return twin
 
     def _integral(self, part: Expr, operands: Sequence[int]) -> float | None:
         """The mean of a part of a shape, if it depends only on constants, and on laws whose arguments are constants."""
         from epidsl.model.quadrature import expectation
 
-        network, roots = self._network, [operands[position] for position in slots_of(part)]
+        network, roots = self.network, [operands[position] for position in slots_of(part)]
         laws: dict[int, tuple[Form, list[float]]] = {}
         for place in network.needs(roots):
             node = self.nodes[place]
@@ -242,7 +243,7 @@ class _Means:
 
         def function(drawn: Sequence[Any]) -> Any:
             values = on_states(network, roots, certain | dict(zip(spread, drawn, strict=True)))
-            return apply(part, arrays, [values.get(operand) for operand in operands])
+            return ex.fold(part, arrays, lambda it: values[operands[slot_position(it)]] if it.is_Symbol else float(it))
 
         return expectation(function, [laws[place] for place in spread])
 

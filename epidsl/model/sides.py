@@ -1,7 +1,7 @@
 """The sides of an `if` that params rule out. The graph keeps them, so that its structure does not depend on params."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from functools import cache
 
 from epidsl.maths import intervals
@@ -44,15 +44,15 @@ def slots_of(shape: Expr) -> set[int]:
     return {slot_position(part) for part in ex.walk(shape) if part.is_Symbol}
 
 
-def live_needs(network: net.Network, roots: Iterable[int]) -> list[int]:
-    """As `Network.needs`, without the sides that params rule out."""
+def live_needs(network: net.Network, roots: Iterable[int], varying: Container[int] = ()) -> list[int]:
+    """As `Network.needs`, without the sides that params rule out. `varying` constants rule nothing out."""
     seen = set(roots)
     pending = list(seen)
     while pending:
         node = network.nodes[pending.pop()]
         operands = set(node.operands)
         if isinstance(node, net.Computed) and _has_choice(node.shape):
-            shape = taken(node.shape, [network.constant(it) for it in node.operands])
+            shape = taken(node.shape, [None if it in varying else network.constant(it) for it in node.operands])
             operands = {node.operands[position] for position in slots_of(shape)}
         pending += operands - seen
         seen |= operands

@@ -13,6 +13,7 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.maths.laws import LAWS, Form
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
+from epidsl.model.sides import live_needs
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.runtime.laws import MOST_TERMS
@@ -76,9 +77,10 @@ class Scatter:
         whole = np.zeros((len(numbers), len(windows.grid), kept + len(outputs.drawn)))
         whole[:, :, :kept] = recorded[:, : len(windows.grid)]
         known = outputs.known(whole, self._read) | dict(constants)
+        live = set(live_needs(network, outputs.columns, constants))
         for place, node in enumerate(outputs.drawn, kept):
             known = on_states(network, network.nodes[node].operands, known)
-            known[node] = whole[:, windows.rows, place] = self._draw(node, known, numbers)
+            known[node] = whole[:, windows.rows, place] = self._draw(node, known, numbers) if node in live else 0.0
         return whole
 
     def _draw(self, node: int, known: Mapping[int, Floats], numbers: Counts) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.model.means import rough_means
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
@@ -39,6 +40,8 @@ class Study:
         return Job(self.network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
 
     def prepare(self, watcher: Watcher) -> Prepared:
+        for warning in rough_means(self.network) if self.method not in ("exact", "tau") else ():
+            watcher.warn(warning)
         prepared = methods.implementation(self.network.spec, self.method).prepare(self.job(watcher))
         if not self.outputs.drawn:
             return prepared

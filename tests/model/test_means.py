@@ -82,10 +82,3 @@ def test_a_function_of_a_draw_and_the_state_is_told_only_where_means_are_taken(h
     (here / "d.csv").write_text("t,y\n1,2\n2,3\n")
     with pytest.warns(RuntimeWarning, match="W0505"):
         epidsl.parse(f"{text}\ndata y ~ Poisson(x)").log_likelihood("d.csv")
-
-
-def test_a_report_says_that_it_takes_the_mean_of_the_law(cli, here):
-    text = "compartment S = 99, I = 1\nS + I -> 2 I @ 0.01\nI -> S @ 0.5\nevery 1: move I * {} from I to S"
-    for amount, is_told in (("Uniform(0, 1)^2", True), ("Uniform(0, 1) / 2", False)):
-        (here / "m.epi").write_text(text.format(amount))
-        assert ("not linear" in " ".join(cli("stability", "m.epi", "--budget=0").out.split())) == is_told

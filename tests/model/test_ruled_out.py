@@ -67,9 +67,17 @@ def test_only_params_choose_the_law_of_data():
 def test_a_sweep_crosses_from_side_to_side(method, values):
     """The standard error is at most 0.0016 and the margin 6 of those, so a false alarm has a chance below 1e-8."""
     model = epidsl.parse(STAY.replace("X = 10", "X = 100000"))
-    table = model.sweep(vary={"k": values}, metrics=["final(A)"], method=method, seed=1).to_pandas()
+    table = model.sweep({"k": values}, {"left": "last(A)"}, method=method, seed=1)
     expected = [1 - math.exp(-3 / k) if k > 1 else 1 for k in values]
-    assert (table.iloc[:, -1] / 1e5).tolist() == pytest.approx(expected, abs=0.01)
+    assert (table["left"] / 1e5).tolist() == pytest.approx(expected, abs=0.01)
+
+
+def test_a_sweep_crosses_within_a_data_line():
+    model = epidsl.parse(f"{HEAD}data y ~ Binomial(if(k > 1, Binomial(X, k - 1), 3), 1)")
+    for values in ([0, 2, 0.5], [2, 0, 1]):
+        assert model.sweep({"k": values}, {"y": "last(y)"}, seed=1)["y"].tolist() == [
+            10 if k > 1 else 3 for k in values
+        ]
 
 
 def test_a_fit_crosses_from_side_to_side(here):

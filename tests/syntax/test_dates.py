@@ -45,7 +45,8 @@ def test_a_date_is_told_wherever_it_stands(line):
 
 
 @pytest.mark.parametrize(
-    "text", ["2024 - 03 - 15", "1000-10", "1/70/365", "1/7/1000", "1/12/30", "2024-13-40", "1/2/2024.5", "1 # 2024-03-15"]
+    "text",
+    ["2024 - 03 - 15", "1000-10", "1/70/365", "1/7/1000", "1/12/30", "2024-13-40", "1/2/2024.5", "1 # 2024-03-15"],
 )
 def test_arithmetic_is_left_alone(text):
     assert faults(f"var x = {text}") == []
