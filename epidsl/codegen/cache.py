@@ -15,10 +15,10 @@ from types import ModuleType
 import llvmlite
 import numba
 import numpy as np
-from numba.core.registry import cpu_target
 
 from epidsl._version import __version__
 from epidsl.codegen.background import in_background
+from epidsl.runtime import numba_internals
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from (epidsl[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
@@ -53,8 +53,8 @@ def _key(code: str) -> str:
             pending += _imports(texts[path])
     # The version is that in memory: after an upgrade, a process that still runs has newer files than code.
     versions = (__version__, numba.__version__, llvmlite.__version__, np.__version__, sys.version)
-    settings = [getattr(numba.config, name) for name in _NUMBA_SETTINGS]
-    compiler = (versions, settings, cpu_target.target_context.codegen().magic_tuple())
+    settings = [getattr(numba.config, name, None) for name in _NUMBA_SETTINGS]
+    compiler = (versions, settings, numba_internals.target())
     return hashlib.sha256(repr((compiler, code, list(texts.values()))).encode()).hexdigest()[:32]
 
 
@@ -79,17 +79,6 @@ def _load(code: str, key: str, announce: Callable[[], None]) -> None:
         module = ModuleType(f"epidsl_kernel_{key}")
         # Cached functions find their globals again by the module's name.
         sys.modules[module.__name__] = module
-        with numba.core.event.install_listener("numba:compile", _Announcer(announce)):
+        with numba_internals.announcing(announce):
             exec(compile(code, f"<{module.__name__}>", "exec"), module.__dict__)
         _LOADED[key] = module
-
-
-class _Announcer(numba.core.event.Listener):
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self._announce = announce
-
-    def on_start(self, _event: object) -> None:
-        self._announce()
-
-    def on_end(self, _event: object) -> None:
-        pass

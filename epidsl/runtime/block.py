@@ -8,12 +8,9 @@ import inspect
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from llvmlite import ir
 from numba import from_dtype, types
-from numba.core.datamodel.models import PrimitiveModel
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import NativeValue, infer_getattr, register_model, unbox
+
+from epidsl.runtime.numba_internals import BlockType
 
 # A block converts whatever sequence it is given, and numba checks the kernels, so to mypy these are anything.
 Floats = Annotated[Any, np.float64]
@@ -25,7 +22,6 @@ Word = Annotated[Any, "unsigned"]
 
 _SCALARS: dict[Any, Any] = {float: types.float64, int: types.int64, Word: types.uint64}
 _CTYPES: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, Word: ctypes.c_uint64}
-_WORD = ir.IntType(64)
 # The floats in a line of the processor's cache.
 LINE = 8
 
@@ -36,18 +32,10 @@ def aligned_zeros(size: int, first: int = 0) -> np.ndarray:
     return room[(-room.ctypes.data // room.itemsize - first) % LINE :][:size]
 
 
-class _BlockType(types.Type):
-    """`fields` has the word at which each field starts, and its type. An array takes two: address and length."""
-
-    def __init__(self, name: str, fields: dict[str, tuple[int, types.Type]]) -> None:
-        self.fields = fields
-        super().__init__(name)
-
-
 class Block:
     """The fields are a subclass's annotations. Numbers start at 0 and arrays empty."""
 
-    _numba_type_: ClassVar[_BlockType]
+    _numba_type_: ClassVar[BlockType]
     _annotations: ClassVar[dict[str, Any]] = {}
     _layout: ClassVar[type[ctypes.Structure]]
 
@@ -62,7 +50,7 @@ class Block:
             else:
                 fields[name] = len(words), types.Array(from_dtype(np.dtype(*kind.__metadata__)), 1, "C")
                 words += [(f"{name} address", ctypes.c_void_p), (f"{name} length", ctypes.c_int64)]
-        cls._numba_type_ = _BlockType(f"{cls.__module__}.{cls.__name__}", fields)
+        cls._numba_type_ = BlockType(f"{cls.__module__}.{cls.__name__}", fields)
         cls._layout = type("Layout", (ctypes.Structure,), {"_fields_": words})
 
     def __init__(self, **values: Any) -> None:
@@ -97,53 +85,3 @@ class Block:
         """From now on the block is the first `word_count` words of `memory`."""
         ctypes.memmove(memory.ctypes.data, self._address, ctypes.sizeof(self._layout))
         self.__dict__.update(_words=self._layout.from_buffer(memory.data), _address=memory.ctypes.data)
-
-
-@register_model(_BlockType)
-class _BlockModel(PrimitiveModel):
-    def __init__(self, manager: Any, block_type: _BlockType) -> None:
-        super().__init__(manager, block_type, _WORD.as_pointer())
-
-
-@unbox(_BlockType)
-def _unbox(_block_type: _BlockType, block: Any, c: Any) -> NativeValue:
-    boxed = c.pyapi.object_getattr_string(block, "_address")
-    address = c.pyapi.long_as_ulonglong(boxed)
-    c.pyapi.decref(boxed)
-    return NativeValue(c.builder.inttoptr(address, _WORD.as_pointer()))
-
-
-@infer_getattr
-class _Fields(AttributeTemplate):
-    key = _BlockType
-
-    def generic_resolve(self, block_type: _BlockType, name: str) -> types.Type | None:
-        return block_type.fields[name][1] if name in block_type.fields else None
-
-
-def _slot(builder: Any, block: Any, word: int, kind: ir.Type) -> Any:
-    return builder.bitcast(builder.gep(block, [_WORD(word)], inbounds=True), kind.as_pointer())
-
-
-@lower_getattr_generic(_BlockType)
-def _get(context: Any, builder: Any, block_type: _BlockType, block: Any, name: str) -> Any:
-    word, kind = block_type.fields[name]
-    if not isinstance(kind, types.Array):
-        return builder.load(_slot(builder, block, word, context.get_value_type(kind)))
-    item = context.get_data_type(kind.dtype)
-    data = builder.load(_slot(builder, block, word, item.as_pointer()))
-    length = builder.load(_slot(builder, block, word + 1, _WORD))
-    # Only Python replaces an array, and never while a kernel runs, so a store need not make LLVM load these again.
-    for load in (data, length):
-        load.set_metadata("invariant.load", builder.module.add_metadata([]))
-    array = context.make_array(kind)(context, builder)
-    size = _WORD(context.get_abi_sizeof(item))
-    context.populate_array(array, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None)
-    return array._getvalue()
-
-
-@lower_setattr_generic(_BlockType)
-def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    word, kind = signature.args[0].fields[name]
-    value = context.cast(builder, arguments[1], signature.args[1], kind)
-    builder.store(value, _slot(builder, arguments[0], word, context.get_value_type(kind)))

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite.ir import FunctionType
+from llvmlite.ir import FunctionType, IntType
 from numba import types
 from numba.extending import intrinsic
 
@@ -35,6 +35,11 @@ def as_float(_typing: Any, _word: Any) -> Any:
 @intrinsic
 def as_word(_typing: Any, _number: Any) -> Any:
     return types.uint64(types.float64), _bitcast
+
+
+@intrinsic
+def trailing_zeros(_typing: Any, word: Any) -> Any:
+    return word(word), lambda _context, builder, _signature, arguments: builder.cttz(arguments[0], IntType(1)(0))
 
 
 @intrinsic

@@ -7,11 +7,18 @@ other. This one stops when it has too few runs left to be the faster, or meets a
 from collections.abc import Callable
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from epidsl.runtime.batch import Status, record_before
 from epidsl.runtime.block import Counts, Floats
-from epidsl.runtime.counted import STEP, as_float, as_word, first_round, second_round, to_waits_and_marks
+from epidsl.runtime.counted import (
+    STEP,
+    as_float,
+    as_word,
+    first_round,
+    second_round,
+    to_waits_and_marks,
+    trailing_zeros,
+)
 from epidsl.runtime.direct import DirectRun, begin_at_point
 from epidsl.runtime.jit import hot, kernel, template
 

@@ -6,6 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from epidsl.runtime.numba_internals import first_item
+
 _FLOATS = types.CPointer(types.float64)
 _PLACES = types.CPointer(types.uint32)
 
@@ -19,7 +21,7 @@ def call(_typing: Any, address: Any, shape: Any, node: Any, arrays: Any) -> Any:
     def lower(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         values = list(arguments[1:3])
         for place, kind in enumerate(arrays):
-            values.append(context.make_array(kind)(context, builder, builder.extract_value(arguments[3], place)).data)
+            values.append(first_item(context, builder, kind, builder.extract_value(arguments[3], place)))
         function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
         builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
         return context.get_dummy_value()

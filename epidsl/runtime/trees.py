@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 
 from epidsl.runtime.block import Floats, Places
 from epidsl.runtime.jit import hot, kernel
+from epidsl.runtime.numba_internals import first_item
 
 FAN = 8
 
@@ -43,7 +44,7 @@ def _count_at_most(_typing: Any, array: Any, _start: Any, _mark: Any) -> Any:
 
     def lower(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), FAN)
-        first = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        first = builder.gep(first_item(context, builder, array, arguments[0]), [arguments[1]])
         marks = vector(ir.Undefined)
         for place in range(FAN):
             marks = builder.insert_element(marks, arguments[2], ir.IntType(32)(place))
