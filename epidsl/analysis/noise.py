@@ -1,5 +1,7 @@
 """What a report adds for a model with noise."""
 
+from dataclasses import replace
+
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
@@ -9,8 +11,14 @@ from epidsl.analysis.invasion import Invasion
 from epidsl.analysis.program import value_of
 from epidsl.analysis.records import Growth, Noise, Quantity, Reproduction
 from epidsl.analysis.reproduction import Reproductions
+from epidsl.diagnostics.collector import line_list
+from epidsl.maths.intervals import Interval
+from epidsl.model.network import Network, Period, Step
 from epidsl.symbolic import lyapunov
-from epidsl.symbolic.equations import derivatives, substituted
+from epidsl.symbolic.algebra import Algebra
+from epidsl.symbolic.changing import Changing
+from epidsl.symbolic.equations import build_equations, derivatives, substituted
+from epidsl.symbolic.system import System, noise_terms
 
 _MOST_INFECTED = 40
 
@@ -19,26 +27,60 @@ class _NoRate(Exception):
     """The message says why."""
 
 
-def noise_of(context: Context, numbers: Reproductions) -> Noise:
+def noise_of(context: Context, numbers: Reproductions, network: Network) -> Noise:
+    """What it claims holds at all times, so nothing here is taken from values frozen at one."""
     system, notes = context.system, []
     if system.equations.exits or len(system.live) > MOST_FOR_ALGEBRA:
         why = (
             "with timed arrows the counts alone are no Markov process" if system.equations.exits else "it is too large"
         )
         return Noise(None, None, None, (f"The noise is not analysed: {why}.",))
-    found, cause = context.budget.attempt(0.5, lyapunov.bound, system, system.values)
-    bound = context.quantity(found[0], value_of(found[0], context.values)) if found else None
+    changing = Changing(network)
+    unfrozen = _unfrozen(system, changing)
+    parts = [*unfrozen.equations.rates.values(), *(term for process in unfrozen.noise for term in process.values())]
+    ranges = {symbol: it for symbol, it in changing.ranges.items() if any(part.has(symbol) for part in parts)}
+    jumps = [(event, step) for event in network.interventions for step in event.steps if _changes_count(network, step)]
+    bound = None
+    if cuts := [step.action.span.line for _, step in jumps if step.action.verb != "add"]:
+        notes.append(f"Positivity is not claimed, since an event may empty a compartment ({line_list(cuts)}).")
+    else:
+        bound = _bound(context, unfrozen, ranges, notes)
+    growth = None
+    if context.model.infected:
+        try:
+            if ranges or any(isinstance(event.trigger, Period) for event, _ in jumps):
+                raise _NoRate("the model changes with time or by events, and a rate frozen at one time proves nothing")
+            growth = _growth(context, numbers.r0)
+        except _NoRate as error:
+            notes.append(f"There is no growth rate of a rare infection: {error}.")
+    shown = _unfrozen(system, Algebra(network)) if ranges else unfrozen
+    return Noise(lyapunov.generator(shown), bound, growth, tuple(notes))
+
+
+def _unfrozen(system: System, algebra: Algebra) -> System:
+    """The arrows and the noise as this algebra writes them. A param that the report does not list is a number."""
+    equations, noise = build_equations(algebra), noise_terms(algebra)
+    fixed = {symbol: it for symbol, it in algebra.values().items() if symbol not in system.parameters}
+    noise = tuple({it: substituted(term, fixed) for it, term in process.items()} for process in noise)
+    parameters = {symbol: it for symbol, it in algebra.parameters.items() if symbol not in fixed}
+    return replace(
+        system, equations=equations.replaced(fixed), noise=noise, parameters={**parameters, **system.parameters}
+    )
+
+
+def _changes_count(network: Network, step: Step) -> bool:
+    return any(it is not None and it in network.flowing for it in (step.source, step.target))
+
+
+def _bound(context: Context, system: System, ranges: dict[Symbol, Interval], notes: list[str]) -> Quantity | None:
+    found, cause = context.budget.attempt(0.5, lyapunov.bound, system, system.values, ranges)
     if cause:
         context.budget.leave_out("A bound on the generator", cause)
     elif not found:
         notes.append("No constant bounds it term by term. That leaves open whether solutions stay positive.")
-    growth = None
-    if context.model.infected:
-        try:
-            growth = _growth(context, numbers.r0)
-        except _NoRate as error:
-            notes.append(f"There is no growth rate of a rare infection: {error}.")
-    return Noise(lyapunov.generator(system), bound, growth, tuple(notes))
+    elif ranges:
+        notes.append("The bound takes the supremum over all times of whatever changes, at these values of the params.")
+    return context.quantity(found[0], value_of(found[0], context.values)) if found else None
 
 
 def _growth(context: Context, r0: Reproduction | None) -> Growth:

@@ -35,7 +35,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
         found = list_equilibria(context, [expr for it in numbers.formulas.values() for expr in it.preferred])
         count = len(found.candidates)
         equilibria = [portray(context, it, numbers, min(0.5, 2 / (count - k))) for k, it in enumerate(found.candidates)]
-        noise = noise_of(context, numbers) if written.noise else None
+        noise = noise_of(context, numbers, network) if written.noise else None
     system = context.system
     return Analysis(
         at=system.at,

@@ -153,7 +153,7 @@ def freeze(network: net.Network, at: float | None) -> System:
         equations: Equations = difference_equations(algebra, periodic, exact(at))
     else:
         equations = build_equations(algebra, [flow for it in periodic for flow in mean_flows(algebra, it)])
-    noise = _noise(algebra)
+    noise = noise_terms(algebra)
     starts = [algebra.node(it.value) for it in network.initials]
     draws = draws_of(algebra)
     initial = {symbol: with_mean_draws(it, draws) for symbol, it in zip(algebra.states, starts, strict=True)}
@@ -190,7 +190,8 @@ def freeze(network: net.Network, at: float | None) -> System:
     return System(at, equations, sinks, parameters, initial, families, _declared(algebra), tuple(notes), noise)
 
 
-def _noise(algebra: Algebra) -> tuple[Weights, ...]:
+def noise_terms(algebra: Algebra) -> tuple[Weights, ...]:
+    """The coefficients of each Wiener process."""
     processes: dict[str, dict[Symbol, Expr]] = {}
     for it in algebra.network.diffusions:
         terms, state = processes.setdefault(it.process, {}), algebra.states[it.state]

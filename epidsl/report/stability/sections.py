@@ -157,7 +157,7 @@ def _noise(noise: Noise) -> Iterator[Block]:
         yield _readable(Formula([Symbol("Lf"), noise.generator]))
     if noise.bound:
         yield Paragraph(
-            "Term by term it is at most a constant, so solutions that start positive stay positive and finite:"
+            "At all times it is at most a constant, so solutions that start positive stay positive and finite:"
         )
         yield _equality(Symbol("bound"), noise.bound)
     if growth := noise.growth:
