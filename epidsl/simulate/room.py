@@ -1,6 +1,9 @@
 """Refuses, before the work, what memory cannot hold."""
 
-from pathlib import Path
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 
@@ -9,6 +12,7 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.simulate.study import Study
 
 _ALWAYS_FITS = 1 << 24
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def check_room(study: Study, held: int, threads: int) -> None:
@@ -31,11 +35,21 @@ def _free_memory() -> int:
 
 def _group_limits() -> list[int]:
     """A container or a batch job may allow far less than the machine has."""
-    root = Path("/sys/fs/cgroup")
+    limits = []
+    for file in _limit_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text(encoding="ascii")))
+    return limits
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of each above it. Under cgroup v2 a line names no controller."""
     try:
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
-        files = [root / folder / "memory.max" for folder in (group, *group.parents)]
-        texts = [it.read_text().strip() for it in (*files, root / "memory/memory.limit_in_bytes") if it.exists()]
+        lines = os.fsdecode(_OWN_GROUPS.read_bytes()).splitlines()
     except OSError:
-        return []
-    return [int(text) for text in texts if text.isdigit()]
+        return
+    for line in lines:
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            group, name = PurePosixPath(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            yield from (_GROUPS / controllers / folder / name for folder in (group, *group.parents))
