@@ -1,7 +1,11 @@
-"""A first pass over the XML in a workbook, which keeps from openpyxl whatever could swell without bound."""
+"""A first pass over the XML in a workbook, which keeps from openpyxl whatever could swell without bound.
+
+It also cuts out what has no bearing on the cells, such as print settings, since openpyxl refuses any fault in them.
+"""
 
 from dataclasses import dataclass, field
 from io import BytesIO
+from itertools import pairwise
 from xml.parsers import expat
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
 
@@ -12,6 +16,9 @@ from epidsl.diagnostics.errors import FileError
 MOST_UNPACKED_MEGABYTES = 128
 _DEEPEST = 100
 _SPREADSHEET = "http://schemas.openxmlformats.org/spreadsheetml/2006/main "
+# The children that are kept of these roots.
+_NEEDED = {"workbook": ("workbookPr", "sheets"), "worksheet": ("dimension", "sheetData")}
+_PROPERTIES = ("docProps/core.xml", "docProps/custom.xml")
 _OTHER_KINDS = {"content.xml": "an OpenDocument file (.ods)", "xl/workbook.bin": "a binary workbook (.xlsb)"}
 
 
@@ -52,8 +59,9 @@ def screened(data: bytes, name: str) -> tuple[bytes, dict[str, Survey]]:
             with archive.open(entry) as packed:
                 # Without a size, zipfile would unpack all before it cuts to the size that is declared.
                 content = packed.read(entry.file_size)
-            surveys[part] = _Surveyor(name).read(content)
-            kept.writestr(part, content)
+            surveys[part], needed = _Surveyor(name).read(content)
+            if part not in _PROPERTIES:
+                kept.writestr(part, needed)
     return copy.getvalue(), surveys
 
 
@@ -65,15 +73,19 @@ class _Surveyor:
         self._row = self._column = 0
         self._type = "n"
         self._texts: dict[str, str] = {}
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        # Where each stretch of bytes starts, and whether it is kept.
+        self._stretches = [(0, True)]
 
-    def read(self, content: bytes) -> Survey:
-        parser = expat.ParserCreate(namespace_separator=" ")
+    def read(self, content: bytes) -> tuple[Survey, bytes]:
+        parser = self._parser
         parser.buffer_text = True
         parser.StartDoctypeDeclHandler = self._doctype
         parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
         parser.CharacterDataHandler = self._text
         parser.Parse(content, True)
-        return self._survey
+        stretches = pairwise([*self._stretches, (len(content), False)])
+        return self._survey, b"".join(content[start:end] for (start, is_kept), (end, _) in stretches if is_kept)
 
     def _doctype(self, *_: object) -> None:
         raise FileError(f"{self._name} declares XML entities, which no spreadsheet does", "save it as CSV")
@@ -82,6 +94,8 @@ class _Surveyor:
         self._open_tags.append(tag := tag.removeprefix(_SPREADSHEET))
         if len(self._open_tags) > _DEEPEST:
             raise FileError(f"{self._name} is nested more than {_DEEPEST} deep", "save it as CSV")
+        if len(self._open_tags) == 2 and (needed := _NEEDED.get(self._open_tags[0])):
+            self._stretches.append((self._parser.CurrentByteIndex, tag in needed))
         if tag == "c" and self._open_tags[-2:-1] == ["row"]:
             self._column = coordinate_to_tuple(attributes["r"])[1] if "r" in attributes else self._column + 1
             self._type, self._texts = attributes.get("t", "n"), {}
@@ -98,6 +112,8 @@ class _Surveyor:
         self._texts[self._open_tags[-1]] = text
 
     def _close(self, _tag: str) -> None:
+        if len(self._open_tags) == 1:
+            self._stretches.append((self._parser.CurrentByteIndex, True))
         if self._open_tags.pop() != "c" or self._open_tags[-1:] != ["row"]:
             return
         survey, texts = self._survey, self._texts

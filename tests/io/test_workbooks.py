@@ -186,3 +186,23 @@ def test_a_workbook_is_known_by_its_content_and_other_kinds_by_name():
         Path(name).write_bytes(content)
         with pytest.raises(FileError, match=words):
             sizes(name)
+
+
+NAMED = '<definedNames><definedName name="_xlnm.{}" localSheetId="{}">{}</definedName></definedNames>'
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "part"),
+    [
+        (r"<definedNames ?/>", NAMED.format("Print_Titles", 0, "#N/A"), "xl/workbook.xml"),
+        (r"<definedNames ?/>", NAMED.format("Print_Area", 0, "OFFSET(Sheet!$A$1,0,0,9,2)"), "xl/workbook.xml"),
+        (r"<workbookView ", '<workbookView unheardOf="1" ', "xl/workbook.xml"),
+        (r"<pageMargins [^>]*>", '<pageSetup orientation="sideways"/>', SHEET),
+        (r"<sheetView ", '<sheetView zoomScale="1.5x" ', SHEET),
+        (r"(<dcterms:created[^>]*>)[^<]*", r"\1yesterday", "docProps/core.xml"),
+    ],
+)
+def test_a_fault_that_has_no_bearing_on_the_cells_is_passed_over(pattern, replacement, part):
+    save(SIZES)
+    edit(pattern, replacement, part)
+    assert sizes() == [1.234, 2000]
