@@ -18,6 +18,7 @@ from epidsl import _bundled
 from epidsl.simulate import methods
 from epidsl.simulate.cluster import connection
 from epidsl.simulate.cluster.parcel import pack, unpack
+from epidsl.simulate.cluster.spread import collect
 from epidsl.simulate.driver import Request, simulate, study_of
 from epidsl.simulate.ensemble import Watcher
 
@@ -174,3 +175,15 @@ def test_a_result_arrives_over_a_slow_network(pair, monkeypatch):
     monkeypatch.setattr(pair.client, "_gather", slowly)
     model = epidsl.load("sir")
     assert model.run(seed=1, cluster=pair.client).events == model.run(seed=1).events
+
+
+def test_the_death_of_the_only_local_worker_is_told():
+    others = set(psutil.Process().children())
+    with connection.connected("local", 1) as client:
+        (worker,) = set(psutil.Process().children()) - others
+        if sys.platform == "linux":
+            # On Windows a thread that waited on a pipe here would stall the loading of BLAS.
+            assert os.readlink(f"/proc/{worker.pid}/fd/0") == os.devnull
+        with pytest.raises(epidsl.RunError, match="the local worker died, with exit status 3") as caught:
+            collect(client, client.submit(os._exit, 3), lambda: None)
+    assert "dask worker" not in str(caught.value)

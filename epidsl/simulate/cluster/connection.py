@@ -19,7 +19,7 @@ from epidsl._version import __version__
 from epidsl.codegen.background import in_background
 from epidsl.diagnostics.errors import UsageError
 from epidsl.simulate.cluster.faults import lost_scheduler, other_version, unusable
-from epidsl.simulate.cluster.local import local_cluster
+from epidsl.simulate.cluster.local import check_local_workers, local_cluster
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_FIRST_WORKER = 5
@@ -42,6 +42,7 @@ def count_threads(client: Client, patience: float) -> int:
     """Of all workers together. Waits for so many seconds if there is none."""
     deadline = time.monotonic() + patience
     while True:
+        check_local_workers(client)
         if client.status != "running" or client.scheduler is None:
             raise lost_scheduler()
         try:

@@ -12,9 +12,11 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
+import psutil
 from distributed import Client, LocalCluster, Worker
 
 import epidsl._version
@@ -24,6 +26,7 @@ _LOOPBACK = "127.0.0.1"
 _ANY_PORT = f"{_LOOPBACK}:0"
 # Kernels release the GIL, so threads do as well as processes, and share their memory and their compiling.
 _MOST_PROCESSES = 4
+_WORKERS: WeakKeyDictionary[Client, list[subprocess.Popen]] = WeakKeyDictionary()
 
 
 @contextmanager
@@ -48,19 +51,32 @@ def local_cluster(threads: int) -> Iterator[Client]:
             if any(worker.poll() is not None for worker in workers):
                 raise unusable("a local worker could not start", "leave out the cluster: threads use every core too")
             time.sleep(0.05)
+        _WORKERS[client] = workers
         yield client
+
+
+def check_local_workers(client: Client) -> None:
+    """Raises if this is a local cluster whose workers have all died, since none will come in their place."""
+    statuses = [worker.poll() for worker in _WORKERS.get(client, ())]
+    if statuses and None not in statuses:
+        who, status = "the local worker" if len(statuses) == 1 else "every local worker", statuses[-1] or 0
+        how = f"killed by signal {-status}" if status < 0 else f"with exit status {status}"
+        fix = "the system may have run out of memory; use fewer --threads, or leave out the cluster"
+        raise unusable(f"{who} died, {how}", fix)
 
 
 @contextmanager
 def _worker(scheduler: str, threads: int, folder: str) -> Iterator[subprocess.Popen]:
     paths = [str(Path(epidsl._version.__file__).parents[1]), *filter(None, sys.path)]
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__, scheduler, str(threads), folder],
+        [sys.executable, "-P", "-m", __name__, str(os.getpid()), scheduler, str(threads), folder],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
-        stdin=subprocess.PIPE,
+        stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
+        # Either keeps Ctrl-C from the workers, the second on Windows.
         start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     ) as process:
         try:
             yield process
@@ -74,12 +90,15 @@ async def _serve(scheduler: str, threads: str, folder: str) -> None:
         await worker.finished()
 
 
-def _end_with_parent() -> None:
-    """The pipe closes however the parent ends."""
-    os.read(sys.stdin.fileno(), 1)
+def _end_with(parent: int) -> None:
+    """It polls, since on Windows a thread that waits on a pipe stalls the loading of BLAS (numpy's issue 24290)."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.25)
     os._exit(0)
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    asyncio.run(_serve(*sys.argv[1:]))
+    threading.Thread(target=_end_with, args=(int(sys.argv[1]),), daemon=True).start()
+    asyncio.run(_serve(*sys.argv[2:]))

@@ -12,6 +12,7 @@ from epidsl._version import __version__
 from epidsl.diagnostics.errors import Error
 from epidsl.simulate.cluster.connection import count_threads
 from epidsl.simulate.cluster.faults import lost_scheduler, unusable
+from epidsl.simulate.cluster.local import check_local_workers
 from epidsl.simulate.cluster.parcel import pack
 from epidsl.simulate.cluster.task import Answer, simulate_runs
 from epidsl.simulate.ensemble import Watcher
@@ -46,6 +47,7 @@ def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> An
             count_threads(client, _SECONDS_FOR_NEW_WORKER)
             meanwhile()
         except KilledWorker:
+            check_local_workers(client)
             fix = "look in their logs; they may need more memory, or a longer time limit"
             raise unusable("one worker after another died on the same runs", fix) from None
         except (CancelledError, OSError):
