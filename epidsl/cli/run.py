@@ -5,11 +5,13 @@ import secrets
 import sys
 import time
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from contextlib import closing
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
-from epidsl.cli.running import add_request, request_of, watched
+from epidsl.cli.running import add_request, request_of, watched, write_each
 from epidsl.diagnostics.errors import UsageError
 
 if TYPE_CHECKING:
@@ -67,13 +69,14 @@ def _run(options: Namespace) -> None:
         print_run(result, seconds, chosen)
         return
     _tell(ensemble_of(result).provenance, options.runs, int(result.events.sum()), seconds)
-    if options.plot is not None:
-        files.write_plot(result, options.plot, chosen)
+    writes: list[tuple[str | None, Callable[[Any], None]]] = [
+        (options.plot, partial(files.write_plot, result, everything=chosen)),
+        (options.out, partial(files.write_runs, result)),
+        (options.summary, partial(files.write_summary, result, level=options.level)),
+    ]
     # A file goes before standard output, whose reader may stop early.
-    writes = [(options.out, files.write_runs, ()), (options.summary, files.write_summary, (options.level,))]
-    for path, write, more in sorted(writes, key=lambda each: each[0] == "-"):
-        if path is not None:
-            write(result, path, *more)
+    writes.sort(key=lambda each: each[0] == "-")
+    write_each(partial(write, path) for path, write in writes if path is not None)
 
 
 def _stream(network: "Network", request: "Request", path: str) -> None:

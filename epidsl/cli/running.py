@@ -3,11 +3,12 @@
 import sys
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import moment, refuse_dates
+from epidsl.diagnostics.errors import Error, FileError
 
 if TYPE_CHECKING:
     from epidsl.simulate.driver import Request
@@ -59,3 +60,17 @@ def watched(bar: bool = True) -> Iterator["Watcher"]:
         warnings.filterwarnings("ignore", module=r"scipy\.")
         warnings.showwarning = tell  # type: ignore[assignment]
         yield watcher
+
+
+def write_each(writes: Iterable[Callable[[], None]]) -> None:
+    """A file that cannot be written does not cost the others. Its fault is raised at the end."""
+    faults: list[FileError] = []
+    try:
+        for write in writes:
+            try:
+                write()
+            except FileError as fault:
+                faults.append(fault)
+    finally:
+        if faults:
+            raise Error("; also ".join(map(str, faults)))

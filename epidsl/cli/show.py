@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
+from epidsl.cli.streams import print_document
 from epidsl.diagnostics.errors import UsageError
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def execute(options: Namespace) -> int:
         # Both forms take character references, which survive any encoding of the stream.
         sys.stdout.write(text.encode("ascii", "xmlcharrefreplace").decode())
     else:
-        sys.stdout.write(text)
+        print_document(text)
     return 0
 
 

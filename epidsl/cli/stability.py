@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from epidsl.cli.options import MODEL_HELP, add_settings, moment, network_of, warn
+from epidsl.cli.streams import print_document
 from epidsl.diagnostics.errors import UsageError
 
 EXAMPLE = "epidsl stability sliar --scan beta=0..1e-5 --out sliar.html"
@@ -45,7 +46,7 @@ def execute(options: Namespace) -> int:
     scan, region = (ranges and dict(ranges) for ranges in (options.scan, options.region))
     report = make_report(network, options.at, scan, region, options.budget, options.erlang)
     if options.out in (None, "-"):
-        print(report, end="")
+        print_document(str(report))
     else:
         report.save(options.out)
     return 0

@@ -5,10 +5,11 @@ import sys
 import time
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from epidsl.cli.options import MODEL_HELP, add_settings
-from epidsl.cli.running import add_request, request_of, watched
+from epidsl.cli.running import add_request, request_of, watched, write_each
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
 from epidsl.syntax.spelling import split_setting
@@ -61,7 +62,9 @@ def execute(options: Namespace) -> int:
             print(sweep_text(table), account, sep="\n")
         else:
             print(account, file=sys.stderr)
-            _write(table, options.out, options.plot)
+            # A file goes before standard output, whose reader may stop early.
+            writes = ((_draw, options.plot), (_write, options.out))
+            write_each(partial(write, table, path) for write, path in writes if path is not None)
     return 1 if table.faults else 0
 
 
@@ -87,24 +90,26 @@ def _check_outputs(options: Namespace) -> None:
         check_output("plot", plot)
 
 
-def _write(table: "Table", out: str | None, plot: str | None) -> None:
+def _draw(table: "Table", plot: str) -> None:
+    from epidsl.io.atomic import whole_file
+    from epidsl.report.sweep_plot import draw
+
+    image = draw(table).render(os.path.splitext(plot)[1][1:].lower())
+    with whole_file(plot) as file:
+        file.write(image)
+
+
+def _write(table: "Table", out: str) -> None:
     from epidsl.io.atomic import whole_file
     from epidsl.report.sweep import Sweep
     from epidsl.report.sweep_text import sweep_csv
     from epidsl.results.files import write_chunks
 
-    result = Sweep(table)
-    # A file goes before standard output, whose reader may stop early.
-    if plot is not None:
-        from epidsl.report.sweep_plot import draw
-
-        image = draw(table).render(os.path.splitext(plot)[1][1:].lower())
-        with whole_file(plot) as file:
-            file.write(image)
-    if out is not None and out.lower().endswith(".parquet"):
+    if out.lower().endswith(".parquet"):
         import pyarrow.parquet
 
+        result = Sweep(table)
         with whole_file(out) as file:
             pyarrow.parquet.write_table(pyarrow.table({name: result[name] for name in result.columns}), file)
-    elif out is not None:
+    else:
         write_chunks(sweep_csv(table), out)

@@ -5,8 +5,11 @@ import os
 import re
 import shutil
 import stat
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,6 +25,9 @@ _OWN_FILES = "/proc/self/fd"
 _INHERITED = ("/dev/stdout", "/dev/stderr", "/dev/fd/")
 _NO_SPACE = ("the disk is full", "free some space, or write to another disk")
 _NO_PERMISSION = ("you have no permission", "choose another place, or change the permissions")
+_IN_USE = "it is open in another program, or protected"
+# On Windows a virus scanner or an indexer may hold a file for a moment.
+_PAUSES = (0.05, 0.2, 0.5)
 _EXPLANATIONS = {
     errno.ENOENT: ("its folder does not exist", "create the folder, or choose another"),
     errno.ENOTDIR: ("part of its path is a file, not a folder", "choose another path"),
@@ -50,6 +56,17 @@ def check_writable(path: StrPath) -> None:
             # Only a trial tells: access rights know nothing of read-only mounts and the like.
             with _draft_beside(target) as draft:
                 draft.touch(exist_ok=False)
+            if sys.platform == "win32":
+                _check_not_open(target, path)
+
+
+def _check_not_open(target: Path, path: StrPath) -> None:
+    try:
+        with suppress(FileNotFoundError):
+            open(target, "r+b").close()
+    except PermissionError as fault:
+        cause = printable(f"cannot write '{os.fspath(path)}': {_IN_USE}")
+        raise FileError(cause, "close it there, or choose another name") from fault
 
 
 @contextmanager
@@ -58,18 +75,33 @@ def whole_file(path: StrPath) -> Iterator[BinaryIO]:
     with explained_faults(path):
         target = _target(path)
         if is_stream(path):
-            with open(path, "ab") as stream:
+            with closed_pipes(), open(path, "ab") as stream:
                 yield stream
             return
-        with replacing(target) as file:
+        with replacing(target, place=_replace_or_keep) as file:
             # The file may be new, or on a disk that keeps no permissions.
             with suppress(OSError):
                 os.chmod(file.name, stat.S_IMODE(target.stat().st_mode))
             yield file
 
 
+def _replace_or_keep(draft: Path, target: Path) -> None:
+    """A result is not thrown away because the old file was opened meanwhile, as in Excel on Windows."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    names = (target.with_stem(f"{target.stem}-{number}") for number in count(1))
+    draft.rename(spare := next(name for name in names if not os.path.lexists(name)))
+    cause = f"cannot replace '{target}': {_IN_USE}"
+    raise FileError(printable(cause), printable(f"the new result is in '{spare}'"))
+
+
 @contextmanager
-def replacing(target: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+def replacing(
+    target: Path, mode: int = 0o666, place: Callable[[Path, Path], object] = os.replace
+) -> Iterator[BinaryIO]:
     """A new file, which its `name` opens. If the system allows, it is in no folder until it is whole."""
     with _draft_beside(target) as draft, _nameless(target.parent, mode) as nameless:
         if nameless is None:
@@ -80,7 +112,7 @@ def replacing(target: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if nameless is not None:
             _link(nameless, draft)
-        draft.replace(target)
+        place(draft, target)
 
 
 def discard_drafts() -> None:
@@ -88,6 +120,17 @@ def discard_drafts() -> None:
     for draft in list(_DRAFTS):
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def closed_pipes() -> Iterator[None]:
+    """Around writes to a stream. Windows tells of a pipe that has lost its reader as an invalid argument."""
+    try:
+        yield
+    except OSError as fault:
+        if sys.platform == "win32" and fault.errno == errno.EINVAL:
+            raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from fault
+        raise
 
 
 @contextmanager
