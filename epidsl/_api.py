@@ -17,6 +17,7 @@ from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
+from epidsl.model.scenarios import joined, overridden
 from epidsl.opening import open_model
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from epidsl.results.result import Result
 
 Params = Mapping[str, object]
+Scenario = str | Sequence[str] | None
 
 
 @whole_imports()
@@ -97,7 +99,7 @@ class Model:
         runs: int = 1,
         seed: int | None = None,
         threads: int | None = None,
-        scenario: str | None = None,
+        scenario: Scenario = None,
         params: Params | None = None,
         vars: Sequence[str] | None = None,
         rtol: float | None = None,
@@ -107,6 +109,7 @@ class Model:
     ) -> "Result":
         """Simulates the model. The arguments are the flags of `epidsl run`, with `params` for `--set`.
 
+        `scenario` is a name, or a list of names that apply in order.
         A value in `params` is a number, a list or array for a family, or an expression as text.
         `cluster` is the address of a Dask scheduler, "local", or a `distributed.Client`.
         Raises `ModelError` for a fault in the scenario or the params, and `RunError` for one in the run.
@@ -134,7 +137,7 @@ class Model:
         runs: int = 1,
         seed: int | None = None,
         threads: int | None = None,
-        scenario: str | None = None,
+        scenario: Scenario = None,
         params: Params | None = None,
         rtol: float | None = None,
         atol: float | None = None,
@@ -153,7 +156,7 @@ class Model:
         from epidsl.report.sweep_text import failure_text
         from epidsl.simulate.driver import Request
 
-        subject = Subject(self._spec, scenario, tuple(_settings(scenario, params)))
+        subject = Subject(self._spec, _scenario(scenario), tuple(_settings(params)))
         request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster)
         with watching(sys.stderr) as watcher:
             table = sweep(subject, Question(vary, metrics, sample, design), request, watcher)
@@ -168,7 +171,7 @@ class Model:
         estimate: str | Sequence[str] | None = None,
         *,
         start: object = None,
-        scenario: str | None = None,
+        scenario: Scenario = None,
         params: Params | None = None,
         starts: int | None = None,
         particles: int | None = None,
@@ -195,7 +198,7 @@ class Model:
         data: object,
         *,
         start: object = None,
-        scenario: str | None = None,
+        scenario: Scenario = None,
         params: Params | None = None,
         particles: int | None = None,
         seed: int | None = None,
@@ -213,14 +216,14 @@ class Model:
             return log_likelihood(self._network(scenario, params), request, watcher)
 
     @whole_imports()
-    def odes(self, *, scenario: str | None = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
+    def odes(self, *, scenario: Scenario = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
         """The right-hand side for each compartment in the deterministic limit. Params stay symbols."""
         from epidsl.symbolic.equations import odes
 
         return odes(self._network(scenario, params))
 
     @whole_imports()
-    def jacobian(self, *, scenario: str | None = None, params: Params | None = None) -> "sympy.Matrix":
+    def jacobian(self, *, scenario: Scenario = None, params: Params | None = None) -> "sympy.Matrix":
         """The derivatives of `odes`, with rows and columns in its order."""
         from epidsl.symbolic.equations import jacobian
 
@@ -230,7 +233,7 @@ class Model:
     def stability(
         self,
         *,
-        scenario: str | None = None,
+        scenario: Scenario = None,
         params: Params | None = None,
         at: float | None = None,
         scan: Mapping[str, tuple[float, float]] | None = None,
@@ -247,16 +250,27 @@ class Model:
         network = self._network(scenario, params)
         return make_report(network, at, scan, region, budget, erlang)
 
-    def _network(self, scenario: str | None, params: Params | None) -> Network:
-        settings = _settings(scenario, params)
-        if self._default and scenario is None and not params:
+    def _network(self, scenario: Scenario, params: Params | None) -> Network:
+        name, settings = _scenario(scenario), _settings(params)
+        if self._default and name is None and not params:
             return self._default
-        return build_network(self._spec, scenario, settings, Collector(self._spec_warnings))
+        network = build_network(self._spec, name, settings, Collector(self._spec_warnings))
+        for warning in overridden(network):
+            warnings.warn(str(warning), RuntimeWarning, stacklevel=4)
+        return network
 
 
-def _settings(scenario: str | None, params: Params | None) -> list[Source]:
-    if not isinstance(params, Mapping | None) or not isinstance(scenario, str | None):
-        raise UsageError("scenario is a name, and params a dict from names to values")
+def _scenario(given: Scenario) -> str | None:
+    if isinstance(given, str | None):
+        return given
+    if not isinstance(given, Sequence) or not all(isinstance(it, str) for it in given):
+        raise UsageError(f"scenario is a name, or a list of names; not {given!r}")
+    return joined(given)
+
+
+def _settings(params: Params | None) -> list[Source]:
+    if not isinstance(params, Mapping | None):
+        raise UsageError("params is a dict from names to values")
     return [Source("params", clean_text(f"{name}={_written(name, it)}")) for name, it in (params or {}).items()]
 
 

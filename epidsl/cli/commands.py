@@ -1,15 +1,14 @@
 """Picks the subcommand, and turns faults into messages and exit statuses."""
 
 import argparse
-import io
 import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
 from epidsl._version import __version__
-from epidsl.cli import check, convert, explain, fit, interrupts, models, run, show, stability, sweep
-from epidsl.cli.options import with_clean_names
+from epidsl.cli import check, convert, explain, fit, interrupts, models, run, show, stability, streams, sweep
+from epidsl.cli.options import Once, with_clean_names
 from epidsl.diagnostics.errors import DiagnosedError, Error, UsageError
 from epidsl.diagnostics.records import printable
 
@@ -17,12 +16,9 @@ _COMMANDS = (check, run, stability, show, sweep, fit, convert, models, explain)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
     status = 0
     try:
-        with suppress(BrokenPipeError):
+        with suppress(BrokenPipeError), streams.as_on_any_system():
             options = with_clean_names(_parsed(arguments))
             status = options.execute(options)
             sys.stdout.flush()
@@ -74,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
+        own.register("action", None, Once)
         command.add_arguments(own)
         own.set_defaults(execute=command.execute, refuse=own.error)
     return parser

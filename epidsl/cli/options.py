@@ -1,11 +1,11 @@
 """The arguments of every command that reads a model."""
 
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from typing import TYPE_CHECKING
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from typing import TYPE_CHECKING, Any
 
 from epidsl.diagnostics.collector import Collector
-from epidsl.diagnostics.records import Source
+from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
 
 if TYPE_CHECKING:
@@ -13,6 +13,27 @@ if TYPE_CHECKING:
 
 MODEL_HELP = "a .epi file, an SBML file, or the name of a bundled model"
 _PATHS = ("model", "models", "data", "out", "summary", "plot")
+
+
+class Once(Action):
+    """The action of any flag with a value, unless it may be repeated. The last value wins, with a warning."""
+
+    _is_given = False
+
+    def __call__(self, _parser: ArgumentParser, options: Namespace, value: Any, flag: str | None = None) -> None:
+        if self._is_given:
+            fix = "give it once" + ", with commas between the values" * ("," in str(self.metavar))
+            warning = Diagnostic("W0805", f"{flag} is given more than once, and only the last counts", None, fix)
+            print(warning, end="\n\n", file=sys.stderr)
+        self._is_given = True
+        setattr(options, self.dest, value)
+
+
+class _Scenarios(Action):
+    def __call__(self, _parser: ArgumentParser, options: Namespace, name: Any, _flag: str | None = None) -> None:
+        from epidsl.model.scenarios import joined
+
+        options.scenario = name if options.scenario is None else joined([options.scenario, name])
 
 
 def with_clean_names(options: Namespace) -> Namespace:
@@ -27,7 +48,8 @@ def with_clean_names(options: Namespace) -> Namespace:
 
 
 def add_settings(parser: ArgumentParser) -> None:
-    parser.add_argument("--scenario", metavar="NAME", help="take the params of one of the model's scenarios")
+    several = "take the params of one of the model's scenarios; several apply in order"
+    parser.add_argument("--scenario", metavar="NAME", action=_Scenarios, help=several)
     parser.add_argument(
         "--set",
         metavar="NAME=VALUE",
@@ -69,5 +91,7 @@ def network_of(model: str, options: Namespace) -> "Network":
 
 
 def warn(network: "Network") -> None:
-    for warning in network.warnings:
+    from epidsl.model.scenarios import overridden
+
+    for warning in (*network.warnings, *overridden(network)):
         print(warning, end="\n\n", file=sys.stderr)

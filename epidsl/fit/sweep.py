@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from epidsl.fit.sweep_metrics import Metric, metrics_of
 from epidsl.fit.sweep_points import Block, Networks, Plan, Tally, faults_of
 from epidsl.io.extras import require
 from epidsl.model.network import Network
+from epidsl.model.scenarios import overridden
 from epidsl.results.ensemble import Floats, Provenance
 from epidsl.results.wording import counted
 from epidsl.runtime.lanes import LANES
@@ -61,7 +63,7 @@ def sweep(subject: Subject, question: Question, request: Request, watcher: Watch
     design = design_of(subject, question.vary, question.sample, question.design, seed)
     check_size(len(design.points) * runs)
     sweeper = _Sweeper(subject, design, watcher)
-    network = sweeper.first_network()
+    undone, network = sweeper.undone_scenarios(), sweeper.first_network()
     variables = Outputs(network, np.zeros(1), None).variables
     metrics = metrics_of(question.metrics, variables, [RUN, *(axis.name for axis in design.axes)])
     values = np.full((len(design.points), runs, len(metrics)), np.nan)
@@ -80,9 +82,8 @@ def sweep(subject: Subject, question: Question, request: Request, watcher: Watch
     spec, settings = subject.spec, tuple(it.text for it in subject.settings)
     title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
     provenance = Provenance(title, unit, method, seed, subject.scenario, settings)
-    return Table(
-        design, metrics, values, sweeper.events, faults, network.warnings, sweeper.placed_warnings(), provenance
-    )
+    doubts = (*undone, *sweeper.placed_warnings())
+    return Table(design, metrics, values, sweeper.events, faults, network.warnings, doubts, provenance)
 
 
 class _Sweeper:
@@ -96,6 +97,14 @@ class _Sweeper:
         self._faults: dict[int, tuple[int, tuple[Diagnostic, ...]]] = {}
         self._warnings: dict[tuple[str, int | None], dict[int, Diagnostic]] = {}
         self.events = 0
+
+    def undone_scenarios(self) -> list[Diagnostic]:
+        """What the settings, and the first point of each scenario, undo."""
+        found = []
+        for scenario, numbers in self._groups:
+            with suppress(ModelError):
+                found += overridden(self._networks[scenario].at(self._points[numbers[0]].tolist()))
+        return list(dict.fromkeys(found))
 
     def first_network(self) -> Network:
         first = None
@@ -133,6 +142,10 @@ class _Sweeper:
         else:
             require("a cluster", "distributed")
             work_there(work, cluster, threads, self._watcher, take)
+        for place, metric in enumerate(metrics):
+            for number, warning in metric.doubts(values[:, :, place], study.outputs.times[-1]):
+                if number not in self._faults:
+                    self._warn(number, warning)
         return study.method, values
 
     def r0(self) -> Floats:

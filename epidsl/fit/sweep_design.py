@@ -17,6 +17,7 @@ from epidsl.io.text import clean_text
 from epidsl.model.constants import Constants, Member
 from epidsl.model.expressions import Reference
 from epidsl.model.resolve import resolve_settings
+from epidsl.model.scenarios import items_of
 from epidsl.model.spec import Assignment, Spec
 from epidsl.results.ensemble import Floats
 from epidsl.syntax.spelling import member_name, number_text
@@ -116,7 +117,7 @@ class _Names:
         self._fixed = resolve_settings(spec, subject.settings, found)
         found.raise_if_failed()
         # What is wrong with the model as it stands may be right at the points.
-        self._constants = Constants(spec, [*spec.scenarios.get(subject.scenario or "", ()), *self._fixed], Collector())
+        self._constants = Constants(spec, [*items_of(spec, subject.scenario), *self._fixed], Collector())
         self._taken: dict[tuple[str, Member], str] = {}
 
     def axis(self, name: str, given: object, sampling: bool) -> Axis:

@@ -1,7 +1,7 @@
 """What a sweep keeps of each run."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,22 @@ import numpy as np
 
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
+from epidsl.diagnostics.records import Diagnostic
 from epidsl.io.text import clean_text
 from epidsl.results.columns import Variable, column_names, find
 from epidsl.results.ensemble import Floats
 from epidsl.syntax.spelling import member_name
 
 R0 = "r0"
+# A conserved total varies by no more than this share, from rounding.
+_FLAT = 1e-12
+
+
+def _time_of_peak(times: Floats, column: Floats) -> Floats:
+    """NaN for a column that never changes, and so has no peak."""
+    most, least = column.max(axis=1), column.min(axis=1)
+    return np.where(np.isnan(most) | np.isclose(least, most, rtol=_FLAT, atol=0), np.nan, times[column.argmax(axis=1)])
+
 
 # Each takes the times and a column as (runs, times).
 _REDUCTIONS: dict[str, Callable[[Floats, Floats], Floats]] = {
@@ -22,7 +32,7 @@ _REDUCTIONS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "min": lambda _, column: column.min(axis=1),
     "last": lambda _, column: column[:, -1],
     "mean": lambda _, column: np.ascontiguousarray(column).mean(axis=1),
-    "argmax": lambda times, column: np.where(np.isnan(column).any(axis=1), np.nan, times[column.argmax(axis=1)]),
+    "argmax": _time_of_peak,
 }
 _CALL = re.compile(rf"({'|'.join(_REDUCTIONS)})\s*\((.+)\)")
 _NAMED = re.compile(r"([^=(]+)=(.*)")
@@ -44,6 +54,20 @@ class Metric:
     def of(self, times: Floats, column: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return _REDUCTIONS[self.function](times, column)
+
+    def doubts(self, values: Floats, last_time: float) -> Iterator[tuple[int, Diagnostic]]:
+        """For `values` as (points, runs): each point at which a run's `argmax` is not the time of a peak."""
+        if self.function != "argmax":
+            return
+        flat = f"{self.column} never changes or is not a number, so {self.formula} is nan"
+        rising = f"{self.column} is largest at the last output time, so {self.formula} may come before its peak"
+        for code, marked, what, fix in (
+            ("W1204", np.isnan(values), flat, "so is a mean over runs; --out has the time of each run that has a peak"),
+            ("W1205", values == last_time, rising, "run for longer, with --until"),
+        ):
+            for point in np.flatnonzero(marked.any(axis=1)).tolist():
+                share = f"in {marked[point].sum():,} of {len(marked[point]):,} runs, " * (len(marked[point]) > 1)
+                yield point, Diagnostic(code, share + what, None, fix)
 
 
 def metrics_of(given: object, variables: Sequence[Variable], taken: Iterable[str]) -> tuple[Metric, ...]:

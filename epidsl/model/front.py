@@ -19,6 +19,7 @@ from epidsl.model.expand import expand
 from epidsl.model.files import Converted
 from epidsl.model.network import Network
 from epidsl.model.resolve import resolve, resolve_settings
+from epidsl.model.scenarios import items_of, names_in
 from epidsl.model.spec import Spec
 from epidsl.model.together import lower_together
 from epidsl.syntax.parser import parse_document
@@ -33,11 +34,12 @@ def read_spec(source: Source, folder: Path, found: Collector) -> Spec:
 
 def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], found: Collector) -> Network:
     """Raises `ModelError` with all that `found` has, once this stage has added its own."""
-    if scenario is not None and scenario not in spec.scenarios and not found.failed:
-        known = f"it has {listing(spec.scenarios, most=12)}" if spec.scenarios else "it has none"
-        message = f"{spec.source.name} has no scenario '{scenario}'"
-        found.report("E0204", None, message, suggest(scenario, spec.scenarios, known))
-    assignments = [*spec.scenarios.get(scenario or "", ()), *resolve_settings(spec, settings, found)]
+    for name in () if found.failed else names_in(scenario):
+        if name not in spec.scenarios:
+            known = f"it has {listing(spec.scenarios, most=12)}" if spec.scenarios else "it has none"
+            message = f"{spec.source.name} has no scenario '{name}'"
+            found.report("E0204", None, message, suggest(name, spec.scenarios, known))
+    assignments = [*items_of(spec, scenario), *resolve_settings(spec, settings, found)]
     with np.errstate(all="ignore"):
         network = expand(spec, assignments, found)
         check_rates(network, found)

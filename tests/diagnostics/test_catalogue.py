@@ -20,6 +20,7 @@ ENTRIES = entries()
 COMMANDS = {
     "E0106": "check",
     "E0803": "run --runs 1000000",
+    "W0805": "run --until 1 --until 2",
     "E1202": "sweep --vary gamma=0..1:99999999",
     "E0810": "run --cluster http://localhost:8787/status",
 }

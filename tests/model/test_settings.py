@@ -31,6 +31,7 @@ MODEL = """
         (None, {"w": np.float32(2)}, [2, 2]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*W0804")
 def test_settings_follow_the_scenario_and_derived_params_follow_both(scenario, params, rates):
     assert list(arrows(MODEL, scenario, **params).values()) == rates
 

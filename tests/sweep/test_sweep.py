@@ -9,6 +9,8 @@ from epidsl.codegen import cache
 from epidsl.fit import sweep_blocks
 from epidsl.report.sweep_plot import partial_rank_correlations
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*W120[45]")
+
 SIR = """
 time 0..40
 param beta = 0.5 in 0.2..0.8, gamma = 0.2 in 0..1, N = 200, p = 0.9
@@ -36,7 +38,8 @@ METRICS = {"peak": "max(I)", "low": "min(S)", "end": "last(R)", "usual": "mean(s
 
 def by_hand(result):
     columns = [result["I"].max(1), result["S"].min(1), result["R"][:, -1], result["share"].mean(1)]
-    return np.column_stack([*columns, result.t[result["seen"].argmax(1)]])
+    when = np.where(result["seen"].any(1), result.t[result["seen"].argmax(1)], np.nan)
+    return np.column_stack([*columns, when])
 
 
 def table(sweep):

@@ -1,0 +1,87 @@
+"""Scenarios that apply one after another, and the settings that undo them."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from epidsl.diagnostics.collector import Abandoned, Collector, listing
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.model import expressions as ex
+from epidsl.model.constants import Constants, Member
+from epidsl.model.network import Network
+from epidsl.model.spec import Assignment, Spec
+from epidsl.syntax.spelling import member_name, split_setting
+
+# Several scenarios travel as one text, which is also how results and reports name them.
+_JOINT = " + "
+
+
+def joined(names: Sequence[str]) -> str | None:
+    return _JOINT.join(names) if names else None
+
+
+def names_in(scenario: str | None) -> list[str]:
+    return [] if scenario is None else scenario.split(_JOINT)
+
+
+def items_of(spec: Spec, scenario: str | None) -> list[Assignment]:
+    """In the order in which they apply. A parent that two scenarios share applies once, or it would undo the first."""
+    items: list[Assignment] = []
+    for name in names_in(scenario):
+        every, applied = spec.scenarios.get(name, ()), set(map(id, items))
+        inherited = {id(item) for other in spec.scenarios.values() if len(other) < len(every) for item in other}
+        items += [item for item in every if id(item) not in applied or id(item) not in inherited]
+    return items
+
+
+def overridden(network: Network) -> list[Diagnostic]:
+    """A warning for each kind of setting that undoes the scenario, or that replaces another setting.
+
+    A lone `--set` or a `--vary` of what the scenario sets is taken as meant, while some of the scenario is left.
+    """
+    found = list(_repeated(network))
+    if network.scenario is None or not network.settings:
+        return found
+    items = items_of(network.spec, network.scenario)
+    declared, before = Constants(network.spec, (), Collector()), Constants(network.spec, items, Collector())
+    undone: dict[str, dict[str, bool]] = {}
+    own, is_left = set(map(id, items)), False
+    for name in before.assignments.keys() & before.members.keys():
+        # A setting may have changed an index, so that the scenario's own values no longer fit.
+        with suppress(Abandoned):
+            earlier = before.sources(name)
+            for member, (assignment, *_) in network.constants.sources(name).items():
+                is_own = member in earlier and id(earlier[member][0]) in own
+                value, source = _value(before, name, member), assignment.span.source
+                is_same = value is not None and value == _value(network.constants, name, member)
+                if source is network.spec.source or (is_same and source.name != "--vary"):
+                    is_left |= is_own
+                elif is_own or (value != _value(declared, name, member) and not _names_params(assignment)):
+                    undone.setdefault(source.name, {})[member_name(name, member)] = is_own
+    for kind, members in sorted(undone.items()):
+        is_meant = kind == "--vary" or (kind == "--set" and len(network.settings) == 1)
+        if not (is_meant and is_left and all(members.values())):
+            names = listing(sorted(members))
+            message = f"{kind} undoes what the scenario '{network.scenario}' does to {names}"
+            fix = f"{kind} applies after the scenario; to keep the scenario's effect, leave {names} out of it"
+            found.append(Diagnostic("W0804", message, None, fix))
+    return found
+
+
+def _repeated(network: Network) -> Iterator[Diagnostic]:
+    targets = ["".join(split_setting(text)[0].split()) for text in network.settings]
+    for target, count in Counter(targets).items():
+        if count > 1:
+            yield Diagnostic("W0805", f"{target} is set more than once, and only the last counts", None, "set it once")
+
+
+def _value(constants: Constants, name: str, member: Member) -> float | None:
+    """None for an initial count too, which may be drawn."""
+    try:
+        return constants.known(name, member)
+    except KeyError:
+        return None
+
+
+def _names_params(assignment: Assignment) -> bool:
+    return any(isinstance(part, ex.Reference) for formula in assignment.formulas() for part in ex.walk(formula.expr))
