@@ -171,6 +171,7 @@ class Model:
         estimate: str | Sequence[str] | None = None,
         *,
         start: object = None,
+        weeks: str | None = None,
         scenario: Scenario = None,
         params: Params | None = None,
         starts: int | None = None,
@@ -181,6 +182,7 @@ class Model:
         """Estimates params from data. The arguments are the flags of `epidsl fit`, with `params` for `--set`.
 
         `data` is a path, a data frame or a dict of columns. `start` is the date of time 0, where the data have dates.
+        `weeks` is "iso" or "mmwr", where they have weeks.
         Raises `RunError` for a fault in the data. Doubts about the estimates are in the result's `warnings`.
         """
         from epidsl.fit.driver import fit
@@ -188,7 +190,7 @@ class Model:
         from epidsl.report.fit import Fit
         from epidsl.report.progress import watching
 
-        request = Request(data, estimate, start, starts, particles, iterations, seed)
+        request = Request(data, estimate, start, starts, particles, iterations, seed, weeks)
         with watching(sys.stderr) as watcher:
             return Fit(fit(self._network(scenario, params), request, watcher))
 
@@ -198,6 +200,7 @@ class Model:
         data: object,
         *,
         start: object = None,
+        weeks: str | None = None,
         scenario: Scenario = None,
         params: Params | None = None,
         particles: int | None = None,
@@ -211,7 +214,7 @@ class Model:
         from epidsl.fit.records import Request
         from epidsl.report.progress import watching
 
-        request = Request(data, None, start, None, particles, None, seed)
+        request = Request(data, None, start, None, particles, None, seed, weeks)
         with watching(sys.stderr) as watcher:
             return log_likelihood(self._network(scenario, params), request, watcher)
 

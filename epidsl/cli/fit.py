@@ -16,6 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("data", metavar="DATA", help="a CSV or .xlsx table with a time column, and one for each 'data' line")
     add("--estimate", metavar="a,b", action="append", help="the params (default: those with a prior or no value)")
     add("--start", metavar="DATE", help="the date of time 0, where the data have dates")
+    add("--weeks", type=str.lower, choices=("iso", "mmwr"), help="the data's weeks begin on Monday, or on Sunday (CDC)")
     add_settings(parser)
     add("--starts", metavar="N", type=int, help="how many searches to make (default: 5, or 3 with --particles)")
     add("--particles", metavar="N", type=int, help="fit the stochastic model, by iterated filtering")
@@ -44,6 +45,7 @@ def execute(options: Namespace) -> int:
         options.particles,
         options.iterations,
         options.seed,
+        options.weeks,
     )
     with watched() as watcher:
         found = Fit(fit(network, request, watcher))

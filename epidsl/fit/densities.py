@@ -54,11 +54,16 @@ def log_density(form: Form, values: Any, arguments: Sequence[Any]) -> np.ndarray
     """NaN where there is no law with those arguments, and minus infinity where it cannot give the value."""
     law, convert = _LAWS[form]
     with np.errstate(all="ignore"):
+        given = _cleaned(form, arguments)
         if form in _COUNTS:
-            return _COUNTS[form](values, *_cleaned(form, arguments))
-        found = (law.logpmf if is_count(form) else law.logpdf)(values, *convert(*_cleaned(form, arguments)))
-        # A law that has shrunk to one value gives no other, and has no density at that one.
-        return np.where(abs(values - _only_value(form, arguments)) > 0, -np.inf, found)
+            found = _COUNTS[form](values, *given)
+        else:
+            found = (law.logpmf if is_count(form) else law.logpdf)(values, *convert(*given))
+        if not np.isnan(found).any():
+            return found
+        # A law that has shrunk to one value gives that one for certain, and no other.
+        only = _only_value(form, given)
+        return np.where(np.isnan(only), found, np.where(values == only, 0.0, -np.inf))
 
 
 def quantile(form: Form, share: Any, arguments: Sequence[Any]) -> np.ndarray:
@@ -80,10 +85,13 @@ def _only_value(form: Form, arguments: Sequence[Any]) -> np.ndarray:
     """The value of a law that has no scatter, as in a run where nobody is ill any more; elsewhere NaN."""
     first, last = np.asarray(arguments[0], float), np.asarray(arguments[-1], float)
     only: Any = np.nan
-    if form in (Form.NORMAL, Form.LOGNORMAL, Form.LOGNORMAL_MOMENTS):
-        only = np.where(last == 0, np.exp(first) if form is Form.LOGNORMAL else first, np.nan)
+    if form in (Form.NORMAL, Form.LOGNORMAL, Form.LOGNORMAL_MOMENTS, Form.GAMMA_MOMENTS):
+        is_sharp = (last == 0) & ((first >= 0) | (form in (Form.NORMAL, Form.LOGNORMAL)))
+        only = np.where(is_sharp, np.exp(first) if form is Form.LOGNORMAL else first, np.nan)
     elif form in (Form.UNIFORM, Form.TRIANGULAR):
         only = np.where(first == last, first, np.nan)
+    elif form is Form.BETA:
+        only = np.where((last == 0) & (first > 0), 1.0, np.nan)
     return np.where(vanishes(form, arguments), 0.0, only)
 
 

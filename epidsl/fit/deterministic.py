@@ -71,7 +71,7 @@ def _bands(network: net.Network, seen: Observations, watcher: Watcher) -> tuple[
     """`incidence` has a meaning only between the rows of the data; all else is drawn smoothly."""
     times = seen.series.times
     read = network.needs(node for law in laws_of(network).values() for node in law.operands)
-    if not any(isinstance(network.nodes[place], net.Increase) for place in read):
+    if seen.series.periods is None and not any(isinstance(network.nodes[place], net.Increase) for place in read):
         between = np.linspace(network.start, times[-1], _PLOTTED_TIMES)
         times = np.union1d(times, np.round(between) if network.spec.discrete else between)
     return tuple(

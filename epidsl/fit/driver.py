@@ -1,6 +1,7 @@
 """A checked network and data to a fit, or to a log-likelihood."""
 
 import secrets
+from dataclasses import replace
 
 from epidsl.diagnostics.errors import UsageError
 from epidsl.fit import limit
@@ -20,21 +21,25 @@ _STARTS, _CHAINS, _ITERATIONS = 5, 3, 40
 def fit(network: Network, request: Request, watcher: Watcher) -> Outcome:
     sampling = _sampling(request)
     starts = _count(request.starts, "starts", 1, _STARTS)
-    seen = observe(network, request.data, request.start)
+    seen = observe(network, request.data, request.start, request.weeks)
     unknowns = choose_unknowns(network, request.estimate)
     first = with_values(network, {it.name: it.first for it in unknowns})
     methods.choose(first, "exact" if sampling else "ode")
     loss = limit.Posterior(network, unknowns, seen, watcher)
     if sampling is None:
-        return fit_limit(network, loss, seen, starts, watcher)
-    from epidsl.fit.iterated import fit_particles
+        outcome = fit_limit(network, loss, seen, starts, watcher)
+    else:
+        from epidsl.fit.iterated import fit_particles
 
-    return fit_particles(network, loss, seen, sampling, watcher)
+        outcome = fit_particles(network, loss, seen, sampling, watcher)
+    return replace(outcome, warnings=(*seen.warnings, *outcome.warnings))
 
 
 def log_likelihood(network: Network, request: Request, watcher: Watcher) -> LogLikelihood:
     sampling = _sampling(request)
-    seen = observe(network, request.data, request.start)
+    seen = observe(network, request.data, request.start, request.weeks)
+    for warning in seen.warnings:
+        watcher.warn(warning)
     methods.choose(network, "exact" if sampling else "ode")
     if sampling is None:
         return LogLikelihood(limit.log_likelihood(network, seen, watcher))

@@ -121,7 +121,7 @@ class Filter:
         """A particle takes its parent's history too, as far back as the next row reads."""
         self._swarm.resample(parents, random)
         windows = self._windows
-        later = [it[row + 1] for it in windows.opens.values() if row + 1 < len(it)]
+        later = [it[row + 1] for it in (windows.rows, *windows.opens.values()) if row + 1 < len(it)]
         oldest = min([windows.closes[row], *later])
         return {place: recorded[parents] for place, recorded in history.items() if place >= oldest}
 

@@ -9,9 +9,11 @@ import numpy as np
 from epidsl.diagnostics.errors import FileError, RunError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.fit import densities
+from epidsl.fit.cadence import odd_windows, spans_of
 from epidsl.io.series import Series, read_series
+from epidsl.io.series_clock import TimeRange
+from epidsl.maths.arrays import snap
 from epidsl.maths.laws import LAWS, Form
-from epidsl.maths.scalars import snap
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.simulate.windows import Windows, inputs_of
@@ -39,8 +41,7 @@ def arguments_of(network: net.Network) -> list[int]:
 
 def windows_of(network: net.Network, series: Series) -> Windows:
     """The start is a param's to decide, and so is the length of a window, so these may differ from trial to trial."""
-    opens = np.r_[network.start, series.times[:-1]]
-    return Windows(network, inputs_of(network, arguments_of(network)), series.times, opens, series.times)
+    return Windows(network, inputs_of(network, arguments_of(network)), series.times, *spans_of(series, network.start))
 
 
 def arguments_at(network: net.Network, known: Mapping[int, Any]) -> list[list[np.ndarray]]:
@@ -55,6 +56,7 @@ class Observations:
     series: Series
     forms: tuple[Form, ...]
     spans: tuple[Span, ...]
+    warnings: tuple[Diagnostic, ...]
 
     @property
     def count(self) -> int:
@@ -88,15 +90,23 @@ def _text(series: Series, column: int, row: int) -> str:
     return f"{series.values[column, row]:.12g}"
 
 
-def observe(network: net.Network, data: object, start: object) -> Observations:
+def observe(network: net.Network, data: object, start: object, weeks: str | None) -> Observations:
     laws = laws_of(network)
     _check_laws(network, laws)
-    timeline = network.spec.timeline
+    timeline = TimeRange(network.spec.timeline.unit if network.spec.timeline else None, network.start, network.end)
+    counts = [name for name, law in laws.items() if densities.is_count(law.form)]
+    fires = any(isinstance(network.nodes[place], net.Firings) for place in network.needs(arguments_of(network)))
     try:
-        series = read_series(data, list(laws), start, timeline.unit if timeline else None)
-        series = replace(series, times=np.array([snap(time) for time in series.times]))
+        series = read_series(data, list(laws), start, timeline, weeks, counts, with_periods=fires)
+        periods = None if series.periods is None else snap(series.periods)
+        series = replace(series, times=snap(series.times), periods=periods)
         _check_times(network, series)
-        found = Observations(series, tuple(it.form for it in laws.values()), tuple(it.span for it in laws.values()))
+        warnings = (
+            *(Diagnostic("W1226", doubt.cause, None, doubt.fix) for doubt in series.doubts),
+            *odd_windows(network, series, list(laws.values())),
+        )
+        forms, spans = tuple(it.form for it in laws.values()), tuple(it.span for it in laws.values())
+        found = Observations(series, forms, spans, warnings)
         _check_counts(found)
     except FileError as error:
         raise refusal("E1220", error.cause, None, error.fix) from None
@@ -115,13 +125,16 @@ def _check_laws(network: net.Network, laws: Mapping[str, net.Draw]) -> None:
 
 
 def _check_times(network: net.Network, series: Series) -> None:
-    for time, row in zip(series.times, series.rows, strict=True):
+    for time, row, *edges in zip(series.times, series.rows, *spans_of(series, network.start), strict=True):
         where = f"{series.name}, row {row}: the time {number_text(time)}"
         if time < network.start:
             cause = f"{where} is before the model starts at {number_text(network.start)}"
             raise FileError(cause, "start the model earlier, or delete the row")
         if network.spec.discrete and time % 1:
             raise FileError(f"{where} is between two steps of the model", "in discrete time, give whole times")
+        if network.spec.discrete and series.periods is not None and any(edge % 1 for edge in edges):
+            cause = f"{series.name}, row {row}: the period begins or ends between two steps of the model"
+            raise FileError(cause, "write the model in a unit that divides the periods, such as days")
 
 
 def _check_counts(found: Observations) -> None:

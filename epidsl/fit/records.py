@@ -21,6 +21,7 @@ class Request:
     particles: int | None
     iterations: int | None
     seed: int | None
+    weeks: str | None
 
 
 @dataclass(frozen=True)

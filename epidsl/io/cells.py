@@ -114,9 +114,11 @@ class NumberReader:
     file: str
     decimal_mark: str | None
     thousands_mark: str | None
+    doubts: tuple[FileError, ...] = ()
 
     @classmethod
-    def for_cells(cls, file: str, cells: Iterable[Cell], separator: str) -> "NumberReader":
+    def for_cells(cls, file: str, cells: Iterable[Cell], separator: str, counts: Sequence[Cell] = ()) -> "NumberReader":
+        """`counts` are those of the cells that must be whole numbers."""
         decimal: set[str] = set()
         thousands: set[str] = set()
         for text in {plain_dashes(cell.text) for cell in cells if cell.kind == "text"}:
@@ -128,8 +130,20 @@ class NumberReader:
             elif _PLAIN.fullmatch(text):
                 decimal.update({".", ","}.intersection(text))
         # Spreadsheets separate with semicolons where the comma is the decimal mark.
-        decimal = decimal or {"," if separator == ";" else "."} - thousands
-        return cls(file, _only(decimal) if not decimal & thousands else None, _only(thousands - decimal))
+        usual, doubts = "," if separator == ";" else ".", []
+        for mark in sorted({".", ","} - decimal - thousands):
+            unclear = [cell for cell in counts if cell.kind == "text" and _unclear_mark(cell.text) == mark]
+            # No count is 1.212, and nobody writes 1.000 for 1 beside a plain 950.
+            proofs = [cell for cell in unclear if not cell.text.endswith("000")]
+            if cell := next(iter(proofs or (unclear if any(it.text.isdigit() for it in counts) else ())), None):
+                thousands.add(mark)
+                if mark == usual:
+                    whole = cell.text.replace(mark, "")
+                    cause = f"{file}, {cell.place}: '{cell.text}' is a count, so it is read as {whole}"
+                    fix = f"write counts without '{mark}'; for values with fractions, use a law such as Normal"
+                    doubts.append(FileError(cause, fix))
+        decimal = decimal or {usual} - thousands
+        return cls(file, _only(decimal) if not decimal & thousands else None, _only(thousands - decimal), tuple(doubts))
 
     def read(self, cell: Cell) -> float:
         text = plain_dashes(cell.text)
@@ -163,6 +177,10 @@ class NumberReader:
 
     def _fault(self, cell: Cell, cause: str, fix: str) -> FileError:
         return FileError(f"{self.file}, {cell.place}: {cause}", fix)
+
+
+def _unclear_mark(text: str) -> str | None:
+    return found["mark"] if (found := _DECIMAL_OR_THOUSANDS.fullmatch(text)) else None
 
 
 def _only(marks: set[str]) -> str | None:

@@ -3,69 +3,103 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from epidsl.diagnostics.errors import FileError, UsageError
+from epidsl.io import series_periods as periods
 from epidsl.io.cells import Cell, NumberReader, Row, Rows, is_number, plain_dashes, shortlist, squeeze, tidy
-from epidsl.io.series_dates import elapsed, is_unit, read_dates, readings, singular
+from epidsl.io.headings import Heading
+from epidsl.io.series_clock import NAME_IT, Clocks, Column, TimeRange
+from epidsl.io.series_dates import elapsed, is_unit, read_dates
 from epidsl.io.sheets import Sheet
 from epidsl.io.tables import blaming_the_encoding, read_table
 from epidsl.io.text import clean_text
 
 _MISSING = re.compile(r"|[-—.?]+|#?n/?a|n\.a\.|<na>|nan|nat|null|\\n|none|missing", re.IGNORECASE)
-_TIME = re.compile(r"(t|time)( ?[(\[]?(?P<unit>[a-z]{3,})[)\]]?)?")
-_DATE = re.compile("date|datum|fecha|дата")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\b.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` is (columns, times), with NaN where one is missing. The times rise; `rows` are those of the file."""
+    """`values` is (columns, times), with NaN where one is missing. The times rise; `rows` are those of the file.
+
+    Where rows stand for weeks, months or the like, `periods` has the times at which each opens and then those at which
+    each closes. `doubts` tell where the file could have been read in another way.
+    """
 
     name: str
     times: np.ndarray
     rows: tuple[int, ...]
     columns: tuple[str, ...]
     values: np.ndarray
+    periods: np.ndarray | None = None
+    doubts: tuple[FileError, ...] = ()
 
 
 @blaming_the_encoding()
-def read_series(data: object, columns: Sequence[str], start: object, unit: str | None) -> Series:
-    """`data` is a path, a data frame or a dict of columns. `start` is the date of time 0, if the times are dates."""
-    origin = None if start is None else _start_date(start)
+def read_series(
+    data: object,
+    columns: Sequence[str],
+    start: object,
+    timeline: TimeRange,
+    weeks: str | None = None,
+    counts: Collection[str] = (),
+    with_periods: bool = True,
+) -> Series:
+    """`data` is a path, a data frame or a dict of columns. `start` is the date of time 0, if the times are dates.
+
+    `weeks` is a calendar, and `counts` are the columns of whole numbers. Periods are of no use to a model of states.
+    """
+    if weeks not in (None, *periods.CALENDARS):
+        raise UsageError(f"weeks must be 'iso' or 'mmwr', not {weeks!r}")
+    origins = None if start is None else _start_dates(start)
     sheet = read_table(Path(data)).sheet if isinstance(data, str | os.PathLike) else _sheet_of(data)
-    header, body = _split(sheet, columns)
-    places = [_place(header, column, columns, sheet.name) for column in columns]
-    clock = _time_column(header, body, places, origin is not None, unit, sheet.name)
-    body = _observations(body, clock, places, sheet.name)
-    stamps = [row[clock] for row in body]
-    numbers = NumberReader.for_cells(sheet.name, (row[n] for row in body for n in (clock, *places)), sheet.separator)
-    times = list(map(numbers.read, stamps)) if origin is None else _dates(stamps, origin, unit or "day", sheet.name)
+    file, (header, body) = sheet.name, _split(sheet, columns)
+    places = [_place(header, column, columns, file) for column in columns]
+    judged = [n for n, row in enumerate(body) if _has_data(row, places) and not _is_total(row, places)]
+    clocks = Clocks(header, body, places, judged or range(len(body)), weeks, file)
+    clock, last_days = clocks.dates() if origins else (clocks.times(timeline), None)
+    kept = _observations(body, clock, places, file)
+    stamps, cells = [clock.cells[n] for n in kept], [[body[n][place] for n in kept] for place in places]
+    whole = [cell for name, column in zip(columns, cells, strict=True) if name in counts for cell in column]
+    numbers = NumberReader.for_cells(file, (it for column in (stamps, *cells) for it in column), sheet.separator, whole)
+    if origins:
+        beside = [(it.heading, [it.cells[n].text for n in kept]) for it in clocks.columns]
+        ends = [last_days.cells[n] for n in kept] if last_days else None
+        times, *edges = _dated(stamps, ends, clock.heading, beside, origins, timeline, weeks, with_periods, file)
+        doubts = list(_beside_dates(clocks.named(), kept, times, file))
+    else:
+        times = np.array(list(map(numbers.read, stamps)))
+        edges = [times, times + 1] if clock.has_years and not clock.heading.is_time else []
+        doubts = list(_of_a_guess(clock.heading, times, timeline, file))
     order = np.argsort(times, kind="stable").tolist()
-    for earlier, later in pairwise(order):
-        if times[earlier] == times[later]:
-            cell = stamps[later]
-            cause = f"{sheet.name}, row {cell.row}: the time {cell.text} repeats row {stamps[earlier].row}"
-            raise FileError(cause, "give each time one row")
-    values = np.array([[math.nan if _is_missing(row[n]) else numbers.read(row[n]) for row in body] for n in places])
+    _check_order(stamps, order, times, edges, file)
+    if timeline.lies_apart_from(times.min(), times.max()):
+        fix = "check --start" if origins else "give the times in the model's unit, or as dates with --start"
+        doubts.append(FileError(_far(clock.heading, times, timeline, file), f"{fix}; or lengthen the 'time' line"))
+    values = np.array([[math.nan if _is_missing(cell) else numbers.read(cell) for cell in it] for it in cells])
     if np.isnan(values).all():
-        raise FileError(f"{sheet.name} has only missing values for {shortlist(columns)}", "fill some in")
-    rows = tuple(stamps[n].row for n in order)
-    return Series(sheet.name, np.array(times)[order], rows, tuple(columns), values[:, order])
+        raise FileError(f"{file} has only missing values for {shortlist(columns)}", "fill some in")
+    rows, spans = tuple(stamps[n].row for n in order), np.array(edges)[:, order] if edges and with_periods else None
+    return Series(file, times[order], rows, tuple(columns), values[:, order], spans, (*doubts, *numbers.doubts))
 
 
-def _start_date(start: object) -> datetime:
-    meanings = set(readings(tidy(str(start))).values())
-    if len(meanings) != 1:
+def _start_dates(start: object) -> dict[str, datetime]:
+    """By calendar, as the start may be a week."""
+    found = periods.meanings(tidy(str(start)), Heading.of(""), None)
+    if found and found.keys() <= periods.CALENDARS.keys():
+        return {calendar: found.get(calendar, max(found.values())) for calendar in periods.CALENDARS}
+    if len(set(found.values())) != 1:
         raise UsageError(f"start must be a date written as year-month-day, such as 2020-03-01; not {start!r}")
-    return meanings.pop()
+    return dict.fromkeys(periods.CALENDARS, max(found.values()))
 
 
 def _sheet_of(data: Any) -> Sheet:
@@ -81,10 +115,15 @@ def _sheet_of(data: Any) -> Sheet:
     if len(set(map(len, columns))) > 1:
         raise UsageError("the columns of data must have the same length")
     rows = tuple(
-        tuple(Cell(tidy(clean_text(str(value))), row, column) for column, value in enumerate(values, 1))
+        tuple(_cell(value, row, column) for column, value in enumerate(values, 1))
         for row, values in enumerate(zip(*columns, strict=True), 1)
     )
     return Sheet("the data", ",", rows, None, (), False)
+
+
+def _cell(value: object, row: int, column: int) -> Cell:
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return Cell(tidy(clean_text(str(value))), row, column, "number" if is_real else "text")
 
 
 def _is_missing(cell: Cell) -> bool:
@@ -125,65 +164,120 @@ def _loosely(name: str) -> str:
     return squeeze(name).replace('"', "")
 
 
-def _time_column(header: Row, body: Rows, taken: Sequence[int], dated: bool, unit: str | None, file: str) -> int:
-    free = [n for n in range(len(header)) if n not in taken and any(row[n].text for row in body)]
-    if not free:
-        raise FileError(f"{file} has no times", "add a column 'time' or 'date', and a row for each observation")
-    dates = [n for n in free if 2 * sum(bool(readings(row[n].text)) for row in body[:20]) >= len(body[:20])]
-    names = {n: header[n].text.casefold().replace("_", " ") for n in free}
-    dates = dates or [n for n in free if dated and _DATE.search(names[n])]
-    numeric = [n for n in free if n not in dates]
-    if dated:
-        found = [n for n in dates if names[n] in ("date", "time", "t")] or dates
-        if not found:
-            raise FileError(f"{file} has no column of dates, but a start date is given", "leave out --start")
-    else:
-        found = (
-            [n for n in numeric if (it := _TIME.fullmatch(names[n])) and is_unit(it["unit"] or "day")]
-            or [n for n in numeric if singular(names[n]) == singular(unit or "")]
-            or [n for n in numeric if is_unit(names[n]) and len(names[n]) > 1]
-        )
-        if dates and not found:
-            cell = body[0][dates[0]]
-            cause = f"{file}, row {cell.row}: '{cell.text}' is a date, and it is not known which date is time 0"
-            raise FileError(cause, "give that date with --start, as in --start 2020-03-01")
-        found = found or [n for n in numeric if names[n]] or numeric
-    if len(found) > 1:
-        cause = f"{file}: the time could be any of the columns {shortlist([header[n].text for n in found])}"
-        raise FileError(cause, f"call the right one '{'date' if dated else 'time'}'")
-    if not dated:
-        _check_unit(names[found[0]], unit, file)
-    return found[0]
+def _has_data(row: Row, places: Sequence[int]) -> bool:
+    return any(is_number(row[n].text) for n in places)
 
 
-def _check_unit(heading: str, unit: str | None, file: str) -> None:
-    own = (named["unit"] if (named := _TIME.fullmatch(heading)) else heading) or ""
-    if unit and is_unit(unit) and is_unit(own) and singular(own)[0:2] != singular(unit)[0:2] and len(unit) > 2:
-        cause = f"{file}: the times are headed '{heading}', but the model's unit is '{unit}'"
-        raise FileError(cause, "give the times in the model's unit, under the heading 'time'")
+def _is_total(row: Row, places: Sequence[int]) -> bool:
+    """A row for the region `Total` has a time as well, and is not one. The first cell may be the number of the row."""
+    others = [cell.text for n, cell in enumerate(row) if n not in places]
+    return any(map(_TOTAL.fullmatch, others)) and not any(it[:1].isdigit() for it in others[1:] or others)
 
 
-def _observations(body: Rows, clock: int, places: Sequence[int], file: str) -> Rows:
-    """Leaves out remarks, and a total at the foot."""
+def _observations(body: Rows, clock: Column, places: Sequence[int], file: str) -> list[int]:
+    """The places of the rows, other than remarks and a total at the foot."""
     kept = []
-    for row in body:
-        stamp, is_empty = row[clock], not any(is_number(row[n].text) for n in places)
-        is_time = is_number(stamp.text) or readings(stamp.text)
-        is_remark = is_empty and not re.match(r"\d|#[A-Z]", stamp.text)
-        if is_time or not (is_remark or any(_TOTAL.fullmatch(cell.text) for cell in row[: clock + 1])):
+    for n, (row, stamp) in enumerate(zip(body, clock.cells, strict=True)):
+        is_time = is_number(stamp.text) or periods.meanings(stamp.text, clock.heading, None)
+        is_remark = not _has_data(row, places) and not re.match(r"\d|#[A-Z]", stamp.text)
+        is_total = any(_TOTAL.fullmatch(cell.text) for cell in row if cell.column <= stamp.column)
+        if is_time or not (is_remark or is_total):
             if _is_missing(stamp):
                 raise FileError(f"{file}, row {stamp.row}: the time is missing", "fill it in, or delete the row")
-            kept.append(row)
+            kept.append(n)
     if not kept:
         raise FileError(f"{file} has no rows with a time", "write one row for each time below the header")
-    return tuple(kept)
+    return kept
 
 
-def _dates(stamps: Sequence[Cell], origin: datetime, unit: str, file: str) -> list[float]:
+def _dated(
+    stamps: Sequence[Cell],
+    ends: Sequence[Cell] | None,
+    heading: Heading,
+    beside: Sequence[tuple[Heading, list[str]]],
+    origins: Mapping[str, datetime],
+    timeline: TimeRange,
+    weeks: str | None,
+    with_periods: bool,
+    file: str,
+) -> np.ndarray:
+    """The time of each row; and below those, if it is a period, when it opens and when it closes."""
+    unit, origin = timeline.unit or "day", origins[weeks or "iso"]
     if not is_unit(unit):
         cause = f"{file} has dates, but it is not known how long the model's unit '{unit}' is"
         raise FileError(cause, "write hour, day, week, month or year in the 'time' line, or give times as numbers")
     try:
-        return [elapsed(origin, date, unit) for date in read_dates(stamps, origin.year, file)]
+        if periods.week_of(stamps[0].text, periods.says_weeks(heading, weeks)):
+            found = [(origins[name], it) for name, it in periods.read_weeks(stamps, heading, weeks, file).items()]
+            doubt = "is a week, and the two calendars of weeks put the rows on different days"
+        else:
+            days = periods.read_days(stamps, heading, origin.year, file)
+            if ends:
+                days = periods.between(days.dates, read_dates(ends, origin.year, file))
+            is_open = with_periods and not days.periods
+            found = [
+                (origin, it)
+                for it in (periods.named_by_dates(days.dates, heading, beside, weeks) if is_open else [days])
+            ]
+            doubt = "is a Sunday, which may start its week or end it"
+        first, *others = (
+            np.array(
+                [
+                    [elapsed(zero, date, unit) for date in row]
+                    for row in (it.dates, *zip(*it.periods or (), strict=True))
+                ]
+            )
+            for zero, it in found
+        )
     except OverflowError:
         raise FileError(f"{file} has a date at the very end of the calendar", "delete any stand-in date") from None
+    if any((other != first).any() for other in others):
+        raise FileError(f"{file}, row {stamps[0].row}: '{stamps[0].text}' {doubt}", periods.ASK_WEEKS)
+    return first
+
+
+def _beside_dates(named: Sequence[Column], kept: Sequence[int], times: np.ndarray, file: str) -> Iterator[FileError]:
+    """`--start` asks for the dates to be read, though a column is named as the time."""
+    for column in named:
+        own = Column(column.heading, (), [column.cells[n].text for n in kept]).numbers
+        if own and not np.allclose(own, times, rtol=0, atol=0.01):
+            cause = f"{file}: the times are taken from the dates, and the column '{column.heading.text}' has others"
+            yield FileError(cause, "leave out --start to read that column; or rename it, if it is not the model's time")
+
+
+def _of_a_guess(heading: Heading, times: np.ndarray, timeline: TimeRange, file: str) -> Iterator[FileError]:
+    """A column that is not named as the time must lie near the model's, and is in doubt under an unknown heading."""
+    if heading.is_time:
+        return
+    if timeline.is_outrun_by(times.min(), times.max()):
+        fix = f"for dates, or weeks under the heading 'week', give --start; {NAME_IT}"
+        raise FileError(_far(heading, times, timeline, file), fix)
+    is_index = heading.text in ("", "index") and not np.array_equal(times - times[0], np.arange(len(times)))
+    if not (
+        heading.is_about_time
+        or is_index
+        or heading.text.removesuffix("s") == (timeline.unit or "").removesuffix("s") != ""
+    ):
+        which = f"'{heading.text}'" if heading.text else "the one without a heading"
+        cause = f"{file} has no column 'time', so the only other column, {which}, is taken for it"
+        yield FileError(cause, f"{NAME_IT}; if not, add one that is")
+
+
+def _far(heading: Heading, times: np.ndarray, timeline: TimeRange, file: str) -> str:
+    own = f"the times from {times.min():.12g} to {times.max():.12g}"
+    return f"{file}: '{heading.text}' gives {own}, far outside the model's {timeline}"
+
+
+def _check_order(
+    stamps: Sequence[Cell], order: Sequence[int], times: np.ndarray, edges: Sequence[np.ndarray], file: str
+) -> None:
+    for earlier, later in pairwise(order):
+        if times[earlier] == times[later]:
+            cell = stamps[later]
+            cause = f"{file}, row {cell.row}: the time {cell.text} repeats row {stamps[earlier].row}"
+            raise FileError(cause, "give each time one row")
+    if edges:
+        opens, closes = edges[0][order], edges[1][order]
+        for n in np.flatnonzero(closes <= np.maximum(opens, np.r_[-np.inf, closes[:-1]]))[:1]:
+            cause = f"{file}, row {stamps[order[n]].row}: the period ends before it starts, or lies within another"
+            raise FileError(cause, "correct its dates, or delete the row")

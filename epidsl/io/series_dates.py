@@ -25,7 +25,6 @@ _MONTHS = [
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)")
-_WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _PARTS = re.compile(r"[a-z]+|[0-9]+")
 _SHAPE = re.compile(r"[a-z0-9]+([-/., ]+[a-z0-9]+){1,2}\.?")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
@@ -53,10 +52,8 @@ def readings(text: str, near: int = 2000) -> dict[str, datetime]:
     for order, (year, month, day) in _orders(text).items():
         whole_year = int(year) if len(year) == 4 else near + (int(year) - near + 50) % 100 - 50
         try:
-            if order == "week":
-                meanings[order] = datetime.fromisocalendar(whole_year, int(month), 1) + clock
-            elif len(year) in (2, 4):
-                meanings[order] = datetime(whole_year, _month(month), int(day)) + clock
+            if len(year) in (2, 4):
+                meanings[order] = datetime(whole_year, month_number(month), int(day)) + clock
         except (ValueError, OverflowError):
             continue
     return meanings
@@ -65,14 +62,12 @@ def readings(text: str, near: int = 2000) -> dict[str, datetime]:
 def _orders(text: str) -> dict[str, tuple[str, str, str]]:
     if found := _COMPACT.fullmatch(text):
         return {"year first": (found[1], found[2], found[3])}
-    if found := _WEEK.fullmatch(text):
-        return {"week": (found[1], found[2], "1")}
     parts = _PARTS.findall(text) if _SHAPE.fullmatch(text) and len(text) < 40 else []
     match parts:
-        case [year, month] if len(year) == 4 and year.isdigit() and "-" in text:
-            return {"year first": (year, month, "1")}
+        case [year, month] if len(year) == 4 and year.isdigit() and ("-" in text or month.isalpha()):
+            return {"month": (year, month, "1")}
         case [month, year] if len(year) == 4 and year.isdigit() and (month.isalpha() or "/" in text):
-            return {"year first": (year, month, "1")}
+            return {"month": (year, month, "1")}
         case [year, month, day] if len(year) == 4 and year.isdigit():
             return {"year first": (year, month, day)}
         case [first, second, year] if year.isdigit() and (first.isalpha() or second.isalpha()):
@@ -83,7 +78,7 @@ def _orders(text: str) -> dict[str, tuple[str, str, str]]:
     return {}
 
 
-def _month(text: str) -> int:
+def month_number(text: str) -> int:
     if text.isdigit():
         return int(text)
     return next((number for number, name in enumerate(_MONTHS, 1) if len(text) > 2 and name.startswith(text)), 0)
@@ -96,7 +91,7 @@ def read_dates(cells: Sequence[Cell], near: int, file: str) -> list[datetime]:
     for cell, found in zip(cells, meanings, strict=True):
         if not found:
             raise FileError(f"{file}, row {cell.row}: '{cell.text}' is not a date", _ISO)
-        if not found.keys() & {"year first", "named", "week"}:
+        if not found.keys() & {"year first", "named", "month"}:
             if not orders & found.keys():
                 cause = f"{file}, row {cell.row}: '{cell.text}' has day and month in another order than the rows above"
                 raise FileError(cause, _ISO)
@@ -117,12 +112,12 @@ def elapsed(start: datetime, date: datetime, unit: str) -> float:
         return (date - start) / timedelta(days=_DAYS[singular(unit)])
     months = _CALENDAR[singular(unit)]
     whole = (12 * (date.year - start.year) + date.month - start.month) // months
-    whole -= _months_later(start, whole * months) > date
-    before, after = _months_later(start, whole * months), _months_later(start, (whole + 1) * months)
+    whole -= months_later(start, whole * months) > date
+    before, after = months_later(start, whole * months), months_later(start, (whole + 1) * months)
     return whole + (date - before) / (after - before)
 
 
-def _months_later(start: datetime, months: int) -> datetime:
+def months_later(start: datetime, months: int) -> datetime:
     year, month = divmod(12 * start.year + start.month - 1 + months, 12)
     if not MINYEAR <= year <= MAXYEAR:
         raise OverflowError

@@ -15,19 +15,22 @@ from epidsl.io.cells import (
     Rows,
     has_row_numbers,
     is_heading,
+    is_number,
     is_text,
     without_first_column,
     without_notes,
 )
 from epidsl.io.contents import read_bytes
+from epidsl.io.headings import Heading
 from epidsl.io.labels import read_labels
 from epidsl.io.locations import locate
+from epidsl.io.series_clock import TimeRange
+from epidsl.io.series_periods import meanings
 from epidsl.io.sheets import Sheet, split_sheet
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded
 
 _OTHER_WORKBOOKS = (".xlsb", ".xls", ".ods", ".numbers")
 _ZIP, _ENCRYPTED_OR_XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_TIME_HEADINGS = ("t", "time", "day")
 
 
 @contextmanager
@@ -68,8 +71,12 @@ class Table:
 
     @blaming_the_encoding()
     def pairs(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The strictly increasing times in the first of two columns, and the values in the second."""
-        rows = self._time_rows()
+        """The strictly increasing times in one of two columns, and the values in the other."""
+        *_, rows = self._time_rows()
+        for time, _ in rows:
+            if not is_number(time.text) and meanings(time.text, Heading.of(""), None):
+                cause = f"{self.sheet.name}, {time.place}: '{time.text}' is a date, but the model's times are numbers"
+                raise FileError(cause, "write the time since the model's time 0, in its unit")
         numbers = NumberReader.for_cells(self.sheet.name, (cell for row in rows for cell in row), self.sheet.separator)
         times, values = zip(*((numbers.read(time), numbers.read(value)) for time, value in rows), strict=True)
         for n in range(1, len(times)):
@@ -81,22 +88,43 @@ class Table:
                 )
         return times, values
 
-    def _time_rows(self) -> Rows:
+    def doubt_of_times(self, timeline: TimeRange) -> FileError | None:
+        """Why the times of `pairs` may not be the model's."""
+        name, (heading, other, rows), times = self.sheet.name, self._time_rows(), self.pairs()[0]
+        fix = "write the time since the model's time 0, in its unit, under the heading 'time'"
+        if heading.differs_from(timeline.unit):
+            cause = f"the times are headed '{heading.text}', but the model's unit is '{timeline.unit}'"
+        elif timeline.lies_apart_from(times[0], times[-1]) and len(times) > 1:
+            cause = f"the times run from {times[0]:.12g} to {times[-1]:.12g}, far outside the model's {timeline}"
+        elif (
+            not heading.is_about_time and other.is_about_time and other.counts == Heading.of(timeline.unit or "").counts
+        ):
+            cause = f"the times are taken from the first column, though the second is headed '{other.text}'"
+        elif not heading.is_time and all(meanings(time.text, heading, None) for time, _ in rows):
+            cause = f"'{rows[0][0].text}' looks like a date or a week, but is read as a number"
+        else:
+            return None
+        return FileError(f"{name}: {cause}", fix)
+
+    def _time_rows(self) -> tuple[Heading, Heading, Rows]:
+        """The headings of the times and of the values, and the rows with the time first."""
         name, rows = self.sheet.name, without_notes(self.sheet.rows)
         if len(rows[0]) == 3 and has_row_numbers(rows):
             rows = without_first_column(rows)
         if len(rows[0]) != 2:
             cause = f"{name} needs 2 columns, times and values, but has {len(rows[0])}"
             raise FileError(cause, "write one time and one value a row, such as 90,0.45")
-        left, right = (cell.text for cell in rows[0])
-        if (is_heading(left) or not left) and is_text(right):
-            if right.casefold() in _TIME_HEADINGS and left.casefold() not in _TIME_HEADINGS:
-                cause = f"{name}, row {rows[0][0].row}: the header '{left}, {right}' has the time second"
-                raise FileError(cause, "put the times in the first column")
-            rows = rows[1:]
-        if not rows:
+        left, right = (Heading.of(cell.text) for cell in rows[0])
+        if not ((is_heading(left.text) or not left.text) and is_text(right.text)):
+            return Heading.of(""), Heading.of(""), rows
+        if len(rows) == 1:
             raise FileError(f"{name} has a header but no times", "write one time and one value a row below it")
-        return rows
+        if left.is_about_time or not (right.is_time or right.text.casefold() in ("t", "day")):
+            return left, right, rows[1:]
+        if right.is_time:
+            return right, left, tuple(row[::-1] for row in rows[1:])
+        cause = f"{name}, row {rows[0][0].row}: the header '{left.text}, {right.text}' has the time second"
+        raise FileError(cause, "put the times in the first column")
 
 
 def read_table(path: Path) -> Table:

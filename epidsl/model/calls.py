@@ -118,9 +118,10 @@ def _curve(reader: Reader, node: tree.Call) -> Expr:
         fix = f'write {name}(0: 1, 90: 0.45) or {name}("file.csv")'
         raise Fault("E0208", node.span, f"'{name}' takes pairs of a time and a value, or a file", fix)
     try:
-        knots, heights = reader.table(node).pairs()
+        knots, heights = (table := reader.table(node)).pairs()
     except FileError as error:
         raise Fault("E0306", node.span, error.cause, error.fix) from None
+    reader.curve_files.append((node.span, table))
     return ex.Curve.of(name, *map(sympy.Rational, (*knots, *heights)))
 
 

@@ -28,6 +28,7 @@ class Reader:
         self.found = found
         self.obligations: list[tuple[Formula, Context]] = []
         self.used: set[str] = set()
+        self.curve_files: list[tuple[Span, Table]] = []
         self._folder = folder
         self._places: dict[Expr, Span] = {}
         self._entry: str | None = None

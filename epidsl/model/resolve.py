@@ -8,6 +8,7 @@ import sympy
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, Made, suggest
 from epidsl.diagnostics.records import Source, Span
+from epidsl.io.series_clock import TimeRange
 from epidsl.model import declarations, events, usage
 from epidsl.model.arrows import read_arrow, read_equation
 from epidsl.model.names import Names, duplicate
@@ -86,6 +87,7 @@ class _Resolver:
         _check_contexts(self._reader, spec)
         if not self._found.failed:
             self._check_use(spec)
+            self._check_curve_files(spec.timeline)
         return spec
 
     def _of_type(self, kind: type[Statement]) -> list[Statement]:
@@ -215,6 +217,13 @@ class _Resolver:
                 raise Fault("E0203", parent.span, f"a scenario extends itself: {chain}", "remove one 'extends'")
             lineage.append(parent.text)
         return lineage
+
+    def _check_curve_files(self, timeline: Timeline | None) -> None:
+        ends = (timeline.limits.low.expr, timeline.limits.high.expr) if timeline and timeline.limits else ()
+        numbers = [float(end) for end in ends] if all(end.is_Rational for end in ends) else []
+        for span, table in self._reader.curve_files:
+            if doubt := table.doubt_of_times(TimeRange(timeline.unit if timeline else None, *numbers)):
+                self._found.report("W1227", span, doubt.cause, doubt.fix)
 
     def _check_use(self, spec: Spec) -> None:
         if not spec.of_kind("compartment", "var", "observe"):

@@ -55,7 +55,7 @@ class Outputs:
 
     def known(self, recorded: Floats, nodes: Iterable[int]) -> dict[int, Floats]:
         """The time and those nodes at the output times, from what is recorded as (runs, grid, nodes)."""
-        return self.windows.known(nodes, lambda node, rows: recorded[:, :, self._places[node]].take(rows, axis=1))
+        return self.windows.known(nodes, lambda node, rows: recorded[:, rows, self._places[node]])
 
     def fill(self, recorded: Floats, values: Floats, constants: Mapping[int, Floats] | None = None) -> None:
         """Both are (runs, times, …); `recorded` has the times of the grid, and may have one more for the run's end.

@@ -34,23 +34,30 @@ def draw_all(run):
 """
 # How far an integrator may leave a number that should be 0 below it.
 _NOISE = 1e-6
-# The argument, and its value, at which a positive law has shrunk to 0. An incidence is 0 at the first time.
+# The arguments, each with its value, at which a law has shrunk to 0. An incidence is 0 at the first time.
 _VANISHES = {
-    Form.LOGNORMAL: (0, -np.inf),
-    Form.LOGNORMAL_MOMENTS: (0, 0.0),
-    Form.EXPONENTIAL_MEAN: (0, 0.0),
-    Form.GAMMA_MEAN: (1, 0.0),
-    Form.GAMMA_MOMENTS: (0, 0.0),
+    Form.LOGNORMAL: {0: -np.inf},
+    Form.LOGNORMAL_MOMENTS: {0: 0.0},
+    Form.EXPONENTIAL_MEAN: {0: 0.0},
+    Form.EXPONENTIAL_RATE: {0: np.inf},
+    Form.GAMMA_MEAN: {1: 0.0},
+    Form.GAMMA_RATE: {0: 0.0, 1: np.inf},
+    Form.GAMMA_SCALE: {0: 0.0, 1: 0.0},
+    Form.GAMMA_MOMENTS: {0: 0.0},
+    Form.WEIBULL: {1: 0.0},
+    Form.BETA: {0: 0.0},
+    Form.NEGATIVE_BINOMIAL: {0: 0.0},
+    Form.BINOMIAL: {0: 0.0},
 }
 
 
 def vanishes(form: Form, arguments: Sequence[Any]) -> Any:
-    """Where the law gives 0 for certain, though it has no such form."""
-    if form not in _VANISHES:
-        return False
-    place, limit = _VANISHES[form]
-    others = (np.greater_equal(it, 0) for other, it in enumerate(arguments) if other != place)
-    return reduce(np.logical_and, others, np.equal(arguments[place], limit))
+    """Where the law gives 0 for certain, though it has no such form. Another argument may then be 0/0."""
+    found: Any = False
+    for place, limit in _VANISHES.get(form, {}).items():
+        others = (~np.less(it, 0) for other, it in enumerate(arguments) if other != place)
+        found = found | reduce(np.logical_and, others, np.equal(arguments[place], limit))
+    return found
 
 
 class Scatter:

@@ -68,7 +68,8 @@ def test_a_wrong_model_gets_its_expected_messages(code, cli, monkeypatch):
 
 @pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)
 def test_the_wrong_example_has_the_code_and_the_right_one_has_none(entry, cli, here):
-    shutil.copy(ERRORS / "cases.csv", here)
+    for table in ERRORS.glob("*.csv"):
+        shutil.copy(table, here)
 
     def outcome(example):
         if not entry.command:

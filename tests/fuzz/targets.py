@@ -12,6 +12,7 @@ from random import Random
 
 import epidsl
 from epidsl.io.series import read_series
+from epidsl.io.series_clock import TimeRange
 from epidsl.io.tables import read_table
 from tests.fuzz import mutations, seeds
 
@@ -45,7 +46,7 @@ def read_cells(data):
     for axes in ([], [_AGES], [(1, 2)], [_AGES, _AGES], [(1, 2), (1, 2)], [_AGES, _AGES, (0, 1)]):
         readings.append(lambda axes=axes: table.values(axes, "abc"[: len(axes)]))
     for start, unit in ((None, "day"), ("2020-03-01", "day"), ("2020-01-31", "month")):
-        readings.append(lambda start=start, unit=unit: read_series(path, ["cases"], start, unit))
+        readings.append(lambda start=start, unit=unit: read_series(path, ["cases"], start, TimeRange(unit, 0, 60)))
     found = []
     for reading in readings:
         with suppress(epidsl.Error):

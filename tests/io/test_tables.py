@@ -208,7 +208,14 @@ def test_unclear_labels_are_refused(table, content, message):
 
 @pytest.mark.parametrize(
     "content",
-    ["0,1\n90,0.45", "day;beta\n0;1\n90;0,45", "0 1,0\n90 0,45", '"","t","beta"\n"1",0,1\n"2",90,0.45'],
+    [
+        "beta,time\n1,0\n0.45,90",
+        "week,T\n0,1\n90,0.45",
+        "0,1\n90,0.45",
+        "day;beta\n0;1\n90;0,45",
+        "0 1,0\n90 0,45",
+        '"","t","beta"\n"1",0,1\n"2",90,0.45',
+    ],
 )
 def test_pairs(table, content):
     assert table(content).pairs() == ((0, 90), (1, 0.45))
@@ -220,7 +227,8 @@ def test_pairs(table, content):
         ("t,v\n0,1\n5,2\n5,3", "row 4: the time 5 is not after 5"),
         ("0,x\n5,2", "row 1, column 2: 'x'"),
         ("t,v\n0,0,5\n1,1,5", "needs 2 columns"),
-        ("beta,time\n1,0\n2,5", "time second"),
+        ("beta,day\n1,0\n2,5", "time second"),
+        ("date,beta\n2020-03-01,1", "row 2, column 1: .* is a date"),
         ("t,v", "no times"),
     ],
 )

@@ -12,6 +12,7 @@ import epidsl
 from epidsl.diagnostics.errors import FileError
 from epidsl.io import workbook_parts
 from epidsl.io.series import read_series
+from epidsl.io.series_clock import TimeRange
 from epidsl.io.tables import read_table
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -103,7 +104,7 @@ def test_a_data_file_with_dates_and_missing_values(epoch):
     rows = [["date", "cases"], [date(2020, 3, 2), 5], [datetime(2020, 3, 3, 12), "#N/A"], ["2020-03-05", "=A1"]]
     save(rows, lambda book: epoch and setattr(book, "epoch", epoch))
     edit(r'<c r="B4">', '<c r="B4" t="str">')
-    found = read_series(BOOK, ["cases"], "2020-03-01", "day")
+    found = read_series(BOOK, ["cases"], "2020-03-01", TimeRange("day"))
     np.testing.assert_equal([found.times, *found.values], [[1, 2.5, 4], [5, np.nan, np.nan]])
 
 
@@ -120,7 +121,7 @@ def test_a_merged_label_fills_its_rows_and_a_merged_number_does_not():
     assert read_table(BOOK).values([["child"], "xy"], "ab").tolist() == [[1, 2]]
     save([["t", "cases"], [1, 7], [2, None]], lambda book: book.active.merge_cells("B2:B3"))
     with pytest.raises(FileError, match="row 3, column 2: the cell is merged"):
-        read_series(BOOK, ["cases"], None, None)
+        read_series(BOOK, ["cases"], None, TimeRange(None))
 
 
 def test_of_several_sheets_none_is_guessed():
