@@ -2,11 +2,12 @@
 
 In SBML an event's assignments are all worked out before any is made, a trigger need not fire at the start, and an
 event may be called off by another of the same moment. Where that can matter, a further var holds what is needed.
+And an event that another sets off waits for those of higher priority, where in the language it would fire next.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 from typing import Any
 
 import networkx as nx
@@ -50,11 +51,22 @@ class _Events:
         self._time = cache(self._only_time)
         self._preparations: list[Event] = []
         self._events = self._document.found.keep(self._event, quantities.model.getListOfEvents())
+        self._sets_off = nx.DiGraph()
+        self._sets_off.add_nodes_from(self._events)
+        self._sets_off.add_edges_from((a, b) for a, b in permutations(self._events, 2) if self._changes(a, b.trigger))
+        self._chain = cache(lambda event: {event, *nx.descendants(self._sets_off, event)})
+        self._ranks: dict[Event, float | None] = {}
 
     def translated(self) -> list[Event]:
         with self._document.found.attempt():
             self._check_priorities()
-        events = [self._honoured(event, self._events[:place]) for place, event in enumerate(self._events)]
+        # As in libRoadRunner, an event without a priority has 0.
+        ordered = sorted(self._events, key=lambda it: -(self._ranks.get(it) or 0))
+        is_ranked = any(self._rank_matters(*pair) for pair in combinations(ordered, 2))
+        ordered = ordered if is_ranked else self._events
+        events = [self._honoured(event, ordered[:place]) for place, event in enumerate(ordered)]
+        if is_ranked and any(self._is_overtaken(*pair) for pair in combinations(ordered, 2)):
+            events = self._queued(events)
         return [event for event in (*self._preparations, *events) if event.assignments]
 
     def _read(self, element: Any) -> Expr:
@@ -116,15 +128,44 @@ class _Events:
         touched = any(self._changes(x, y.trigger, *y.assignments.values()) for x, y in ((a, b), (b, a)))
         return self._may_coincide(a, b) and (touched or not a.assignments.keys().isdisjoint(b.assignments))
 
+    def _order_matters(self, a: Event, b: Event) -> bool:
+        """Whether the two interfere, or any events that they set off."""
+        pairs = product(self._chain(a), self._chain(b))
+        return self._may_coincide(a, b) and any(x is y or self._interfere(x, y) for x, y in pairs)
+
+    def _rank_matters(self, high: Event, low: Event) -> bool:
+        return (self._ranks.get(high) or 0) > (self._ranks.get(low) or 0) and self._order_matters(high, low)
+
+    def _is_overtaken(self, high: Event, low: Event) -> bool:
+        """Whether a third event may set `low` off while `high` is waiting."""
+        causes = (it for it in self._sets_off.predecessors(low) if it is not high)
+        return any(self._may_coincide(it, high) for it in causes) and self._rank_matters(high, low)
+
+    def _queued(self, events: list[Event]) -> list[Event]:
+        """The events of a moment are first marked as due, and then all set off at once, so that none jumps ahead."""
+        go, dues = self._holder("events_go", events[0]), [self._holder(f"{_id(it)}_due", it) for it in events]
+        marks = [replace(it, assignments={due: ONE}) for it, due in zip(events, dues, strict=True)]
+        starts = [replace(it, assignments={go: ONE}) for it in events]
+        runs = [
+            Event(it.element, call("both", go, due), {**it.assignments, due: ZERO})
+            for it, due in zip(events, dues, strict=True)
+        ]
+        end = Event(events[0].element, call("both", go, call("negation", ex.add(dues))), {go: ZERO})
+        return [*marks, *starts, *runs, end]
+
     def _check_priorities(self) -> None:
         """Priorities do not matter where they ask for the order that events have anyway."""
         ranked = [it for it in self._events if it.element.isSetPriority() and it.element.getPriority().isSetMath()]
-        ranks = {it: self._constant(self._read(it.element.getPriority())) for it in ranked}
+        ranks = self._ranks = {it: self._constant(self._read(it.element.getPriority())) for it in ranked}
         for first, second in combinations(ranked, 2):
             high, low = ranks[first], ranks[second]
             # An event that another sets off fires next, whatever else is waiting.
             jumps = (self._changes(it, second.trigger) for it in self._events[: self._events.index(first)])
-            if self._interfere(first, second) and (high is None or low is None or not high > low or any(jumps)):
+            if high is None or low is None:
+                is_refused = self._order_matters(first, second)
+            else:
+                is_refused = self._interfere(first, second) and (not high > low or any(jumps))
+            if is_refused:
                 what = f"the priority that orders {_called(first.element)} and {_called(second.element)}"
                 fix = "events of one moment fire in file order; list them so, and remove the priorities"
                 raise self._document.refusal(second.element.getPriority(), what, fix)
@@ -135,8 +176,8 @@ class _Events:
         return quantity.symbol
 
     def _honoured(self, event: Event, earlier: list[Event]) -> Event:
-        element, name, condition = event.element, event.element.getId() or "event", event.trigger
-        rivals = [it for it in earlier if self._may_coincide(it, event)]
+        element, name, condition = event.element, _id(event), event.trigger
+        rivals = {rival for it in earlier if self._may_coincide(it, event) for rival in self._chain(it)} - {event}
         if not event.is_timed and element.getTrigger().getInitialValue() and self._quantities.at_start(condition):
             armed = self._holder(f"{name}_armed", event)
             self._preparations.append(Event(element, call("negation", condition), {armed: ONE}))
@@ -165,6 +206,10 @@ class _Events:
             aside[holder], values[target] = values[target], holder
             before.remove_edges_from(list(before.out_edges(target)))
         return aside | {it: values[it] for it in nx.lexicographical_topological_sort(before, list(values).index)}
+
+
+def _id(event: Event) -> str:
+    return event.element.getId() or "event"
 
 
 def _called(event: Any) -> str:
