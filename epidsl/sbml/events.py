@@ -65,7 +65,7 @@ class _Events:
         is_ranked = any(self._rank_matters(*pair) for pair in combinations(ordered, 2))
         ordered = ordered if is_ranked else self._events
         events = [self._honoured(event, ordered[:place]) for place, event in enumerate(ordered)]
-        if is_ranked and any(self._is_overtaken(*pair) for pair in combinations(ordered, 2)):
+        if is_ranked and any(self._is_overtaken(*pair, ordered) for pair in combinations(ordered, 2)):
             events = self._queued(events)
         return [event for event in (*self._preparations, *events) if event.assignments]
 
@@ -136,9 +136,9 @@ class _Events:
     def _rank_matters(self, high: Event, low: Event) -> bool:
         return (self._ranks.get(high) or 0) > (self._ranks.get(low) or 0) and self._order_matters(high, low)
 
-    def _is_overtaken(self, high: Event, low: Event) -> bool:
-        """Whether a third event may set `low` off while `high` is waiting."""
-        causes = (it for it in self._sets_off.predecessors(low) if it is not high)
+    def _is_overtaken(self, high: Event, low: Event, ordered: list[Event]) -> bool:
+        """Whether an earlier event may set `low` off while `high` is waiting."""
+        causes = (it for it in self._sets_off.predecessors(low) if ordered.index(it) < ordered.index(high))
         return any(self._may_coincide(it, high) for it in causes) and self._rank_matters(high, low)
 
     def _queued(self, events: list[Event]) -> list[Event]:
