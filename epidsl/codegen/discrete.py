@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from epidsl.codegen.bulk import plan_pools
+from epidsl.codegen.bulk import plan_pools, plan_rivals
 from epidsl.codegen.discrete_source import refined_constants, shapes_source
 from epidsl.codegen.general import GeneralPlan, Planner
 from epidsl.codegen.programs import flat
@@ -54,9 +54,10 @@ def plan(
     planner = Planner(network, tables)
     programs = planner.programs
     tables.output_program = [programs.add([node]) for node in recorded if network.nodes[node].operands]
-    found = planner.finish(*shapes_source(network, programs.used))
+    phases = _plan_phases(network, planner.arrows[: tables.rated], tables)
+    plan_rivals(network, planner, [*phases, range(tables.rated, len(planner.arrows))], tables)
+    found = planner.finish(*shapes_source(network, programs.used, tables.rival_nodes.tolist()))
     plan_pools(network, tables)
-    _plan_phases(network, found.arrows[: tables.rated], tables)
     pasts = {place: node for place in sorted(programs.used) if isinstance(node := _node(written, place), net.Past)}
     _plan_windows(network, pasts, steps, tables)
     _plan_residues(network, programs.used, tables)
@@ -68,7 +69,8 @@ def _node(network: net.Network, place: int) -> net.Node | None:
     return network.nodes[place] if place < len(network.nodes) else None
 
 
-def _plan_phases(network: net.Network, arrows: Sequence[net.Transition], tables: StepTables) -> None:
+def _plan_phases(network: net.Network, arrows: Sequence[net.Transition], tables: StepTables) -> list[list[int]]:
+    """Gives the arrows of each phase."""
     written = network.spec.phases
     phase_of = {arrow: place for place, phase in enumerate(written) for arrow in phase.arrows}
     phases: list[dict[int, list[int]]] = [{} for _ in range(len(written) + 1)]
@@ -78,6 +80,7 @@ def _plan_phases(network: net.Network, arrows: Sequence[net.Transition], tables:
     tables.phase_event = range(len(network.interventions) - len(phases), len(network.interventions))
     tables.phase_start, tables.group_source = flat([max(source, -1) for source in phase] for phase in phases)
     tables.group_start, tables.group_arrows = flat(group for phase in phases for group in phase.values())
+    return [[arrow for group in phase.values() for arrow in group] for phase in phases]
 
 
 def _plan_windows(network: net.Network, pasts: dict[int, net.Past], steps: int, tables: StepTables) -> None:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from epidsl.codegen import printer
-from epidsl.codegen.general_source import case, formulas
+from epidsl.codegen.general_source import bound_function, case, formulas
 from epidsl.codegen.printer import Lines
 from epidsl.diagnostics.collector import Abandoned
 from epidsl.maths import scalars
@@ -21,10 +21,10 @@ from epidsl.runtime.discrete import near_one
 from epidsl.runtime.discrete.near_one import Pair
 
 _HEAD = [
-    "from epidsl.maths import scalars",
+    "from epidsl.maths import intervals, scalars",
     "from epidsl.runtime.discrete import near_one",
     "from epidsl.runtime.jit import callback",
-    "from epidsl.runtime.linkage import VALUE_SIGNATURE",
+    "from epidsl.runtime.linkage import BOUND_SIGNATURE, VALUE_SIGNATURE",
     "",
     "# Phases, sums, curves, laws, windows and cohorts are tables that epidsl.runtime.discrete reads.",
     "# What is left of each expression is a shape; `a` has the nodes that it is computed from.",
@@ -46,8 +46,8 @@ class _PairMaths:
         return lambda *pairs: (getattr(scalars, operation)(*(it[0] for it in pairs)), 0.0)
 
 
-def shapes_source(network: net.Network, used: Iterable[int]) -> tuple[str, list[Expr]]:
-    """The shapes of the text come first; any others are those of the means of laws."""
+def shapes_source(network: net.Network, used: Iterable[int], rival_nodes: Iterable[int]) -> tuple[str, list[Expr]]:
+    """The shapes of the text come first; any others are those of the means of laws. Only rivals need bounds."""
     bounded, others = formulas(network.spec)
     shapes = Shapes(network.spec).within(bounded + others)
     for place in sorted(used):
@@ -59,6 +59,9 @@ def shapes_source(network: net.Network, used: Iterable[int]) -> tuple[str, list[
         result = code.shape(shape, [f"(values[a[{k}]], values[a[{k}] + a[{slots}]])" for k in range(slots)])
         body += case(number, spans, [*code.lines, f"values[node], values[node + a[{slots}]] = {result}"])
     function = printer.function("callback(VALUE_SIGNATURE)", "value(shape, node, a, values)", body)
+    if wanted := {node.shape for place in rival_nodes if isinstance(node := network.nodes[place], net.Computed)}:
+        numbers = {shape: number for number, shape in enumerate(shapes)}
+        function += bound_function({shape: spans for shape, spans in shapes.items() if shape in wanted}, numbers)
     return printer.module([*_HEAD, *function]), list(shapes)
 
 

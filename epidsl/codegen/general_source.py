@@ -77,13 +77,13 @@ def shapes_source(spec: Spec, bound_branches: bool = False) -> tuple[str, list[E
         "# Mass action, sums, curves, laws and clocks are tables that epidsl.runtime.general reads.",
         "# What is left of each expression is a shape; `a` has the nodes that it is computed from.",
         *function("callback(VALUE_SIGNATURE)", "value(shape, node, a, values)", _cases(every, numbers, False)),
-        *function(
-            "callback(BOUND_SIGNATURE)",
-            "bound(shape, node, a, low, high)",
-            _cases(shapes.within(bounded), numbers, True),
-        ),
+        *bound_function(shapes.within(bounded), numbers),
     ]
     return printer.module(source), list(every)
+
+
+def bound_function(shapes: Mapping[Expr, Sequence[Span]], numbers: Mapping[Expr, int]) -> list[str]:
+    return function("callback(BOUND_SIGNATURE)", "bound(shape, node, a, low, high)", _cases(shapes, numbers, True))
 
 
 def _cases(shapes: Mapping[Expr, Sequence[Span]], numbers: Mapping[Expr, int], bounds: bool) -> list[str]:

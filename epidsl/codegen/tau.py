@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epidsl.codegen.bulk import plan_pools
+from epidsl.codegen.bulk import plan_pools, plan_rivals
 from epidsl.codegen.general import GeneralPlan, Planner
 from epidsl.codegen.general_source import shapes_source
 from epidsl.model import network as net
@@ -29,6 +29,11 @@ def plan(network: net.Network, epsilon: float, longest: float) -> GeneralPlan:
     planner = Planner(network, tables)
     found, programs = planner.finish(*shapes_source(network.spec, bound_branches=True)), planner.programs
     plan_pools(network, tables)
+    # Outside a leap only a cohort fires an arrow many times at once, and it does so alone.
+    plan_rivals(network, planner, [[arrow] for arrow in range(tables.rated, len(found.arrows))], tables)
+    tables.branches_read_state = [
+        program >= 0 and bool(set(programs.inputs(program)) - {network.time}) for program in tables.branch_program
+    ]
     readers = [*range(tables.rated + len(found.conditions)), *(it for it in tables.branch_program if it >= 0)]
     inputs = {node for reader in readers for node in programs.inputs(reader)}
     tables.bounded = sorted({node for reader in readers for node in programs.rows[reader]})

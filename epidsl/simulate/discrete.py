@@ -48,6 +48,7 @@ def prepare_steps(job: Job, fractional: bool) -> Prepared:
     stays = StayTables(network, tables, steps, None)
     shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(discrete.LOOP, job.watcher.compiling)
     tables.value_function = shapes.value.address
+    tables.bound_function = shapes.bound.address if hasattr(shapes, "bound") else 0
 
     def make_worker() -> BulkWorker:
         by_arrow = zeros(len(plan.arrows), "chances", "remaining")

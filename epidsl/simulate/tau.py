@@ -36,7 +36,7 @@ def prepare(job: Job) -> Prepared:
     tables.value_function, tables.bound_function = shapes.value.address, shapes.bound.address
 
     def make_worker() -> BulkWorker:
-        by_arrow = zeros(len(plan.arrows), "rates", "expected", "ceiling", "is_critical")
+        by_arrow = zeros(len(plan.arrows), "rates", "expected", "ceiling", "is_critical", "has_chances")
         by_node = zeros(len(tables.initial), "shift", "spread", "loss")
         return BulkWorker(job, plan, loop, stays, new_run(LeapRun, plan, **by_arrow, **by_node))
 

@@ -26,6 +26,16 @@ class BulkTables(Tables):
     stay_reads_time: Flags
     atom_start: Counts
 
+    # Rivals are arrows whose branches read what they themselves change. Each arrow has its group of them, or -1.
+    # A group's probabilities are computed by its `rival_nodes`, in order, from its `rival_inputs`.
+    rival_group: Counts
+    rival_start: Places
+    rivals: Places
+    rival_input_start: Places
+    rival_inputs: Places
+    rival_node_start: Places
+    rival_nodes: Places
+
 
 class BulkRun(Run):
     # A cohort leaves by one exit, evenly from its time in `clock_times` to its `ends`. Each pool has `slots` of them,
@@ -54,3 +64,10 @@ class BulkRun(Run):
     firings: Floats
     entering: Floats
     taken: Floats
+
+    # By outcome: the probabilities that firings are shared out by, and room to keep them.
+    branch_chances: Floats
+    earlier_chances: Floats
+    # By rival arrow: the firings that are yet to take a branch, and those of them that bounds do not decide.
+    waiting: Floats
+    doubted: Floats

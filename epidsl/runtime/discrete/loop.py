@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.runtime.batch import Status, record_before
-from epidsl.runtime.cohorts import firing, pools
+from epidsl.runtime.cohorts import branches, firing, pools, rivals
 from epidsl.runtime.discrete import windows
 from epidsl.runtime.discrete.phases import run_phase
 from epidsl.runtime.discrete.records import StepRun, StepTables
@@ -66,7 +66,7 @@ def _step(net: StepTables, run: StepRun) -> None:
 
 @kernel
 def _end_stays(net: StepTables, run: StepRun) -> None:
-    """All leave at once, so their branches are chosen on the same state."""
+    """All leave at once, so their branches see no change of the state but that which their rivals make."""
     arrows = len(net.branch_program)
     for arrow in range(net.rated, arrows):
         run.remaining[arrow] = 0.0
@@ -76,10 +76,11 @@ def _end_stays(net: StepTables, run: StepRun) -> None:
         pools.shrink(run, cohort, pools.size(run, cohort))
     for arrow in range(net.rated, arrows):
         firing.branch(net, run, arrow, run.remaining[arrow], run.time)
+    rivals.fire_all(net, run)
     if run.status != Status.GOING:
         return
     for arrow in range(net.rated, arrows):
-        firing.apply(net, run, arrow)
+        branches.apply(net, run, arrow)
     firing.admit(net, run, run.time, run.time)
     for pool in range(len(net.pooled) if net.fractional else 0):
         # Rounding must not leave a trace in a compartment that all have left.

@@ -4,7 +4,7 @@ import numpy as np
 
 from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.runtime.batch import Status, fail
-from epidsl.runtime.cohorts import firing
+from epidsl.runtime.cohorts import branches, firing, rivals
 from epidsl.runtime.cohorts.counts import inline_binomial, poisson
 from epidsl.runtime.discrete.records import StepRun, StepTables
 from epidsl.runtime.general.bands import is_valid
@@ -14,6 +14,8 @@ from epidsl.runtime.jit import hot, kernel
 
 # Several exits whose sum is this close to 1 are meant to leave nobody behind.
 _ROUNDING = 5e-16
+# What rounding leaves in a compartment would make a probability such as 100/S huge. Such a trace simply leaves.
+_TRACE = 1e-7
 
 
 @kernel
@@ -27,10 +29,12 @@ def run_phase(net: StepTables, run: StepRun, phase: int) -> None:
             _draw_arrivals(net, run, net.group_arrows[net.group_start[group]])
         else:
             _draw_exits(net, run, group)
+    if len(net.rivals):
+        rivals.fire_all(net, run)
     if run.status != Status.GOING:
         return
     for place in range(net.group_start[first], net.group_start[end]):
-        firing.apply(net, run, net.group_arrows[place])
+        branches.apply(net, run, net.group_arrows[place])
     if len(net.pooled):
         firing.take(net, run)
         firing.admit(net, run, run.time, run.time)
@@ -38,7 +42,7 @@ def run_phase(net: StepTables, run: StepRun, phase: int) -> None:
 
 @hot
 def _value(net: StepTables, run: StepRun, arrow: int) -> float:
-    result, (first, end) = net.result[np.uint64(arrow)], firing.row(net.program_start, arrow)
+    result, (first, end) = net.result[np.uint64(arrow)], branches.row(net.program_start, arrow)
     if first == end and result != net.time:
         return run.values[result]
     return evaluate(net, run, arrow, run.time)
@@ -56,12 +60,14 @@ def _draw_arrivals(net: StepTables, run: StepRun, arrow: int) -> None:
 @hot
 def _draw_exits(net: StepTables, run: StepRun, group: int) -> None:
     """One multinomial draw, as binomial ones among those who are left."""
-    first, end = firing.row(net.group_start, group)
+    first, end = branches.row(net.group_start, group)
     left = run.values[np.uint64(net.group_source[np.uint64(group)])]
     total = 0.0
     for back in range(end - first):
         arrow = net.group_arrows[end - np.uint64(1) - back]
         chance = _value(net, run, arrow) if left > 0.0 else 0.0
+        if net.fractional and left < _TRACE and 1.0 / _TRACE < chance < np.inf:
+            chance = 1.0 - total
         total += max(chance, 0.0)
         run.chances[arrow], run.remaining[arrow] = chance, total
         if not (chance >= -_ROUNDING and total <= 1.0 + PROBABILITY_SLACK):

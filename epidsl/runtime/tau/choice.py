@@ -92,7 +92,9 @@ def _scan(net: LeapTables, run: LeapRun, end: float) -> int:
             cohort = node - leaves
             arrow, last = net.rated + run.exits[cohort], run.ends[cohort]
             run.expected[arrow] += pools.size(run, cohort) * (1.0 if last <= end else (end - begin) / (last - begin))
-            if run.is_critical[arrow]:
+            # Many rivals who leave at one moment must take their branches one by one.
+            is_crowd = net.rival_group[arrow] >= 0 and begin == last and pools.size(run, cohort) >= _SMALL_COUNT
+            if run.is_critical[arrow] or is_crowd:
                 critical, earliest = cohort, begin
         while node & 1:
             node >>= 1
@@ -214,7 +216,10 @@ def _are_within(net: LeapTables, run: LeapRun, length: float, share: float, firi
 
 @kernel
 def _is_safe(net: LeapTables, run: LeapRun, end: float) -> bool:
-    """Whether even an unlikely leap turns no condition, and switches no leaping arrow on or off. Sets the ceilings."""
+    """Whether even an unlikely leap turns no condition, switches no leaping arrow on or off, and halves no branch.
+
+    Sets the ceilings.
+    """
     _probe(net, run, end, 1.0, _FAR_SDS, _FAR_COUNT)
     for condition in range(len(run.holds)):
         result = net.result[net.rated + condition]
@@ -228,4 +233,10 @@ def _is_safe(net: LeapTables, run: LeapRun, end: float) -> bool:
             return False
         if not run.is_critical[arrow] and low == 0.0 and high * (end - run.time) > _NEGLIGIBLE_FIRINGS:
             return False
+    for arrow in range(len(run.expected)):
+        if net.branches_read_state[arrow] and run.expected[arrow] > 0.0 and not run.is_critical[arrow]:
+            for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+                low, high = run.probe_low[net.probability[outcome]], run.probe_high[net.probability[outcome]]
+                if not (low > 0.5 * high or (high - low) * run.expected[arrow] <= _NEGLIGIBLE_FIRINGS):
+                    return False
     return True

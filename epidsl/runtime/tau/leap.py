@@ -1,17 +1,18 @@
 """One leap, by the weak trapezoidal rule of Anderson and Mattingly, which is of second order.
 
 The first half fires at the rates of the start. The second fires at twice those of the middle, less those of the start.
+Branch probabilities that read the state are taken in the same way.
 """
 
 import numpy as np
 
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.bits import exponential, uniform
-from epidsl.runtime.cohorts import firing, pools
+from epidsl.runtime.cohorts import branches, firing, pools
 from epidsl.runtime.cohorts.counts import binomial, poisson
 from epidsl.runtime.general import arrows
 from epidsl.runtime.general.bands import is_valid
-from epidsl.runtime.general.nodes import rate
+from epidsl.runtime.general.nodes import evaluate, rate
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.tau.records import LeapRun, LeapTables
 
@@ -28,6 +29,7 @@ def leap(net: LeapTables, run: LeapRun, end: float) -> None:
     candidate = run.time + exponential(run) / ceiling if ceiling > 0.0 else np.inf
     end = min(end, candidate)
     middle = run.time + 0.5 * (end - run.time)
+    _note_branches(net, run)
     # Arrows with a rate pick among the occupants of the start and of the end, so all are at risk for the right time.
     _fire(net, run, middle)
     firing.take(net, run)
@@ -50,7 +52,22 @@ def _present_rate(net: LeapTables, run: LeapRun, arrow: int) -> float:
 
 
 @kernel
+def _note_branches(net: LeapTables, run: LeapRun) -> None:
+    """Within a half, the arrows that fire first would show the others a state that the process never has."""
+    for arrow in range(len(run.expected)):
+        if net.branches_read_state[arrow]:
+            evaluate(net, run, net.branch_program[arrow], run.time)
+            for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+                run.branch_chances[outcome] = max(run.values[net.probability[outcome]], 0.0)
+            run.has_chances[arrow] = branches.are_valid(net, run, arrow)
+
+
+@kernel
 def _extrapolate(net: LeapTables, run: LeapRun) -> None:
+    for arrow in range(len(run.expected)):
+        if run.has_chances[arrow]:
+            branches.extrapolate(net, run, arrow)
+            run.has_chances[arrow] = branches.are_valid(net, run, arrow)
     for arrow in range(net.rated):
         if not run.is_critical[arrow]:
             run.rates[arrow] = max(2.0 * _present_rate(net, run, arrow) - run.rates[arrow], 0.0)
@@ -73,8 +90,10 @@ def _fire(net: LeapTables, run: LeapRun, end: float) -> None:
 @kernel
 def _fire_many(net: LeapTables, run: LeapRun, arrow: int, number: float, end: float) -> None:
     if number > 0.0 and run.status == Status.GOING:
-        firing.branch(net, run, arrow, number, 0.5 * (run.time + end))
-        firing.apply(net, run, arrow)
+        if not run.has_chances[arrow]:
+            branches.weigh(net, run, arrow, 0.5 * (run.time + end))
+        branches.share(net, run, arrow, number)
+        branches.apply(net, run, arrow)
 
 
 @kernel

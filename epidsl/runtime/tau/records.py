@@ -16,6 +16,7 @@ class LeapTables(BulkTables):
     # The nodes of all rates, conditions and branch probabilities, in order.
     bounded: Places
     follows_time: int
+    branches_read_state: Flags
 
 
 class LeapRun(BulkRun):
@@ -26,6 +27,8 @@ class LeapRun(BulkRun):
     expected: Floats
     ceiling: Floats
     is_critical: Flags
+    # Whether `branch_chances` holds for this half of the leap.
+    has_chances: Flags
     # By node: the mean and the variance of its change in the leap, and the mean of its losses.
     shift: Floats
     spread: Floats

@@ -37,7 +37,10 @@ class BulkWorker(TableWorker):
         exits = int(np.diff(plan.tables.exit_start).max(initial=0))
         run.atoms = np.zeros(len(stays.lasting) + stays.asks * ATOM * exits * max(steps, _FEWEST_ASKED))
         run.atoms[: len(stays.lasting)] = stays.lasting
-        run.firings, run.recent = np.zeros(len(plan.tables.probability)), np.zeros(_RECENT if self._pools else 0)
+        run.recent = np.zeros(_RECENT if self._pools else 0)
+        for field in ("firings", "branch_chances", "earlier_chances"):
+            setattr(run, field, np.zeros(len(plan.tables.probability)))
+        run.waiting, run.doubted = np.zeros((2, len(plan.arrows) if len(plan.tables.rivals) else 0))
         for field in ("used", "free_count", "entering", "taken"):
             setattr(run, field, np.zeros(self._pools))
         self._make_room(_FIRST_SLOTS)
