@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from scipy import special
 from sympy import Basic, Symbol
 
+from epidsl.maths import arrays
+
 Floats = NDArray[np.float64]
 Array = NDArray[Any]
 Function = Callable[[Array], Array]
@@ -22,6 +24,13 @@ Function = Callable[[Array], Array]
 _STEP = 1e-80
 # Stands for an infinite slope, but leaves 0 when it is multiplied by 0.
 _STEEP = 1e60
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    """The value is that of a run, and a complex step carries the slope."""
+    rest = arrays.mod(np.real(a), np.real(b))
+    steps = a - np.real(a) - (b - np.real(b)) * np.rint((np.real(a) - rest) / np.real(b))
+    return rest + steps
 
 
 def _product(*factors: Any) -> Any:
@@ -68,7 +77,7 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     sympy.Abs: lambda a: np.where(a < 0, -a, a),
     sympy.floor: lambda a: np.floor(np.real(a)),
     sympy.ceiling: lambda a: np.ceil(np.real(a)),
-    sympy.Mod: lambda a, b: a - b * np.floor(np.real(a / b)),
+    sympy.Mod: _remainder,
     sympy.Min: lambda *values: reduce(np.minimum, values),
     sympy.Max: lambda *values: reduce(np.maximum, values),
     sympy.Lt: np.less,

@@ -19,6 +19,8 @@ _SMOOTH = {
 _FLAT = {
     **dict.fromkeys(("floor", "ceil", "negation"), 1),
     **dict.fromkeys(("less", "at_most", "greater", "at_least", "equal", "both", "either"), 2),
+    # Only of what stays as it is between stops.
+    "mod": 2,
 }
 _BASIC = {TIMES: "times", MASS: "times", PLUS: "plus", MINUS: "minus", OVER: "over"}
 _NAMES = _BASIC | dict(enumerate([*_SMOOTH, *_FLAT], GENERATED))

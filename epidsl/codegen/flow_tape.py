@@ -113,9 +113,16 @@ class Tape:
         return self._apply("choose", condition, a, b)
 
     def mod(self, a: int, b: int) -> int:
-        if a in self.constants and b in self.constants:
+        """Of what moves, the whole quotient is a switch. Within rounding of a multiple it is 0, as in `scalars`."""
+        if not self.moves[a] | self.moves[b]:
             return self._apply("mod", a, b)
-        return self.minus(a, self.times(b, self.floor(self.over(a, b))))
+        quotient = self.over(a, b)
+        if b in self.constants and not scalars.is_rounded(self.values[b]):
+            return self.minus(a, self.times(b, self.floor(quotient)))
+        nudge = self.times(self.constant(scalars.QUOTIENT_SLACK), self.absolute(quotient))
+        rest = self.minus(a, self.times(b, self.floor(self.plus(quotient, nudge))))
+        slack = self.times(self.constant(2 * scalars.QUOTIENT_SLACK), self.absolute(a))
+        return self.minus(rest, self.maximum(self.minimum(rest, slack), self.negative(slack)))
 
     def equal(self, a: int, b: int) -> int:
         hold = HOLD_SIDE if (self.moves[a] | self.moves[b]) & WITH_STATE else HOLD

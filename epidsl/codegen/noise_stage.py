@@ -12,9 +12,9 @@ from epidsl.runtime.flow.records import HOLD, HOLD_SIDE, MASS, RAMPS, STEPS, TIM
 from epidsl.runtime.noise.records import CALLED
 from epidsl.symbolic.derivatives import OPERANDS, partials
 
-_NAMES = {number: name for name, number in NUMBERS.items()} | {MASS: "times"}
+NAMES = {number: name for name, number in NUMBERS.items()} | {MASS: "times"}
 COMPARISONS = frozenset(NUMBERS[name] for name in ("less", "at_most", "greater", "at_least"))
-_JUMPS = ("floor", "ceil", "negation", "equal", "both", "either")
+_JUMPS = ("floor", "ceil", "negation", "equal", "both", "either", "mod")
 _FLAT = COMPARISONS | {STEPS, RAMPS, HOLD, HOLD_SIDE, *(NUMBERS[name] for name in _JUMPS)}
 
 _partials = cache(partials)
@@ -60,7 +60,7 @@ class Stage:
             return program.emit(CALLED + operation, *operands, program.constant(tape.instructions[place][2]))
         if operation in (HOLD, HOLD_SIDE):
             return operands[0]
-        return getattr(program, "mass" if operation in (TIMES, MASS) else _NAMES[operation])(*operands)
+        return getattr(program, "mass" if operation in (TIMES, MASS) else NAMES[operation])(*operands)
 
     def along(self, direction: Mapping[int, int]) -> Callable[[int], int]:
         """The derivative of any place of the tape, as the inputs change at the rates that `direction` has."""
@@ -78,7 +78,7 @@ class Stage:
         program, (operation, *operands) = self._program, self._tape.instructions[place]
         if operation in _FLAT:
             return program.zero
-        name = _NAMES[operation]
+        name = NAMES[operation]
         if name in ("plus", "minus"):
             return getattr(program, name)(*slopes)
 

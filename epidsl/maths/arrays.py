@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.maths.scalars import CALENDAR_PARTS, DECIMAL_PARTS, ROUNDING
+from epidsl.maths.scalars import CALENDAR_PARTS, DECIMAL_PARTS, QUOTIENT_SLACK, ROUNDING, is_rounded
 
 
 def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -18,6 +18,12 @@ def power(a: Any, b: Any) -> Any:
 
 def over(a: Any, b: Any) -> Any:
     return np.divide(a, b + 0.0)
+
+
+def mod(a: Any, b: Any) -> Any:
+    quotient = np.divide(a, b)
+    is_multiple = abs(quotient - np.rint(quotient)) <= QUOTIENT_SLACK * abs(quotient)
+    return np.where(is_multiple & is_rounded(b), 0.0, np.mod(a, b))
 
 
 def negation(a: Any) -> Any:
@@ -47,7 +53,7 @@ def snap(times: Any, origin: float = 0.0) -> Any:
 plus, minus, negative, times = np.add, np.subtract, np.negative, np.multiply
 exp, log, log10, sqrt = np.exp, np.log, np.log10, np.sqrt
 sin, cos, tan, tanh = np.sin, np.cos, np.tan, np.tanh
-absolute, floor, ceil, minimum, maximum, mod = np.absolute, np.floor, np.ceil, np.minimum, np.maximum, np.mod
+absolute, floor, ceil, minimum, maximum = np.absolute, np.floor, np.ceil, np.minimum, np.maximum
 less, at_most = _comparison(np.less), _comparison(np.less_equal)
 greater, at_least = _comparison(np.greater), _comparison(np.greater_equal)
 equal, unequal = _comparison(np.equal), _comparison(np.not_equal)

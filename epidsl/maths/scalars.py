@@ -7,6 +7,7 @@ a NaN, not even a comparison, so an undefined value always reaches a check. Trut
 import numpy as np
 
 ROUNDING = 1e-14
+QUOTIENT_SLACK = 1e-15
 DECIMAL_PARTS = 1e6
 # A multiple of 7, 12, 24, 30, 52, 360, 365 and 365.25.
 CALENDAR_PARTS = 360.0 * 7 * 13 * 73 * 487
@@ -93,7 +94,15 @@ def maximum(a: float, b: float) -> float:
 
 
 def mod(a: float, b: float) -> float:
-    return np.mod(a, b)
+    """0 where `a` is a multiple of `b` but for the rounding of `b`, so that mod(1, 0.1) and mod(0.3, 0.1) are 0."""
+    quotient = np.divide(a, b)
+    is_multiple = abs(quotient - np.rint(quotient)) <= QUOTIENT_SLACK * abs(quotient)
+    return 0.0 if is_multiple & is_rounded(b) else np.mod(a, b)
+
+
+def is_rounded(number: float) -> bool:
+    """Whole numbers, halves, quarters and the like are held exactly."""
+    return np.floor(1024.0 * number) < 1024.0 * number
 
 
 def less(a: float, b: float) -> float:

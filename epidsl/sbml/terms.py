@@ -86,7 +86,12 @@ def over(a: Term, b: Term) -> Term:
 
 
 def mod(a: Term, b: Term) -> Term:
-    return minus(a, times(b, floor(over(a, b))))
+    quotient = over(a, b)
+    rest = minus(a, times(b, floor(quotient)))
+    if not scalars.is_rounded(b.initial):
+        return rest
+    distance = absolute(minus(quotient, floor(plus(quotient, number(0.5)))))
+    return choose(at_most(distance, times(number(scalars.QUOTIENT_SLACK), absolute(quotient))), number(0), rest)
 
 
 plus, minus, times, power, exp = (_operation(it, it) for it in ("plus", "minus", "times", "power", "exp"))
