@@ -8,8 +8,10 @@ With drift f and noises g, a step of length h from y is
     y + (f(y) + f(p)) h/2 + n
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 from epidsl.codegen import flow, noise_pace, noise_terms
 from epidsl.codegen.flow import FlowPlan
@@ -26,6 +28,10 @@ RATE_SLACK = 1e-10
 _SHORTEST, _HOPELESS = 1e-14, 0.01
 # What stands for an error that is no number, in tolerances.
 _UNDEFINED_ERROR = 100.0
+# Errors in a trough are held to a share of the unknown down to this size, by steps down to this share of the longest.
+_DEEPEST, _FINEST_IN_A_TROUGH = 1e-290, 1 / 4096
+# A step is wished so long that its error would be the square of this, in tolerances.
+_CAUTION = 0.7
 
 _Amounts = list[tuple[noise_terms.Term, int]]
 
@@ -48,7 +54,8 @@ def plan(network: Network, demographic: bool, end: float, dt: float | None) -> N
 class _Planner:
     def __init__(self, limit: FlowPlan, demographic: bool, end: float, dt: float | None) -> None:
         self._limit, tape, size, start = limit, limit.tape, limit.tables.size, limit.network.start
-        system = self._system = noise_terms.equations(limit, demographic)
+        self._small = self._negligible(demographic)
+        system = self._system = noise_terms.equations(limit, demographic, self._small)
         self._noises = [term for term in system.terms if term.process is not None]
         self._switches = self._part_switches()
         self._gaps = noise_pace.gaps(limit, self._switches)
@@ -57,7 +64,6 @@ class _Planner:
         self._longest = min(dt, span) if dt else noise_pace.default_step(limit, system, self._masks, span)
         self._shortest = _SHORTEST * max(abs(start), abs(end), span)
         self._limits = noise_pace.STABLE if dt else noise_pace.ACCURATE
-        self._small = self._negligible(demographic)
         self._program = Program(size + Input.NORMALS + system.processes + system.processes % 2)
         self._jumps = Jumps(self._program, system)
         self.plan = self._plan_step()
@@ -74,7 +80,7 @@ class _Planner:
         return [live for live, _ in pairs if masks[live] & moving]
 
     def _negligible(self, demographic: bool) -> float:
-        """The size below which an unknown's error is no longer held to a share of it."""
+        """The size below which an unknown's error is held to a share of it only as far as `_trough_error` goes."""
         sizes = [abs(it) for it in self._limit.tables.initial[: self._limit.tables.size] if 0 < abs(it) < float("inf")]
         return (0.1 if demographic else 1e-3) * min([1.0, *sizes]) + 1e-9 * max(sizes, default=0.0)
 
@@ -100,7 +106,7 @@ class _Planner:
         results = {
             "later": later,
             "half_step": half,
-            "wish": program.over(program.scaled(0.7, step), program.sqrt(relative)),
+            "wish": program.over(program.scaled(_CAUTION, step), program.sqrt(relative)),
             "error": times(relative, may_shorten),
             "margin": program.smallest([hope, *self._margins(first, reached)]),
             "lowest": program.smallest([reached[it] for it in sorted(self._system.floored)]),
@@ -200,11 +206,14 @@ class _Planner:
     def _error(self, first: Stage, middle: Stage, step: int) -> int:
         """How much the drift changes in half a step, as a share of each unknown; and likewise a noise with time."""
         program, drift = self._program, self._system.drift
-        absolute, shares = program.absolute, []
+        absolute, shares, changes = program.absolute, [], {}
         for unknown, place in enumerate(drift):
             if self._masks[place]:
                 size = unknown if unknown in self._system.floored else absolute(unknown)
                 change = absolute(program.minus(middle[place], first[place]))
+                changes[unknown] = change, size
+                if unknown in self._system.drained:
+                    size = program.plus(size, self._passing(unknown, first[place], change))
                 shares.append(program.over(change, program.plus(size, program.constant(self._small))))
         for term in self._noises:
             if self._masks[term.place] >> len(drift) and (term.process or 0) < self._system.declared:
@@ -215,8 +224,31 @@ class _Planner:
         # Across a switch the drift jumps however short the step, so the finest step for a threshold has to do.
         is_finest = program.less(step, program.constant(1.01 * noise_pace.FINEST_AT_A_THRESHOLD * self._longest))
         excused = program.times(is_finest, program.less(program.zero, self._turned(first, middle)))
-        error = program.times(program.times(step, program.largest(shares)), program.minus(program.one, excused))
+        share = program.largest([*shares, self._trough_error(changes, step)])
+        error = program.times(program.times(step, share), program.minus(program.one, excused))
         return program.plus(program.finite(program.minus(error, undefined)), undefined)
+
+    def _passing(self, count: int, drift: int, change: int) -> int:
+        """A drained compartment's error is also a share of what passes while it is held at 0, or as it empties."""
+        program = self._program
+        held = program.mass(program.negative(drift), noise_pace.is_held(program, count, drift))
+        return program.plus(program.scaled(self._longest, held), program.scaled(2 * self._shortest / _HOPELESS, change))
+
+    def _trough_error(self, changes: Mapping[int, tuple[int, int]], step: int) -> int:
+        """As a share of the unknown itself, however small, since what grows again keeps its relative error.
+
+        That share has no bound where an unknown leaves or meets 0, so it may shorten a step only so far.
+        """
+        program, system = self._program, self._system
+        read = reduce(or_, (self._masks[term.place] for term in system.terms), 0)
+        counted = {unknown for term in system.terms if term.variance is not None for unknown in term.changes}
+        shares = [
+            program.mass(program.over(change, size), program.less(program.constant(_DEEPEST), size))
+            for unknown, (change, size) in changes.items()
+            if read >> unknown & 1 and unknown not in counted
+        ]
+        most = self._limits.error * (_CAUTION / (_FINEST_IN_A_TROUGH * self._longest)) ** 2
+        return program.minimum(program.largest(shares), program.scaled(most, step)) if shares else program.zero
 
     def _margins(self, first: Stage, reached: Sequence[int]) -> list[int]:
         """Values that are 0 or more while all is well."""

@@ -48,6 +48,9 @@ class Pace:
         slopes: dict[float, list[int]] = {}
         for unknown, drift in enumerate(system.drift):
             slope = self._stage.along({unknown: program.one})(drift)
+            if unknown in system.drained:
+                is_free = program.minus(program.one, is_held(program, self._stage.inputs[unknown], self._stage[drift]))
+                slope = program.mass(slope, is_free)
             slopes.setdefault(limits.noisy if unknown in noisy else limits.quiet, []).append(slope)
         return program.largest(program.scaled(1 / limit, program.widest(group)) for limit, group in slopes.items())
 
@@ -80,6 +83,11 @@ class Pace:
         rough = program.minimum(self.roughness(), program.constant(1 / (_FINEST_FOR_NOISE * longest)))
         near = program.minimum(self.nearness(gaps, noises), program.constant(1 / (FINEST_AT_A_THRESHOLD * longest)))
         return program.largest([program.constant(1 / longest), self.relaxation(), rough, near])
+
+
+def is_held(program: Program, count: int, drift: int) -> int:
+    """Whether a compartment is empty, and its arrows would take more than arrives."""
+    return program.times(program.at_most(count, program.zero), program.less(drift, program.zero))
 
 
 def gaps(plan: FlowPlan, switches: Sequence[int]) -> list[int]:

@@ -110,6 +110,9 @@ class Program:
     def at_most(self, a: int, b: int) -> int:
         return self.at_least(b, a)
 
+    def unequal(self, a: int, b: int) -> int:
+        return self.plus(self.less(a, b), self.less(b, a))
+
     def choose(self, condition: int, a: int, b: int) -> int:
         holds = self.less(self.zero, self.absolute(condition))
         return self.plus(self.mass(a, holds), self.mass(b, self.minus(self.one, holds)))

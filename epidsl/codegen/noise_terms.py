@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from epidsl.codegen.flow import FlowPlan
+from epidsl.codegen.noise_reactants import Reactants
 from epidsl.maths.intervals import Interval
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, on_states, value_range
@@ -35,6 +36,7 @@ class Equations:
     """`drift` has a place for each unknown. The first `declared` processes are those of `noise` statements.
 
     `floored` are the unknowns that cannot be negative, and `doubtful` the transitions whose rate might be.
+    The `drained` compartments have an arrow whose rate per head has no bound as they empty.
     """
 
     terms: tuple[Term, ...]
@@ -43,9 +45,11 @@ class Equations:
     processes: int
     floored: frozenset[int]
     doubtful: tuple[int, ...]
+    drained: frozenset[int]
 
 
-def equations(plan: FlowPlan, demographic: bool) -> Equations:
+def equations(plan: FlowPlan, demographic: bool, small: float) -> Equations:
+    """`small` is a negligible count."""
     network, tape = plan.network, plan.tape
     floored = _floored(network)
     doubtful = [
@@ -58,7 +62,8 @@ def equations(plan: FlowPlan, demographic: bool) -> Equations:
     terms = _declared_terms(plan)
     declared = processes = len({term.process for term in terms})
     channel, unsafe = len(network.diffusions), {network.transitions[number] for number in doubtful}
-    for transition, flux, changes in _flows(plan):
+    reactants = Reactants(plan, demographic, small)
+    for transition, flux, changes in reactants.mended(_flows(plan)):
         channel += 1
         if transition is None or transition.arrow.is_equation:
             terms.append(Term(flux, changes, channel))
@@ -72,7 +77,9 @@ def equations(plan: FlowPlan, demographic: bool) -> Equations:
                 variance = tape.maximum(variance, tape.constant(0.0))
             terms.append(Term(tape.sqrt(variance), changes, channel, processes, variance))
             processes += 1
-    return Equations(tuple(terms), _drift(plan, terms), declared, processes, floored, tuple(doubtful))
+    return Equations(
+        tuple(terms), _drift(plan, terms), declared, processes, floored, tuple(doubtful), reactants.drained
+    )
 
 
 def _needing(plan: FlowPlan, flux: int, reactants: list[int]) -> int:
