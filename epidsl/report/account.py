@@ -14,7 +14,7 @@ from epidsl.model.network import Network
 from epidsl.model.together import as_written
 from epidsl.opening import open_model
 from epidsl.results.wording import counted
-from epidsl.simulate.methods import applicable
+from epidsl.simulate.methods import verdicts
 from epidsl.syntax.spelling import number_text
 
 _MOST_TOTALS_SHOWN = 12
@@ -44,11 +44,13 @@ class Account:
             }
             for weights in conserved_totals(network)
         ]
+        faults = verdicts(network)
         return found | {
             "title": network.spec.title,
             "size": _size(network),
             "conserved": totals,
-            "methods": applicable(network.spec),
+            "methods": [method for method, fault in faults.items() if not fault],
+            "refused": {method: _diagnostic(fault) for method, fault in faults.items() if fault},
             "scenarios": list(network.spec.scenarios),
             "missing": sorted(network.missing),
         }
@@ -69,7 +71,8 @@ class Account:
             rows = {
                 "size": [", ".join(size)],
                 "conserved": totals or ["nothing"],
-                "methods": [", ".join(facts["methods"])],
+                "methods": [", ".join(facts["methods"]) or "none"],
+                "refused": [f"{name}: {it['message']} ({it['code']})" for name, it in facts["refused"].items()],
                 "scenarios": [", ".join(facts["scenarios"])] if facts["scenarios"] else [],
                 "no value": [listing(facts["missing"], most=20)] if facts["missing"] else [],
             }

@@ -9,6 +9,7 @@ from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model.network import Network
 from epidsl.model.spec import Spec
+from epidsl.simulate.starts import obstacle
 
 # Each method, with the options that tune it.
 TUNING = {"exact": (), "tau": ("rtol", "dt"), "ode": ("rtol", "atol", "dt"), "sde": ("dt",), "langevin": ("dt",)}
@@ -31,7 +32,7 @@ def choose(network: Network, method: str | None) -> str:
         fix = suggest(str(method), TUNING, f"use {listing(TUNING, joint='or')}")
         raise UsageError(f"there is no method {method!r}; {fix}")
     method = method or ("sde" if spec.noises else "ode" if spec.equations else "exact")
-    refused = _refusals(spec, method)
+    refused = _refusals(spec, method, network)
     for name in sorted(network.missing, key=list(spec.families).index):
         fix = f"give it one in the model, in a scenario, or with --set {name}=…"
         refused.append(Diagnostic("E0214", f"a run needs a value for '{name}'", spec.families[name].span, fix))
@@ -47,12 +48,20 @@ def implementation(spec: Spec, method: str) -> ModuleType:
     return import_module(f"epidsl.simulate.{_MODULES[method, spec.discrete]}")
 
 
-def applicable(spec: Spec) -> list[str]:
+def verdicts(network: Network) -> dict[str, Diagnostic | None]:
+    """Each method that can honour the model's lines, with the fault in its values that would stop it, if any."""
+    return {method: obstacle(network, method) for method in _honouring(network.spec)}
+
+
+def _honouring(spec: Spec) -> list[str]:
     return [method for method in TUNING if not any(_obstacles(spec, method))]
 
 
-def _refusals(spec: Spec, method: str) -> list[Diagnostic]:
-    fix = f"use the method {listing(applicable(spec), joint='or')}"
+def _refusals(spec: Spec, method: str, network: Network | None = None) -> list[Diagnostic]:
+    if not any(_obstacles(spec, method)):
+        return []
+    fitting = [it for it, fault in verdicts(network).items() if not fault] if network else []
+    fix = f"use the method {listing(fitting or _honouring(spec), joint='or')}"
     fix += "; ode leaves the noise out" if spec.noises else ""
     if spec.noises and any(arrow.timed for arrow in spec.arrows):
         fix += "\nto keep the noise, write each stay with rates: a chain of n compartments gives a gamma law of shape n"
