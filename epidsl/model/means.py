@@ -122,6 +122,17 @@ def nonlinear_laws(network: net.Network) -> dict[Span, bool]:
     return dict(sorted(used, key=lambda it: not it[1]))
 
 
+def linear_in_draws(network: net.Network) -> net.Network:
+    """A network in which putting its mean in place of each law is right. Its events keep their places."""
+    return with_means(network) if nonlinear_laws(network) else network
+
+
+def random_periods(network: net.Network) -> list[int]:
+    """The places of the events that the deterministic limit makes steady flows."""
+    triggers = enumerate(it.trigger for it in network.interventions)
+    return [place for place, it in triggers if isinstance(it, net.Period) and is_random(network, it.length)]
+
+
 def rough_means(network: net.Network) -> list[Diagnostic]:
     """A warning for each law within a value whose mean `with_means` cannot find."""
     spans = [span for span, is_found in nonlinear_laws(network).items() if not is_found]

@@ -80,7 +80,7 @@ class _Lowering:
         self._zero = network.initials[-1].value
 
     def network(self) -> net.Network:
-        network, phase_steps = self._network, []
+        network, phase_steps = self._network, list[net.Step]()
         interventions = [it for members in statements(network) for it in self._event(members)]
         for phase in network.spec.phases:
             steps = steps_of_phase(network, phase)
@@ -98,7 +98,7 @@ class _Lowering:
 
     def _stages(self, steps: Sequence[net.Step], apart: bool) -> tuple[tuple[net.Step, ...], tuple[net.Step, ...]]:
         """The steps that work out the amounts, and those that act. If `apart`, other members may act in between."""
-        amounts, takes, sets, arrivals = [], [], [], []
+        amounts, takes, sets, arrivals = (list[net.Step]() for _ in range(4))
         for step in steps:
             amount = next(self._unused)
             amounts.append(replace(_like(step, "set", step.amount, None, amount), stands_for=step))

@@ -87,7 +87,8 @@ class Scatter:
         live = set(live_needs(network, outputs.columns, constants))
         for place, node in enumerate(outputs.drawn, kept):
             known = on_states(network, network.nodes[node].operands, known)
-            known[node] = whole[:, windows.rows, place] = self._draw(node, known, numbers) if node in live else 0.0
+            drawn = self._draw(node, known, numbers) if node in live else np.zeros(1)
+            known[node] = whole[:, windows.rows, place] = drawn
         return whole
 
     def _draw(self, node: int, known: Mapping[int, Floats], numbers: Counts) -> Floats:

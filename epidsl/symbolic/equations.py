@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model import network as net
+from epidsl.model.means import linear_in_draws, random_periods
 from epidsl.model.together import as_written
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
@@ -117,11 +118,11 @@ class Renewal:
 
 def equations_of(network: net.Network) -> Equations:
     """Vars and the time stay symbols. Of the events only an `every` with a random period is there, as a steady flow."""
-    algebra = Algebra(network)
+    algebra, random = Algebra(linear_in_draws(network)), random_periods(network)
     steady = []
-    for event in network.interventions:
+    for place, event in enumerate(algebra.network.interventions):
         period = event.trigger
-        if isinstance(period, net.Period) and algebra.node(period.length).has(*algebra.draws):
+        if isinstance(period, net.Period) and place in random:
             window = ((network.start if period.first is None else period.first) <= TIME) & (period.last >= TIME)
             whole = period.first is None and math.isinf(period.last)
             switch = 1 if whole else sympy.Piecewise((1, window), (0, True))

@@ -17,6 +17,7 @@ from sympy import Expr, Symbol
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model import network as net
+from epidsl.model.means import linear_in_draws, random_periods
 from epidsl.model.together import as_written
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.equations import Equations, Flow, Stay, arrow_flows, draws_of, exits_of, substituted
@@ -165,11 +166,13 @@ def written_steps(algebra: Algebra, events: Iterable[net.Intervention], switched
 
 def steps_of(network: net.Network) -> Difference:
     """As written, with the time. Of the events, those that method `ode` applies in every step are there."""
-    algebra = Algebra(network)
-    periods = [
-        (it, algebra.node(it.trigger.length)) for it in network.interventions if isinstance(it.trigger, net.Period)
+    algebra, random = Algebra(linear_in_draws(network)), random_periods(network)
+    events = [
+        it
+        for place, it in enumerate(algebra.network.interventions)
+        if place in random or (isinstance(it.trigger, net.Period) and algebra.node(it.trigger.length) == 1)
     ]
-    return written_steps(algebra, [it for it, length in periods if length == 1 or length.has(*algebra.draws)], True)
+    return written_steps(algebra, events, True)
 
 
 def difference_equations(algebra: Algebra, events: Iterable[net.Intervention], at: Expr) -> Difference:

@@ -1,7 +1,7 @@
 """The autonomous system that stability is about: a model frozen at one moment."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +10,9 @@ from sympy import QQ, Expr, Symbol
 from sympy.polys.matrices import DomainMatrix
 
 from epidsl.diagnostics.collector import line_list, listing
+from epidsl.diagnostics.records import Span
 from epidsl.model import network as net
+from epidsl.model.means import linear_in_draws, nonlinear_laws
 from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
 from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, substituted, terms_of
 from epidsl.symbolic.laws import with_mean_draws
@@ -147,6 +149,7 @@ def unchanged(changes: Iterable[Mapping[Symbol, Expr | int]], among: Sequence[Sy
 def freeze(network: net.Network, at: float | None) -> System:
     """The model at the time `at`, by default its start."""
     at = network.start if at is None else at
+    nonlinear, network = nonlinear_laws(network), linear_in_draws(network)
     algebra = Algebra(network)
     periodic = [it for it in network.interventions if _in_force(it, network, at)]
     if network.spec.discrete:
@@ -173,6 +176,7 @@ def freeze(network: net.Network, at: float | None) -> System:
         notes.append(f"Vars and counts of firings are held at their initial values: {listing(names, most=12)}.")
     if any(it.has(*draws) for it in starts):
         notes.append("An initial count that is drawn is taken at its mean.")
+    notes += _mean_notes(nonlinear)
     if network.diffusions:
         notes.append("R0 and the equilibria are those of the deterministic limit; the noise has a section of its own.")
     free = [algebra.states[it] for it in range(network.time) if not network.state(it).is_compartment]
@@ -197,6 +201,15 @@ def noise_terms(algebra: Algebra) -> tuple[Weights, ...]:
         terms, state = processes.setdefault(it.process, {}), algebra.states[it.state]
         terms[state] = terms.get(state, 0) + it.sign * algebra.node(it.coefficient)
     return tuple(processes.values())
+
+
+def _mean_notes(nonlinear: Mapping[Span, bool]) -> Iterator[str]:
+    for is_found, consequence in (
+        (True, "Its mean is a number, which formulas and scans keep fixed when the params within it change."),
+        (False, "Each law in it is taken at its mean, which does not give the mean of the value."),
+    ):
+        if lines := [span.line for span, found in nonlinear.items() if found == is_found]:
+            yield f"A random value on {line_list(lines)} is not linear in its draws. {consequence}"
 
 
 def _noise_at(noise: Iterable[Weights], values: Mapping[Symbol, Expr]) -> tuple[Weights, ...]:

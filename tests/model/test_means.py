@@ -82,3 +82,25 @@ def test_a_function_of_a_draw_and_the_state_is_told_only_where_means_are_taken(h
     (here / "d.csv").write_text("t,y\n1,2\n2,3\n")
     with pytest.warns(RuntimeWarning, match="W0505"):
         epidsl.parse(f"{text}\ndata y ~ Poisson(x)").log_likelihood("d.csv")
+
+
+@pytest.mark.parametrize(
+    ("share", "removal", "words"),
+    [
+        ("Uniform(0, 1)^2", 1 / 3, "keep fixed"),
+        ("Uniform(0, 1) / 2", 1 / 4, ""),
+        ("Uniform(0, S / S)^2", 1 / 4, "does not"),
+    ],
+)
+def test_a_report_takes_the_same_mean_and_says_so(share, removal, words):
+    text = f"compartment S = 99, I = 1\nS + I -> 2 I @ 0.01\nI -> S @ 0.5\nevery 1: move I * {share} from I to S"
+    report = epidsl.parse(text).stability(budget=0)
+    assert report.r0 == pytest.approx(1 / (0.5 + removal))
+    notes = " ".join(str(report).split())
+    assert words in notes
+    assert ("not linear" in notes) == bool(words)
+
+
+def test_the_equations_have_the_same_mean():
+    (rate,) = epidsl.parse("compartment x\nevery Exponential(mean=2): add Poisson(3)^2 to x").odes().values()
+    assert float(rate) == pytest.approx(6)
