@@ -42,6 +42,9 @@ class Heading:
     def of(cls, text: str) -> "Heading":
         spaced = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()))
         parts = _ORIGIN.sub("", spaced).split()
+        if len(spaced) == 1:
+            # A lone D or H is the dead or those in hospital.
+            return cls(text, frozenset({"time"} if spaced == "t" else ()), spaced == "t")
         known = [part for part in parts if len(part) < _LONGEST_WORD and _COMPOUND.fullmatch(part)]
         words = {found.lastgroup or "" for part in known for found in re.finditer(_WORD, part)} - {"other"}
         # German weeks are those of ISO 8601.
@@ -61,7 +64,8 @@ class Heading:
     @property
     def is_time(self) -> bool:
         """Whether it is `t` or `time`, with or without a unit. A capital T may be a temperature."""
-        return self.plain and self.text != "T" and bool(re.match(r"t(ime)?([^a-z]|$)", self.text.casefold()))
+        form = r"t(ime)?([^a-z].*)?" if self.plain else r"time ?[(\[].*"
+        return self.text != "T" and bool(re.fullmatch(form, self.text.casefold()))
 
     @property
     def is_about_time(self) -> bool:

@@ -64,8 +64,7 @@ def read_series(
     sheet = read_table(Path(data)).sheet if isinstance(data, str | os.PathLike) else _sheet_of(data)
     file, (header, body) = sheet.name, _split(sheet, columns)
     places = [_place(header, column, columns, file) for column in columns]
-    judged = [n for n, row in enumerate(body) if _has_data(row, places) and not _is_total(row, places)]
-    clocks = Clocks(header, body, places, judged or range(len(body)), weeks, file)
+    clocks = Clocks(header, body, places, _judged(body, places), weeks, file)
     clock, last_days = clocks.dates() if origins else (clocks.times(timeline), None)
     kept = _observations(body, clock, places, file)
     stamps, cells = [clock.cells[n] for n in kept], [[body[n][place] for n in kept] for place in places]
@@ -168,10 +167,10 @@ def _has_data(row: Row, places: Sequence[int]) -> bool:
     return any(is_number(row[n].text) for n in places)
 
 
-def _is_total(row: Row, places: Sequence[int]) -> bool:
-    """A row for the region `Total` has a time as well, and is not one. The first cell may be the number of the row."""
-    others = [cell.text for n, cell in enumerate(row) if n not in places]
-    return any(map(_TOTAL.fullmatch, others)) and not any(it[:1].isdigit() for it in others[1:] or others)
+def _judged(body: Rows, places: Sequence[int]) -> Sequence[int]:
+    """The places of the rows with data, other than totals; but `Total` may also be the region of them all."""
+    filled = [n for n, row in enumerate(body) if _has_data(row, places)]
+    return [n for n in filled if not any(_TOTAL.fullmatch(it.text) for it in body[n])] or filled or range(len(body))
 
 
 def _observations(body: Rows, clock: Column, places: Sequence[int], file: str) -> list[int]:
@@ -249,9 +248,13 @@ def _of_a_guess(heading: Heading, times: np.ndarray, timeline: TimeRange, file: 
     """A column that is not named as the time must lie near the model's, and is in doubt under an unknown heading."""
     if heading.is_time:
         return
-    if timeline.is_outrun_by(times.min(), times.max()):
+    is_outside = timeline.end is not None and times.min() > timeline.end
+    if is_outside or timeline.is_outrun_by(times.max()):
         fix = f"for dates, or weeks under the heading 'week', give --start; {NAME_IT}"
-        raise FileError(_far(heading, times, timeline, file), fix)
+        doubt = FileError(_far(heading, times, timeline, file), fix)
+        if is_outside or not heading.is_about_time:
+            raise doubt
+        yield doubt
     is_index = heading.text in ("", "index") and not np.array_equal(times - times[0], np.arange(len(times)))
     if not (
         heading.is_about_time

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
+from operator import itemgetter
 
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.cells import Cell, Row, Rows, as_integer, is_number, plain_dashes, shortlist
@@ -42,8 +43,8 @@ class TimeRange:
         """Whether more than its own length lies between it and those times."""
         return self.end is not None and max(first - self.end, self.start - last) > self.end - self.start
 
-    def is_outrun_by(self, first: float, last: float) -> bool:
-        return self.end is not None and (first > self.end or last - self.start > _FAR * (self.end - self.start))
+    def is_outrun_by(self, last: float) -> bool:
+        return self.end is not None and last - self.start > _FAR * (self.end - self.start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +56,6 @@ class Column:
     texts: list[str]
 
     @property
-    def integers(self) -> list[int]:
-        """Empty unless all are."""
-        found = [as_integer(text) for text in self.texts]
-        return [] if None in found else [it for it in found if it is not None]
-
-    @property
     def numbers(self) -> list[float]:
         """Good enough to judge by, and empty unless all are plain."""
         try:
@@ -70,7 +65,7 @@ class Column:
 
     @property
     def has_years(self) -> bool:
-        return self.heading.counts == "year" and bool(self.integers) and all(it in _YEARS for it in self.integers)
+        return _is_part(self, "year")
 
 
 class Clocks:
@@ -135,7 +130,7 @@ class Clocks:
             self._dates
             or [self._join("{0}-01-01/{0}-12-31", it) for it in self._numeric if it.has_years and _is_distinct(it)]
             or self._constant
-            or [it for it in self._numeric if "date" in it.heading.words]
+            or [it for it in self._numeric if it.heading.words & {"date", "start", "end"}]
         )
         if not found:
             fix = "leave out --start; weeks and months are dates only if the file has their years"
@@ -153,7 +148,7 @@ class Clocks:
         return self._only(found, "date"), None
 
     def named(self) -> list[Column]:
-        return [it for it in self._numeric if it.heading.is_time]
+        return [it for it in self._numeric if it.heading.is_time and any(map(is_number, it.texts))]
 
     def times(self, timeline: TimeRange) -> Column:
         """The column of numbers that is the model's time."""
@@ -212,6 +207,10 @@ class Clocks:
         read = [meanings(text, dates.heading, self._weeks) for text in dates.texts]
         if not numbers or not _is_distinct(column) or not is_unit(unit):
             return False
+        if not _is_distinct(dates) and _begins_with(numbers, timeline):
+            # Days within weeks, say. These need only be in order.
+            by_number = [min(it.values()) for _, it in sorted(zip(numbers, read, strict=True), key=itemgetter(0)) if it]
+            return by_number == sorted(by_number)
         for order in set().union(*read):
             pairs = [
                 (number, it.get(order) or max(it.values())) for number, it in zip(numbers, read, strict=True) if it
@@ -265,4 +264,8 @@ def _part_number(text: str, unit: str | None) -> int:
 
 
 def _is_part(column: Column, unit: str) -> bool:
-    return column.heading.counts == unit and all(0 < _part_number(text, unit) <= _MOST[unit] for text in column.texts)
+    """A cell that is no number at all is left for its row's own message."""
+    if column.heading.counts != unit:
+        return False
+    numbers = [number for text in column.texts if (number := _part_number(text, unit)) or is_number(text)]
+    return bool(numbers) and all(it in _YEARS if unit == "year" else 0 < it <= _MOST[unit] for it in numbers)

@@ -166,6 +166,8 @@ def test_the_calendars_agree_with_known_weeks(read):
     ("text", "start", "unit", "words"),
     [
         ("week,cases\n2024-01-07,1\n2024-01-14,1", "2024-01-01", "day", "a Sunday.*--weeks"),
+        ("year,isoweek,cases\n2024,1,1\n,2,1", "2024-01-01", "day", "row 3: '2' is not a week"),
+        ("year,week,cases\nn/a,5,1\n2024,6,1", None, "week", "--start"),
         ("week,cases\n2023-W53,1", "2023-01-01", "day", "2023 has no week 53"),
         ("period,cases\n2024-12,1\n2024-13,1", "2024-01-01", "day", "row 3: .* may be a week"),
         ("week,cases\n51,1\n52,1\n1,1\n2,1", None, "week", "from 52 back to 1"),
@@ -201,6 +203,9 @@ def test_a_time_with_a_second_reading_is_refused(read, text, start, unit, words)
         ("day,as_of", "2020-06-01|2020-06-01", 0),
         ("days since onset,deaths", "7|8", 0),
         ("day,region", "Total|Total", 0),
+        ("day,D", "7|8", 0),
+        ("day,time", "08:00|09:30", 0),
+        ("time (generation),deaths", "7|8", 0),
         ("deaths,region", "north|north", 1),
     ],
 )
@@ -211,6 +216,10 @@ def test_the_first_column_is_the_time(read, header, others, doubts):
 
 def test_weeks_from_the_first_of_one_year_need_no_start(read):
     assert read("year,week,cases\n2024,1,1\n2024,2,1", unit="week").times.tolist() == [1, 2]
+
+
+def test_running_days_may_stand_beside_their_weeks(read):
+    assert read("year,week,day,cases\n2024,9,1,1\n2024,9,2,1\n2024,10,3,1").times.tolist() == [1, 2, 3]
 
 
 def test_dates_that_disagree_with_the_named_time_are_told(read):
