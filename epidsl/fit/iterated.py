@@ -9,7 +9,7 @@ import numpy as np
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit import findings
 from epidsl.fit.deterministic import estimate_of
-from epidsl.fit.filtering import FILTERS, Filter, combined, too_noisy
+from epidsl.fit.filtering import FILTERS, Filter, Pass, combined, too_noisy
 from epidsl.fit.limit import Posterior
 from epidsl.fit.locate import locate
 from epidsl.fit.observations import Observations, refusal
@@ -24,6 +24,8 @@ from epidsl.simulate.ensemble import Watcher
 # How far a param wanders in the first pass and in the last, as a share of its value.
 _FIRST_WANDER, _LAST_WANDER = 0.4, 0.02
 _STARTS_OF_THE_LIMIT = 3
+# A log-likelihood that is lower by this much is as good.
+_NO_WORSE = 0.01
 
 
 def fit_particles(network: Network, loss: Posterior, seen: Observations, how: Sampling, watcher: Watcher) -> Outcome:
@@ -35,11 +37,16 @@ def fit_particles(network: Network, loss: Posterior, seen: Observations, how: Sa
     ends = np.array([_chain(particles, origins, how, chain, watcher) for chain in range(how.chains)])
     point = ends.mean(axis=0)
 
-    def height(at: np.ndarray) -> float:
-        prior = float(loss.priors.log_density(space.values(at)))
-        return particles.run(np.tile(at, (how.particles, 1))).log_likelihood + prior
+    def prior(at: np.ndarray) -> float:
+        return float(loss.priors.log_density(space.values(at)))
 
-    passes = [particles.run(np.tile(point, (how.particles, 1))) for _ in range(FILTERS)]
+    def height(at: np.ndarray) -> float:
+        return particles.run(np.tile(at, (how.particles, 1))).log_likelihood + prior(at)
+
+    def filters(at: np.ndarray) -> list[Pass]:
+        return [particles.run(np.tile(at, (how.particles, 1))) for _ in range(FILTERS)]
+
+    passes = filters(point)
     if all(it.lost is not None for it in passes):
         raise _all_lost(loss.network_at(space.values(point).tolist()), seen, space, how, watcher, passes[0].lost or 0)
     surface = survey(height, point, space, particles.random)
@@ -49,15 +56,25 @@ def fit_particles(network: Network, loss: Posterior, seen: Observations, how: Sa
         it.name: replace(_estimate(space, point, place, surface), error=float(errors[place]))
         for place, it in enumerate(space.unknowns)
     }
+    profiles = _profiles(space, point, surface) if surface else {}
+    # A swarm is reflected at a bound, so its mean never reaches one. Those that the limit sits on are tried.
+    bounded = np.flatnonzero((origins[1] <= space.lower) | (origins[1] >= space.upper)) if limit else []
+    for place in bounded:
+        edge, unknown = np.where(np.arange(len(point)) == place, origins[1], point), space.unknowns[place]
+        tried = filters(edge)
+        if combined(tried)[0] + prior(edge) > combined(passes)[0] + prior(point) - _NO_WORSE:
+            point, passes, value = edge, tried, float(space.values(edge)[place])
+            estimates[unknown.name] = _moved(estimates[unknown.name], value)
+            doubts = list(dict.fromkeys([*doubts, findings.on_bound(unknown, value)]))
     return Outcome(
         network=network,
         series=seen.series,
         estimates=estimates,
         log_likelihood=LogLikelihood(*combined(passes)),
-        log_prior=float(loss.priors.log_density(space.values(point))) if loss.priors else None,
+        log_prior=prior(point) if loss.priors else None,
         converged=all(it.code != "W1220" for it in doubts),
         warnings=(*doubts, *too_noisy(passes, seen)),
-        profiles=_profiles(space, point, surface) if surface else {},
+        profiles=profiles,
         bands=tuple(
             Band(seen.series.times, np.nanmean(drawn, axis=0), *np.nanquantile(drawn, [0.025, 0.975], axis=0))
             for drawn in particles.simulated_data(point)
@@ -94,6 +111,12 @@ def _estimate(space: Space, point: np.ndarray, place: int, surface: Surface | No
         return Estimate(float(space.values(point)[place]), None, None)
     reach = ROOT_95 * math.sqrt(surface.covariance[place, place])
     return estimate_of(space, point, place, point[place] - reach, point[place] + reach)
+
+
+def _moved(estimate: Estimate, bound: float) -> Estimate:
+    low = None if estimate.low is None else min(estimate.low, bound)
+    high = None if estimate.high is None else max(estimate.high, bound)
+    return replace(estimate, value=bound, low=low, high=high)
 
 
 def _profiles(space: Space, point: np.ndarray, surface: Surface) -> dict[str, tuple[np.ndarray, np.ndarray]]:

@@ -41,9 +41,10 @@ def test_the_likelihood_of_zeros_is_the_chance_that_nobody_is_ill():
     assert found == pytest.approx(-3 * 0.5 / 5 * (1 - math.exp(-5)), abs=0.02)
 
 
-def test_zeros_take_the_rate_of_imports_down():
+def test_zeros_take_the_rate_of_imports_to_its_bound():
     found = epidsl.parse(IMPORTS).fit(ZEROS, "r", particles=200, seed=1)
-    assert found.params["r"] < 0.1
+    assert found.params["r"] == pytest.approx(0.001)
+    assert [it.code for it in found.warnings].count("W1221") == 1
     assert found.log_likelihood > -0.1
 
 

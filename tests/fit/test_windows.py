@@ -100,3 +100,10 @@ def test_particles_keep_their_own_past_where_windows_overlap(time):
     found = epidsl.parse(text).log_likelihood({"t": [5, 7], "y": [6, 4]}, particles=5000, seed=1)
     # The standard error is 0.025, and independent windows would give 0.24 less.
     assert found == pytest.approx(expected, abs=0.1)
+
+
+def test_sbml_leaves_a_window_out_by_name(cli, here):
+    pytest.importorskip("libsbml")
+    (here / "m.epi").write_text(ARRIVALS)
+    outcome = cli("convert", "m.epi", "m.xml")
+    assert (outcome.status, "'weekly' is left out" in outcome.err) == (0, True)
