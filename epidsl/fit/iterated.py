@@ -58,8 +58,7 @@ def fit_particles(network: Network, loss: Posterior, seen: Observations, how: Sa
     }
     profiles = _profiles(space, point, surface) if surface else {}
     # A swarm is reflected at a bound, so its mean never reaches one. Those that the limit sits on are tried.
-    bounded = np.flatnonzero((origins[1] <= space.lower) | (origins[1] >= space.upper)) if limit else []
-    for place in bounded:
+    for place in np.flatnonzero((origins[1] <= space.lower) | (origins[1] >= space.upper)) if limit else ():
         edge, unknown = np.where(np.arange(len(point)) == place, origins[1], point), space.unknowns[place]
         tried = filters(edge)
         if combined(tried)[0] + prior(edge) > combined(passes)[0] + prior(point) - _NO_WORSE:
