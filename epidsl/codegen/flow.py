@@ -5,6 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import accumulate
 
+import numpy as np
+
 from epidsl.codegen.flow_sliding import Slide, Threshold
 from epidsl.codegen.flow_tape import WITH_STATE, WITH_TIME, Tape
 from epidsl.codegen.programs import flat
@@ -101,15 +103,17 @@ class _Planner:
         flowing = {*network.flowing, *range(network.time, size), *(it.state for it in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
         tape = self._tape = Tape(network, unknowns, size, flowing)
+        tape.keeps_digits = not with_noise
         self._clocked = {
             state: Clocked(state, place, place + 1, tuple(group), tuple(tape.fresh(WITH_STATE) for _ in group))
             for place, (state, group) in zip(range(len(kept), size, 2), exits, strict=True)
         }
-        self._tables = Flow(size=size)
+        self._tables = Flow(size=size, states=network.time)
         self._rows: list[Counter[int]] = [Counter() for _ in range(size)]
         self._fluxes: dict[net.Transition, list[int]] = {}
         self._shares: dict[net.Transition, list[int]] = {}
         self._plan_arrows()
+        self._plan_reactants(with_noise)
         for event in self._steady:
             self._plan_steady_flow(network.interventions[event], checked=not with_noise)
         actions = self._plan_actions()
@@ -181,6 +185,31 @@ class _Planner:
         tables.gauge = [next(iter(it.change(it.outcomes[0])), 0) for it in transitions]
         varying = [() if tape.constants.issuperset(shares) else shares for shares in self._shares.values()]
         tables.branch_start, tables.branches = flat(varying)
+
+    def _plan_reactants(self, with_noise: bool) -> None:
+        """Finds the arrows that would go on without a reactant. Itô equations have a floor of their own."""
+        tape, tables, transitions = self._tape, self._tables, self._network.transitions
+        overdrawn = {
+            state
+            for it in transitions
+            if it.arrow.kind == "as written" or it.arrow.is_equation
+            for outcome in it.outcomes
+            for state in it.change(outcome)
+        }
+        safe = set(self._network.compartments) - overdrawn
+        tables.stays_positive = [place in safe for place in range(tables.size)]
+        signed, firings = tables.signed.tolist(), tables.firing.tolist()
+        divisors = tape.divisors() if any(tape.moves[rate] & WITH_STATE for rate in signed) else [0] * len(tape.values)
+        needs = {
+            arrow: scarce
+            for arrow, (it, rate) in enumerate(zip(transitions, signed, strict=True))
+            if it.arrow.kind == "mass action"
+            and not with_noise
+            and (scarce := [state for state in it.reactants if state in overdrawn or divisors[rate] >> state & 1])
+        }
+        tables.needy, tables.scarce = list(needs), sorted({state for row in needs.values() for state in row})
+        tables.need_start, tables.needs = flat(needs.values())
+        tables.flow_start, tables.flows = flat({firings[it], *self._fluxes[transitions[it]]} for it in needs)
 
     def _plan_outcome(self, transition: net.Transition, outcome: net.Outcome, share: int, flux: int) -> None:
         change = transition.change(outcome)
@@ -269,7 +298,7 @@ class _Planner:
             slide = Slide(self._tape, threshold, self._rows, sliding)
             sliding.append(slide.sliding)
             self._rows = [Counter({slide.mixed(flux): delta for flux, delta in row.items()}) for row in self._rows]
-            for field in ("firing", "signed", "branches"):
+            for field in ("firing", "signed", "branches", "flows"):
                 setattr(self._tables, field, [slide.mixed(place) for place in getattr(self._tables, field).tolist()])
 
     def _plan_code(self, noises: tuple[int, ...]) -> None:
@@ -289,6 +318,12 @@ class _Planner:
         tables.knots = [*sorted(tape.knots), math.inf]
         compartments = set(network.compartments)
         tables.is_compartment = [place in compartments for place in range(tables.size)]
+        tables.is_scarce, tables.is_needy = np.zeros(tables.size), np.zeros(len(tape.values))
+        tables.is_scarce[tables.scarce] = tables.is_needy[tables.flows] = True
+        tables.hazard = np.zeros(tables.size)
+        tables.hazard[list(self._clocked)] = [it.hazard for it in self._clocked.values()]
+        tables.outflows = [place for it in self._clocked.values() for place in it.outflows]
+        tables.outflow_source = [it.state for it in self._clocked.values() for _ in it.outflows]
         tables.initial = tape.values
         for state, initial in enumerate(network.initials):
             tables.initial[state] = value_of_constant(network, initial.value)

@@ -29,7 +29,7 @@ NUMBERS = {name: number for number, name in _NAMES.items() if number != MASS}
 LOOP = """\
 from numba import float64
 
-from epidsl.runtime.flow import events, loop, rates, steps, switches
+from epidsl.runtime.flow import events, loop, rates, reactants, scales, steps, switches
 from epidsl.runtime.flow.records import Flow, Solve
 from epidsl.runtime.jit import entry
 
@@ -46,12 +46,17 @@ def advance(net, run):
 
 @entry(Flow, Solve, float64, float64[::1], float64[::1])
 def derive(net, run, time, state, derivative):
-    rates.derive(net, run, time, state, derivative)
+    reactants.derive(net, run, time, state, derivative)
 
 
 @entry(Flow, Solve, float64[::1])
 def find_turn(net, run, turn):
     turn[0] = switches.first_turn(net, run)
+
+
+@entry(Flow, Solve)
+def find_rounding(net, run):
+    scales.find_rounding(net, run)
 
 
 @entry(Flow, float64[::1], float64[::1])

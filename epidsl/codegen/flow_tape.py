@@ -10,11 +10,12 @@ from epidsl.maths import scalars
 from epidsl.model import network as net
 from epidsl.model.expressions import fold
 from epidsl.model.shapes import slot_position
-from epidsl.runtime.flow.records import HOLD, HOLD_SIDE, MASS, PLUS, RAMPS, STEPS
+from epidsl.runtime.flow.records import HOLD, HOLD_SIDE, MASS, OVER, PLUS, RAMPS, STEPS
 
 # What a value changes with between two stops.
 WITH_TIME, WITH_STATE = 1, 2
 _SWITCHES = frozenset(("floor", "ceil", "less", "at_most", "greater", "at_least"))
+_SINGULAR = frozenset(NUMBERS[name] for name in ("over", "power", "log", "log10", "tan"))
 
 
 class Tape:
@@ -30,6 +31,7 @@ class Tape:
         self.known = {**unknowns, network.time: size}
         self._network, self.time = network, size
         self._places: dict[object, int] = {}
+        self.keeps_digits = False
 
     def fresh(self, moves: int, value: float = 0.0) -> int:
         self.values.append(value)
@@ -112,6 +114,19 @@ class Tape:
             return a if self.values[condition] else b
         return self._apply("choose", condition, a, b)
 
+    def minus(self, a: int, b: int) -> int:
+        """1 - exp(x) would round to 0 for a small x, as in a trough. It equals -tanh(x / 2) * (1 + exp(x))."""
+        operation, *operands = self.instructions.get(b, (None,))
+        if not (self.keeps_digits and a in self.constants and self.values[a] == 1.0 and self.moves[b] & WITH_STATE):
+            return self._apply("minus", a, b)
+        if operation == NUMBERS["exp"]:
+            exponent = operands[0]
+        elif operation == NUMBERS["power"] and operands[0] in self.constants and self.values[operands[0]] > 0:
+            exponent = self.times(self.log(operands[0]), operands[1])
+        else:
+            return self._apply("minus", a, b)
+        return self.times(self.tanh(self.times(self.constant(-0.5), exponent)), self.plus(a, b))
+
     def mod(self, a: int, b: int) -> int:
         """Of what moves, the whole quotient is a switch. Within rounding of a multiple it is 0, as in `scalars`."""
         if not self.moves[a] | self.moves[b]:
@@ -145,6 +160,21 @@ class Tape:
                     seen.add(operand)
                     pending.append(operand)
         return sorted(seen)
+
+    def divisors(self) -> list[int]:
+        """For each place, the unknowns whose running out may make it infinite, as the bits of a number."""
+        size = self.time
+        reads = [1 << place for place in range(size)] + [0] * (len(self.values) - size)
+        found = [0] * len(reads)
+        for place, (operation, *operands) in self.instructions.items():
+            if not self.moves[place] & WITH_STATE:
+                continue
+            for operand in operands:
+                reads[place] |= reads[operand]
+                found[place] |= found[operand]
+            if operation in _SINGULAR:
+                found[place] |= reads[operands[1] if operation == OVER else place]
+        return found
 
     def code(self, places: Iterable[int]) -> list[int]:
         code: list[int] = []

@@ -3,7 +3,7 @@
 LOOP = """\
 from numba import float64, int64
 
-from epidsl.runtime.flow import events, rates, steps, switches
+from epidsl.runtime.flow import events, rates, scales, steps, switches
 from epidsl.runtime.flow.records import Flow, Solve
 from epidsl.runtime.jit import entry
 from epidsl.runtime.renewal import loop, memory
@@ -43,6 +43,11 @@ def derive(net, run, past, time, state, derivative):
 @entry(Flow, Solve, float64[::1])
 def find_turn(net, run, turn):
     turn[0] = switches.first_turn(net, run)
+
+
+@entry(Flow, Solve)
+def find_rounding(net, run):
+    scales.find_rounding(net, run)
 
 
 @entry(Flow, float64[::1], float64[::1])

@@ -20,7 +20,7 @@ from epidsl.model.network import Network, Transition
 from epidsl.model.rebind import rebinder
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher
-from epidsl.simulate.ode.solver import ATOL, RENEWAL_RTOL, RTOL
+from epidsl.simulate.ode.solver import RENEWAL_RTOL, RTOL
 from epidsl.simulate.windows import inputs_of, recorded_for
 from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
@@ -69,7 +69,7 @@ def solve(
     job = Job(network, grid, recorded, 0, 1, watcher)
     if finer:
         rtol = RENEWAL_RTOL if network.exits() else RTOL
-        job = replace(job, rtol=rtol / _FINER, atol=ATOL / _FINER**2)
+        job = replace(job, rtol=rtol / _FINER)
     prepare = methods.implementation(network.spec, "ode").prepare
     prepared = prepare(job) if network.spec.discrete else prepare(job, checked=trial is None)
     output, _ = prepared.make_worker().simulate(0, 1, patience)

@@ -68,6 +68,17 @@ class Block:
             setattr(self._words, f"{name} address", array.ctypes.data)
             setattr(self._words, f"{name} length", array.size)
 
+    def allot(self, lengths: dict[str, int]) -> None:
+        """Gives those arrays so many zeros. They share one allocation, which a short solve notices."""
+        memory, words, first = np.zeros(sum(lengths.values())), self._words, 0
+        address = memory.ctypes.data
+        for name, length in lengths.items():
+            (kind,), part = self._annotations[name].__metadata__, memory[first : first + length]
+            self.__dict__[name] = part if kind is np.float64 else part.view(kind)[:length]
+            setattr(words, name + " address", address + memory.itemsize * first)
+            setattr(words, name + " length", length)
+            first += length
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__dict__["_words"], name)
 

@@ -1,8 +1,9 @@
 """Solves ordinary differential equations with the explicit pair, until they turn out stiff."""
 
-from epidsl.runtime.flow import pair, steps
+from epidsl.runtime.flow import pair, scales, steps
 from epidsl.runtime.flow.events import settle_once
-from epidsl.runtime.flow.rates import copy, derive
+from epidsl.runtime.flow.rates import copy
+from epidsl.runtime.flow.reactants import derive
 from epidsl.runtime.flow.records import Flow, Halt, Solve, halt
 from epidsl.runtime.jit import kernel, template
 
@@ -24,8 +25,11 @@ def advance(net: Flow, run: Solve) -> None:
         steps.propose(net, run)
         for stage in range(1, pair.STAGES):
             derive(net, run, pair.prepare_stage(run, stage), run.trial, pair.slope(run, stage))
-        pair.set_scale(run)
-        if steps.judge(run, pair.error(net, run)):
+        scales.set_scale(net, run, pair.slope(run, 0), pair.slope(run, pair.STAGES - 1), 0.0)
+        error = pair.error(net, run)
+        if scales.allows_rounding(net, run, error):
+            error = pair.error(net, run)
+        if steps.judge(net, run, error):
             run.strained += pair.is_strained(run)
             pair.fit_interpolant(net, run)
             steps.conclude(net, run)

@@ -55,12 +55,6 @@ def prepare_stage(run: Solve, stage: int) -> float:
 
 
 @kernel
-def set_scale(run: Solve) -> None:
-    for unknown in range(len(run.state)):
-        run.scale[unknown] = run.atol + run.rtol * max(abs(run.state[unknown]), abs(run.trial[unknown]))
-
-
-@kernel
 def error(net: Flow, run: Solve) -> float:
     """The largest error of an unknown as a multiple of its `scale`; infinite if any is no number."""
     worst = 0.0

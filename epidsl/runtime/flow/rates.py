@@ -1,4 +1,4 @@
-"""Runs code: values, their bounds and their slopes; and from the values, the right-hand sides."""
+"""Runs code: values, their bounds and their slopes; and from the values, the sums of the fluxes."""
 
 import numpy as np
 
@@ -97,7 +97,7 @@ def slopes(net: Flow, values: Floats, partials: Floats) -> None:
 
 
 @kernel
-def _add_fluxes(net: Flow, values: Floats, derivative: Floats) -> bool:
+def add_fluxes(net: Flow, values: Floats, derivative: Floats) -> bool:
     """Tells whether every sum is a number."""
     check = 0.0
     for unknown in range(net.size):
@@ -115,20 +115,3 @@ def refresh(net: Flow, run: Solve, crossing: bool) -> None:
     copy(run.state, run.values)
     run.values[net.size] = run.time
     execute(net, net.full_code, run.values, crossing)
-
-
-@kernel
-def derive(net: Flow, run: Solve, time: float, state: Floats, derivative: Floats) -> None:
-    """The right-hand sides, with the switches as `refresh` left them."""
-    copy(state, run.values)
-    run.values[net.size] = time
-    execute(net, net.rate_code, run.values, False)
-    if _add_fluxes(net, run.values, derivative):
-        return
-    # A stage may lie just beyond 0, or beyond the switch that guards a root, where the solution itself never goes.
-    copy(run.values, run.spare)
-    for unknown in range(net.size):
-        if net.is_compartment[unknown] and state[unknown] < 0.0:
-            run.spare[unknown] = 0.0
-    execute(net, net.full_code, run.spare, False)
-    _add_fluxes(net, run.spare, derivative)

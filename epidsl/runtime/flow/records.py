@@ -19,6 +19,10 @@ TIMES, MASS, PLUS, MINUS, OVER, STEPS, RAMPS, HOLD, HOLD_SIDE, GENERATED = range
 ADD, REMOVE, MOVE, SET = range(4)
 # The coefficients of each unknown's polynomial over a step.
 TERMS = 5
+# The least error that is asked of a state. Floats end soon below it.
+DEEPEST = 1e-290
+# The troughs that a wave can grow from: far less than one individual, and less than the solver resolves.
+FEW, LOST = range(2)
 
 
 class Halt(IntEnum):
@@ -46,8 +50,16 @@ class Flow(Block):
     slope_function: int
 
     size: int
+    states: int
     initial: Floats
     is_compartment: Flags
+    # The compartments that neither a `=>` arrow nor an equation can take below 0.
+    stays_positive: Flags
+
+    # With timed arrows: each state's summed hazard, which follows its arrivals, or 0; and where each outflow is from.
+    hazard: Places
+    outflows: Places
+    outflow_source: Places
 
     # `rate_code` has only what changes between two stops. `pulse_code` has the rates' smooth functions of time alone.
     full_code: Places
@@ -74,6 +86,17 @@ class Flow(Block):
     follows_counts: Flags
     branch_start: Places
     branches: Places
+
+    # A `scarce` reactant may run out, or be overdrawn, without its arrow fading. Each such arrow in `needy` has a row
+    # of those reactants in `needs`, and one of the places of its firing and fluxes in `flows`, which `is_needy` marks.
+    scarce: Places
+    is_scarce: Flags
+    needy: Places
+    need_start: Places
+    needs: Places
+    flow_start: Places
+    flows: Places
+    is_needy: Flags
 
     # Each switch as it would be now and as it is held, and the unknowns that any of them reads.
     live: Places
@@ -111,6 +134,9 @@ class Solve(Block):
 
     rtol: float
     atol: float
+    # Whether small states are held to `rtol` too, and the size below which a state is not followed.
+    is_relative: int
+    resolution: float
     longest: float
 
     time: float
@@ -126,6 +152,29 @@ class Solve(Block):
     # The first compartment to fall below 0, counted from 1, and when.
     negative: int
     negative_at: float
+
+    # States that have risen from 0 as a power of the time, and what `scales.find_rounding` works with and finds.
+    is_filling: Flags
+    partials: Floats
+    errors: Floats
+    rounding: Floats
+    rounding_matters: int
+
+    # The values with a trace in each empty compartment; its inflow, what its arrows would take, and their share.
+    traced: Floats
+    supply: Floats
+    demand: Floats
+    served: Floats
+
+    # For each kind of trough, and in it each unknown: its lowest, when that was, and whether it grows by itself since.
+    trough: Floats
+    trough_at: Floats
+    regrows: Flags
+    is_gone: Flags
+    # For each kind: the first state to grow into a wave, counted from 1, and the size and time of its trough.
+    wave: Counts
+    wave_from: Floats
+    wave_at: Floats
 
     # The step under way goes to `reach`, which is no later than `stop`. `step` is the length to try next.
     step: float

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.runtime.flow import reactants, scales, troughs
 from epidsl.runtime.flow.rates import copy
-from epidsl.runtime.flow.records import TERMS, Flow, Halt, Solve, halt
+from epidsl.runtime.flow.records import DEEPEST, TERMS, Flow, Halt, Solve, halt
 from epidsl.runtime.flow.switches import first_turn, hides_pulse, interpolate
-from epidsl.runtime.jit import kernel
+from epidsl.runtime.jit import hot, kernel
 
 # Just after a crossing, rounding can make a switch flicker. For this long, relative to the time, it is left alone.
 _QUIET = 1e-11
@@ -17,6 +18,8 @@ _MANY_CROSSINGS, _BRIEF = 10_000, 1e-3
 _NARROWEST_PULSE = 1e-14
 # How many tolerances below 0 a count or a rate's integral must lie for that to be more than the solver's error.
 _BEYOND_ERROR = 100.0
+# A state that sinks out of the range of floats is kept there, so that it shows if it grows again. It is given as 0.
+_SINKING, _KEPT, _SHOWN = 1e-200, 0.01 * DEEPEST, 1e3 * DEEPEST
 
 
 @kernel
@@ -25,7 +28,7 @@ def set_out(net: Flow, run: Solve) -> None:
     run.unsettled, run.fired = 0, 0
     if run.time >= run.end:
         for column in range(len(run.recorded)):
-            run.output[(len(run.times) - 1) * len(run.recorded) + column] = run.state[run.recorded[column]]
+            run.output[(len(run.times) - 1) * len(run.recorded) + column] = _shown(run.state[run.recorded[column]])
         halt(run, Halt.FINISHED, 0, 0.0)
         return
     while net.knots[run.next_knot] <= run.time:
@@ -35,6 +38,15 @@ def set_out(net: Flow, run: Solve) -> None:
         run.stop = min(run.stop, run.agenda_times[entry])
     copy(run.values, run.low)
     copy(run.values, run.high)
+    for unknown in range(net.states):
+        run.is_filling[unknown] &= run.state[unknown] != 0.0
+    if len(net.scarce):
+        reactants.hold_switches(net, run)
+
+
+@hot
+def _shown(value: float) -> float:
+    return 0.0 if abs(value) < _SHOWN else value
 
 
 @kernel
@@ -70,7 +82,7 @@ def propose(net: Flow, run: Solve) -> None:
 
 
 @kernel
-def judge(run: Solve, error: float) -> bool:
+def judge(net: Flow, run: Solve, error: float) -> bool:
     """Tells whether a step with that error stands, and chooses the length of the next try."""
     length = run.reach - run.time
     factor = min(max(0.9 * math.pow(error + 1e-30, -0.2), 0.1), 1.0 if run.rejected else 8.0)
@@ -79,6 +91,8 @@ def judge(run: Solve, error: float) -> bool:
         run.step, run.rejected = max(factor * length, run.step if cut_short else 0.0), 0
         return True
     run.step, run.rejected = factor * length, 1
+    if length <= scales.instant(run) and reactants.runs_out(net, run, run.stages):
+        return False
     if length <= 1e-15 * abs(run.time) + 1e-200:
         halt(run, Halt.NO_STEP, run.culprit, error)
     return False
@@ -90,16 +104,22 @@ def conclude(net: Flow, run: Solve) -> None:
     length = run.reach - run.time
     turn = first_turn(net, run) if len(net.live) else np.inf
     reached = min(turn, run.reach)
-    width = len(run.recorded)
-    while run.times[run.row] < reached:
-        share = (run.times[run.row] - run.time) / length
-        for column in range(width):
-            run.output[run.row * width + column] = interpolate(run.dense, run.recorded[column], share)
-        run.row += 1
+    _record(net, run, reached)
+    is_instant = length <= scales.instant(run)
     for unknown in range(net.size):
+        at = TERMS * unknown
+        before, early = run.dense[at], run.dense[at + 1]
+        late = early + 2.0 * run.dense[at + 2] + 3.0 * run.dense[at + 3] + 4.0 * run.dense[at + 4]
         value = run.trial[unknown] if turn > reached else interpolate(run.dense, unknown, (turn - run.time) / length)
-        run.state[unknown] = value
-        run.peak[unknown] = max(run.peak[unknown], abs(run.dense[TERMS * unknown]), abs(value))
+        if unknown < net.states:
+            if value < _SHOWN:
+                value = _kept_in_range(net, run, unknown, value, turn == reached)
+            if run.is_filling[unknown] or (before == 0.0 and early == 0.0):
+                run.is_filling[unknown] = scales.rises_as_power(net, before, run.trial[unknown], early, late)
+            run.is_filling[unknown] |= is_instant and abs(value) > 2.0 * abs(before)
+            troughs.follow(net, run, unknown, abs(before), abs(value))
+        run.state[unknown], run.sixth[unknown] = value, late / length
+        run.peak[unknown] = max(run.peak[unknown], abs(before), abs(value))
         is_below = value < -_BEYOND_ERROR * (run.atol + run.rtol * run.peak[unknown])
         if is_below and net.is_compartment[unknown] and not run.negative:
             run.negative, run.negative_at = unknown + 1, reached
@@ -108,8 +128,47 @@ def conclude(net: Flow, run: Solve) -> None:
         _note_crossing(run, length)
     else:
         check_rates(net, run, length)
+        reactants.runs_out(net, run, run.sixth)
     if turn == reached or reached == run.stop:
         run.unsettled, run.just_stopped = 1, 1
+
+
+@kernel
+def _record(net: Flow, run: Solve, reached: float) -> None:
+    length, width = run.reach - run.time, len(run.recorded)
+    while run.times[run.row] < reached:
+        share = (run.times[run.row] - run.time) / length
+        for column in range(width):
+            unknown = run.recorded[column]
+            value = interpolate(run.dense, unknown, share)
+            if value < 0.0 and _is_error(net, run, unknown, value):
+                value = 0.0
+            run.output[run.row * width + column] = _shown(value)
+        run.row += 1
+
+
+@kernel
+def _is_error(net: Flow, run: Solve, unknown: int, value: float) -> bool:
+    """Whether only the step's error has taken a count to that value below 0."""
+    if net.stays_positive[unknown]:
+        return True
+    before, early = run.dense[TERMS * unknown], run.dense[TERMS * unknown + 1]
+    was_going_up = before >= 0.0 and (early >= 0.0 or before + early > 0.0)
+    return net.is_compartment[unknown] and was_going_up and -value < run.scale[unknown]
+
+
+@kernel
+def _kept_in_range(net: Flow, run: Solve, unknown: int, value: float, has_turned: bool) -> float:
+    """What a step ends with in place of a value that is negative or all but 0."""
+    before = run.dense[TERMS * unknown]
+    if 0.0 < abs(before) < _SINKING and run.is_relative and abs(value) < _SHOWN:
+        return math.copysign(max(abs(value), _KEPT), before)
+    # A switch may have turned because the count is below 0.
+    if value < 0.0 and (net.stays_positive[unknown] or not has_turned) and _is_error(net, run, unknown, value):
+        # What can only fade is never gone.
+        fades = net.stays_positive[unknown] and not (net.is_scarce[unknown] or net.hazard[unknown])
+        return min(-value, before) if fades else 0.0
+    return value
 
 
 @kernel

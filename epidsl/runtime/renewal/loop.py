@@ -3,9 +3,9 @@
 import numpy as np
 
 from epidsl.runtime.block import Floats
-from epidsl.runtime.flow import pair, steps
-from epidsl.runtime.flow.rates import derive
-from epidsl.runtime.flow.records import TERMS, Flow, Halt, Solve, halt
+from epidsl.runtime.flow import pair, scales, steps
+from epidsl.runtime.flow.reactants import derive
+from epidsl.runtime.flow.records import DEEPEST, TERMS, Flow, Halt, Solve, halt
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.renewal import memory
 from epidsl.runtime.renewal import records as at
@@ -15,6 +15,8 @@ _MOST_PASSAGES = 5000
 _MOST_ROUNDS = 5
 # A compartment that has shrunk to this share is counted anew, or the errors of its peak would swamp what is left.
 _SHRUNK = 0.01
+# In a trough, which is below this share of the peak, the errors of many such falls would add up. It is counted sooner.
+_TROUGH, _SHRUNK_IN_TROUGH = 1e-4, 0.3
 # The pair's own quadrature.
 _NODES = np.array([1e-9, 3 / 10, 4 / 5, 8 / 9, 1 - 1e-9])
 _WEIGHTS = np.array([35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84])
@@ -77,7 +79,10 @@ def _skips_pulse(run: Solve, past: History, row: Floats) -> bool:
         entry = first + _NODES[point] * (last - first)
         seen += _WEIGHTS[point] * memory.surviving(past, memory.piece_at(past, entry), owner, entry, np.nan)
     whole = memory.arrived(past, owner, first, last, np.nan)
-    allowed = run.atol + run.rtol * (abs(run.state[past.states[owner]]) + abs(whole))
+    held = abs(run.state[past.states[owner]])
+    is_followed = run.is_relative and held > 0.0 and not run.is_filling[past.states[owner]]
+    allowed = run.rtol * (held + abs(whole))
+    allowed += min(run.atol, scales.SMALL * allowed + DEEPEST) if is_followed else run.atol
     return row[at.WEIGHT] * abs(seen * (last - first) - whole) > 10.0 * allowed
 
 
@@ -86,6 +91,10 @@ def _shorten(run: Solve, past: History) -> None:
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
         if row[at.KIND] == at.COHORT:
+            owner = int(row[at.OWNER])
+            left = memory.remaining(past, row, run.time, run.state[past.hazards[owner]])
+            if past.is_deep and left < 1e-14 * run.state[past.states[owner]]:
+                continue
             ahead = memory.cell_at(past, row, run.time - row[at.FIRST]) + 1
             if ahead < row[at.END] and row[at.FIRST] + past.cell_high[ahead] > run.time:
                 run.reach = min(run.reach, row[at.FIRST] + past.cell_high[ahead])
@@ -123,6 +132,7 @@ def remember(run: Solve, past: History, owner: int) -> None:
         c[at.RATE_TERMS + term] = run.dense[TERMS * past.hazards[owner] + term]
         if term:
             c[term - 1] = term * run.dense[TERMS * past.arrivals[owner] + term] / length
+    past.fastest[owner] = max(past.fastest[owner], abs(c[0]) + abs(c[1]) + abs(c[2]) + abs(c[3]))
 
 
 @kernel
@@ -145,18 +155,29 @@ def _revise(run: Solve, past: History) -> float:
 
 
 @kernel
-def _set_scale(run: Solve, past: History) -> None:
-    pair.set_scale(run)
+def _error(net: Flow, run: Solve, past: History) -> float:
     # The time of a jump in the past is known only to rounding, and no step can do better than that.
     blur = 1e-14 * abs(run.reach) * past.busiest
-    for unknown in range(len(run.scale)):
-        run.scale[unknown] += blur
+    scales.set_scale(net, run, pair.slope(run, 0), pair.slope(run, pair.STAGES - 1), blur)
+    _scale_memory(run, past)
+    error = pair.error(net, run)
+    if not scales.allows_rounding(net, run, error):
+        return error
+    _scale_memory(run, past)
+    return pair.error(net, run)
+
+
+@kernel
+def _scale_memory(run: Solve, past: History) -> None:
+    """Arrivals and summed hazards need be no more accurate than the compartment that they make up."""
     for owner in range(len(past.states)):
-        arrivals = past.arrivals[owner]
-        passed = abs(run.trial[arrivals] - run.state[arrivals])
-        run.scale[arrivals] = run.scale[past.states[owner]] + run.rtol * passed
-        held = max(abs(run.state[past.states[owner]]), abs(run.trial[past.states[owner]]))
-        run.scale[past.hazards[owner]] = run.scale[past.states[owner]] / (held + run.atol)
+        state, arrivals = past.states[owner], past.arrivals[owner]
+        run.scale[arrivals] = run.scale[state] + run.rtol * abs(run.trial[arrivals] - run.state[arrivals])
+        held = max(abs(run.state[state]), abs(run.trial[state]))
+        # A rate such as c / S is a hazard without bound as S fills from 0.
+        slack = run.atol if run.state[state] == 0.0 else 0.0
+        is_unresolved = run.state[state] == 0.0 and run.reach - run.time <= scales.instant(run)
+        run.scale[past.hazards[owner]] = 1.0 if is_unresolved else min((run.scale[state] + slack) / (held + slack), 1.0)
 
 
 @kernel
@@ -166,8 +187,7 @@ def _attempt(net: Flow, run: Solve, past: History) -> float:
     for _ in range(_MOST_ROUNDS):
         for stage in range(1, pair.STAGES):
             derive_with_past(net, run, past, pair.prepare_stage(run, stage), run.trial, pair.slope(run, stage))
-        _set_scale(run, past)
-        error = pair.error(net, run)
+        error = _error(net, run, past)
         pair.fit_interpolant(net, run)
         if not error < np.inf or _revise(run, past) <= 0.1:
             return error
@@ -176,12 +196,16 @@ def _attempt(net: Flow, run: Solve, past: History) -> float:
 
 @kernel
 def count_anew(run: Solve, past: History, owner: int) -> None:
-    total = 0.0
+    total = past.in_far_tail = 0.0
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
         if row[at.OWNER] == owner:
             total += memory.remaining(past, row, run.time, run.state[past.hazards[owner]])
     run.state[past.states[owner]] = past.crest[owner] = max(total, 0.0)
+    past.remote[owner] = past.in_far_tail / total if total > 0.0 else 0.0
+    # Few arrivals would be lost in the sum of many.
+    past.retired[owner] += run.state[past.arrivals[owner]]
+    run.state[past.arrivals[owner]] = 0.0
 
 
 @kernel
@@ -207,8 +231,12 @@ def conclude(net: Flow, run: Solve, past: History) -> None:
     for owner in range(len(past.states)):
         held = run.state[past.states[owner]]
         past.crest[owner] = max(past.crest[owner], abs(held))
-        if held < _SHRUNK * past.crest[owner] and past.crest[owner] > run.atol and not run.crossed:
+        is_low = run.is_relative and not past.is_stiff and held < _TROUGH * run.peak[past.states[owner]]
+        has_shrunk = held < (_SHRUNK_IN_TROUGH if is_low else _SHRUNK) * past.crest[owner]
+        if has_shrunk and past.crest[owner] > (DEEPEST if run.is_relative else run.atol) and not run.crossed:
             count_anew(run, past, owner)
+            if past.remote[owner] > at.REMOTE and run.is_relative and not past.is_deep:
+                run.unsettled, run.just_stopped = 1, 1
 
 
 @kernel
@@ -217,7 +245,7 @@ def advance(net: Flow, run: Solve, past: History) -> None:
         if run.status != Halt.GOING or run.unsettled or past.pieces + 2 >= len(past.mesh):
             return
         propose(net, run, past)
-        if steps.judge(run, _attempt(net, run, past)):
+        if steps.judge(net, run, _attempt(net, run, past)):
             run.taken += 1
             run.strained += pair.is_strained(run)
             conclude(net, run, past)

@@ -13,6 +13,8 @@ from epidsl.runtime.renewal.records import History
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1.0], [0.0]])) / 2
 # A summed hazard that leaves nobody worth counting.
 _ALL_LOST = 60.0
+# The share of a sum below which older arrivals are left out.
+_NEGLIGIBLE = 1e-15
 
 
 @template
@@ -96,6 +98,10 @@ def _convolve(past: History, row: Floats, time: float, hazard: float, as_density
         stride = _stride(past, piece, owner, time - young, hazard)
         if stride < np.inf and hazard - hazard_at(past, piece, owner, time - young) > _ALL_LOST:
             break
+        tail = past.tails[cell * at.CELL_TERMS]
+        if tail * past.fastest[owner] * (1.0 if as_density else oldest - young) < _NEGLIGIBLE * total:
+            break
+        before = total
         old = min(piece_end, past.cell_high[cell], oldest, young + stride + 1e-15 * young)
         for point in range(len(_NODES)):
             age = young + _NODES[point] * (old - young)
@@ -103,6 +109,8 @@ def _convolve(past: History, row: Floats, time: float, hazard: float, as_density
             if weight != 0.0:
                 total += weight * surviving(past, piece, owner, time - age, hazard)
                 own += weight if piece == past.pieces else 0.0
+        if not as_density and tail < at.FAR_TAIL:
+            past.in_far_tail += total - before
         young = old
         piece -= piece_end <= old
         cell += past.cell_high[cell] <= old
@@ -117,7 +125,11 @@ def _of_cohort(past: History, row: Floats, time: float, hazard: float, as_densit
     cell = cell_at(past, row, age)
     if cell >= row[at.END]:
         return 0.0
-    return row[at.WEIGHT] * math.exp(row[at.HAZARD] - hazard) * _tail(past, cell, age, as_density)
+    found = row[at.WEIGHT] * math.exp(row[at.HAZARD] - hazard) * _tail(past, cell, age, as_density)
+    if not as_density and found > 0.0:
+        # No other arrivals average the error of its cell, so a cohort counts sooner.
+        past.in_far_tail += found * min(at.FAR_TAIL / past.tails[cell * at.CELL_TERMS], 1.0) ** 2
+    return found
 
 
 @hot

@@ -17,6 +17,8 @@ KIND, OWNER, OUTFLOW, FIRST, LAST, WEIGHT, LEAVE, SLOPE, HAZARD, CELL, END, COLU
 RATE_TERMS, PIECE_TERMS = 4, 9
 # A cell has the chance of leaving by its exit after an age, as a quintic in the cell's share.
 CELL_TERMS = 6
+# Where the far tail of a law begins, and the share of a compartment from which the cells must go on into it.
+FAR_TAIL, REMOTE = 1e-7, 3e-4
 
 
 class History(Block):
@@ -47,3 +49,11 @@ class History(Block):
     busiest: float
     # The most that each owner has held since it was last counted anew.
     crest: Floats
+    # For each owner: its highest rate of arrivals, and those arrivals that its unknown no longer holds.
+    fastest: Floats
+    retired: Floats
+    # The share of each owner, when it was last counted anew, that had stayed into the far tail of its law.
+    remote: Floats
+    in_far_tail: float
+    # Whether the cells go on into the far tails.
+    is_deep: int

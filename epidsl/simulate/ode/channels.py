@@ -37,6 +37,9 @@ class Channels:
             past=np.zeros(_FIRST_PIECES * owners * at.PIECE_TERMS),
             reliance=np.zeros(owners),
             crest=np.zeros(owners),
+            fastest=np.zeros(owners),
+            retired=np.zeros(owners),
+            remote=np.zeros(owners),
             scheduled=np.zeros(len(outflows)),
             cell_low=(),
             cell_high=(),
@@ -88,13 +91,28 @@ class Channels:
     def _tabulated(self, spread: Spread) -> tuple[Cells, dict[int, float]]:
         past = self.past
         if spread not in self._cells:
-            cells = tabulate(spread, self._horizon, self._tolerance)
+            cells = tabulate(spread, self._horizon, self._tolerance, bool(past.is_deep))
             self._cells[spread] = cells, len(past.cell_low)
             past.cell_low = np.append(past.cell_low, cells.edges[:-1])
             past.cell_high = np.append(past.cell_high, cells.edges[1:])
             past.tails = np.append(past.tails, cells.terms)
         cells, first = self._cells[spread]
         return cells, {at.CELL: first, at.END: first + len(cells.terms)}
+
+    def deepen(self) -> None:
+        """Tabulates the laws anew, as far into their tails as floats go."""
+        if self.past.is_deep:
+            return
+        self.past.is_deep = 1
+        spreads = {first: (spread, cells.edges[-1]) for spread, (cells, first) in self._cells.items()}
+        self._cells = {}
+        for place, (row, expiry) in enumerate(self._rows):
+            if row[at.KIND] in (at.SPREAD, at.COHORT):
+                spread, oldest = spreads[int(row[at.CELL])]
+                cells, fields = self._tabulated(spread)
+                row[at.CELL], row[at.END] = fields[at.CELL], fields[at.END]
+                self._rows[place] = row, expiry + cells.edges[-1] - oldest
+        self._changed = True
 
     def admit(self, owner: int, law: Law, number: float, time: float, hazard: float) -> None:
         """A number who enter together."""

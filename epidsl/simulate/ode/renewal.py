@@ -11,7 +11,8 @@ from epidsl.codegen.flow import FlowPlan
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
-from epidsl.runtime.flow.records import Halt
+from epidsl.runtime.flow.reactants import CERTAIN_LOSS
+from epidsl.runtime.flow.records import DEEPEST, Halt
 from epidsl.runtime.renewal import records as at
 from epidsl.simulate import faults
 from epidsl.simulate.ode.branching import depart
@@ -29,8 +30,8 @@ from epidsl.syntax.spelling import number_text
 _PER_STEP, _FINEST_STEP = 1e-4, 1e-12
 _STEPS_PER_CALL = 200
 _MOST_ROUNDS_OF_CLOCKS = 10_000
-# Enough summed hazard to leave nobody.
-_CERTAIN_LOSS = 750.0
+# With this share of a compartment in a far tail that is not known, the compartment is not known either.
+_UNKNOWN = 0.01
 
 
 class RenewalWorker(FlowWorker):
@@ -50,6 +51,8 @@ class RenewalWorker(FlowWorker):
         self._epoch_ends = [-math.inf] * len(clocked)
         # Where the stay is invalid for now: why, and the arrivals so far.
         self._closed: dict[int, tuple[InvalidStay, float]] = {}
+        # Whether some stay of each owner has a law that is known only to an absolute error.
+        self._is_rough = [False] * len(clocked)
         self._pace = Pace(plan, run, self._channels, self._kernel)
         for owner, it in enumerate(clocked):
             self._admit(owner, run.state[it.state], is_initial=True)
@@ -61,8 +64,22 @@ class RenewalWorker(FlowWorker):
         if run.status == Halt.GOING and not run.unsettled:
             self._pace.advance(wanted)
         for owner, (fault, before) in self._closed.items():
-            if run.state[self._plan.clocked[owner].arrivals] - before > 1e3 * run.atol + 10 * run.rtol * before:
+            if self._arrived(owner) - before > 1e3 * run.atol + 10 * run.rtol * before:
                 raise self._bad_stay(owner, fault)
+        if run.is_relative and self._channels.past.remote.max() > at.REMOTE:
+            self._follow_far_tails()
+
+    def _arrived(self, owner: int) -> float:
+        return self.run.state[self._plan.clocked[owner].arrivals] + self._channels.past.retired[owner]
+
+    def _follow_far_tails(self) -> None:
+        """A compartment has fallen so fast that those who stay unusually long make up some of it."""
+        run, channels = self.run, self._channels
+        channels.deepen()
+        for owner in np.flatnonzero(channels.past.remote > _UNKNOWN):
+            if self._is_rough[owner]:
+                run.resolution = max(run.resolution, run.state[self._plan.clocked[owner].state])
+        channels.past.remote[:] = 0.0
 
     def _settle(self, wanted: Callable[[], bool]) -> None:
         run, tables, channels = self.run, self._plan.tables, self._channels
@@ -85,7 +102,8 @@ class RenewalWorker(FlowWorker):
         earlier = run.stages[-tables.size :][channels.past.arrivals]
         self._kernel.set_out(tables, run, channels.past)
         later = run.stages[channels.past.arrivals]
-        for owner in np.flatnonzero(abs(later - earlier) > 10 * run.rtol * (abs(later) + abs(earlier)) + run.atol):
+        slack = np.minimum(run.atol, run.scale[channels.past.states]) if run.is_relative else run.atol
+        for owner in np.flatnonzero(abs(later - earlier) > 10 * run.rtol * (abs(later) + abs(earlier)) + slack):
             channels.follow_jump(int(owner), run.time)
         run.stop = min(run.stop, channels.next_stop(run.time))
 
@@ -102,7 +120,7 @@ class RenewalWorker(FlowWorker):
         return derivative[places].tolist()
 
     def _renew_epochs(self) -> None:
-        run, plan, time = self.run, self._plan, self.run.time
+        time = self.run.time
         for owner, stays in enumerate(self._stays):
             if time < self._epoch_ends[owner]:
                 continue
@@ -116,7 +134,7 @@ class RenewalWorker(FlowWorker):
                 self._note_error(owner, epoch.error)
             else:
                 end = epoch[0]
-                self._closed[owner] = epoch[1], run.state[plan.clocked[owner].arrivals]
+                self._closed[owner] = epoch[1], self._arrived(owner)
             self._epoch_ends[owner] = end
             self._channels.stop_at(end)
 
@@ -132,14 +150,13 @@ class RenewalWorker(FlowWorker):
             lost, gained = max(-change, 0.0), max(change, 0.0)
         if source in self._owners and lost > 0:
             kept = 1 - lost / before[source]
-            run.state[self._plan.clocked[self._owners[source]].hazard] += -math.log(kept) if kept > 0 else _CERTAIN_LOSS
+            run.state[self._plan.clocked[self._owners[source]].hazard] += -math.log(kept) if kept > 0 else CERTAIN_LOSS
         if action.target in self._owners:
             self._admit(self._owners[action.target], gained)
 
     def _admit(self, owner: int, number: float, is_initial: bool = False) -> None:
         run, clocked = self.run, self._plan.clocked[owner]
-        # What is left of a cohort that goes round and round is dropped in the end.
-        if not number > 1e-6 * run.atol:
+        if not number > (DEEPEST if run.is_relative else 1e-6 * run.atol):
             return
         age = self._plan.network.initials[clocked.state].age if is_initial else None
         try:
@@ -170,6 +187,7 @@ class RenewalWorker(FlowWorker):
         """Moves all whose clocks run out now, and tells whether there were any."""
         run, plan, channels = self.run, self._plan, self._channels
         arrivals: dict[int, float] = defaultdict(float)
+        largest: dict[int, float] = defaultdict(float)
         touched = set()
         while due := channels.take_due(run.time):
             for row in due:
@@ -178,7 +196,10 @@ class RenewalWorker(FlowWorker):
                 self._kernel.weigh(channels.past, row, run.time, run.state[plan.clocked[owner].hazard])
                 self._fire(self._exits[int(row[at.OUTFLOW])], row[at.WEIGHT], arrivals)
             for owner, number in arrivals.items():
-                self._admit(owner, number)
+                largest[owner] = max(largest[owner], number)
+                # What is left of a cohort that goes round and round is dropped in the end.
+                if number > 1e-16 * largest[owner]:
+                    self._admit(owner, number)
             arrivals.clear()
             run.fired += 1
             if run.fired > _MOST_ROUNDS_OF_CLOCKS:
@@ -200,6 +221,7 @@ class RenewalWorker(FlowWorker):
         return RunError([faults.bad_stay(moment_of(self._plan, self.run), transition, fault.stay)])
 
     def _note_error(self, owner: int, error: float) -> None:
+        self._is_rough[owner] |= error > 0
         if error > self._rtol and not self.warnings:
             self.admitted = error
             message = f"the law of this stay is followed only to about {error:.0e}, not to {self._rtol:g}"

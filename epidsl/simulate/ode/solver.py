@@ -13,15 +13,18 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.runtime.flow.pair import STAGES
-from epidsl.runtime.flow.records import TERMS, Flow, Halt, Solve
+from epidsl.runtime.flow.records import DEEPEST, TERMS, WIDTH, Flow, Halt, Solve
 from epidsl.simulate.ensemble import Watcher
-from epidsl.simulate.ode import failures
+from epidsl.simulate.ode import failures, troughs
 from epidsl.simulate.ode.crawl import Crawl
 from epidsl.simulate.worker import Job
 
+# Unless atol is given, it serves only where `runtime.flow.scales` cannot ask for a relative error.
 RTOL, ATOL = 1e-8, 1e-10
 # With timed arrows: the error of the whole solution, as a share of each column's peak.
 RENEWAL_RTOL = 1e-4
+# Below this a state is no longer followed, as floats soon end.
+_RESOLVED = 1e3 * DEEPEST
 # Rounding leaves nothing to gain below this.
 _FINEST = 1e-14
 _INSTRUCTIONS_PER_CALL = 20_000_000
@@ -50,15 +53,19 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
         len(tables.agenda_event),
     )
     lengths = {
-        **dict.fromkeys(("spare", "low", "high", "least", "most"), places),
-        **dict.fromkeys(("trial", "sixth", "scale", "peak"), size),
+        **dict.fromkeys(("spare", "low", "high", "least", "most", "errors", "traced"), places),
+        **dict.fromkeys(("trial", "sixth", "scale", "peak", "is_filling", "rounding", "is_gone"), size),
+        **dict.fromkeys(("supply", "demand", "served"), size * bool(len(tables.scarce))),
+        **dict.fromkeys(("trough_at", "regrows"), 2 * size),
+        **dict.fromkeys(("wave", "wave_from", "wave_at"), 2),
+        "partials": 3 * len(tables.rate_code) // WIDTH,
         **dict.fromkeys(("holds", "pending", "is_prompt"), conditions),
         **dict.fromkeys(("agenda_times", "agenda_ticks"), entries),
         "stages": STAGES * size,
         "dense": TERMS * size,
         "deficit": len(tables.firing),
     }
-    return Solve(
+    run = Solve(
         budget=1 + _INSTRUCTIONS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
         start=start,
         end=end,
@@ -67,6 +74,9 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
         recorded=[plan.unknowns[node] for node in job.recorded],
         rtol=max(rtol, _FINEST),
         atol=atol,
+        is_relative=job.atol is None,
+        resolution=_RESOLVED if job.atol is None else atol,
+        trough=np.full(2 * size, np.inf),
         longest=job.dt or math.inf,
         step=1e-4 * (end - start),
         quiet_until=-math.inf,
@@ -74,8 +84,9 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
         output=np.zeros(len(job.times) * len(job.recorded)),
         state=tables.initial[:size].copy(),
         values=tables.initial.copy(),
-        **{field: np.zeros(length) for field, length in lengths.items() if length},
     )
+    run.allot({field: length for field, length in lengths.items() if length})
+    return run
 
 
 class FlowWorker:
@@ -113,7 +124,8 @@ class FlowWorker:
         run = self.run
         # Without such an arrow it is the solver's error, which beside a large population can be well above atol.
         fell = run.negative and any(it.kind == "as written" or it.is_equation for it in self._job.network.spec.arrows)
-        for warning in self.warnings + ([failures.below_zero(self._plan, run)] if fell else []):
+        doubts = [failures.below_zero(self._plan, run)] if fell else []
+        for warning in (*self.warnings, *doubts, *troughs.told(self._plan, run)):
             self._job.watcher.warn(warning)
         if run.status not in (Halt.GOING, Halt.FINISHED):
             raise RunError([failures.diagnose(self._plan, run)])

@@ -1,6 +1,7 @@
 """Stiff stretches: SciPy's Radau takes the steps, and the kernel still sees to switches, checks and outputs."""
 
 import copy
+import math
 from collections.abc import Callable
 from types import ModuleType
 
@@ -9,7 +10,7 @@ from scipy import sparse
 from scipy.integrate import Radau
 
 from epidsl.results.ensemble import Floats
-from epidsl.runtime.flow.records import RAMPS, TERMS, WIDTH, Flow, Halt, Solve
+from epidsl.runtime.flow.records import DEEPEST, RAMPS, TERMS, WIDTH, Flow, Halt, Solve
 
 _LARGEST_DENSE = 60
 _SHARES = np.linspace(0, 1, TERMS)
@@ -19,6 +20,10 @@ _FINEST = 3e-14
 _MOST_ROUNDS = 6
 # A turn that is no further into a step than this share of the time is taken from the interpolant.
 _IMMINENT = 1e-7
+# A small state has this many times rtol in place of atol. Radau's estimate, of order 3, far exceeds its error.
+_SMALL = 1e3
+# A step of this share of the time resolves nothing more.
+_INSTANT = 1e-11
 
 
 class Equations:
@@ -26,7 +31,6 @@ class Equations:
 
     def __init__(self, tables: Flow, run: Solve, kernel: ModuleType) -> None:
         self.tables, self.run, self.kernel = tables, run, kernel
-        self.atol = np.full(tables.size, run.atol)
         self._places = len(tables.initial)
         self._code = tables.rate_code.reshape(-1, WIDTH).astype(np.int64)
         self._code[self._code[:, 0] == RAMPS, 2:] = 0
@@ -37,6 +41,20 @@ class Equations:
         derivative = np.empty(self.tables.size)
         self.kernel.derive(self.tables, self.run, time, np.ascontiguousarray(state), derivative)
         return derivative
+
+    def atol(self, slope: Floats) -> Floats:
+        """For the step that is proposed from a state with that slope, as `runtime.flow.scales` has it for the pair."""
+        run, states = self.run, self.tables.states
+        atol, length = np.full(self.tables.size, run.atol), run.reach - run.time
+        if not run.is_relative or length <= _INSTANT * max(abs(run.time), abs(run.start)):
+            return atol
+        sizes = np.maximum(abs(run.state), length * slope * np.sign(run.state + DEEPEST))[:states]
+        relative = min(_SMALL * run.rtol, 1e-3) * sizes
+        if (small := (relative < run.atol) & (sizes > 0) & ~run.is_filling[:states]).any():
+            self.kernel.find_rounding(self.tables, run)
+            finest = np.minimum(relative + length * run.rounding[:states] + DEEPEST, run.atol)
+            atol[:states][small] = finest[small]
+        return atol
 
     def propose(self) -> None:
         self.kernel.propose(self.tables, self.run)
@@ -50,7 +68,7 @@ class Equations:
 
     def jacobian(self, time: float, state: Floats) -> sparse.csc_array | Floats:
         """Chains the slopes of the single operations back from the fluxes, one layer of the graph at a time."""
-        self.derivative(time, state)
+        derivative = self.derivative(time, state)
         size, partials = self.tables.size, np.zeros(3 * len(self._code))
         self.kernel.slopes(self.tables, self.run.values, partials)
         # An infinite slope, as of a root at 0, would only spoil Newton's iteration.
@@ -61,6 +79,10 @@ class Equations:
         total = layer[:, :size]
         while (layer := layer @ links).nnz:
             total = total + layer[:, :size]
+        if (empty := self.tables.is_scarce & (state <= 0) & (derivative == 0)).any():
+            # Newton's iteration must leave at exactly 0 what stays empty.
+            others = sparse.diags_array(1.0 * ~empty)
+            total = others @ total @ others
         return total.toarray() if size <= _LARGEST_DENSE or 4 * total.nnz > size * size else total.tocsc()
 
 
@@ -72,7 +94,7 @@ def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
     with np.errstate(all="ignore"):
         equations.propose()
         solver = _radau(equations)
-        while run.status == Halt.GOING and not run.unsettled and (run.state == solver.y).all() and wanted():
+        while run.status == Halt.GOING and not run.unsettled and _goes_on_from(run, solver) and wanted():
             run.step = min(growth * run.step, _to_next_output(run))
             equations.propose()
             if (stepped := _settled_step(equations, solver)) is None:
@@ -87,6 +109,16 @@ def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
             equations.conclude()
 
 
+def _goes_on_from(run: Solve, solver: Radau) -> bool:
+    """Whether the state is the solver's. A change that is within the step's error is passed on to it."""
+    if (run.state == solver.y).all():
+        return True
+    if not (abs(run.state - solver.y) <= np.minimum(run.scale, run.atol)).all():
+        return False
+    solver.y = run.state.copy()
+    return True
+
+
 def _radau(equations: Equations) -> Radau:
     run = equations.run
     is_sparse = sparse.issparse(equations.jacobian(run.time, run.state))
@@ -97,18 +129,39 @@ def _radau(equations: Equations) -> Radau:
             return matrix
         return sparse.csc_array(matrix) if is_sparse else sparse.csc_array(matrix).toarray()
 
-    # SciPy bounds the root mean square of the errors, and the kernel the largest.
-    tighter = np.sqrt(equations.tables.size)
-    options = {"rtol": max(run.rtol / tighter, _FINEST), "atol": equations.atol / tighter, "jac": jacobian}
-    return Radau(equations.derivative, run.time, run.state.copy(), run.stop, first_step=run.reach - run.time, **options)
+    options = {"rtol": max(run.rtol / _tighter(run), _FINEST), "atol": run.atol, "jac": jacobian}
+    solver = Radau(
+        equations.derivative, run.time, run.state.copy(), run.stop, first_step=run.reach - run.time, **options
+    )
+    factor, solve = solver.lu, solver.solve_lu
+
+    def factor_weighted(matrix: sparse.csc_array | Floats) -> tuple[object, Floats | float]:
+        """Pivots are chosen by each row's tolerance, or the rounding of large states would drown the small."""
+        if not run.scale.min() < 1e-6 * run.atol:
+            return factor(matrix), 1.0
+        weights = np.sqrt(run.scale.min()) / run.scale
+        return factor(
+            sparse.csc_array(matrix.multiply(weights[:, None])) if is_sparse else weights[:, None] * matrix
+        ), weights
+
+    solver.lu, solver.solve_lu = factor_weighted, lambda factors, side: solve(factors[0], factors[1] * side)
+    return solver
+
+
+def _tighter(run: Solve) -> float:
+    """SciPy bounds the root mean square of the errors, and the kernel the largest."""
+    return math.sqrt(len(run.state))
 
 
 def _settled_step(equations: Equations, before: Radau) -> Radau | None:
     """Puts a step in `run`, and gives the solver after it. A step that depends on itself is repeated."""
     run = equations.run
     shortest = 100 * np.spacing(abs(run.time))
+    atol = equations.atol(before.f)
+    run.scale[:] = atol + run.rtol * abs(run.state)
     for _ in range(_MOST_ROUNDS):
         solver = copy.copy(before)
+        solver.atol = atol / _tighter(run)
         # Rounding must not leave a sliver before the stop, which the solver does not pass in any case.
         solver.max_step = max((run.reach - run.time) * (1.001 if run.reach == run.stop else 1.0), shortest)
         if not _take_step(solver):

@@ -17,8 +17,12 @@ class RenewalEquations(Equations):
         self._channels, self._past = channels, channels.past
         self._past.is_stiff = 1
         self._sources = [it.state for it in plan.clocked for _ in it.outflows]
+
+    def atol(self, slope: Floats) -> Floats:
+        atol, past = super().atol(slope), self._past
         # An error in a summed hazard is a relative one in those who survive it.
-        self.atol[self._past.hazards] = run.rtol
+        atol[past.arrivals], atol[past.hazards] = atol[past.states], self.run.rtol
+        return atol
 
     def derivative(self, time: float, state: Floats) -> Floats:
         derivative = np.empty(self.tables.size)
@@ -36,7 +40,9 @@ class RenewalEquations(Equations):
         self.kernel.remember(run, self._past)
         found = self._departures()
         held = np.maximum(abs(run.state), abs(run.trial))[self._sources]
-        return bool((abs(found - guessed) <= 0.3 * (run.atol + run.rtol * held) + 1e-13 * abs(found)).all())
+        return bool(
+            (abs(found - guessed) <= 0.3 * (run.scale[self._sources] + run.rtol * held) + 1e-13 * abs(found)).all()
+        )
 
     def conclude(self) -> None:
         self.kernel.conclude(self.tables, self.run, self._past)

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidsl.results.ensemble import Floats
+from epidsl.runtime.flow.records import DEEPEST
 from epidsl.runtime.renewal.records import CELL_TERMS
 
 # A chance that is not worth keeping.
 NEGLIGIBLE = 1e-14
+# The relative error of a far tail, as a multiple of the absolute error of the rest.
+_FAR = 100.0
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, CELL_TERMS))) / 2
 _CHECKS = (_NODES[1:] + _NODES[:-1]) / 2
@@ -87,17 +90,28 @@ class Cells:
         return list(zip((self.edges[:-1] + widths / 2)[highest], widths[highest], strict=True))
 
 
-def tabulate(spread: Spread, horizon: float, tolerance: float) -> Cells:
-    """Halves cells until each fits. A tail only falls, so nothing can hide between the points that are tried."""
+def tabulate(spread: Spread, horizon: float, tolerance: float, deep: bool = False) -> Cells:
+    """Halves cells until each fits. A tail only falls, so nothing can hide between the points that are tried.
+
+    If `deep`, a tail that is known exactly is followed to a relative error, and on beyond its last corner.
+    """
+    deep = deep and not spread.error
     last = min(max(*spread.corners, 1e-9 * min(horizon, 1.0)), horizon)
-    edges = np.unique(np.clip([0.0, *spread.corners, last], 0.0, last))
+    farther = []
+    while deep and last < horizon and spread.tail(np.array([last]))[0] > DEEPEST:
+        farther.append(last)
+        last = min(1.1 * last, horizon)
+    edges = np.unique(np.clip([0.0, *spread.corners, *farther, last], 0.0, last))
     lows, widths = edges[:-1], np.diff(edges)
     kept_lows, kept_terms = [], []
     while len(lows):
         values = spread.tail(lows[:, None] + widths[:, None] * np.concatenate([_NODES, _CHECKS]))
         terms = (values[:, :CELL_TERMS] - values[:, :1]) @ _FIT
         terms[:, 0] = values[:, 0]
-        rough = abs(terms @ _AT_CHECKS - values[:, CELL_TERMS:]).max(axis=1) > max(tolerance, spread.error)
+        allowed = np.full(len(lows), max(tolerance, spread.error))
+        if farther:
+            allowed = np.minimum(allowed, _FAR * tolerance * values[:, 0] + DEEPEST)
+        rough = abs(terms @ _AT_CHECKS - values[:, CELL_TERMS:]).max(axis=1) > allowed
         narrow = rough & (widths < 1e-9 * np.maximum(lows, min(last, 1.0)))
         terms[narrow, 1], terms[narrow, 2:] = values[narrow, CELL_TERMS - 1] - values[narrow, 0], 0.0
         split = rough & ~narrow
