@@ -3,8 +3,9 @@
 import math
 import random
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hypothesis import strategies as st
 
@@ -20,6 +21,7 @@ class Traits:
 
     A `plain` one has no clocks, events or functions of time. In a `closed` one nobody comes or goes. The means of a
     `linear` one are its deterministic limit, and the rates of a `smooth` one have no jumps and vanish with a reactant.
+    In a `capped` one, branches lead to D for as long as it has room.
     """
 
     plain: bool = False
@@ -29,6 +31,7 @@ class Traits:
     timed: bool = True
     noisy: bool = False
     discrete: bool = False
+    capped: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,12 @@ _SHARES = (
     ("1 / (1 + t)", lambda y, size, t: 1 / (1 + t)),
     ("{y} / ({y} + size)", lambda y, size, t: y / (y + size)),
 )
+# Smooth, then hard.
+_CAPS = (
+    ("size / ({y} + size)", lambda y, size, t: size / (y + size)),
+    ("max(0, 1 - {y} / (2 * size))", lambda y, size, t: max(0, 1 - y / (2 * size))),
+    ("({y} < size + size)", lambda y, size, t: y < 2 * size),
+)
 # Fixed times are multiples of 1/4, so that ties are common and need no rounding.
 _STAYS = (
     ("0.75 * unit", lambda rng, unit, level, entry: 0.75 * unit),
@@ -88,12 +97,39 @@ _TIMES = {False: [0.75, 1.5, 3.25], True: [1, 3, 6]}
 def _every_shape() -> list[str]:
     """Arrows that never fire, with all the arithmetic that a model can have. Models with them share their kernels."""
     rates = [it.text + season for it in _RATES for season in ("", " * level")]
-    shares = [sign + text for text, _ in _SHARES for sign in ("", "1 - ")]
+    shares = [sign + text for text, _ in (*_SHARES, *_CAPS) for sign in ("", "1 - ")]
     others = [text for text, _ in (*_SEASONS.values(), *_STAYS)]
     texts = [*rates, *shares, *others, _NEXT_LEVEL, _REMEMBERED_LEVEL, "level > size"]
     texts = [re.sub(r"\b([A-Z]\w+|past|schedule|interpolate)\([^)]*\)|\b[tT]\b", "level", it) for it in texts]
     formulas = dict.fromkeys(it.format(k="tiny", y="Spare", z="Spare") for it in texts if re.search(r"level|\{y", it))
     return ["param tiny = 1e-6", "compartment Idle, Spare", *(f"Idle -> 0 @ {it}" for it in formulas)]
+
+
+class _Capped(list):
+    """Branches that read D, which they also change."""
+
+
+class _CappedSteps(Steps):
+    """The capped firings of a phase go in random order, and each sees those before it."""
+
+    def _fire_at_once(self, arrows: Sequence[Arrow]) -> None:
+        if not any(isinstance(arrow.branches, _Capped) for arrow in arrows):
+            super()._fire_at_once(arrows)
+            return
+        fired = [it for it in arrows if not it.reactants for _ in poisson_times(self.rng, self._rate(it), 1)]
+        for name, group in self.occupants.items():
+            exits = [arrow for arrow in arrows if name in arrow.reactants]
+            chances = [self._rate(arrow) for arrow in exits]
+            fired += filter(None, self.rng.choices([*exits, None], [*chances, 1 - sum(chances)], k=len(group)))
+        self.rng.shuffle(fired)
+        lost, gained, ward = Counter(), Counter(), self.state["D"]
+        for arrow in sorted(fired, key=lambda it: isinstance(it.branches, _Capped)):
+            before, after = Counter(arrow.reactants), Counter(self._products(arrow.branches))
+            lost, gained = lost + (before - after), gained + (after - before)
+            self.state["D"] += (after["D"] - before["D"]) * isinstance(arrow.branches, _Capped)
+        self.state["D"] = ward
+        self._turn(lost, Counter())
+        self._turn(Counter(), gained)
 
 
 @dataclass(frozen=True)
@@ -120,7 +156,7 @@ class RandomModel:
         return _TIMES[self.discrete]
 
     def reference_runs(self, runs: int) -> list[list[dict[str, float]]]:
-        rng, kind = random.Random(1), Steps if self.discrete else Simulation
+        rng, kind = random.Random(1), _CappedSteps if self.discrete else Simulation
         return [kind(self.reference, rng).states_at(self.times) for _ in range(runs)]
 
     def _repr_pretty_(self, printer, _cycle) -> None:
@@ -160,7 +196,7 @@ class _Maker:
         self.ordered: list[str] = []
         self._arrows()
         if not traits.plain:
-            sources = rng.choices(NAMES[:3], k=rng.randint(1, 3) * traits.timed)
+            sources = rng.choices(NAMES[:3], k=rng.randint(1, 1 if traits.capped else 3) * traits.timed)
             for source in sources:
                 # Beside a random stay, one that reads the time needs new tables all along, which is slow.
                 self._timed(source, _STAYS if sources.count(source) == 1 or traits.discrete else _STAYS[:-1])
@@ -218,18 +254,24 @@ class _Maker:
     def _branches(self, always: list[str], kinds: int):
         first, second, read = self.rng.sample(NAMES, 3)
         size, rest = self.size, "".join(f" + {name}" for name in always)
-        if (option := self.rng.choice([None, *_SHARES[:kinds]])) is None:
+        option = self.rng.choice([None, *_SHARES[:kinds]])
+        if is_capped := self.traits.capped and (option is not None or kinds < len(_SHARES)):
+            first, second, read = "D", self.rng.choice(NAMES[:3]), "D"
+            option = self.rng.choice(_CAPS[:2] if self.traits.smooth else _CAPS)
+        if option is None:
             return first + rest, [(lambda state, t: 1, [first, *always])]
         text, share = option[0].format(y=read), option[1]
         others = [second] if self.traits.closed else self.rng.choice([[second], []])
-        return f"<{text}; {first}> + <1 - {text}; {''.join(others) or 0}>{rest}", [
+        branches = [
             (lambda state, t: share(state[read], size, t), [first, *always]),
             (lambda state, t: 1 - share(state[read], size, t), [*others, *always]),
         ]
+        written = f"<{text}; {first}> + <1 - {text}; {''.join(others) or 0}>{rest}"
+        return written, _Capped(branches) if is_capped else branches
 
     def _timed(self, source: str, stays: Sequence[tuple[str, Callable]]) -> None:
         (text, stay), unit = self.rng.choice(stays), self.params["unit"]
-        # The order of clocks that run out together is left open, so their branches do not read the state.
+        # The order of clocks that run out together is left open, so only a lone arrow's branches read the state.
         products, branches = self._branches([], 2)
         self.ordered.append(f"{source}|T -> {products} @ T + {text}")
         self.model.timed.append(
@@ -275,3 +317,41 @@ _LIMITING = ("linear", "smooth", "closed")
 
 def _steady(_time: float) -> float:
     return 1.0
+
+
+@dataclass(frozen=True)
+class Trough:
+    """A latent and an infectious stage, whose `rates` of infection hold before and after the time `turn`."""
+
+    start: float
+    rates: tuple[float, float]
+    onset: float
+    recovery: float
+    turn: float
+
+    TEXT = """param start = 1, low = 0, high = 0, onset = 0, recovery = 0, turn = 1
+    compartment E, I = start
+    I -> E + I @ if(t <= turn, low, high)
+    E -> I @ onset
+    I -> 0 @ recovery"""
+
+    @property
+    def params(self) -> dict[str, float]:
+        low, high = self.rates
+        others = {name: getattr(self, name) for name in ("start", "onset", "recovery", "turn")}
+        return {"low": low, "high": high, **others}
+
+    def matrix(self, phase: int) -> list[list[float]]:
+        """Of the equations of the means of E and I."""
+        return [[-self.onset, self.rates[phase]], [self.onset, -self.recovery]]
+
+
+@st.composite
+def troughs(draw, starts: Sequence[float], depths: Sequence[float], units: Sequence[float]) -> Trough:
+    """I falls by about so many powers of e, and as long again it grows about as fast. A unit scales the time."""
+    rng = random.Random(draw(st.integers(0, 2**32)))
+    unit = rng.choice(units)
+    onset, recovery = rng.uniform(0.2, 0.45) * unit, rng.uniform(0.2, 0.45) * unit
+    pace = rng.uniform(0.3, 0.7) * min(onset, recovery)
+    low, high = ((onset + growth) * (recovery + growth) / onset for growth in (-pace, pace))
+    return Trough(rng.choice(starts), (low, high), onset, recovery, math.ceil(rng.choice(depths) / pace * unit) / unit)
