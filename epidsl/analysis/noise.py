@@ -14,6 +14,7 @@ from epidsl.analysis.reproduction import Reproductions
 from epidsl.diagnostics.collector import line_list
 from epidsl.maths.intervals import Interval
 from epidsl.model.network import Network, Period, Step
+from epidsl.model.together import as_written
 from epidsl.symbolic import lyapunov
 from epidsl.symbolic.algebra import Algebra
 from epidsl.symbolic.changing import Changing
@@ -39,7 +40,8 @@ def noise_of(context: Context, numbers: Reproductions, network: Network) -> Nois
     unfrozen = _unfrozen(system, changing)
     parts = [*unfrozen.equations.rates.values(), *(term for process in unfrozen.noise for term in process.values())]
     ranges = {symbol: it for symbol, it in changing.ranges.items() if any(part.has(symbol) for part in parts)}
-    jumps = [(event, step) for event in network.interventions for step in event.steps if _changes_count(network, step)]
+    steps = [(event, step) for event in network.interventions for step in as_written(network, event.steps)]
+    jumps = [(event, step) for event, step in steps if _changes_count(network, step)]
     bound = None
     if cuts := [step.action.span.line for _, step in jumps if step.action.verb != "add"]:
         notes.append(f"Positivity is not claimed, since an event may empty a compartment ({line_list(cuts)}).")
