@@ -23,14 +23,17 @@ _NEARLY_NOBODY = Rational(1, 10**25)
 
 
 class Dynamics:
-    """What does not depend on the params' values. A state has the live compartments."""
+    """What does not depend on the params' values. A state has the live compartments.
 
-    def __init__(self, system: System) -> None:
+    The conserved totals are those of `totals_of`, if that is given.
+    """
+
+    def __init__(self, system: System, totals_of: System | None = None) -> None:
         self.system = system
         equations, live = system.equations, system.live
         self.place = {symbol: row for row, symbol in enumerate(live)}
         self.stays = equations.stays
-        self._variables = variables = [*live, *(it.flux for stay in self.stays for it in stay.exits)]
+        self.variables = variables = [*live, *(it.flux for stay in self.stays for it in stay.exits)]
         self.flows = Program([flow.rate for flow in equations.flows], variables)
         self.entries = Program([stay.entries for stay in self.stays], variables)
         hazards = [it.hazard.xreplace({it.compartment: it.compartment + _NEARLY_NOBODY}) for it in self.stays]
@@ -44,17 +47,18 @@ class Dynamics:
                 change[self.place[compartment], column] = flow.change[compartment]
         self.change = change.tocsr()
         self.gross = abs(self.change)
-        weights = [[float(total.get(it, 0)) for it in live] for total in system.live_totals]
+        totals = (totals_of or system).live_totals
+        weights = [[float(total.get(it, 0)) for it in live] for total in totals]
         self.totals = np.array(weights).reshape(len(weights), len(live))
-        self.dependent = [self.place[list(total)[-1]] for total in system.live_totals]
-        self.independent = [self.place[it] for it in system.coordinates]
+        self.dependent = [self.place[list(total)[-1]] for total in totals]
+        self.independent = sorted(set(range(len(live))) - set(self.dependent))
 
     @cached_property
     def terms(self) -> tuple[Program, Floats]:
         """The terms of the rates, and what each does to each count."""
         changes = self.system.changes
         effects = [[float(change[it]) for change in changes.values()] for it in self.system.live]
-        return Program(changes, self._variables), np.array(effects)
+        return Program(changes, self.variables), np.array(effects)
 
     def reduced(self, jacobian: Floats) -> Floats:
         """The Jacobian over the coordinates, with the others given by the conserved totals."""

@@ -13,6 +13,7 @@ from epidsl.symbolic import steady
 from epidsl.symbolic.steady import Branch
 
 _GENERAL = "Elimination gave every solution of the equations for params in general position"
+_NO_SWITCHES = "The list is not complete: without values, equilibria on a switch of the rates are not sought."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ def list_equilibria(context: Context, preferred: Sequence[Expr]) -> Listing:
     """Formulas use the `preferred` expressions where they can."""
     if not context.has_values:
         found, whole = _branches(context, preferred)
+        if context.model.surfaces[0]:
+            return Listing([Candidate(None, it) for it in found], False, _NO_SWITCHES)
         words = (
             f"{_GENERAL}. Those that are never feasible are not listed."
             if whole
@@ -76,11 +79,16 @@ def _exact(context: Context) -> tuple[list[Floats], str | None]:
     known = context.exit_rates(snapshot.initial)
     problems = [(system, infection.compartments, _separately(context))]
     problems += [(infection.healthy, (), False)] if _separately(context) else []
-    states, causes = [], []
+    surfaces, are_all = context.model.surfaces
+    problems += [(it.system, infection.compartments, False) for it in surfaces]
+    states, causes = [], [None if are_all else "the rates have too many switches"]
     for part, infected, skip in problems:
         found, cause = context.budget.attempt(0.25, steady.exact_states, part, known, infected, skip)
         for numbers, isolated in found:
-            states += [np.array(it) if part is system else snapshot.embedded(np.array(it)) for it in numbers]
+            states += [
+                snapshot.embedded(np.array(it)) if part is infection.healthy else np.array(it[: len(system.live)])
+                for it in numbers
+            ]
             cause = None if isolated else "some equilibria form a continuum"
         causes.append(cause)
     return states, next(filter(None, causes), None)

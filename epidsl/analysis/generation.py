@@ -57,7 +57,7 @@ class Generations:
 
 def generation_rows(system: System, infection: Infection, initially: bool) -> list[Expr]:
     """The gains, then the losses. At the initial state denominators are held, so that I/N is as written."""
-    rows = [*infection.gains.values(), *infection.losses.values()]
+    rows = [*(infection.initial_gains if initially else infection.gains).values(), *infection.losses.values()]
     if not initially:
         return rows
     counts = set(system.live)
@@ -71,6 +71,10 @@ class NextGeneration:
         fluxes = [it.flux for stay in system.equations.stays for it in stay.exits]
         self.program = Program(generation_rows(system, infection, initially), [*system.live, *fluxes])
         self._rows = [system.live.index(it) for it in infection.compartments]
+
+    def flows_at(self, steady: Steady, x: Floats) -> Floats:
+        """The gains and the losses themselves, which are 0 at an equilibrium without infection."""
+        return self.program.bind(steady.values)(steady.extended(x))
 
     def at(self, steady: Steady, values: Mapping[Symbol, float], x: Floats) -> Generations:
         rows, rates, place = self.program.bind(values), steady.exit_rates(x), steady.dynamics.place

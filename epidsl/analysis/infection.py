@@ -1,113 +1,79 @@
-"""Tells from the arrows which compartments are infected, and which flows are new infections or imports."""
+"""Tells from the arrows which compartments are infected, and which flows are new infections or imports.
 
-from collections.abc import Iterable, Mapping, Sequence
+The infected obey x' = F(x) - V(x), where F has the new infections and V all other flows (van den Driessche and
+Watmough 2002, Math Biosci 180:29).
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 import sympy
+from scipy.optimize import nnls
 from sympy import Expr, Symbol
 
+from epidsl.analysis.cycles import Cycles
 from epidsl.analysis.program import Program, value_of
 from epidsl.analysis.records import Infected
 from epidsl.analysis.step_infection import split_step
-from epidsl.diagnostics.collector import line_list, listing
-from epidsl.symbolic.equations import Equations, Flow, substituted, terms_of
+from epidsl.analysis.terms import Match, Passage, passages_of
+from epidsl.symbolic.equations import Equations, substituted, terms_of
 from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
-
-_DECLARE = "If that is wrong, name them in an 'infected' statement."
 
 
 @dataclass(frozen=True)
 class Infection:
     """`gains` are the new infections into each infected compartment, and `losses` its other flows, outward.
 
-    Both leave out the `imports`. `healthy` is the system of the others when nobody is infected; it starts with the
-    infected counted among the susceptible.
+    Both leave out the `imports`. `initial_gains` have each remainder, such as `1 - I`, at its initial value. `healthy`
+    is the system of the others when nobody is infected; it starts with the infected counted among the susceptible.
+    `detours` has the flows into the infected from each other compartment that infection passes through. Where the
+    susceptible are `uncounted`, there are some to infect though every compartment is empty. `incidence` is what
+    infection does to each compartment, the susceptible included.
     """
 
     compartments: tuple[Symbol, ...]
     account: Infected
     gains: Mapping[Symbol, Expr]
+    initial_gains: Mapping[Symbol, Expr]
     losses: Mapping[Symbol, Expr]
     imports: tuple[Expr, ...]
     healthy: System
-
-
-@dataclass(frozen=True)
-class _Passage:
-    """A flow with those whom it comes from, and the compartments other than those that it grows with."""
-
-    flow: Flow
-    sources: tuple[Symbol, ...]
-    drivers: frozenset[Symbol] = frozenset()
-
-    @property
-    def is_contact(self) -> bool:
-        return bool(self.sources and self.drivers and self.flow.gives)
-
-    @property
-    def is_move(self) -> bool:
-        """Whether some go this way without any contact, as with reactivation beside reinfection."""
-        return not self.is_contact or substituted(self.flow.rate, dict.fromkeys(self.drivers, sympy.S.Zero)) != 0
+    detours: Mapping[Symbol, Expr]
+    uncounted: bool
+    incidence: Mapping[Symbol, Expr]
 
 
 def find_infection(system: System) -> Infection:
     steps = system.equations
     if not isinstance(steps, Difference):
-        return _of_flows(system)
+        return _of_flows(system, steps)
     # Who infects whom is told from the arrows as written, before one phase is put into the next.
     arrows = steps.walk(memory=steps.memory(moving=False), moving=False).flows
-    found = _of_flows(replace(system, equations=Equations(steps.compartments, arrows, steps.exits, steps.draws)))
+    found = _of_flows(system, Equations(steps.compartments, arrows, steps.exits, steps.draws))
     gains, losses, healthy = split_step(steps, found.compartments)
-    return replace(found, gains=gains, losses=losses, healthy=replace(found.healthy, equations=healthy))
+    return replace(
+        found, gains=gains, initial_gains=gains, losses=losses, healthy=replace(found.healthy, equations=healthy)
+    )
 
 
-def _of_flows(system: System) -> Infection:
+def _of_flows(system: System, equations: Equations) -> Infection:
     values = system.typical_values()
-    passages = _with_drivers(system, _passages(system, values), values)
-    moves = nx.DiGraph()
-    moves.add_nodes_from(system.equations.compartments)
-    moves.add_edges_from((a, b) for it in passages if it.is_move for a in it.sources for b in it.flow.gives)
-    sizes = {it: value_of(count, values) or 0.0 for it, count in system.initial.items()}
+    compartments = set(equations.compartments)
+    known = values | {it.flux: 1.0 for way in equations.exits.values() for it in way}
+    passages = [replace(it, drivers=_drivers(it, compartments, known)) for it in passages_of(equations, values)]
+    cycles = Cycles(system, passages, values)
     if system.declared:
         found, how, sure = set(system.declared), "They are named by the model's 'infected' statement.", True
     else:
-        found, how, sure = _deduce(system, passages, moves, sizes)
+        found, how, sure = cycles.deduce()
     infected = tuple(it for it in system.live if it in found)
-    account = Infected(tuple(it.name for it in infected), how, sure)
-    return _split(system, passages, infected, account, _relocated(system, passages, moves, infected, sizes))
+    return _split(cycles, equations, infected, Infected(tuple(it.name for it in infected), how, sure))
 
 
-def _passages(system: System, values: Mapping[Symbol, float]) -> list[_Passage]:
-    """Bare flows are split into terms, and a gain comes from those who lose by the same term."""
-    moving = [*system.equations.compartments, *(it.flux for way in system.equations.exits.values() for it in way)]
-    whole = [_Passage(flow, tuple(flow.takes)) for flow in system.equations.flows if not flow.bare]
-    pieces: dict[Expr, list[Flow]] = {}
-    for flow in (it for it in system.equations.flows if it.bare):
-        grouped: dict[Expr, Expr] = {}
-        for term in terms_of(flow.rate):
-            factor, part = term.as_independent(*moving, as_Add=False)
-            grouped[part] = grouped.get(part, 0) + factor
-        for part, factor in grouped.items():
-            backward = (value_of(factor, values) or 0) < 0
-            turned = replace(flow, rate=-factor * part, takes=flow.gives, gives=flow.takes)
-            pieces.setdefault(part, []).append(turned if backward else replace(flow, rate=factor * part))
-    for part, group in pieces.items():
-        losers = dict.fromkeys(it for flow in group for it in flow.takes if part.has(it) or not part.is_Atom)
-        for flow in group:
-            whole.append(_Passage(flow, tuple(flow.takes or (it for it in losers if it not in flow.gives))))
-    return whole
-
-
-def _with_drivers(system: System, passages: Sequence[_Passage], values: Mapping[Symbol, float]) -> list[_Passage]:
-    compartments = set(system.equations.compartments)
-    fluxes = {it.flux: 1.0 for way in system.equations.exits.values() for it in way}
-    return [replace(it, drivers=_drivers(it, compartments, {**values, **fluxes})) for it in passages]
-
-
-def _drivers(passage: _Passage, compartments: set[Symbol], values: Mapping[Symbol, float]) -> frozenset[Symbol]:
+def _drivers(passage: Passage, compartments: set[Symbol], values: Mapping[Symbol, float]) -> frozenset[Symbol]:
     """Those without whom there is no flow, and those who raise it when they are alone with its sources."""
     read = list(passage.flow.rate.free_symbols & compartments)
     sources = set(passage.sources) if len(passage.sources) == 1 else set()
@@ -115,142 +81,188 @@ def _drivers(passage: _Passage, compartments: set[Symbol], values: Mapping[Symbo
         return frozenset()
     rate = Program([passage.flow.rate], read).bind(values)
     each, found = np.eye(len(read)), np.zeros(len(read), bool)
-    for size in (1.0, 1e4):
+    # The smallest size is for shares, where a factor such as `1 - caution` ends the flow at 1.
+    for size in (1.0, 1e4, 1e-3):
         needed = (rate(size * (1 - each))[0] == 0) & (rate(np.full(len(read), size))[0] != 0)
         base = size * (needed | np.array([it in sources for it in read]))
         found |= needed | ((rate(base[:, None] + size * each)[0] > rate(base)[0] * (1 + 1e-12)) & (base == 0))
     return frozenset(it for it, drives in zip(read, found, strict=True) if drives) - sources
 
 
-def _susceptible(
-    system: System, passages: Sequence[_Passage], moves: nx.DiGraph, sizes: Mapping[Symbol, float]
-) -> set[Symbol]:
-    """Of those whom contacts take, the ones that births enter or that start largest, and where they go unharmed."""
-    contacts = [it for it in passages if it.is_contact]
-    touched = {b for it in contacts for b in (*it.flow.gives, *(it.drivers - set(it.sources)))}
-    taken = {a for it in contacts for a in it.sources}
-    born = {b for it in passages if not it.sources and not it.drivers for b in it.flow.gives}
-    whole = nx.Graph(moves)
-    whole.add_edges_from((a, b) for it in contacts for a in it.sources for b in it.flow.gives)
-    first = (taken - touched) & born
-    for group in nx.connected_components(whole):
-        members = [it for it in system.live if it in group and it in taken]
-        if members:
-            largest = max(members, key=lambda it: (it in first, sizes[it], it not in touched))
-            first |= {it for it in members if system.families[it] == system.families[largest] and it not in touched}
-            first.add(largest)
-    unharmed = moves.subgraph(set(moves) - touched | first)
-    return (first | {it for start in first for it in nx.descendants(unharmed, start)}) & taken
+def _carriage(cycles: Cycles, ill: set[Symbol]) -> nx.DiGraph:
+    """The moves that take individuals from one infected compartment to another."""
+    links = nx.DiGraph()
+    links.add_nodes_from(ill)
+    moves = (it for it in cycles.passages if it.carries and it.is_move)
+    links.add_edges_from((a, b) for it in moves for a in it.sources for b in it.flow.gives if a in ill and b in ill)
+    return links
 
 
-def _deduce(
-    system: System, passages: Sequence[_Passage], moves: nx.DiGraph, sizes: Mapping[Symbol, float]
-) -> tuple[set[Symbol], str, bool]:
-    susceptible = _susceptible(system, passages, moves, sizes)
-    contacts = [it for it in passages if it.is_contact]
-    progress = nx.DiGraph(moves.subgraph(set(moves) - susceptible))
-    causes = progress.copy()
-    for passage in passages:
-        causes.add_edges_from(
-            (a, b) for a in passage.drivers - susceptible for b in set(passage.flow.gives) - susceptible
+def _new_infections(cycles: Cycles, ill: set[Symbol]) -> set[int]:
+    """The places of those passages that are new infections.
+
+    An equation does not show whether `k*I` in another compartment is progress, shedding or infection. It counts as
+    a transition, as papers have it, unless its cycle would then have no infection.
+    """
+    entering = {place: it for place, it in enumerate(cycles.passages) if ill.intersection(it.flow.gives)}
+    shed = {b for it in entering.values() if it.match == Match.NONE and it.sources for b in it.flow.gives}
+
+    def doubt(passage: Passage) -> Match:
+        breeds = passage.flow.bare and passage.remainder != 1 and passage.drivers == set(passage.flow.gives)
+        return Match.NONE if breeds and passage.drivers <= shed else passage.match
+
+    def adds(passage: Passage) -> bool:
+        flow = passage.flow
+        if flow.bare:
+            return not passage.sources or not ill.issuperset(passage.sources)
+        return sum(flow.gives[it] for it in ill & {*flow.gives}) > sum(
+            flow.takes.get(it, 1) for it in passage.sources if it in ill
         )
-    found: set[Symbol] = set()
-    lines = set()
-    for group in nx.strongly_connected_components(causes):
-        if closing := [it for it in contacts if it.drivers & group and group.intersection(it.flow.gives)]:
-            found |= group
-            lines |= {it.flow.span.line for it in closing}
-    if not found:
-        return found, f"No arrow takes individuals in proportion to those that it leads to. {_DECLARE}", not contacts
-    # Imported cases transmit as well, though no infection leads to them.
-    families = {system.families[it] for it in found}
-    drivers = {a for it in contacts if found.intersection(it.flow.gives) for a in it.drivers} - found - susceptible
-    kin = {it for it in drivers if system.families[it] in families}
-    found |= kin | {a for it in kin for a in nx.ancestors(progress, it) if system.families[a] in families}
-    how = (
-        "They are the compartments on a cycle of transmission: they drive, or lead to those that drive, "
-        f"the arrows of infection ({line_list(lines)})."
-    )
-    doubtful = [it.name for it in system.live if it in drivers - kin]
-    if doubtful:
-        how += f" Infection also grows with {listing(doubtful)}, taken to be uninfected. {_DECLARE}"
-    taken = {a for it in contacts for a in it.sources if found.intersection(it.flow.gives)}
-    reinfected = [it.name for it in system.live if it in found & taken]
-    if reinfected:
-        how += f" Those in {listing(reinfected)} can be infected anew, yet are taken to be infected. {_DECLARE}"
-    return found, how, not doubtful and not reinfected
+
+    new = {place for place, it in entering.items() if not doubt(it) and adds(it)}
+    doubtful = {place: it for place, it in entering.items() if doubt(it)}
+    if not doubtful:
+        return new
+    links, hosts = _carriage(cycles, ill), {b for place in new for b in entering[place].flow.gives if b in ill}
+    hosts = hosts.union(*(nx.descendants(links, it) for it in hosts))
+    for group in nx.strongly_connected_components(cycles.causes(set(cycles.moves) - ill)):
+        within = {
+            place: it
+            for place, it in entering.items()
+            if group.intersection(it.flow.gives) and group & {*it.drivers, *it.sources}
+        }
+        if new.isdisjoint(within):
+            most = max(map(doubt, within.values()), default=Match.EXACT)
+            new |= {place for place, it in within.items() if most and doubt(it) == most}
+        else:
+            # Hosts who multiply are born infected.
+            births = (place for place, it in within.items() if it.match == Match.NONE and not it.sources)
+            new |= {place for place in births if hosts.issuperset(within[place].flow.gives)}
+    return new
 
 
-def _relocated(
-    system: System,
-    passages: Sequence[_Passage],
-    moves: nx.DiGraph,
-    infected: Sequence[Symbol],
-    sizes: Mapping[Symbol, float],
-) -> dict[Symbol, Expr]:
+def _relocated(cycles: Cycles, infected: Sequence[Symbol]) -> dict[Symbol, Expr]:
     """The initial state with each of the infected put where the nearest infection would have taken them from."""
-    ill = set(infected)
-    links = nx.DiGraph(moves.subgraph(ill))
+    system, ill = cycles.system, set(infected)
+    links = _carriage(cycles, ill)
+    counted = {it for total in system.totals for it in total}
+    links.add_edges_from(cycles.moves.subgraph(ill & counted).edges)
     origins: dict[Symbol, list[Symbol]] = {}
-    for passage in sorted(passages, key=lambda it: not it.is_contact):
-        for target in ill.intersection(passage.flow.gives):
-            if passage.is_contact or not any(it.is_contact for it in passages):
-                origins.setdefault(target, []).extend(it for it in passage.sources if it not in ill)
+    for passage in (it for it in cycles.passages if it.is_contact or not cycles.contacts):
+        sources = [it for it in passage.sources if it not in ill and passage.carries]
+        targets = sorted((it for it in passage.flow.gives if it in ill), key=lambda it: it not in counted)
+        # One who is infected enters one compartment. What else the arrow gives, such as a token, was nobody before.
+        for target in targets[: sum(passage.flow.takes.get(it, 1) for it in passage.sources)]:
+            origins.setdefault(target, []).extend(sources)
     initial = {it: count for it, count in system.initial.items() if it not in ill}
     for compartment in (it for it in infected if system.initial[it] != 0):
         behind = nx.single_source_shortest_path_length(links.reverse(copy=False), compartment)
         if not any(origins.get(it) for it in behind):
             behind = dict.fromkeys((it for it in infected if system.families[it] == system.families[compartment]), 0)
+        member = _subscripts(compartment)
         options = [(steps, source) for it, steps in behind.items() for source in origins.get(it, ())]
-        if options:
-            member = _subscripts(compartment)
-            _, source = min(options, key=lambda it: (it[0], _subscripts(it[1]) != member, -sizes[it[1]]))
-            initial[source] += system.initial[compartment]
+        options.sort(key=lambda it: (it[0], _subscripts(it[1]) != member, -cycles.sizes[it[1]]))
+        for place, share in _keeping_totals(system, ill, compartment, [it[1] for it in options]):
+            initial[place] += share * system.initial[compartment]
     return initial
+
+
+def _keeping_totals(
+    system: System, ill: set[Symbol], compartment: Symbol, sources: Sequence[Symbol]
+) -> Iterator[tuple[Symbol, Expr]]:
+    """Where one of the compartment is put, so that every conserved total stays as it is: in a source, if that does."""
+    totals = system.live_totals
+
+    def weights(of: Symbol) -> list[Expr]:
+        return [total.get(of, sympy.S.Zero) for total in totals]
+
+    wanted = weights(compartment)
+    if (source := next((it for it in sources if weights(it) == wanted), None)) is not None:
+        yield source, sympy.S.One
+    elif any(wanted) and (others := [it for it in system.live if it not in ill and any(weights(it))]):
+        for places in filter(None, ([it for it in others if it in sources], others)):
+            shares, error = nnls(np.array(list(map(weights, places)), float).T, np.array(wanted, float))
+            if error < 1e-9:
+                exact = (sympy.Rational(it).limit_denominator(10**6) for it in shares)
+                yield from zip(places, exact, strict=True)
+                return
 
 
 def _subscripts(compartment: Symbol) -> str:
     return compartment.name.partition("[")[2]
 
 
-def _split(
-    system: System,
-    passages: Iterable[_Passage],
-    infected: tuple[Symbol, ...],
-    account: Infected,
-    initial: Mapping[Symbol, Expr],
-) -> Infection:
-    equations, ill, values = system.equations, set(infected), system.typical_values() | system.values
+def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], account: Infected) -> Infection:
+    system, ill = cycles.system, set(infected)
+    values, new = system.typical_values() | system.values, _new_infections(cycles, ill)
     nobody = dict.fromkeys(
         (*infected, *(it.flux for state in infected for it in equations.exits.get(state, ()))), sympy.S.Zero
     )
-    gains: dict[Symbol, list[Expr]] = {it: [] for it in infected}
-    losses: dict[Symbol, list[Expr]] = {it: [] for it in infected}
+    gains, initial_gains, losses = ({it: list[Expr]() for it in infected} for _ in range(3))
     imports, remaining = [], []
-    for passage in passages:
-        flow = passage.flow
+    incidence = {it: list[Expr]() for it in equations.compartments}
+    for place, passage in enumerate(cycles.passages):
+        flow, remainder = passage.flow, passage.remainder
         left = substituted(flow.rate, nobody)
         powers = (it for it in left.atoms(sympy.Pow) if it.base == 0 and (value_of(it.exp, values) or 0) > 0)
-        left = left.xreplace(dict.fromkeys(powers, sympy.S.Zero))
-        added = sum(n for it, n in flow.gives.items() if it in ill)
+        left, free = left.xreplace(dict.fromkeys(powers, sympy.S.Zero)), substituted(remainder, nobody)
+        if free == 0:
+            flow, left, remainder = replace(flow, rate=flow.rate * remainder), sympy.S.Zero, sympy.S.One
+        added = ill.intersection(flow.gives)
         if added and left != 0:
-            imports.append(left)
+            imports.append((passage, left * free))
         elif left != 0 and ill.isdisjoint(flow.takes):
-            remaining.append(replace(flow, rate=left))
+            remaining.append(replace(flow, rate=left * free))
         rate = flow.rate - left if added else flow.rate
-        is_new = added > sum(flow.takes.get(it, 1) for it in passage.sources if it in ill)
-        for compartment in ill.intersection(flow.gives):
-            (gains if is_new else losses)[compartment].append((1 if is_new else -1) * flow.gives[compartment] * rate)
+        if place in new:
+            for compartment, change in (dict.fromkeys(passage.sources, -1) | flow.change).items():
+                incidence[compartment].append(change * rate * remainder)
+        for compartment in added:
+            if place in new:
+                gains[compartment].append(flow.gives[compartment] * rate * remainder)
+                held = substituted(remainder, system.initial)
+                initial_gains[compartment].append(flow.gives[compartment] * rate * held)
+            else:
+                losses[compartment].append(-flow.gives[compartment] * rate * remainder)
         for compartment in ill.intersection(flow.takes):
             losses[compartment].append(flow.takes[compartment] * rate)
+    # An import that is written as a gain here and a loss there is set aside at both ends.
+    taken = {(a, term) for it, left in imports if not it.flow.takes for a in it.sources for term in terms_of(left)}
+    remaining = [it for it in remaining if it.gives or not any((a, it.rate) in taken for a in it.takes)]
     others = tuple(it for it in equations.compartments if it not in ill)
     exits = {it: way for it, way in equations.exits.items() if it not in ill}
     healthy = replace(equations, compartments=others, flows=tuple(remaining), exits=exits)
+    infections = [cycles.passages[it] for it in new] + [it for it in cycles.contacts if ill & {*it.flow.gives}]
+    infections = [it for it in infections if not ill.issuperset(it.sources) or it.remainder != 1]
+    remainders = [it.remainder for it in infections if it.remainder != 1]
+    empty = dict.fromkeys(equations.compartments, sympy.S.Zero)
     return Infection(
         infected,
         account,
-        {it: sympy.Add(*terms) for it, terms in gains.items()},
-        {it: sympy.Add(*terms) for it, terms in losses.items()},
-        tuple(imports),
-        replace(system, equations=healthy, initial=initial),
+        *({it: sympy.Add(*terms) for it, terms in rows.items()} for rows in (gains, initial_gains, losses)),
+        tuple(left for _, left in imports),
+        replace(system, equations=healthy, initial=_relocated(cycles, infected)),
+        _detours(cycles, ill, imports),
+        not infections or any(substituted(it, empty) != 0 for it in remainders),
+        {it: sympy.Add(*terms) for it, terms in incidence.items()},
     )
+
+
+def _detours(cycles: Cycles, ill: set[Symbol], imports: Sequence[tuple[Passage, Expr]]) -> dict[Symbol, Expr]:
+    """What looks like an import is none if it comes from a compartment that the infected fill."""
+    if not imports or not cycles.system.declared:
+        return {}
+    susceptible = cycles.susceptible(ill)
+    # A compartment that only the infected fill is not where the susceptible are, though it be the only one reinfected.
+    fed = {b for it in cycles.passages if ill.isdisjoint(it.sources) and not it.drivers & ill for b in it.flow.gives}
+    susceptible = {it for it in susceptible if it in fed or cycles.sizes[it]}
+    if any(susceptible.intersection(it.sources) for it, _ in imports):
+        # A force of infection from outside acts on the recovered and the vaccinated as well.
+        susceptible |= {a for it in cycles.contacts for a in it.sources if a not in ill}
+    causes = cycles.causes(susceptible)
+    filled = set().union(*(nx.descendants(causes, it) for it in ill)) - ill
+    found: dict[Symbol, Expr] = {}
+    for passage, left in imports:
+        for origin in (it for it in cycles.system.live if it in filled and it in {*passage.sources, *passage.drivers}):
+            found[origin] = found.get(origin, 0) + left
+    return found

@@ -1,19 +1,22 @@
 """A model's equilibria, their stability and R0 by numbers alone: built once, then quick at any values of the params."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from sympy import Symbol
 
+from epidsl.analysis.branch_search import by_prevalence
 from epidsl.analysis.dynamics import Dynamics, Steady
 from epidsl.analysis.generation import Generations, NextGeneration, strains_of
+from epidsl.analysis.guards import detour_fault, threshold_fault
 from epidsl.analysis.infection import find_infection
 from epidsl.analysis.multipliers import Lookback
-from epidsl.analysis.program import Floats
+from epidsl.analysis.program import Floats, Program
 from epidsl.analysis.records import Kind
-from epidsl.analysis.search import continuum, search, settle
+from epidsl.analysis.search import continuum, same_state, search, settle
+from epidsl.analysis.sliding import Sliding, Surface, surfaces_of
 from epidsl.analysis.spectrum import Spectrum, spectrum
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
@@ -45,6 +48,7 @@ class NumericSystem:
         self.healthy_params = self.infection.healthy.params_read()
         self.latest_healthy: tuple[tuple[float, ...], Floats | None] | None = None
         self.generation = NextGeneration(system, self.infection)
+        self.detours = Program(self.infection.detours.values(), system.live)
         equations = system.equations
         self.lookback = (
             Lookback(system, equations) if isinstance(equations, Difference) and equations.has_memory else None
@@ -65,6 +69,15 @@ class NumericSystem:
         x *= max(snapshot.scale, 1.0) / len(x)
         x[self.infected] = 0
         return snapshot.generations(x)
+
+    @cached_property
+    def incidence(self) -> Program:
+        return Program([self.infection.incidence[it] for it in self.system.live], self.dynamics.variables)
+
+    @cached_property
+    def surfaces(self) -> tuple[list[Surface], bool]:
+        """Those on which an equilibrium may slide, and whether they are all."""
+        return surfaces_of(self.system)
 
     @cached_property
     def strains(self) -> list[list[int]]:
@@ -96,9 +109,29 @@ class Snapshot(Steady):
 
         With no `effort` there is no search. One point stands for a continuum.
         """
-        starts, model = list(starts), self.model
+        starts = list(starts)
+        found = self._ordinary(starts, effort)
+        for x in [it for surface in self._sliding for it in surface.equilibria([*starts, *found], effort)]:
+            found += [] if any(same_state(x, it) for it in found) else [x]
+        if not self.model.infected:
+            return sorted(found, key=tuple)
+        rows = self.model.infected
+        return sorted(found, key=lambda x: (x[rows].any(), tuple(x[rows] == 0), x[rows].sum()))
+
+    @cached_property
+    def _sliding(self) -> list[Sliding]:
+        return [Sliding(it, self.values) for it in self.model.surfaces[0]]
+
+    def on_switch(self, x: Floats) -> Spectrum | None:
+        """The stability of an equilibrium that lies on a switch of the rates. None for any other."""
+        if not self._sliding or self.balances(x):
+            return None
+        return next((it.spectrum(state) for it in self._sliding if (state := it.weighted(x)) is not None), None)
+
+    def _ordinary(self, starts: list[Floats], effort: float) -> list[Floats]:
+        model = self.model
         if not model.infected:
-            return sorted(search(self, starts, [], effort), key=tuple)
+            return search(self, starts, [], effort)
         guesses = [it[model.uninfected] for it in starts if self.kind(it) == "disease-free"]
         if self.disease_free is not None:
             guesses.insert(0, self.disease_free[model.uninfected])
@@ -106,8 +139,14 @@ class Snapshot(Steady):
         free = [it for it in healthy if self.balances(it)]
         strains = [[model.infected[row] for row in strain] for strain in model.strains]
         seeded = [*starts, *(self._invaded(strains) if effort >= 1 else ())]
-        others = search(self, seeded, strains, effort, lambda x: self.kind(x) == "endemic" or not free)
-        return free + sorted(others, key=lambda x: (tuple(x[model.infected] == 0), x[model.infected].sum()))
+        guessed = self._by_prevalence(strains)
+        return free + search(self, seeded, strains, effort, lambda x: self.kind(x) == "endemic" or not free, guessed)
+
+    def _by_prevalence(self, strains: list[list[int]]) -> Iterator[Floats]:
+        if self.disease_free is not None:
+            incidence = self.model.incidence.bind(self.values)
+            for strain in strains[:4]:
+                yield from by_prevalence(self, self.disease_free, strain, lambda x: incidence(self.extended(x)))
 
     def _invaded(self, strains: list[list[int]]) -> list[Floats]:
         """Where each of a few strains leads on its own."""
@@ -125,6 +164,8 @@ class Snapshot(Steady):
 
     def continuum(self, x: Floats) -> int:
         """The dimension of the set of equilibria that `x` stands for."""
+        if self.on_switch(x):
+            return 0
         if self.kind(x) != "disease-free" or self.model.infection.imports:
             return continuum(self, x)
         shared = self.dynamics.totals[:, self.model.uninfected]
@@ -132,7 +173,7 @@ class Snapshot(Steady):
         return int(released) + continuum(self.healthy, x[self.model.uninfected])
 
     def spectrum(self, x: Floats) -> Spectrum:
-        return spectrum(self, x, self.continuum(x), self.model.lookback)
+        return self.on_switch(x) or spectrum(self, x, self.continuum(x), self.model.lookback)
 
     @cached_property
     def disease_free(self) -> Floats | None:
@@ -154,6 +195,8 @@ class Snapshot(Steady):
 
     def is_empty(self, x: Floats) -> bool:
         """Whether everybody is where nobody leaves."""
+        if self.model.infection.uncounted:
+            return False
         leaving = {
             it for flow in self.model.system.equations.flows for it in flow.change if flow.bare or it in flow.takes
         }
@@ -164,7 +207,19 @@ class Snapshot(Steady):
         return self.model.generation.at(self, self.values, x)
 
     def r0(self) -> float | None:
-        """None where the model has no infection, or no disease-free equilibrium with anybody in it."""
+        """None where the model has no such number, or where that would be no threshold."""
+        return None if self.radius is None or self.fault else self.radius
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why no reproduction number of these infected compartments is a threshold, if so."""
+        if (detour := detour_fault(self)) or self.radius is None or self.disease_free is None:
+            return detour
+        return threshold_fault(self, self.disease_free, self.radius)
+
+    @cached_property
+    def radius(self) -> float | None:
+        """That of the next-generation matrix, at a disease-free equilibrium with anybody in it."""
         if not self.model.infected or self.disease_free is None or self.is_empty(self.disease_free):
             return None
         generations = self.generations(self.disease_free)

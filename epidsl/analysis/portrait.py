@@ -36,6 +36,9 @@ def portray(context: Context, candidate: Candidate, numbers: Reproductions, shar
         )
     coordinates = tuple(it.name for it in context.system.coordinates)
     found = Equilibrium(kind, state, None, None, coordinates=coordinates, continuum=continuum, notes=tuple(notes))
+    if x is not None and (slide := context.snapshot.on_switch(x)):
+        said = (*found.notes, *slide.notes)
+        return replace(found, feasible=True, verdict=slide.verdict, eigenvalues=slide.roots, notes=said)
     if branch and branch.unknown is not None and is_written(branch.polynomial):
         counts = {it.name: count for it, count in branch.state.items()}
         found = replace(found, root_of=RootOf(branch.unknown, branch.polynomial, counts))

@@ -175,7 +175,8 @@ class Analysis:
 
     `why_no_r0` is set where `r0` is None. `completeness` says whether the list of equilibria is proved `complete` or
     came from a search. `notes` say what was assumed or set aside, and `left_out` what was not worked out, and why.
-    `erlang` is the number of stages that stand in for each stay, if any do.
+    `erlang` is the number of stages that stand in for each stay, if any do. `changing` says why these equations
+    are not the model's own from `at` on; then no number is a threshold, and no verdict is the model's.
     """
 
     at: float
@@ -195,6 +196,7 @@ class Analysis:
     left_out: tuple[str, ...] = ()
     noise: Noise | None = None
     erlang: int | None = None
+    changing: tuple[str, ...] = ()
 
 
 # A dummy, as a param may be called λ; with a fixed number, so that the process that does the algebra has the same one.

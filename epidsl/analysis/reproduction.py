@@ -13,6 +13,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from epidsl.analysis import r0_formulas
 from epidsl.analysis.context import Context, is_written
 from epidsl.analysis.generation import Generations, NextGeneration, generation_rows
+from epidsl.analysis.guards import detour_fault, threshold_fault
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, value_of
 from epidsl.analysis.r0_formulas import Question, StrainFormula
@@ -41,6 +42,8 @@ def reproductions(context: Context) -> Reproductions:
     model, snapshot = context.model, context.snapshot
     if not model.infected:
         return Reproductions(None, "The model has no infection.", None)
+    if fault := _fault(context):
+        return Reproductions(None, f"There is no R0: {fault}.", None)
     why = _why_no_r0(context)
     r0 = None
     formulas: dict[Symbol, StrainFormula] = {}
@@ -85,6 +88,14 @@ def _healthy_state(context: Context, x: Floats) -> dict[Symbol, Expr | None]:
 
 def _cleared(model: NumericSystem, x: Floats) -> Floats:
     return np.where(np.isin(np.arange(len(x)), model.infected), 0.0, x)
+
+
+def _fault(context: Context) -> str | None:
+    """Without the params' values, only what is wrong at any values."""
+    snapshot = context.snapshot
+    if context.has_values or snapshot.disease_free is None or snapshot.radius is None:
+        return snapshot.fault
+    return detour_fault(snapshot) or threshold_fault(snapshot, snapshot.disease_free, 1.0)
 
 
 def _why_no_r0(context: Context) -> str | None:
@@ -185,7 +196,7 @@ def _sensitivities(
     def number(symbol: Symbol, value: float) -> float | None:
         snapshot = Snapshot(model, {**context.values, symbol: value})
         if initial is None:
-            return snapshot.r0()
+            return snapshot.radius
         generations = initial.at(
             snapshot, snapshot.values, _cleared(model, snapshot.initial) if cleared else snapshot.initial
         )
@@ -204,7 +215,7 @@ def _sensitivities(
         work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
         exact = {it[0]: it[1:] for it in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
     if not context.has_values:
-        if any(it.quadratic and not it.opposite for it in formulas.values()):
+        if system.changing or any(it.quadratic and not it.opposite for it in formulas.values()):
             exact = {param: (slope, None) for param, (slope, _) in exact.items()}
         return tuple(Sensitivity(it.name, *(context.quantity(part, None) for part in exact[it])) for it in exact)
     level, rows = found.number.value or 0.0, []
@@ -215,7 +226,9 @@ def _sensitivities(
         slope = None if elasticity is None else slope
         if elasticity == 0 and context.values[param] and whole is None and len(found.strains) == 1:
             continue
-        if critical is None or not is_written(critical):
+        if system.changing:
+            threshold = Quantity(None, None)
+        elif critical is None or not is_written(critical):
             threshold = Quantity(None, response.threshold(elasticity or 0.0))
         else:
             value = value_of(critical, context.values)

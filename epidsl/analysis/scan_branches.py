@@ -42,13 +42,17 @@ def snapshots(system: NumericSystem, varied: Range) -> Callable[[float], Snapsho
 
 
 class Follower:
-    """Of the branch through `seed`. A `continuum` of equilibria is followed by the one that stands for it."""
+    """Of the branch through `seed`. A `continuum` of equilibria is followed by the one that stands for it.
+
+    An equilibrium that slides on a switch is followed in the same way, by steps in the param.
+    """
 
     def __init__(self, at: Callable[[float], Snapshot], varied: Range, seed: np.ndarray) -> None:
         self.at, self.range, self.seed = at, varied, seed
         self.free = np.append(seed[:-1] != 0, True)
         self._size = float(np.abs(seed[:-1]).max(initial=0)) or 1.0
-        self.continuum = at(seed[-1]).continuum(seed[:-1]) > 0
+        self.slides = at(seed[-1]).on_switch(seed[:-1]) is not None
+        self.continuum = self.slides or at(seed[-1]).continuum(seed[:-1]) > 0
 
     def scale(self, place: np.ndarray) -> np.ndarray:
         counts = np.abs(place[:-1])
@@ -97,6 +101,7 @@ class Follower:
         if not self.range.low < guess[-1] < self.range.high:
             return None
         found = self.at(guess[-1]).equilibria(starts=[guess[:-1]], effort=0)
+        found = [it for it in found if (self.at(guess[-1]).on_switch(it) is not None) == self.slides]
         alike = [np.append(state, guess[-1]) for state in found if ((state != 0) == self.free[:-1]).all()]
         if not alike:
             return None
@@ -155,6 +160,8 @@ class Follower:
     def passes(self, stations: list[Station], place: np.ndarray) -> bool:
         """Whether the place lies on this stretch of the branch."""
         if ((place[:-1] != 0) != self.free[:-1]).any():
+            return False
+        if (self.at(place[-1]).on_switch(place[:-1]) is not None) != self.slides:
             return False
         points = (np.array([it.place for it in (*stations, stations[-1])]) - place) / self.scale(place)
         starts, chords = points[:-1], np.diff(points, axis=0)

@@ -7,10 +7,12 @@ from itertools import combinations, islice
 import numpy as np
 from scipy.linalg import null_space
 
+from epidsl.analysis.branch_search import between
 from epidsl.analysis.dynamics import Steady, equilibrated, solved
 from epidsl.analysis.program import Floats, slopes
 
 _MOST_EVALUATIONS = 1500
+_LARGEST_FOLLOWED = 150
 
 
 def same_state(first: Floats, second: Floats) -> bool:
@@ -91,10 +93,12 @@ def search(
     strains: Sequence[Sequence[int]],
     effort: float,
     wanted: Callable[[Floats], bool] = lambda _: True,
+    guesses: Iterable[Floats] = (),
 ) -> list[Floats]:
     """The `known` guesses, polished, and what else is found. One point stands for a whole continuum.
 
-    `strains` are groups of compartments that may be absent together. With no `effort`, only the guesses are tried.
+    `strains` are groups of compartments that may be absent together. With no `effort`, only the `known` are tried.
+    The further `guesses` are tried in a thorough search.
     """
     found: list[Floats] = []
     spread: list[Floats] = []
@@ -119,18 +123,22 @@ def search(
     tries = max(2, round(effort * min(48, 3e4 / (steady.dynamics.flows.size + size**2 / 2))))
     for number, start in enumerate(islice(_starts(steady, strains, found), tries)):
         keep(steady.polish(start, positive=True, per_head=number % 3 != 2))
+    thorough = effort >= 0.25 and size <= _LARGEST_FOLLOWED
+    for start in guesses if thorough else ():
+        keep(steady.polish(start, positive=True, per_head=True))
     # Between two stable states there is another.
     for first, second in islice(combinations(list(found), 2), tries // 4):
-        for share in (0.5, 0.25, 0.75):
-            keep(steady.polish(first + share * (second - first), positive=True))
+        chord = [first + share * (second - first) for share in (0.5, 0.25, 0.75)]
+        for start in (*chord, *(between(steady, first, second) if thorough and effort >= 1 else ())):
+            keep(steady.polish(start, positive=True))
     return found
 
 
 def _joined(steady: Steady, first: Floats, second: Floats) -> bool:
     """Whether two points seem to be of one continuum."""
     middle = (first + second) / 2
-    between = steady.polish(middle, positive=True)
-    return between is not None and np.abs(between - middle).max() <= 0.45 * np.abs(first - second).max()
+    nearest = steady.polish(middle, positive=True)
+    return nearest is not None and np.abs(nearest - middle).max() <= 0.45 * np.abs(first - second).max()
 
 
 def _starts(steady: Steady, strains: Sequence[Sequence[int]], found: Sequence[Floats]) -> Iterator[Floats]:

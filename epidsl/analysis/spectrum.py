@@ -55,6 +55,12 @@ def spectrum(steady: Steady, x: Floats, continuum: int, lookback: Lookback | Non
     return _judged(found, continuum)
 
 
+def of_matrix(matrix: Floats, size: float) -> Spectrum:
+    """That of a matrix in continuous time, whose entries were computed from numbers up to `size`."""
+    doubt = np.full(matrix.shape, 1e3 * _ROUNDING * size)
+    return _judged(_eigenvalues(matrix, doubt, list(range(len(matrix)))) if len(matrix) else [], 0)
+
+
 def _logarithm(change: complex) -> complex:
     """That of the multiplier 1 + change."""
     return cmath.log(complex(1 + change.real, change.imag + 0.0) or _LEAST)

@@ -1,5 +1,6 @@
 """A network to its stability report."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -54,6 +55,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
         notes=(*system.notes, *_notes(context), *context.notes),
         left_out=tuple(allowance.left_out),
         noise=noise,
+        changing=system.changing,
     )
 
 
@@ -129,16 +131,26 @@ def _switches(system: System) -> list[Symbol]:
     return [it for it in system.values if it in chosen]
 
 
-def _specialised(system: System) -> System:
-    """With those params taken at their values which thereby give the model another structure."""
-    values = system.values
-    zeros = [it for it, value in values.items() if value == 0]
+def with_zeros(system: System, varied: Collection[str] = ()) -> System:
+    """The system of a scan or a sweep, which has the report's structure while the params that are 0 stay so."""
+    zeros = _zeros(system, varied)
+    return _fixed(system, zeros) if zeros else system
+
+
+def _zeros(system: System, varied: Collection[str] = ()) -> list[Symbol]:
+    zeros = [it for it, value in system.values.items() if value == 0 and it.name not in varied]
     fixed: list[Symbol] = []
     if zeros and (special := _structure(_fixed(system, zeros))) != _structure(system):
         fixed = zeros
         for param in zeros if len(zeros) <= 8 else ():
             fewer = [it for it in fixed if it != param]
             fixed = fewer if _structure(_fixed(system, fewer)) == special else fixed
+    return fixed
+
+
+def _specialised(system: System) -> System:
+    """With those params taken at their values which thereby give the model another structure."""
+    values, fixed = system.values, _zeros(system)
     fixed += [it for it in dict.fromkeys([*_exponents(system), *_switches(system)]) if it not in fixed]
     fixed += _balancing(system.fixed(fixed))
     if not fixed:

@@ -157,14 +157,14 @@ class _Sweeper:
             for number in numbers:
                 self._watcher.running(done := done + 1, len(values))
                 try:
-                    value = reproduction.at(self._points[number].tolist())
+                    value, warning = reproduction.at(self._points[number].tolist())
                 except ModelError as error:
-                    value, self._faults[number] = None, (0, faults_of(error))
+                    self._faults[number] = (0, faults_of(error))
+                    continue
                 if value is not None:
                     values[number] = value
-                elif number not in self._faults:
-                    fix = "'epidsl stability' says why"
-                    self._warn(number, Diagnostic("W1201", "the model has no R0, so r0 is nan", None, fix))
+                if warning and number not in self._faults:
+                    self._warn(number, warning)
         return values
 
     def placed_faults(self) -> dict[int, tuple[Diagnostic, ...]]:

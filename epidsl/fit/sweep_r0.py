@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.numeric import NumericSystem, Snapshot, frozen
+from epidsl.analysis.stability import with_zeros
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit.sweep_points import Networks
@@ -19,7 +20,20 @@ class Reproduction:
         self._networks = networks
         self._systems: dict[bytes, NumericSystem] = {}
 
-    def at(self, point: Sequence[float]) -> float | None:
+    def at(self, point: Sequence[float]) -> tuple[float | None, Diagnostic | None]:
+        """The number, and a warning where there is none or it is no threshold."""
+        snapshot = self._snapshot(point)
+        value, system = snapshot.r0(), snapshot.model.system
+        if value is None:
+            fix = snapshot.fault or "'epidsl stability' says why"
+            return None, Diagnostic("W1201", "the model has no R0, so r0 is nan", None, fix)
+        if not system.changing:
+            return value, None
+        message = f"r0 is that of the equations frozen at t = {system.at:g}, and is no threshold"
+        fix = f"the model changes: {'; '.join(system.changing)}; to see whether infection lasts, sweep a metric of runs"
+        return value, Diagnostic("W1005", message, None, fix)
+
+    def _snapshot(self, point: Sequence[float]) -> Snapshot:
         network, trace = self._networks.at(point), self._networks.trace
         _check_values(network)
         families = network.spec.families
@@ -29,12 +43,16 @@ class Reproduction:
             or trace.moments
             or any(families[name].kind != "param" for name, _ in trace.inputs)
         ):
-            return NumericSystem(network).at().r0()
+            return _system(network).at()
         values = np.array([*point, *(network.constant(node) for node in trace.nodes)], float)
         kind = (np.sign(values) + (values == 1) + 0.0).tobytes()
         if kind not in self._systems:
-            self._systems[kind] = NumericSystem(network)
-        return self._systems[kind].at({member_name(*it): point[place] for it, place in trace.inputs.items()}).r0()
+            self._systems[kind] = _system(network)
+        return self._systems[kind].at({member_name(*it): point[place] for it, place in trace.inputs.items()})
+
+
+def _system(network: Network) -> NumericSystem:
+    return NumericSystem(with_zeros(frozen(network, None)))
 
 
 def _check_values(network: Network) -> None:

@@ -13,8 +13,10 @@ from sympy import Expr, Symbol
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model import network as net
+from epidsl.model.evaluate import apply
 from epidsl.model.means import linear_in_draws, random_periods
 from epidsl.model.together import as_written
+from epidsl.symbolic import native
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
 
@@ -26,7 +28,7 @@ class Flow:
     """One branch of an arrow, or the mean effect of an action. `rate` is the whole rate, in firings per unit time.
 
     One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`. A `bare` flow is written
-    `0 => X` or `X => 0`, and may be just a term of a differential equation.
+    `0 => X` or `X => 0`, and may be just a term of a differential equation. One `from_nowhere` has no reactant.
     """
 
     rate: Expr
@@ -34,6 +36,7 @@ class Flow:
     gives: Mapping[Symbol, int]
     span: Span
     bare: bool = False
+    from_nowhere: bool = False
 
     @property
     def change(self) -> dict[Symbol, int]:
@@ -274,9 +277,22 @@ def arrow_flows(algebra: Algebra, transition: net.Transition, flux: Symbol | Non
         gives = {it: n for it, n in change.items() if n > 0} if flux is None else outcome.products
         share = 1 if outcome.probability is None else algebra.node(outcome.probability)
         if takes or gives:
-            sides = ({symbols[it]: n for it, n in side.items()} for side in (takes, gives))
+            taken, given = ({symbols[it]: n for it, n in side.items()} for side in (takes, gives))
             bare = transition.arrow.kind == "as written" and not (transition.reactants and outcome.products)
-            yield Flow(rate * share, next(sides), next(sides), transition.arrow.span, bare)
+            for part in _summands(algebra, transition.value) if bare else [rate]:
+                yield Flow(part * share, taken, given, transition.arrow.span, bare, not transition.reactants)
+
+
+def _summands(algebra: Algebra, value: int) -> list[Expr]:
+    """A rate in one piece, or in its terms where sympy would merge two, as the gain and the loss in `0.5*I - 0.2*I`."""
+    node, whole = algebra.network.nodes[value], algebra.node(value)
+    if not (isinstance(node, net.Computed) and node.shape.is_Add):
+        return [whole]
+    operands = [algebra.node(it) for it in node.operands]
+    terms = [native.as_number(apply(it, native, operands)) for it in node.shape.args]
+    parts = [part.as_coeff_Mul() for it in terms for part in sympy.Add.make_args(it)]
+    merges = {part for n, part in parts if n > 0 and part != 1} & {part for n, part in parts if n < 0}
+    return terms if merges and whole != 0 else [whole]
 
 
 def mean_flows(algebra: Algebra, event: net.Intervention) -> Iterator[Flow]:

@@ -14,6 +14,7 @@ from epidsl.diagnostics.records import Span
 from epidsl.model import network as net
 from epidsl.model.means import linear_in_draws, nonlinear_laws
 from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
+from epidsl.symbolic.autonomy import changes_after
 from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, substituted, terms_of
 from epidsl.symbolic.laws import with_mean_draws
 from epidsl.symbolic.steps import Difference, difference_equations
@@ -28,7 +29,7 @@ class System:
     """`initial` is in the params. `declared` are the compartments that an `infected` statement names.
 
     `noise` has the coefficients of each Wiener process. A conserved total takes the place of one of the `kept` only if
-    it must.
+    it must. `changing` has the ways in which the model departs from these equations after `at`.
     """
 
     at: float
@@ -41,6 +42,7 @@ class System:
     notes: tuple[str, ...]
     noise: tuple[Weights, ...] = ()
     kept: frozenset[Symbol] = frozenset()
+    changing: tuple[str, ...] = ()
 
     @cached_property
     def live(self) -> tuple[Symbol, ...]:
@@ -191,7 +193,9 @@ def freeze(network: net.Network, at: float | None) -> System:
     parameters = dict(sorted(parameters.items(), key=lambda pair: order[pair[0].name.partition("[")[0]]))
     families = {algebra.states[it]: network.state(it).family for it in range(network.time)}
     sinks = pure_sinks(equations)
-    return System(at, equations, sinks, parameters, initial, families, _declared(algebra), tuple(notes), noise)
+    changing = changes_after(algebra, at, periodic, [it for it in (*held, *counts) if it in read])
+    declared = _declared(algebra)
+    return System(at, equations, sinks, parameters, initial, families, declared, tuple(notes), noise, changing=changing)
 
 
 def noise_terms(algebra: Algebra) -> tuple[Weights, ...]:

@@ -189,7 +189,7 @@ def test_rates_are_frozen_at_the_time_asked_for():
 
 
 def test_infected_may_be_declared():
-    text = "compartment I = 1\nI -> 2 I @ 0.3\nI -> 0 @ 0.1\n"
+    text = "compartment I = 1\n0 -> I @ 0.01 + 0.3 * I\nI -> 0 @ 0.1\n"
     assert report_of(text, budget=0).r0 is None
     assert report_of(text + "infected I", budget=0).r0.number.value == pytest.approx(3)
 

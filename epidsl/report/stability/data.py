@@ -29,6 +29,7 @@ def as_data(findings: Findings) -> Data:
         "epidsl": __version__,
         "verdict": wording.verdict(analysis),
         "at": analysis.at,
+        "frozen": list(analysis.changing),
         "params": dict(analysis.params),
         "totals": [{"total": as_epi(it.expression), **_quantity(it.amount)} for it in analysis.totals],
         "infected": list(analysis.infected.names),

@@ -13,7 +13,7 @@ from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.region import region as map_region
 from epidsl.analysis.scan import scan as follow_branches
 from epidsl.analysis.scan_ranges import Range, prepare, refuse
-from epidsl.analysis.stability import analyse
+from epidsl.analysis.stability import analyse, with_zeros
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
 from epidsl.io.atomic import StrPath, check_writable, whole_file
@@ -176,7 +176,9 @@ def _varied(
         if used.isdisjoint(it.members):
             fix = "vary another param, or choose with --at a time at which this one acts"
             refuse("E1020", f"the equilibria at t = {system.at:g} do not depend on '{it.name}'", fix)
-    return NumericSystem(system), [replace(it, members=tuple(sorted(used & {*it.members}))) for it in ranges]
+    return NumericSystem(with_zeros(system, [name for it in ranges for name in it.members])), [
+        replace(it, members=tuple(sorted(used & {*it.members}))) for it in ranges
+    ]
 
 
 def _checked(what: str, limits: object, count: int) -> Limits:

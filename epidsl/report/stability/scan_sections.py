@@ -7,11 +7,12 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from epidsl.analysis.records import Analysis
 from epidsl.analysis.region import Regime, Region, Side
 from epidsl.analysis.scan import Point, Scan
 from epidsl.diagnostics.collector import listing
 from epidsl.report.equations import document as doc
-from epidsl.report.stability.wording import number
+from epidsl.report.stability.wording import number, qualified
 from epidsl.results.wording import counted
 
 _NAMES = {"transcritical": "transcritical point", "fold": "fold", "hopf": "Hopf point", "flip": "period doubling"}
@@ -32,9 +33,9 @@ def _point_name(point: Point) -> str:
     return f"{point.direction or ''} {_NAMES[point.kind]}".strip()
 
 
-def scan_blocks(scan: Scan, infected: Sequence[str]) -> Iterator[doc.Block]:
+def scan_blocks(scan: Scan, analysis: Analysis) -> Iterator[doc.Block]:
     yield doc.Heading(f"Scan of {scan.range.name}")
-    yield doc.Paragraph(scan_verdict(scan))
+    yield doc.Paragraph(qualified(analysis, scan_verdict(scan)))
     if scan.points:
         head = ["Point", scan.range.name, "Branch", "Stability", "R0", "Period"]
         rows = [
@@ -58,7 +59,7 @@ def scan_blocks(scan: Scan, infected: Sequence[str]) -> Iterator[doc.Block]:
     if scan.notes:
         yield doc.Bullets(scan.notes)
     if scan.branches:
-        yield _bifurcation_diagram(scan, infected)
+        yield _bifurcation_diagram(scan, analysis.infected.names)
     else:
         yield doc.Paragraph("No feasible equilibrium was found in this range.")
 
@@ -100,9 +101,11 @@ def _top(points: Sequence[doc.Point], marks: Sequence[tuple[str, doc.Point]], x:
     return 1.06 * max([highest, *(height for _, (_, height) in marks)]) or 1.0
 
 
-def region_blocks(region: Region) -> Iterator[doc.Block]:
+def region_blocks(region: Region, analysis: Analysis) -> Iterator[doc.Block]:
     x, y = region.x.range, region.y.range
     yield doc.Heading(f"Stability in the plane of {x.name} and {y.name}")
+    if analysis.changing:
+        yield doc.Paragraph("The map is of the frozen equations, and need not hold for the model.")
     cells = np.array(region.cells)
     rows = []
     for place, regime in enumerate(region.regimes):

@@ -27,15 +27,18 @@ _HIGHEST_NAMED_DEGREE = 5
 def compose(findings: Findings, with_diagram: bool = True) -> list[Block]:
     analysis = findings.analysis
     blocks: list[Block] = [Heading(f"Stability: {findings.title}", 1)]
-    verdict = [wording.verdict(analysis), *([scan_verdict(findings.scan)] if findings.scan else [])]
+    verdict = [
+        wording.verdict(analysis),
+        *([wording.qualified(analysis, scan_verdict(findings.scan))] if findings.scan else []),
+    ]
     blocks.append(Paragraph(" ".join(verdict), strong=True))
     blocks += [Bullets(analysis.notes)] if analysis.notes else []
     blocks += _model(findings, with_diagram)
     blocks += _reproduction_section(analysis)
     blocks += _equilibria(analysis)
     blocks += _noise(analysis.noise) if analysis.noise else []
-    blocks += scan_blocks(findings.scan, analysis.infected.names) if findings.scan else []
-    blocks += region_blocks(findings.region) if findings.region else []
+    blocks += scan_blocks(findings.scan, analysis) if findings.scan else []
+    blocks += region_blocks(findings.region, analysis) if findings.region else []
     blocks += [Heading("Left out"), Bullets(analysis.left_out)] if analysis.left_out else []
     return blocks
 
@@ -69,23 +72,25 @@ def _reproduction_section(analysis: Analysis) -> Iterator[Block]:
         return
     yield Heading("The reproduction number")
     initial = Symbol("R_initial")
+    if analysis.changing and (analysis.r0 or analysis.r_initial):
+        yield Paragraph(f"It is that of the equations frozen at t = {number(analysis.at)}, and is no threshold.")
     if analysis.r0:
-        yield from _reproduction(analysis.r0, analysis.r0.symbol, analysis.infected.names)
+        yield from _reproduction(analysis.r0, analysis.r0.symbol, analysis)
     else:
         yield Paragraph(analysis.why_no_r0 or "")
     if analysis.r0 and analysis.r_initial:
         yield Paragraph("The same number at the initial state:")
         yield _equality(initial, analysis.r_initial.number)
     elif analysis.r_initial:
-        yield from _reproduction(analysis.r_initial, initial, analysis.infected.names)
+        yield from _reproduction(analysis.r_initial, initial, analysis)
 
 
-def _reproduction(found: Reproduction, name: Symbol, infected: Sequence[str]) -> Iterator[Block]:
+def _reproduction(found: Reproduction, name: Symbol, analysis: Analysis) -> Iterator[Block]:
     occupied = {state: it for state, it in found.state.items() if it.formula != 0 and it.value != 0}
     where = [f"{state} = {_in_words(it)}" for state, it in occupied.items()]
     yield Paragraph(f"It is taken at {listing(where, most=12)}." if where else "It is taken at the empty state.")
     if found.matrices:
-        order = listing(infected, most=12)
+        order = listing(analysis.infected.names, most=12)
         yield Paragraph(f"New infections F, transitions V, and the next-generation matrix K = F V^-1, over {order}:")
         matrices = (found.matrices.new_infections, found.matrices.transitions, found.matrices.next_generation)
         yield from (_matrix(letter, matrix) for letter, matrix in zip("FVK", matrices, strict=True))
@@ -99,7 +104,7 @@ def _reproduction(found: Reproduction, name: Symbol, infected: Sequence[str]) ->
             yield from _long_number(strain, strain.symbol if len(found.strains) > 1 else name)
         if len(strain.routes) > 1:
             yield _table(["Infections by", "Term", "Value"], [[it.through, *_cells(it.term)] for it in strain.routes])
-    yield from _sensitivities(found, name)
+    yield from _sensitivities(found, name, bool(analysis.changing))
 
 
 def _long_number(strain: Strain, name: Symbol) -> Iterator[Block]:
@@ -114,7 +119,7 @@ def _long_number(strain: Strain, name: Symbol) -> Iterator[Block]:
     yield from map(Formula, zip((trace, product), strain.quadratic, strict=True))
 
 
-def _sensitivities(found: Reproduction, name: Symbol) -> Iterator[Block]:
+def _sensitivities(found: Reproduction, name: Symbol, is_frozen: bool) -> Iterator[Block]:
     ranked = sorted(found.sensitivities, key=lambda it: -round(abs(it.elasticity.value or 0), 9))
     if not ranked:
         return
@@ -124,7 +129,7 @@ def _sensitivities(found: Reproduction, name: Symbol) -> Iterator[Block]:
     if reachable:
         yield Paragraph(f"The value of each param at which {name} = 1, with the others as they are:")
         yield _table(["Param", "Threshold", "Value"], [[Symbol(it.param), *_cells(it.threshold)] for it in reachable])
-    if others := [it.param for it in ranked if it not in reachable]:
+    if not is_frozen and (others := [it.param for it in ranked if it not in reachable]):
         yield Paragraph(f"No such value was found within the range of {listing(others, most=12)}.")
 
 
@@ -143,7 +148,7 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
     for place, found in enumerate(analysis.equilibria):
         equilibrium = in_terms_of(found, analysis.r0)
         yield Heading(wording.equilibrium_name(analysis, place), 3)
-        yield Paragraph(f"It {wording.standing(equilibrium)}.")
+        yield Paragraph(wording.qualified(analysis, f"It {wording.standing(equilibrium)}."))
         yield from _state(equilibrium)
         yield from _linearisation(equilibrium, variable, analysis)
 
@@ -206,7 +211,7 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysi
             yield from _factor(factor, name, variable, bool(equations.exits))
     criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
     if criteria and sympy.false not in criteria:
-        yield Paragraph("It is feasible and stable exactly when:")
+        yield Paragraph(wording.qualified(analysis, "It is feasible and stable exactly when:"))
         yield from (_readable(Formula([it])) for it in criteria)
         if (root := equilibrium.root_of) and any(it.has(root.unknown) for it in criteria):
             yield Paragraph(f"Here {root.unknown.name} is its count at this equilibrium, as given above.")

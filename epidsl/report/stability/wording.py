@@ -62,23 +62,47 @@ def verdict(analysis: Analysis) -> str:
         sentences.insert(
             0, f"This is an approximation: each stay is replaced by an Erlang law of {stages} with the same mean."
         )
-    sentences += [f"{equilibrium_name(analysis, it)} {standing(analysis.equilibria[it])}." for it in feasible[:6]]
+    for place in feasible[:6]:
+        sentences.append(
+            qualified(analysis, f"{equilibrium_name(analysis, place)} {standing(analysis.equilibria[place])}.")
+        )
     verdicts = [analysis.equilibria[place].verdict for place in feasible]
     if len(feasible) > 6:
         sentences.append(f"There are {len(feasible) - 6} more below.")
     if not feasible:
         sentences.append("There is no feasible equilibrium." if analysis.complete else "No equilibrium was found.")
     elif verdicts.count("stable") > 1:
-        sentences.append("More than one is stable, so the outcome depends on the start.")
+        sentences.append(qualified(analysis, "More than one is stable, so the outcome depends on the start."))
     elif set(verdicts) == {"unstable"} and not any(it.continuum for it in analysis.equilibria):
-        sentences.append("No equilibrium is stable." if analysis.complete else "No stable equilibrium was found.")
+        none = "No equilibrium is stable." if analysis.complete else "No stable equilibrium was found."
+        sentences.append(qualified(analysis, none))
     elif set(verdicts) == {"unstable"}:
         which = "It stands" if len(feasible) == 1 else "One stands"
         sentences.append(f"{which} for a continuum of equilibria, of which others may be stable.")
     return " ".join(sentences)
 
 
+def qualified(analysis: Analysis, sentence: str) -> str:
+    """The sentence, said of the frozen equations alone where they are not the model's."""
+    return f"In the frozen equations, {sentence[0].lower()}{sentence[1:]}" if analysis.changing else sentence
+
+
+def _frozen_sentences(analysis: Analysis) -> list[str]:
+    lead = (
+        f"The equations are frozen at t = {number(analysis.at)}, but the model changes: {'; '.join(analysis.changing)}."
+    )
+    found = analysis.r0 or analysis.r_initial
+    if found is None:
+        return [lead, "What holds for them need not hold for it.", analysis.why_no_r0 or ""]
+    name = "Their reproduction number" + " at the initial state" * (analysis.r0 is None)
+    size = "" if found.number.value is None else f" is {number(found.number.value)}, which"
+    rest = [] if analysis.r0 else [analysis.why_no_r0 or ""]
+    return [lead, f"{name}{size} is no threshold: it does not say whether infection lasts in the model.", *rest]
+
+
 def _reproduction_sentences(analysis: Analysis) -> list[str]:
+    if analysis.changing:
+        return _frozen_sentences(analysis)
     if analysis.r0:
         return [_threshold(analysis.r0.symbol.name, analysis.r0, "a few cases in a population free of infection")]
     lead = "The reproduction number at the initial state"
@@ -96,7 +120,7 @@ def _noise_sentences(analysis: Analysis) -> list[str]:
         return []
     growth, r0 = analysis.noise.growth, analysis.r0.number.value if analysis.r0 else None
     rest = "What follows is without the noise."
-    if growth is None or growth.rate.value is None or r0 is None:
+    if analysis.changing or growth is None or growth.rate.value is None or r0 is None:
         return ["This verdict is without the noise, which may change it."]
     rate, told = growth.rate.value, f"a rare infection grows at the rate {growth_rate(growth)}"
     if abs(rate) <= 3 * (growth.error or 0) + 1e-14:
