@@ -42,7 +42,7 @@ def _curve(
     steady: Steady, start: Floats, weights: Floats, levels: Iterable[float], direction: Function
 ) -> Iterator[tuple[Floats, float]]:
     """Each x with its r, where d is the `direction`. It ends where it cannot be followed."""
-    free = ~np.isin(np.arange(len(start)), steady.dynamics.dependent)
+    free = np.isin(np.arange(len(start)), steady.dynamics.dependent, invert=True).astype(float)
     x, rate = start, 0.0
     for level in levels:
         if (weights >= 0).all() and weights @ x > 0:

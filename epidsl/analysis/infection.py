@@ -239,13 +239,19 @@ def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], a
     return Infection(
         infected,
         account,
-        *({it: sympy.Add(*terms) for it, terms in rows.items()} for rows in (gains, initial_gains, losses)),
+        _summed(gains),
+        _summed(initial_gains),
+        _summed(losses),
         tuple(left for _, left in imports),
         replace(system, equations=healthy, initial=_relocated(cycles, infected)),
         _detours(cycles, ill, imports),
         not infections or any(substituted(it, empty) != 0 for it in remainders),
-        {it: sympy.Add(*terms) for it, terms in incidence.items()},
+        _summed(incidence),
     )
+
+
+def _summed(rows: Mapping[Symbol, Sequence[Expr]]) -> dict[Symbol, Expr]:
+    return {compartment: sympy.Add(*terms) for compartment, terms in rows.items()}
 
 
 def _detours(cycles: Cycles, ill: set[Symbol], imports: Sequence[tuple[Passage, Expr]]) -> dict[Symbol, Expr]:

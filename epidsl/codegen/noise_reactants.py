@@ -115,7 +115,7 @@ class Reactants:
 
     def _raised(self, poles: Mapping[int, Sequence[int]]) -> dict[int, int]:
         """Each compartment of a pole gains what they together lack of the negligible count."""
-        tape, raised = self._tape, {}
+        tape, raised = self._tape, dict[int, int]()
         for pole in poles.values():
             lack = tape.maximum(tape.minus(tape.constant(self._small), tape.total(list(pole))), tape.constant(0.0))
             for state in pole:

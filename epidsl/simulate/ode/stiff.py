@@ -140,9 +140,8 @@ def _radau(equations: Equations) -> Radau:
         if not run.scale.min() < 1e-6 * run.atol:
             return factor(matrix), 1.0
         weights = np.sqrt(run.scale.min()) / run.scale
-        return factor(
-            sparse.csc_array(matrix.multiply(weights[:, None])) if is_sparse else weights[:, None] * matrix
-        ), weights
+        weighted = sparse.csc_array(sparse.diags_array(weights) @ matrix) if is_sparse else weights[:, None] * matrix
+        return factor(weighted), weights
 
     solver.lu, solver.solve_lu = factor_weighted, lambda factors, side: solve(factors[0], factors[1] * side)
     return solver
