@@ -3,10 +3,11 @@
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from epidsl.io.text import clean_text
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
 from epidsl.model.scenarios import joined, overridden
+from epidsl.model.spec import Spec
+from epidsl.model.template import Binder
 from epidsl.opening import open_model
 
 if TYPE_CHECKING:
@@ -117,7 +120,7 @@ class Model:
         from epidsl.report.progress import watching
         from epidsl.simulate.driver import Request, simulate
 
-        network = self._network(scenario, params)
+        network = self._network(scenario, params, reuse=True)
         request = Request(method, until, every, times, runs, seed, threads, vars, rtol, atol, dt, cluster)
         with watching(sys.stderr) as watcher:
             return simulate(network, request, watcher)
@@ -216,7 +219,7 @@ class Model:
 
         request = Request(data, None, start, None, particles, None, seed, weeks)
         with watching(sys.stderr) as watcher:
-            return log_likelihood(self._network(scenario, params), request, watcher)
+            return log_likelihood(self._network(scenario, params, reuse=True), request, watcher)
 
     @whole_imports()
     def odes(self, *, scenario: Scenario = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":
@@ -253,11 +256,21 @@ class Model:
         network = self._network(scenario, params)
         return make_report(network, at, scan, region, budget, erlang)
 
-    def _network(self, scenario: Scenario, params: Params | None) -> Network:
+    def _network(self, scenario: Scenario, params: Params | None, reuse: bool = False) -> Network:
+        """With `reuse`, calls that give numbers to the same names share one template, and so each method's plan."""
         name, settings = _scenario(scenario), _settings(params)
         if self._default and name is None and not params:
             return self._default
-        network = build_network(self._spec, name, settings, Collector(self._spec_warnings))
+        given: dict[str, Any] = dict(params or {})
+        if (
+            reuse
+            and given
+            and all(isinstance(value, Real) and abs(cast(float, value)) < 2**53 for value in given.values())
+        ):
+            point, texts = list(map(float, given.values())), [setting.text for setting in settings]
+            network = _binder(self._spec, name, tuple(given)).at(point, texts)
+        else:
+            network = build_network(self._spec, name, settings, Collector(self._spec_warnings))
         for warning in overridden(network):
             warnings.warn(str(warning), RuntimeWarning, stacklevel=4)
         return network
@@ -269,6 +282,11 @@ def _scenario(given: Scenario) -> str | None:
     if not isinstance(given, Sequence) or not all(isinstance(it, str) for it in given):
         raise UsageError(f"scenario is a name, or a list of names; not {given!r}")
     return joined(given)
+
+
+@lru_cache(maxsize=8)
+def _binder(spec: Spec, scenario: str | None, names: tuple[str, ...]) -> Binder:
+    return Binder(spec, scenario, (), names)
 
 
 def _settings(params: Params | None) -> list[Source]:

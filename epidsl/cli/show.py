@@ -20,12 +20,13 @@ _FORMATS = {
     "jacobian": ("text", "latex", "python"),
     "diagram": ("svg", "dot", "latex"),
     "kernel": ("python", "text"),
+    "ir": ("text",),
 }
 _ENDINGS = {".txt": "text", ".tex": "latex", ".py": "python", ".svg": "svg", ".dot": "dot", ".gv": "dot"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    what = "the equations, their Jacobian, the box-and-arrow figure, or the source that numba compiles"
+    what = "the equations, their Jacobian, the box-and-arrow figure, the source that numba compiles, or the IR"
     parser.add_argument("what", choices=list(_FORMATS), help=what)
     parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
@@ -68,6 +69,10 @@ def _text(network: "Network", what: str, form: str) -> str:
         from epidsl.simulate import methods
 
         return methods.implementation(network.spec, "exact").kernel_source(network)
+    if what == "ir":
+        from epidsl.codegen.listing import ir_listing
+
+        return ir_listing(network)
     if what == "diagram":
         from epidsl.report.diagram.drawing import draw
         from epidsl.report.diagram.forms import as_dot, as_svg, as_tikz

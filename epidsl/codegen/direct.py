@@ -1,6 +1,6 @@
 """Straight-line code for a small network whose rates depend on the state alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal, get_args
 
@@ -31,10 +31,17 @@ class DirectPlan:
     source: str
     lanes_source: str
     slots: tuple[int, ...]
-    initial: tuple[float, ...]
-    constants: tuple[float, ...]
     origins: tuple[tuple[int, bool], ...]
     coefficients: tuple[int, ...]
+    initial: tuple[float, ...] = ()
+    constants: tuple[float, ...] = ()
+
+    def bind(self, network: net.Network) -> "DirectPlan":
+        initial = [network.constant(state.value) or 0.0 for state in network.initials]
+        initial += [0.0] * (len(self.slots) - len(initial))
+        numbers = [(network.constant(node) or 0.0, is_share) for node, is_share in self.origins]
+        constants = tuple(max(number, 0.0) if is_share else number for number, is_share in numbers)
+        return replace(self, initial=tuple(initial), constants=constants)
 
 
 def suits(network: net.Network) -> bool:
@@ -107,13 +114,9 @@ def plan(network: net.Network) -> DirectPlan:
         ),
         *function("entry(lanes.LaneRuns)", "advance(run)", ["lanes.advance(run, load, rates, fire)"]),
     ]
-    initial = [network.constant(it.value) or 0.0 for it in network.initials]
-    initial += [0.0] * (len(slots) - len(initial))
     sources = printer.module(head + lone), printer.module(head + many)
-    numbers = [(network.constant(node) or 0.0, is_share) for node, is_share in quick.constants]
-    values = tuple(max(number, 0.0) if is_share else number for number, is_share in numbers)
     coefficients = tuple(constants.index(name) for name in quick.coefficients)
-    return DirectPlan(*sources, tuple(slots), tuple(initial), values, tuple(quick.constants), coefficients)
+    return DirectPlan(*sources, tuple(slots), tuple(quick.constants), coefficients)
 
 
 def _items(array: str, names: list[str]) -> str:

@@ -1,7 +1,7 @@
 """Network to the tables of the kernel for discrete time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
@@ -26,6 +26,22 @@ def advance(net, run):
 """
 
 
+@dataclass(frozen=True)
+class StepPlan(GeneralPlan):
+    """`used` are the nodes that the kernel computes or reads."""
+
+    used: set[int]
+
+    def bind(self, network: net.Network) -> GeneralPlan:
+        plan = super().bind(network)
+        size = len(plan.tables.initial)
+        initial = np.concatenate([plan.tables.initial, np.zeros(size)])
+        for node, pair in refined_constants(network, self.used).items():
+            initial[[node, size + node]] = pair
+        plan.tables.initial = initial
+        return plan
+
+
 def lowered(network: net.Network) -> net.Network:
     """The network in the general kernel's terms.
 
@@ -46,9 +62,7 @@ def lowered(network: net.Network) -> net.Network:
     return replace(network, nodes=tuple(nodes), interventions=(*network.interventions, *phases))
 
 
-def plan(
-    network: net.Network, written: net.Network, recorded: Sequence[int], steps: int, fractional: bool
-) -> GeneralPlan:
+def plan(network: net.Network, written: net.Network, recorded: Sequence[int], steps: int, fractional: bool) -> StepPlan:
     """`network` is the `lowered` form of `written`."""
     tables = StepTables(stepped=1, fractional=fractional)
     planner = Planner(network, tables)
@@ -60,9 +74,9 @@ def plan(
     plan_pools(network, tables)
     pasts = {place: node for place in sorted(programs.used) if isinstance(node := _node(written, place), net.Past)}
     _plan_windows(network, pasts, steps, tables)
-    _plan_residues(network, programs.used, tables)
+    _plan_residues(planner.size, tables)
     tables.watched_inputs = ()
-    return found
+    return StepPlan(**vars(found), used=programs.used)
 
 
 def _node(network: net.Network, place: int) -> net.Node | None:
@@ -96,14 +110,9 @@ def _plan_windows(network: net.Network, pasts: dict[int, net.Past], steps: int, 
     tables.window_start = [0, *accumulate(lag + span for _, _, lag, span in windows)]
 
 
-def _plan_residues(network: net.Network, used: set[int], tables: StepTables) -> None:
+def _plan_residues(size: int, tables: StepTables) -> None:
     """What rounding took from each value follows all the values. A shape's last operand is how far on that is."""
-    size = len(tables.initial)
-    initial = np.concatenate([tables.initial, np.zeros(size)])
-    for place, pair in refined_constants(network, used).items():
-        initial[[place, size + place]] = pair
     rows = np.split(tables.operands, tables.operand_start[1:-1])
-    tables.initial = initial
     tables.operand_start, tables.operands = flat(
         [*row, size] if kind >= 0 else row for row, kind in zip(rows, tables.kind, strict=True)
     )

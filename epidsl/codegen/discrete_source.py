@@ -1,20 +1,20 @@
 """A model's shapes and constants in the arithmetic of `runtime.discrete.near_one`."""
 
 import math
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Iterable
 
 import numpy as np
 
 from epidsl.codegen import printer
 from epidsl.codegen.general_source import bound_function, case, formulas
 from epidsl.codegen.printer import Lines
-from epidsl.diagnostics.collector import Abandoned
+from epidsl.ir.operations import Backend, Operation
 from epidsl.maths import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
-from epidsl.model.constants import Binding
+from epidsl.model.constants import Constants, Member
 from epidsl.model.expressions import Expr
+from epidsl.model.parameters import ConstantFolder, Key
 from epidsl.model.shapes import Shapes
 from epidsl.model.spec import Formula
 from epidsl.runtime.discrete import near_one
@@ -33,17 +33,35 @@ _HEAD = [
 
 
 class _PairLines(Lines):
-    def __getattr__(self, operation: str) -> Callable[..., str]:
-        if operation in near_one.OPERATIONS:
-            return super().__getattr__(operation)
-        return lambda *pairs: self.assign(f"scalars.{operation}({', '.join(f'{it}[0]' for it in pairs)}), 0.0")
+    def apply(self, operation: Operation, *pairs: str) -> str:
+        if operation.name in near_one.OPERATIONS:
+            return super().apply(operation, *pairs)
+        return self.assign(f"scalars.{operation.name}({', '.join(f'{pair}[0]' for pair in pairs)}), 0.0")
 
 
-class _PairMaths:
-    def __getattr__(self, operation: str) -> Callable[..., Pair]:
-        if operation in near_one.OPERATIONS:
-            return getattr(near_one, operation)
-        return lambda *pairs: (getattr(scalars, operation)(*(it[0] for it in pairs)), 0.0)
+class _Pairs(Backend[Pair]):
+    def apply(self, operation: Operation, *pairs: Pair) -> Pair:
+        if operation.name in near_one.OPERATIONS:
+            return getattr(near_one, operation.name)(*pairs)
+        return getattr(scalars, operation.name)(*(pair[0] for pair in pairs)), 0.0
+
+
+class _PairConstants(ConstantFolder[Pair]):
+    def __init__(self, constants: Constants) -> None:
+        super().__init__(constants, _Pairs())
+        self._members: dict[Key, Pair] = {}
+
+    def number(self, value: float) -> Pair:
+        return value, 0.0
+
+    def is_opaque(self, part: Expr) -> bool:
+        return isinstance(part, ex.Total)
+
+    def member(self, name: str, member: Member) -> Pair:
+        if (name, member) not in self._members:
+            _, value, binding = self.sources(name)[member]
+            self._members[name, member] = self.fold(value.expr, binding) if isinstance(value, Formula) else (value, 0.0)
+        return self._members[name, member]
 
 
 def shapes_source(network: net.Network, used: Iterable[int], rival_nodes: Iterable[int]) -> tuple[str, list[Expr]]:
@@ -67,29 +85,8 @@ def shapes_source(network: net.Network, used: Iterable[int], rival_nodes: Iterab
 
 def refined_constants(network: net.Network, used: Iterable[int]) -> dict[int, Pair]:
     """Works the constants out again from what was written, through the params that they name."""
-    constants, spec = network.constants, network.spec
-    sources = cache(constants.sources)
-    assert spec.timeline is not None
-    span = spec.timeline.span
-
-    @cache
-    def param(name: str, member: tuple) -> Pair:
-        _, value, binding = sources(name)[member]
-        return pair(value.expr, binding) if isinstance(value, Formula) else (value, 0.0)
-
-    def pair(expr: Expr, binding: Binding) -> Pair:
-        def leaf(part: Expr) -> Pair:
-            formula = Formula(part, span)
-            try:
-                if isinstance(part, ex.Reference) and part.name in constants.assignments:
-                    return param(part.name, constants.member(part, binding, formula))
-                return constants.evaluate(part, binding, formula, scalars), 0.0
-            except Abandoned:
-                return math.nan, 0.0
-
-        return ex.fold(expr, _PairMaths(), leaf)
-
+    constants, nodes = _PairConstants(network.constants), {index: network.nodes[index] for index in used}
+    origins = {index: node.origin for index, node in nodes.items() if isinstance(node, net.Constant) and node.origin}
     with np.errstate(all="ignore"):
-        nodes = {place: network.nodes[place] for place in used}
-        pairs = {place: pair(*it.origin) for place, it in nodes.items() if isinstance(it, net.Constant) and it.origin}
+        pairs = {index: constants.fold(*origin) for index, origin in origins.items()}
     return {place: found for place, found in pairs.items() if math.isfinite(sum(found))}

@@ -2,20 +2,26 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
+from epidsl.codegen.agenda import VERBS, Entry, agenda
 from epidsl.codegen.flow_sliding import Slide, Threshold
-from epidsl.codegen.flow_tape import WITH_STATE, WITH_TIME, Tape
+from epidsl.codegen.flow_source import HOLD, HOLD_SIDE, encode
+from epidsl.codegen.flow_tape import OdeProgram
 from epidsl.codegen.programs import flat
+from epidsl.ir.program import Stage
 from epidsl.maths.laws import Form
 from epidsl.model import network as net
 from epidsl.model.means import is_random, value_of_constant, with_means
-from epidsl.runtime.flow.records import ADD, HOLD, HOLD_SIDE, MOVE, REMOVE, SET, Flow
+from epidsl.model.template import Template, origin_of, shared_plan
+from epidsl.runtime.flow.records import Flow
 
-_VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
 # Below this, the loss per head of a compartment that `=>` drains is no longer followed.
 _NOBODY = 1e-9
 # Exponential stays that fit this often into the run become rates. A cycle of them would keep renewal steps as short.
@@ -44,25 +50,69 @@ class FlowPlan:
 
     `fluxes` has the place of the flow through each outcome of each transition, and `shares` that of its probability.
     `noises` has the place of each diffusion's coefficient, if they were asked for. `steady` has each
-    `every` that became a flow. The state may slide along `thresholds`, which take the places from `written` on.
+    `every` that became a flow, by its number.
+    The state may slide along `thresholds`, which take the places from `written` on.
     """
 
     network: net.Network
     tables: Flow
-    tape: Tape
+    tape: OdeProgram
     unknowns: dict[int, int]
     actions: tuple[net.Step, ...]
     fluxes: dict[net.Transition, list[int]]
     shares: dict[net.Transition, list[int]]
     clocked: tuple[Clocked, ...]
     noises: tuple[int, ...]
-    steady: tuple[net.Intervention, ...]
+    steady_events: tuple[int, ...]
     thresholds: tuple[Threshold, ...]
     written: int
 
+    @property
+    def steady(self) -> list[net.Intervention]:
+        return [self.network.interventions[event] for event in self.steady_events]
+
+    def bind(self, network: net.Network, point: Sequence[float]) -> "FlowPlan | None":
+        """The plan with the numbers of `network`, which has means for laws. None if those call for another plan."""
+        values: Any = self.tape.bind(point)
+        if values is None:
+            return None
+        tables, curves = self.tables.copy(), [numbers(network) for numbers in self.tape.curves]
+        values[: network.time] = [value_of_constant(network, initial.value) for initial in network.initials]
+        tables.initial = values
+        if curves:
+            tables.curve_start, tables.curves = flat(curves)
+            tables.knots = [*sorted({knot for row in curves for knot in row[: len(row) // 2]}), math.inf]
+        if entries := _agenda(network, self.steady_events):
+            tables.agenda_origin = [entry.origin for entry in entries]
+            tables.agenda_last = [entry.last for entry in entries]
+        return replace(self, network=network, tables=tables)
+
 
 def plan(network: net.Network, with_noise: bool = False, thresholds: tuple[Threshold, ...] = ()) -> FlowPlan:
-    return _Planner(network, with_noise, thresholds).plan
+    """Without noise, the networks of a template share all but their numbers."""
+    # The networks of a template are told by their identity, so a copy is planned by itself.
+    network = replace(network) if with_noise else network
+    means, (template, point) = with_means(network, guarded=True), origin_of(network)
+    key = FlowPlan, thresholds, _steady_events(network), tuple(_fleeting_rates(means).items())
+    planner = partial(_Planner, network, means, with_noise, thresholds, template, point)
+    return shared_plan(network, key, means, lambda: planner().plan, lambda at: at.bind(means, point))
+
+
+def _steady_events(network: net.Network) -> tuple[int, ...]:
+    """Each `every` with a random period."""
+    triggers = enumerate(intervention.trigger for intervention in network.interventions)
+    return tuple(event for event, at in triggers if isinstance(at, net.Period) and is_random(network, at.length))
+
+
+def _agenda(network: net.Network, steady: Sequence[int]) -> list[Entry]:
+    return [entry for entry in agenda(network) if entry.event not in steady]
+
+
+def _window(network: Any, event: int) -> Sequence[float]:
+    """A step function that is 1 while an `every` acts."""
+    trigger = network.interventions[event].trigger
+    first = network.start if trigger.first is None else trigger.first
+    return first, first, max(first, trigger.last), 0.0, 1.0, 0.0
 
 
 def _fleeting_rates(network: net.Network) -> dict[net.Transition, float]:
@@ -87,13 +137,17 @@ def _rate_of_stay(network: net.Network, exit: net.Transition) -> float | None:
 
 
 class _Planner:
-    def __init__(self, given: net.Network, with_noise: bool, thresholds: tuple[Threshold, ...]) -> None:
-        network = self._network = with_means(given, guarded=True)
-        self._steady = [
-            event
-            for event, it in enumerate(given.interventions)
-            if isinstance(it.trigger, net.Period) and is_random(given, it.trigger.length)
-        ]
+    def __init__(
+        self,
+        given: net.Network,
+        network: net.Network,
+        with_noise: bool,
+        thresholds: tuple[Threshold, ...],
+        template: Template | None,
+        point: Sequence[float],
+    ) -> None:
+        self._network = network
+        self._steady = _steady_events(given)
         kept = [place for place, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
         unknowns = {node: place for place, node in enumerate(kept)}
         self._counters = {network.nodes[node]: unknowns[node] for node in kept[network.time :]}
@@ -102,10 +156,10 @@ class _Planner:
         size = len(kept) + 2 * len(exits)
         flowing = {*network.flowing, *range(network.time, size), *(it.state for it in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
-        tape = self._tape = Tape(network, unknowns, size, flowing)
+        tape = self._tape = OdeProgram(network, unknowns, size, flowing, template, point)
         tape.keeps_digits = not with_noise
         self._clocked = {
-            state: Clocked(state, place, place + 1, tuple(group), tuple(tape.fresh(WITH_STATE) for _ in group))
+            state: Clocked(state, place, place + 1, tuple(group), tuple(tape.input(Stage.STATE) for _ in group))
             for place, (state, group) in zip(range(len(kept), size, 2), exits, strict=True)
         }
         self._tables = Flow(size=size, states=network.time)
@@ -115,14 +169,13 @@ class _Planner:
         self._plan_arrows()
         self._plan_reactants(with_noise)
         for event in self._steady:
-            self._plan_steady_flow(network.interventions[event], checked=not with_noise)
+            self._plan_steady_flow(event, checked=not with_noise)
         actions = self._plan_actions()
         self._plan_agenda()
         noises = tuple(tape.node(it.coefficient) for it in network.diffusions if with_noise)
-        written = len(tape.values)
+        written = len(tape)
         self._plan_slides(thresholds)
         self._plan_code(noises)
-        steady = tuple(network.interventions[event] for event in self._steady)
         clocked = tuple(self._clocked.values())
         self.plan = FlowPlan(
             network,
@@ -134,7 +187,7 @@ class _Planner:
             self._shares,
             clocked,
             noises,
-            steady,
+            self._steady,
             thresholds,
             written,
         )
@@ -143,7 +196,7 @@ class _Planner:
         """How often it fires; with `spared`, for each head of that reactant."""
         tape = self._tape
         if transition in self._rates:
-            return tape.mass(tape.constant(self._rates[transition]), next(iter(transition.reactants)))
+            return tape.mass(tape.literal(self._rates[transition]), next(iter(transition.reactants)))
         if transition.arrow.timed:
             clocked = self._clocked[next(iter(transition.reactants))]
             return clocked.outflows[clocked.exits.index(transition)]
@@ -151,14 +204,14 @@ class _Planner:
         if transition.arrow.kind != "mass action":
             return rate if spared is None else self._per_head(rate, spared)
         for state, copies in transition.reactants.items():
-            rate = tape.times(tape.constant(1 / math.factorial(copies)), rate) if copies > 1 else rate
+            rate = tape.times(tape.literal(1 / math.factorial(copies)), rate) if copies > 1 else rate
             for _ in range(copies - (state == spared)):
                 rate = tape.mass(rate, state)
         return rate
 
     def _per_head(self, flux: int, state: int) -> int:
-        tape, nobody = self._tape, self._tape.constant(_NOBODY)
-        present = tape.maximum(state, tape.constant(0.0))
+        tape, nobody = self._tape, self._tape.literal(_NOBODY)
+        present = tape.maximum(state, tape.literal(0.0))
         return tape.over(tape.times(flux, present), tape.plus(tape.times(state, state), tape.times(nobody, nobody)))
 
     def _plan_arrows(self) -> None:
@@ -166,8 +219,7 @@ class _Planner:
         firings = [self._firing(transition) for transition in transitions]
         for transition, firing in zip(transitions, firings, strict=True):
             shares = self._shares[transition] = [
-                tape.constant(1.0) if it.probability is None else tape.node(it.probability)
-                for it in transition.outcomes
+                tape.literal(1.0) if it.probability is None else tape.node(it.probability) for it in transition.outcomes
             ]
             fluxes = self._fluxes[transition] = [tape.mass(it, firing) if shares[1:] else firing for it in shares]
             for counter in transition.counters & self._counters.keys():
@@ -176,14 +228,14 @@ class _Planner:
                 self._plan_outcome(transition, outcome, share, flux)
         tables.firing = firings
         tables.signed = [
-            tape.node(it.value) if it.arrow.kind == "mass action" else tape.constant(0.0) for it in transitions
+            tape.node(it.value) if it.arrow.kind == "mass action" else tape.literal(0.0) for it in transitions
         ]
         can_go_below = any(arrow.kind == "as written" for arrow in self._network.spec.arrows)
         tables.follows_counts = [
             can_go_below and self._network.needs([it.value])[0] < self._network.time for it in transitions
         ]
         tables.gauge = [next(iter(it.change(it.outcomes[0])), 0) for it in transitions]
-        varying = [() if tape.constants.issuperset(shares) else shares for shares in self._shares.values()]
+        varying = [() if all(map(tape.is_constant, shares)) else shares for shares in self._shares.values()]
         tables.branch_start, tables.branches = flat(varying)
 
     def _plan_reactants(self, with_noise: bool) -> None:
@@ -199,14 +251,13 @@ class _Planner:
         safe = set(self._network.compartments) - overdrawn
         tables.stays_positive = [place in safe for place in range(tables.size)]
         signed, firings = tables.signed.tolist(), tables.firing.tolist()
-        divisors = tape.divisors() if any(tape.moves[rate] & WITH_STATE for rate in signed) else [0] * len(tape.values)
-        needs = {
-            arrow: scarce
-            for arrow, (it, rate) in enumerate(zip(transitions, signed, strict=True))
-            if it.arrow.kind == "mass action"
-            and not with_noise
-            and (scarce := [state for state in it.reactants if state in overdrawn or divisors[rate] >> state & 1])
-        }
+        divisors, singular = tape.poles()
+        needs = {}
+        for arrow, (transition, rate) in enumerate(zip(transitions, signed, strict=True)):
+            suspects = divisors if rate in singular else ()
+            scarce = [state for state in transition.reactants if state in overdrawn or state in suspects]
+            if scarce and transition.arrow.kind == "mass action" and not with_noise:
+                needs[arrow] = scarce
         tables.needy, tables.scarce = list(needs), sorted({state for row in needs.values() for state in row})
         tables.need_start, tables.needs = flat(needs.values())
         tables.flow_start, tables.flows = flat({firings[it], *self._fluxes[transitions[it]]} for it in needs)
@@ -219,7 +270,7 @@ class _Planner:
             if state not in self._clocked:
                 continue
             if transition.arrow.kind == "as written":
-                self._plan_turnover(state, self._tape.times(self._tape.constant(float(number)), flux))
+                self._plan_turnover(state, self._tape.times(self._tape.literal(float(number)), flux))
             elif number > 0:
                 self._rows[self._clocked[state].arrivals][flux] += number
             else:
@@ -228,23 +279,21 @@ class _Planner:
 
     def _plan_turnover(self, state: int, gain: int) -> None:
         """For a flow of either sign into a compartment with timed arrows."""
-        tape, clocked, zero = self._tape, self._clocked[state], self._tape.constant(0.0)
+        tape, clocked, zero = self._tape, self._clocked[state], self._tape.literal(0.0)
         self._rows[clocked.arrivals][tape.maximum(gain, zero)] += 1
         self._rows[clocked.hazard][self._per_head(tape.minimum(gain, zero), state)] -= 1
 
-    def _plan_steady_flow(self, intervention: net.Intervention, checked: bool) -> None:
+    def _plan_steady_flow(self, event: int, checked: bool) -> None:
         """What each action would change now, once in each mean period. An action sees what those before it did."""
-        tape, trigger = self._tape, intervention.trigger
-        assert isinstance(trigger, net.Period)
-        first = self._network.start if trigger.first is None else trigger.first
-        window = tape.curve(False, (first, first, max(first, trigger.last)), (0.0, 1.0, 0.0))
-        frequency = tape.over(window, tape.node(trigger.length))
+        tape, intervention = self._tape, self._network.interventions[event]
+        assert isinstance(intervention.trigger, net.Period)
+        frequency = tape.over(tape.curve(False, partial(_window, event=event)), tape.node(intervention.trigger.length))
         inputs = net.State | net.Firings | net.Time
         seen = {node: place for node, place in tape.known.items() if isinstance(self._network.nodes[node], inputs)}
         for step in intervention.steps:
             amount, changes = tape.node(step.amount, dict(seen)), []
             if checked and (step.target is None or self._network.state(step.target).is_compartment):
-                amount = tape.choose(tape.at_least(amount, tape.constant(-_SLACK)), amount, tape.constant(math.nan))
+                amount = tape.choose(tape.at_least(amount, tape.literal(-_SLACK)), amount, tape.literal(math.nan))
             if step.source is not None:
                 amount = tape.minimum(amount, seen[step.source])
                 changes.append((step.source, tape.negative(amount)))
@@ -261,12 +310,12 @@ class _Planner:
         tape, tables, interventions = self._tape, self._tables, self._network.interventions
         actions = tuple(step for intervention in interventions for step in intervention.steps)
         tables.action_start = [0, *accumulate(len(intervention.steps) for intervention in interventions)]
-        tables.verb = [_VERBS[step.action.verb] for step in actions]
+        tables.verb = [VERBS[step.action.verb] for step in actions]
         tables.source = [step.source or 0 for step in actions]
         tables.target = [step.target or 0 for step in actions]
         tables.amount = [tape.node(step.amount) for step in actions]
         conditions = {
-            event: tape.unequal(tape.node(it.trigger.holds), tape.constant(0.0))
+            event: tape.unequal(tape.node(it.trigger.holds), tape.literal(0.0))
             for event, it in enumerate(interventions)
             if isinstance(it.trigger, net.Condition)
         }
@@ -274,23 +323,11 @@ class _Planner:
         return actions
 
     def _plan_agenda(self) -> None:
-        network, tape, tables = self._network, self._tape, self._tables
-        entries = []
-        for event, intervention in enumerate(network.interventions):
-            trigger = intervention.trigger
-            if isinstance(trigger, net.Timetable):
-                entries += [(event, time, False, math.inf, tape.constant(math.inf), True) for time in trigger.times]
-            elif isinstance(trigger, net.Period) and event not in self._steady:
-                origin, period = network.start if trigger.first is None else trigger.first, tape.node(trigger.length)
-                entries.append((event, origin, trigger.first is None, trigger.last, period, period in tape.constants))
-        (
-            tables.agenda_event,
-            tables.agenda_origin,
-            tables.agenda_skips_origin,
-            tables.agenda_last,
-            tables.agenda_period,
-            tables.agenda_is_fixed,
-        ) = zip(*entries, strict=True) if entries else [()] * 6
+        tape, tables, entries = self._tape, self._tables, _agenda(self._network, self._steady)
+        tables.agenda_event = [entry.event for entry in entries]
+        tables.agenda_skips_origin = [entry.skips_origin for entry in entries]
+        periods = [tape.literal(math.inf) if entry.period is None else tape.node(entry.period) for entry in entries]
+        tables.agenda_period, tables.agenda_is_fixed = periods, list(map(tape.is_constant, periods))
 
     def _plan_slides(self, thresholds: tuple[Threshold, ...]) -> None:
         sliding: list[int] = []
@@ -306,24 +343,21 @@ class _Planner:
         tables.flux_start, tables.fluxes = flat(self._rows)
         tables.deltas = [delta for row in self._rows for delta in row.values()]
         rates = [*tables.fluxes.tolist(), *tables.firing.tolist(), *tables.branches.tolist(), *noises]
-        moving = tape.needs(rates, moving=True)
-        tables.full_code, tables.rate_code = tape.code(tape.instructions), tape.code(moving)
-        tables.pulse_code = tape.code(place for place in moving if tape.moves[place] == WITH_TIME)
-        felt = tape.needs([*rates, *tables.condition.tolist()], moving=False)
-        tables.held = held = [place for place in felt if tape.instructions.get(place, (0,))[0] in (HOLD, HOLD_SIDE)]
-        tables.live = live = [tape.operands(place)[0] for place in held]
-        watched = tape.needs(live, moving=True)
-        tables.watch_code, tables.watched = tape.code(watched), [place for place in watched if place < tables.size]
-        tables.curve_start, tables.curves = flat(tape.curves)
-        tables.knots = [*sorted(tape.knots), math.inf]
+        moving = tape.moving(rates)
+        tables.full_code, tables.rate_code = tape.full_code(), encode(tape, moving)
+        tables.pulse_code = encode(tape, (place for place in moving if tape.stages[place] == Stage.TIME))
+        felt = tape.needs([*rates, *tables.condition.tolist()])
+        tables.held = held = [place for place in felt if tape.operations[place] in (HOLD, HOLD_SIDE)]
+        tables.live = live = [tape.operands[place][0] for place in held]
+        watched = tape.moving(live)
+        tables.watch_code, tables.watched = encode(tape, watched), [place for place in watched if place < tables.size]
+        tables.knots = [math.inf]
         compartments = set(network.compartments)
         tables.is_compartment = [place in compartments for place in range(tables.size)]
-        tables.is_scarce, tables.is_needy = np.zeros(tables.size), np.zeros(len(tape.values))
+        tables.is_scarce, tables.is_needy = np.zeros(tables.size), np.zeros(len(tape))
         tables.is_scarce[tables.scarce] = tables.is_needy[tables.flows] = True
         tables.hazard = np.zeros(tables.size)
         tables.hazard[list(self._clocked)] = [it.hazard for it in self._clocked.values()]
         tables.outflows = [place for it in self._clocked.values() for place in it.outflows]
         tables.outflow_source = [it.state for it in self._clocked.values() for _ in it.outflows]
         tables.initial = tape.values
-        for state, initial in enumerate(network.initials):
-            tables.initial[state] = value_of_constant(network, initial.value)

@@ -1,30 +1,46 @@
-"""The generated part of the deterministic kernels: the value, the bounds and the slopes of each operation.
+"""The table back end: a program as rows of numbers, which one compiled loop interprets for all models.
 
-A model is a list of these operations, so the source is the same for all models.
+The loop has the commonest operations itself. It calls generated functions for the values of the others, and for
+the bounds and the partial derivatives of all. The stiff solver chains those into the Jacobian.
 """
 
+from collections.abc import Iterable
 from functools import cache
 
 from epidsl.codegen import printer
 from epidsl.codegen.printer import Lines, function, indented
-from epidsl.model.expressions import Expr, fold
-from epidsl.runtime.flow.records import GENERATED, MASS, MINUS, OVER, PLUS, TIMES
-from epidsl.symbolic.derivatives import OPERANDS, partials
+from epidsl.ir.derivatives import Derivative
+from epidsl.ir.operations import OPERATIONS, Operation
+from epidsl.ir.program import Program, Stage
+from epidsl.runtime.flow import records
 
-_SMOOTH = {
-    **dict.fromkeys(("negative", "exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "absolute"), 1),
-    **dict.fromkeys(("power", "minimum", "maximum"), 2),
-    "choose": 3,
+# These need the loop's own state: `runtime.flow.records` says what they do.
+HOLD, HOLD_SIDE = Operation("hold", ("x",)), Operation("hold_side", ("x",))
+STEPS = Operation("steps", ("time", "curve"))
+RAMPS = Operation("ramps", ("time", "curve"), partials=lambda f, _time, curve: [f.ramp_derivative(curve)])
+
+_BUILT_IN = {"times": records.TIMES, "mass": records.MASS, "plus": records.PLUS, "minus": records.MINUS}
+_BUILT_IN |= {"over": records.OVER}
+OPCODES = {
+    **{operation: _BUILT_IN.get(name, records.GENERATED + n) for n, (name, operation) in enumerate(OPERATIONS.items())},
+    HOLD: records.HOLD,
+    HOLD_SIDE: records.HOLD_SIDE,
+    STEPS: records.STEPS,
+    RAMPS: records.RAMPS,
 }
-_FLAT = {
-    **dict.fromkeys(("floor", "ceil", "negation"), 1),
-    **dict.fromkeys(("less", "at_most", "greater", "at_least", "equal", "both", "either"), 2),
-    # Only of what stays as it is between stops.
-    "mod": 2,
-}
-_BASIC = {TIMES: "times", MASS: "times", PLUS: "plus", MINUS: "minus", OVER: "over"}
-_NAMES = _BASIC | dict(enumerate([*_SMOOTH, *_FLAT], GENERATED))
-NUMBERS = {name: number for number, name in _NAMES.items() if number != MASS}
+
+
+def encode(program: Program, registers: Iterable[int]) -> list[int]:
+    """A row for each of the registers that is no leaf: the opcode, the register, and three operands."""
+    code: list[int] = []
+    for register in registers:
+        if operation := program.operations[register]:
+            operands = program.operands[register]
+            if operation is STEPS or operation is RAMPS:
+                operands = operands[0], int(program.values[operands[1]])
+            code += (OPCODES[operation], register, *operands, 0, 0)[: records.WIDTH]
+    return code
+
 
 LOOP = """\
 from numba import float64
@@ -78,13 +94,13 @@ def conclude(net, run):
 @cache
 def operations_source() -> str:
     values, bounds, slopes = [], [], []
-    for number, name in _NAMES.items():
-        operands = range((_SMOOTH | _FLAT).get(name, 2))
+    for name, operation in OPERATIONS.items():
+        number, operands = OPCODES[operation], range(operation.arity)
         points = ", ".join(f"values[a[{k}]]" for k in operands)
         ranges = ", ".join(f"(low[a[{k}]], high[a[{k}]])" for k in operands)
         values += _case(number, [f"values[place] = scalars.{name}({points})"])
         bounds += _case(number, [f"low[place], high[place] = intervals.{name}({ranges})"])
-        slopes += [] if name in _FLAT else _case(number, _slope_lines(name, len(operands)))
+        slopes += _case(number, _slope_lines(operation)) if operation.partials else []
     return printer.module(
         [
             "from epidsl.maths import intervals, scalars",
@@ -101,10 +117,8 @@ def _case(number: int, lines: list[str]) -> list[str]:
     return [f"if operation == {number}:", *indented([*lines, "return"])]
 
 
-def _slope_lines(name: str, arity: int) -> list[str]:
-    def leaf(part: Expr) -> str:
-        return f"values[a[{OPERANDS.index(part)}]]" if part.is_Symbol else repr(float(part))
-
-    code = Lines("scalars")
-    results = [fold(partial, code, leaf) for partial in partials(name, arity)]
-    return [*code.lines, *(f"partials[place + {k}] = {result}" for k, result in enumerate(results))]
+def _slope_lines(operation: Operation) -> list[str]:
+    program, code = Program(), Lines("scalars")
+    known = {program.input(Stage.STATE): f"values[a[{k}]]" for k in range(operation.arity)}
+    partials = program.evaluate(code, Derivative(program, {}).partials(program.emit(operation, *known)), known, repr)
+    return [*code.lines, *(f"partials[place + {k}] = {partial}" for k, partial in enumerate(partials))]

@@ -3,27 +3,50 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Any, cast
 
+from epidsl.codegen.agenda import VERBS, agenda
 from epidsl.codegen.general_source import shapes_source
 from epidsl.codegen.programs import Programs, flat
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
-from epidsl.runtime.general.records import ADD, MISS_COST, MOVE, REMOVE, SET, Tables
-
-_VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
+from epidsl.runtime.general.records import MISS_COST, Tables
 
 
 @dataclass(frozen=True)
 class GeneralPlan:
-    """`arrows`, `steps` and `conditions` are in the kernel's order, by which it names them in a fault."""
+    """`arrows`, `steps` and `conditions` are in the kernel's order, by which it names them in a fault.
+
+    `curves` are the nodes whose numbers the kernel has, and `stopping` those at whose knots it stops.
+    """
 
     source: str
     tables: Tables
     arrows: tuple[net.Transition, ...]
     steps: tuple[net.Step, ...]
     conditions: tuple[net.Intervention, ...]
+    curves: Sequence[int]
+    stopping: Sequence[int]
+
+    def bind(self, network: net.Network) -> "GeneralPlan":
+        """The plan with the network's numbers, in tables that share their structure with these."""
+        tables, nodes = self.tables.copy(), cast(Any, network.nodes)
+        values = [network.constant(node) or 0.0 for node in range(len(nodes))]
+        values[: network.time] = [values[initial.value] for initial in network.initials]
+        tables.initial = [*values, *(x for node in self.curves for x in (*nodes[node].knots, *nodes[node].heights))]
+        tables.knots = [*sorted({knot for node in self.stopping for knot in nodes[node].knots}), math.inf]
+        timed = self.arrows[tables.rated :]
+        stays = [network.constant(arrow.value) if arrow.arrow.kind == "stay" else None for arrow in timed]
+        tables.fixed_stay = [math.nan if stay is None else stay for stay in stays]
+        entries = agenda(network)
+        tables.agenda_origin, tables.agenda_last = (
+            [entry.origin for entry in entries],
+            [entry.last for entry in entries],
+        )
+        tables.agenda_period = [network.constant(entry.period) or math.inf for entry in entries]
+        return replace(self, tables=tables)
 
 
 def plan(network: net.Network) -> GeneralPlan:
@@ -56,12 +79,14 @@ class Planner:
 
     def finish(self, source: str, shapes: Sequence[Expr]) -> GeneralPlan:
         tables, programs = self.tables, self.programs
-        tables.initial, tables.kind, operands = programs.node_tables(shapes)
+        tables.kind, operands, curves = programs.node_tables(shapes)
         tables.operand_start, tables.operands = flat(operands)
         tables.program_start, tables.programs = flat(programs.rows)
         tables.result = programs.results
-        self._plan_dependents(len(tables.initial))
-        return GeneralPlan(source, tables, tuple(self.arrows), tuple(self.steps), tuple(self.conditions))
+        self.size = len(self._network.nodes) + sum(len(operands[curve]) for curve in curves)
+        self._plan_dependents(self.size)
+        arrows, steps, conditions = tuple(self.arrows), tuple(self.steps), tuple(self.conditions)
+        return GeneralPlan(source, tables, arrows, steps, conditions, curves, self._stopping)
 
     def _plan_readers(self) -> None:
         tables, programs = self.tables, self.programs
@@ -71,8 +96,7 @@ class Planner:
         tables.input_start, tables.inputs = flat(inputs)
         tables.reads_time = [tables.time in row for row in inputs[len(self._rated) :]]
         tables.watched_inputs = sorted({node for row in inputs for node in row} - {tables.time})
-        curves = [node for place in programs.used if isinstance(node := self._network.nodes[place], net.Curve)]
-        tables.knots = [*sorted({knot for curve in curves for knot in curve.knots}), math.inf]
+        self._stopping = [node for node in programs.used if isinstance(self._network.nodes[node], net.Curve)]
         self._reader_inputs = inputs
 
     def _plan_dependents(self, size: int) -> None:
@@ -104,8 +128,6 @@ class Planner:
         tables.exit_start = [0, *accumulate(len(self._exits.get(state, ())) for state in range(network.time))]
         timed = self.arrows[len(self._rated) :]
         tables.stay_is_length = [transition.arrow.kind == "stay" for transition in timed]
-        fixed = [network.constant(it.value) if it.arrow.kind == "stay" else None for it in timed]
-        tables.fixed_stay = [math.nan if stay is None else stay for stay in fixed]
         programs = []
         for group in self._exits.values():
             drawn: set[int] = set()
@@ -130,7 +152,7 @@ class Planner:
     def _plan_actions(self) -> None:
         tables, interventions = self.tables, self._network.interventions
         tables.step_start = [0, *accumulate(len(intervention.steps) for intervention in interventions)]
-        tables.verb = [_VERBS[step.action.verb] for step in self.steps]
+        tables.verb = [VERBS[step.action.verb] for step in self.steps]
         tables.source = [step.source or 0 for step in self.steps]
         tables.target = [step.target or 0 for step in self.steps]
         programs = []
@@ -141,25 +163,13 @@ class Planner:
         tables.condition_event = [k for k, it in enumerate(interventions) if isinstance(it.trigger, net.Condition)]
 
     def _plan_agenda(self) -> None:
-        network, tables = self._network, self.tables
-        entries = []
-        for event, intervention in enumerate(network.interventions):
-            trigger = intervention.trigger
-            if isinstance(trigger, net.Timetable):
-                entries += [(event, time, False, math.inf, math.inf, -1) for time in trigger.times]
-            elif isinstance(trigger, net.Period):
-                period = network.constant(trigger.length)
-                program = self.programs.add([trigger.length]) if period is None else -1
-                origin = network.start if trigger.first is None else trigger.first
-                entries.append((event, origin, trigger.first is None, trigger.last, period or math.inf, program))
-        (
-            tables.agenda_event,
-            tables.agenda_origin,
-            tables.agenda_skips_origin,
-            tables.agenda_last,
-            tables.agenda_period,
-            tables.agenda_program,
-        ) = zip(*entries, strict=True) if entries else [()] * 6
+        network, tables, entries = self._network, self.tables, agenda(self._network)
+        tables.agenda_event = [entry.event for entry in entries]
+        tables.agenda_skips_origin = [entry.skips_origin for entry in entries]
+        tables.agenda_program = [
+            -1 if period is None or network.constant(period) is not None else self.programs.add([period])
+            for period in (entry.period for entry in entries)
+        ]
 
     def _plan_arrows(self) -> None:
         network, tables = self._network, self.tables

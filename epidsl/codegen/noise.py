@@ -15,8 +15,9 @@ from operator import or_
 
 from epidsl.codegen import flow, noise_pace, noise_terms
 from epidsl.codegen.flow import FlowPlan
+from epidsl.codegen.flow_source import encode
 from epidsl.codegen.noise_jumps import Jumps
-from epidsl.codegen.noise_program import Program
+from epidsl.codegen.noise_program import StepProgram
 from epidsl.codegen.noise_stage import Stage, readings
 from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.model.network import Network
@@ -64,7 +65,7 @@ class _Planner:
         self._longest = min(dt, span) if dt else noise_pace.default_step(limit, system, self._masks, span)
         self._shortest = _SHORTEST * max(abs(start), abs(end), span)
         self._limits = noise_pace.STABLE if dt else noise_pace.ACCURATE
-        self._program = Program(size + Input.NORMALS + system.processes + system.processes % 2)
+        self._program = StepProgram(size + Input.NORMALS + system.processes + system.processes % 2)
         self._jumps = Jumps(self._program, system)
         self.plan = self._plan_step()
 
@@ -76,7 +77,7 @@ class _Planner:
         pairs = list(zip(tables.live.tolist(), tables.held.tolist(), strict=True))
         timed = [(live, held) for live, held in pairs if not masks[live] & moving]
         tables.live, tables.held, tables.watched = [it for it, _ in timed], [it for _, it in timed], []
-        tables.watch_code = tape.code(tape.needs(tables.live.tolist(), moving=True))
+        tables.watch_code = encode(tape, tape.moving(tables.live.tolist()))
         return [live for live, _ in pairs if masks[live] & moving]
 
     def _negligible(self, demographic: bool) -> float:
@@ -99,8 +100,8 @@ class _Planner:
         middle = self._stage(halfway, program.minimum(plus(now, half), brink))
         error = self._error(first, middle, step)
         last, reached, amounts = self._move(first, middle, step, program.minimum(later, brink))
-        may_shorten = program.less(program.constant(1.5 * self._shortest), step)
-        hope = program.minus(program.constant(_HOPELESS), times(error, program.minus(program.one, may_shorten)))
+        may_shorten = program.less(program.literal(1.5 * self._shortest), step)
+        hope = program.minus(program.literal(_HOPELESS), times(error, program.minus(program.one, may_shorten)))
         relative = program.scaled(1 / self._limits.error, error)
         after = Stage(program, self._limit.tape, self._masks, [*reached, later])
         results = {
@@ -150,12 +151,12 @@ class _Planner:
         rate = pace.rate(self._longest, self._gaps, self._directions(first) if self._gaps else [])
         wished = program.over(program.one, now + Input.WISH)
         rate = program.largest([rate, wished, self._jumps.rate(first, self._limits.jumps)])
-        rate = program.minimum(rate, program.constant(1 / self._shortest))
+        rate = program.minimum(rate, program.literal(1 / self._shortest))
         stop = now + Input.STOP
         left = program.minus(stop, now)
         steps = program.ceil(program.scaled(1 - 1e-9, program.times(left, rate)))
         step = program.over(left, steps)
-        is_last = program.less(steps, program.constant(1.5))
+        is_last = program.less(steps, program.literal(1.5))
         sooner = program.mass(program.plus(now, step), program.minus(program.one, is_last))
         return step, program.plus(program.mass(stop, is_last), sooner)
 
@@ -214,15 +215,15 @@ class _Planner:
                 changes[unknown] = change, size
                 if unknown in self._system.drained:
                     size = program.plus(size, self._passing(unknown, first[place], change))
-                shares.append(program.over(change, program.plus(size, program.constant(self._small))))
+                shares.append(program.over(change, program.plus(size, program.literal(self._small))))
         for term in self._noises:
             if self._masks[term.place] >> len(drift) and (term.process or 0) < self._system.declared:
                 before, after = first[term.place], middle[term.place]
                 share = program.over(program.minus(after, before), program.plus(absolute(after), absolute(before)))
                 shares.append(program.scaled(1 / self._longest, program.times(share, share)))
-        undefined = program.constant(_UNDEFINED_ERROR * self._limits.error)
+        undefined = program.literal(_UNDEFINED_ERROR * self._limits.error)
         # Across a switch the drift jumps however short the step, so the finest step for a threshold has to do.
-        is_finest = program.less(step, program.constant(1.01 * noise_pace.FINEST_AT_A_THRESHOLD * self._longest))
+        is_finest = program.less(step, program.literal(1.01 * noise_pace.FINEST_AT_A_THRESHOLD * self._longest))
         excused = program.times(is_finest, program.less(program.zero, self._turned(first, middle)))
         share = program.largest([*shares, self._trough_error(changes, step)])
         error = program.times(program.times(step, share), program.minus(program.one, excused))
@@ -243,7 +244,7 @@ class _Planner:
         read = reduce(or_, (self._masks[term.place] for term in system.terms), 0)
         counted = {unknown for term in system.terms if term.variance is not None for unknown in term.changes}
         shares = [
-            program.mass(program.over(change, size), program.less(program.constant(_DEEPEST), size))
+            program.mass(program.over(change, size), program.less(program.literal(_DEEPEST), size))
             for unknown, (change, size) in changes.items()
             if read >> unknown & 1 and unknown not in counted
         ]
@@ -253,14 +254,14 @@ class _Planner:
     def _margins(self, first: Stage, reached: Sequence[int]) -> list[int]:
         """Values that are 0 or more while all is well."""
         program, limit = self._program, self._limit
-        total, slack = program.total(reached), program.constant(PROBABILITY_SLACK)
+        total, slack = program.total(reached), program.literal(PROBABILITY_SLACK)
         margins = [program.minus(total, total)]
         for number in self._system.doubtful:
             rate = first[limit.tape.node(limit.network.transitions[number].value)]
             firing = first[int(limit.tables.firing[number])]
-            margins.append(program.plus(program.maximum(rate, firing), program.constant(RATE_SLACK)))
+            margins.append(program.plus(program.maximum(rate, firing), program.literal(RATE_SLACK)))
         for number, shares in enumerate(limit.shares.values()):
-            if not limit.tape.constants.issuperset(shares):
+            if not all(map(limit.tape.is_constant, shares)):
                 chances = [first[share] for share in shares]
                 excess = program.absolute(program.minus(program.total(chances), program.one))
                 room = program.plus(program.smallest([*chances, program.negative(excess)]), slack)

@@ -6,10 +6,9 @@ make individuals out of nothing.
 
 from functools import reduce
 
-from epidsl.codegen.noise_program import Program
+from epidsl.codegen.noise_program import POISSON, StepProgram
 from epidsl.codegen.noise_stage import Stage
 from epidsl.codegen.noise_terms import Equations, Term
-from epidsl.runtime.noise.records import POISSON
 
 _FEW = 20.0
 # So many firings take all there is, and a greater mean would only cost time.
@@ -19,7 +18,7 @@ _LARGEST_MEAN = 50.0
 class Jumps:
     """For the state at the start of a step, which the program's first inputs hold."""
 
-    def __init__(self, program: Program, system: Equations) -> None:
+    def __init__(self, program: StepProgram, system: Equations) -> None:
         self._program = program
         self._terms = [it for it in system.terms if it.variance is not None and system.floored & it.changes.keys()]
         self._counts = {it.channel: program.smallest(sorted(system.floored & it.changes.keys())) for it in self._terms}
@@ -40,7 +39,7 @@ class Jumps:
 
     def is_jumping(self, term: Term) -> int:
         program = self._program
-        return program.less(self._counts[term.channel], program.constant(_FEW)) if self.has(term) else program.zero
+        return program.less(self._counts[term.channel], program.literal(_FEW)) if self.has(term) else program.zero
 
     def has(self, term: Term) -> bool:
         return term.channel in self._counts
@@ -61,5 +60,5 @@ class Jumps:
             return program.zero
         left = (program.scaled(-1 / delta, unknown) for unknown, delta in term.changes.items() if delta < 0)
         size = reduce(program.minimum, left, program.one)
-        mean = program.minimum(program.over(expected, size), program.constant(_LARGEST_MEAN))
+        mean = program.minimum(program.over(expected, size), program.literal(_LARGEST_MEAN))
         return program.times(size, program.emit(POISSON, program.mass(mean, program.ceil(size)), normal))

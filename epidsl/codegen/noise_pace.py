@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from epidsl.codegen.flow import FlowPlan
-from epidsl.codegen.noise_program import Program
-from epidsl.codegen.noise_stage import COMPARISONS, Stage
+from epidsl.codegen.noise_program import StepProgram
+from epidsl.codegen.noise_stage import Stage
 from epidsl.codegen.noise_terms import Equations
 
 # The default for the longest step lies between these shares of the run.
@@ -38,7 +38,7 @@ STABLE = Limits(noisy=0.8, quiet=0.8, noise=0.5, error=0.05, jumps=0.25)
 class Pace:
     """Each of its rates is the reciprocal of a step, for the state at `stage`."""
 
-    def __init__(self, program: Program, system: Equations, stage: Stage, limits: Limits) -> None:
+    def __init__(self, program: StepProgram, system: Equations, stage: Stage, limits: Limits) -> None:
         self._program, self._system, self._stage, self._limits = program, system, stage, limits
 
     def relaxation(self) -> int:
@@ -73,19 +73,19 @@ class Pace:
         spreads, rates = [stage.along(direction) for direction in noises], []
         for gap in gaps:
             variance = program.total(program.times(spread(gap), spread(gap)) for spread in spreads)
-            distance = program.plus(program.absolute(stage[gap]), program.constant(1e-100))
+            distance = program.plus(program.absolute(stage[gap]), program.literal(1e-100))
             diffusing = program.over(program.scaled(_DEVIATIONS**2, variance), distance)
             rates.append(program.finite(program.over(program.plus(program.absolute(speed(gap)), diffusing), distance)))
         return program.largest(rates)
 
     def rate(self, longest: float, gaps: Sequence[int], noises: Sequence[dict[int, int]]) -> int:
         program = self._program
-        rough = program.minimum(self.roughness(), program.constant(1 / (_FINEST_FOR_NOISE * longest)))
-        near = program.minimum(self.nearness(gaps, noises), program.constant(1 / (FINEST_AT_A_THRESHOLD * longest)))
-        return program.largest([program.constant(1 / longest), self.relaxation(), rough, near])
+        rough = program.minimum(self.roughness(), program.literal(1 / (_FINEST_FOR_NOISE * longest)))
+        near = program.minimum(self.nearness(gaps, noises), program.literal(1 / (FINEST_AT_A_THRESHOLD * longest)))
+        return program.largest([program.literal(1 / longest), self.relaxation(), rough, near])
 
 
-def is_held(program: Program, count: int, drift: int) -> int:
+def is_held(program: StepProgram, count: int, drift: int) -> int:
     """Whether a compartment is empty, and its arrows would take more than arrives."""
     return program.times(program.at_most(count, program.zero), program.less(drift, program.zero))
 
@@ -93,15 +93,17 @@ def is_held(program: Program, count: int, drift: int) -> int:
 def gaps(plan: FlowPlan, switches: Sequence[int]) -> list[int]:
     """For each of the switches that is a comparison, the difference between its sides."""
     tape = plan.tape
-    return [tape.minus(*tape.operands(it)) for it in switches if tape.instructions[it][0] in COMPARISONS]
+    return [
+        tape.minus(*tape.operands[it]) for it in switches if getattr(tape.operations[it], "kind", "") == "comparison"
+    ]
 
 
 def default_step(plan: FlowPlan, system: Equations, masks: Sequence[int], span: float) -> float:
     """A round step that suits the initial state. With constants for inputs, a program computes as it is built."""
-    program = Program(0)
+    program = StepProgram(0)
     start = [*plan.tables.initial[: plan.tables.size], plan.network.start]
-    pace = Pace(program, system, Stage(program, plan.tape, masks, list(map(program.constant, start))), ACCURATE)
-    rate = max(program.constants.get(it, 0.0) for it in (pace.relaxation(), pace.roughness()))
+    pace = Pace(program, system, Stage(program, plan.tape, masks, list(map(program.literal, start))), ACCURATE)
+    rate = max(program.values[it] for it in (pace.relaxation(), pace.roughness()))
     step = span / min(max(rate * span, _FEWEST_STEPS), _MOST_STEPS) * (1 + 1e-9)
     exponent = math.floor(math.log10(step))
     return max(it for digit in (0.5, 1, 2, 5) if (it := float(f"{digit}e{exponent}")) <= step)

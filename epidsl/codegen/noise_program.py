@@ -1,27 +1,29 @@
 """Straight-line code for `runtime.noise`: how it is built, and how its values share rows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import permutations
 
 import numpy as np
 
-from epidsl.codegen.flow_source import NUMBERS
-from epidsl.maths import scalars
+from epidsl.codegen.flow_source import OPCODES
+from epidsl.ir.operations import OPERATIONS, Operation
+from epidsl.ir.program import Program, Stage
 from epidsl.runtime.noise import records as op
 
-_NATIVE = {
-    "times": op.TIMES,
-    "plus": op.PLUS,
-    "minus": op.MINUS,
-    "over": op.OVER,
-    "minimum": op.MINIMUM,
-    "maximum": op.MAXIMUM,
-    "absolute": op.ABSOLUTE,
-    "sqrt": op.SQRT,
-    "ceil": op.CEIL,
-    "less": op.LESS,
+# These exist only in this kernel: `runtime.noise.records` says what they do.
+POISSON, _FINITE = Operation("poisson", ("mean", "normal")), Operation("finite", ("x",))
+_WIDEN = Operation("widen", ("a", "b"))
+_PLUS, _MINUS, _PRODUCT = (OPERATIONS[name] for name in ("plus", "minus", "product"))
+_VECTORISED = ("mass", "plus", "minus", "over", "minimum", "maximum", "absolute", "sqrt", "ceil", "less")
+_OPCODES = {
+    **{operation: op.CALLED + opcode for operation, opcode in OPCODES.items()},
+    **{OPERATIONS[name]: getattr(op, name.upper()) for name in _VECTORISED},
+    _PRODUCT: op.TIMES,
+    POISSON: op.POISSON,
+    _FINITE: op.FINITE,
+    _WIDEN: op.WIDEN,
 }
 
 
@@ -34,46 +36,30 @@ class Layout:
     filling: list[float]
 
 
-class Program:
-    """Stands in for a module of `maths` whose values are places, the first of which are the inputs.
+class StepProgram(Program):
+    """Rewrites what it can in the operations that the kernel has vector loops for. The inputs come first.
 
-    `times` is the plain product. `mass` is 0 if its second factor is, and for 0 times infinity.
+    Here `times` is the plain product, which is quicker. Use `mass` where a factor may be infinite.
     """
 
     def __init__(self, inputs: int) -> None:
-        self.constants: dict[int, float] = {}
-        self._inputs = inputs
-        self._instructions: dict[int, tuple[int, ...]] = {}
-        self._places: dict[object, int] = {}
-        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        super().__init__()
+        self._inputs = [self.input(Stage.STATE) for _ in range(inputs)]
+        self.zero, self.one = self.literal(0.0), self.literal(1.0)
 
-    def _place(self, key: object) -> int:
-        return self._places.setdefault(key, self._inputs + len(self._places))
+    def number(self, register: int) -> float:
+        """The value of a literal; otherwise NaN."""
+        return self.values[register] if self.is_literal(register) else np.nan
 
-    def constant(self, value: float) -> int:
-        place = self._place(float(value))
-        self.constants[place] = float(value)
-        return place
-
-    def emit(self, operation: int, *operands: int) -> int:
-        place = self._place((operation, *operands))
-        self._instructions[place] = (operation, *operands)
-        return place
-
-    def _apply(self, name: str, *operands: int) -> int:
-        if all(operand in self.constants for operand in operands):
-            with np.errstate(all="ignore"):
-                return self.constant(getattr(scalars, name)(*(self.constants[it] for it in operands)))
-        return self.emit(_NATIVE[name] if name in _NATIVE else op.CALLED + NUMBERS[name], *operands)
-
-    def __getattr__(self, name: str) -> Callable[..., int]:
-        return partial(self._apply, name)
+    def ramp_derivative(self, _curve: int) -> int:
+        """Steps end at knots, and the error estimate follows the change of a curve between them."""
+        return self.zero
 
     def plus(self, a: int, b: int) -> int:
-        return b if a == self.zero else a if b == self.zero else self._apply("plus", *sorted((a, b)))
+        return b if a == self.zero else a if b == self.zero else self.apply(_PLUS, *sorted((a, b)))
 
     def minus(self, a: int, b: int) -> int:
-        return a if b == self.zero else self._apply("minus", a, b)
+        return a if b == self.zero else self.apply(_MINUS, a, b)
 
     def negative(self, a: int) -> int:
         return self.minus(self.zero, a)
@@ -81,22 +67,22 @@ class Program:
     def times(self, a: int, b: int) -> int:
         if self.zero in (a, b):
             return self.zero
-        return b if a == self.one else a if b == self.one else self._apply("times", *sorted((a, b)))
+        return b if a == self.one else a if b == self.one else self.apply(_PRODUCT, *sorted((a, b)))
 
     def mass(self, a: int, b: int) -> int:
-        is_plain = any(np.isfinite(self.constants.get(it, np.nan)) for it in (a, b))
-        return self.times(a, b) if is_plain else self.emit(op.MASS, a, b)
+        is_plain = any(np.isfinite(self.number(it)) for it in (a, b))
+        return self.times(a, b) if is_plain else self.apply(OPERATIONS["mass"], a, b)
 
     def scaled(self, factor: float, a: int) -> int:
-        return self.times(self.constant(factor), a)
+        return self.times(self.literal(factor), a)
 
     def power(self, a: int, b: int) -> int:
-        exponent = self.constants.get(b)
+        exponent = self.number(b)
         if exponent in (-0.5, -1.0, -2.0):
-            return self.over(self.one, self.power(a, self.constant(-self.constants[b])))
+            return self.over(self.one, self.power(a, self.literal(-exponent)))
         if exponent == 0.5:
             return self.sqrt(a)
-        return a if exponent == 1.0 else self.times(a, a) if exponent == 2.0 else self._apply("power", a, b)
+        return a if exponent == 1.0 else self.times(a, a) if exponent == 2.0 else self.apply(OPERATIONS["power"], a, b)
 
     def floor(self, a: int) -> int:
         return self.negative(self.ceil(self.negative(a)))
@@ -119,22 +105,19 @@ class Program:
 
     def finite(self, a: int) -> int:
         """0 in place of what is infinite or no number."""
-        if a in self.constants:
-            return a if np.isfinite(self.constants[a]) else self.zero
-        return self.emit(op.FINITE, a)
+        if self.is_literal(a):
+            return a if np.isfinite(self.values[a]) else self.zero
+        return self.emit(_FINITE, a)
 
     def widest(self, terms: Iterable[int]) -> int:
         """The greatest size among those that are finite."""
         distinct = sorted(set(terms))
-        known = self.largest(self.absolute(self.finite(it)) for it in distinct if it in self.constants)
-        return reduce(partial(self.emit, op.WIDEN), (it for it in distinct if it not in self.constants), known)
-
-    def total(self, terms: Iterable[int]) -> int:
-        return reduce(self.plus, terms, self.zero)
+        known = self.largest(self.absolute(self.finite(it)) for it in distinct if self.is_literal(it))
+        return reduce(partial(self.emit, _WIDEN), (it for it in distinct if not self.is_literal(it)), known)
 
     def largest(self, terms: Iterable[int]) -> int:
         """Of values that are 0 or more."""
-        ordered = sorted(set(terms) - {self.zero}, key=lambda it: (it not in self.constants, it))
+        ordered = sorted(set(terms) - {self.zero}, key=lambda it: (not self.is_literal(it), it))
         return reduce(self.maximum, ordered) if ordered else self.zero
 
     def smallest(self, terms: Sequence[int]) -> int:
@@ -142,28 +125,26 @@ class Program:
 
     def factored(self, place: int) -> tuple[float, int]:
         """A number and a place, whose product the value is."""
-        operation, *operands = self._instructions.get(place, (-1,))
-        for factor, other in permutations(operands) if operation == op.TIMES else ():
-            if factor in self.constants:
+        for factor, other in permutations(self.operands[place]) if self.operations[place] is _PRODUCT else ():
+            if self.is_literal(factor):
                 further, core = self.factored(other)
-                return self.constants[factor] * further, core
+                return self.values[factor] * further, core
         return 1.0, place
 
-    def _fused(self, place: int) -> tuple[int, ...]:
+    def _fused(self, place: int, operation: Operation) -> tuple[int, ...]:
         """A sum or a difference does the multiplication that leads to it, which spares a pass over the lanes."""
-        operation, *operands = self._instructions[place]
-        for other, product in {op.PLUS: [operands, operands[::-1]], op.MINUS: [operands]}.get(operation, []):
-            inner, *factors = self._instructions.get(product, (-1,))
-            if inner == op.TIMES:
-                return (op.ACCRUE if operation == op.PLUS else op.DEDUCT, *factors, other)
-        return self._instructions[place]
+        operands = self.operands[place]
+        for other, product in {_PLUS: [operands, operands[::-1]], _MINUS: [operands]}.get(operation, []):
+            if self.operations[product] is _PRODUCT:
+                return (op.ACCRUE if operation is _PLUS else op.DEDUCT, *self.operands[product], other)
+        return _OPCODES[operation], *operands
 
     def _needed(self, results: Iterable[int]) -> dict[int, tuple[int, ...]]:
         """The instructions that the results need, in order."""
         read, needed = set(results), {}
-        for place in sorted(self._instructions, reverse=True):
-            if place in read:
-                needed[place] = self._fused(place)
+        for place in reversed(range(len(self))):
+            if place in read and (operation := self.operations[place]):
+                needed[place] = self._fused(place, operation)
                 read.update(needed[place][1:])
         return dict(reversed(needed.items()))
 
@@ -172,10 +153,10 @@ class Program:
         needed = self._needed(results)
         last_reader = {it: place for place, (_, *operands) in needed.items() for it in operands}
         last_reader |= dict.fromkeys(results, -1)
-        rows, filling = {place: place for place in range(self._inputs)}, [0.0] * self._inputs
-        for place in sorted(self.constants.keys() & last_reader.keys()):
+        rows, filling = {place: place for place in self._inputs}, [0.0] * len(self._inputs)
+        for place in sorted(filter(self.is_literal, last_reader)):
             rows[place] = len(filling)
-            filling.append(self.constants[place])
+            filling.append(self.values[place])
         code: list[int] = []
         free: list[int] = []
         for place, (operation, *operands) in needed.items():
@@ -184,5 +165,5 @@ class Program:
                 filling.append(0.0)
             rows[place] = free.pop()
             code += (operation, rows[place], *(rows[it] for it in operands), 0, 0)[:5]
-            free += sorted({rows[it] for it in operands if last_reader[it] == place and it in self._instructions})
+            free += sorted({rows[it] for it in operands if last_reader[it] == place and it in needed})
         return Layout(code, rows, filling)

@@ -12,11 +12,11 @@ from functools import reduce
 import numpy as np
 
 from epidsl.codegen.flow import FlowPlan
-from epidsl.codegen.noise_stage import NAMES, readings
+from epidsl.codegen.flow_source import HOLD, HOLD_SIDE, RAMPS, STEPS
+from epidsl.codegen.noise_stage import readings
 from epidsl.maths import intervals
 from epidsl.maths.intervals import Interval
 from epidsl.model import network as net
-from epidsl.runtime.flow.records import RAMPS, STEPS
 
 # The transition, if there is one; the place of the flow through one of its branches; and what that changes.
 Flow = tuple[net.Transition | None, int, dict[int, float]]
@@ -43,8 +43,8 @@ class Reactants:
         used = {state for it in arrow.outcomes for state, delta in arrow.change(it).items() if delta < 0}
         poles = {}
         for reactant in (it for it in sorted(used) if masks[rate] >> it & 1):
-            places = tape.needs([rate], moving=False)
-            named = [(NAMES.get(tape.instructions[it][0]), tape.operands(it)) for it in places if tape.operands(it)]
+            places = tape.needs([rate])
+            named = [(operation.name, tape.operands[it]) for it in places if (operation := tape.operations[it])]
             divisors = {masks[it[name == "over"]] for name, it in named if name in ("over", "power", "log", "log10")}
             for mask in sorted({1 << reactant, *divisors}, key=int.bit_count):
                 empty = [it for it in self._plan.network.compartments if mask >> it & 1] if mask >> reactant & 1 else []
@@ -69,23 +69,23 @@ class Reactants:
         tape, network = self._tape, self._plan.network
         if place == tape.time:
             return network.start, _USUAL[1] if network.end is None else network.end
-        if place not in tape.instructions:
-            return (tape.values[place],) * 2 if place in tape.constants else _USUAL
-        operation, operands = tape.instructions[place][0], [known(it) for it in tape.operands(place)]
-        if operation in (STEPS, RAMPS):
+        if tape.is_constant(place):
+            return tape.values[place], tape.values[place]
+        operation, operands = tape.operations[place], [known(it) for it in tape.operands[place]]
+        if operation is None or operation in (STEPS, RAMPS):
             return _USUAL
-        return getattr(intervals, NAMES[operation])(*operands) if operation in NAMES else operands[0]
+        return operands[0] if operation in (HOLD, HOLD_SIDE) else getattr(intervals, operation.name)(*operands)
 
     def mended(self, flows: Sequence[Flow]) -> list[Flow]:
         """Each round lets those who arrive pass through one more empty compartment."""
-        tape, zero = self._tape, self._tape.constant(0.0)
+        tape, zero = self._tape, self._tape.literal(0.0)
         supplied = {it: tape.greater(it, zero) for poles in self._poles.values() for it in poles}
         for _ in range(len(supplied) + 1):
             mended = [self._flow(flows, place, supplied) for place in range(len(flows))]
             before, supplied = supplied, {}
             for state in before:
                 gains = [
-                    tape.times(tape.constant(float(it[state])), flux) for _, flux, it in mended if it.get(state, 0) > 0
+                    tape.times(tape.literal(float(it[state])), flux) for _, flux, it in mended if it.get(state, 0) > 0
                 ]
                 supplied[state] = tape.greater(tape.maximum(state, tape.total(gains)) if gains else state, zero)
             if supplied == before:
@@ -108,7 +108,7 @@ class Reactants:
             # A branch that gives a reactant back is not cut by the floor, so it needs somebody to be there.
             kept = self._times_ways(there, arrow, {it: raised[it] for it in poles if changes.get(it, 0) < 0})
             kept = reduce(tape.mass, (supplied[it] for it in poles), kept)
-            firing = tape.choose(tape.greater(rate, tape.times(tape.constant(_RISE), there)), kept, firing)
+            firing = tape.choose(tape.greater(rate, tape.times(tape.literal(_RISE), there)), kept, firing)
         branch = sum(it[0] is arrow for it in flows[max(place - len(arrow.outcomes), 0) : place])
         flux = tape.mass(self._plan.shares[arrow][branch], firing) if arrow.outcomes[1:] else firing
         return arrow, flux, changes
@@ -117,7 +117,7 @@ class Reactants:
         """Each compartment of a pole gains what they together lack of the negligible count."""
         tape, raised = self._tape, dict[int, int]()
         for pole in poles.values():
-            lack = tape.maximum(tape.minus(tape.constant(self._small), tape.total(list(pole))), tape.constant(0.0))
+            lack = tape.maximum(tape.minus(tape.literal(self._small), tape.total(list(pole))), tape.literal(0.0))
             for state in pole:
                 lifted = tape.plus(state, lack)
                 raised[state] = tape.maximum(raised[state], lifted) if state in raised else lifted
@@ -127,11 +127,11 @@ class Reactants:
         """`langevin` counts individuals, so a lone one cannot meet itself."""
         tape = self._tape
         for state, copies in arrow.reactants.items():
-            rate = tape.times(tape.constant(1 / math.factorial(copies)), rate)
+            rate = tape.times(tape.literal(1 / math.factorial(copies)), rate)
             for taken in range(copies):
                 count = counts.get(state, state)
                 if taken and self._demographic:
-                    count = tape.maximum(tape.minus(count, tape.constant(float(taken))), tape.constant(0.0))
+                    count = tape.maximum(tape.minus(count, tape.literal(float(taken))), tape.literal(0.0))
                 rate = tape.mass(rate, count)
         return rate
 

@@ -74,7 +74,7 @@ def equations(plan: FlowPlan, demographic: bool, small: float) -> Equations:
         if demographic and changes:
             variance = _needing(plan, flux, as_written)
             if transition in unsafe or transition.outcomes[1:]:
-                variance = tape.maximum(variance, tape.constant(0.0))
+                variance = tape.maximum(variance, tape.literal(0.0))
             terms.append(Term(tape.sqrt(variance), changes, channel, processes, variance))
             processes += 1
     return Equations(
@@ -84,7 +84,7 @@ def equations(plan: FlowPlan, demographic: bool, small: float) -> Equations:
 
 def _needing(plan: FlowPlan, flux: int, reactants: list[int]) -> int:
     tape = plan.tape
-    return reduce(tape.mass, (tape.greater(state, tape.constant(0.0)) for state in reactants), flux)
+    return reduce(tape.mass, (tape.greater(state, tape.literal(0.0)) for state in reactants), flux)
 
 
 def _flows(plan: FlowPlan) -> list[tuple[net.Transition | None, int, dict[int, float]]]:
@@ -111,7 +111,7 @@ def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, int]]) -> list[t
     for state, flux, delta in entries:
         flows.setdefault(flux, Counter())[state] += delta
     for flux in list(flows):
-        if flux in flows and len(operands := tape.operands(flux)) == 2:
+        if flux in flows and len(operands := tape.operands[flux]) == 2:
             opposite = tape.mass(tape.negative(operands[0]), operands[1])
             if opposite != flux:
                 flows[flux].subtract(flows.pop(opposite, {}))
@@ -123,13 +123,13 @@ def _drift(plan: FlowPlan, terms: list[Term]) -> tuple[int, ...]:
     sides: list[tuple[list[int], list[int]]] = [([], []) for _ in range(plan.tables.size)]
     for term in terms:
         for unknown, delta in term.changes.items() if term.process is None else ():
-            sides[unknown][delta < 0].append(tape.times(tape.constant(float(abs(delta))), term.place))
+            sides[unknown][delta < 0].append(tape.times(tape.literal(float(abs(delta))), term.place))
 
     def balance(gains: list[int], losses: list[int]) -> int:
         # In a chain each product joins its sum, but a derivative has to go through the whole of it.
         if len(gains) + len(losses) > _LONGEST_CHAIN:
             return tape.minus(tape.total(gains), tape.total(losses))
-        return reduce(tape.minus, losses, reduce(tape.plus, gains, tape.constant(0.0)))
+        return reduce(tape.minus, losses, reduce(tape.plus, gains, tape.literal(0.0)))
 
     return tuple(balance(*side) for side in sides)
 

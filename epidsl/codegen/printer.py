@@ -1,8 +1,9 @@
 """Shapes as lines of Python. Every name in them is the compiler's own; a model's text appears only in comments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from epidsl.diagnostics.records import Span, printable
+from epidsl.ir.operations import Backend, Operation
 from epidsl.model.evaluate import apply
 from epidsl.model.expressions import Expr
 
@@ -10,8 +11,8 @@ _LONGEST_COMMENT = 100
 _PLAIN = {"plus": "{} + {}", "minus": "{} - {}", "negative": "-{}", "times": "{} * {}", "over": "{} / ({} + 0.0)"}
 
 
-class Lines:
-    """A run of assignments, in which each distinct operation is done once. It stands in for a module of `maths`.
+class Lines(Backend[str]):
+    """The back end for numba source: a run of assignments, in which each distinct operation is done once.
 
     `plain` arithmetic is quicker, and gives the same result as `maths.scalars` or else NaN.
     """
@@ -31,10 +32,10 @@ class Lines:
     def shape(self, shape: Expr, operands: Sequence[str]) -> str:
         return apply(shape, self, operands)
 
-    def __getattr__(self, operation: str) -> Callable[..., str]:
-        if operation in self._forms:
-            return lambda *operands: self.assign(self._forms[operation].format(*operands))
-        return lambda *operands: self.assign(f"{self._module}.{operation}({', '.join(operands)})")
+    def apply(self, operation: Operation, *operands: str) -> str:
+        if operation.name in self._forms:
+            return self.assign(self._forms[operation.name].format(*operands))
+        return self.assign(f"{self._module}.{operation.name}({', '.join(operands)})")
 
 
 def comment(span: Span) -> str:

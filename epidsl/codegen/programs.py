@@ -86,20 +86,19 @@ class Programs:
         smooth = (node for place in steps if not _is_step_function(node := self._network.nodes[place]))
         return {operand for node in smooth for operand in node.operands if self.is_input(operand)}
 
-    def node_tables(self, shapes: Sequence[Expr]) -> tuple[list[float], list[int], list[Sequence[int]]]:
-        """The initial value, the kind and the operands of each node. The numbers of curves become nodes at the end."""
+    def node_tables(self, shapes: Sequence[Expr]) -> tuple[list[int], list[Sequence[int]], list[int]]:
+        """The kind and the operands of each node, and the curves, whose numbers become further nodes at the end."""
         network, numbers = self._network, {shape: number for number, shape in enumerate(shapes)}
-        values = [network.constant(place) or 0.0 for place in range(len(network.nodes))]
-        values[: network.time] = [network.constant(initial.value) or 0.0 for initial in network.initials]
-        kinds = [SUM] * len(values)
-        operands: list[Sequence[int]] = [()] * len(values)
+        size, curves = len(network.nodes), []
+        kinds = [SUM] * size
+        operands: list[Sequence[int]] = [()] * size
         for place in sorted(set(chain.from_iterable(self.rows))):
             node = network.nodes[place]
             kinds[place], operands[place] = _kind(node, numbers), node.operands
             if isinstance(node, net.Curve):
-                operands[place] = range(len(values), len(values) + 2 * len(node.knots))
-                values += [*node.knots, *node.heights]
-        return values, kinds, operands
+                operands[place] = range(size, size := size + 2 * len(node.knots))
+                curves.append(place)
+        return kinds, operands, curves
 
 
 def _is_step_function(node: net.Node) -> bool:

@@ -1,6 +1,6 @@
 """Network to the tables of tau-leaping."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,8 +40,6 @@ def plan(network: net.Network, epsilon: float, longest: float) -> GeneralPlan:
     tables.follows_time = network.time in inputs
     tables.watched_inputs = sorted((inputs | set(tables.watched_inputs.tolist())) - {network.time})
     tables.changing = np.unique(tables.effects)
-    tables.is_guarded = np.isin(np.arange(len(tables.initial)), [*tables.watched_inputs, *tables.pooled])
-    curves = [node for place in programs.used if isinstance(node := network.nodes[place], net.Curve)]
-    tables.knots = [*sorted({knot for curve in curves for knot in curve.knots}), math.inf]
+    tables.is_guarded = np.isin(np.arange(planner.size), [*tables.watched_inputs, *tables.pooled])
     tables.worth = _STEPS_A_LEAP + _STEPS_AN_ARROW * len(found.arrows)
-    return found
+    return replace(found, stopping=found.curves)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from epidsl.fit.unknowns import Space, Unknown
 from epidsl.io.series import Series
 from epidsl.model.means import rough_means
 from epidsl.model.network import Network, Transition
-from epidsl.model.rebind import rebinder
+from epidsl.model.template import Binder, origin_of
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher
 from epidsl.simulate.ode.solver import RENEWAL_RTOL, RTOL
-from epidsl.simulate.windows import inputs_of, recorded_for
+from epidsl.simulate.windows import Windows, inputs_of, recorded_for
 from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
 
@@ -57,6 +57,13 @@ class Patience:
         return self.calls <= self.most
 
 
+@lru_cache(maxsize=8)
+def _recording(network: Network, series: Series) -> tuple[Windows, np.ndarray, list[int], list[int]]:
+    """The times and nodes that a solve must record, and the inputs of the laws. A template's networks share them."""
+    windows, roots = windows_of(network, series), arguments_of(network)
+    return windows, np.union1d([network.start], windows.grid), recorded_for(network, roots), inputs_of(network, roots)
+
+
 def solve(
     network: Network, series: Series, watcher: Watcher, trial: Patience | None = None, finer: bool = False
 ) -> list[list[np.ndarray]]:
@@ -64,8 +71,8 @@ def solve(
     patience = trial or Patience()
     if series.times[0] < network.start:
         raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
-    windows, roots = windows_of(network, series), arguments_of(network)
-    grid, recorded = np.union1d([network.start], windows.grid), recorded_for(network, roots)
+    template, _ = origin_of(network)
+    windows, grid, recorded, inputs = _recording(template.network if template else network, series)
     job = Job(network, grid, recorded, 0, 1, watcher)
     if finer:
         rtol = RENEWAL_RTOL if network.exits() else RTOL
@@ -76,7 +83,7 @@ def solve(
     if patience.calls > patience.most:
         raise refusal("E1223", "the model takes too long to solve with these params", None, "start from other values")
     paths = dict(zip(recorded, output[0, -len(windows.grid) :].T, strict=True))
-    return arguments_at(network, windows.known(inputs_of(network, roots), lambda node, rows: paths[node][rows]))
+    return arguments_at(network, windows.known(inputs, lambda node, rows: paths[node][rows]))
 
 
 def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when: str | None = None) -> float:
@@ -116,7 +123,7 @@ class Posterior:
     """Minus the log of likelihood times priors, as a function of a point of `space`; infinite where there is none."""
 
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
-        self.network_at = rebinder(network, [it.name for it in unknowns])
+        self.network_at = Binder.of(network, [it.name for it in unknowns]).at
         self.priors = Priors(network, [it.key for it in unknowns])
         self._seen, self._watcher = seen, watcher
         self._best, self._most_calls, self._may_fall_below_zero = -math.inf, math.inf, True

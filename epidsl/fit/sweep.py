@@ -13,7 +13,7 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit.sweep_blocks import Work, work_here, work_there
 from epidsl.fit.sweep_design import NO_SCENARIO, Design, Subject, check_size, design_of
 from epidsl.fit.sweep_metrics import Metric, metrics_of
-from epidsl.fit.sweep_points import Block, Networks, Plan, Tally, faults_of
+from epidsl.fit.sweep_points import Block, Plan, Tally, binder_of, faults_of
 from epidsl.io.extras import require
 from epidsl.model.network import Network
 from epidsl.model.scenarios import overridden
@@ -92,7 +92,7 @@ class _Sweeper:
         self._names = tuple(axis.name for axis in design.axes if not axis.labels)
         self._points = design.points[:, [not axis.labels for axis in design.axes]]
         self._groups = _groups(subject, design)
-        self._networks = {name: Networks(subject, name, self._names) for name, _ in self._groups}
+        self._networks = {name: binder_of(subject, name, self._names) for name, _ in self._groups}
         # By point; a fault comes with the first run of its block.
         self._faults: dict[int, tuple[int, tuple[Diagnostic, ...]]] = {}
         self._warnings: dict[tuple[str, int | None], dict[int, Diagnostic]] = {}

@@ -9,7 +9,8 @@ from functools import lru_cache, partial
 from epidsl._version import __version__
 from epidsl.codegen.background import on_threads
 from epidsl.diagnostics.errors import Error
-from epidsl.fit.sweep_points import AbandonedError, Block, Evaluator, Networks, Plan, Tally
+from epidsl.fit.sweep_points import AbandonedError, Block, Evaluator, Plan, Tally
+from epidsl.model.template import Binder
 from epidsl.results.ensemble import Floats
 from epidsl.simulate.ensemble import Watcher
 
@@ -46,7 +47,7 @@ class Work:
                 done, left = done + len(chosen) * len(runs), left - len(chosen) * len(runs)
 
 
-def work_here(work: Work, networks: dict[str | None, Networks], threads: int, watcher: Watcher, take: Take) -> None:
+def work_here(work: Work, networks: dict[str | None, Binder], threads: int, watcher: Watcher, take: Take) -> None:
     evaluators = [Evaluator(work.plan, networks, watcher.compiling) for _ in range(min(threads, work.plan.rows))]
     blocks, lock = work.blocks(len(evaluators)), threading.Lock()
     faults: list[BaseException] = []

@@ -1,19 +1,15 @@
 """The metrics of a block of points and runs, on one thread."""
 
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import DiagnosedError, RunError, UsageError
-from epidsl.diagnostics.records import Diagnostic, Source
+from epidsl.diagnostics.records import Diagnostic
 from epidsl.fit.sweep_design import Subject
 from epidsl.fit.sweep_metrics import Metric
-from epidsl.model.front import build_network
-from epidsl.model.network import Network
-from epidsl.model.rebind import Trace, trace
+from epidsl.model.template import Binder, Template, origin_of
 from epidsl.results.columns import UnknownColumnError, column_names
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Flags
@@ -58,23 +54,8 @@ class AbandonedError(Exception):
     """Nobody waits for the block any more."""
 
 
-class Networks:
-    """The model at any point of one scenario. `trace` is known after the first sound one. Threads share it."""
-
-    def __init__(self, subject: Subject, scenario: str | None, names: Sequence[str]) -> None:
-        self._subject, self._scenario, self._names, self._traced = subject, scenario, names, False
-        self._lock = threading.Lock()
-        self.trace: Trace | None = None
-
-    def at(self, point: Sequence[float]) -> Network:
-        if self.trace and (network := self.trace.network_at(point)):
-            return network
-        own = [Source("--vary", f"{name}={float(value)!r}") for name, value in zip(self._names, point, strict=True)]
-        network = build_network(self._subject.spec, self._scenario, [*self._subject.settings, *own], Collector())
-        with self._lock:
-            if not self._traced:
-                self.trace, self._traced = trace(network, self._names), True
-        return network
+def binder_of(subject: Subject, scenario: str | None, names: Sequence[str]) -> Binder:
+    return Binder(subject.spec, scenario, subject.settings, names, "--vary")
 
 
 def faults_of(error: Exception) -> tuple[Diagnostic, ...]:
@@ -86,7 +67,7 @@ def faults_of(error: Exception) -> tuple[Diagnostic, ...]:
 
 @dataclass(frozen=True)
 class _Shortcut:
-    trace: Trace
+    template: Template
     study: Study
     worker: PointsWorker
 
@@ -97,7 +78,7 @@ class Evaluator(Watcher):
     So does it with any point at which something goes wrong, which gives that point the messages of `run`.
     """
 
-    def __init__(self, plan: Plan, networks: dict[str | None, Networks], compiling: Callable[[], None]) -> None:
+    def __init__(self, plan: Plan, networks: dict[str | None, Binder], compiling: Callable[[], None]) -> None:
         self._plan, self._announce = plan, compiling
         self._networks = networks
         self._shortcuts: dict[str | None, _Shortcut | None] = {}
@@ -140,7 +121,7 @@ class Evaluator(Watcher):
     def _study(self, block: Block, place: int) -> Study:
         plan = self._plan
         if block.scenario not in self._networks:
-            self._networks[block.scenario] = Networks(plan.subject, block.scenario, plan.names)
+            self._networks[block.scenario] = binder_of(plan.subject, block.scenario, plan.names)
         return study_of(self._networks[block.scenario].at(block.points[place].tolist()), plan.request)
 
     def _prepare(self, block: Block, place: int, tally: Tally) -> bool:
@@ -148,22 +129,21 @@ class Evaluator(Watcher):
         self.running(0, 0)
         try:
             study = self._study(block, place)
-            traced, worker = self._networks[block.scenario].trace, None
-            # A point that the trace does not cover has nodes of its own, as where an `if` rules out a faulty law.
-            traced = traced if traced and traced.network_at(block.points[place].tolist()) else None
-            if traced and traced.curves.keys().isdisjoint(study.network.needs(study.outputs.columns)):
-                worker = points_worker(replace(study.job(self), runs=self._plan.rows), study.method, traced)
+            # A point that the template does not cover has nodes of its own, as where an `if` rules out a faulty law.
+            template, worker = origin_of(study.network)[0], None
+            if template and template.curves.keys().isdisjoint(study.network.needs(study.outputs.columns)):
+                worker = points_worker(replace(study.job(self), runs=self._plan.rows), study.method, template)
         except (DiagnosedError, UsageError, UnknownColumnError) as error:
             tally.faults[block.numbers[place]] = faults_of(error)
             return False
-        self._shortcuts[block.scenario] = _Shortcut(traced, study, worker) if traced and worker else None
+        self._shortcuts[block.scenario] = _Shortcut(template, study, worker) if template and worker else None
         return True
 
     def _at_once(self, shortcut: _Shortcut, block: Block, tally: Tally) -> Flags:
         """Tells which points it has done."""
-        study, nodes, runs = shortcut.study, shortcut.trace.nodes, block.runs
-        values, done = shortcut.trace.values(block.points)
-        values, whole = with_starts(shortcut.trace, values)
+        study, nodes, runs = shortcut.study, shortcut.template.nodes, block.runs
+        values, done = shortcut.template.values(block.points)
+        values, whole = with_starts(shortcut.template, values)
         done &= whole
         self._busy = lambda: shortcut.worker.progress
         recorded, events, sound = shortcut.worker.simulate_points(values[done], runs, self._wanted)

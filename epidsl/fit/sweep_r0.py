@@ -8,15 +8,15 @@ from epidsl.analysis.numeric import NumericSystem, Snapshot, frozen
 from epidsl.analysis.stability import with_zeros
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.fit.sweep_points import Networks
 from epidsl.model.network import Network
+from epidsl.model.template import Binder
 from epidsl.syntax.spelling import member_name
 
 
 class Reproduction:
     """One analysis serves all points at which the same constants are 0, 1 or negative, as those may drop a flow."""
 
-    def __init__(self, networks: Networks) -> None:
+    def __init__(self, networks: Binder) -> None:
         self._networks = networks
         self._systems: dict[bytes, NumericSystem] = {}
 
@@ -34,21 +34,22 @@ class Reproduction:
         return value, Diagnostic("W1005", message, None, fix)
 
     def _snapshot(self, point: Sequence[float]) -> Snapshot:
-        network, trace = self._networks.at(point), self._networks.trace
+        network, template = self._networks.at(point), self._networks.template
         _check_values(network)
         families = network.spec.families
         if (
-            trace is None
-            or trace.curves
-            or trace.moments
-            or any(families[name].kind != "param" for name, _ in trace.inputs)
+            template is None
+            or template.curves
+            or template.moments
+            or any(families[name].kind != "param" for name, _ in template.parameters.free)
         ):
             return _system(network).at()
-        values = np.array([*point, *(network.constant(node) for node in trace.nodes)], float)
+        values = np.array([*point, *(network.constant(node) for node in template.nodes)], float)
         kind = (np.sign(values) + (values == 1) + 0.0).tobytes()
         if kind not in self._systems:
             self._systems[kind] = _system(network)
-        return self._systems[kind].at({member_name(*it): point[place] for it, place in trace.inputs.items()})
+        free = template.parameters.free
+        return self._systems[kind].at({member_name(*key): point[position] for key, position in free.items()})
 
 
 def _system(network: Network) -> NumericSystem:

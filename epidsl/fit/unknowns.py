@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,12 @@ import numpy as np
 from epidsl.diagnostics.collector import listing, suggest
 from epidsl.diagnostics.errors import UsageError
 from epidsl.fit import densities
-from epidsl.fit.formulas import Formulas, Key
 from epidsl.fit.observations import refusal
-from epidsl.fit.priors import Declared
+from epidsl.fit.priors import Declared, program_of
 from epidsl.maths.laws import FAR, LAWS
 from epidsl.model.constants import Member
 from epidsl.model.network import Network
-from epidsl.model.rebind_reach import followers, mentions
+from epidsl.model.parameters import Key, ParameterProgram, followers, mentions
 from epidsl.model.sides import is_choice
 from epidsl.model.spec import Family
 from epidsl.syntax.spelling import member_name
@@ -97,7 +96,8 @@ def choose_unknowns(network: Network, estimate: str | Iterable[str] | None) -> l
     for name in chosen:
         _check_laws_are_fixed(network, members[name][0])
     keys = [(members[name][0].name, members[name][1]) for name in chosen]
-    return [_unknown(network, *members[name], keys) for name in chosen]
+    parameters = program_of(network, keys)
+    return [_unknown(network, *members[name], parameters) for name in chosen]
 
 
 def _check_laws_are_fixed(network: Network, param: Family) -> None:
@@ -139,40 +139,38 @@ def _not_a_param(network: Network, name: str, known: Sequence[str]) -> Exception
     return refusal("E1222", f"'{name}' is not a param, so it cannot be estimated", family.span if family else None, fix)
 
 
-def _unknown(network: Network, family: Family, member: Member, estimated: Sequence[Key]) -> Unknown:
-    declared, value = (
-        Declared(Formulas(network.constants), family, member),
-        network.constants.known(family.name, member),
-    )
+def _unknown(network: Network, family: Family, member: Member, parameters: ParameterProgram) -> Unknown:
+    declared, value = Declared(parameters, family, member), network.constants.known(family.name, member)
+    present = parameters.program.values
     # An end that follows an estimated param bounds nothing here; each trial is checked against it.
-    low, high = _allowed(declared, dict.fromkeys(estimated, math.nan))
+    low, high = _allowed(declared, lambda at: present[at] if parameters.program.is_literal(at) else math.nan)
     if not low < high:
         message = f"the range and the prior of '{member_name(family.name, member)}' leave nothing to estimate"
         raise refusal("E1222", message, family.span, "widen them, or leave it out of the estimate")
-    least, most = _allowed(declared, {})
+    least, most = _allowed(declared, present.__getitem__)
     if value is not None and least <= value <= most:
         return Unknown(family, member, low, high, float(value), given=True)
-    if least <= (typical := _typical(declared)) <= most:
+    if least <= (typical := _typical(declared, present)) <= most:
         return Unknown(family, member, low, high, typical, given=True)
     middle = (least + most) / 2 if math.isfinite(most - least) else min(max(0.5, least + 0.5), most - 0.5)
     return Unknown(family, member, low, high, middle, given=False)
 
 
-def _allowed(declared: Declared, given: dict[Key, float]) -> tuple[float, float]:
+def _allowed(declared: Declared, value_at: Callable[[int], float]) -> tuple[float, float]:
     """What the range and the prior both allow."""
-    ends = [[-math.inf, math.inf], declared.ends(given)]
+    ends = [[-math.inf, math.inf], [*map(value_at, declared.ends)] or [-math.inf, math.inf]]
     if prior := declared.family.prior:
-        support = LAWS[prior.expr.form].support(*declared.prior_arguments(given))
+        support = LAWS[prior.expr.form].support(*map(value_at, declared.prior_arguments()))
         ends.append([it * math.inf if abs(it) == FAR else it for it in support])
     lows, highs = np.array(ends, float).T
     return float(np.nanmax(lows)), float(np.nanmin(highs))
 
 
-def _typical(declared: Declared) -> float:
+def _typical(declared: Declared, values: Sequence[float]) -> float:
     """The prior's median; or its mean if it is a gamma law, since a vague one has a median of next to 0."""
     if not (prior := declared.family.prior):
         return math.nan
-    form, arguments = prior.expr.form, declared.prior_arguments({})
+    form, arguments = prior.expr.form, [values[register] for register in declared.prior_arguments()]
     return float(
         densities.mean(form, arguments) if LAWS[form].name == "Gamma" else densities.quantile(form, 0.5, arguments)
     )

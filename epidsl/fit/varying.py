@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.diagnostics.records import Span
-from epidsl.fit.formulas import Formulas
 from epidsl.fit.observations import refusal
+from epidsl.fit.priors import program_of
 from epidsl.fit.unknowns import Unknown
 from epidsl.maths import curves
 from epidsl.maths.laws import PROBABILITY_SLACK
 from epidsl.model import network as net
-from epidsl.model.rebind import trace
-from epidsl.model.spec import Formula
+from epidsl.model.template import compile_template
 from epidsl.runtime.cohorts.records import CERTAIN, DRAWN
 
 
@@ -26,16 +24,17 @@ class Varying:
     """
 
     def __init__(self, network: net.Network, unknowns: Sequence[Unknown], tables: Any) -> None:
-        self._network, self._unknowns, self._formulas = network, unknowns, Formulas(network.constants)
-        span = unknowns[0].family.span
-        self._origins = {
-            place: (Formula(node.origin[0], span), node.origin[1])
-            for place, node in enumerate(network.nodes)
-            if isinstance(node, net.Constant) and node.origin and not node.literal
+        self._network, self._unknowns = network, unknowns
+        parameters = self._parameters = program_of(network, [unknown.key for unknown in unknowns])
+        self._registers = {
+            index: parameters.lower(*node.origin)
+            for index, node in enumerate(network.nodes)
+            if isinstance(node, net.Constant) and node.origin and parameters.is_read_by(node.origin[0])
         }
         self._heights: dict[int, list[int]] = {}
-        self._place_heights(tables, span)
-        reached = [{place for place, it in self._origins.items() if self._follows(*it, own)} for own in unknowns]
+        self._place_heights(tables)
+        read = {index: parameters.positions(register) for index, register in self._registers.items()}
+        reached = [{index for index in read if position in read[index]} for position in range(len(unknowns))]
         self._places = sorted(set().union(*reached))
         self.nodes = [place for place in self._places if place < len(tables.initial)]
         self._states = [state for state, it in enumerate(network.initials) if it.value in self.nodes]
@@ -47,22 +46,18 @@ class Varying:
         self._check_timing(reached)
         self._loosen(tables)
 
-    def _follows(self, formula: Formula, binding: Any, unknown: Unknown) -> bool:
-        return np.ndim(self._formulas.value(formula, binding, {unknown.key: np.full(2, unknown.first)})) > 0
-
-    def _place_heights(self, tables: Any, span: Span) -> None:
+    def _place_heights(self, tables: Any) -> None:
         """A kernel keeps the numbers of a curve as further nodes: its times, and then its heights."""
         spare = count(len(tables.initial))
         for place, curve in enumerate(self._network.nodes):
             if isinstance(curve, net.Curve):
-                numbers = [(Formula(part, span), dict(curve.origin[1])) for part in curve.origin[0].operands]
-                for unknown in self._unknowns:
-                    if any(self._follows(*knot, unknown) for knot in numbers[: len(curve.knots)]):
-                        raise _fixed(unknown, "a time of a 'schedule' or an 'interpolate'")
+                numbers = [self._parameters.lower(part, dict(curve.origin[1])) for part in curve.origin[0].operands]
+                if read := set().union(*map(self._parameters.positions, numbers[: len(curve.knots)])):
+                    raise _fixed(self._unknowns[min(read)], "a time of a 'schedule' or an 'interpolate'")
                 places = tables.operands[tables.operand_start[place] : tables.operand_start[place + 1]].tolist()
                 # One that only the data read is not in the kernel.
                 self._heights[place] = places[len(curve.knots) :] or list(islice(spare, len(curve.knots)))
-                self._origins |= zip(self._heights[place], numbers[len(curve.knots) :], strict=True)
+                self._registers |= zip(self._heights[place], numbers[len(curve.knots) :], strict=True)
 
     def _check_timing(self, reached: Sequence[set[int]]) -> None:
         network = self._network
@@ -71,8 +66,8 @@ class Varying:
         stays = [it.value for state, exits in network.exits().items() if state in ages for it in exits]
         of_ages = set(network.needs([*stays, *ages.values()]))
         for unknown, places in zip(self._unknowns, reached, strict=True):
-            traced = trace(network, [unknown.name])
-            if places & periods or traced is None or traced.moments:
+            template = compile_template(network, [unknown.name])
+            if places & periods or template is None or template.moments:
                 raise _fixed(unknown, "the model's structure or the time of an event")
             if places & of_ages:
                 raise _fixed(unknown, "the stay of occupants who start with an age")
@@ -92,8 +87,7 @@ class Varying:
 
     def constants(self, values: np.ndarray) -> np.ndarray:
         """By particle and node, from the params by particle."""
-        given = {it.key: values[:, place] for place, it in enumerate(self._unknowns)}
-        columns = [self._formulas.value(*self._origins[place], given) for place in self._places]
+        columns = self._parameters.at([self._registers[index] for index in self._places], values)
         return np.array(columns, float).reshape(len(columns), len(values)).T
 
     def known(self, constants: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
@@ -128,14 +122,13 @@ class Varying:
 
 def with_rounded_counts(network: net.Network, unknowns: Sequence[Unknown]) -> net.Network:
     """A param that is estimated takes any real value, so an initial count that follows it is rounded."""
-    nodes, formulas = list(network.nodes), Formulas(network.constants)
-    given = {it.key: np.full(2, it.first) for it in unknowns}
+    nodes: list[Any] = list(network.nodes)
+    parameters = program_of(network, [unknown.key for unknown in unknowns])
     for initial in (network.initials[state] for state in network.compartments):
         node = nodes[initial.value]
-        if isinstance(node, net.Constant) and node.origin and node.value is not None:
-            expr, binding = node.origin
-            if np.ndim(formulas.value(Formula(expr, initial.span), binding, given)):
-                nodes[initial.value] = replace(node, value=float(round(node.value)))
+        is_constant = isinstance(node, net.Constant) and node.origin and node.value is not None
+        if is_constant and parameters.positions(parameters.lower(*node.origin)):
+            nodes[initial.value] = replace(node, value=float(round(node.value)))
     return replace(network, nodes=tuple(nodes))
 
 

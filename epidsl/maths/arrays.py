@@ -1,4 +1,4 @@
-"""The operations of `scalars` on arrays, for params and observables. Here `0/0` is NaN: it is a result, not a rate."""
+"""The NumPy forms of the operations that are more than one of NumPy's own functions. They agree with `scalars`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from epidsl.maths.scalars import CALENDAR_PARTS, DECIMAL_PARTS, QUOTIENT_SLACK, ROUNDING, is_rounded
 
 
-def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
 
 
@@ -16,7 +16,16 @@ def power(a: Any, b: Any) -> Any:
     return np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a + 0.0, b))
 
 
-def over(a: Any, b: Any) -> Any:
+def times(a: Any, b: Any) -> Any:
+    product = np.multiply(a, b)
+    return np.where(np.isnan(product) & (a == a) & (b == b), 0.0, product)
+
+
+def mass(a: Any, b: Any) -> Any:
+    return np.where(b == 0, 0.0, times(a, b))
+
+
+def quotient(a: Any, b: Any) -> Any:
     return np.divide(a, b + 0.0)
 
 
@@ -26,8 +35,12 @@ def mod(a: Any, b: Any) -> Any:
     return np.where(is_multiple & is_rounded(b), 0.0, np.mod(a, b))
 
 
+def over(a: Any, b: Any) -> Any:
+    return np.where((a == 0) & (b == 0), 0.0, quotient(a, b))
+
+
 def negation(a: Any) -> Any:
-    return equal(a, 0.0)
+    return np.where(np.isnan(a), np.nan, a == 0)
 
 
 def both(a: Any, b: Any) -> Any:
@@ -48,12 +61,3 @@ def snap(times: Any, origin: float = 0.0) -> Any:
         nearest = np.rint(times * parts)
         snapped = np.where(abs(nearest - times * parts) <= slack * parts, nearest / parts + 0.0, snapped)
     return snapped
-
-
-plus, minus, negative, times = np.add, np.subtract, np.negative, np.multiply
-exp, log, log10, sqrt = np.exp, np.log, np.log10, np.sqrt
-sin, cos, tan, tanh = np.sin, np.cos, np.tan, np.tanh
-absolute, floor, ceil, minimum, maximum = np.absolute, np.floor, np.ceil, np.minimum, np.maximum
-less, at_most = _comparison(np.less), _comparison(np.less_equal)
-greater, at_least = _comparison(np.greater), _comparison(np.greater_equal)
-equal, unequal = _comparison(np.equal), _comparison(np.not_equal)

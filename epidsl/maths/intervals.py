@@ -60,6 +60,23 @@ def over(a: Interval, b: Interval) -> Interval:
     return _hull(corners, _ANYTHING) if crosses_pole else corners
 
 
+def _is_bounded(a: Interval) -> bool:
+    return -np.inf < a[0] and a[1] < np.inf
+
+
+def product(a: Interval, b: Interval) -> Interval:
+    is_undefined = (_holds_zero(a) and not _is_bounded(b)) or (_holds_zero(b) and not _is_bounded(a))
+    return UNKNOWN if is_undefined else times(a, b)
+
+
+def quotient(a: Interval, b: Interval) -> Interval:
+    return UNKNOWN if _holds_zero(a) and _holds_zero(b) else over(a, b)
+
+
+def mass(a: Interval, b: Interval) -> Interval:
+    return times(a, b)
+
+
 def power(a: Interval, b: Interval) -> Interval:
     corners = _hull(
         between(scalars.power(a[0], b[0]), scalars.power(a[0], b[1])),

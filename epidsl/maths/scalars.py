@@ -35,6 +35,18 @@ def over(a: float, b: float) -> float:
     return 0.0 if (a == 0.0) & (b == 0.0) else np.divide(a, b + 0.0)
 
 
+def product(a: float, b: float) -> float:
+    return a * b
+
+
+def quotient(a: float, b: float) -> float:
+    return np.divide(a, b + 0.0)
+
+
+def mass(a: float, b: float) -> float:
+    return 0.0 if b == 0.0 else times(a, b)
+
+
 def power(a: float, b: float) -> float:
     if a != a or b != b:
         return np.nan

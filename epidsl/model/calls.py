@@ -10,6 +10,7 @@ import sympy
 
 from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
+from epidsl.ir.operations import FUNCTIONS
 from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
@@ -18,15 +19,6 @@ from epidsl.syntax import commas, tree
 if TYPE_CHECKING:
     from epidsl.model.reader import Reader
 
-# The name in `epidsl.maths` and the arguments of each function; `…` allows more.
-FUNCTIONS: dict[str, tuple[str, tuple[str, ...]]] = {
-    **{name: (name, ("x",)) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "floor", "ceil")},
-    "abs": ("absolute", ("x",)),
-    "min": ("minimum", ("a", "b", "…")),
-    "max": ("maximum", ("a", "b", "…")),
-    "mod": ("mod", ("a", "b")),
-    "if": ("choose", ("condition", "a", "b")),
-}
 _LAW_NAMES = {law.name for law in LAWS.values()}
 
 
@@ -35,8 +27,9 @@ def read(reader: Reader, node: tree.Call | tree.Comprehension) -> Expr:
     if isinstance(node, tree.Comprehension):
         return _comprehension(reader, node)
     if name in FUNCTIONS:
-        operation, arguments = FUNCTIONS[name]
-        return ex.Apply.of(operation, *map(reader.read, _plain_arguments(node, *arguments)))
+        operation = FUNCTIONS[name]
+        arguments = (*operation.arguments, *["…"] * operation.variadic)
+        return ex.Apply.of(operation.name, *map(reader.read, _plain_arguments(node, *arguments)))
     if name in _LAW_NAMES:
         return _law(reader, node, sympy.S.One)
     if name in _SPECIAL:
@@ -44,7 +37,9 @@ def read(reader: Reader, node: tree.Call | tree.Comprehension) -> Expr:
     if name in ("table", "labels"):
         fix = """write 'param C[a,b] = table("file.csv")' or 'index a in labels("file.csv")'"""
         raise Fault("E0208", node.span, f"'{name}' cannot be part of an expression", fix)
-    fix = suggest(name, [*FUNCTIONS, *_LAW_NAMES, *_SPECIAL], f"the functions are {listing(FUNCTIONS, most=20)}")
+    fix = suggest(
+        name, [*FUNCTIONS, *_LAW_NAMES, *_SPECIAL], f"the functions are {listing(FUNCTIONS, most=len(FUNCTIONS))}"
+    )
     if name in reader.names.families:
         fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
     raise Fault(

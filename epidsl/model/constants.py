@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from functools import cache
+from functools import cache, reduce
 from itertools import product
+from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
-from epidsl.maths import arrays, scalars
+from epidsl.ir.operations import STRICT_ARRAYS, strict
+from epidsl.maths import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import extent
 from epidsl.model.expressions import Expr
@@ -23,6 +25,8 @@ from epidsl.syntax.spelling import Subscript, member_name, number_text
 
 Binding = Mapping[str, Subscript]
 Member = tuple[Subscript, ...]
+
+_STRICT = strict(scalars)
 
 
 class Missing(Abandoned):
@@ -212,12 +216,12 @@ class Constants:
             numbers = []
             for values in product(*(self.domains[index] for index in own)):
                 try:
-                    numbers.append(self._leaf(part, {**outer, **dict(zip(own, values, strict=True))}, where, arrays))
+                    numbers.append(self._leaf(part, {**outer, **dict(zip(own, values, strict=True))}, where, _STRICT))
                 except Abandoned:
                     numbers.append(math.nan)
             return np.reshape(numbers, [len(self.domains[index]) if index in own else 1 for index in indices])
 
-        holds = _computed(where.expr, arrays, leaf, where)
+        holds = _computed(where.expr, STRICT_ARRAYS, leaf, where)
         return np.argwhere(np.broadcast_to(holds, [len(self.domains[index]) for index in indices]) != 0)
 
     def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
@@ -273,7 +277,7 @@ class Constants:
         """The value of something that decides which members and arrows there are."""
         self.rigid = self.rigid and not self._has_names(expr)
         try:
-            number = self.evaluate(expr, binding, formula, arrays)
+            number = self.evaluate(expr, binding, formula, _STRICT)
         except Missing as missing:
             message = f"the model's structure depends on {listing(sorted(missing.params))}, without a value"
             raise Fault(
@@ -283,9 +287,9 @@ class Constants:
             raise Fault("E0209", formula.span, "this is not a number", "look for 0/0, or a root of a negative number")
         return number
 
-    def value(self, formula: Formula, binding: Binding, strict: bool = True) -> float:
-        """Unless `strict`, `0/0` is 0, as in a rate."""
-        return self.evaluate(formula.expr, binding, formula, arrays if strict else scalars)
+    def value(self, formula: Formula, binding: Binding, is_strict: bool = True) -> float:
+        """Unless `is_strict`, `0/0` is 0, as in a rate."""
+        return self.evaluate(formula.expr, binding, formula, _STRICT if is_strict else scalars)
 
     def evaluate(self, expr: Expr, binding: Binding, formula: Formula, maths: Any) -> float:
         # A faulty part counts as NaN, so that it does no harm on the side of an `if` or `and` that is not taken.
@@ -318,7 +322,7 @@ class Constants:
             key = (part, tuple(binding[index] for index in self.free_indices(part)))
             if key not in self._totals:
                 terms = self.terms(part, binding, formula)
-                self._totals[key] = sum((self.evaluate(part.body, inner, formula, maths) for inner in terms), 0.0)
+                self._totals[key] = reduce(add, (self.evaluate(part.body, at, formula, maths) for at in terms), 0.0)
             return self._totals[key]
         if part.is_Atom and part.is_number:
             return ex.number(part)

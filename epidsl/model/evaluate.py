@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.maths import arrays, curves, intervals
+from epidsl.ir.operations import STRICT_ARRAYS
+from epidsl.maths import curves, intervals
 from epidsl.maths.intervals import Interval
 from epidsl.maths.laws import FAR, LAWS
 from epidsl.model import network as net
@@ -23,7 +24,7 @@ def apply(shape: Expr, maths: Any, operands: Sequence[Any]) -> Any:
 
 
 def on_states(
-    network: net.Network, roots: Iterable[int], known: Mapping[int, Any], maths: Any = arrays
+    network: net.Network, roots: Iterable[int], known: Mapping[int, Any], maths: Any = STRICT_ARRAYS
 ) -> dict[int, Any]:
     """The roots' values, given those of the states, counts, increases and time that they read."""
     values = dict(known)

@@ -12,6 +12,7 @@ import sympy
 from sympy import Expr
 from sympy.core.symbol import Str
 
+from epidsl.ir.operations import OPERATIONS
 from epidsl.maths.laws import Form
 
 Value = TypeVar("Value")
@@ -62,7 +63,7 @@ class Over(_Named):
 
 
 class Apply(_Named):
-    """A function, a comparison or a word of logic, by its name in `epidsl.maths`."""
+    """A function, a comparison or a word of logic, by its name in the table of operations."""
 
 
 class Curve(_Named):
@@ -187,7 +188,7 @@ def number(expr: Expr) -> float:
 
 
 def fold(expr: Expr, maths: Any, leaf: Callable[[Expr], Value]) -> Value:
-    """Computes an expression left to right, with the operations that `maths` has by the names of `epidsl.maths`.
+    """Computes an expression left to right, with the back end `maths`.
 
     `leaf` gives the value of every part that is not arithmetic. One order of operations thus serves numbers, arrays,
     intervals and generated code.
@@ -210,7 +211,7 @@ def fold(expr: Expr, maths: Any, leaf: Callable[[Expr], Value]) -> Value:
             return maths.power(*map(value, part.args))
         if isinstance(part, Apply):
             operation, values = getattr(maths, part.name), [value(operand) for operand in part.operands]
-            return operation(*values) if part.name == "choose" or len(values) == 1 else reduce(operation, values)
+            return operation(*values) if len(values) == OPERATIONS[part.name].arity else reduce(operation, values)
         return leaf(part)
 
     return value(expr)

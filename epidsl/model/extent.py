@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from epidsl.diagnostics.collector import Fault
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Span
+from epidsl.ir.operations import backend_of
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
 from epidsl.model.spec import Assignment, Formula, Repeat, Spec, trigger_formulas
@@ -85,7 +85,7 @@ def _statements(spec: Spec) -> Iterator[tuple[Span, Repeat, Sequence[Formula | N
 
 
 @cache
-def refusing_towers(maths: ModuleType) -> Any:
+def refusing_towers(maths: Any) -> Any:
     """The same arithmetic, but a power such as `9^9^9`, which algebra would try to work out, is an `OverflowError`."""
 
     def power(base: Any, exponent: Any) -> Any:
@@ -94,7 +94,7 @@ def refusing_towers(maths: ModuleType) -> Any:
             raise OverflowError
         return result
 
-    return SimpleNamespace(**vars(maths) | {"power": power})
+    return backend_of(lambda operation: power if operation.name == "power" else getattr(maths, operation.name))
 
 
 def tower(span: Span) -> Fault:

@@ -42,20 +42,25 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
     assignments = [*items_of(spec, scenario), *resolve_settings(spec, settings, found)]
     with np.errstate(all="ignore"):
         network = expand(spec, assignments, found)
-        check_rates(network, found)
-        check_branches(network, found)
-        check_equations(network, found)
-        check_stays(network, found)
-        check_conditions(network, found)
-        check_discrete(network, found)
-        check_together(network, found)
-        for fault in too_frequent(network, network.end) if network.end is not None else ():
-            found.add(fault)
+        check_values(network, found)
         found.raise_if_failed()
         check_reach(network, found)
         check_order(network, found)
     network = lower_together(network)
     return replace(network, scenario=scenario, settings=tuple(it.text for it in settings), warnings=found.in_order())
+
+
+def check_values(network: Network, found: Collector) -> None:
+    """The checks whose outcome may depend on the values of the params."""
+    check_rates(network, found)
+    check_branches(network, found)
+    check_equations(network, found)
+    check_stays(network, found)
+    check_conditions(network, found)
+    check_discrete(network, found)
+    check_together(network, found)
+    for fault in too_frequent(network, network.end) if network.end is not None else ():
+        found.add(fault)
 
 
 def with_values(network: Network, values: Mapping[str, float]) -> Network:

@@ -9,7 +9,8 @@ from typing import Any
 import sympy
 
 from epidsl.diagnostics.records import Diagnostic, Span
-from epidsl.maths import arrays, scalars
+from epidsl.ir.operations import STRICT_ARRAYS
+from epidsl.maths import scalars
 from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
@@ -81,13 +82,25 @@ def is_random(network: net.Network, node: int) -> bool:
     return any(isinstance(network.nodes[place], net.Draw) for place in live_needs(network, [node]))
 
 
+def _values(network: net.Network) -> list[int]:
+    """The node of each `init`, amount and period."""
+    events = network.interventions
+    steps = [*network.phase_steps, *(step for event in events for step in event.steps)]
+    periods = [event.trigger.length for event in events if isinstance(event.trigger, net.Period)]
+    return [*(initial.value for initial in network.initials), *(step.amount for step in steps), *periods]
+
+
+def _has_random_values(network: net.Network) -> bool:
+    return any(isinstance(network.nodes[node], net.Draw) for node in network.needs(_values(network)))
+
+
 def with_means(network: net.Network, guarded: bool = False) -> net.Network:
     """Each random `init`, amount or period becomes its mean, given the state. Stays and ages keep their laws.
 
     Nodes are only added, so those of the given network keep their places. Ask that one which periods are random.
     If `guarded`, the mean is no number while the arguments are such that there is no such law.
     """
-    if not any(isinstance(node, net.Draw) for node in network.nodes):
+    if not _has_random_values(network):
         return network
     means = _Means(network, guarded)
 
@@ -111,13 +124,10 @@ def with_means(network: net.Network, guarded: bool = False) -> net.Network:
 
 def nonlinear_laws(network: net.Network) -> dict[Span, bool]:
     """A law of each `init`, amount or period that is not linear in its draws, and whether its mean can be found."""
-    if not any(isinstance(node, net.Draw) for node in network.nodes):
+    if not _has_random_values(network):
         return {}
     means = _Means(network, guarded=False)
-    roots = [it.value for it in network.initials] + [it.amount for it in network.phase_steps]
-    roots += [step.amount for it in network.interventions for step in it.steps]
-    roots += [it.trigger.length for it in network.interventions if isinstance(it.trigger, net.Period)]
-    twins = list(map(means.of, roots))
+    twins = list(map(means.of, _values(network)))
     used = [means.nonlinear[it] for it in live_needs(means.network, twins) if it in means.nonlinear]
     return dict(sorted(used, key=lambda it: not it[1]))
 
@@ -254,7 +264,9 @@ class _Means:
 
         def function(drawn: Sequence[Any]) -> Any:
             values = on_states(network, roots, certain | dict(zip(spread, drawn, strict=True)))
-            return ex.fold(part, arrays, lambda it: values[operands[slot_position(it)]] if it.is_Symbol else float(it))
+            return ex.fold(
+                part, STRICT_ARRAYS, lambda it: values[operands[slot_position(it)]] if it.is_Symbol else float(it)
+            )
 
         return expectation(function, [laws[place] for place in spread])
 

@@ -5,7 +5,7 @@ numba's own records cannot hold arrays; its tuples are copied at every call, and
 
 import ctypes
 import inspect
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from numba import from_dtype, types
@@ -81,6 +81,13 @@ class Block:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__dict__["_words"], name)
+
+    def copy(self) -> Self:
+        """A block with the same numbers, which shares these arrays until it is given others."""
+        other = type(self)()
+        ctypes.memmove(other._address, self._address, ctypes.sizeof(self._layout))
+        other.__dict__.update({name: array for name, array in vars(self).items() if name in self._annotations})
+        return other
 
     @classmethod
     def word_count(cls) -> int:

@@ -1,27 +1,28 @@
-"""Works out `rateOf`."""
+"""Works out `rateOf`, by lowering its argument to the IR and differentiating that by the time."""
 
+import operator
 from typing import Any
 
 import sympy
 from sympy import Expr
 
+from epidsl.ir.derivatives import Derivative
+from epidsl.ir.operations import Backend, Operation
+from epidsl.ir.program import Program, Stage
 from epidsl.model import expressions as ex
-from epidsl.sbml.formulas import ONE, ZERO, call, quotient, substituted
+from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient, substituted
 from epidsl.sbml.quantities import Quantities
 
-_SLOPES: dict[str, Any] = {
-    "exp": lambda whole, _x, dx: whole * dx,
-    "log": lambda _whole, x, dx: quotient(dx, x),
-    "sqrt": lambda whole, _x, dx: dx / (2 * whole),
-    "sin": lambda _whole, x, dx: call("cos", x) * dx,
-    "cos": lambda _whole, x, dx: -call("sin", x) * dx,
-    "tanh": lambda whole, _x, dx: (1 - whole**2) * dx,
-    "power": lambda whole, x, y, dx, dy: y * call("power", x, y - 1) * dx + whole * call("log", x) * dy,
-}
 
+class _Formulas(Backend[Expr]):
+    """Builds the expressions of `sbml.formulas`."""
 
-def _is_choice(expr: Expr) -> bool:
-    return isinstance(expr, ex.Apply) and expr.name == "choose"
+    plus, minus, negative = operator.add, operator.sub, operator.neg
+    times = mass = operator.mul
+    over, power = staticmethod(quotient), staticmethod(power)
+
+    def apply(self, operation: Operation, *operands: Expr) -> Expr:
+        return call(operation.name, *operands)
 
 
 def work_out_rates(quantities: Quantities) -> None:
@@ -45,17 +46,18 @@ def _derivative(quantities: Quantities, expr: Expr, element: Any) -> Expr:
         return with_rates(quantities, sympy.Add(*flows) if quantity.rate is None else quantity.rate, element)
     if expr.is_Atom:
         return ONE if expr == ex.TIME else ZERO
-    parts = ex.operands(expr)
-    slopes = [_derivative(quantities, it, element) for it in (parts[1:] if _is_choice(expr) else parts)]
-    if all(slope == 0 for slope in slopes):
-        return ZERO
-    if _is_choice(expr):
-        return call("choose", parts[0], *slopes)
-    if isinstance(expr, ex.Apply):
-        if expr.name not in _SLOPES:
-            raise quantities.document.refusal(element, f"the rate of change of '{expr.name}'", "give it as a rate rule")
-        return _SLOPES[expr.name](expr, *parts, *slopes)
-    stand_ins = [sympy.Dummy() for _ in parts]
-    whole = expr.func(*stand_ins)
-    changes = (whole.diff(it) * slope for it, slope in zip(stand_ins, slopes, strict=True) if slope != 0)
-    return sympy.Add(*changes).xreplace(dict(zip(stand_ins, parts, strict=True)))
+    program = Program()
+    inputs: dict[Expr, int] = {}
+
+    def leaf(part: Expr) -> int:
+        if part.is_number:
+            return program.literal(float(part))
+        return inputs[part] if part in inputs else inputs.setdefault(part, program.input(Stage.STATE))
+
+    root = ex.fold(with_rates(quantities, expr, element), program, leaf)
+    known, direction = {register: symbol for symbol, register in inputs.items()}, {}
+    for symbol, register in inputs.items():
+        if (rate := _derivative(quantities, symbol, element)) != 0:
+            direction[register] = program.input(Stage.STATE)
+            known[direction[register]] = rate
+    return program.evaluate(_Formulas(), [Derivative(program, direction)(root)], known, number)[0]

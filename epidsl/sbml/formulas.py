@@ -7,9 +7,8 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from epidsl.maths import arrays
+from epidsl.ir.operations import OPERATIONS, STRICT_ARRAYS
 from epidsl.model import expressions as ex
-from epidsl.model.calls import FUNCTIONS
 from epidsl.symbolic.printing import decimal_text
 
 ZERO, ONE = sympy.S.Zero, sympy.S.One
@@ -18,7 +17,6 @@ call = ex.Apply.of
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(8)
 _SIGNS = {"less": "<", "at_most": "<=", "greater": ">", "at_least": ">=", "equal": "==", "unequal": "!="}
 _INFIX = {"either": ("or", _OR), "both": ("and", _AND), **{name: (it, _COMPARISON) for name, it in _SIGNS.items()}}
-_SPELLINGS = {operation: name for name, (operation, _) in FUNCTIONS.items()}
 _SHORT = 10
 
 
@@ -50,7 +48,7 @@ def value_of(expr: Expr, symbol_value: Callable[[Symbol], float]) -> float:
         return symbol_value(part) if part.is_Symbol else float(part)
 
     with np.errstate(all="ignore"):
-        return float(ex.fold(expr, arrays, leaf))
+        return float(ex.fold(expr, STRICT_ARRAYS, leaf))
 
 
 def without_factor(expr: Expr, symbol: Symbol) -> Expr | None:
@@ -100,7 +98,7 @@ class Printer:
         if name in ("power", "over"):
             sign, level = ("^", _POWER) if name == "power" else (" / ", _SUM)
             return sign.join(self.text(it, _ATOM) for it in operands), level
-        return f"{_SPELLINGS[name]}({', '.join(map(self.text, operands))})", _ATOM
+        return f"{OPERATIONS[name].spelling}({', '.join(map(self.text, operands))})", _ATOM
 
     def _product(self, expr: Expr) -> tuple[str, int]:
         coefficient, factors = expr.as_coeff_mul()

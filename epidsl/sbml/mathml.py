@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 from sympy import Expr
 
+from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
 from epidsl.sbml.document import Document, libsbml
 from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient
@@ -95,11 +96,8 @@ _BY_NAME: dict[str, Callable[..., Expr]] = {
     "RELATIONAL_GEQ": _chain("at_least"),
 }
 _FUNCTIONS: dict[str, Callable[..., Expr]] = {
-    **{name.upper(): _named(name) for name in ("exp", "sin", "cos", "tan", "tanh", "floor")},
     **_HYPERBOLIC,
-    "ABS": _abs,
-    "CEILING": _named("ceil"),
-    "LN": _log,
+    **{op.mathml.upper(): _named(op.name) for op in FUNCTIONS.values() if op.mathml},
     "LOG": lambda base, x: call("log10", x) if base == 10 else _log(x) / _log(base),
     "POWER": power,
     "ROOT": _root,

@@ -5,18 +5,15 @@ from collections.abc import Mapping
 from functools import reduce
 from itertools import pairwise
 
-import sympy
-
 from epidsl.diagnostics.collector import Fault
 from epidsl.diagnostics.records import Span
-from epidsl.model import expressions as ex
 from epidsl.model import network as net
-from epidsl.model.constants import Binding, Member
+from epidsl.model.constants import Member
 from epidsl.model.evaluate import apply
-from epidsl.model.spec import Formula
+from epidsl.model.parameters import ConstantFolder
 from epidsl.sbml import terms
 from epidsl.sbml.names import Namer, as_id
-from epidsl.sbml.terms import Term
+from epidsl.sbml.terms import MATHML, Term
 from epidsl.syntax.spelling import member_name
 
 
@@ -24,10 +21,13 @@ def no_form(span: Span, what: str, fix: str) -> Fault:
     return Fault("E1105", span, f"{what} has no SBML form", fix)
 
 
-class Nodes:
+class Nodes(ConstantFolder[Term]):
     """`ids` has the SBML id of each member of each family; `counters` those of the counts that have come up."""
 
+    faulty = 0.0
+
     def __init__(self, network: net.Network) -> None:
+        super().__init__(network.constants, MATHML, is_strict=True)
         self.network = network
         self.namer = Namer()
         families = {**{name: network.constants.members[name] for name in network.spec.families}, **network.members}
@@ -53,7 +53,7 @@ class Nodes:
     def term(self, root: int) -> Term:
         for place in self.network.needs([root], stop=self._terms.__contains__):
             if place not in self._terms:
-                self._terms[place] = self._leaf(place) if place <= self.network.time else self._inner(place)
+                self._terms[place] = self._input(place) if place <= self.network.time else self._inner(place)
         return self._terms[root]
 
     def definition(self, root: int, own_id: str) -> Term:
@@ -71,7 +71,7 @@ class Nodes:
                 fresh[place] = self._built(place, {it: fresh.get(it, self._terms[it]) for it in operands})
         return fresh.get(root, self._terms[root])
 
-    def _leaf(self, place: int) -> Term:
+    def _input(self, place: int) -> Term:
         if place == self.network.time:
             return terms.time(self.network.start)
         return terms.named(self._names[place], self.term(self.network.initials[place].value).initial)
@@ -86,13 +86,13 @@ class Nodes:
         operands = [known[it] for it in node.operands]
         match node:
             case net.Constant():
-                return self.constant(*node.origin) if node.origin else terms.number(node.value or 0.0)
+                return self.fold(*node.origin) if node.origin else terms.number(node.value or 0.0)
             case net.Computed():
-                return apply(node.shape, terms, operands)
+                return apply(node.shape, MATHML, operands)
             case net.Sum():
                 return total(operands)
             case net.Curve():
-                numbers = [self.constant(part, dict(node.origin[1])) for part in node.origin[0].operands]
+                numbers = [self.fold(part, dict(node.origin[1])) for part in node.origin[0].operands]
                 return _curve(node.linear, operands[0], numbers[: len(node.knots)], numbers[len(node.knots) :])
             case net.Firings():
                 if node not in self.counters:
@@ -101,37 +101,25 @@ class Nodes:
         assert isinstance(node, net.Draw)
         raise no_form(node.span, "a random draw", "put a number, such as its mean, in its place")
 
-    def constant(self, expr: ex.Expr, binding: Binding) -> Term:
-        constants = self.network.constants
-        formula = Formula(expr, Span(self.network.spec.source, 0, 0))
+    def number(self, value: float) -> Term:
+        return terms.number(value)
 
-        def leaf(part: ex.Expr) -> Term:
-            if isinstance(part, ex.Reference):
-                return self._member(part.name, constants.subscripts(part, binding, formula))
-            if isinstance(part, ex.Total):
-                return total([self.constant(part.body, it) for it in constants.terms(part, binding, formula)])
-            if isinstance(part, ex.Index | ex.Label):
-                return terms.number(constants.value(Formula(part, formula.span), binding))
-            return terms.number(math.pi if part is sympy.pi else ex.number(part))
+    def total(self, terms: list[Term]) -> Term:
+        return total(terms)
 
-        return ex.fold(expr, terms, leaf)
-
-    def _member(self, name: str, member: Member) -> Term:
-        # A member that does not exist stands only on the side of an `if` that is not taken.
-        if (name, member) not in self.ids:
-            return terms.number(0)
+    def member(self, name: str, member: Member) -> Term:
         value = self.network.constants.known(name, member)
         return terms.named(self.ids[name, member], math.nan if value is None else value)
 
 
 def total(parts: list[Term]) -> Term:
-    return reduce(terms.plus, parts) if parts else terms.number(0)
+    return reduce(MATHML.plus, parts) if parts else terms.number(0)
 
 
 def _curve(linear: bool, time: Term, knots: list[Term], heights: list[Term]) -> Term:
     result = heights[-1]
     for (start, end), (first, last) in reversed(list(zip(pairwise(knots), pairwise(heights), strict=True))):
-        share = terms.over(terms.minus(time, start), terms.minus(end, start))
-        piece = terms.plus(first, terms.times(terms.minus(last, first), share)) if linear else first
-        result = terms.choose(terms.less(time, end), piece, result)
-    return terms.choose(terms.less(time, knots[0]), heights[0], result) if linear else result
+        share = MATHML.over(MATHML.minus(time, start), MATHML.minus(end, start))
+        piece = MATHML.plus(first, MATHML.times(MATHML.minus(last, first), share)) if linear else first
+        result = MATHML.choose(MATHML.less(time, end), piece, result)
+    return MATHML.choose(MATHML.less(time, knots[0]), heights[0], result) if linear else result

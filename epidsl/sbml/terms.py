@@ -1,9 +1,9 @@
-"""The language's operations as MathML, by the names of `epidsl.maths`, for `fold` to build with."""
+"""The MathML back end."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element, SubElement
 
+from epidsl.ir.operations import Backend, Operation
 from epidsl.maths import scalars
 
 
@@ -30,7 +30,7 @@ def _holding(tag: str, *children: Element) -> Element:
 
 def number(value: float) -> Term:
     if value < 0:
-        return negative(number(-value))
+        return MATHML.negative(number(-value))
     text = repr(float(value)).removesuffix(".0")
     element = Element({"inf": "infinity", "nan": "notanumber"}[text]) if text.isalpha() else _leaf("cn", text)
     if "e" in text:
@@ -47,60 +47,48 @@ def named(name: str, initial: float) -> Term:
 def time(start: float) -> Term:
     """SBML's time starts at 0."""
     clock = Term(_leaf("csymbol", "t", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/time"), 0.0)
-    return plus(clock, number(start)) if start else clock
+    return MATHML.plus(clock, number(start)) if start else clock
 
 
 def as_number(term: Term) -> Term:
-    return choose(term, number(1), number(0)) if term.is_truth else term
+    return MATHML.choose(term, number(1), number(0)) if term.is_truth else term
 
 
 def as_truth(term: Term) -> Term:
-    return term if term.is_truth else unequal(term, number(0))
+    return term if term.is_truth else MATHML.unequal(term, number(0))
 
 
-def choose(condition: Term, a: Term, b: Term) -> Term:
-    piece = _holding("piece", as_number(a).element, as_truth(condition).element)
-    otherwise = as_number(b).element
-    rest = list(otherwise) if otherwise.tag == "piecewise" else [_holding("otherwise", otherwise)]
-    return Term(_holding("piecewise", piece, *rest), scalars.choose(condition.initial, a.initial, b.initial))
-
-
-def _operation(
-    name: str, tag: str, takes: Callable[[Term], Term] = as_number, is_truth: bool = False
-) -> Callable[..., Term]:
-    def apply(*operands: Term) -> Term:
-        first, *others = (takes(it).element for it in operands)
+class _MathML(Backend[Term]):
+    def apply(self, operation: Operation, *operands: Term) -> Term:
+        tag, converted = operation.mathml, as_truth if operation.kind == "logic" else as_number
+        assert tag is not None
+        first, *others = (converted(operand).element for operand in operands)
         is_longer = tag in ("plus", "times") and first.tag == "apply" and first[0].tag == tag
         element = _holding("apply", *(first if is_longer else (Element(tag), first)), *others)
-        return Term(element, float(getattr(scalars, name)(*(it.initial for it in operands))), is_truth)
+        initial = getattr(scalars, operation.name)(*(operand.initial for operand in operands))
+        return Term(element, float(initial), operation.kind in ("comparison", "logic"))
 
-    return apply
+    def choose(self, condition: Term, a: Term, b: Term) -> Term:
+        piece = _holding("piece", as_number(a).element, as_truth(condition).element)
+        otherwise = as_number(b).element
+        rest = list(otherwise) if otherwise.tag == "piecewise" else [_holding("otherwise", otherwise)]
+        return Term(_holding("piecewise", piece, *rest), scalars.choose(condition.initial, a.initial, b.initial))
+
+    def over(self, a: Term, b: Term) -> Term:
+        """`0/0` is 0 in a rate but not in SBML. That is spelled out where the divisor starts at 0."""
+        ratio, initial = self.quotient(a, b), scalars.over(a.initial, b.initial)
+        return replace(
+            ratio if b.initial != 0 else self.choose(self.equal(a, number(0)), number(0), ratio), initial=initial
+        )
+
+    def mod(self, a: Term, b: Term) -> Term:
+        quotient = self.over(a, b)
+        rest = self.minus(a, self.times(b, self.floor(quotient)))
+        if not scalars.is_rounded(b.initial):
+            return rest
+        distance = self.absolute(self.minus(quotient, self.floor(self.plus(quotient, number(0.5)))))
+        slack = self.times(number(scalars.QUOTIENT_SLACK), self.absolute(quotient))
+        return self.choose(self.at_most(distance, slack), number(0), rest)
 
 
-def over(a: Term, b: Term) -> Term:
-    """`0/0` is 0 in a rate but not in SBML. That is spelled out where a divisor starts at 0, as an empty group does."""
-    ratio = _operation("over", "divide")(a, b)
-    if b.initial != 0:
-        return ratio
-    return replace(choose(equal(a, number(0)), number(0), ratio), initial=ratio.initial)
-
-
-def mod(a: Term, b: Term) -> Term:
-    quotient = over(a, b)
-    rest = minus(a, times(b, floor(quotient)))
-    if not scalars.is_rounded(b.initial):
-        return rest
-    distance = absolute(minus(quotient, floor(plus(quotient, number(0.5)))))
-    return choose(at_most(distance, times(number(scalars.QUOTIENT_SLACK), absolute(quotient))), number(0), rest)
-
-
-plus, minus, times, power, exp = (_operation(it, it) for it in ("plus", "minus", "times", "power", "exp"))
-sin, cos, tan, tanh, floor = (_operation(it, it) for it in ("sin", "cos", "tan", "tanh", "floor"))
-negative, absolute, ceil = _operation("negative", "minus"), _operation("absolute", "abs"), _operation("ceil", "ceiling")
-log, log10, sqrt = _operation("log", "ln"), _operation("log10", "log"), _operation("sqrt", "root")
-minimum, maximum = _operation("minimum", "min"), _operation("maximum", "max")
-less, at_most = _operation("less", "lt", is_truth=True), _operation("at_most", "leq", is_truth=True)
-greater, at_least = _operation("greater", "gt", is_truth=True), _operation("at_least", "geq", is_truth=True)
-equal, unequal = _operation("equal", "eq", is_truth=True), _operation("unequal", "neq", is_truth=True)
-both, either = _operation("both", "and", as_truth, True), _operation("either", "or", as_truth, True)
-negation = _operation("negation", "not", as_truth, True)
+MATHML = _MathML()

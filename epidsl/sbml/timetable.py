@@ -8,7 +8,7 @@ from epidsl.model.spec import At, Every, Formula
 from epidsl.sbml import terms
 from epidsl.sbml.markup import Markup, child
 from epidsl.sbml.nodes import Nodes, no_form
-from epidsl.sbml.terms import Term
+from epidsl.sbml.terms import MATHML, Term
 
 # A trigger, and what firing assigns besides the actions.
 Trigger = tuple[Term, dict[str, Term]]
@@ -51,14 +51,14 @@ def _triggers(nodes: Nodes, markup: Markup, intervention: net.Intervention) -> I
     now = terms.time(start)
 
     def moment(formula: Formula | None, value: float) -> Term:
-        return nodes.constant(formula.expr, intervention.binding) if formula else terms.number(value)
+        return nodes.fold(formula.expr, intervention.binding) if formula else terms.number(value)
 
     if isinstance(trigger, net.Condition):
         yield nodes.term(trigger.holds), {}
     elif isinstance(trigger, net.Timetable) and isinstance(written, At):
         for formula, time in zip(written.times, trigger.times, strict=True):
             if not time < start:
-                yield terms.at_least(now, moment(formula, time)), {}
+                yield MATHML.at_least(now, moment(formula, time)), {}
     elif isinstance(trigger, net.Period) and isinstance(written, Every):
         length = nodes.term(trigger.length)
         if any(place <= nodes.network.time for place in nodes.network.needs([trigger.length])):
@@ -68,14 +68,14 @@ def _triggers(nodes: Nodes, markup: Markup, intervention: net.Intervention) -> I
         name = nodes.namer.fresh(f"periods_{intervention.event.span.line}")
         markup.add("parameter", id=name, value=skipped, constant=False)
         ticks = terms.named(name, skipped)
-        due = terms.times(ticks, length)
-        due = terms.plus(moment(written.first, first), due) if written.first or first else due
-        condition = terms.at_least(now, due)
+        due = MATHML.times(ticks, length)
+        due = MATHML.plus(moment(written.first, first), due) if written.first or first else due
+        condition = MATHML.at_least(now, due)
         if math.isfinite(trigger.last):
             # Rounding must not lose a firing that falls on the last moment.
-            last = terms.plus(moment(written.last, trigger.last), terms.times(terms.number(1e-9), length))
-            condition = terms.both(condition, terms.at_most(due, last))
-        yield condition, {name: terms.plus(ticks, terms.number(1))}
+            last = MATHML.plus(moment(written.last, trigger.last), MATHML.times(terms.number(1e-9), length))
+            condition = MATHML.both(condition, MATHML.at_most(due, last))
+        yield condition, {name: MATHML.plus(ticks, terms.number(1))}
 
 
 def _composed(nodes: Nodes, intervention: net.Intervention) -> dict[int, Term]:
@@ -85,9 +85,9 @@ def _composed(nodes: Nodes, intervention: net.Intervention) -> dict[int, Term]:
         amount = nodes.after(step.amount, values)
         if step.source is not None:
             present = nodes.after(step.source, values)
-            amount = terms.minimum(amount, present)
-            values[step.source] = terms.minus(present, amount)
+            amount = MATHML.minimum(amount, present)
+            values[step.source] = MATHML.minus(present, amount)
         if step.target is not None:
             is_set = step.action.verb == "set"
-            values[step.target] = amount if is_set else terms.plus(nodes.after(step.target, values), amount)
+            values[step.target] = amount if is_set else MATHML.plus(nodes.after(step.target, values), amount)
     return values

@@ -17,7 +17,7 @@ from epidsl.sbml.document import OWN_NAMESPACE, SECONDS
 from epidsl.sbml.markup import Markup, child
 from epidsl.sbml.names import as_id
 from epidsl.sbml.nodes import Nodes, no_form
-from epidsl.sbml.terms import Term
+from epidsl.sbml.terms import MATHML, Term
 from epidsl.sbml.timetable import kept_states, write_events
 from epidsl.syntax.spelling import member_name, number_text
 
@@ -118,7 +118,7 @@ class _Writer:
             name = self._nodes.ids[family.name, member]
             _, value, binding = sources.get(member, (None, None, {}))
             if isinstance(value, Formula):
-                self._start(name, self._nodes.constant(value.expr, binding))
+                self._start(name, self._nodes.fold(value.expr, binding))
             label, number = member_name(family.name, member), constants.known(family.name, member)
             self._markup.add("parameter", id=name, name=label, value=number, constant=True)
 
@@ -153,12 +153,12 @@ class _Writer:
         for state, copies in transition.reactants.items() if transition.arrow.kind == "mass action" else ():
             count = self._nodes.term(state)
             if copies > 1:
-                count = terms.over(terms.power(count, terms.number(copies)), terms.number(_factorial(copies)))
+                count = MATHML.over(MATHML.power(count, terms.number(copies)), terms.number(_factorial(copies)))
                 message = "the law is that of the deterministic limit, such as A^2/2; a jump process has A*(A - 1)/2"
                 self._warn(transition.arrow.span, message, "for a stochastic simulator, write the rate out with '=>'")
-            law = terms.times(law, count)
+            law = MATHML.times(law, count)
         shares = (it.probability for it in transition.outcomes)
-        return [law if it is None else terms.times(self._nodes.term(it), law) for it in shares]
+        return [law if it is None else MATHML.times(self._nodes.term(it), law) for it in shares]
 
     def _reactions(self, transition: net.Transition, laws: list[Term]) -> None:
         nodes, label = self._nodes, transition.label

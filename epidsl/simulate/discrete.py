@@ -1,13 +1,17 @@
 """Method `exact` in discrete time: the chain of multinomials."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from epidsl.codegen import cache, discrete
+from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
+from epidsl.model.template import shared_plan
 from epidsl.runtime.batch import Status
 from epidsl.runtime.discrete.records import StepRun
 from epidsl.simulate import faults
@@ -29,7 +33,7 @@ def kernel_source(network: net.Network) -> str:
 
 
 def prepare(job: Job) -> Prepared:
-    return prepare_steps(replace(job, network=with_whole_counts(job.network)), fractional=False)
+    return prepare_steps(job, with_whole_counts(job.network), fractional=False)
 
 
 def table_worker(job: Job) -> TableWorker:
@@ -39,11 +43,13 @@ def table_worker(job: Job) -> TableWorker:
     return worker
 
 
-def prepare_steps(job: Job, fractional: bool) -> Prepared:
-    """If `fractional`, each count that the kernel would draw is its mean."""
+def prepare_steps(job: Job, written: net.Network, fractional: bool) -> Prepared:
+    """`written` stands for the job's network. If `fractional`, each count that the kernel would draw is its mean."""
     require_whole_steps(job.network.start, job.times)
-    network, steps = discrete.lowered(job.network), int(job.times[-1] - job.network.start)
-    plan = discrete.plan(network, job.network, job.recorded, steps, fractional)
+    network, steps = discrete.lowered(written), int(job.times[-1] - job.network.start)
+    settings = tuple(job.recorded), steps, fractional
+    compile_plan: Callable[[], GeneralPlan] = partial(discrete.plan, network, written, *settings)
+    plan = shared_plan(job.network, (discrete, settings), network, compile_plan, lambda plan: plan.bind(network))
     job, tables = replace(job, network=network), plan.tables
     stays = StayTables(network, tables, steps, None)
     shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(discrete.LOOP, job.watcher.compiling)

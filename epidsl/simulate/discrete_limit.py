@@ -26,7 +26,7 @@ def prepare(job: Job) -> Prepared:
     for name in ("rtol", "atol", "dt"):
         if getattr(job, name) is not None:
             raise UsageError(f"in discrete time the method ode takes whole steps, and has no {name}")
-    return discrete.prepare_steps(replace(job, network=_limit(job.network)), fractional=True)
+    return discrete.prepare_steps(job, _limit(job.network), fractional=True)
 
 
 def _limit(network: net.Network) -> net.Network:

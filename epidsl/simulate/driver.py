@@ -19,6 +19,7 @@ from epidsl.results.result import Result
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher, available_cores, run_ensemble
 from epidsl.simulate.grid import output_times
+from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.room import check_room
 from epidsl.simulate.study import Piece, Study
@@ -147,8 +148,8 @@ def _provenance(study: Study, piece: Piece) -> Provenance:
 def _tolerance(value: object, name: str, method: str) -> float | None:
     if value is None:
         return None
-    if name not in methods.TUNING[method]:
-        fitting = listing(other for other, names in methods.TUNING.items() if name in names)
+    if name not in METHODS[method].tuning:
+        fitting = listing(other for other in METHODS if name in METHODS[other].tuning)
         raise UsageError(f"the method {method} has no {name}, which tunes {fitting}")
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise UsageError(f"{name} must be a number above 0, not {value!r}")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import psutil
@@ -11,6 +12,7 @@ import psutil
 from epidsl.codegen import cache, direct, general, general_source
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import network as net
+from epidsl.model.template import shared_plan
 from epidsl.runtime.batch import Status
 from epidsl.runtime.general.records import Run
 from epidsl.simulate import small
@@ -40,21 +42,22 @@ def is_small(network: net.Network) -> bool:
 
 
 @lru_cache(maxsize=8)
-def _general_plan(network: net.Network) -> general.GeneralPlan | None:
-    return None if is_small(network) else general.plan(network)
+def _plan(network: net.Network) -> direct.DirectPlan | general.GeneralPlan:
+    whole = with_whole_counts(network)
+    kernel: Any = direct if is_small(whole) else general
+    return shared_plan(network, kernel, whole, lambda: kernel.plan(whole), lambda plan: plan.bind(whole))
 
 
 def prepare(job: Job) -> Prepared:
     """Compiles what the cache lacks, and gives the maker of a worker for each thread."""
-    job = replace(job, network=with_whole_counts(job.network))
-    plan = _general_plan(job.network)
-    return small.prepare(job) if plan is None else Prepared(_worker_maker(job, plan))
+    plan, job = _plan(job.network), replace(job, network=with_whole_counts(job.network))
+    return small.prepare(job, plan) if isinstance(plan, direct.DirectPlan) else Prepared(_worker_maker(job, plan))
 
 
 def table_worker(job: Job) -> TableWorker:
     """One of the general kernel, however small the network, with tables that nobody else reads."""
     job = replace(job, network=with_whole_counts(job.network))
-    return _worker_maker(job, general.plan(job.network))()
+    return _worker_maker(job, general.plan(job.network).bind(job.network))()
 
 
 def _worker_maker(job: Job, plan: general.GeneralPlan) -> Callable[[], TableWorker]:

@@ -1,4 +1,4 @@
-"""Which methods there are, and what each cannot honour."""
+"""Chooses the method for a model, or says why none can run it."""
 
 from collections.abc import Iterator
 from importlib import import_module
@@ -9,27 +9,15 @@ from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model.network import Network
 from epidsl.model.spec import Spec
+from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.starts import obstacle
-
-# Each method, with the options that tune it.
-TUNING = {"exact": (), "tau": ("rtol", "dt"), "ode": ("rtol", "atol", "dt"), "sde": ("dt",), "langevin": ("dt",)}
-# The module that has `prepare` for each method, by whether time is discrete.
-_MODULES = {
-    ("exact", False): "exact",
-    ("exact", True): "discrete",
-    ("tau", False): "tau",
-    ("ode", False): "ode",
-    ("ode", True): "discrete_limit",
-    ("sde", False): "sde",
-    ("langevin", False): "langevin",
-}
 
 
 def choose(network: Network, method: str | None) -> str:
     """The method to use. Raises `RunError` with all that stands in its way."""
     spec = network.spec
-    if method is not None and method not in TUNING:
-        fix = suggest(str(method), TUNING, f"use {listing(TUNING, joint='or')}")
+    if method is not None and method not in METHODS:
+        fix = suggest(str(method), METHODS, f"use {listing(METHODS, joint='or')}")
         raise UsageError(f"there is no method {method!r}; {fix}")
     method = method or ("sde" if spec.noises else "ode" if spec.equations else "exact")
     refused = _refusals(spec, method, network)
@@ -45,16 +33,16 @@ def implementation(spec: Spec, method: str) -> ModuleType:
     """Imported only now, as each brings numba with it."""
     if refused := _refusals(spec, method):
         raise RunError(refused)
-    return import_module(f"epidsl.simulate.{_MODULES[method, spec.discrete]}")
+    return import_module(str(METHODS[method].discrete_driver if spec.discrete else METHODS[method].driver))
 
 
 def verdicts(network: Network) -> dict[str, Diagnostic | None]:
     """Each method that can honour the model's lines, with the fault in its values that would stop it, if any."""
-    return {method: obstacle(network, method) for method in _honouring(network.spec)}
+    return {method: obstacle(network, METHODS[method]) for method in _honouring(network.spec)}
 
 
 def _honouring(spec: Spec) -> list[str]:
-    return [method for method in TUNING if not any(_obstacles(spec, method))]
+    return [method for method in METHODS if not any(_obstacles(spec, method))]
 
 
 def _refusals(spec: Spec, method: str, network: Network | None = None) -> list[Diagnostic]:
@@ -69,11 +57,11 @@ def _refusals(spec: Spec, method: str, network: Network | None = None) -> list[D
 
 
 def _obstacles(spec: Spec, method: str) -> Iterator[tuple[str, Span]]:
-    if spec.noises and method in ("exact", "tau"):
+    if spec.noises and METHODS[method].counts_individuals:
         yield "counts individuals, and cannot honour 'noise'", spec.noises[0].span
-    if spec.equations and method in ("exact", "tau"):
+    if spec.equations and METHODS[method].counts_individuals:
         yield "counts individuals, and cannot honour a differential equation", spec.equations[0].span
-    if spec.timeline and (method, spec.discrete) not in _MODULES:
+    if spec.timeline and spec.discrete and not METHODS[method].discrete_driver:
         yield "cannot run a model in discrete time", spec.timeline.span
-    elif method in ("sde", "langevin") and (timed := [arrow for arrow in spec.arrows if arrow.timed]):
+    elif not METHODS[method].has_stays and (timed := [arrow for arrow in spec.arrows if arrow.timed]):
         yield "cannot honour a timed arrow", timed[0].span

@@ -20,6 +20,7 @@ from epidsl.runtime.laws import MOST_TERMS
 from epidsl.runtime.scatter import Draws
 from epidsl.simulate import faults
 from epidsl.simulate.ensemble import Watcher, Worker
+from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.windows import inputs_of
 
@@ -65,7 +66,7 @@ class Scatter:
 
     def __init__(self, network: net.Network, outputs: Outputs, method: str, seed: int, watcher: Watcher) -> None:
         self._network, self._outputs, self._seed = network, outputs, seed
-        self._fractional = method not in ("exact", "tau")
+        self._fractional = not METHODS[method].counts_individuals
         self._read = {*outputs.recorded, *inputs_of(network, outputs.drawn)}
         self._kernel = cache.load(_KERNEL, watcher.compiling)
         members = [node for it in network.spec.of_kind("data") for node in network.members[it.name].values()]

@@ -24,8 +24,8 @@ from epidsl.simulate.worker import Job, KernelWorker, Prepared
 MOST_AT_START, _BRINK = LARGEST_COUNT / 2, 9e15
 
 
-def prepare(job: Job) -> Prepared:
-    plan, lone, many = _compiled(job)
+def prepare(job: Job, plan: direct.DirectPlan) -> Prepared:
+    lone, many = _compiled(job, plan)
     return Prepared(lambda: _Worker(job, plan, lone, many), together=LANES if many else 1)
 
 
@@ -34,11 +34,10 @@ def points_worker(job: Job, columns: Mapping[int, int], starts: Mapping[int, int
     return _PointsWorker(job, columns, starts)
 
 
-def _compiled(job: Job) -> tuple[direct.DirectPlan, ModuleType, ModuleType | None]:
-    plan = direct.plan(job.network)
+def _compiled(job: Job, plan: direct.DirectPlan) -> tuple[ModuleType, ModuleType | None]:
     lone = cache.load(plan.source, job.watcher.compiling)
     many = cache.load(plan.lanes_source, job.watcher.compiling) if job.runs >= 2 * FEWEST_LANES else None
-    return plan, lone, many
+    return lone, many
 
 
 class _Worker(KernelWorker):
@@ -144,7 +143,8 @@ class _PointsWorker(_Worker):
     """The lanes take the runs of all points as one ensemble."""
 
     def __init__(self, job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> None:
-        super().__init__(job, *_compiled(job))
+        plan = direct.plan(job.network).bind(job.network)
+        super().__init__(job, plan, *_compiled(job, plan))
         states, origins = len(self._plan.initial), self._plan.origins
         self._sources = {**starts, **{k: columns[it] for k, (it, _) in enumerate(origins, states) if it in columns}}
         self._shares = [place for place, (_, is_share) in enumerate(origins, states) if is_share]

@@ -13,9 +13,9 @@ from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.means import means_of, value_of_constant, with_means
 from epidsl.simulate import faults
+from epidsl.simulate.method_table import Method
 from epidsl.syntax.spelling import number_text
 
-_COUNTING = ("exact", "tau")
 # Under langevin a count below this changes by whole individuals.
 _FEW = 20.0
 # A draw on the reals is tried at its mean times each of these.
@@ -23,13 +23,14 @@ _PROBES = (0.7310585, 1.0137931, 1.2599211)
 _SURELY_HELD = 1e15
 
 
-def obstacle(network: net.Network, method: str) -> Diagnostic | None:
+def obstacle(network: net.Network, method: Method) -> Diagnostic | None:
     """A fault that every run of the method would meet at once."""
     if network.missing:
         return None
     with np.errstate(all="ignore"):
-        found = next(_uncountable(network) if method in _COUNTING else _bad_means(network), None)
-        if method == "langevin" and (told := not_counts(network)) and told.severity == "error":
+        found = next(_uncountable(network) if method.counts_individuals else _bad_means(network), None)
+        needs_counts = method.demographic_noise and not method.counts_individuals
+        if needs_counts and (told := not_counts(network)) and told.severity == "error":
             found = found or told
         return found or next(_first_firings(network, method), None)
 
@@ -100,7 +101,7 @@ def _bad_means(network: net.Network) -> Iterator[Diagnostic]:
             yield Diagnostic("E0215", message, network.initials[state].span, "give a finite number of 0 or more")
 
 
-def _first_firings(network: net.Network, method: str) -> Iterator[Diagnostic]:
+def _first_firings(network: net.Network, method: Method) -> Iterator[Diagnostic]:
     """Arrows that have their reactants at the start, but no valid rate."""
     starts = [network.constant(it.value) for it in network.initials]
     if None in starts or any(_may_fire_by(network, it) for it in network.interventions):
@@ -115,7 +116,7 @@ def _first_firings(network: net.Network, method: str) -> Iterator[Diagnostic]:
         return
     rates = on_states(network, [it.value for it in arrows], {**values, network.time: network.start}, scalars)
     for arrow in arrows:
-        rate, is_signed = float(rates[arrow.value]), arrow.arrow.kind == "as written" and method in ("ode", "sde")
+        rate, is_signed = float(rates[arrow.value]), arrow.arrow.kind == "as written" and not method.demographic_noise
         if not math.isfinite(rate) or (rate < -PROBABILITY_SLACK and not is_signed):
             yield faults.bad_rate(moment, arrow, rate)
 

@@ -11,6 +11,7 @@ from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.simulate import methods
 from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.worker import Job, Prepared
 
@@ -27,7 +28,7 @@ class Study:
 
     @property
     def distinct_runs(self) -> int:
-        return 1 if self.method == "ode" and not self.outputs.drawn else self.runs
+        return 1 if METHODS[self.method].is_deterministic and not self.outputs.drawn else self.runs
 
     @property
     def cells(self) -> int:
@@ -40,7 +41,7 @@ class Study:
         return Job(self.network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
 
     def prepare(self, watcher: Watcher) -> Prepared:
-        for warning in rough_means(self.network) if self.method not in ("exact", "tau") else ():
+        for warning in rough_means(self.network) if not METHODS[self.method].counts_individuals else ():
             watcher.warn(warning)
         prepared = methods.implementation(self.network.spec, self.method).prepare(self.job(watcher))
         if not self.outputs.drawn:
@@ -48,7 +49,7 @@ class Study:
         from epidsl.simulate.scatter import DrawingWorker, OnePath, Scatter
 
         scatter = Scatter(self.network, self.outputs, self.method, self.seed, watcher)
-        shared = OnePath(prepared.make_worker()) if self.method == "ode" else None
+        shared = OnePath(prepared.make_worker()) if METHODS[self.method].is_deterministic else None
         return replace(prepared, make_worker=lambda: DrawingWorker(shared or prepared.make_worker(), scatter))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from epidsl.codegen import cache, tau
 from epidsl.diagnostics.errors import UsageError
 from epidsl.model.network import Network
+from epidsl.model.template import shared_plan
 from epidsl.runtime.tau.records import LeapRun
 from epidsl.simulate.cohorts.tables import StayTables
 from epidsl.simulate.cohorts.worker import BulkWorker
@@ -28,9 +29,11 @@ def prepare(job: Job) -> Prepared:
     epsilon = job.rtol or _EPSILON
     if epsilon >= 1:
         raise UsageError(f"rtol is {number_text(epsilon)}; under tau it is a share of each count, and must be below 1")
-    job = replace(job, network=with_whole_counts(job.network))
-    plan = tau.plan(job.network, epsilon, job.dt or math.inf)
-    tables = plan.tables
+    whole, settings = with_whole_counts(job.network), (epsilon, job.dt or math.inf)
+    plan = shared_plan(
+        job.network, (tau, settings), whole, lambda: tau.plan(whole, *settings), lambda at: at.bind(whole)
+    )
+    job, tables = replace(job, network=whole), plan.tables
     stays = StayTables(job.network, tables, math.inf, int(np.clip(4 / epsilon, _FEWEST_BINS, _MOST_BINS)))
     shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(tau.LOOP, job.watcher.compiling)
     tables.value_function, tables.bound_function = shapes.value.address, shapes.bound.address

@@ -6,10 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.errors import RunError
 from epidsl.model import network as net
-from epidsl.model.rebind import Trace
+from epidsl.model.template import Template
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts, Flags
 from epidsl.simulate import exact, small
@@ -29,22 +28,22 @@ class PointsWorker(Protocol):
         """The runs done of the call under way."""
 
 
-def points_worker(job: Job, method: str, trace: Trace) -> PointsWorker | None:
+def points_worker(job: Job, method: str, template: Template) -> PointsWorker | None:
     """For one thread. None where a method works more out from the constants than is brought up to date here."""
-    network, columns = job.network, trace.nodes
+    network, columns = job.network, template.nodes
     if method != "exact" or network.spec.discrete or any(it.age is not None for it in network.initials):
         return None
-    changing = _changing_states(trace)
+    changing = _changing_states(template)
     starts = {state: place - len(changing) for place, state in enumerate(changing)}
     if exact.is_small(network):
         return small.points_worker(replace(job, network=with_whole_counts(network)), columns, starts)
-    return _General(job, trace, starts)
+    return _General(job, template, starts)
 
 
-def with_starts(trace: Trace, values: Floats) -> tuple[Floats, Flags]:
+def with_starts(template: Template, values: Floats) -> tuple[Floats, Flags]:
     """The rows as a worker takes them, which end in the initial values; and those that `with_whole_counts` accepts."""
-    network, states = trace.network, _changing_states(trace)
-    starts = values[:, [trace.nodes[network.initials[state].value] for state in states]]
+    network, states = template.network, _changing_states(template)
+    starts = values[:, [template.nodes[network.initials[state].value] for state in states]]
     is_count = np.array([network.state(state).is_compartment for state in states], bool)
     counts, whole = starts[:, is_count], np.rint(starts[:, is_count])
     starts[:, is_count] = whole
@@ -53,19 +52,19 @@ def with_starts(trace: Trace, values: Floats) -> tuple[Floats, Flags]:
     return np.hstack([values, starts]), accepted.all(axis=1)
 
 
-def _changing_states(trace: Trace) -> list[int]:
-    return [state for state, it in enumerate(trace.network.initials) if it.value in trace.nodes]
+def _changing_states(template: Template) -> list[int]:
+    return [state for state, it in enumerate(template.network.initials) if it.value in template.nodes]
 
 
 class _General:
     """Writes each point's numbers into the tables of the general kernel."""
 
-    def __init__(self, job: Job, trace: Trace, starts: Mapping[int, int]) -> None:
-        self._job, self._trace, self._starts, self._done = job, trace, starts, 0
+    def __init__(self, job: Job, template: Template, starts: Mapping[int, int]) -> None:
+        self._job, self._template, self._starts, self._done = job, template, starts, 0
         self._renew()
 
     def _renew(self) -> None:
-        network, columns = self._job.network, dict(self._trace.nodes)
+        network, columns = self._job.network, dict(self._template.nodes)
         self._worker = exact.table_worker(self._job)
         plan, run, tables = self._worker.plan, self._worker.run, self._worker.plan.tables
         stays = [it.value if it.arrow.kind == "stay" else None for it in plan.arrows[tables.rated :]]
@@ -73,11 +72,11 @@ class _General:
         periods = [it.length if isinstance(it, net.Period) else None for it in triggers]
         origins: dict[int, int] = {}
         lasts: dict[int, int] = {}
-        for event, times in self._trace.moments.items():
+        for event, times in self._template.moments.items():
             entries = np.flatnonzero(tables.agenda_event == event).tolist()
             origins |= dict(zip(entries, times, strict=False))
             lasts |= {entries[0]: times[1]} if isinstance(triggers[entries[0]], net.Period) else {}
-        for node, numbers in self._trace.curves.items():
+        for node, numbers in self._template.curves.items():
             places = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]].tolist()
             columns |= dict(zip(places, numbers, strict=False))
         copies = [
@@ -89,19 +88,11 @@ class _General:
             (tables.agenda_period, {place: columns[it] for place, it in enumerate(periods) if it in columns}),
         ]
         self._copies = [(array, np.array([*it]), np.array([*it.values()])) for array, it in copies if it]
-        self._tables, self._knots = tables, self._knot_places(plan) if self._trace.curves else []
-
-    def _knot_places(self, plan: GeneralPlan) -> list[int]:
-        """Where the tables have the knots of the curves that rates and conditions read."""
-        network, tables = self._job.network, plan.tables
-        roots = [it.value for it in plan.arrows[: tables.rated]]
-        roots += [it.trigger.holds for it in plan.conditions if isinstance(it.trigger, net.Condition)]
-        return [
-            place
-            for node in network.needs(roots)
-            if isinstance(curve := network.nodes[node], net.Curve)
-            for place in tables.operands[tables.operand_start[node] :][: len(curve.knots)].tolist()
-        ]
+        self._tables = tables
+        self._knots: list[int] = []
+        for node in plan.stopping if self._template.curves else ():
+            numbers = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]].tolist()
+            self._knots += numbers[: len(numbers) // 2]
 
     @property
     def progress(self) -> float:

@@ -9,14 +9,15 @@ from itertools import pairwise
 import sympy
 from sympy import Expr
 
-from epidsl.diagnostics.records import Span
+from epidsl.ir.backends.symbolic import as_number
+from epidsl.ir.operations import SYMPY
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Member
 from epidsl.model.evaluate import apply
 from epidsl.model.extent import check_written_out
+from epidsl.model.parameters import ConstantFolder
 from epidsl.model.spec import Family, Formula
-from epidsl.symbolic import native
 from epidsl.syntax.spelling import member_name
 
 TIME = sympy.Symbol("t")
@@ -36,21 +37,23 @@ def exact(value: float) -> Expr:
     return sympy.Rational(Fraction(repr(float(value)))) if math.isfinite(value) else sympy.Float(value)
 
 
-class Algebra:
+class Algebra(ConstantFolder[Expr]):
     """Symbols are plain, and named as the language writes them: `I[0,1]`, `count(infection)`.
 
     A param that is derived from others is written out. `parameters` has those that have come up so far, and `draws`
     the law that each dummy stands for.
     """
 
+    faulty = 0.0
+
     def __init__(self, network: net.Network) -> None:
+        super().__init__(network.constants, SYMPY, is_strict=True)
         check_written_out(network.spec, network.constants.order, network.constants.assignments)
         self.network = network
         self.states = [sympy.Symbol(network.state(state).name) for state in range(network.time)]
         self.parameters: dict[sympy.Symbol, Parameter] = {}
         self.draws: dict[sympy.Dummy, net.Draw] = {}
         self._expressions: dict[int, Expr] = dict(enumerate([*self.states, TIME]))
-        self._sources = cache(network.constants.sources)
         self.named = cache(self._named)
 
     def node(self, root: int) -> Expr:
@@ -66,13 +69,13 @@ class Algebra:
     def _build(self, node: net.Node, operands: list[Expr]) -> Expr:
         match node:
             case net.Constant():
-                return self._constant(*node.origin) if node.origin else exact(node.value or 0.0)
+                return self.fold(*node.origin) if node.origin else exact(node.value or 0.0)
             case net.Computed():
-                return native.as_number(apply(node.shape, native, operands))
+                return as_number(apply(node.shape, SYMPY, operands))
             case net.Sum():
                 return sympy.Add(*operands)
             case net.Curve():
-                numbers = [self._constant(part, dict(node.origin[1])) for part in node.origin[0].operands]
+                numbers = [self.fold(part, dict(node.origin[1])) for part in node.origin[0].operands]
                 return _curve(node.linear, numbers[: len(node.knots)], numbers[len(node.knots) :])
             case net.Firings():
                 return sympy.Symbol(node.name)
@@ -82,29 +85,27 @@ class Algebra:
                 return dummy
         return sympy.Function("past" if isinstance(node, net.Past) else "increase")(*operands)
 
-    def _constant(self, expr: Expr, binding: Binding) -> Expr:
-        constants = self.network.constants
-        formula = Formula(expr, Span(self.network.spec.source, 0, 0))
+    def fold(self, expr: Expr, binding: Binding) -> Expr:
+        return as_number(super().fold(expr, binding))
 
-        def leaf(part: Expr) -> Expr:
-            if isinstance(part, ex.Reference):
-                member = constants.subscripts(part, binding, formula)
-                # A member that does not exist stands only on the side of an `if` that is not taken.
-                return self.named(part.name, member) if member in constants.members[part.name] else sympy.S.Zero
-            if isinstance(part, ex.Total):
-                return sympy.Add(*(self._constant(part.body, it) for it in constants.terms(part, binding, formula)))
-            if isinstance(part, ex.Index | ex.Label):
-                return exact(constants.value(Formula(part, formula.span), binding))
-            return part
+    def number(self, value: float) -> Expr:
+        return exact(value)
 
-        return native.as_number(ex.fold(expr, native, leaf))
+    def written(self, number: Expr) -> Expr:
+        return number
+
+    def member(self, name: str, member: Member) -> Expr:
+        return self.named(name, member)
+
+    def total(self, terms: list[Expr]) -> Expr:
+        return sympy.Add(*terms)
 
     def _named(self, name: str, member: Member) -> Expr:
         """A member of a param, or of a let that is constant."""
         family = self.network.spec.families[name]
-        _, value, binding = self._sources(name).get(member, (None, None, {}))
+        _, value, binding = self.sources(name).get(member, (None, None, {}))
         if isinstance(value, Formula) and (family.kind != "param" or _names_others(value.expr)):
-            return self._constant(value.expr, binding)
+            return self.fold(value.expr, binding)
         symbol = sympy.Symbol(member_name(name, member))
         known = self.network.constants.known(name, member)
         self.parameters[symbol] = Parameter(symbol, known, self._limits(family, member))
@@ -114,7 +115,7 @@ class Algebra:
         if family.limits is None:
             return None
         binding = dict(zip(family.repeat.indices, member, strict=True))
-        return self._constant(family.limits.low.expr, binding), self._constant(family.limits.high.expr, binding)
+        return self.fold(family.limits.low.expr, binding), self.fold(family.limits.high.expr, binding)
 
 
 def _names_others(expr: Expr) -> bool:

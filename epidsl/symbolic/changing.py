@@ -4,19 +4,20 @@ The ranges come from interval arithmetic, at the params' values, over all times 
 """
 
 import math
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from epidsl.ir.backends.symbolic import as_number
+from epidsl.ir.operations import SYMPY, backend_of
 from epidsl.maths import intervals
 from epidsl.maths.intervals import Interval
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
-from epidsl.symbolic import native
 from epidsl.symbolic.algebra import Algebra
 
 _ANYTHING = (-math.inf, math.inf)
@@ -30,6 +31,7 @@ class Changing(Algebra):
     def __init__(self, network: net.Network) -> None:
         super().__init__(network)
         self.ranges: dict[Symbol, Interval] = {}
+        self._operations = backend_of(lambda operation: partial(self._operate, operation.name))
         self._symbols: dict[object, Symbol] = {}
         self._counts = {self.states[it] for it in network.flowing}
         self._expressions[network.time] = self._within("time", (network.start, math.inf))
@@ -54,7 +56,7 @@ class Changing(Algebra):
 
     def _build(self, node: net.Node, operands: list[Expr]) -> Expr:
         if isinstance(node, net.Computed):
-            return native.as_number(apply(node.shape, _Operations(self._operate), operands))
+            return as_number(apply(node.shape, self._operations, operands))
         if isinstance(node, net.Curve):
             return self._within(node, (min(node.heights), max(node.heights)))
         if isinstance(node, net.Constant | net.Sum):
@@ -69,20 +71,12 @@ class Changing(Algebra):
             return self._within((name, operands), getattr(intervals, name)(first, *others))
         if name == "choose" and operands[0] in self.ranges:
             truth = self._operate("unequal", operands[0], sympy.S.Zero)
-            taken, other = (native.as_number(it) for it in operands[1:])
+            taken, other = (as_number(it) for it in operands[1:])
             return truth * taken + self._operate("negation", truth) * other
-        return getattr(native, name)(*operands)
+        return getattr(SYMPY, name)(*operands)
 
     def _range(self, expr: Any) -> Interval:
-        return range_of(native.as_number(expr).xreplace(self.values()), self.ranges)
-
-
-class _Operations:
-    def __init__(self, operate: Callable[..., Any]) -> None:
-        self._operate = operate
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        return lambda *operands: self._operate(name, *operands)
+        return range_of(as_number(expr).xreplace(self.values()), self.ranges)
 
 
 def range_of(expr: Expr, ranges: Mapping[Symbol, Interval]) -> Interval:

@@ -1,6 +1,7 @@
 """Ordinary sympy expressions as text: in the language itself, and in Python."""
 
 import keyword
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -11,9 +12,10 @@ from sympy import Basic, Expr
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from epidsl.ir.operations import FUNCTIONS
+
 _LARGEST_PLAIN_FRACTION = 10_000
-_FUNCTIONS = {"Abs": "abs", "ceiling": "ceil", "Min": "min", "Max": "max", "Mod": "mod"}
-_IN_MATH = ("ceil", "cos", "exp", "floor", "log", "sin", "sqrt", "tan", "tanh")
+_SPELLINGS = {operation.symbolic: spelling for spelling, operation in FUNCTIONS.items()}
 
 
 def as_epi(expr: Basic) -> str:
@@ -113,8 +115,8 @@ class _EpiPrinter(Readable, StrPrinter):
         return self._print(expr) if is_decimal(expr) and expr > 0 else self.parenthesize(expr, level)
 
     def _print_Function(self, call: Expr) -> str:
-        name = _FUNCTIONS.get(call.func.__name__, call.func.__name__)
-        return f"{self.module * (name in _IN_MATH)}{name}({self.stringify(call.args, ', ')})"
+        name = _SPELLINGS.get(call.func, call.func.__name__)
+        return f"{self.module * hasattr(math, name)}{name}({self.stringify(call.args, ', ')})"
 
     _print_Min = _print_Max = _print_Function
 

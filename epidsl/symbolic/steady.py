@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 from sympy.core.relational import Relational
 from sympy.logic.boolalg import Boolean
 
-from epidsl.symbolic import native
+from epidsl.ir.operations import SYMPY
 from epidsl.symbolic.algebra import exact
 from epidsl.symbolic.elimination import Elimination, Solution
 from epidsl.symbolic.equations import Equations, Stay, in_pieces, substituted
@@ -88,7 +88,7 @@ def _exit_rate(stay: Stay, hazard: Expr, equations: Equations) -> Expr | None:
         steps = whole_steps(stay, equations)
         if steps is None or hazard == 0:
             return steps and 1 / steps
-        return hazard * native.power(1 - hazard, steps - 1) / (1 - native.power(1 - hazard, steps))
+        return hazard * SYMPY.power(1 - hazard, steps - 1) / (1 - SYMPY.power(1 - hazard, steps))
     if len(stay.exits) > 1:
         return None
     if hazard == 0:

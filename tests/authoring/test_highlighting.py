@@ -94,8 +94,9 @@ def test_the_keywords_are_those_of_the_lark_grammar():
 
 def test_the_functions_and_laws_are_those_of_the_language():
     known = {*calls.FUNCTIONS, *calls._SPECIAL, *(law.name for law in LAWS.values()), "table", "labels"} - KEYWORDS
-    assert listed("support.function.epi") == {name for name in known if name.islower()}
-    assert listed("support.class.epi") == {name for name in known if not name.islower()}
+    text = "".join(f"let a = {name}(b)\n" for name in known)
+    assert {word for _, word in coloured(text, token.Name.Builtin)} == {name for name in known if name.islower()}
+    assert {word for _, word in coloured(text, token.Name.Class)} == {name for name in known if not name.islower()}
 
 
 @pytest.mark.parametrize(
@@ -112,7 +113,7 @@ def test_a_word_is_coloured_as_a_keyword_just_where_the_parser_takes_it_for_one(
 
 
 def test_a_function_or_law_is_coloured_only_where_it_is_called():
-    text = "observe incidence = Gamma * incidence(x) + Gamma(mean=1, sd=1) + my_exp(1)"
+    text = "observe incidence = Gamma * incidence(x) + Gamma(mean=1, sd=1) + exp"
     assert coloured(text, token.Name.Builtin) == {(text.index("incidence("), "incidence")}
     assert coloured(text, token.Name.Class) == {(text.index("Gamma("), "Gamma")}
 

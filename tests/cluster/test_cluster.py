@@ -15,12 +15,12 @@ import pytest
 
 import epidsl
 from epidsl import _bundled
-from epidsl.simulate import methods
 from epidsl.simulate.cluster import connection
 from epidsl.simulate.cluster.parcel import pack, unpack
 from epidsl.simulate.cluster.spread import collect
 from epidsl.simulate.driver import Request, simulate, study_of
 from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.method_table import METHODS
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
 SIR = epidsl.load("sir")
@@ -39,9 +39,7 @@ def assert_same(one, other):
 
 
 # The kernel of tau takes the longest to compile, and another process of the tests is at it already.
-@pytest.mark.parametrize(
-    "method", [pytest.param(it, marks=[pytest.mark.slow] * (it == "tau")) for it in methods.TUNING]
-)
+@pytest.mark.parametrize("method", [pytest.param(it, marks=[pytest.mark.slow] * (it == "tau")) for it in METHODS])
 def test_each_method_gives_the_local_result(method, pair):
     model = NOISY if method == "sde" else SIR
     assert_same(model.run(method, runs=37, seed=5), model.run(method, runs=37, seed=5, cluster=pair.client))

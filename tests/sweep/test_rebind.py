@@ -4,7 +4,7 @@ import pytest
 import epidsl
 from epidsl.model import network as net
 from epidsl.model.front import with_values
-from epidsl.model.rebind import rebinder, trace
+from epidsl.model.template import Binder
 
 MODEL = """
 time 0..50
@@ -43,9 +43,12 @@ def numbers(network):
 )
 def test_the_numbers_are_those_of_a_fresh_build(names):
     points = np.random.default_rng(1).uniform(6, 12, (4, len(names))).tolist()
-    traced = trace(with_values(NETWORK, dict(zip(names, points[0], strict=True))), names)
+    binder = Binder.of(NETWORK, names)
+    binder.at(points[0])
     for point in points:
-        assert numbers(traced.network_at(point)) == numbers(with_values(NETWORK, dict(zip(names, point, strict=True))))
+        assert numbers(
+            binder.template.bind(point, [f"{name}={value!r}" for name, value in zip(names, point, strict=True)])
+        ) == numbers(with_values(NETWORK, dict(zip(names, point, strict=True))))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +68,7 @@ def test_the_numbers_are_those_of_a_fresh_build(names):
     ],
 )
 def test_what_a_fresh_build_refuses_is_refused(name, value, code):
-    rebound = rebinder(NETWORK, [name])
+    rebound = Binder.of(NETWORK, [name]).at
     rebound([OWN[name]])
     with pytest.raises(epidsl.ModelError) as raised:
         rebound([value])
@@ -73,5 +76,5 @@ def test_what_a_fresh_build_refuses_is_refused(name, value, code):
 
 
 def test_a_param_that_sizes_an_index_builds_anew():
-    rebound = rebinder(NETWORK, ["K"])
+    rebound = Binder.of(NETWORK, ["K"]).at
     assert [len(rebound([size]).members["X"]) for size in (2, 5, 1)] == [2, 5, 1]

@@ -20,7 +20,7 @@ def depart(plan: FlowPlan, run: Solve, transition: net.Transition, number: float
     if not number > 0:
         return np.zeros(len(transition.outcomes))
     places = plan.shares[transition]
-    if any(place < plan.tables.size and plan.tape.moves[place] for place in plan.tape.needs(places, moving=False)):
+    if any(place < plan.tables.size and plan.tape.moves(place) for place in plan.tape.needs(places)):
         taken = _one_by_one(plan, run, transition, number)
     else:
         if not _are_valid(run.values[places], PROBABILITY_SLACK):

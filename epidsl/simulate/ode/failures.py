@@ -127,8 +127,12 @@ def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
         *((it.arrow.span, side.probability) for it in network.transitions for side in it.outcomes if side.probability),
         *((it.event.span, step.amount) for it in plan.steady for step in it.steps),
     ]
-    sought = {switch} if switch < plan.written else {side for it in plan.thresholds for side in it} - tape.constants
-    found = (it for it in readers if sought.intersection(tape.needs([tape.node(it[1])], moving=False)))
+    sought = (
+        {switch}
+        if switch < plan.written
+        else {side for sides in plan.thresholds for side in sides if not tape.is_constant(side)}
+    )
+    found = (it for it in readers if sought.intersection(tape.needs([tape.node(it[1])])))
     span, node = next(found, readers[-1])
     fix = "each side drives the state back to the other; smooth the switch, or give it two thresholds with 'on'"
     return moment.fault("E0920", span, "this switches back and forth without end", fix, [node])

@@ -113,7 +113,7 @@ class RenewalWorker(FlowWorker):
     def _trends(self, owner: int) -> list[float]:
         """How fast each input of the stays changes; nothing if none can between two stops."""
         run, places = self.run, [self._plan.unknowns[node] for node in self._stays[owner].inputs]
-        if not any(self._plan.tape.moves[place] for place in places):
+        if not any(self._plan.tape.moves(place) for place in places):
             return []
         derivative, run.reach = np.empty(len(run.state)), run.stop
         self._kernel.derive(self._plan.tables, run, self._channels.past, run.time, run.state, derivative)

@@ -13,7 +13,7 @@ def sliding_threshold(plan: FlowPlan, run: Solve) -> Threshold | None:
     threshold = compared(tape, switch)
     if threshold is None or switch >= plan.written or {threshold, threshold[::-1]} & set(plan.thresholds):
         return None
-    conditions = set(tape.needs(plan.tables.condition.tolist(), moving=False))
+    conditions = set(tape.needs(plan.tables.condition.tolist()))
     read = _unknowns(plan, switch)
     for other in plan.tables.held.tolist():
         is_same = compared(tape, other) in (threshold, threshold[::-1]) and other not in conditions
@@ -23,12 +23,12 @@ def sliding_threshold(plan: FlowPlan, run: Solve) -> Threshold | None:
 
 
 def _unknowns(plan: FlowPlan, switch: int) -> set[int]:
-    return {place for place in plan.tape.needs(plan.tape.operands(switch), moving=True) if place < plan.tables.size}
+    return {place for place in plan.tape.moving(plan.tape.operands[switch]) if place < plan.tables.size}
 
 
 def _is_turning(plan: FlowPlan, run: Solve, switch: int) -> bool:
-    (live,) = plan.tape.operands(switch)
+    (live,) = plan.tape.operands[switch]
     # The search for the turn has left the values of that moment in `low`.
-    first, *others = run.low[list(plan.tape.operands(live))]
+    first, *others = run.low[list(plan.tape.operands[live])]
     second = others[0] if others else first.round()
     return abs(first - second) <= _NEAR * (abs(first) + abs(second) + _NEAR)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from epidsl.maths import arrays
 from epidsl.maths.laws import LAWS, Form
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
@@ -94,8 +93,8 @@ def values_at(
     for place in network.needs(roots):
         node = network.nodes[place]
         if isinstance(node, net.Draw):
-            known = on_states(network, node.operands, known, arrays)
+            known = on_states(network, node.operands, known)
             with np.errstate(all="ignore"):
                 known[place] = draw(place, [known[operand] for operand in node.operands])
-    known = on_states(network, roots, known, arrays)
+    known = on_states(network, roots, known)
     return [known[root] for root in roots]

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from epidsl.ir.operations import Backend, Operation
 from epidsl.maths import scalars
 from epidsl.maths.laws import LAWS
 from epidsl.model import network as net
@@ -58,14 +58,11 @@ class _Line:
     __radd__, __rmul__ = __add__, __mul__
 
 
-class _Lines:
-    """The operations of `maths` on lines and numbers."""
+class _Lines(Backend[Any]):
+    """The back end for lines and numbers."""
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        return partial(self._apply, name)
-
-    @staticmethod
-    def _apply(name: str, *operands: Any) -> Any:
+    def apply(self, operation: Operation, *operands: Any) -> Any:
+        name = operation.name
         lines = [it for it in operands if isinstance(it, _Line)]
         first, last = operands[0], operands[-1]
         if not lines or (name == "choose" and not isinstance(first, _Line)):

@@ -1,6 +1,5 @@
 """The three forms of each operation agree: on numbers, on arrays and on intervals."""
 
-import inspect
 import itertools
 import math
 import random
@@ -8,13 +7,10 @@ import random
 import numpy as np
 import pytest
 
-from epidsl.maths import arrays, intervals, scalars
+from epidsl.ir.operations import ARRAYS, OPERATIONS
+from epidsl.maths import intervals, scalars
 
-ARITIES = {
-    name: len(inspect.signature(function).parameters)
-    for name, function in inspect.getmembers(scalars, inspect.isfunction)
-    if name != "snap"
-}
+ARITIES = {name: operation.arity for name, operation in OPERATIONS.items()}
 SIZES = [0.0, 5e-324, 1e-200, 0.5, 1.0, math.pi / 2, 2.0, 3.0, math.pi, 7.0, 1e17, 1e200, math.inf]
 EDGES = [sign * size for size in SIZES for sign in (1, -1)]
 operations = pytest.mark.parametrize("name", ARITIES)
@@ -58,16 +54,12 @@ def test_the_bounds_at_a_single_point_are_its_value(name):
 
 
 @operations
-def test_arrays_agree_with_numbers_but_for_the_rule_of_the_empty_group(name):
+def test_arrays_agree_with_numbers(name):
     rows = list(itertools.product([*EDGES, math.nan], repeat=ARITIES[name]))
     # numpy takes a root for this one power when it is a lone number, and so disagrees with itself.
     rows = [row for row in rows if (name, row) != ("power", (-math.inf, 0.5))]
     expected = np.array([getattr(scalars, name)(*row) for row in rows])
-    if name == "over":
-        expected[[row == (0, 0) for row in rows]] = math.nan
-    if name == "times":
-        expected[[set(map(abs, row)) == {0, math.inf} for row in rows]] = math.nan
-    np.testing.assert_allclose(getattr(arrays, name)(*np.array(rows).T), expected, rtol=1e-15)
+    np.testing.assert_allclose(getattr(ARRAYS, name)(*np.array(rows).T), expected, rtol=1e-15)
 
 
 def test_zero_wins_over_infinity():

@@ -1,0 +1,366 @@
+"""A network compiled once for some free parameters, and bound to any values of them.
+
+The constants that follow the free parameters are registers of a `ParameterProgram`. It does the front end's arithmetic
+operation for operation, so a bound network has the numbers of a fresh build to the last bit. Values that fail a check
+are left to a fresh build, which has the messages.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from decimal import Decimal
+from functools import cache, partial, partialmethod
+from itertools import pairwise
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import sympy
+
+from epidsl.diagnostics.collector import Collector
+from epidsl.diagnostics.records import Source
+from epidsl.ir.operations import Backend, Operation
+from epidsl.maths import scalars
+from epidsl.maths.laws import LAWS, PROBABILITY_SLACK, Law
+from epidsl.model import network as net
+from epidsl.model.checks.stays import check_stays
+from epidsl.model.constants import Binding, Constants, Member
+from epidsl.model.expressions import Expr
+from epidsl.model.front import build_network, check_values
+from epidsl.model.parameters import ParameterProgram, decides_structure
+from epidsl.model.resolve import resolve_settings
+from epidsl.model.spec import At, Every, Formula, On, Spec
+
+Plan = TypeVar("Plan")
+
+_MOST_PLANS = 16
+_SNAP = Operation("snap", ("time",))
+# Kept apart from the networks, so that a changed copy of one does not pass for it.
+_ORIGINS: "WeakKeyDictionary[net.Network, tuple[Template, Sequence[float]]]" = WeakKeyDictionary()
+
+
+class _PointByPoint(Backend[list[float]]):
+    """NumPy's vector loops may round differently from its scalar ones, so each point is computed by itself."""
+
+    def apply(self, operation: Operation, *columns: list[float]) -> list[float]:
+        return list(map(float, map(getattr(scalars, operation.name), *columns)))
+
+    snap = partialmethod(apply, _SNAP)
+
+
+class Binder:
+    """The model with the same settings, and any values for some further names. Threads may share it.
+
+    `template` is known after the first sound point, unless the names have a say in the model's structure.
+    """
+
+    def __init__(
+        self, spec: Spec, scenario: str | None, settings: Sequence[Source], names: Sequence[str], flag: str = "params"
+    ) -> None:
+        self._build = lambda texts: build_network(
+            spec, scenario, [*settings, *(Source(flag, text) for text in texts)], Collector()
+        )
+        self._names, self._lock, self._is_compiled = names, threading.Lock(), False
+        self.template: Template | None = None
+
+    @classmethod
+    def of(cls, network: net.Network, names: Sequence[str]) -> "Binder":
+        return cls(network.spec, network.scenario, [Source("params", text) for text in network.settings], names)
+
+    def at(self, point: Sequence[float], texts: Sequence[str] | None = None) -> net.Network:
+        """Raises `ModelError` as a fresh build does.
+
+        `texts` are the settings as a user wrote them. With those, the checks that a run would make up for are made too.
+        """
+        own = texts or [f"{name}={float(value)!r}" for name, value in zip(self._names, point, strict=True)]
+        if self.template and (network := self.template.bind(point, own, check_values if texts else None)):
+            return network
+        network = self._build(own)
+        with self._lock:
+            if not self._is_compiled:
+                self.template, self._is_compiled = compile_template(network, self._names), True
+                if self.template:
+                    _ORIGINS[network] = self.template, point
+        return network
+
+
+def compile_template(network: net.Network, names: Sequence[str]) -> "Template | None":
+    """The network's last settings must give the names numbers. None if those have a say in its structure."""
+    constants = network.constants
+    settings = resolve_settings(network.spec, [Source("params", f"{name}=0") for name in names], Collector())
+    free = {
+        (setting.reference.name, member): position
+        for position, setting in enumerate(settings)
+        for member in constants.targets(setting)
+    }
+    parameters = ParameterProgram(constants, free)
+    # A name that a later one overrides has no member of its own.
+    if len(parameters.program.parameters) < len(names) or decides_structure(constants, parameters.changed):
+        return None
+    return Template(network, parameters)
+
+
+def origin_of(network: net.Network) -> "tuple[Template | None, Sequence[float]]":
+    """The template that a network was bound from, and the values of its free parameters."""
+    return _ORIGINS.get(network, (None, ()))
+
+
+def shared_plan(
+    network: net.Network,
+    key: Hashable,
+    lowered: net.Network,
+    compile_plan: Callable[[], Plan],
+    bind: Callable[[Plan], Plan | None],
+) -> Plan:
+    """A method's plan for `lowered`, which it has derived from `network`. All networks of a template share one.
+
+    `key` has all else that the plan depends on. `bind` gives a plan this network's numbers, or None if they do not fit.
+    """
+    template, _ = origin_of(network)
+    plans = template.plans if template else {}
+    if template and (kept := plans.get(key)) and template.fits(kept[0], lowered) and (bound := bind(kept[1])):
+        return bound
+    if len(plans) >= _MOST_PLANS:
+        plans.clear()
+    plans[key] = lowered, (plan := compile_plan())
+    bound = bind(plan)
+    assert bound is not None
+    return bound
+
+
+class Template:
+    """Has the register of each number of the network that follows the free parameters.
+
+    `nodes` has those of constants, and `curves` those of a curve's knots and then its heights, both by node. `moments`
+    has those of an `at`'s times, or of the first and the last time of an `every`, by intervention.
+    """
+
+    def __init__(self, network: net.Network, parameters: ParameterProgram) -> None:
+        self.network, self.parameters, self._program = network, parameters, parameters.program
+        self.plans: dict[Hashable, tuple[net.Network, Any]] = {}
+        self._count = len(self._program.parameters)
+        texts = {
+            text: position for position, text in enumerate(network.settings[-self._count :] if self._count else ())
+        }
+        self._settings = [
+            (name, order, texts[assignment.span.source.text])
+            for name, assignments in network.constants.assignments.items()
+            for order, assignment in enumerate(assignments)
+            if assignment.span.source.text in texts
+        ]
+        self._checks: list[tuple[Callable[..., bool], Sequence[int]]] = []
+        self._members = {
+            key: register
+            for key, register in parameters.members.items()
+            if not network.spec.reads[key[0]] and network.constants.known(*key) is not None
+        }
+        self._check_parameters()
+        self.nodes = self._lower_constants()
+        self.curves = {
+            index: self._lower_curve(node)
+            for index, node in enumerate(network.nodes)
+            if isinstance(node, net.Curve) and parameters.is_read_by(node.origin[0])
+        }
+        self.moments = self._lower_moments()
+        self._stays_to_check: bool = False
+        self._check_draws()
+        self._check_arrows()
+
+    def values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each point with a column for each register, and whether the point has passed the checks.
+
+        A stay that is neither a constant nor a distribution is left for the run to check.
+        """
+        known = {leaf: points[:, position].tolist() for position, leaf in self._program.parameters.items()}
+        columns = self._program.evaluate(_PointByPoint(), range(len(self._program)), known, lambda x: [x] * len(points))
+        sound = [list(map(holds, *(columns[register] for register in read))) for holds, read in self._checks]
+        table = np.array(columns, float).reshape(len(columns), len(points))
+        return table.T, np.logical_and.reduce(np.array(sound, bool).reshape(len(sound), len(points)))
+
+    def bind(
+        self,
+        point: Sequence[float],
+        texts: Sequence[str],
+        check: Callable[[net.Network, Collector], None] | None = None,
+    ) -> net.Network | None:
+        """None if the point does not pass the checks. `texts` are the point as settings."""
+        values, base = list(map(float, self._program.bind(point) or ())), self.network
+        if not all(holds(*[values[register] for register in read]) for holds, read in self._checks):
+            return None
+        nodes: list[Any] = list(base.nodes)
+        for index, register in self.nodes.items():
+            old = nodes[index]
+            origin = (_written(values[register]), old.origin[1]) if old.literal else old.origin
+            nodes[index] = net.Constant(values[register], old.literal, origin)
+        for index, registers in self.curves.items():
+            numbers, half = [values[register] for register in registers], len(registers) // 2
+            nodes[index] = replace(nodes[index], knots=tuple(numbers[:half]), heights=tuple(numbers[half:]))
+        events = list(base.interventions)
+        for index, registers in self.moments.items():
+            events[index] = _timed(events[index], [values[register] for register in registers])
+        constants, settings = self._constants_at(values), (*base.settings[: len(base.settings) - self._count], *texts)
+        network = replace(base, nodes=tuple(nodes), interventions=tuple(events), constants=constants, settings=settings)
+        if check := check or (check_stays if self._stays_to_check else None):
+            found = Collector()
+            with np.errstate(all="ignore"):
+                check(network, found)
+            if found.failed:
+                return None
+        _ORIGINS[network] = self, point
+        return network
+
+    def fits(self, first: net.Network, second: net.Network) -> bool:
+        """Whether two networks that a method has derived from this template's differ only in its numbers."""
+
+        def agree(index: int, a: Any, b: Any) -> bool:
+            if type(a) is not type(b):
+                return False
+            if isinstance(a, net.Constant):
+                return index in self.nodes or repr(a.value) == repr(b.value)
+            return (
+                (a.shape, a.operands) == (b.shape, b.operands)
+                if isinstance(a, net.Computed)
+                else index in self.curves or a == b
+            )
+
+        pairs = enumerate(zip(first.nodes, second.nodes, strict=False))
+        return len(first.nodes) == len(second.nodes) and all(a is b or agree(index, a, b) for index, (a, b) in pairs)
+
+    def _constants_at(self, values: list[float]) -> Constants:
+        """The settings change too, as some methods work constants out again from what was written."""
+        assignments = dict(self.network.constants.assignments)
+        for name, order, position in self._settings:
+            own = assignments[name] = list(assignments[name])
+            value = values[self._program.parameters[position]]
+            own[order] = replace(own[order], value=Formula(_written(value), own[order].value.span))
+        changed: dict[str, dict[Member, float]] = {}
+        for (name, member), register in self._members.items():
+            changed.setdefault(name, {})[member] = values[register]
+        return self.network.constants.rebound(assignments, changed)
+
+    def _require(self, holds: Callable[..., bool], *registers: int) -> None:
+        self._checks.append((holds, registers))
+
+    def _time(self, expr: Expr, binding: Binding) -> int:
+        return self._program.apply(_SNAP, self.parameters.lower(expr, binding))
+
+    def _check_parameters(self) -> None:
+        parameters = self.parameters
+        for family in self.network.spec.of_kind("param"):
+            ends = [family.limits.low.expr, family.limits.high.expr] if family.limits else []
+            ends_move = any(map(parameters.is_read_by, ends))
+            for member in (
+                self.network.constants.members[family.name] if ends_move or family.name in parameters.changed else ()
+            ):
+                key = family.name, member
+                if key in self._members:
+                    self._require(math.isfinite, self._members[key])
+                if ends and (ends_move or key in self._members):
+                    binding = dict(zip(family.repeat.indices, member, strict=True))
+                    low, high = (parameters.lower(end, binding) for end in ends)
+                    self._require(lambda low, value, high: low <= value <= high, low, parameters.member(key), high)
+
+    def _lower_constants(self) -> dict[int, int]:
+        network, parameters = self.network, self.parameters
+        triggers = [event.trigger for event in network.interventions]
+        periods = [trigger.length for trigger in triggers if isinstance(trigger, net.Period)]
+        strict = {*periods, *(node for initial in network.initials for node in (initial.value, initial.age))}
+        is_read_by = cache(parameters.is_read_by)
+        registers = {
+            index: parameters.lower(*node.origin, index in strict)
+            for index, node in enumerate(network.nodes)
+            if isinstance(node, net.Constant) and node.value is not None
+            if node.origin and is_read_by(node.origin[0])
+        }
+        for index, initial in enumerate(network.initials):
+            state = network.state(index)
+            if (state.family, state.member) in parameters.free:
+                registers[initial.value] = parameters.members[state.family, state.member]
+            for node in (initial.value, initial.age):
+                if node is not None and node in registers:
+                    counts = state.is_compartment or node == initial.age
+                    self._require((lambda value: 0 <= value < math.inf) if counts else math.isfinite, registers[node])
+        for node in registers.keys() & periods:
+            self._require(lambda period: period > 0, registers[node])
+        for register in dict.fromkeys(registers.values()):
+            self._require(lambda value: value == value, register)
+        return registers
+
+    def _lower_curve(self, curve: net.Curve) -> list[int]:
+        parts, binding = curve.origin[0].operands, dict(curve.origin[1])
+        knots = [self._time(part, binding) for part in parts[: len(curve.knots)]]
+        heights = [self.parameters.lower(part, binding) for part in parts[len(curve.knots) :]]
+        self._require(lambda *values: all(map(math.isfinite, values)), *knots, *heights)
+        self._require(lambda *times: all(a <= b for a, b in pairwise(times)), *knots)
+        return [*knots, *heights]
+
+    def _lower_moments(self) -> dict[int, list[int]]:
+        def moment(formula: Formula | None, binding: Binding, otherwise: float) -> int:
+            if formula is None:
+                return self._program.literal(otherwise)
+            time = self._time(formula.expr, binding)
+            self._require(lambda value: value > -math.inf, time)
+            return time
+
+        moments = {}
+        for index, event in enumerate(self.network.interventions):
+            times = _times(event.event.trigger, self.network.start)
+            if any(formula and self.parameters.is_read_by(formula.expr) for formula, _ in times):
+                moments[index] = [moment(formula, event.binding, otherwise) for formula, otherwise in times]
+        return moments
+
+    def _known(self, nodes: Sequence[int]) -> list[int]:
+        """The registers of these nodes, if all are constants and any of them changes."""
+        values: list[Any] = list(map(self.network.constant, nodes))
+        if self.nodes.keys().isdisjoint(nodes) or None in values:
+            return []
+        pairs = zip(nodes, values, strict=True)
+        return [self.nodes[node] if node in self.nodes else self._program.literal(value) for node, value in pairs]
+
+    def _check_draws(self) -> None:
+        for node in self.network.nodes:
+            if isinstance(node, net.Draw) and (copies := self._known(node.operands[:1])):
+                self._require(lambda number: number >= 0 and number.is_integer(), *copies)
+            if isinstance(node, net.Draw) and (arguments := self._known(node.operands[1:])):
+                self._require(LAWS[node.form].allows, *arguments)
+
+    def _check_arrows(self) -> None:
+        network, changing = self.network, {*self.nodes, *self.curves}
+        for transition in network.transitions:
+            shares = [it.probability for it in transition.outcomes if it.probability is not None]
+            for share in self.nodes.keys() & shares:
+                self._require(lambda value: abs(value - 0.5) <= 0.5 + PROBABILITY_SLACK, self.nodes[share])
+            if known := self._known(shares):
+                self._require(lambda *values: abs(sum(values) - 1) <= PROBABILITY_SLACK, *known)
+            if not transition.arrow.timed or changing.isdisjoint(network.needs([transition.value])):
+                continue
+            stay, is_length = network.nodes[transition.value], transition.arrow.kind == "stay"
+            if is_length and transition.value in self.nodes:
+                self._require(lambda length: length > 0, self.nodes[transition.value])
+            elif is_length and isinstance(stay, net.Draw) and (known := self._known(stay.operands)):
+                self._require(partial(_can_last, LAWS[stay.form]), *known)
+            else:
+                self._stays_to_check = True
+
+
+def _written(value: float) -> Expr:
+    return sympy.Rational(*Decimal(repr(value)).as_integer_ratio())
+
+
+def _times(trigger: At | Every | On, start: float) -> list[tuple[Formula | None, float]]:
+    """Each with what holds where it is not written."""
+    if isinstance(trigger, Every):
+        return [(trigger.first, start), (trigger.last, math.inf)]
+    return [(time, start) for time in trigger.times] if isinstance(trigger, At) else []
+
+
+def _timed(event: net.Intervention, times: list[float]) -> net.Intervention:
+    old = event.trigger
+    if isinstance(old, net.Period):
+        return replace(event, trigger=net.Period(old.length, None if old.first is None else times[0], times[1]))
+    return replace(event, trigger=net.Timetable(tuple(times)))
+
+
+def _can_last(law: Law, copies: float, *arguments: float) -> bool:
+    return law.allows(*arguments) and copies * law.support(*arguments)[1] > 0

@@ -1,0 +1,33 @@
+"""The table of methods: one record for each, which says what it can do."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Method:
+    """`driver` is the module with the method's `prepare(job)`, and `discrete_driver` that for discrete time, if any.
+
+    `tuning` has the options that it takes. One that `counts_individuals` has whole counts and draws from distributions;
+    any other has real counts, and puts means in place of draws. With `demographic_noise`, arrows fire at random.
+    """
+
+    driver: str
+    tuning: tuple[str, ...] = ()
+    discrete_driver: str | None = None
+    counts_individuals: bool = False
+    demographic_noise: bool = False
+    is_deterministic: bool = False
+    has_stays: bool = True
+
+
+METHODS = {
+    "exact": Method(
+        "epidsl.simulate.exact", (), "epidsl.simulate.discrete", counts_individuals=True, demographic_noise=True
+    ),
+    "tau": Method("epidsl.simulate.tau", ("rtol", "dt"), counts_individuals=True, demographic_noise=True),
+    "ode": Method(
+        "epidsl.simulate.ode", ("rtol", "atol", "dt"), "epidsl.simulate.discrete_limit", is_deterministic=True
+    ),
+    "sde": Method("epidsl.simulate.sde", ("dt",), has_stays=False),
+    "langevin": Method("epidsl.simulate.langevin", ("dt",), demographic_noise=True, has_stays=False),
+}
