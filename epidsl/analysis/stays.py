@@ -13,17 +13,16 @@ from epidsl.analysis.panels import MOST_TURNING, Panels
 from epidsl.analysis.program import Array, Floats, Function, Program
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.maths.laws import LAWS, Form
-from epidsl.symbolic.algebra import exact
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.symbolic.equations import Exit
-from epidsl.symbolic.laws import Drawn, Draws, affine_parts, gamma_form, stay_transform
+from epidsl.symbolic.laws import Drawn, Draws, affine_parts, stay_transform
 
 Rule = tuple[Floats, Floats]
 
 _TAILS = 10.0 ** -np.arange(1, 31)
 _PANELS = 48
 MOST_COMBINATIONS = 2_000_000
-_BINS = 1500
+_BINS, _BINS_OF_A_SUM = 1500, 500
 _FEW = 12
 # Up to this product of |s| and the longest stay the weights are exact to rounding, while closed forms cancel.
 _SMOOTH = 15.0
@@ -128,7 +127,7 @@ class StayLaws:
         values = dict(zip(self._params, numbers, strict=True))
         arguments = [program.numbers(values).tolist() for program in self._arguments]
         pairs = list(zip(self._draws.values(), arguments, strict=True))
-        if not all(LAWS[draw.form].allows(*given[1:]) and given[0] >= 0 for draw, given in pairs):
+        if not all(DISTRIBUTIONS[draw.form].allows(*given[1:]) and given[0] >= 0 for draw, given in pairs):
             raise self._refusal("its law does not exist at these values of the params", "keep them within its range")
         laws = [_distribution(draw, given) for draw, given in pairs]
         return self._law_of(laws, self._durations.bind(values), values)
@@ -150,9 +149,11 @@ class StayLaws:
         shift, slopes = self._affine[0]
         terms = [shift]
         for symbol, slope in slopes.items():
-            if (form := gamma_form(self._draws[symbol])) is None:
+            draw = self._draws[symbol]
+            if (gamma := DISTRIBUTIONS[draw.form].gamma) is None:
                 return None
-            terms += [form[0], form[1] * slope]
+            shape, scale = gamma(*draw.arguments)
+            terms += [draw.copies * shape, scale * slope]
         length, *numbers = Program(terms).numbers(values).tolist()
         pairs = [it for it in zip(numbers[::2], numbers[1::2], strict=True) if all(it)]
         if not pairs or min(scale for _, scale in pairs) < 0:
@@ -213,49 +214,35 @@ def reach_of(ages: Floats, chances: Floats) -> float:
 
 def _distribution(draw: Drawn, given: Sequence[float]) -> Any:
     """A frozen scipy distribution on the reals, or else a rule."""
-    from scipy import stats
+    from epidsl.distributions.numeric import one_draw, sum_of_draws
 
     copies, *arguments = given
-    law = LAWS[draw.form]
-    if gamma := gamma_form(Drawn(draw.form, copies, tuple(map(exact, arguments)))):
-        if not gamma[1].is_finite:
-            return np.array([np.inf]), np.ones(1)
-        return stats.gamma(float(gamma[0]), scale=float(gamma[1])) if copies else (np.zeros(1), np.ones(1))
-    low, high = law.support(*arguments)
-    if low == high or (law.name == "LogNormal" and arguments[1] == 0):
-        only = math.exp(arguments[0]) if draw.form is Form.LOGNORMAL else low if low == high else arguments[0]
-        return np.array([copies * only]), np.ones(1)
-    one = law.continuous(stats, *arguments) if law.continuous else _counted(stats, draw.form, arguments)
-    if copies == 1:
+    distribution = DISTRIBUTIONS[draw.form]
+    at_once = copies == 1 or distribution.gamma or distribution.certain(*arguments) is not None
+    one = sum_of_draws(draw.form, copies, arguments) if at_once else one_draw(draw.form, arguments)
+    one = one if hasattr(one, "pdf") else _listed(one)
+    if at_once:
         return one
-    total, power, left = (np.zeros(1), np.ones(1)), one if isinstance(one, tuple) else rule_of(one), int(copies)
+    power = condensed(one, _BINS_OF_A_SUM) if isinstance(one, tuple) else rule_of(one)
+    total, left = (np.zeros(1), np.ones(1)), int(copies)
     while left:
         total = _added(total, power) if left % 2 else total
         power, left = _added(power, power), left // 2
     return total
 
 
-def _counted(stats: Any, form: Form, arguments: Sequence[float]) -> Rule:
-    first, last = arguments[0], arguments[-1]
-    if form is Form.CHOICE:
-        values, weights = np.split(np.array(arguments), 2)
-        return values, weights / weights.sum()
-    law = {
-        Form.DISCRETE_UNIFORM: lambda: stats.randint(first, last + 1),
-        Form.POISSON: lambda: stats.poisson(first),
-        Form.BINOMIAL: lambda: stats.binom(int(first), last),
-        Form.BERNOULLI: lambda: stats.bernoulli(first),
-        Form.GEOMETRIC_MEAN: lambda: stats.geom(1 / first),
-        Form.GEOMETRIC_P: lambda: stats.geom(first),
-        Form.NEGATIVE_BINOMIAL: lambda: stats.nbinom(last, last / (first + last)),
-    }[form]()
-    low, high = law.support()
-    values = np.arange(low, min(high, 3 * np.nan_to_num(law.isf(1e-14)) + 3, low + MOST_COMBINATIONS) + 1.0)
-    return values, law.pmf(values)
+def _listed(frozen: Any) -> Rule:
+    """The values of a discrete distribution, and their probabilities."""
+    if not hasattr(frozen, "pmf"):
+        return frozen.values, frozen.weights / frozen.weights.sum()
+    low, high = frozen.support()
+    values = np.arange(low, min(high, 3 * np.nan_to_num(frozen.isf(1e-14)) + 3, low + MOST_COMBINATIONS) + 1.0)
+    return values, frozen.pmf(values)
 
 
 def _added(first: Rule, second: Rule) -> Rule:
-    return condensed((np.add.outer(first[0], second[0]).ravel(), np.outer(first[1], second[1]).ravel()), 500)
+    sums = np.add.outer(first[0], second[0]).ravel(), np.outer(first[1], second[1]).ravel()
+    return condensed(sums, _BINS_OF_A_SUM)
 
 
 def condensed(rule: Rule, bins: int) -> Rule:
@@ -280,9 +267,8 @@ def edges_of(law: Any, panels: int = _PANELS) -> Floats:
     """Panels that shrink towards both ends, where a density may be singular."""
     even = np.linspace(law.ppf(1e-6), law.isf(1e-6), panels + 1)
     ends = [law.ppf(_TAILS[:14]), law.isf(_TAILS), law.ppf([0.2, 0.35, 0.5, 0.65, 0.8]), law.support()]
-    peak = [law.args[1] + law.args[0] * law.args[2]] if law.dist.name == "triang" else []
     graded = [end + (law.median() - end) / 3.0 ** np.arange(1, 19) for end in law.support() if math.isfinite(end)]
-    edges = np.concatenate([even, *ends, peak, *graded])
+    edges = np.concatenate([even, *ends, law.kinks, *graded])
     return np.unique(edges[np.isfinite(edges)])
 
 

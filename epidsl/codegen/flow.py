@@ -15,8 +15,8 @@ from epidsl.codegen.flow_sliding import Slide, Threshold
 from epidsl.codegen.flow_source import HOLD, HOLD_SIDE, encode
 from epidsl.codegen.flow_tape import OdeProgram
 from epidsl.codegen.programs import flat
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.program import Stage
-from epidsl.maths.laws import Form
 from epidsl.model import network as net
 from epidsl.model.means import is_random, value_of_constant, with_means
 from epidsl.model.template import Template, origin_of, shared_plan
@@ -133,7 +133,8 @@ def _rate_of_stay(network: net.Network, exit: net.Transition) -> float | None:
     copies, argument, *_ = map(network.constant, draw.operands)
     if copies != 1 or argument is None or not 0 < argument < math.inf:
         return None
-    return {Form.EXPONENTIAL_RATE: argument, Form.EXPONENTIAL_MEAN: 1 / argument}.get(draw.form)
+    distribution = DISTRIBUTIONS[draw.form]
+    return 1 / distribution.mean(argument) if distribution.name == "Exponential" else None
 
 
 class _Planner:

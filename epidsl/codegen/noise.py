@@ -19,7 +19,7 @@ from epidsl.codegen.flow_source import encode
 from epidsl.codegen.noise_jumps import Jumps
 from epidsl.codegen.noise_program import StepProgram
 from epidsl.codegen.noise_stage import Stage, readings
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model.network import Network
 from epidsl.runtime.noise.records import Input, Scheme
 

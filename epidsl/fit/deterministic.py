@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import Bounds
 
-from epidsl.fit import densities, findings
+from epidsl.distributions import numeric
+from epidsl.fit import findings
 from epidsl.fit.limit import Posterior, Quiet, log_likelihood, solve
 from epidsl.fit.locate import locate
 from epidsl.fit.observations import Observations, laws_of, refusal
@@ -75,6 +76,6 @@ def _bands(network: net.Network, seen: Observations, watcher: Watcher) -> tuple[
         between = np.linspace(network.start, times[-1], _PLOTTED_TIMES)
         times = np.union1d(times, np.round(between) if network.spec.discrete else between)
     return tuple(
-        Band(times, densities.mean(form, given), *densities.quantile(form, [[0.025], [0.975]], given))
+        Band(times, numeric.mean(form, given), *numeric.quantile(form, [[0.025], [0.975]], given))
         for form, given in zip(seen.forms, solve(network, replace(seen.series, times=times), watcher), strict=True)
     )

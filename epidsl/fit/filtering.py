@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.fit import densities
+from epidsl.distributions import numeric
 from epidsl.fit.engine import Cramped
 from epidsl.fit.observations import Observations, arguments_at, arguments_of, windows_of
 from epidsl.fit.priors import Priors
@@ -146,7 +146,7 @@ class Filter:
         for row in range(len(self._seen.series.times)):
             arguments, alive = self._step(row, history, points, self.random)
             shares = self.random.random((self.size, 1))
-            drawn = [densities.quantile(form, shares, it) for form, it in zip(self._seen.forms, arguments, strict=True)]
+            drawn = [numeric.quantile(form, shares, it) for form, it in zip(self._seen.forms, arguments, strict=True)]
             yield np.where(alive, np.array(drawn)[..., 0], np.nan)
             parents = _systematic(np.where(alive | ~alive.any(), 0.0, -np.inf), self.random)
             history = self._resampled(row, history, parents, self.random)

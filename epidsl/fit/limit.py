@@ -10,7 +10,7 @@ import numpy as np
 
 from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.fit import densities
+from epidsl.distributions import numeric
 from epidsl.fit.observations import Observations, arguments_at, arguments_of, refusal, windows_of
 from epidsl.fit.priors import Priors
 from epidsl.fit.unknowns import Space, Unknown
@@ -105,7 +105,7 @@ def _unresolved(
 ) -> Diagnostic | None:
     """A value far out in the tail of its law, as a case long after an epidemic is, magnifies the solver's error."""
     terms = seen.log_densities(arguments)
-    means = np.array([densities.mean(form, it) for form, it in zip(seen.forms, arguments, strict=True)])
+    means = np.array([numeric.mean(form, it) for form, it in zip(seen.forms, arguments, strict=True)])
     gaps = np.where(np.isneginf(terms) & (means == 0), np.inf, 0.0)
     if np.isfinite(terms).all():
         with suppress(DiagnosedError):

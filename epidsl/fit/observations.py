@@ -8,12 +8,12 @@ import numpy as np
 
 from epidsl.diagnostics.errors import FileError, RunError
 from epidsl.diagnostics.records import Diagnostic, Span
-from epidsl.fit import densities
+from epidsl.distributions import numeric
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.fit.cadence import odd_windows, spans_of
 from epidsl.io.series import Series, read_series
 from epidsl.io.series_clock import TimeRange
 from epidsl.maths.arrays import snap
-from epidsl.maths.laws import LAWS, Form
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.simulate.windows import Windows, inputs_of
@@ -66,7 +66,7 @@ class Observations:
         """By column first and by row last; 0 for a missing value."""
         return np.array(
             [
-                np.where(np.isnan(seen), 0.0, densities.log_density(form, seen, given))
+                np.where(np.isnan(seen), 0.0, numeric.log_density(form, seen, given))
                 for form, seen, given in zip(self.forms, self.series.values[:, rows], arguments, strict=True)
             ]
         )
@@ -77,7 +77,7 @@ class Observations:
 
     def no_law(self, column: int, row: int, arguments: list[float], when: str) -> Diagnostic:
         """Why one value has no density above 0."""
-        law = LAWS[self.forms[column]]
+        law = DISTRIBUTIONS[self.forms[column]]
         given = ", ".join(f"{name} = {number_text(it)}" for name, it in zip(law.arguments, arguments, strict=True))
         message = f"{self.place(column, row)}, which {law.name}({given}) cannot give, {when}"
         fix = (
@@ -94,7 +94,7 @@ def observe(network: net.Network, data: object, start: object, weeks: str | None
     laws = laws_of(network)
     _check_laws(network, laws)
     timeline = TimeRange(network.spec.timeline.unit if network.spec.timeline else None, network.start, network.end)
-    counts = [name for name, law in laws.items() if densities.is_count(law.form)]
+    counts = [name for name, law in laws.items() if DISTRIBUTIONS[law.form].discrete]
     fires = any(isinstance(network.nodes[place], net.Firings) for place in network.needs(arguments_of(network)))
     try:
         series = read_series(data, list(laws), start, timeline, weeks, counts, with_periods=fires)
@@ -119,7 +119,7 @@ def _check_laws(network: net.Network, laws: Mapping[str, net.Draw]) -> None:
         raise refusal("E1221", message, None, "add one for each column, such as 'data cases ~ Poisson(I)'")
     for name, law in laws.items():
         nested = any(isinstance(network.nodes[place], net.Draw) for place in network.needs(law.operands))
-        if nested or network.constant(law.operands[0]) != 1 or not densities.has_density(law.form):
+        if nested or network.constant(law.operands[0]) != 1 or not DISTRIBUTIONS[law.form].scipy:
             fix = "write one law other than Choice or SumOf, with no law among its arguments"
             raise refusal("E1221", f"the likelihood of '{name}' cannot be computed", law.span, fix)
 
@@ -139,7 +139,8 @@ def _check_times(network: net.Network, series: Series) -> None:
 
 def _check_counts(found: Observations) -> None:
     for column, (form, values) in enumerate(zip(found.forms, found.series.values, strict=True)):
-        wrong = (values % 1 > 0) | ((values < 0) & (form is not Form.DISCRETE_UNIFORM))
-        if densities.is_count(form) and wrong.any():
-            cause = f"{found.place(column, int(wrong.argmax()))}, but {LAWS[form].name} gives whole numbers from 0 up"
+        distribution = DISTRIBUTIONS[form]
+        wrong = (values % 1 > 0) | ((values < 0) & (not distribution.may_be_negative))
+        if distribution.discrete and wrong.any():
+            cause = f"{found.place(column, int(wrong.argmax()))}, but {distribution.name} gives whole numbers from 0 up"
             raise FileError(cause, "correct it, write NA if it is missing, or use a law such as Normal")

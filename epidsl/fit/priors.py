@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.fit import densities
+from epidsl.distributions import numeric
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.fit.observations import refusal
 from epidsl.model import expressions as ex
 from epidsl.model.constants import Binding, Member
@@ -34,7 +35,7 @@ class Declared:
         assert prior is not None
         law = prior.expr
         is_plain = law.copies == 1 and not any(isinstance(it, ex.Draw) for arg in law.operands for it in ex.walk(arg))
-        if not (is_plain and densities.has_density(law.form)) or densities.is_count(law.form):
+        if not is_plain or DISTRIBUTIONS[law.form].discrete:
             message = f"the prior of '{member_name(*self.key)}' has no density on the real numbers"
             raise refusal("E1222", message, prior.span, "write one law such as LogNormal, Gamma, Beta or Uniform")
         return [self._parameters.lower(part, self._binding) for part in law.arguments]
@@ -68,7 +69,7 @@ class Priors:
         total: Any = 0
         for form, registers in self._priors:
             value, *arguments = self._parameters.at(registers, values)
-            total = total + densities.log_density(form, value, arguments)
+            total = total + numeric.log_density(form, value, arguments)
         for registers in self._ranges:
             value, low, high = self._parameters.at(registers, values)
             total = np.where((value < low) | (value > high), -np.inf, total)

@@ -10,10 +10,11 @@ import numpy as np
 
 from epidsl.diagnostics.collector import listing, suggest
 from epidsl.diagnostics.errors import UsageError
-from epidsl.fit import densities
+from epidsl.distributions import numeric
+from epidsl.distributions.record import FAR
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.fit.observations import refusal
 from epidsl.fit.priors import Declared, program_of
-from epidsl.maths.laws import FAR, LAWS
 from epidsl.model.constants import Member
 from epidsl.model.network import Network
 from epidsl.model.parameters import Key, ParameterProgram, followers, mentions
@@ -160,7 +161,7 @@ def _allowed(declared: Declared, value_at: Callable[[int], float]) -> tuple[floa
     """What the range and the prior both allow."""
     ends = [[-math.inf, math.inf], [*map(value_at, declared.ends)] or [-math.inf, math.inf]]
     if prior := declared.family.prior:
-        support = LAWS[prior.expr.form].support(*map(value_at, declared.prior_arguments()))
+        support = DISTRIBUTIONS[prior.expr.form].support(*map(value_at, declared.prior_arguments()))
         ends.append([it * math.inf if abs(it) == FAR else it for it in support])
     lows, highs = np.array(ends, float).T
     return float(np.nanmax(lows)), float(np.nanmin(highs))
@@ -172,5 +173,5 @@ def _typical(declared: Declared, values: Sequence[float]) -> float:
         return math.nan
     form, arguments = prior.expr.form, [values[register] for register in declared.prior_arguments()]
     return float(
-        densities.mean(form, arguments) if LAWS[form].name == "Gamma" else densities.quantile(form, 0.5, arguments)
+        numeric.mean(form, arguments) if DISTRIBUTIONS[form].name == "Gamma" else numeric.quantile(form, 0.5, arguments)
     )

@@ -11,7 +11,7 @@ from epidsl.fit.observations import refusal
 from epidsl.fit.priors import program_of
 from epidsl.fit.unknowns import Unknown
 from epidsl.maths import curves
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.model.template import compile_template
 from epidsl.runtime.cohorts.records import CERTAIN, DRAWN

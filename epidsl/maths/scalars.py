@@ -8,6 +8,8 @@ import numpy as np
 
 ROUNDING = 1e-14
 QUOTIENT_SLACK = 1e-15
+# How far rounding may take a probability, or the sum of an arrow's, from where it belongs.
+PROBABILITY_SLACK = 1e-9
 DECIMAL_PARTS = 1e6
 # A multiple of 7, 12, 24, 30, 52, 360, 365 and 365.25.
 CALENDAR_PARTS = 360.0 * 7 * 13 * 73 * 487

@@ -10,8 +10,8 @@ import sympy
 
 from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.ir.operations import FUNCTIONS
-from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
 from epidsl.syntax import commas, tree
@@ -19,7 +19,7 @@ from epidsl.syntax import commas, tree
 if TYPE_CHECKING:
     from epidsl.model.reader import Reader
 
-_LAW_NAMES = {law.name for law in LAWS.values()}
+_LAW_NAMES = {law.name for law in DISTRIBUTIONS.values()}
 
 
 def read(reader: Reader, node: tree.Call | tree.Comprehension) -> Expr:
@@ -133,7 +133,7 @@ def _sum_of(reader: Reader, node: tree.Call) -> Expr:
 
 def _law(reader: Reader, node: tree.Call, copies: Expr) -> ex.Draw:
     form, arguments = _match_form(node)
-    if form is Form.CHOICE:
+    if DISTRIBUTIONS[form].takes_lists:
         lists = [argument.items for argument in arguments if isinstance(argument, tree.Vector)]
         if len(lists) != 2 or len(lists[0]) != len(lists[1]):
             fix = "write Choice([1, 2, 3], [0.5, 0.3, 0.2])"
@@ -144,10 +144,10 @@ def _law(reader: Reader, node: tree.Call, copies: Expr) -> ex.Draw:
 
 def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
     name = node.name.text
-    forms = {form: law for form, law in LAWS.items() if law.name == name}
+    forms = {form: law for form, law in DISTRIBUTIONS.items() if law.name == name}
     named = {key.text: value for key, value in node.named}
     for form, law in forms.items():
-        rest = law.arguments[len(node.positional) :]
+        rest = list(law.arguments)[len(node.positional) :]
         complete = len(node.positional) + len(node.named) == len(law.arguments) and set(rest) == set(named)
         if complete and not node.pairs and (law.positional or not node.positional):
             return form, [*node.positional, *(named[argument] for argument in rest)]

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.distributions.record import FAR
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.operations import STRICT_ARRAYS
 from epidsl.maths import curves, intervals
 from epidsl.maths.intervals import Interval
-from epidsl.maths.laws import FAR, LAWS
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr, fold
 from epidsl.model.shapes import slot_position
@@ -81,9 +82,9 @@ def _curve_range(curve: net.Curve, time: Interval) -> Interval:
 
 def _support(draw: net.Draw, operands: Sequence[Interval]) -> Interval:
     copies, *arguments = operands
-    law = LAWS[draw.form]
+    law = DISTRIBUTIONS[draw.form]
     corners = list(zip(*arguments, strict=True))
-    if draw.form is net.Form.CHOICE and not all(law.allows(*corner) for corner in corners):
+    if law.takes_lists and not all(law.allows(*corner) for corner in corners):
         return intervals.UNKNOWN
     ends = [end for corner in corners for end in law.support(*corner)]
     return intervals.UNKNOWN if any(map(math.isnan, ends)) else intervals.times(copies, (min(ends), max(ends)))

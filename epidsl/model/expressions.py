@@ -12,8 +12,8 @@ import sympy
 from sympy import Expr
 from sympy.core.symbol import Str
 
+from epidsl.distributions.table import Form
 from epidsl.ir.operations import OPERATIONS
-from epidsl.maths.laws import Form
 
 Value = TypeVar("Value")
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.records import Span
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.maths import scalars
-from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Constants, Member, Missing
@@ -215,7 +215,7 @@ class Graph:
             raise Fault(
                 "E0504", span, f"'SumOf' cannot add {number_text(copies)} draws", "give a whole number from 0 up"
             )
-        if len(known) == len(arguments) and not LAWS[form].allows(*known):
+        if len(known) == len(arguments) and not DISTRIBUTIONS[form].allows(*known):
             raise law_fault("E0504", form, known, span)
         return net.Draw(form, operands, span)
 
@@ -238,13 +238,9 @@ class Graph:
 
 
 def law_fault(code: str, form: Form, arguments: list[float], span: Span, when: str = "") -> Fault:
-    law = LAWS[form]
+    law = DISTRIBUTIONS[form]
     values = map(number_text, arguments)
-    given = (
-        values
-        if form is Form.CHOICE
-        else (f"{name} = {value}" for name, value in zip(law.arguments, values, strict=True))
-    )
+    given = values if law.takes_lists else map("{} = {}".format, law.arguments, values)
     return Fault(code, span, f"{when}there is no {law.name} law with {listing(given)}", f"it needs {law.needs}")
 
 

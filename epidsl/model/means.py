@@ -1,17 +1,18 @@
-"""The means of laws, and the network of the deterministic limit, in which random values are their means."""
+"""The network of the ODE model, in which each random value is replaced by its mean."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
 
 from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.distributions.record import SOLVER_SLACK
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.ir.operations import STRICT_ARRAYS
 from epidsl.maths import scalars
-from epidsl.maths.laws import LAWS, Form
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply, on_states
@@ -20,62 +21,11 @@ from epidsl.model.shapes import slot, slot_position
 from epidsl.model.sides import is_choice, live_needs, rebuilt, slots_of, taken
 
 
-def _choice(*both: Expr) -> Expr:
-    weights = both[len(both) // 2 :]
-    return sum(value * weight for value, weight in zip(both, weights, strict=False)) / sum(weights)
-
-
-_MEANS: dict[Form, Callable[..., Expr]] = {
-    Form.UNIFORM: lambda a, b: (a + b) / 2,
-    Form.DISCRETE_UNIFORM: lambda a, b: (a + b) / 2,
-    Form.TRIANGULAR: lambda a, mode, b: (a + mode + b) / 3,
-    Form.BETA: lambda a, b: a / (a + b),
-    Form.WEIBULL: lambda shape, scale: scale * sympy.gamma(1 + 1 / shape),
-    Form.LOGNORMAL: lambda mu, sigma: sympy.exp(mu + sigma**2 / 2),
-    Form.LOGNORMAL_MOMENTS: lambda mean, sd: mean,
-    Form.CHOICE: _choice,
-    Form.EXPONENTIAL_RATE: lambda rate: 1 / rate,
-    Form.EXPONENTIAL_MEAN: lambda mean: mean,
-    Form.GAMMA_MEAN: lambda shape, mean: mean,
-    Form.GAMMA_RATE: lambda shape, rate: shape / rate,
-    Form.GAMMA_SCALE: lambda shape, scale: shape * scale,
-    Form.GAMMA_MOMENTS: lambda mean, sd: mean,
-    Form.NORMAL: lambda mean, sd: mean,
-    Form.POISSON: lambda mean: mean,
-    Form.BINOMIAL: lambda n, p: n * p,
-    Form.BERNOULLI: lambda p: p,
-    Form.GEOMETRIC_MEAN: lambda mean: mean,
-    Form.GEOMETRIC_P: lambda p: 1 / p,
-    Form.NEGATIVE_BINOMIAL: lambda mean, size: mean,
-}
-
-# What must not be negative, for the laws where that is not simply each argument.
-_MARGINS: dict[Form, Callable[..., Sequence[Expr]]] = {
-    Form.UNIFORM: lambda a, b: [b - a],
-    Form.DISCRETE_UNIFORM: lambda a, b: [b - a],
-    Form.TRIANGULAR: lambda a, mode, b: [mode - a, b - mode],
-    Form.LOGNORMAL: lambda mu, sigma: [sigma],
-    Form.CHOICE: lambda *both: both[len(both) // 2 :],
-    Form.NORMAL: lambda mean, sd: [sd],
-    Form.BINOMIAL: lambda n, p: [n, p, 1 - p],
-    Form.BERNOULLI: lambda p: [p, 1 - p],
-    Form.GEOMETRIC_MEAN: lambda mean: [mean - 1],
-    Form.GEOMETRIC_P: lambda p: [p, 1 - p],
-}
-# A solver's error may take a margin this far below 0.
-_SLACK = 1e-6
-
-
 @dataclass(frozen=True)
 class Guard(net.Computed):
     """The mean of `draw`, or no number if its first operand, a margin, is below its second."""
 
     draw: net.Draw
-
-
-def mean(form: Form, arguments: Sequence[Expr | float]) -> Expr:
-    """The mean of one draw, as an ordinary sympy expression."""
-    return _MEANS[form](*(it if isinstance(it, Expr) else sympy.Float(it) for it in arguments))
 
 
 def is_random(network: net.Network, node: int) -> bool:
@@ -184,7 +134,7 @@ class _Means:
             self._draws[place] = {place, *draws}
             slots = [slot(position) for position in range(len(operands))]
             given = dict(zip(slots, node.operands, strict=True))
-            value = self._computed(slots[0] * mean(node.form, slots[1:]), given)
+            value = self._computed(slots[0] * DISTRIBUTIONS[node.form].mean(*slots[1:]), given)
             value = self._expected(value) if draws else value
             places = dict(zip(slots, operands, strict=True))
             return self._guard(replace(node, operands=operands), places, value) if self._guarded else value
@@ -253,13 +203,14 @@ class _Means:
             node = self.nodes[place]
             if isinstance(node, net.Draw):
                 known = [value for it in node.operands if (value := value_of_constant(network, it)) is not None]
-                if len(known) < len(node.operands) or known[0] != 1 or not LAWS[node.form].allows(*known[1:]):
+                if len(known) < len(node.operands) or known[0] != 1 or not DISTRIBUTIONS[node.form].allows(*known[1:]):
                     return None
                 laws[place] = node.form, known[1:]
             elif not isinstance(node, net.Computed | net.Sum) and network.constant(place) is None:
                 return None
         # A law without spread has no quantiles.
-        certain = {place: mean_value for place, it in laws.items() if (mean_value := _certain(*it)) is not None}
+        only = {place: DISTRIBUTIONS[form].certain(*arguments) for place, (form, arguments) in laws.items()}
+        certain = {place: value for place, value in only.items() if value is not None}
         spread = [place for place in laws if place not in certain]
 
         def function(drawn: Sequence[Any]) -> Any:
@@ -272,15 +223,14 @@ class _Means:
 
     def _guard(self, draw: net.Draw, places: dict[Expr, int], value: int) -> int:
         copies, *arguments = places
-        margins = _MARGINS[draw.form](*arguments) if draw.form in _MARGINS else arguments
         shape = ex.Apply.of("choose", ex.Apply.of("at_least", slot(0), slot(1)), slot(2), slot(3))
-        for margin in (copies, *margins):
+        for margin in (copies, *DISTRIBUTIONS[draw.form].margins(arguments)):
             node = self.nodes[places[margin]] if margin in places else None
             is_count = isinstance(node, net.State) and node.is_compartment
             if not is_count and not (isinstance(node, net.Constant) and (node.value or 0) >= 0):
                 # A sum of no draws asks nothing of the law.
                 tested = self._computed(margin if margin == copies else copies * margin, places)
-                least, invalid = (self._add(net.Constant(it, True)) for it in (-_SLACK, math.nan))
+                least, invalid = (self._add(net.Constant(it, True)) for it in (-SOLVER_SLACK, math.nan))
                 value = self._add(Guard(shape, (tested, least, value, invalid), draw))
         return value
 
@@ -296,20 +246,13 @@ class _Means:
             if ex.is_reciprocal(part):
                 return ex.multiply((shape(sympy.S.One), ex.reciprocal(shape(part.args[0]))))
             inner = [shape(operand) for operand in part.args]
-            return ex.Apply.of("exp", *inner) if isinstance(part, sympy.exp) else part.func(*inner, evaluate=False)
+            return ex.Apply.of(part.func.__name__, *inner) if part.is_Function else part.func(*inner, evaluate=False)
 
         return self._add(net.Computed(shape(expr), tuple(operands)))
 
     def _add(self, node: net.Node) -> int:
         self.nodes.append(node)
         return len(self.nodes) - 1
-
-
-def _certain(form: Form, arguments: Sequence[float]) -> float | None:
-    """The only value of a law that has but one."""
-    low, high = LAWS[form].support(*arguments)
-    is_certain = low == high or (LAWS[form].name == "LogNormal" and arguments[1] == 0)
-    return float(mean(form, arguments)) if is_certain else None
 
 
 def _stirling(x: Expr) -> Expr:

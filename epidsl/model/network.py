@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from epidsl.diagnostics.records import Diagnostic, Span
-from epidsl.maths.laws import Form
+from epidsl.distributions.table import Form
 from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.expressions import Expr
 from epidsl.model.spec import Action, Arrow, Event, Noise, Spec

@@ -12,20 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from epidsl.maths.laws import LAWS, Form
+from epidsl.distributions.numeric import Finite, one_draw
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 
 Function = Callable[[Sequence[np.ndarray]], Any]
 Rule = tuple[np.ndarray, np.ndarray]
 
-_WHOLE: dict[Form, Callable[..., Any]] = {
-    Form.DISCRETE_UNIFORM: lambda a, b: stats.randint(a, b + 1),
-    Form.POISSON: stats.poisson,
-    Form.BINOMIAL: stats.binom,
-    Form.BERNOULLI: stats.bernoulli,
-    Form.GEOMETRIC_MEAN: lambda mean: stats.geom(1 / mean),
-    Form.GEOMETRIC_P: stats.geom,
-    Form.NEGATIVE_BINOMIAL: lambda mean, size: stats.nbinom(size, size / (size + mean)),
-}
 _MOST_VALUES, _MOST_HALVINGS = 5_000_000, 45
 # As shares of E|f|: the error of one piece, what the ends of a range may still add, and the gap between two rules.
 _PIECE, _TAIL, _GAP = 1e-11, 1e-9, 1e-5
@@ -48,7 +40,7 @@ def expectation(function: Function, laws: Sequence[tuple[Form, Sequence[float]]]
 
 def _within(reach: float, function: Function, laws: Sequence[tuple[Form, Sequence[float]]]) -> float:
     """Over the values whose normal scores lie within the reach."""
-    smooth = {place: make(stats, *it) for place, (form, it) in enumerate(laws) if (make := LAWS[form].continuous)}
+    smooth = {place: one_draw(*law) for place, law in enumerate(laws) if not DISTRIBUTIONS[law[0]].discrete}
     last = max(smooth, default=None)
     results = []
     for step in (0.5, 0.37) if len(smooth) > 1 else (0.5,):
@@ -89,10 +81,10 @@ def _trapezoids(law: Any, reach: float, step: float) -> Rule:
 
 
 def _atoms(form: Form, arguments: Sequence[float], reach: float) -> Rule:
-    if form is Form.CHOICE:
-        values, weights = np.reshape(arguments, (2, -1))
+    law = one_draw(form, arguments)
+    if isinstance(law, Finite):
+        values, weights = law.values, law.weights
     else:
-        law = _WHOLE[form](*arguments)
         (low, high), spread = law.support(), reach**2 * (law.std() + 1)
         low, high = max(low, np.floor(law.mean() - spread)), min(high, law.mean() + spread)
         if not high - low < _MOST_VALUES:

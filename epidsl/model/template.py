@@ -20,9 +20,11 @@ import sympy
 
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Source
+from epidsl.distributions.record import Distribution
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.operations import Backend, Operation
 from epidsl.maths import scalars
-from epidsl.maths.laws import LAWS, PROBABILITY_SLACK, Law
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.model.checks.stays import check_stays
 from epidsl.model.constants import Binding, Constants, Member
@@ -323,7 +325,7 @@ class Template:
             if isinstance(node, net.Draw) and (copies := self._known(node.operands[:1])):
                 self._require(lambda number: number >= 0 and number.is_integer(), *copies)
             if isinstance(node, net.Draw) and (arguments := self._known(node.operands[1:])):
-                self._require(LAWS[node.form].allows, *arguments)
+                self._require(DISTRIBUTIONS[node.form].allows, *arguments)
 
     def _check_arrows(self) -> None:
         network, changing = self.network, {*self.nodes, *self.curves}
@@ -339,7 +341,7 @@ class Template:
             if is_length and transition.value in self.nodes:
                 self._require(lambda length: length > 0, self.nodes[transition.value])
             elif is_length and isinstance(stay, net.Draw) and (known := self._known(stay.operands)):
-                self._require(partial(_can_last, LAWS[stay.form]), *known)
+                self._require(partial(_can_last, DISTRIBUTIONS[stay.form]), *known)
             else:
                 self._stays_to_check = True
 
@@ -362,5 +364,5 @@ def _timed(event: net.Intervention, times: list[float]) -> net.Intervention:
     return replace(event, trigger=net.Timetable(tuple(times)))
 
 
-def _can_last(law: Law, copies: float, *arguments: float) -> bool:
+def _can_last(law: Distribution, copies: float, *arguments: float) -> bool:
     return law.allows(*arguments) and copies * law.support(*arguments)[1] > 0

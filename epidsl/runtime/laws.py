@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epidsl.maths.laws import Form
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.runtime import samplers
 from epidsl.runtime.batch import Stream
 from epidsl.runtime.bits import uniform
@@ -12,6 +12,8 @@ from epidsl.runtime.block import Floats, Places
 from epidsl.runtime.jit import kernel
 
 MOST_TERMS = 1e8
+# `_closed_sum` draws these forms, and `_single` draws the others.
+_KNOWN_SUMS = tuple(int(form) for form, distribution in DISTRIBUTIONS.items() if distribution.scipy_sum)
 
 
 @kernel
@@ -27,7 +29,7 @@ def draw(stream: Stream, form: int, values: Floats, operands: Places) -> float:
         return 0.0
     last = len(operands) - 1
     x, y, z = values[operands[1]], values[operands[min(2, last)]], values[operands[min(3, last)]]
-    if form >= Form.EXPONENTIAL_RATE:
+    if form in _KNOWN_SUMS:
         return _closed_sum(stream, form, copies, x, y)
     if copies > MOST_TERMS:
         return np.nan

@@ -7,7 +7,7 @@ from types import ModuleType
 import numpy as np
 import sympy
 
-from epidsl.maths.laws import LAWS
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.evaluate import value_range
@@ -93,16 +93,15 @@ def _tail(network: net.Network, stay: int) -> Tail | None:
     if not isinstance(draw, net.Draw) or line is None or line.degree() != 1 or not line.domain.is_Numerical:
         return None
     copies, *arguments = map(network.constant, draw.operands)
-    continuous = LAWS[draw.form].continuous
-    if continuous is None or copies != 1 or None in arguments:
+    if DISTRIBUTIONS[draw.form].discrete or copies != 1 or None in arguments:
         return None
     slope, offset = map(float, line.all_coeffs())
 
     def tail(ages: Floats, uniforms: Floats) -> Floats:
-        from scipy import stats
+        from epidsl.distributions.numeric import one_draw
 
         with np.errstate(all="ignore"):
-            law = continuous(stats, *map(np.float64, arguments))
+            law = one_draw(draw.form, arguments)
             beyond, inverse = (law.sf, law.isf) if slope > 0 else (law.cdf, law.ppf)
             chance = beyond((ages - offset) / slope)
             return np.where(chance > 1e-290, offset + slope * inverse(uniforms * chance), np.nan)

@@ -1,16 +1,15 @@
 """The columns of `data` lines, drawn once the runs are over, so that they cannot change a path."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from epidsl.codegen import cache
 from epidsl.diagnostics.errors import RunError
-from epidsl.maths.laws import LAWS, Form
+from epidsl.distributions.record import COUNT
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.sides import live_needs
@@ -33,32 +32,6 @@ from epidsl.runtime.jit import entry
 def draw_all(run):
     scatter.draw_all(run)
 """
-# How far an integrator may leave a number that should be 0 below it.
-_NOISE = 1e-6
-# The arguments, each with its value, at which a law has shrunk to 0. An incidence is 0 at the first time.
-_VANISHES = {
-    Form.LOGNORMAL: {0: -np.inf},
-    Form.LOGNORMAL_MOMENTS: {0: 0.0},
-    Form.EXPONENTIAL_MEAN: {0: 0.0},
-    Form.EXPONENTIAL_RATE: {0: np.inf},
-    Form.GAMMA_MEAN: {1: 0.0},
-    Form.GAMMA_RATE: {0: 0.0, 1: np.inf},
-    Form.GAMMA_SCALE: {0: 0.0, 1: 0.0},
-    Form.GAMMA_MOMENTS: {0: 0.0},
-    Form.WEIBULL: {1: 0.0},
-    Form.BETA: {0: 0.0},
-    Form.NEGATIVE_BINOMIAL: {0: 0.0},
-    Form.BINOMIAL: {0: 0.0},
-}
-
-
-def vanishes(form: Form, arguments: Sequence[Any]) -> Any:
-    """Where the law gives 0 for certain, though it has no such form. Another argument may then be 0/0."""
-    found: Any = False
-    for place, limit in _VANISHES.get(form, {}).items():
-        others = (~np.less(it, 0) for other, it in enumerate(arguments) if other != place)
-        found = found | reduce(np.logical_and, others, np.equal(arguments[place], limit))
-    return found
 
 
 class Scatter:
@@ -104,7 +77,10 @@ class Scatter:
         run = Draws(key=self._keys[node], form=law.form, numbers=numbers, times=times, arguments=arguments)
         run.operands, run.values, run.output = np.arange(width), np.zeros(width), drawn
         self._kernel.draw_all(run)
-        drawn[vanishes(law.form, list(np.moveaxis(arguments, 2, 0)[1:])) & (arguments[:, :, 0] >= 0)] = 0.0
+        if np.isnan(drawn).any():
+            # A positive distribution whose mean is 0 gives 0. An incidence is 0 at the first time.
+            copies, *given = np.moveaxis(arguments, 2, 0)
+            drawn[(DISTRIBUTIONS[law.form].degenerate_value(given) == 0) & (copies >= 0)] = 0.0
         if np.isnan(drawn).any():
             row, time = np.argwhere(np.isnan(drawn))[0]
             state = {it: known[it][row, time] for it in self._outputs.recorded}
@@ -114,18 +90,11 @@ class Scatter:
         return drawn
 
     def _mend(self, law: net.Draw, arguments: Floats) -> None:
-        """Where counts are real numbers, a number of trials is the nearest whole one."""
-        trials = (0, 1) if law.form is Form.BINOMIAL else (0,)
-        for place, operand in enumerate(law.operands):
-            if self._network.constant(operand) is not None:
-                continue
-            column = arguments[:, :, place]
-            if place in trials:
-                np.rint(column, out=column)
-            elif LAWS[law.form].name not in ("Normal", "Uniform", "Triangular", "Choice"):
-                column[(column < 0) & (column > -_NOISE)] = 0.0
-                if law.form in (Form.BINOMIAL, Form.BERNOULLI):
-                    column[(column > 1) & (column < 1 + _NOISE)] = 1.0
+        """Where counts are real numbers, an argument that must be whole is rounded, and a solver's error is undone."""
+        operands = [(law.operands[0], COUNT), *DISTRIBUTIONS[law.form].with_domains(law.operands[1:])]
+        for index, (operand, domain) in enumerate(operands):
+            if self._network.constant(operand) is None:
+                arguments[:, :, index] = domain.corrected(arguments[:, :, index])
 
 
 @dataclass(frozen=True)

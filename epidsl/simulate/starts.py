@@ -7,8 +7,9 @@ import numpy as np
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.maths import scalars
-from epidsl.maths.laws import LAWS, PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.means import means_of, value_of_constant, with_means
@@ -84,7 +85,7 @@ def _uncountable(network: net.Network) -> Iterator[Diagnostic]:
 def _tried(network: net.Network, root: int) -> list[float]:
     """Some values of an expression whose draws are all on the reals."""
     draws = {it: node for it in network.needs([root]) if isinstance(node := network.nodes[it], net.Draw)}
-    if not all(LAWS[it.form].continuous for it in draws.values()):
+    if not all(DISTRIBUTIONS[it.form].continuous for it in draws.values()):
         return []
     means, places = means_of(network, list(draws))
     middles = [value_of_constant(means, it) or 0.5 for it in places]

@@ -1,4 +1,4 @@
-"""Laplace transforms of laws, and the means and transforms of stays that are made of them, as formulas."""
+"""The means and the Laplace transforms of stays, as formulas, from those of the distributions in them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Symbol, exp
 
-from epidsl.maths.laws import LAWS, Form
-from epidsl.model.means import mean
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 
 
 @dataclass(frozen=True)
@@ -23,66 +22,29 @@ class Drawn:
 
     @property
     def mean(self) -> Expr:
-        return self.copies * mean(self.form, self.arguments)
+        return self.copies * DISTRIBUTIONS[self.form].mean(*self.arguments)
 
     @property
     def written(self) -> Expr:
         """For display."""
-        law = LAWS[self.form]
+        law = DISTRIBUTIONS[self.form]
         named = (it if law.positional else sympy.Eq(Symbol(name), it, evaluate=False) for name, it in self._named())
         one = sympy.Function(law.name)(*(self.arguments if law.positional else named))
         return one if self.copies == 1 else sympy.Function("SumOf")(self.copies, one)
 
     def _named(self) -> list[tuple[str, Expr]]:
-        return list(zip(LAWS[self.form].arguments, self.arguments, strict=False))
+        return list(zip(DISTRIBUTIONS[self.form].arguments, self.arguments, strict=False))
 
 
 Draws = Mapping[Symbol, Drawn]
 
 
-def gamma_form(draw: Drawn) -> tuple[Expr, Expr] | None:
-    """The shape and the scale, if the law is a Gamma or an Exponential."""
-    first, last = draw.arguments[0], draw.arguments[-1]
-    forms = {
-        Form.EXPONENTIAL_RATE: (1, 1 / first),
-        Form.EXPONENTIAL_MEAN: (1, first),
-        Form.GAMMA_MEAN: (first, last / first),
-        Form.GAMMA_RATE: (first, 1 / last),
-        Form.GAMMA_SCALE: (first, last),
-        Form.GAMMA_MOMENTS: ((first / last) ** 2, last**2 / first),
-    }
-    return (draw.copies * forms[draw.form][0], forms[draw.form][1]) if draw.form in forms else None
-
-
-def _choices(draw: Drawn) -> list[tuple[Expr, Expr]]:
-    half = len(draw.arguments) // 2
-    total = sympy.Add(*draw.arguments[half:])
-    return [(value, weight / total) for value, weight in zip(draw.arguments, draw.arguments[half:], strict=False)]
-
-
 def _transform(draw: Drawn, s: Expr) -> Expr | None:
-    if gamma := gamma_form(draw):
-        return (1 + gamma[1] * s) ** -gamma[0]
-    first, last, z = draw.arguments[0], draw.arguments[-1], exp(-s)
-    match draw.form:
-        case Form.UNIFORM:
-            one = z**first if first == last else (exp(-s * first) - exp(-s * last)) / (s * (last - first))
-        case Form.DISCRETE_UNIFORM:
-            one = (exp(-s * first) - exp(-s * (last + 1))) / ((1 - z) * (last - first + 1))
-        case Form.POISSON:
-            one = exp(first * (z - 1))
-        case Form.BINOMIAL | Form.BERNOULLI:
-            one = (1 - last + last * z) ** (first if draw.form is Form.BINOMIAL else 1)
-        case Form.GEOMETRIC_P | Form.GEOMETRIC_MEAN:
-            p = first if draw.form is Form.GEOMETRIC_P else 1 / first
-            one = p * z / (1 - (1 - p) * z)
-        case Form.NEGATIVE_BINOMIAL:
-            one = (1 + first / last * (1 - z)) ** -last
-        case Form.CHOICE:
-            one = sympy.Add(*(share * exp(-s * value) for value, share in _choices(draw)))
-        case _:
-            return None
-    return one**draw.copies
+    """The transform of a sum of independent draws is the product of their transforms."""
+    if (transform := DISTRIBUTIONS[draw.form].transform) is None:
+        return None
+    one = transform(s, *draw.arguments)
+    return one.base ** (one.exp * draw.copies) if one.is_Pow else one**draw.copies
 
 
 def with_mean_draws(expr: Expr, draws: Draws) -> Expr:

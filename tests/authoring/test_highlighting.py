@@ -11,7 +11,7 @@ from lark import Token
 from pygments import token
 
 from epidsl.diagnostics.records import Source
-from epidsl.maths.laws import LAWS
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.model import calls
 from epidsl.syntax import layout, parser
 from epidsl.syntax.highlight import EpiLexer
@@ -93,7 +93,13 @@ def test_the_keywords_are_those_of_the_lark_grammar():
 
 
 def test_the_functions_and_laws_are_those_of_the_language():
-    known = {*calls.FUNCTIONS, *calls._SPECIAL, *(law.name for law in LAWS.values()), "table", "labels"} - KEYWORDS
+    known = {
+        *calls.FUNCTIONS,
+        *calls._SPECIAL,
+        *(law.name for law in DISTRIBUTIONS.values()),
+        "table",
+        "labels",
+    } - KEYWORDS
     text = "".join(f"let a = {name}(b)\n" for name in known)
     assert {word for _, word in coloured(text, token.Name.Builtin)} == {name for name in known if name.islower()}
     assert {word for _, word in coloured(text, token.Name.Class)} == {name for name in known if not name.islower()}

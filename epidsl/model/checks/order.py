@@ -6,21 +6,17 @@ So such members are tried on a few states, and the warning needs a state on whic
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
-import sympy
 
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Span
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.maths import scalars
-from epidsl.maths.laws import Form
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
-from epidsl.model.means import mean
-from epidsl.model.shapes import slot
 from epidsl.model.spec import trigger_formulas
 from epidsl.model.together import by_trigger, statements, steps_of_phase
 
@@ -134,12 +130,6 @@ def _check(network: net.Network, members: Sequence[Steps], span: Span, head: str
             return
 
 
-@cache
-def _mean_function(form: Form, arguments: int) -> Callable[..., np.ndarray]:
-    slots = [slot(position) for position in range(arguments)]
-    return sympy.lambdify(slots, mean(form, slots), "scipy")
-
-
 def _differ(these: Sequence[np.ndarray], those: Sequence[np.ndarray]) -> np.ndarray:
     return np.abs(np.subtract(these, those)) > 1e-9 * np.maximum(np.abs(these), np.abs(those))
 
@@ -186,7 +176,7 @@ class _Trial:
     def _draw(self, draw: net.Draw, operands: list[np.ndarray]) -> np.ndarray:
         """Near the mean, but changes with every argument."""
         copies, *arguments = (np.broadcast_to(it, self._size) for it in operands)
-        return copies * (_mean_function(draw.form, len(arguments))(*arguments) + 1e-6 * sum(arguments) * ~self._capped)
+        return copies * (DISTRIBUTIONS[draw.form].mean(*arguments) + 1e-6 * sum(arguments) * ~self._capped)
 
     def act(self, steps: Iterable[net.Step], state: Values) -> list[np.ndarray]:
         """Changes the state, and gives what each step did."""

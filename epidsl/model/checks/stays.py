@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 
 from epidsl.diagnostics.collector import Collector
+from epidsl.distributions.record import FAR
 from epidsl.maths import intervals
 from epidsl.maths.intervals import Interval
-from epidsl.maths.laws import FAR
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, value_range
 from epidsl.model.spec import Arrow

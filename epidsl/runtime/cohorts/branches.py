@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.runtime.batch import LARGEST_COUNT
 from epidsl.runtime.block import Places
 from epidsl.runtime.cohorts.counts import binomial

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.cohorts import branches, firing, rivals
 from epidsl.runtime.cohorts.counts import inline_binomial, poisson

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.runtime.flow import reactants, scales, troughs
 from epidsl.runtime.flow.rates import copy
 from epidsl.runtime.flow.records import DEEPEST, TERMS, Flow, Halt, Solve, halt

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.runtime.batch import LARGEST_COUNT, LARGEST_REAL, Status, fail
 from epidsl.runtime.bits import uniform
 from epidsl.runtime.general import bands, keepers

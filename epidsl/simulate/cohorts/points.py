@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from epidsl.maths.laws import Form
+from epidsl.distributions.numeric import Finite, sum_of_draws
+from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.results.ensemble import Floats
-from epidsl.simulate.cohorts.laws import Finite, distribution, has_known_sums, is_continuous
 
 # Sorts points, given the nodes' values at them, into the classes whose chances are wanted.
 Label = Callable[[Floats], Floats]
@@ -39,9 +39,9 @@ def draws_in(network: net.Network, roots: Sequence[int]) -> dict[int, net.Draw]:
 def is_enumerable(network: net.Network, roots: Sequence[int]) -> bool:
     """Whether the laws are independent, have known distributions, and are discrete but for one at most."""
     draws = draws_in(network, roots).values()
-    known = all(has_known_sums(it.form) or network.constant(it.operands[0]) == 1 for it in draws)
+    known = all(DISTRIBUTIONS[draw.form].scipy_sum or network.constant(draw.operands[0]) == 1 for draw in draws)
     nested = any(draws_in(network, it.operands) for it in draws)
-    return known and not nested and sum(is_continuous(it.form) for it in draws) <= 1
+    return known and not nested and sum(not DISTRIBUTIONS[draw.form].discrete for draw in draws) <= 1
 
 
 def points(
@@ -59,7 +59,7 @@ def points(
             laws = {}
             for place, draw in draws_in(network, roots).items():
                 copies, *arguments = _operands(network, draw, known)
-                laws[place] = distribution(draw.form, copies, arguments)
+                laws[place] = sum_of_draws(draw.form, copies, arguments)
             if found := _enumerated(laws, compute, label, tail):
                 return found
         return Points(compute(_sampled(network, roots, known)), np.full(SOBOL_POINTS, 1 / SOBOL_POINTS), False)
@@ -126,7 +126,7 @@ def _sampled(network: net.Network, roots: Sequence[int], known: Mapping[int, flo
     axes = count()
     for place, draw in draws_in(network, roots).items():
         copies, *arguments = _operands(network, draw, {**known, **drawn})
-        if has_known_sums(draw.form):
+        if DISTRIBUTIONS[draw.form].scipy_sum:
             drawn[place] = np.where(copies == 0, 0.0, _draws(draw.form, next(axes), copies, *arguments))
             continue
         drawn[place] = np.zeros(SOBOL_POINTS)
@@ -145,7 +145,7 @@ def _quantiles(form: Form, axis: int, copies: Any, *arguments: Any) -> Floats:
     """The same in every run: at Sobol's axes, and after those at shuffles of one of them."""
     axes = _sobol()
     shares = axes[axis] if axis < len(axes) else np.random.default_rng(axis - len(axes)).permutation(axes[0])
-    return distribution(form, copies, list(arguments)).ppf(shares)
+    return sum_of_draws(form, copies, arguments).ppf(shares)
 
 
 @cache

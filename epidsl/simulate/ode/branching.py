@@ -4,7 +4,7 @@ import numpy as np
 
 from epidsl.codegen.flow import FlowPlan
 from epidsl.diagnostics.errors import RunError
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.flow.records import Solve

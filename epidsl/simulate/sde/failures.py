@@ -7,7 +7,7 @@ import numpy as np
 
 from epidsl.codegen.noise import RATE_SLACK, NoisePlan
 from epidsl.diagnostics.records import Diagnostic, Span
-from epidsl.maths.laws import PROBABILITY_SLACK
+from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 from epidsl.simulate import faults

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.distributions.numeric import one_draw
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.operations import Backend, Operation
 from epidsl.maths import scalars
-from epidsl.maths.laws import LAWS
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.results.ensemble import Floats
@@ -103,7 +104,7 @@ def linear_law(network: net.Network, roots: Sequence[int], known: Mapping[int, A
             copies, *arguments = operands = [values[operand] for operand in node.operands]
             if any(isinstance(operand, _Line) for operand in operands):
                 raise NotLinear
-            only = draws.certain(node.form, [float(it) for it in arguments]) if copies else 0.0
+            only = DISTRIBUTIONS[node.form].certain(*map(float, arguments)) if copies else 0.0
             values[place] = _Line(0.0, {place: 1.0}) if only is None else copies * only
             laws[place] = (node.form, [float(it) for it in arguments], int(copies))
     values = on_states(network, roots, values, _Lines())
@@ -123,7 +124,7 @@ def _alone(exit: int, line: Any, laws: Mapping[int, tuple]) -> _Alone:
     single = len(terms) == 1 and copies == 1
     if single and (listed := draws.enumerated(form, arguments)):
         return _atoms(exit, np.clip(line.offset + factor * listed[0], line.floor, line.cap), listed[1])
-    if not all(LAWS[term[1]].continuous for term in terms):
+    if any(DISTRIBUTIONS[term[1]].discrete for term in terms):
         raise NotLinear
     tail, low, high = _scaled(factor, form, arguments) if single else _summed(terms)
     floor, cap = max(line.floor, 0.0), line.cap
@@ -146,7 +147,7 @@ def _atoms(exit: int, stays: Floats, chances: Floats) -> _Alone:
 
 def _scaled(factor: float, form: Any, arguments: Sequence[float]) -> tuple[Callable[[Any], Any], float, float]:
     """The tail of a multiple of a draw, and the ends of all but a negligible part of it."""
-    law = draws.distribution(form, arguments)
+    law = one_draw(form, arguments)
     least, most = law.support()
     ends = least if math.isfinite(least) else law.ppf(NEGLIGIBLE), most if math.isfinite(most) else law.isf(NEGLIGIBLE)
     low, high = sorted(factor * float(end) for end in ends)
