@@ -4,21 +4,29 @@ These are the assumptions of Theorem 2 of van den Driessche and Watmough (2002, 
 conclusion: R0 - 1 has the sign of the growth rate at the disease-free equilibrium.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from epidsl.analysis.dynamics import Steady
+from epidsl.analysis.numeric import Snapshot
 from epidsl.analysis.program import Floats, is_steep, slopes
 from epidsl.analysis.search import continuum
 from epidsl.analysis.spectrum import blocks_of, spectrum
 from epidsl.diagnostics.collector import listing
 
-if TYPE_CHECKING:
-    from epidsl.analysis.numeric import Snapshot
+
+def guarded_r0(snapshot: Snapshot) -> float | None:
+    """None where the model has no such number, or where that would be no threshold."""
+    return None if snapshot.radius is None or guard_fault(snapshot) else snapshot.radius
 
 
-def detour_fault(snapshot: "Snapshot") -> str | None:
+def guard_fault(snapshot: Snapshot) -> str | None:
+    """Why no reproduction number of these infected compartments is a threshold, if so."""
+    if (detour := detour_fault(snapshot)) or snapshot.radius is None or snapshot.disease_free is None:
+        return detour
+    return threshold_fault(snapshot, snapshot.disease_free, snapshot.radius)
+
+
+def detour_fault(snapshot: Snapshot) -> str | None:
     """Why the infected compartments are not all that infection passes through, if so."""
     model = snapshot.model
     flows = model.detours.bind(snapshot.values)(np.full(len(model.compartments), 0.37))
@@ -33,7 +41,7 @@ def _passes_through(names: list[str]) -> str:
     )
 
 
-def threshold_fault(snapshot: "Snapshot", x: Floats, radius: float) -> str | None:
+def threshold_fault(snapshot: Snapshot, x: Floats, radius: float) -> str | None:
     """Why the `radius` at the disease-free state `x` is no threshold, if so. A radius of 1 has no sign to check."""
     model, totals = snapshot.model, snapshot.dynamics.totals
     if (np.abs(totals @ x - snapshot.amounts) > 1e-8 * np.abs(totals) @ (x + np.abs(snapshot.initial))).any():
@@ -67,7 +75,7 @@ def threshold_fault(snapshot: "Snapshot", x: Floats, radius: float) -> str | Non
     )
 
 
-def _links(snapshot: "Snapshot", jacobian: Floats) -> list[str]:
+def _links(snapshot: Snapshot, jacobian: Floats) -> list[str]:
     """The uninfected compartments that a few cases fill, and that give cases in turn."""
     model = snapshot.model
     if not model.infection.imports or not jacobian[np.ix_(model.infected, model.uninfected)].any():

@@ -10,7 +10,6 @@ from sympy import Symbol
 from epidsl.analysis.branch_search import by_prevalence
 from epidsl.analysis.dynamics import Dynamics, Steady
 from epidsl.analysis.generation import Generations, NextGeneration, strains_of
-from epidsl.analysis.guards import detour_fault, threshold_fault
 from epidsl.analysis.infection import find_infection
 from epidsl.analysis.multipliers import Lookback
 from epidsl.analysis.program import Floats, Program
@@ -205,17 +204,6 @@ class Snapshot(Steady):
 
     def generations(self, x: Floats) -> Generations:
         return self.model.generation.at(self, self.values, x)
-
-    def r0(self) -> float | None:
-        """None where the model has no such number, or where that would be no threshold."""
-        return None if self.radius is None or self.fault else self.radius
-
-    @cached_property
-    def fault(self) -> str | None:
-        """Why no reproduction number of these infected compartments is a threshold, if so."""
-        if (detour := detour_fault(self)) or self.radius is None or self.disease_free is None:
-            return detour
-        return threshold_fault(self, self.disease_free, self.radius)
 
     @cached_property
     def radius(self) -> float | None:

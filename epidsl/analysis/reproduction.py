@@ -13,7 +13,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from epidsl.analysis import r0_formulas
 from epidsl.analysis.context import Context, is_written
 from epidsl.analysis.generation import Generations, NextGeneration, generation_rows
-from epidsl.analysis.guards import detour_fault, threshold_fault
+from epidsl.analysis.guards import detour_fault, guard_fault, threshold_fault
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, value_of
 from epidsl.analysis.r0_formulas import Question, StrainFormula
@@ -94,7 +94,7 @@ def _fault(context: Context) -> str | None:
     """Without the params' values, only what is wrong at any values."""
     snapshot = context.snapshot
     if context.has_values or snapshot.disease_free is None or snapshot.radius is None:
-        return snapshot.fault
+        return guard_fault(snapshot)
     return detour_fault(snapshot) or threshold_fault(snapshot, snapshot.disease_free, 1.0)
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
 from epidsl.analysis.records import Kind, Verdict
 from epidsl.analysis.scan_branches import Follower, Station, snapshots
@@ -169,7 +170,7 @@ class _Scanner:
 
     def _point(self, track: _Track, crossing: Crossing) -> Point:
         station = crossing.station
-        r0 = self.at(station.value).r0()
+        r0 = guarded_r0(self.at(station.value))
         point = Point(
             crossing.kind, station.value, tuple(station.state.tolist()), track.branch.kind, r0, crossing.decisive
         )

@@ -12,7 +12,7 @@ from epidsl.diagnostics.errors import Error, FileError
 
 if TYPE_CHECKING:
     from epidsl.simulate.driver import Request
-    from epidsl.simulate.ensemble import Watcher
+    from epidsl.simulate.job import Watcher
 
 
 def add_request(parser: ArgumentParser, runs_help: str) -> None:

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from epidsl.model import network as net
-from epidsl.runtime.general.records import ADD, MOVE, REMOVE, SET
+from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
 
 VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
 

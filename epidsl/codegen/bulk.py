@@ -7,8 +7,9 @@ from functools import cache
 import networkx as nx
 
 from epidsl.codegen.general import Planner
-from epidsl.codegen.programs import Programs, flat
+from epidsl.codegen.programs import Programs
 from epidsl.model import network as net
+from epidsl.runtime.block import flat
 from epidsl.runtime.cohorts.counts import poisson_tables
 from epidsl.runtime.cohorts.records import BulkTables
 

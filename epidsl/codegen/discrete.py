@@ -9,9 +9,9 @@ import numpy as np
 from epidsl.codegen.bulk import plan_pools, plan_rivals
 from epidsl.codegen.discrete_source import refined_constants, shapes_source
 from epidsl.codegen.general import GeneralPlan, Planner
-from epidsl.codegen.programs import flat
 from epidsl.model import network as net
 from epidsl.model.spec import At, Event, Repeat
+from epidsl.runtime.block import flat
 from epidsl.runtime.discrete.records import StepTables
 
 LOOP = """\

@@ -14,12 +14,12 @@ from epidsl.codegen.agenda import VERBS, Entry, agenda
 from epidsl.codegen.flow_sliding import Slide, Threshold
 from epidsl.codegen.flow_source import HOLD, HOLD_SIDE, encode
 from epidsl.codegen.flow_tape import OdeProgram
-from epidsl.codegen.programs import flat
 from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.program import Stage
 from epidsl.model import network as net
 from epidsl.model.means import is_random, value_of_constant, with_means
 from epidsl.model.template import Template, origin_of, shared_plan
+from epidsl.runtime.block import flat
 from epidsl.runtime.flow.records import Flow
 
 # Below this, the loss per head of a compartment that `=>` drains is no longer followed.

@@ -9,9 +9,10 @@ from typing import Any, cast
 
 from epidsl.codegen.agenda import VERBS, agenda
 from epidsl.codegen.general_source import shapes_source
-from epidsl.codegen.programs import Programs, flat
+from epidsl.codegen.programs import Programs
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
+from epidsl.runtime.block import flat
 from epidsl.runtime.general.records import MISS_COST, Tables
 
 

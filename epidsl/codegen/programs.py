@@ -1,19 +1,13 @@
 """The network's nodes as the general kernel sees them: inputs, and programs that compute the rest from those."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
-from itertools import accumulate, chain
+from itertools import chain
 
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.runtime.general.records import DRAW, RAMPS, STEPS, SUM
 
 _MOST_REPEATS, _LONG_SUM = 8, 16
-
-
-def flat(rows: Iterable[Iterable]) -> tuple[list[int], list]:
-    """Where each row starts, and all the rows end to end."""
-    lists = [list(row) for row in rows]
-    return [0, *accumulate(map(len, lists))], list(chain.from_iterable(lists))
 
 
 class Programs:

@@ -16,7 +16,7 @@ from epidsl.fit.records import Band, Estimate, LogLikelihood, Outcome
 from epidsl.fit.search import beside_a_wall, widths
 from epidsl.fit.unknowns import Space
 from epidsl.model import network as net
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 
 _PLOTTED_TIMES = 300
 

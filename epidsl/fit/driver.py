@@ -13,7 +13,7 @@ from epidsl.model.front import with_values
 from epidsl.model.network import Network
 from epidsl.simulate import methods
 from epidsl.simulate.driver import whole_number
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 
 _STARTS, _CHAINS, _ITERATIONS = 5, 3, 40
 

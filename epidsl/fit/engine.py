@@ -3,8 +3,8 @@
 from epidsl.diagnostics.errors import RunError
 from epidsl.runtime.batch import Status
 from epidsl.simulate import discrete, exact
+from epidsl.simulate.job import Job
 from epidsl.simulate.runaway import Runaway
-from epidsl.simulate.worker import Job
 
 _CALLS_BEFORE_STUCK = 100
 

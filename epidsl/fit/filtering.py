@@ -18,9 +18,8 @@ from epidsl.fit.unknowns import Space
 from epidsl.fit.varying import Varying, with_rounded_counts
 from epidsl.model import network as net
 from epidsl.simulate.counts import with_whole_counts
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Job, Watcher
 from epidsl.simulate.windows import inputs_of, recorded_for
-from epidsl.simulate.worker import Job
 
 FILTERS = 10
 # What was recorded at the places in the grid that a row may still read, by particle and node.

@@ -19,7 +19,7 @@ from epidsl.fit.surface import Surface, survey
 from epidsl.fit.unknowns import Space
 from epidsl.fit.varying import with_rounded_counts
 from epidsl.model.network import Network
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 
 # How far a param wanders in the first pass and in the last, as a share of its value.
 _FIRST_WANDER, _LAST_WANDER = 0.4, 0.02

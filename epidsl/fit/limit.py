@@ -19,10 +19,9 @@ from epidsl.model.means import rough_means
 from epidsl.model.network import Network, Transition
 from epidsl.model.template import Binder, origin_of
 from epidsl.simulate import methods
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Job, Watcher
 from epidsl.simulate.ode.solver import RENEWAL_RTOL, RTOL
 from epidsl.simulate.windows import Windows, inputs_of, recorded_for
-from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
 
 # A trial far from the answer may make a solve all but endless. It gets some times the calls that the best one took.

@@ -13,7 +13,7 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.fit.engine import Engine
 from epidsl.fit.observations import refusal
 from epidsl.runtime.batch import Status
-from epidsl.simulate.worker import Job
+from epidsl.simulate.job import Job
 
 # The same for all particles, or of use only within one call.
 _SHARED = ("key", "times", "recorded", "atoms")

@@ -21,7 +21,7 @@ from epidsl.results.ensemble import Floats, Provenance
 from epidsl.results.wording import counted
 from epidsl.runtime.lanes import LANES
 from epidsl.simulate.driver import Request, study_of, thread_count, whole_number
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.room import check_room
 

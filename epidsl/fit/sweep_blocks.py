@@ -12,7 +12,7 @@ from epidsl.diagnostics.errors import Error
 from epidsl.fit.sweep_points import AbandonedError, Block, Evaluator, Plan, Tally
 from epidsl.model.template import Binder
 from epidsl.results.ensemble import Floats
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 
 _CELLS_PER_BLOCK = 1 << 19
 _TASKS_PER_THREAD = 2

@@ -14,7 +14,8 @@ from epidsl.results.columns import UnknownColumnError, column_names
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Flags
 from epidsl.simulate.driver import Request, study_of
-from epidsl.simulate.ensemble import Watcher, run_ensemble
+from epidsl.simulate.ensemble import run_ensemble
+from epidsl.simulate.job import Watcher
 from epidsl.simulate.study import Study
 from epidsl.simulate.varied import PointsWorker, points_worker, with_starts
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from epidsl.analysis.guards import guard_fault, guarded_r0
 from epidsl.analysis.numeric import NumericSystem, Snapshot, frozen
 from epidsl.analysis.stability import with_zeros
 from epidsl.diagnostics.errors import ModelError
@@ -23,9 +24,9 @@ class Reproduction:
     def at(self, point: Sequence[float]) -> tuple[float | None, Diagnostic | None]:
         """The number, and a warning where there is none or it is no threshold."""
         snapshot = self._snapshot(point)
-        value, system = snapshot.r0(), snapshot.model.system
+        value, system = guarded_r0(snapshot), snapshot.model.system
         if value is None:
-            fix = snapshot.fault or "'epidsl stability' says why"
+            fix = guard_fault(snapshot) or "'epidsl stability' says why"
             return None, Diagnostic("W1201", "the model has no R0, so r0 is nan", None, fix)
         if not system.changing:
             return value, None

@@ -1,28 +1,40 @@
 """The calls of the language: functions, sums, counts, curves and laws."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import sympy
 
-from epidsl.diagnostics.collector import Fault, listing, suggest
+from epidsl.diagnostics.collector import Collector, Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
+from epidsl.diagnostics.records import Span
 from epidsl.distributions.table import DISTRIBUTIONS, Form
+from epidsl.io.tables import Table
 from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
+from epidsl.model.names import Names
 from epidsl.syntax import commas, tree
-
-if TYPE_CHECKING:
-    from epidsl.model.reader import Reader
 
 _LAW_NAMES = {law.name for law in DISTRIBUTIONS.values()}
 
 
-def read(reader: Reader, node: tree.Call | tree.Comprehension) -> Expr:
+class ArgumentReader(Protocol):
+    """What a call needs of the reader of expressions, which reads its arguments."""
+
+    names: Names
+    found: Collector
+    curve_files: list[tuple[Span, Table]]
+
+    def read(self, node: tree.Expression) -> Expr: ...
+
+    def table(self, call: tree.Call) -> Table: ...
+
+    def loose_subscripts(self, node: tree.Reference) -> list[Expr]: ...
+
+
+def read(reader: ArgumentReader, node: tree.Call | tree.Comprehension) -> Expr:
     name = node.name.text
     if isinstance(node, tree.Comprehension):
         return _comprehension(reader, node)
@@ -57,7 +69,7 @@ def _plain_arguments(node: tree.Call, *wanted: str) -> Sequence[tree.Expression]
     return node.positional
 
 
-def _comprehension(reader: Reader, node: tree.Comprehension) -> Expr:
+def _comprehension(reader: ArgumentReader, node: tree.Comprehension) -> Expr:
     if node.name.text != "sum":
         raise Fault("E0208", node.span, "'for' fits only within 'sum'", "write sum(expression for index)")
     indices = [index.name for index in reader.found.every(reader.names.index, node.indices)]
@@ -66,7 +78,7 @@ def _comprehension(reader: Reader, node: tree.Comprehension) -> Expr:
     return ex.Total.of(reader.read(node.body), indices, reader.read(node.where) if node.where else None)
 
 
-def _sum(reader: Reader, node: tree.Call) -> Expr:
+def _sum(reader: ArgumentReader, node: tree.Call) -> Expr:
     (body,) = _plain_arguments(node, "family")
     if isinstance(body, tree.Reference) and reader.names.family(body).subscripts is None:
         return ex.FamilyTotal.of(reader.read(body), reader.names.families[body.name.text].indices, None)
@@ -75,7 +87,7 @@ def _sum(reader: Reader, node: tree.Call) -> Expr:
     raise Fault("E0303", node.span, "this sum does not say which indices it adds over", fix)
 
 
-def _firings(reader: Reader, node: tree.Call) -> Expr:
+def _firings(reader: ArgumentReader, node: tree.Call) -> Expr:
     (label,) = _plain_arguments(node, "label")
     if not isinstance(label, tree.Reference):
         raise Fault("E0208", label.span, f"'{node.name.text}' takes the label of an arrow", "name one label")
@@ -89,7 +101,7 @@ def _firings(reader: Reader, node: tree.Call) -> Expr:
     return (ex.Count if node.name.text == "count" else ex.Incidence).of(name, *reader.loose_subscripts(label))
 
 
-def _incidence(reader: Reader, node: tree.Call) -> Expr:
+def _incidence(reader: ArgumentReader, node: tree.Call) -> Expr:
     if [key.text for key, _ in node.named] not in ([], ["over"]) or node.pairs or len(node.positional) != 1:
         fix = commas.with_advice(node.span, "write incidence(label) or incidence(label, over=7)")
         raise Fault("E0208", node.span, "these arguments do not fit 'incidence'", fix)
@@ -97,14 +109,14 @@ def _incidence(reader: Reader, node: tree.Call) -> Expr:
     return ex.Over.of("over", firings, reader.read(node.named[0][1])) if node.named else firings
 
 
-def _past(reader: Reader, node: tree.Call) -> Expr:
+def _past(reader: ArgumentReader, node: tree.Call) -> Expr:
     var, newest, oldest = map(reader.read, _plain_arguments(node, "var", "i", "j"))
     if not isinstance(var, ex.Reference) or reader.names.families[var.name].kind != "var":
         raise Fault("E0206", node.positional[0].span, "'past' looks back on a var", "copy the value to one with 'set'")
     return ex.Past.of("past", var, newest, oldest)
 
 
-def _curve(reader: Reader, node: tree.Call) -> Expr:
+def _curve(reader: ArgumentReader, node: tree.Call) -> Expr:
     name = node.name.text
     if node.pairs and not node.positional and not node.named:
         times, values = zip(*node.pairs, strict=True)
@@ -120,7 +132,7 @@ def _curve(reader: Reader, node: tree.Call) -> Expr:
     return ex.Curve.of(name, *map(sympy.Rational, (*knots, *heights)))
 
 
-def _sum_of(reader: Reader, node: tree.Call) -> Expr:
+def _sum_of(reader: ArgumentReader, node: tree.Call) -> Expr:
     number, law = _plain_arguments(node, "n", "law")
     if not isinstance(law, tree.Call) or law.name.text not in _LAW_NAMES:
         raise Fault("E0208", law.span, "'SumOf' adds draws from one law, written out", "write SumOf(n, Poisson(mean))")
@@ -131,7 +143,7 @@ def _sum_of(reader: Reader, node: tree.Call) -> Expr:
     return draw
 
 
-def _law(reader: Reader, node: tree.Call, copies: Expr) -> ex.Draw:
+def _law(reader: ArgumentReader, node: tree.Call, copies: Expr) -> ex.Draw:
     form, arguments = _match_form(node)
     if DISTRIBUTIONS[form].takes_lists:
         lists = [argument.items for argument in arguments if isinstance(argument, tree.Vector)]
@@ -157,7 +169,7 @@ def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
     raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", commas.with_advice(node.span, fix))
 
 
-_SPECIAL: dict[str, Callable[[Reader, tree.Call], Expr]] = {
+_SPECIAL: dict[str, Callable[[ArgumentReader, tree.Call], Expr]] = {
     "sum": _sum,
     "count": _firings,
     "incidence": _incidence,

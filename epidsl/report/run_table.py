@@ -1,6 +1,5 @@
 """What `run` prints when it writes no file."""
 
-import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,13 +7,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from epidsl.diagnostics.records import printable
 from epidsl.results.columns import column_names
 from epidsl.results.ensemble import Ensemble, Floats
 from epidsl.results.overview import FIGURE_NAMES, figures_of, heading, row_names
 from epidsl.results.result import Result, ensemble_of
 from epidsl.results.summary import is_flat, mean
-from epidsl.results.wording import shortened
+from epidsl.results.wording import encodable, shortened
 
 _SPARK_WIDTH, _LEAST_SPARK_WIDTH = 32, 8
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-=+*#@"
@@ -64,9 +62,3 @@ def _sparkline(curve: Floats, width: int, bars: str) -> str:
     low, high = np.fmin.reduce(finite), np.fmax.reduce(finite)
     heights = np.nan_to_num((tops - low) / (high - low)) * (0 if is_flat(low, high) else len(bars) - 1)
     return "".join(" " if np.isnan(top) else bars[round(height)] for top, height in zip(tops, heights, strict=True))
-
-
-def encodable(text: str) -> str:
-    """The text with an escape for each character that standard output cannot encode."""
-    encoding = sys.stdout.encoding or "utf-8"
-    return printable(text).encode(encoding, "backslashreplace").decode(encoding)

@@ -9,11 +9,10 @@ from rich.cells import cell_len
 from epidsl.diagnostics.records import printable
 from epidsl.fit.sweep import Table
 from epidsl.fit.sweep_design import DESIGNS
-from epidsl.report.run_table import encodable
 from epidsl.results.csv_text import number_lines, quoted_cell
 from epidsl.results.ensemble import Floats
 from epidsl.results.overview import rounded_text
-from epidsl.results.wording import counted, shortened
+from epidsl.results.wording import counted, encodable, shortened
 
 _ROWS_PER_PIECE = 1 << 14
 _MOST_ROWS = 40

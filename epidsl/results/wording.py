@@ -1,5 +1,7 @@
 """Phrases that captions and tables share."""
 
+import sys
+
 from epidsl.diagnostics.records import printable
 
 
@@ -13,3 +15,9 @@ def shortened(text: str, width: int) -> str:
         tail = (width - 3) // 2
         text = f"{text[: width - 3 - tail]}...{text[-tail:]}"
     return printable(text)
+
+
+def encodable(text: str) -> str:
+    """The text with an escape for each character that standard output cannot encode."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)

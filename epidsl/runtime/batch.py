@@ -6,6 +6,8 @@ from epidsl.runtime.block import Block, Counts, Floats, Places, Word
 from epidsl.runtime.jit import kernel
 
 LARGEST_COUNT, LARGEST_REAL = 2.0**53, 1e300
+# The verbs of actions.
+ADD, REMOVE, MOVE, SET = range(4)
 
 
 class Status(IntEnum):

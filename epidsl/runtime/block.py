@@ -5,6 +5,8 @@ numba's own records cannot hold arrays; its tuples are copied at every call, and
 
 import ctypes
 import inspect
+from collections.abc import Iterable
+from itertools import accumulate, chain
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -30,6 +32,12 @@ def aligned_zeros(size: int, first: int = 0) -> np.ndarray:
     """Floats. That in place `first` starts a line of the cache, so that no vector straddles two."""
     room = np.zeros(size + LINE)
     return room[(-room.ctypes.data // room.itemsize - first) % LINE :][:size]
+
+
+def flat(rows: Iterable[Iterable]) -> tuple[list[int], list]:
+    """Where each row starts, and all the rows end to end."""
+    lists = [list(row) for row in rows]
+    return [0, *accumulate(map(len, lists))], list(chain.from_iterable(lists))
 
 
 class Block:

@@ -20,8 +20,8 @@ from epidsl.simulate.cohorts.worker import BulkWorker
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.general import moment_of, new_run, zeros
 from epidsl.simulate.grid import require_whole_steps
+from epidsl.simulate.job import Job, Prepared
 from epidsl.simulate.table_worker import TableWorker
-from epidsl.simulate.worker import Job, Prepared
 from epidsl.syntax.spelling import number_text
 
 _WORK_A_CALL = 400_000

@@ -11,7 +11,7 @@ from epidsl.model.means import is_random, with_means
 from epidsl.model.shapes import slot
 from epidsl.model.together import is_bookkeeping
 from epidsl.simulate import discrete
-from epidsl.simulate.worker import Job, Prepared
+from epidsl.simulate.job import Job, Prepared
 
 _SHARE = ex.multiply((slot(0), ex.reciprocal(slot(1))))
 _SHARE_OF_THOSE_THERE = ex.multiply((ex.Apply.of("minimum", slot(0), slot(1)), ex.reciprocal(slot(2))))

@@ -17,8 +17,9 @@ from epidsl.model.network import Network
 from epidsl.results.ensemble import Ensemble, Provenance
 from epidsl.results.result import Result
 from epidsl.simulate import methods
-from epidsl.simulate.ensemble import Watcher, available_cores, run_ensemble
+from epidsl.simulate.ensemble import available_cores, run_ensemble
 from epidsl.simulate.grid import output_times
+from epidsl.simulate.job import Watcher
 from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.room import check_room

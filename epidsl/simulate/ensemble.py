@@ -3,44 +3,18 @@
 import os
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from epidsl.codegen.background import SECONDS_BETWEEN_LOOKS, on_threads
-from epidsl.diagnostics.records import Diagnostic
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
+from epidsl.simulate.job import Watcher, Worker
 from epidsl.simulate.outputs import Outputs
 
 _CELLS_PER_BATCH = 1 << 19
-
-
-class Watcher:
-    """Is told how the work goes. This one passes on warnings alone."""
-
-    def warn(self, warning: Diagnostic) -> None:
-        warnings.warn(str(warning), RuntimeWarning, stacklevel=2)
-
-    def compiling(self) -> None:
-        pass
-
-    def running(self, done: float, runs: int) -> None:
-        pass
-
-
-class Worker(Protocol):
-    """One thread's means of simulating."""
-
-    def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
-        """What is recorded of runs `first` to `last - 1`, and their events. Gives up early once not `wanted`."""
-
-    @property
-    def progress(self) -> float:
-        """The runs done of the batch under way, with the fraction of the present one."""
 
 
 def available_cores() -> int:

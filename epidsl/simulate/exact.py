@@ -19,8 +19,8 @@ from epidsl.simulate import small
 from epidsl.simulate.ageing import Ageing, ImpossibleAge
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.general import diagnose, impossible_age, new_run
+from epidsl.simulate.job import Job, Prepared
 from epidsl.simulate.table_worker import TableWorker
-from epidsl.simulate.worker import Job, Prepared
 
 # Only the part of the arena that clocks come to fill takes up memory.
 _FIRST_ARENA = 1 << 23

@@ -12,10 +12,9 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.shapes import slot
-from epidsl.simulate import ode
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.ode import driver as ode
 from epidsl.simulate.faults import Moment
-from epidsl.simulate.worker import Job
+from epidsl.simulate.job import Job, Watcher
 
 _ROWS, _RTOL, _ATOL = 64, 1e-4, 1e-4
 # Each solve looks this much further than the last, so that growth is seen long before it overflows.

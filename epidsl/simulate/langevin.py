@@ -1,9 +1,9 @@
 """Method `langevin`."""
 
 from epidsl.diagnostics.errors import RunError
-from epidsl.simulate.sde import prepare_paths
+from epidsl.simulate.job import Job, Prepared
+from epidsl.simulate.sde.driver import prepare_paths
 from epidsl.simulate.starts import not_counts
-from epidsl.simulate.worker import Job, Prepared
 
 
 def prepare(job: Job) -> Prepared:

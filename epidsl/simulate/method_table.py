@@ -26,8 +26,8 @@ METHODS = {
     ),
     "tau": Method("epidsl.simulate.tau", ("rtol", "dt"), counts_individuals=True, demographic_noise=True),
     "ode": Method(
-        "epidsl.simulate.ode", ("rtol", "atol", "dt"), "epidsl.simulate.discrete_limit", is_deterministic=True
+        "epidsl.simulate.ode.driver", ("rtol", "atol", "dt"), "epidsl.simulate.discrete_limit", is_deterministic=True
     ),
-    "sde": Method("epidsl.simulate.sde", ("dt",), has_stays=False),
+    "sde": Method("epidsl.simulate.sde.driver", ("dt",), has_stays=False),
     "langevin": Method("epidsl.simulate.langevin", ("dt",), demographic_noise=True, has_stays=False),
 }

@@ -9,15 +9,12 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.simulate import faults
 from epidsl.simulate.faults import Moment
+from epidsl.simulate.job import Job
 from epidsl.syntax.spelling import number_text
-
-if TYPE_CHECKING:
-    from epidsl.simulate.worker import Job
 
 # In steps: hours at the least, and over a century.
 MANY, HOPELESS = 1e12, 1e18
@@ -48,7 +45,7 @@ class Look:
 class Runaway:
     """Follows one run after another. If the kernel `leaps`, a step may fire any number of arrows."""
 
-    def __init__(self, job: "Job", leaps: bool) -> None:
+    def __init__(self, job: Job, leaps: bool) -> None:
         self._job, self._leaps = job, leaps
         self._run, self._time, self._calls, self._began = -1, math.inf, 0, 0.0
         self._looks: list[Look] = []

@@ -18,7 +18,7 @@ from epidsl.runtime.block import Counts
 from epidsl.runtime.laws import MOST_TERMS
 from epidsl.runtime.scatter import Draws
 from epidsl.simulate import faults
-from epidsl.simulate.ensemble import Watcher, Worker
+from epidsl.simulate.job import Watcher, Worker
 from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.windows import inputs_of

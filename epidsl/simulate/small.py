@@ -17,8 +17,9 @@ from epidsl.runtime.direct import BLOCK
 from epidsl.runtime.lanes import FEWEST_LANES, LANES, LaneRuns
 from epidsl.simulate import faults
 from epidsl.simulate.faults import Moment
+from epidsl.simulate.job import Job, Prepared
 from epidsl.simulate.runaway import Look, Runaway
-from epidsl.simulate.worker import Job, KernelWorker, Prepared
+from epidsl.simulate.worker import KernelWorker
 
 # These kernels do not check counts. They start far below 2^53, and stop where one more call could take a count past it.
 MOST_AT_START, _BRINK = LARGEST_COUNT / 2, 9e15

@@ -10,10 +10,9 @@ from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.simulate import methods
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Job, Prepared, Watcher
 from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
-from epidsl.simulate.worker import Job, Prepared
 
 
 @dataclass(frozen=True, eq=False)

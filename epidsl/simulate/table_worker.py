@@ -10,8 +10,9 @@ from epidsl.codegen.general import GeneralPlan
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.runtime.general.records import Run
 from epidsl.simulate.general import moment_of
+from epidsl.simulate.job import Job
 from epidsl.simulate.runaway import Look
-from epidsl.simulate.worker import Job, KernelWorker
+from epidsl.simulate.worker import KernelWorker
 
 
 class TableWorker(KernelWorker):

@@ -14,7 +14,7 @@ from epidsl.simulate.cohorts.tables import StayTables
 from epidsl.simulate.cohorts.worker import BulkWorker
 from epidsl.simulate.counts import with_whole_counts
 from epidsl.simulate.general import new_run, zeros
-from epidsl.simulate.worker import Job, Prepared
+from epidsl.simulate.job import Job, Prepared
 from epidsl.syntax.spelling import number_text
 
 _EPSILON = 0.03

@@ -13,7 +13,7 @@ from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts, Flags
 from epidsl.simulate import exact, small
 from epidsl.simulate.counts import with_whole_counts
-from epidsl.simulate.worker import Job
+from epidsl.simulate.job import Job
 
 
 class PointsWorker(Protocol):

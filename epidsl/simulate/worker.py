@@ -1,53 +1,19 @@
 """What drives any kernel through a batch of runs."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.model.checks.periods import too_frequent
-from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import Batch, Status
 from epidsl.runtime.block import Counts
-from epidsl.simulate.ensemble import Watcher, Worker
+from epidsl.simulate.job import Job
 from epidsl.simulate.runaway import Look, Runaway
 
 # Steps at one and the same time, beyond those that the waiting clocks explain, after which a run counts as stuck.
 _STUCK_AFTER = 5_000_000
-
-
-@dataclass(frozen=True)
-class Job:
-    """`times` are those to record, the last of which is the end of the run. A tolerance of None is the default."""
-
-    network: Network
-    times: Floats
-    recorded: Sequence[int]
-    seed: int
-    runs: int
-    watcher: Watcher
-    rtol: float | None = None
-    atol: float | None = None
-    dt: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.network.interventions and (found := next(too_frequent(self.network, self.times[-1]), None)):
-            raise RunError([found])
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """What a method's `prepare` gives. `remarks` tell of choices that it made, such as `step 0.01`.
-
-    A worker is fastest when it has `together` runs or more at once.
-    """
-
-    make_worker: Callable[[], Worker]
-    remarks: tuple[str, ...] = ()
-    together: int = 1
 
 
 class KernelWorker:

@@ -9,6 +9,7 @@ import sympy
 
 import epidsl
 from epidsl.analysis.generation import NextGeneration
+from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
 from tests.analysis.reports import network_of, report_of, same
 
@@ -261,7 +262,7 @@ def test_r0(name, form):
     _, _, infected, number = MODELS[name]
     text = text_of(name, form == "multiplied out" and name not in ("SIS in numbers", "SIS with a chance"))
     model = NumericSystem(network_of(text + f"infected {infected.replace(' ', ', ')}" * (form == "with infected")))
-    assert (model.infection.account.names, model.at().r0()) == (tuple(infected.split()), pytest.approx(number))
+    assert (model.infection.account.names, guarded_r0(model.at())) == (tuple(infected.split()), pytest.approx(number))
 
 
 @pytest.mark.parametrize("expand", [False, True])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import newton
 
+from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
 from tests.analysis.reports import network_of, report_of
 
@@ -60,7 +61,7 @@ def test_a_very_short_stay_is_nearly_none(stay):
 )
 def test_a_power_of_the_infected_is_steep_or_flat_at_0(arrow, power, r0, verdict):
     snapshot = NumericSystem(network_of(f"param p = {power}\n{BIRTHS}{arrow}")).at()
-    assert snapshot.r0() == (r0 and pytest.approx(r0))
+    assert guarded_r0(snapshot) == (r0 and pytest.approx(r0))
     assert snapshot.spectrum(snapshot.disease_free).verdict == verdict
     assert not snapshot.model.infection.imports
 

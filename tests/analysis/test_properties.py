@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sympy
 
+from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
 from epidsl.analysis.stability import analyse
 from epidsl.symbolic.equations import jacobian, odes
@@ -55,7 +56,7 @@ def test_conditions_r0_and_jacobian(seed):
         growth = np.linalg.eigvals(slopes(free, values)[np.ix_(rows, rows)]).real.max()
         assert (number(values) > 1) == (growth > 0)
     snapshot = model.at(dict(zip(report.params, values, strict=True)))
-    assert snapshot.r0() == pytest.approx(number(values))
+    assert guarded_r0(snapshot) == pytest.approx(number(values))
     x = generator.uniform(0.5, 2, len(states))
     differences = [
         np.subtract(drift(x + step, values), drift(x - step, values)) / 2e-6 for step in 1e-6 * np.eye(len(x))

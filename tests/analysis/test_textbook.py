@@ -8,6 +8,7 @@ import sympy
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
+from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
 from tests.analysis.reports import AMPLE, counts, feasible, network_of, report_of, same
 
@@ -209,4 +210,6 @@ def test_sixteen_age_groups():
     S[a] -> I[a] @ p * sum(C[a,b] * I[b] / (S[b] + I[b] + R[b]) for b)
     I -> R @ gamma
     """
-    assert NumericSystem(network_of(text)).at().r0() == pytest.approx(0.15 * np.abs(np.linalg.eigvals(contacts)).max())
+    assert guarded_r0(NumericSystem(network_of(text)).at()) == pytest.approx(
+        0.15 * np.abs(np.linalg.eigvals(contacts)).max()
+    )

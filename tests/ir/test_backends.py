@@ -20,7 +20,7 @@ from epidsl.ir.operations import ARRAYS, FUNCTIONS, OPERATIONS, SYMPY
 from epidsl.ir.program import Program, Stage
 from epidsl.maths import intervals, scalars
 from epidsl.sbml import terms
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 from epidsl.simulate.ode import solver
 
 VALUES = [-2.5, 0.0, 0.3, 1.75]

@@ -104,9 +104,8 @@ def test_a_rate_as_written_may_overdraw():
 @pytest.mark.parametrize("seed", range(8))
 def test_the_jacobian_equals_finite_differences(seed):
     from epidsl.codegen import flow, flow_source
-    from epidsl.simulate.ensemble import Watcher
+    from epidsl.simulate.job import Job, Watcher
     from epidsl.simulate.ode import solver, stiff
-    from epidsl.simulate.worker import Job
 
     generator = np.random.default_rng(seed)
     rates = ["{} / N", "exp(-{})", "sqrt({})", "{}^1.5", "tanh({}) * t", "min({}, 1)", "abs(log({}))", "2^sin({})"]

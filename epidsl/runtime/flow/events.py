@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from epidsl.maths.scalars import snap
+from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
 from epidsl.runtime.flow.rates import refresh
-from epidsl.runtime.flow.records import ADD, MOVE, REMOVE, SET, Flow, Halt, Solve, halt
+from epidsl.runtime.flow.records import Flow, Halt, Solve, halt
 from epidsl.runtime.jit import kernel
 
 _MOST_AT_ONE_TIME = 100_000

@@ -16,7 +16,6 @@ WIDTH = 5
 # HOLD_SIDE is for either side of an equality, both of which hold at the moment of a crossing.
 # The numbers from GENERATED up are those of the generated functions.
 TIMES, MASS, PLUS, MINUS, OVER, STEPS, RAMPS, HOLD, HOLD_SIDE, GENERATED = range(10)
-ADD, REMOVE, MOVE, SET = range(4)
 # The coefficients of each unknown's polynomial over a step.
 TERMS = 5
 # The least error that is asked of a state. Floats end soon below it.

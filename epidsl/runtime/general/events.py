@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from epidsl.maths.scalars import snap
-from epidsl.runtime.batch import LARGEST_COUNT, LARGEST_REAL, Status, fail
+from epidsl.runtime.batch import ADD, LARGEST_COUNT, LARGEST_REAL, MOVE, REMOVE, SET, Status, fail
 from epidsl.runtime.general import bands, keepers
 from epidsl.runtime.general.nodes import evaluate
-from epidsl.runtime.general.records import ADD, MOVE, REMOVE, SET, Run, Tables
+from epidsl.runtime.general.records import Run, Tables
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.trees import clear_times, set_time
 

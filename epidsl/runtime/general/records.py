@@ -8,7 +8,6 @@ from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
 
 # Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a law's form.
 SUM, STEPS, RAMPS, DRAW = -1, -2, -3, -4
-ADD, REMOVE, MOVE, SET = range(4)
 # Costs are roughly in nanoseconds. This is that of a candidate which its lower bound does not decide.
 MISS_COST = 15.0
 

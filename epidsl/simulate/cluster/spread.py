@@ -15,7 +15,7 @@ from epidsl.simulate.cluster.faults import lost_scheduler, unusable
 from epidsl.simulate.cluster.local import check_local_workers
 from epidsl.simulate.cluster.parcel import pack
 from epidsl.simulate.cluster.task import Answer, simulate_runs
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Watcher
 from epidsl.simulate.study import Piece, Study
 
 _CELLS_PER_TASK = 1 << 20

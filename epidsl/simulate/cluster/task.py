@@ -12,9 +12,9 @@ from epidsl.diagnostics.errors import Error
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.simulate.cluster.faults import other_version
 from epidsl.simulate.cluster.parcel import unpack
-from epidsl.simulate.ensemble import Watcher, run_ensemble
+from epidsl.simulate.ensemble import run_ensemble
+from epidsl.simulate.job import Prepared, Watcher
 from epidsl.simulate.study import Piece, Study
-from epidsl.simulate.worker import Prepared
 
 _PREPARING = threading.Lock()
 

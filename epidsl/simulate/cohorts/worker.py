@@ -13,8 +13,8 @@ from epidsl.runtime.cohorts.records import ATOM, BulkRun
 from epidsl.runtime.trees import FAN, time_tree_size, weight_tree_size
 from epidsl.simulate.cohorts.tables import StayTables
 from epidsl.simulate.general import diagnose, impossible_age
+from epidsl.simulate.job import Job
 from epidsl.simulate.table_worker import TableWorker
-from epidsl.simulate.worker import Job
 
 _Ask = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 _FIRST_SLOTS, _BYTES_A_SLOT, _MOST_SLOTS = 64, 96, 1 << 27

@@ -13,10 +13,10 @@ from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.runtime.flow.records import Halt
+from epidsl.simulate.job import Job
 from epidsl.simulate.ode import failures
 from epidsl.simulate.ode.solver import ATOL, RENEWAL_RTOL, FlowWorker, OdeWorker, link
 from epidsl.simulate.ode.thresholds import sliding_threshold
-from epidsl.simulate.worker import Job
 
 # The ratio of the tolerances of two solves that are compared, and the finest that is tried.
 _RATIO, _FINEST = 30.0, 2e-13

@@ -15,6 +15,7 @@ from epidsl.runtime.flow.reactants import CERTAIN_LOSS
 from epidsl.runtime.flow.records import DEEPEST, Halt
 from epidsl.runtime.renewal import records as at
 from epidsl.simulate import faults
+from epidsl.simulate.job import Job
 from epidsl.simulate.ode.branching import depart
 from epidsl.simulate.ode.channels import Channels
 from epidsl.simulate.ode.failures import moment_of
@@ -23,7 +24,6 @@ from epidsl.simulate.ode.solver import ATOL, RENEWAL_RTOL, FlowWorker, load, new
 from epidsl.simulate.ode.stays.aged import ImpossibleAge, remaining_law
 from epidsl.simulate.ode.stays.entries import Epoch, Stays, law_of
 from epidsl.simulate.ode.stays.law import InvalidStay, Law
-from epidsl.simulate.worker import Job
 from epidsl.syntax.spelling import number_text
 
 # The error of one step, as a share of that of the whole solution.

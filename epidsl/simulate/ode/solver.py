@@ -14,10 +14,9 @@ from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.runtime.flow.pair import STAGES
 from epidsl.runtime.flow.records import DEEPEST, TERMS, WIDTH, Flow, Halt, Solve
-from epidsl.simulate.ensemble import Watcher
+from epidsl.simulate.job import Job, Watcher
 from epidsl.simulate.ode import failures, troughs
 from epidsl.simulate.ode.crawl import Crawl
-from epidsl.simulate.worker import Job
 
 # Unless atol is given, it serves only where `runtime.flow.scales` cannot ask for a relative error.
 RTOL, ATOL = 1e-8, 1e-10

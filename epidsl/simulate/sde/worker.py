@@ -13,10 +13,11 @@ from epidsl.runtime.batch import Status
 from epidsl.runtime.block import LINE, Counts, aligned_zeros
 from epidsl.runtime.flow.records import Halt
 from epidsl.runtime.noise.records import Paths
+from epidsl.simulate.job import Job
 from epidsl.simulate.ode import failures as limit_failures
 from epidsl.simulate.ode.solver import ATOL, RTOL, new_solve
 from epidsl.simulate.sde import failures
-from epidsl.simulate.worker import Job, KernelWorker
+from epidsl.simulate.worker import KernelWorker
 
 _MOST_LANES, _MOST_CELLS = 256, 1 << 21
 _CELLS_PER_CALL = 50_000_000
