@@ -24,7 +24,8 @@ def rows() -> list[Row]:
 def _inspect(text: str) -> tuple[int, str]:
     """The width of the division of the wait by `abs` of the total rate, which no other loop of the kernel has."""
     import epidsl
-    from epidsl.codegen import cache, direct
+    from epidsl.methods.exact.direct import plan as direct
+    from epidsl.runtime import cache
 
     advance = cache.load(direct.plan(epidsl.parse(text)._network(None, None)).lanes_source, lambda: None).advance
     code, assembly = advance.inspect_llvm(advance.signatures[0]), advance.inspect_asm(advance.signatures[0])

@@ -11,10 +11,10 @@ from epidsl._version import __version__
 if _TYPE_CHECKING:
     from epidsl._api import Model, load, parse
     from epidsl.diagnostics.errors import Error, ModelError, RunError
-    from epidsl.report.fit import Fit
+    from epidsl.inference.result import Fit
     from epidsl.report.stability.report import Report
-    from epidsl.report.sweep import Sweep
     from epidsl.results.result import Result
+    from epidsl.sweep.result import Sweep
 
 __all__ = [
     "Error",
@@ -33,13 +33,13 @@ __all__ = [
 # Loaded on first use, so that `epidsl --help` does not wait for sympy and numba.
 _LAZY = {
     **dict.fromkeys(("Error", "ModelError", "RunError"), "diagnostics.errors"),
-    "Fit": "report.fit",
+    "Fit": "inference.result",
     "Model": "_api",
     "load": "_api",
     "parse": "_api",
     "Report": "report.stability.report",
     "Result": "results.result",
-    "Sweep": "report.sweep",
+    "Sweep": "sweep.result",
 }
 
 

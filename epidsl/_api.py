@@ -26,11 +26,11 @@ from epidsl.opening import open_model
 if TYPE_CHECKING:
     import sympy
 
-    from epidsl.fit.records import LogLikelihood
-    from epidsl.report.fit import Fit
+    from epidsl.inference.outcome import LogLikelihood
+    from epidsl.inference.result import Fit
     from epidsl.report.stability.report import Report
-    from epidsl.report.sweep import Sweep
     from epidsl.results.result import Result
+    from epidsl.sweep.result import Sweep
 
 Params = Mapping[str, object]
 Scenario = str | Sequence[str] | None
@@ -152,12 +152,12 @@ class Model:
         `vary` is like `{"beta": [0.2, 0.4], "gamma": "0.1..0.3:5"}`, and `metrics` like `{"peak": "max(I)"}`. With
         `sample`, a tuple `(low, high)` is a range, and None the param's own. Points that fail give one warning.
         """
-        from epidsl.fit.sweep import Question, sweep
-        from epidsl.fit.sweep_design import Subject
         from epidsl.report.progress import watching
-        from epidsl.report.sweep import Sweep
-        from epidsl.report.sweep_text import failure_text
         from epidsl.simulate.driver import Request
+        from epidsl.sweep.design import Subject
+        from epidsl.sweep.driver import Question, sweep
+        from epidsl.sweep.result import Sweep
+        from epidsl.sweep.text import failure_text
 
         subject = Subject(self._spec, _scenario(scenario), tuple(_settings(params)))
         request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster)
@@ -188,9 +188,9 @@ class Model:
         `weeks` is "iso" or "mmwr", where they have weeks.
         Raises `RunError` for a fault in the data. Doubts about the estimates are in the result's `warnings`.
         """
-        from epidsl.fit.driver import fit
-        from epidsl.fit.records import Request
-        from epidsl.report.fit import Fit
+        from epidsl.inference.driver import fit
+        from epidsl.inference.outcome import Request
+        from epidsl.inference.result import Fit
         from epidsl.report.progress import watching
 
         request = Request(data, estimate, start, starts, particles, iterations, seed, weeks)
@@ -213,8 +213,8 @@ class Model:
 
         It is a float, whose `error` is its Monte Carlo standard error. The arguments are those of `fit`.
         """
-        from epidsl.fit.driver import log_likelihood
-        from epidsl.fit.records import Request
+        from epidsl.inference.driver import log_likelihood
+        from epidsl.inference.outcome import Request
         from epidsl.report.progress import watching
 
         request = Request(data, None, start, None, particles, None, seed, weeks)

@@ -8,9 +8,9 @@ import numpy as np
 import sympy
 from sympy import Basic, Expr, Symbol
 
+from epidsl.analysis.findings import Quantity
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, Program, value_of
-from epidsl.analysis.records import Quantity
 from epidsl.symbolic.budget import Budget
 from epidsl.symbolic.steady import Branch, branches
 

@@ -13,8 +13,8 @@ from scipy.linalg import null_space
 from sympy import Rational, Symbol
 
 from epidsl.analysis.program import Array, Floats, Program, slopes
-from epidsl.analysis.stays import StayLaws
-from epidsl.analysis.whole_steps import StepLaws
+from epidsl.analysis.stays.continuous import StayLaws
+from epidsl.analysis.stays.discrete import StepLaws
 from epidsl.symbolic.system import System
 
 _ITERATIONS = 60

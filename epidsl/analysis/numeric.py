@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 from sympy import Symbol
 
-from epidsl.analysis.branch_search import by_prevalence
 from epidsl.analysis.dynamics import Dynamics, Steady
-from epidsl.analysis.generation import Generations, NextGeneration, strains_of
-from epidsl.analysis.infection import find_infection
-from epidsl.analysis.multipliers import Lookback
+from epidsl.analysis.findings import Kind
+from epidsl.analysis.next_generation.infection import find_infection
+from epidsl.analysis.next_generation.matrices import Generations, NextGeneration, strains_of
 from epidsl.analysis.program import Floats, Program
-from epidsl.analysis.records import Kind
-from epidsl.analysis.search import continuum, same_state, search, settle
-from epidsl.analysis.sliding import Sliding, Surface, surfaces_of
-from epidsl.analysis.spectrum import Spectrum, spectrum
+from epidsl.analysis.search.homotopy import by_prevalence
+from epidsl.analysis.search.newton import continuum, same_state, search, settle
+from epidsl.analysis.search.sliding import Sliding, Surface, surfaces_of
+from epidsl.analysis.spectrum.eigenvalues import Spectrum, spectrum
+from epidsl.analysis.spectrum.multipliers import Lookback
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model.network import Network

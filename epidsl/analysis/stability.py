@@ -8,15 +8,15 @@ import sympy
 from sympy import Symbol
 
 from epidsl.analysis.context import Context
-from epidsl.analysis.equilibria import list_equilibria
-from epidsl.analysis.infection import find_infection
-from epidsl.analysis.noise import noise_of
+from epidsl.analysis.equilibria.listing import list_equilibria
+from epidsl.analysis.equilibria.summary import portray
+from epidsl.analysis.equilibria.transforms import transforms_of
+from epidsl.analysis.findings import Analysis, Total
+from epidsl.analysis.next_generation.infection import find_infection
+from epidsl.analysis.noise.bounds import noise_of
 from epidsl.analysis.numeric import NumericSystem, frozen
-from epidsl.analysis.portrait import portray
 from epidsl.analysis.program import value_of
-from epidsl.analysis.records import Analysis, Total
-from epidsl.analysis.reproduction import reproductions
-from epidsl.analysis.transforms import transforms_of
+from epidsl.analysis.r0.reproduction import reproductions
 from epidsl.diagnostics.collector import listing
 from epidsl.model.network import Network
 from epidsl.symbolic.budget import Budget

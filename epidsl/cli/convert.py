@@ -48,8 +48,8 @@ def execute(options: Namespace) -> int:
 
 
 def _as_sbml(network: "Network", stages: int | None) -> str:
-    from epidsl.sbml.erlang import with_stages
     from epidsl.sbml.writing import to_sbml
+    from epidsl.symbolic.erlang import with_stages
 
     staged = network if stages is None else with_stages(network, stages)
     written = to_sbml(staged, Collector(staged.warnings[len(network.warnings) :]))

@@ -27,9 +27,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.fit.driver import fit
-    from epidsl.fit.records import Request
-    from epidsl.report.fit import PICTURES, REPORTS, Fit, check_output
+    from epidsl.inference.driver import fit
+    from epidsl.inference.outcome import Request
+    from epidsl.inference.result import PICTURES, REPORTS, Fit, check_output
 
     wanted = ((None if options.out == "-" else options.out, REPORTS), (options.plot, PICTURES))
     files = {path: endings for path, endings in wanted if path is not None}

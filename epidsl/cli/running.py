@@ -11,8 +11,8 @@ from epidsl.cli.options import moment, refuse_dates
 from epidsl.diagnostics.errors import Error, FileError
 
 if TYPE_CHECKING:
+    from epidsl.methods.job import Watcher
     from epidsl.simulate.driver import Request
-    from epidsl.simulate.job import Watcher
 
 
 def add_request(parser: ArgumentParser, runs_help: str) -> None:

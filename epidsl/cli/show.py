@@ -66,11 +66,11 @@ def _format(options: Namespace) -> str:
 
 def _text(network: "Network", what: str, form: str) -> str:
     if what == "kernel":
-        from epidsl.simulate import methods
+        from epidsl.methods import choice
 
-        return methods.implementation(network.spec, "exact").kernel_source(network)
+        return choice.implementation(network.spec, "exact").kernel_source(network)
     if what == "ir":
-        from epidsl.codegen.listing import ir_listing
+        from epidsl.report.ir_listing import ir_listing
 
         return ir_listing(network)
     if what == "diagram":

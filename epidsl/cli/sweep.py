@@ -15,7 +15,7 @@ from epidsl.diagnostics.errors import UsageError
 from epidsl.syntax.spelling import split_setting
 
 if TYPE_CHECKING:
-    from epidsl.fit.sweep import Table
+    from epidsl.sweep.driver import Table
 
 EXAMPLE = "epidsl sweep sir --vary beta=0.1..0.5:9 --runs 20 --metric 'peak=max(I)' --plot sweep.png"
 
@@ -37,12 +37,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.fit.sweep import Question, sweep
-    from epidsl.fit.sweep_design import Subject
     from epidsl.model.front import read_spec
     from epidsl.opening import open_model
-    from epidsl.report.sweep_text import failure_text, sweep_text
     from epidsl.results.wording import counted
+    from epidsl.sweep.design import Subject
+    from epidsl.sweep.driver import Question, sweep
+    from epidsl.sweep.text import failure_text, sweep_text
 
     _check_outputs(options)
     question, found = Question(_varied(options.vary), options.metric, options.sample, options.design), Collector()
@@ -92,7 +92,7 @@ def _check_outputs(options: Namespace) -> None:
 
 def _draw(table: "Table", plot: str) -> None:
     from epidsl.io.atomic import whole_file
-    from epidsl.report.sweep_plot import draw
+    from epidsl.sweep.plot import draw
 
     image = draw(table).render(os.path.splitext(plot)[1][1:].lower())
     with whole_file(plot) as file:
@@ -101,9 +101,9 @@ def _draw(table: "Table", plot: str) -> None:
 
 def _write(table: "Table", out: str) -> None:
     from epidsl.io.atomic import whole_file
-    from epidsl.report.sweep import Sweep
-    from epidsl.report.sweep_text import sweep_csv
     from epidsl.results.files import write_chunks
+    from epidsl.sweep.result import Sweep
+    from epidsl.sweep.text import sweep_csv
 
     if out.lower().endswith(".parquet"):
         import pyarrow.parquet

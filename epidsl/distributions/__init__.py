@@ -1,1 +1,1 @@
-"""The probability distributions of the language. `table` has one record for each, and `runtime.laws` its sampler."""
+"""Private. The probability distributions of the language. `table` has one record for each."""

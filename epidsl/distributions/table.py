@@ -1,5 +1,6 @@
-"""The table of distributions. To add one, give it a `Form` and a record here, and a sampler in `runtime/laws.py`.
+"""The table of distributions.
 
+To add one, give it a `Form` and a record here, and a sampler in `runtime/random/draws.py`.
 The densities are those of `scipy.stats`, whose manual gives each one's formula.
 SciPy is imported only where it is used, since `check` needs none of it.
 """

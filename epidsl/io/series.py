@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from epidsl.diagnostics.errors import FileError, UsageError
-from epidsl.io import series_periods as periods
 from epidsl.io.cells import Cell, NumberReader, Row, Rows, is_number, plain_dashes, shortlist, squeeze, tidy
-from epidsl.io.headings import Heading
-from epidsl.io.series_clock import NAME_IT, Clocks, Column, TimeRange
-from epidsl.io.series_dates import elapsed, is_unit, read_dates
 from epidsl.io.sheets import Sheet
 from epidsl.io.tables import blaming_the_encoding, read_table
 from epidsl.io.text import clean_text
+from epidsl.io.times import periods
+from epidsl.io.times.clock import NAME_IT, Clocks, Column, TimeRange
+from epidsl.io.times.dates import elapsed, is_unit, read_dates
+from epidsl.io.times.headings import Heading
 
 _MISSING = re.compile(r"|[-—.?]+|#?n/?a|n\.a\.|<na>|nan|nat|null|\\n|none|missing", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\b.*", re.IGNORECASE)

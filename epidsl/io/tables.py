@@ -21,13 +21,13 @@ from epidsl.io.cells import (
     without_notes,
 )
 from epidsl.io.contents import read_bytes
-from epidsl.io.headings import Heading
 from epidsl.io.labels import read_labels
 from epidsl.io.locations import locate
-from epidsl.io.series_clock import TimeRange
-from epidsl.io.series_periods import meanings
 from epidsl.io.sheets import Sheet, split_sheet
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded
+from epidsl.io.times.clock import TimeRange
+from epidsl.io.times.headings import Heading
+from epidsl.io.times.periods import meanings
 
 _OTHER_WORKBOOKS = (".xlsb", ".xls", ".ods", ".numbers")
 _ZIP, _ENCRYPTED_OR_XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -140,7 +140,7 @@ def read_table(path: Path) -> Table:
     if data.startswith(_ENCRYPTED_OR_XLS):
         raise FileError(f"{name} has a password, or is an old .xls workbook", "save it as a plain .xlsx or as CSV")
     if suffix in (".xlsx", ".xlsm") or data.startswith(_ZIP):
-        from epidsl.io.workbooks import read_workbook
+        from epidsl.io.workbooks.cells import read_workbook
 
         return Table(read_workbook(data, name, sheet))
     return Table(split_sheet(decoded(data, name), name))

@@ -13,8 +13,7 @@ from typing import Any, Generic, Literal, TypeVar
 import numpy as np
 import sympy
 
-from epidsl.ir.backends import symbolic
-from epidsl.maths import arrays
+from epidsl.ir.forms import arrays, symbolic
 
 Value = TypeVar("Value")
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.ir.forms import scalars
 from epidsl.ir.operations import Backend, Operation
-from epidsl.maths import scalars
 
 # An instruction that is ready to run: its register, its function in some back end, and its operands.
 Step = tuple[int, Callable[..., Any], tuple[int, ...]]

@@ -13,8 +13,8 @@ import numpy as np
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
+from epidsl.ir.forms import scalars
 from epidsl.ir.operations import STRICT_ARRAYS, strict
-from epidsl.maths import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import extent
 from epidsl.model.expressions import Expr

@@ -9,9 +9,9 @@ import numpy as np
 
 from epidsl.distributions.record import FAR
 from epidsl.distributions.table import DISTRIBUTIONS
+from epidsl.ir.forms import curves, intervals
+from epidsl.ir.forms.intervals import Interval
 from epidsl.ir.operations import STRICT_ARRAYS
-from epidsl.maths import curves, intervals
-from epidsl.maths.intervals import Interval
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr, fold
 from epidsl.model.shapes import slot_position

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
-from epidsl.maths import scalars
+from epidsl.ir.forms import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Constants, Member

@@ -6,7 +6,7 @@ from itertools import pairwise
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.records import Span
 from epidsl.distributions.table import DISTRIBUTIONS, Form
-from epidsl.maths import scalars
+from epidsl.ir.forms import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Constants, Member, Missing

@@ -11,8 +11,8 @@ import sympy
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.distributions.record import SOLVER_SLACK
 from epidsl.distributions.table import DISTRIBUTIONS, Form
+from epidsl.ir.forms import scalars
 from epidsl.ir.operations import STRICT_ARRAYS
-from epidsl.maths import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply, on_states

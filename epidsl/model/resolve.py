@@ -8,7 +8,7 @@ import sympy
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, Made, suggest
 from epidsl.diagnostics.records import Source, Span
-from epidsl.io.series_clock import TimeRange
+from epidsl.io.times.clock import TimeRange
 from epidsl.model import declarations, events, usage
 from epidsl.model.arrows import read_arrow, read_equation
 from epidsl.model.names import Names, duplicate

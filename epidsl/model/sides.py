@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from functools import cache
 
-from epidsl.maths import intervals
+from epidsl.ir.forms import intervals
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply

@@ -22,9 +22,9 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Source
 from epidsl.distributions.record import Distribution
 from epidsl.distributions.table import DISTRIBUTIONS
+from epidsl.ir.forms import scalars
+from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.ir.operations import Backend, Operation
-from epidsl.maths import scalars
-from epidsl.maths.scalars import PROBABILITY_SLACK
 from epidsl.model import network as net
 from epidsl.model.checks.stays import check_stays
 from epidsl.model.constants import Binding, Constants, Member

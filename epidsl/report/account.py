@@ -8,13 +8,13 @@ from epidsl.diagnostics.collector import Collector, listing
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Source, printable
 from epidsl.io.text import as_typed
+from epidsl.methods.choice import verdicts
 from epidsl.model.conservation import conserved_totals, total_text
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
 from epidsl.model.together import as_written
 from epidsl.opening import open_model
 from epidsl.results.wording import counted
-from epidsl.simulate.methods import verdicts
 from epidsl.syntax.spelling import number_text
 
 _MOST_TOTALS_SHOWN = 12

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, TextIO
 
-from epidsl.simulate.job import Watcher
+from epidsl.methods.job import Watcher
 
 if TYPE_CHECKING:
     from rich.progress import Progress

@@ -8,7 +8,7 @@ from numba import config, njit, types
 from numba.extending import register_jitable
 
 from epidsl.diagnostics.errors import Error
-from epidsl.maths import curves, intervals, scalars
+from epidsl.ir.forms import curves, intervals, scalars
 from epidsl.runtime import numba_internals
 
 if config.DISABLE_JIT:

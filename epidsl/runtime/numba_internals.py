@@ -134,7 +134,7 @@ def as_annotated(function: Callable[..., Any], **options: Any) -> Any:
 
 
 class _Stored(_NULL_CACHE or object):  # type: ignore[misc]
-    """Keeps a function's machine code under its module's name, which `codegen.cache` makes a hash of all that matters.
+    """Keeps a function's machine code under its module's name, which `runtime.cache` makes a hash of all that matters.
 
     numba's own cache checks no content, follows NUMBA_CACHE_DIR, and cannot read a folder that it cannot write.
     """

@@ -6,8 +6,8 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from epidsl.maths import intervals
-from epidsl.maths.intervals import Interval
+from epidsl.ir.forms import intervals
+from epidsl.ir.forms.intervals import Interval
 from epidsl.model import expressions as ex
 from epidsl.model.evaluate import ANY
 from epidsl.sbml.events import Event

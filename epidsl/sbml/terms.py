@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element, SubElement
 
+from epidsl.ir.forms import scalars
 from epidsl.ir.operations import Backend, Operation
-from epidsl.maths import scalars
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,16 @@ import numpy as np
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
 from epidsl.io.extras import require
+from epidsl.methods import choice
+from epidsl.methods.job import Watcher
+from epidsl.methods.output_times import output_times
+from epidsl.methods.table import METHODS
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Ensemble, Provenance
 from epidsl.results.result import Result
-from epidsl.simulate import methods
 from epidsl.simulate.ensemble import available_cores, run_ensemble
-from epidsl.simulate.grid import output_times
-from epidsl.simulate.job import Watcher
-from epidsl.simulate.method_table import METHODS
+from epidsl.simulate.memory import check_room
 from epidsl.simulate.outputs import Outputs
-from epidsl.simulate.room import check_room
 from epidsl.simulate.study import Piece, Study
 
 _MOST_THREADS = 1024
@@ -71,7 +71,7 @@ def stream(network: Network, request: Request, watcher: Watcher) -> Generator[En
 def study_of(network: Network, request: Request) -> Study:
     runs = whole_number(request.runs, "runs", 1)
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
-    method = methods.choose(network, request.method)
+    method = choice.choose(network, request.method)
     times, end = output_times(
         network.start, network.end, request.until, request.every, request.times, network.spec.discrete
     )

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from epidsl.codegen.background import SECONDS_BETWEEN_LOOKS, on_threads
+from epidsl.methods.job import Watcher, Worker
 from epidsl.results.ensemble import Floats
+from epidsl.runtime.background import SECONDS_BETWEEN_LOOKS, on_threads
 from epidsl.runtime.block import Counts
-from epidsl.simulate.job import Watcher, Worker
 from epidsl.simulate.outputs import Outputs
 
 _CELLS_PER_BATCH = 1 << 19

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.methods import choice
+from epidsl.methods.job import Job, Prepared, Watcher
+from epidsl.methods.table import METHODS
 from epidsl.model.means import rough_means
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
-from epidsl.simulate import methods
-from epidsl.simulate.job import Job, Prepared, Watcher
-from epidsl.simulate.method_table import METHODS
 from epidsl.simulate.outputs import Outputs
 
 
@@ -42,10 +42,10 @@ class Study:
     def prepare(self, watcher: Watcher) -> Prepared:
         for warning in rough_means(self.network) if not METHODS[self.method].counts_individuals else ():
             watcher.warn(warning)
-        prepared = methods.implementation(self.network.spec, self.method).prepare(self.job(watcher))
+        prepared = choice.implementation(self.network.spec, self.method).prepare(self.job(watcher))
         if not self.outputs.drawn:
             return prepared
-        from epidsl.simulate.scatter import DrawingWorker, OnePath, Scatter
+        from epidsl.simulate.observation_noise import DrawingWorker, OnePath, Scatter
 
         scatter = Scatter(self.network, self.outputs, self.method, self.seed, watcher)
         shared = OnePath(prepared.make_worker()) if METHODS[self.method].is_deterministic else None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from epidsl.maths import arrays
+from epidsl.ir.forms import arrays
 from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts

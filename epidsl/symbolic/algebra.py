@@ -9,7 +9,7 @@ from itertools import pairwise
 import sympy
 from sympy import Expr
 
-from epidsl.ir.backends.symbolic import as_number
+from epidsl.ir.forms.symbolic import as_number
 from epidsl.ir.operations import SYMPY
 from epidsl.model import expressions as ex
 from epidsl.model import network as net

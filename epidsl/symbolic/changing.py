@@ -12,10 +12,10 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from epidsl.ir.backends.symbolic import as_number
+from epidsl.ir.forms import intervals
+from epidsl.ir.forms.intervals import Interval
+from epidsl.ir.forms.symbolic import as_number
 from epidsl.ir.operations import SYMPY, backend_of
-from epidsl.maths import intervals
-from epidsl.maths.intervals import Interval
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
 from epidsl.symbolic.algebra import Algebra

@@ -11,7 +11,7 @@ from itertools import chain, islice, product
 import sympy
 from sympy import Expr, Symbol
 
-from epidsl.maths.intervals import Interval
+from epidsl.ir.forms.intervals import Interval
 from epidsl.symbolic.algebra import exact
 from epidsl.symbolic.changing import range_of
 from epidsl.symbolic.equations import terms_of

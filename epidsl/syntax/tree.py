@@ -51,7 +51,7 @@ class Chain:
 
 @dataclass(frozen=True)
 class Operation:
-    """A power, a comparison or a word of logic, by its name in `epidsl.maths`."""
+    """A power, a comparison or a word of logic, by its name in `ir.operations`."""
 
     span: Span
     name: str

@@ -8,9 +8,9 @@ import pytest
 import sympy
 
 import epidsl
-from epidsl.analysis.generation import NextGeneration
-from epidsl.analysis.guards import guarded_r0
+from epidsl.analysis.next_generation.matrices import NextGeneration
 from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.r0.guards import guarded_r0
 from tests.analysis.reports import network_of, report_of, same
 
 PARAMS = "param b = 0.5, g = 0.2, s = 0.25, mu = 0.01, N = 1000, p = 0.3, k = 0.4, e = 0.6, w = 0.05\n"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import newton
 
-from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.r0.guards import guarded_r0
 from tests.analysis.reports import network_of, report_of
 
 SIRS = "compartment S = 999, I = 1, R\nS + I -> 2 I @ 0.5 / 1000\nI -> R @ 0.1\n"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import epidsl
-from epidsl.analysis.guards import threshold_fault
 from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.r0.guards import threshold_fault
 from tests.analysis.reports import MODELS, network_of, report_of
 
 TUBERCULOSIS = (MODELS / "tuberculosis.epi").read_text(encoding="utf-8") + "infected D, B, D0, B0\n"

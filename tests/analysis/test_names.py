@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 import epidsl
-from epidsl.report.equations.latex import name_parts
+from epidsl.report.latex import name_parts
 from epidsl.symbolic.equations import equations_of, renewal_equations
 
 

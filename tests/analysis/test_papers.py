@@ -3,7 +3,7 @@
 import pytest
 import sympy
 
-from epidsl.analysis.records import EIGENVALUE
+from epidsl.analysis.findings import EIGENVALUE
 from tests.analysis.reports import AMPLE, counts, report_of, same
 
 N, mu, beta, kappa, alpha, eta, p, delta, R0 = sympy.symbols("N mu beta kappa alpha eta p delta R0")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import sympy
 
-from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.r0.guards import guarded_r0
 from epidsl.analysis.stability import analyse
 from epidsl.symbolic.equations import jacobian, odes
 from tests.analysis.reports import AMPLE, network_of

@@ -2,8 +2,8 @@ import pytest
 
 import epidsl
 from epidsl.analysis.numeric import NumericSystem
-from epidsl.analysis.region import region
-from epidsl.analysis.scan_ranges import prepare
+from epidsl.analysis.scan.ranges import prepare
+from epidsl.analysis.scan.region import region
 
 
 def cells(name, limits, infected):

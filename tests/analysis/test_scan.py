@@ -6,8 +6,8 @@ from scipy.optimize import brentq
 
 import epidsl
 from epidsl.analysis.numeric import NumericSystem
-from epidsl.analysis.scan import scan
-from epidsl.analysis.scan_ranges import prepare
+from epidsl.analysis.scan.diagram import scan
+from epidsl.analysis.scan.ranges import prepare
 
 SLIAR_R0_PER_BETA = 1e5 * 0.5 / 0.505 * (0.6 / 0.1478 + 0.5 * 0.4 / 0.205)
 

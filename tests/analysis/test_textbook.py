@@ -8,8 +8,8 @@ import sympy
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
-from epidsl.analysis.guards import guarded_r0
 from epidsl.analysis.numeric import NumericSystem
+from epidsl.analysis.r0.guards import guarded_r0
 from tests.analysis.reports import AMPLE, counts, feasible, network_of, report_of, same
 
 beta, gamma, mu, sigma, N, R0 = sympy.symbols("beta gamma mu sigma N R0")

@@ -10,9 +10,10 @@ import pandas
 import pytest
 import xarray
 
+from epidsl.simulate import memory
 import epidsl
 from epidsl.report.progress import watching
-from epidsl.simulate import driver, room
+from epidsl.simulate import driver
 
 FAMILY = """
 time 0..20
@@ -78,7 +79,7 @@ def test_memory_does_not_grow_with_the_runs(cli, here, monkeypatch):
 
 
 def test_only_what_must_be_held_is_refused(cli, here, monkeypatch):
-    monkeypatch.setattr(room, "_free_memory", lambda: 30e6)
+    monkeypatch.setattr(memory, "_free_memory", lambda: 30e6)
     common = ("run", "sir", "--set", "N=20", "--runs", 6000, "--threads", 1, "--out", "a.parquet")
     refused = cli(*common, "--summary", "b.csv")
     assert (refused.status, "E0803" in refused.err, "--out" in refused.err, os.listdir()) == (1, True, True, [])

@@ -15,12 +15,12 @@ import pytest
 
 import epidsl
 from epidsl import _bundled
+from epidsl.methods.job import Watcher
+from epidsl.methods.table import METHODS
 from epidsl.simulate.cluster import connection
 from epidsl.simulate.cluster.parcel import pack, unpack
 from epidsl.simulate.cluster.spread import collect
 from epidsl.simulate.driver import Request, simulate, study_of
-from epidsl.simulate.job import Watcher
-from epidsl.simulate.method_table import METHODS
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
 SIR = epidsl.load("sir")

@@ -12,8 +12,8 @@ from random import Random
 
 import epidsl
 from epidsl.io.series import read_series
-from epidsl.io.series_clock import TimeRange
 from epidsl.io.tables import read_table
+from epidsl.io.times.clock import TimeRange
 from tests.fuzz import mutations, seeds
 
 # A model may name any file, and the fuzzer's must stay in their folder.

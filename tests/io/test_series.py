@@ -5,7 +5,7 @@ import pytest
 
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.series import read_series
-from epidsl.io.series_clock import TimeRange
+from epidsl.io.times.clock import TimeRange
 
 
 @pytest.fixture

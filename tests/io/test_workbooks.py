@@ -10,10 +10,10 @@ from openpyxl.utils.datetime import MAC_EPOCH
 
 import epidsl
 from epidsl.diagnostics.errors import FileError
-from epidsl.io import workbook_parts
 from epidsl.io.series import read_series
-from epidsl.io.series_clock import TimeRange
 from epidsl.io.tables import read_table
+from epidsl.io.times.clock import TimeRange
+from epidsl.io.workbooks import parts as workbook_parts
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -10,18 +10,18 @@ import pytest
 import sympy
 
 import epidsl
-from epidsl.codegen import flow_source
-from epidsl.codegen.discrete_source import _Pairs
-from epidsl.codegen.printer import Lines
 from epidsl.ir.backends.complex_step import COMPLEX_ARRAYS
-from epidsl.ir.backends.symbolic import as_number
+from epidsl.ir.backends.source import Lines
 from epidsl.ir.derivatives import Derivative
+from epidsl.ir.forms import intervals, scalars
+from epidsl.ir.forms.symbolic import as_number
 from epidsl.ir.operations import ARRAYS, FUNCTIONS, OPERATIONS, SYMPY
 from epidsl.ir.program import Program, Stage
-from epidsl.maths import intervals, scalars
+from epidsl.methods.discrete.source import _Pairs
+from epidsl.methods.job import Watcher
+from epidsl.methods.ode import solver
+from epidsl.methods.ode import table
 from epidsl.sbml import terms
-from epidsl.simulate.job import Watcher
-from epidsl.simulate.ode import solver
 
 VALUES = [-2.5, 0.0, 0.3, 1.75]
 operations = pytest.mark.parametrize("name", OPERATIONS)
@@ -45,10 +45,10 @@ def in_source(name, row):
 
 
 def in_table(name, row):
-    function = solver.load(flow_source.operations_source(), Watcher()).value.ctypes
+    function = solver.load(table.operations_source(), Watcher()).value.ctypes
     arrays = np.arange(3, dtype=np.uint32), np.array([*row, np.nan])
     pointers = (array.ctypes.data_as(kind) for array, kind in zip(arrays, function.argtypes[2:], strict=True))
-    function(flow_source.OPCODES[OPERATIONS[name]], len(row), *pointers)
+    function(table.OPCODES[OPERATIONS[name]], len(row), *pointers)
     return arrays[1][-1]
 
 

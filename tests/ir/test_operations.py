@@ -7,8 +7,8 @@ import random
 import numpy as np
 import pytest
 
+from epidsl.ir.forms import intervals, scalars
 from epidsl.ir.operations import ARRAYS, OPERATIONS
-from epidsl.maths import intervals, scalars
 
 ARITIES = {name: operation.arity for name, operation in OPERATIONS.items()}
 SIZES = [0.0, 5e-324, 1e-200, 0.5, 1.0, math.pi / 2, 2.0, 3.0, math.pi, 7.0, 1e17, 1e200, math.inf]

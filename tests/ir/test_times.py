@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from epidsl.maths import curves
-from epidsl.maths.scalars import snap
+from epidsl.ir.forms import curves
+from epidsl.ir.forms.scalars import snap
 
 KNOTS, HEIGHTS = np.array([1.0, 2.5, 4.0]), np.array([0.3, 7.0, 0.0])
 

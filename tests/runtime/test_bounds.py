@@ -3,7 +3,7 @@
 import numba
 import pytest
 
-from epidsl.codegen.cache import load
+from epidsl.runtime.cache import load
 
 PEEK = """
 from epidsl.runtime.block import Block, Floats, Places

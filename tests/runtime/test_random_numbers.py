@@ -5,8 +5,8 @@ import pytest
 from numba import njit
 from scipy import stats
 
-from epidsl.runtime import bits, counted
 from epidsl.runtime.batch import Stream
+from epidsl.runtime.random import bits, counter_based
 from tests.support.running import both_kernels, run
 from tests.support.statistics import assert_frequencies, assert_real_law, assert_uncorrelated
 
@@ -28,13 +28,13 @@ def fill(draw, stream, out):
 def counted_uniforms(origin, key, size):
     found = np.empty(size)
     for place in range(size // 2):
-        found[2 * place], found[2 * place + 1] = counted.to_pair(counted.word_at(origin, key, place))
+        found[2 * place], found[2 * place + 1] = counter_based.to_pair(counter_based.word_at(origin, key, place))
     return found
 
 
 @njit
 def minus_logs(values):
-    return np.array([counted.minus_log(value) for value in values])
+    return np.array([counter_based.minus_log(value) for value in values])
 
 
 def assert_independent_uniforms(first, second):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epidsl
-from epidsl.simulate import exact
+from epidsl.methods.exact import driver as exact
 from tests.support.running import run
 
 MODELS = {

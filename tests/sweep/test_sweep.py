@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import epidsl
-from epidsl.codegen import cache
-from epidsl.fit import sweep_blocks
-from epidsl.report.sweep_plot import partial_rank_correlations
+from epidsl.runtime import cache
+from epidsl.sweep import blocks
+from epidsl.sweep.plot import partial_rank_correlations
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*W120[45]")
 
@@ -124,7 +124,7 @@ def test_a_rate_that_turns_negative_in_some_lanes():
 def test_blocks_of_any_size_give_the_same_table(monkeypatch):
     model, vary = epidsl.parse(SIR), {"beta": [0.3, 0.5, 0.7]}
     whole = table(model.sweep(vary, METRICS, runs=40, seed=3, threads=1))
-    monkeypatch.setattr(sweep_blocks, "_CELLS_PER_BLOCK", 41 * 5 * 13)
+    monkeypatch.setattr(blocks, "_CELLS_PER_BLOCK", 41 * 5 * 13)
     assert (table(model.sweep(vary, METRICS, runs=40, seed=3, threads=2)) == whole).all()
 
 

@@ -4,7 +4,7 @@ import sympy
 from scipy import stats
 
 from epidsl import ModelError
-from epidsl.analysis.stays import StayLaws
+from epidsl.analysis.stays.continuous import StayLaws
 from epidsl.symbolic.equations import equations_of, jacobian, odes
 from epidsl.symbolic.laws import stay_mean, stay_transform
 from tests.analysis.reports import network_of

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from epidsl.ir.forms import arrays
 from epidsl.ir.operations import Operation, backend_of
-from epidsl.maths import arrays
 
 # Stands for an infinite derivative, but leaves 0 when it is multiplied by 0.
 STEEP = 1e60

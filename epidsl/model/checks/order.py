@@ -14,7 +14,7 @@ import numpy as np
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Span
 from epidsl.distributions.table import DISTRIBUTIONS
-from epidsl.maths import scalars
+from epidsl.ir.forms import scalars
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.spec import trigger_formulas

@@ -3,7 +3,7 @@
 from functools import reduce
 
 from epidsl.diagnostics.collector import Collector, listing
-from epidsl.maths.scalars import PROBABILITY_SLACK
+from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr

@@ -6,8 +6,8 @@ from functools import cache
 import networkx as nx
 
 from epidsl.diagnostics.collector import Collector, listing
-from epidsl.maths import intervals
-from epidsl.maths.intervals import Interval
+from epidsl.ir.forms import intervals
+from epidsl.ir.forms.intervals import Interval
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, apply
 from epidsl.model.expressions import Expr

@@ -7,8 +7,8 @@ import numpy as np
 
 from epidsl.diagnostics.collector import Collector
 from epidsl.distributions.record import FAR
-from epidsl.maths import intervals
-from epidsl.maths.intervals import Interval
+from epidsl.ir.forms import intervals
+from epidsl.ir.forms.intervals import Interval
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, value_range
 from epidsl.model.spec import Arrow

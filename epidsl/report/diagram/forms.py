@@ -7,7 +7,7 @@ from epidsl.model.spec import Spec
 from epidsl.report.diagram.drawing import Curve, Drawing, Text
 from epidsl.report.diagram.flows import boxes, flows
 from epidsl.report.diagram.labels import SMALL, THIN_SPACE, Line, Run, typeset
-from epidsl.report.equations.latex import GREEK_COMMANDS, escaped
+from epidsl.report.latex import GREEK_COMMANDS, escaped
 
 _HEAD = 8
 _FONTS = "'STIX Two Text', 'Times New Roman', 'Liberation Serif', serif"

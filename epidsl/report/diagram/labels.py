@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from epidsl.diagnostics.records import printable
-from epidsl.report.equations.latex import name_parts
+from epidsl.report.latex import name_parts
 
 _TOKEN = re.compile(r"[^\W\d]\w*(?:\[[^\[\]]*\]|(?=(\()))?|[0-9.]+(?:[eE][-+]?[0-9]+)?|\*\*|[<>=!]=|\S")
 _WORDS = {"after", "at", "every", "on", "for", "where", "and", "or", "not", "from", "until", "events", "to"}

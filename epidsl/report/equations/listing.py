@@ -9,7 +9,7 @@ from epidsl.diagnostics.records import printable
 from epidsl.model.network import Network
 from epidsl.report.equations.blocks import equation_blocks
 from epidsl.report.equations.document import Formula, Paragraph, pieces
-from epidsl.report.equations.latex import as_latex, latex_pieces
+from epidsl.report.latex import as_latex, latex_pieces
 from epidsl.symbolic.algebra import TIME
 from epidsl.symbolic.equations import equations_of, jacobian, odes
 from epidsl.symbolic.printing import as_epi, as_python, decimal_text, python_names

@@ -4,7 +4,7 @@ from itertools import cycle
 
 from epidsl.diagnostics.records import printable
 from epidsl.report.equations.document import Axis, Chart, Point
-from epidsl.report.equations.latex import escaped
+from epidsl.report.latex import escaped
 
 _STABLE, _UNSTABLE = "1f4e79", "b4442c"
 _AREAS = ("c9d6e3", "e69f00", "56b4e9", "009e73", "f0e442", "0072b2", "d55e00", "cc79a7", "777777", "332288")

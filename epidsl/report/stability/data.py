@@ -10,9 +10,9 @@ from sympy import Basic
 from sympy.core.function import AppliedUndef
 
 from epidsl._version import __version__
-from epidsl.analysis.records import Equilibrium, Noise, Quantity, Reproduction
-from epidsl.analysis.region import Region, Side
-from epidsl.analysis.scan import Scan
+from epidsl.analysis.findings import Equilibrium, Noise, Quantity, Reproduction
+from epidsl.analysis.scan.diagram import Scan
+from epidsl.analysis.scan.region import Region, Side
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
 from epidsl.symbolic.printing import as_epi

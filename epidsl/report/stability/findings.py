@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from epidsl.analysis.records import Analysis
-from epidsl.analysis.region import Region
-from epidsl.analysis.scan import Scan
+from epidsl.analysis.findings import Analysis
+from epidsl.analysis.scan.diagram import Scan
+from epidsl.analysis.scan.region import Region
 from epidsl.model.network import Network
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from epidsl.diagnostics.records import printable
 from epidsl.report.diagram.forms import as_svg
 from epidsl.report.equations import document as doc
-from epidsl.report.equations.latex import as_latex, latex_pieces
+from epidsl.report.latex import as_latex, latex_pieces
 from epidsl.report.stability.charts import chart_svg
 
 _TERMS_IN_A_LINE = 6

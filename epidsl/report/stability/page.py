@@ -10,7 +10,7 @@ from latex2mathml.converter import convert_to_element
 from epidsl.diagnostics.records import printable
 from epidsl.report.diagram.forms import as_svg
 from epidsl.report.equations import document as doc
-from epidsl.report.equations.latex import ESCAPES, as_latex, latex_pieces
+from epidsl.report.latex import ESCAPES, as_latex, latex_pieces
 from epidsl.report.stability.charts import chart_svg
 
 _STYLE = """

@@ -10,9 +10,9 @@ from pathlib import PurePath
 from typing import Any, Self
 
 from epidsl.analysis.numeric import NumericSystem, frozen
-from epidsl.analysis.region import region as map_region
-from epidsl.analysis.scan import scan as follow_branches
-from epidsl.analysis.scan_ranges import Range, prepare, refuse
+from epidsl.analysis.scan.diagram import scan as follow_branches
+from epidsl.analysis.scan.ranges import Range, prepare, refuse
+from epidsl.analysis.scan.region import region as map_region
 from epidsl.analysis.stability import analyse, with_zeros
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
@@ -156,7 +156,7 @@ def make_report(
 def _staged(network: Network, erlang: int | None) -> Network:
     if erlang is None:
         return network
-    from epidsl.sbml.erlang import with_stages
+    from epidsl.symbolic.erlang import with_stages
 
     return with_stages(network, int(erlang))
 

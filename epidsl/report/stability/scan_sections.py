@@ -7,9 +7,9 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from epidsl.analysis.records import Analysis
-from epidsl.analysis.region import Regime, Region, Side
-from epidsl.analysis.scan import Point, Scan
+from epidsl.analysis.findings import Analysis
+from epidsl.analysis.scan.diagram import Point, Scan
+from epidsl.analysis.scan.region import Regime, Region, Side
 from epidsl.diagnostics.collector import listing
 from epidsl.report.equations import document as doc
 from epidsl.report.stability.wording import number, qualified

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import sympy
 from sympy import Basic, Symbol
 
-from epidsl.analysis.records import EIGENVALUE, Analysis, Equilibrium, Factor, Noise, Quantity, Reproduction, Strain
+from epidsl.analysis.findings import EIGENVALUE, Analysis, Equilibrium, Factor, Noise, Quantity, Reproduction, Strain
 from epidsl.diagnostics.collector import listing
 from epidsl.report.diagram.drawing import draw
 from epidsl.report.equations.blocks import equation_blocks
 from epidsl.report.equations.document import Block, Bullets, Diagram, Formula, Heading, Inline, Matrix, Paragraph, Table
-from epidsl.report.equations.latex import name_parts
+from epidsl.report.latex import name_parts
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks, scan_verdict

@@ -6,7 +6,7 @@ from dataclasses import replace
 import sympy
 from sympy import Expr, Symbol
 
-from epidsl.analysis.records import Equilibrium, Factor, Reproduction
+from epidsl.analysis.findings import Equilibrium, Factor, Reproduction
 
 
 def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> Equilibrium:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from epidsl.report.diagram.forms import as_tikz
 from epidsl.report.equations import document as doc
-from epidsl.report.equations.latex import GREEK_COMMANDS, as_latex, escaped, latex_pieces
+from epidsl.report.latex import GREEK_COMMANDS, as_latex, escaped, latex_pieces
 from epidsl.report.stability.charts import chart_pgfplots
 
 _MOST_ROWS_ON_ONE_PAGE = 12

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import sympy
 
-from epidsl.analysis.records import Analysis, Equilibrium, Growth, Reproduction
+from epidsl.analysis.findings import Analysis, Equilibrium, Growth, Reproduction
 from epidsl.diagnostics.collector import listing
 from epidsl.results.wording import counted
 from epidsl.symbolic.printing import as_epi

@@ -16,8 +16,8 @@ from distributed.comm import connect
 from distributed.versions import VersionMismatchWarning
 
 from epidsl._version import __version__
-from epidsl.codegen.background import in_background
 from epidsl.diagnostics.errors import UsageError
+from epidsl.runtime.background import in_background
 from epidsl.simulate.cluster.faults import lost_scheduler, other_version, unusable
 from epidsl.simulate.cluster.local import check_local_workers, local_cluster
 

@@ -10,12 +10,12 @@ from distributed import Client, Future, KilledWorker
 
 from epidsl._version import __version__
 from epidsl.diagnostics.errors import Error
+from epidsl.methods.job import Watcher
 from epidsl.simulate.cluster.connection import count_threads
 from epidsl.simulate.cluster.faults import lost_scheduler, unusable
 from epidsl.simulate.cluster.local import check_local_workers
 from epidsl.simulate.cluster.parcel import pack
 from epidsl.simulate.cluster.task import Answer, simulate_runs
-from epidsl.simulate.job import Watcher
 from epidsl.simulate.study import Piece, Study
 
 _CELLS_PER_TASK = 1 << 20

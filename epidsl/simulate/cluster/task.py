@@ -10,10 +10,10 @@ from distributed import Reschedule, get_worker
 from epidsl._version import __version__
 from epidsl.diagnostics.errors import Error
 from epidsl.diagnostics.records import Diagnostic
+from epidsl.methods.job import Prepared, Watcher
 from epidsl.simulate.cluster.faults import other_version
 from epidsl.simulate.cluster.parcel import unpack
 from epidsl.simulate.ensemble import run_ensemble
-from epidsl.simulate.job import Prepared, Watcher
 from epidsl.simulate.study import Piece, Study
 
 _PREPARING = threading.Lock()

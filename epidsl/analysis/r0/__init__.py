@@ -1,0 +1,1 @@
+"""The reproduction numbers of a report: their values, formulas, guards and sensitivities."""

@@ -1,0 +1,1 @@
+"""Equilibria over the range of one parameter, or the plane of two."""

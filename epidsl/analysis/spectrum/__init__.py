@@ -1,0 +1,1 @@
+"""The eigenvalues or characteristic roots at an equilibrium, as numbers."""

@@ -1,0 +1,1 @@
+"""The distributions of stays, as weights on ages, with their Laplace transforms."""

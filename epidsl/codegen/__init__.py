@@ -1,1 +1,0 @@
-"""Private. Network to tables and Python source for numba, and the disk cache of what was compiled."""

@@ -1,1 +1,0 @@
-"""Private. From a model to an answer: sweeps over params, and fits to data."""

@@ -1,0 +1,1 @@
+"""Private. Likelihoods of data, and estimates of parameters."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood under the ODE model, with profile intervals."""

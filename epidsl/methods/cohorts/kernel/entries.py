@@ -1,0 +1,142 @@
+"""Sorts those who enter a compartment with timed arrows into cohorts."""
+
+import math
+
+import numpy as np
+
+from epidsl.ir.forms.scalars import snap
+from epidsl.methods.cohorts.kernel import pools
+from epidsl.methods.cohorts.kernel.counts import binomial
+from epidsl.methods.cohorts.kernel.records import ASKED, ATOM, CERTAIN, TABLED, BulkRun, BulkTables
+from epidsl.methods.exact.general.kernel.clocks import first_exit
+from epidsl.methods.exact.general.kernel.nodes import evaluate
+from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.function_pointers import call
+from epidsl.runtime.jit import kernel
+from epidsl.runtime.random.bits import uniform
+
+# Up to these numbers of entrants, a draw for each is quicker than a table: a lasting one, or one that is asked for.
+_FEW, _FEW_TO_ASK, _FEW_TO_ASK_EACH_TIME = 24, 400, 20_000
+_PARTS_OF_A_LEAP, _GRAINS_OF_A_STAY = 8, 32
+_MOST_LOOSE_COHORTS = 8192
+
+
+@kernel
+def adjust(net: BulkTables, run: BulkRun, state: int, arrivals: float) -> None:
+    if arrivals < 0:
+        pools.remove(net, run, net.pool[state], -1.0 * arrivals)
+    else:
+        enter(net, run, state, 1.0 * arrivals, run.time, run.time)
+
+
+@kernel
+def enter(net: BulkTables, run: BulkRun, state: int, number: float, begin: float, end: float) -> None:
+    """They enter evenly between the two times."""
+    if number <= 0.0:
+        return
+    kind, middle = net.stay_kind[state], begin + 0.5 * (end - begin)
+    few = _FEW if kind == TABLED else _FEW_TO_ASK_EACH_TIME if net.stay_reads_time[state] else _FEW_TO_ASK
+    if kind == CERTAIN:
+        _enter_alike(net, run, state, number, begin, end)
+    elif kind == TABLED and (number > few or net.fractional):
+        _share_out(net, run, state, number, middle, end - begin, net.atom_start[state], net.atom_start[state + 1])
+    elif kind == ASKED and (number > few or net.fractional):
+        _ask(net, run, state, number, middle, end - begin, 0)
+    else:
+        while number > 0.0 and run.status == Status.GOING:
+            exit, time = _leaving(net, run, state, begin + (end - begin) * uniform(run))
+            pools.add(run, net.pool[state], exit, time, time, 1.0)
+            number -= 1.0
+
+
+@kernel
+def enter_aged(net: BulkTables, run: BulkRun) -> None:
+    for pool in range(len(net.pooled)):
+        state = net.pooled[pool]
+        if net.age_program[state] >= 0 and run.values[state] > 0.0 and run.status == Status.GOING:
+            _ask(net, run, state, run.values[state], run.start, 0.0, 1)
+
+
+@kernel
+def _ask(net: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, aged: int) -> None:
+    run.values[net.time] = entry
+    call(run.ask, state, aged, (run.values,))
+    first = net.atom_start[net.time]
+    _share_out(net, run, state, number, entry, width, first, first + run.asked)
+
+
+@kernel
+def _leaving(net: BulkTables, run: BulkRun, state: int, entry: float) -> tuple[int, float]:
+    """As `first_exit`; in discrete time the stays are rounded up before they are compared."""
+    if not net.stepped:
+        return first_exit(net, run, state, entry)
+    winner, earliest, step = np.int64(net.exit_start[state]), np.inf, np.floor(entry)
+    for exit in range(net.exit_start[state], net.exit_start[state + 1]):
+        value = snap(evaluate(net, run, net.stay_program[exit], entry))
+        stay = value if net.stay_is_length[exit] else value - entry
+        if not stay >= 0.0:
+            fail(run, Status.BAD_STAY, net.rated + exit, stay)
+        time = max(np.ceil(value) + (step if net.stay_is_length[exit] else 0.0), step + 1.0)
+        if time < earliest:
+            winner, earliest = np.int64(exit), time
+    return winner, earliest
+
+
+@kernel
+def _enter_alike(net: BulkTables, run: BulkRun, state: int, number: float, begin: float, end: float) -> None:
+    parts = _PARTS_OF_A_LEAP if end > begin and net.stay_reads_time[state] else 1
+    width = (end - begin) / parts
+    for part in range(parts):
+        entrants = binomial(net, run, number, 1.0 / (parts - part))
+        number -= entrants
+        exit, time = _leaving(net, run, state, begin + (part + 0.5) * width)
+        grain = min(run.grain, (time - end) / _GRAINS_OF_A_STAY) if parts == 1 else 0.0
+        if 0.0 < 2.0 * width < grain:
+            _align(net, run, net.pool[state], exit, time, grain, entrants)
+        else:
+            _spread(run, net.pool[state], exit, time, width if net.stay_is_length[exit] else 0.0, entrants)
+
+
+@kernel
+def _spread(run: BulkRun, pool: int, exit: int, middle: float, width: float, number: float) -> None:
+    """A spread cohort begins after the present, as all that is due at the present is taken to leave at once."""
+    begin = max(middle - 0.5 * width, np.nextafter(run.time, np.inf)) if width > 0.0 else middle
+    pools.add(run, pool, exit, begin, max(middle + 0.5 * width, begin), number)
+
+
+@kernel
+def _share_out(
+    net: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, first: int, last: int
+) -> None:
+    # Cells would put ripples in the leaving of those who enter at one moment. Over many such moments they even out.
+    pool = net.pool[state]
+    is_loose = width == 0.0 and run.used[pool] - run.free_count[pool] < _MOST_LOOSE_COHORTS
+    for atom in range(first, last):
+        exit, stay = int(run.atoms[ATOM * atom]), run.atoms[ATOM * atom + 1]
+        entrants = binomial(net, run, number, run.atoms[ATOM * atom + 3])
+        if entrants > 0.0 and not stay >= 0.0:
+            fail(run, Status.BAD_STAY, net.rated + exit, stay)
+        elif entrants > 0.0:
+            time = np.floor(entry) + stay if net.stepped else snap(entry + stay)
+            span = math.hypot(width, run.atoms[ATOM * atom + 2])
+            if is_loose:
+                _spread(run, pool, exit, time, min(span, 2.0 * (time - run.time)), entrants)
+            else:
+                _align(net, run, pool, exit, time, span, entrants)
+        number -= entrants
+        if number == 0.0:
+            return
+
+
+@kernel
+def _align(net: BulkTables, run: BulkRun, pool: int, exit: int, middle: float, width: float, number: float) -> None:
+    """Shares a spread cohort between two cells of a grid, keeping its mean, so that later ones can join it."""
+    cell = 2.0 ** np.floor(np.log2(width)) if width > 0.0 else 0.0
+    place = middle / cell - 0.5
+    lower = np.floor(place)
+    if not (abs(place) < 1e12 and lower * cell > run.time):
+        _spread(run, pool, exit, middle, min(width, 2.0 * (middle - run.time)), number)
+        return
+    later = binomial(net, run, number, place - lower)
+    pools.add(run, pool, exit, lower * cell, (lower + 1.0) * cell, number - later)
+    pools.add(run, pool, exit, (lower + 1.0) * cell, (lower + 2.0) * cell, later)

@@ -1,0 +1,73 @@
+"""What the bulk kernels add to the tables and the run of the general kernel."""
+
+from typing import Annotated, Any
+
+import numpy as np
+
+from epidsl.methods.exact.general.kernel.records import Run, Tables
+from epidsl.runtime.block import Counts, Flags, Floats, Places
+
+# How a compartment's stays are found: computed once for all entrants; from a table that holds for the whole run; from
+# one that Python makes for the present vars and time; or drawn for each entrant.
+CERTAIN, TABLED, ASKED, DRAWN = range(4)
+# An atom of a table is an exit, the mean and the width of its stays, and its chance given none of the atoms before.
+ATOM = 4
+
+
+class BulkTables(Tables):
+    stepped: int
+    poisson_sums: Floats
+    poisson_guide: Annotated[Any, np.uint8]
+
+    # Each compartment with timed arrows has a pool of cohorts.
+    pooled: Places
+    pool: Counts
+    stay_kind: Counts
+    stay_reads_time: Flags
+    atom_start: Counts
+
+    # Rivals are arrows whose branches read what they themselves change. Each arrow has its group of them, or -1.
+    # A group's probabilities are computed by its `rival_nodes`, in order, from its `rival_inputs`.
+    rival_group: Counts
+    rival_start: Places
+    rivals: Places
+    rival_input_start: Places
+    rival_inputs: Places
+    rival_node_start: Places
+    rival_nodes: Places
+
+
+class BulkRun(Run):
+    # A cohort leaves by one exit, evenly from its time in `clock_times` to its `ends`. Each pool has `slots` of them,
+    # and a tree of their sizes. `recent` finds a cohort that newcomers may join.
+    slots: int
+    tree_size: int
+    first_size: int
+    sizes: Floats
+    sizes_before: Floats
+    ends: Floats
+    exits: Places
+    used: Counts
+    free: Places
+    free_count: Counts
+    recent: Places
+    chosen: Floats
+    # The longest span over which those who enter in the present leap may be spread, to keep the cohorts few.
+    grain: float
+
+    # `ask` is the address of the Python function that writes `asked` atoms after those of the lasting tables.
+    atoms: Floats
+    ask: int
+    asked: int
+
+    # Firings by outcome, and the changes by pool that its cohorts do not show yet.
+    firings: Floats
+    entering: Floats
+    taken: Floats
+
+    # By outcome: the probabilities that firings are shared out by, and room to keep them.
+    branch_chances: Floats
+    earlier_chances: Floats
+    # By rival arrow: the firings that are yet to take a branch, and those of them that bounds do not decide.
+    waiting: Floats
+    doubted: Floats

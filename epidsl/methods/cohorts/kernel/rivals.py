@@ -1,0 +1,189 @@
+"""Fires rival arrows, whose firings change the state x that their own branch probabilities p(x) read.
+
+Those who wait go one by one in random order, and each sees what the others have done. To spare most of those steps,
+interval arithmetic gives a least probability for each branch over a batch. Whoever falls below these needs no state,
+so all up to the first who does not go at once. This is thinning with a squeeze (Devroye, 1986, section II.5), and it is
+exact. Its cost goes as the logarithm of the number at a hard cap, and as its root under a smooth one.
+
+In the deterministic limit the numbers who took the branches grow as p(x), which the midpoint rule integrates.
+"""
+
+import math
+
+import numpy as np
+
+from epidsl.methods.cohorts.kernel import branches
+from epidsl.methods.cohorts.kernel.counts import binomial
+from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
+from epidsl.methods.exact.general.kernel.nodes import bound
+from epidsl.runtime.batch import Status
+from epidsl.runtime.block import Places
+from epidsl.runtime.jit import kernel
+from epidsl.runtime.random.bits import uniform
+from epidsl.runtime.random.samplers import unit
+
+# A binomial count passes its mean by this many deviations and individuals less than once in 1e15 draws.
+_FAR_SDS, _FAR_COUNT = 8.0, 16.0
+# Branches that keep switching back and forth get this many exact batches. The rest then go in as many equal ones.
+_MOST_BATCHES = 1 << 20
+# In the limit: the most that a probability may change in a batch, as a share of itself, and that times the batch's
+# share of all who wait; and a change that is only rounding.
+_CHANGE, _ERROR, _ROUNDING = 0.02, 1e-6, 1e-13
+# The least batch, as a share of all, grows between these with each switch that it crosses, and slowly in any case.
+_FINEST, _COARSEST, _AT_A_SWITCH, _IN_ANY_CASE = 1e-15, 2.0**-16, 1.25, 1.0002
+
+
+@kernel
+def fire_all(net: BulkTables, run: BulkRun) -> None:
+    for group in range(len(net.rival_start) - 1):
+        fire(net, run, group)
+
+
+@kernel
+def fire(net: BulkTables, run: BulkRun, group: int) -> None:
+    """Fires each arrow of the group as often as `run.waiting` says, and leaves no firings to apply."""
+    arrows = net.rivals[net.rival_start[group] : net.rival_start[group + 1]]
+    if net.fractional:
+        _integrate(net, run, group, arrows)
+    else:
+        _draw(net, run, group, arrows)
+    for arrow in arrows:
+        run.waiting[arrow] = 0.0
+        for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+            run.firings[outcome] = 0.0
+
+
+@kernel
+def _weigh(net: BulkTables, run: BulkRun, arrows: Places) -> float:
+    """Finds the present probabilities, and gives the number who wait; 0 after a fault."""
+    total = 0.0
+    for arrow in arrows:
+        if run.waiting[arrow] > 0.0:
+            total += run.waiting[arrow]
+            branches.weigh(net, run, arrow, run.time)
+    return total if run.status == Status.GOING else 0.0
+
+
+@kernel
+def _bound_batch(net: BulkTables, run: BulkRun, group: int, arrows: Places, share: float) -> None:
+    """Bounds the probabilities while that share of those who wait go, with no branch likelier than at present."""
+    low, high = run.probe_low, run.probe_high
+    for node in net.rival_inputs[net.rival_input_start[group] : net.rival_input_start[group + 1]]:
+        low[node] = high[node] = run.values[node]
+    for arrow in arrows:
+        for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+            most = run.waiting[arrow] * share * run.branch_chances[outcome]
+            if net.fractional:
+                most *= 1.0 + _CHANGE
+            elif most > 0.0:
+                most = min(np.ceil(most + _FAR_SDS * math.sqrt(most) + _FAR_COUNT), run.waiting[arrow])
+            for place in range(net.effect_start[outcome], net.effect_start[outcome + 1]):
+                node, change = net.effects[place], most * net.deltas[place]
+                low[node], high[node] = max(low[node] + min(change, 0.0), 0.0), high[node] + max(change, 0.0)
+    bound(net, net.rival_nodes[net.rival_node_start[group] : net.rival_node_start[group + 1]], low, high)
+
+
+@kernel
+def _go(net: BulkTables, run: BulkRun, arrow: int, number: float) -> None:
+    if number > 0.0 and run.status == Status.GOING:
+        run.waiting[arrow] -= number
+        branches.share(net, run, arrow, number)
+        branches.apply(net, run, arrow)
+
+
+@kernel
+def _draw(net: BulkTables, run: BulkRun, group: int, arrows: Places) -> None:
+    """Each who waits has a uniform time in 0..1. A batch ends at `share`, or with the first who needs the state."""
+    share, batches, total = 1.0, 0, _weigh(net, run, arrows)
+    while total > 0.0 and batches < _MOST_BATCHES:
+        _bound_batch(net, run, group, arrows, share)
+        end, first, expected = share, -1, 0.0
+        for arrow in arrows:
+            doubt = _squeeze(net, run, arrow) if run.waiting[arrow] > 0.0 else 0.0
+            expected += run.waiting[arrow] * doubt * share
+            run.doubted[arrow] = binomial(net, run, run.waiting[arrow], doubt)
+            if run.doubted[arrow] > 0.0:
+                time = -math.expm1(math.log(unit(run)) / run.doubted[arrow])
+                if time <= end:
+                    end, first = time, np.int64(arrow)
+        for arrow in arrows:
+            _go(net, run, arrow, binomial(net, run, run.waiting[arrow] - run.doubted[arrow], end))
+        if first >= 0:
+            _go_alone(net, run, first)
+        share = min(max(share * (0.5 if expected > 2.0 else 2.0 if expected < 0.5 else 1.0), 4.0 / total), 1.0)
+        batches, total = batches + 1, _weigh(net, run, arrows)
+    while total > 0.0:
+        for arrow in arrows:
+            _go(net, run, arrow, binomial(net, run, run.waiting[arrow], 1.0 / batches))
+        batches, total = batches - 1, _weigh(net, run, arrows)
+
+
+@kernel
+def _squeeze(net: BulkTables, run: BulkRun, arrow: int) -> float:
+    """Lowers the arrow's probabilities to their bounds, and gives what they lose."""
+    lost, total = 0.0, 0.0
+    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+        present, least = run.branch_chances[outcome], run.probe_low[net.probability[outcome]]
+        run.branch_chances[outcome] = min(least, present) if least > 0.0 else 0.0
+        lost, total = lost + (present - run.branch_chances[outcome]), total + present
+    return lost / total
+
+
+@kernel
+def _go_alone(net: BulkTables, run: BulkRun, arrow: int) -> None:
+    """One takes a branch by what its probability now has above the bound."""
+    first, end = net.outcome_start[arrow], net.outcome_start[arrow + 1]
+    for outcome in range(first, end):
+        run.earlier_chances[outcome] = run.branch_chances[outcome]
+    branches.weigh(net, run, arrow, run.time)
+    total, chosen = 0.0, -1
+    for outcome in range(first, end):
+        excess = max(run.branch_chances[outcome] - run.earlier_chances[outcome], 0.0)
+        total += excess
+        if uniform(run) * total < excess:
+            chosen = np.int64(outcome)
+    # Only rounding can leave no excess at all.
+    for outcome in range(first, end if chosen >= 0 else first):
+        run.branch_chances[outcome] = 1.0 if outcome == chosen else 0.0
+    _go(net, run, arrow, 1.0)
+
+
+@kernel
+def _integrate(net: BulkTables, run: BulkRun, group: int, arrows: Places) -> None:
+    """`batch` and `left` are shares of all who waited."""
+    batch, left, finest = 1.0, 1.0, _FINEST
+    while _weigh(net, run, arrows) > 0.0:
+        batch = min(batch, left)
+        change = _undue_change(net, run, group, arrows, batch, left)
+        while change > 0.0 and batch > finest:
+            batch = max(0.5 * batch, finest)
+            change = _undue_change(net, run, group, arrows, batch, left)
+        batch = min(batch, left)
+        _step(net, run, arrows, batch / left)
+        left, finest = left - batch, min(finest * (_AT_A_SWITCH if change > _CHANGE else _IN_ANY_CASE), _COARSEST)
+        batch = max(1.25 * batch, finest)
+
+
+@kernel
+def _undue_change(net: BulkTables, run: BulkRun, group: int, arrows: Places, batch: float, left: float) -> float:
+    """The greatest change of a probability in the batch, of those that are more than is allowed."""
+    _bound_batch(net, run, group, arrows, batch / left)
+    allowed, greatest = min(_CHANGE, _ERROR / batch), 0.0
+    for arrow in arrows:
+        for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+            width = run.probe_high[net.probability[outcome]] - run.probe_low[net.probability[outcome]]
+            if run.waiting[arrow] > 0.0 and not width <= allowed * run.branch_chances[outcome] + _ROUNDING:
+                greatest = max(greatest, width if width == width else 1.0)
+    return greatest
+
+
+@kernel
+def _step(net: BulkTables, run: BulkRun, arrows: Places, share: float) -> None:
+    """Half go by the first probabilities, and half by those that make the mean equal those of the middle."""
+    for arrow in arrows:
+        _go(net, run, arrow, 0.5 * share * run.waiting[arrow])
+    for arrow in arrows:
+        if run.waiting[arrow] > 0.0:
+            branches.extrapolate(net, run, arrow)
+    for arrow in arrows:
+        _go(net, run, arrow, share / (2.0 - share) * run.waiting[arrow])

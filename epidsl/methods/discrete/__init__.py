@@ -1,0 +1,1 @@
+"""Discrete time: a chain of multinomials under `exact`, and difference equations under `ode`."""

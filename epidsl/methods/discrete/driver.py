@@ -1,0 +1,92 @@
+"""Method `exact` in discrete time: the chain of multinomials."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.methods import faults
+from epidsl.methods.cohorts.tables import StayTables
+from epidsl.methods.cohorts.worker import BulkWorker
+from epidsl.methods.counts import with_whole_counts
+from epidsl.methods.discrete import plan as discrete
+from epidsl.methods.discrete.kernel.records import StepRun
+from epidsl.methods.exact.general.plan import GeneralPlan
+from epidsl.methods.exact.general.runs import moment_of, new_run, zeros
+from epidsl.methods.exact.general.worker import TableWorker
+from epidsl.methods.job import Job, Prepared
+from epidsl.methods.output_times import require_whole_steps
+from epidsl.model import network as net
+from epidsl.model.template import shared_plan
+from epidsl.runtime import cache
+from epidsl.runtime.batch import Status
+from epidsl.syntax.spelling import number_text
+
+_WORK_A_CALL = 400_000
+
+
+def kernel_source(network: net.Network) -> str:
+    source = discrete.plan(discrete.lowered(network), network, (), 1, False).source
+    return f"{source}\n\n# The loop, which all models share.\n{discrete.LOOP}"
+
+
+def prepare(job: Job) -> Prepared:
+    return prepare_steps(job, with_whole_counts(job.network), fractional=False)
+
+
+def table_worker(job: Job) -> TableWorker:
+    """One with tables that nobody else reads."""
+    worker = prepare(job).make_worker()
+    assert isinstance(worker, TableWorker)
+    return worker
+
+
+def prepare_steps(job: Job, written: net.Network, fractional: bool) -> Prepared:
+    """`written` stands for the job's network. If `fractional`, each count that the kernel would draw is its mean."""
+    require_whole_steps(job.network.start, job.times)
+    network, steps = discrete.lowered(written), int(job.times[-1] - job.network.start)
+    settings = tuple(job.recorded), steps, fractional
+    compile_plan: Callable[[], GeneralPlan] = partial(discrete.plan, network, written, *settings)
+    plan = shared_plan(job.network, (discrete, settings), network, compile_plan, lambda plan: plan.bind(network))
+    job, tables = replace(job, network=network), plan.tables
+    stays = StayTables(network, tables, steps, None)
+    shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(discrete.LOOP, job.watcher.compiling)
+    tables.value_function = shapes.value.address
+    tables.bound_function = shapes.bound.address if hasattr(shapes, "bound") else 0
+
+    def make_worker() -> BulkWorker:
+        by_arrow = zeros(len(plan.arrows), "chances", "remaining")
+        by_window = zeros(len(tables.window_var), "latest", "newer_sum")
+        run = new_run(StepRun, plan, history=np.zeros(tables.window_start[-1]), **by_arrow, **by_window)
+        run.budget = 1 + _WORK_A_CALL // (len(plan.arrows) + 1)
+        return _StepWorker(job, plan, loop, stays, run)
+
+    return Prepared(make_worker, stays.remarks)
+
+
+class _StepWorker(BulkWorker):
+    def _diagnose(self) -> Diagnostic:
+        run, network = self._run, self._job.network
+        if run.status != Status.BAD_RATE:
+            return super()._diagnose()
+        transition, moment = self.plan.arrows[run.culprit], moment_of(network, run)
+        if not transition.reactants or not run.offence >= 0:
+            return faults.bad_rate(moment, transition, run.offence)
+        tables = self.plan.tables
+        groups = np.split(tables.group_arrows, tables.group_start[1:-1])
+        exits = [self.plan.arrows[arrow] for group in groups if run.culprit in group for arrow in group]
+        chances = [moment.value(it.value) for it in exits]
+        (source,) = transition.reactants
+        message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"
+        lines = listing(
+            (
+                f"{number_text(chance)} for {network.describe(it)} on line {it.arrow.span.line}"
+                for it, chance in zip(exits, chances, strict=True)
+            ),
+            most=16,
+        )
+        fix = f"they are {lines}\nin one phase they add up to 1 at most; a rate r is the probability 1 - exp(-r)"
+        return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, [source, *(it.value for it in exits)])

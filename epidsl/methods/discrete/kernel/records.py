@@ -1,0 +1,35 @@
+"""The tables and the run of a model in discrete time."""
+
+from epidsl.methods.cohorts.kernel.firing import keep_cohorts
+from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
+from epidsl.runtime.block import Counts, Floats, Places
+
+
+class StepTables(BulkTables):
+    # A phase has the actions of one event, and groups of arrows. A group is those out of one compartment, or a lone
+    # arrow out of nothing, whose source is -1.
+    phase_event: Places
+    phase_start: Places
+    group_source: Counts
+    group_start: Places
+    group_arrows: Places
+
+    # A window adds `span` values of a var, the newest of them `lag` steps old, into the node `window_sum`.
+    window_var: Places
+    window_sum: Places
+    window_lag: Counts
+    window_span: Counts
+    window_start: Counts
+    output_program: Counts
+
+
+class StepRun(BulkRun):
+    step: float
+    chances: Floats
+    remaining: Floats
+    history: Floats
+    latest: Floats
+    newer_sum: Floats
+
+
+keep_cohorts(StepRun)

@@ -1,0 +1,1 @@
+"""Method `exact` in continuous time: the stochastic simulation algorithm, in two kernels."""

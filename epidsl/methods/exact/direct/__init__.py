@@ -1,0 +1,1 @@
+"""Gillespie's direct method, for small networks whose rates depend on the state alone."""

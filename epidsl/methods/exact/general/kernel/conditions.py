@@ -1,0 +1,92 @@
+"""Finds the moments at which `on` conditions turn true."""
+
+import numpy as np
+
+from epidsl.ir.forms import intervals, scalars
+from epidsl.methods.exact.general.kernel import bands
+from epidsl.methods.exact.general.kernel.nodes import bound, evaluate
+from epidsl.methods.exact.general.kernel.records import MISS_COST, Run, Tables
+from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.jit import kernel
+
+# Just after a crossing, rounding can make a condition flicker. For this long, relative to the time, it is left alone.
+_QUIET = 1e-11
+_MOST_PROBES = 5_000_000
+
+
+@kernel
+def test_conditions(net: Tables, run: Run) -> None:
+    """Notes each condition that has turned true. One that an event or a firing turned fires before any other event."""
+    kept = 0
+    for place in range(run.watched_count):
+        condition = run.watched[place]
+        reader = net.rated + condition
+        low, high = intervals.truth((run.low[net.result[reader]], run.high[net.result[reader]]))
+        value = low if low == high else evaluate(net, run, reader, run.time)
+        if value != value:
+            fail(run, Status.BAD_CONDITION, condition, value)
+        if (value != 0.0) != run.holds[condition]:
+            run.holds[condition] = value != 0.0
+            run.quiet_until[condition] = run.time + _QUIET * abs(run.time) * run.just_paused
+            if value != 0.0:
+                run.pending[condition] += 1
+                run.pending_count += 1
+                run.is_prompt[condition] = not run.just_paused
+        if low == high:
+            run.is_watched[condition] = False
+        else:
+            run.watched[kept] = condition
+            kept += 1
+    run.watched_count = kept
+    run.just_paused = 0
+
+
+@kernel
+def charge_watched(net: Tables, run: Run) -> None:
+    """A watched condition is tested after every firing anywhere, so its bands narrow until they decide it."""
+    for place in range(run.watched_count):
+        if not net.reads_time[run.watched[place]]:
+            reader = net.rated + run.watched[place]
+            bands.charge(net, run, reader, net.inputs[net.input_start[reader] : net.input_start[reader + 1]], MISS_COST)
+
+
+@kernel
+def next_turn(net: Tables, run: Run, horizon: float) -> float:
+    """The first moment up to `horizon` at which time alone changes a condition, or infinity."""
+    earliest = np.inf
+    for place in range(run.watched_count):
+        condition = run.watched[place]
+        if net.reads_time[condition]:
+            earliest = min(earliest, _search(net, run, condition, min(horizon, earliest)))
+    return earliest
+
+
+@kernel
+def _search(net: Tables, run: Run, condition: int, horizon: float) -> float:
+    """Steps over the stretches in which bounds prove that nothing changes, down to single floats where they do not."""
+    reader, low, high = net.rated + condition, run.probe_low, run.probe_high
+    for place in range(net.input_start[reader], net.input_start[reader + 1]):
+        node = net.inputs[place]
+        low[node] = high[node] = run.values[node]
+    program = net.programs[net.program_start[reader] : net.program_start[reader + 1]]
+    present = 1.0 if run.holds[condition] else 0.0
+    start = max(np.nextafter(run.time, np.inf), run.quiet_until[condition])
+    width = horizon - start
+    for _ in range(_MOST_PROBES):
+        if start > horizon:
+            return np.inf
+        end = min(start + width, horizon)
+        low[net.time], high[net.time] = start, end
+        bound(net, program, low, high)
+        least, most = intervals.truth((low[net.result[reader]], high[net.result[reader]]))
+        if least != most and end > start:
+            width = 0.5 * (end - start) if start + 0.5 * (end - start) < end else 0.0
+            continue
+        if least != most:
+            least = scalars.unequal(evaluate(net, run, reader, start), 0.0)
+        if least != present:
+            return start
+        following = np.nextafter(end, np.inf)
+        start, width = following, 2.0 * (following - start)
+    fail(run, Status.UNDECIDED, condition, start)
+    return np.inf

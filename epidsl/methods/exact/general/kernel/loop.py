@@ -1,0 +1,94 @@
+"""The main loop: takes whichever comes first of a candidate firing, a clock, and a pause for everything else."""
+
+import numpy as np
+
+from epidsl.methods.exact.general.kernel import arrows, bands, clocks
+from epidsl.methods.exact.general.kernel.conditions import charge_watched, next_turn, test_conditions
+from epidsl.methods.exact.general.kernel.events import fire_next_event
+from epidsl.methods.exact.general.kernel.records import Run, Tables
+from epidsl.methods.exact.general.kernel.start import start_run
+from epidsl.runtime.batch import Status, record_before
+from epidsl.runtime.jit import hot, kernel, template
+from epidsl.runtime.random.bits import exponential
+
+_WIDEST_WINDOW = 1e300
+_FEW_WATCHED = 4
+
+
+@template
+def advance(net: Tables, run: Run) -> None:
+    steps = 0
+    while run.status == Status.GOING and steps < run.budget:
+        steps += 1
+        if not run.started:
+            start_run(net, run)
+            steps += len(run.values) // 16
+            continue
+        if run.unsettled and not amid_clocks(run) and not settle(net, run):
+            continue
+        jump, clock, pause = run.jump, run.clock_times[1], run.pause
+        time = min(jump, clock, pause)
+        # Outputs only look on, so they cannot change the path.
+        if time > run.times[np.uint64(run.row)] and record_before(run, time):
+            continue
+        run.time = time
+        if pause == time:
+            pause_now(net, run)
+            continue
+        if clock == time:
+            exit = np.int64(run.clock_owners[1])
+            clocks.pop(net, run, exit)
+            arrow, run.clocks_at = net.rated + exit, time
+        else:
+            arrow = arrows.candidate(net, run)
+            draw_jump(run)
+        if arrow >= 0:
+            arrows.fire(net, run, arrow)
+
+
+@hot
+def amid_clocks(run: Run) -> bool:
+    """Clocks that run out together all fire before any condition is tested."""
+    return run.clock_times[1] == run.clocks_at
+
+
+@hot
+def draw_jump(run: Run) -> None:
+    total = run.drawn_for = run.weights[0]
+    run.jump = run.time + exponential(run) / total if total > 0.0 else np.inf
+
+
+@kernel
+def pause_now(net: Tables, run: Run) -> None:
+    run.unsettled, run.just_paused = 1, 1
+    if run.time >= run.window_end:
+        bands.open_window(net, run, min(2.0 * run.width[net.time], _WIDEST_WINDOW))
+
+
+@kernel
+def settle(net: Tables, run: Run) -> bool:
+    """Sees to what has changed at this moment. Tells whether the run may go on, which it may not after an event."""
+    run.clocks_at = np.nan
+    if run.watched_count > _FEW_WATCHED:
+        charge_watched(net, run)
+    bands.refresh(net, run)
+    test_conditions(net, run)
+    if run.status != Status.GOING or fire_next_event(net, run):
+        return False
+    run.pause, end = np.inf, run.times[len(run.times) - 1]
+    if run.clock_times[1] <= run.time:
+        return True
+    if run.time >= end:
+        run.jump = np.inf
+        return True
+    # Only now will time pass, so only now must the rates be valid.
+    bands.resolve_doubts(net, run)
+    # Waits have no memory, so a pending candidate may be drawn anew.
+    if run.weights[0] != run.drawn_for:
+        draw_jump(run)
+    run.pause = min(run.agenda_times[1], run.window_end)
+    run.unsettled = run.watched_count > 0
+    if run.unsettled:
+        horizon = min(run.jump, run.clock_times[1], run.agenda_times[1], run.high[net.time], end)
+        run.pause = min(run.pause, next_turn(net, run, horizon))
+    return run.status == Status.GOING

@@ -1,0 +1,1 @@
+"""Method `ode` in continuous time: differential equations, or renewal equations where there are timed arrows."""

@@ -1,0 +1,156 @@
+"""Method `ode` in continuous time: differential equations, or renewal equations where there are timed arrows."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.methods.job import Job, Prepared
+from epidsl.methods.ode import failures
+from epidsl.methods.ode import plan as flow
+from epidsl.methods.ode import table
+from epidsl.methods.ode.kernel.records import Halt, Solve
+from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.sliding import Entangled, Threshold, compared
+from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, FlowWorker, OdeWorker, link
+from epidsl.model import network as net
+from epidsl.model.network import Network
+from epidsl.results.ensemble import Floats
+from epidsl.runtime.block import Counts
+
+
+def kernel_source(_network: Network) -> str:
+    return f"{table.operations_source()}\n\n# The loop, which all models share.\n{table.LOOP}"
+
+
+def prepare(job: Job, checked: bool = True) -> Prepared:
+    """Unless `checked`, renewal equations are solved once, and the error of the whole solution is not estimated."""
+    worker = Attempts(job, checked)
+    return Prepared(lambda: worker)
+
+
+# The ratio of the tolerances of two solves that are compared, and the finest that is tried.
+_RATIO, _FINEST = 30.0, 2e-13
+# Where the output times miss a column's peak, this share of it stands in for the peak.
+_UNSEEN_PEAK = 1e-3
+
+
+@lru_cache(maxsize=8)
+def plan_of(network: net.Network, thresholds: tuple[Threshold, ...]) -> flow.FlowPlan:
+    plan = flow.plan(network, thresholds=thresholds)
+    failures.check_means(plan)
+    return plan
+
+
+class Attempts:
+    """A worker. If `checked`, renewal equations are solved ever more finely until two solutions agree."""
+
+    def __init__(self, job: Job, checked: bool) -> None:
+        self._job, self._plan = job, plan_of(job.network, ())
+        self._checked = checked and bool(self._plan.clocked)
+        self._current = self._worker(1.0)
+
+    @property
+    def progress(self) -> float:
+        return self._current.progress
+
+    def simulate(self, _first: int, _last: int, wanted: Callable[[], bool], /) -> tuple[Floats, Counts]:
+        best = self._solve(1.0, wanted, self._current)
+        if self._checked and best.run.status == Halt.FINISHED:
+            best = self._refined(best, wanted)
+        return best.result()
+
+    def _worker(self, coarseness: float) -> FlowWorker:
+        link(self._plan.tables, self._job.watcher)
+        if not self._plan.clocked:
+            return OdeWorker(self._job, self._plan)
+        # Imported only now, as it brings parts of SciPy with it.
+        from epidsl.methods.ode.renewal.solver import RenewalWorker
+
+        return RenewalWorker(self._job, self._plan, coarseness)
+
+    def _solve(self, coarseness: float, wanted: Callable[[], bool], begun: FlowWorker | None = None) -> FlowWorker:
+        worker = self._current = begun or self._worker(coarseness)
+        worker.finish(wanted)
+        while worker.run.status == Halt.CHATTER and (threshold := sliding_threshold(self._plan, worker.run)):
+            try:
+                self._plan = plan_of(self._job.network, (*self._plan.thresholds, threshold))
+            except Entangled:
+                break
+            worker = self._current = self._worker(coarseness)
+            worker.finish(wanted)
+        return worker
+
+    def _try(self, coarseness: float, wanted: Callable[[], bool]) -> FlowWorker | None:
+        try:
+            worker = self._solve(coarseness, wanted)
+        except RunError:
+            return None
+        return worker if worker.run.status == Halt.FINISHED else None
+
+    def _refined(self, best: FlowWorker, wanted: Callable[[], bool]) -> FlowWorker:
+        """The distance between two solutions is about the error of the coarser, and the finer is kept."""
+        aim = min(self._job.rtol or RENEWAL_RTOL, RENEWAL_RTOL)
+        coarser, coarseness = self._try(_RATIO, wanted), 1.0
+        error = self._distance(best, coarser, aim) if coarser else np.inf
+        # Where a stay's law is what falls short, the user has been told, and finer steps would not help.
+        while error > aim and not best.warnings and best.run.rtol / _RATIO >= _FINEST and wanted():
+            coarseness /= _RATIO
+            if (finer := self._try(coarseness, wanted)) is None:
+                break
+            best, error = finer, self._distance(finer, best, aim)
+        if error > max(aim, 2 * best.admitted) and wanted():
+            best.warnings.append(self._inaccurate(error, aim))
+        return best
+
+    def _distance(self, fine: FlowWorker, coarse: FlowWorker, aim: float) -> float:
+        """The largest difference as a share of its column's peak. Counts are also judged by their increases."""
+        nodes = self._job.network.nodes
+        counts = [isinstance(nodes[node], net.Firings) for node in self._job.recorded]
+        ours, theirs = (
+            np.hstack([it, np.diff(it, axis=0, prepend=it[:1])[:, counts]]) for it in (fine.rows, coarse.rows)
+        )
+        unseen = _UNSEEN_PEAK * fine.run.peak[fine.run.recorded]
+        peaks = np.maximum(abs(ours).max(axis=0), np.append(unseen, _UNSEEN_PEAK * unseen[counts]))
+        return float((abs(ours - theirs) / (peaks + (self._job.atol or ATOL) / aim)).max(initial=0.0))
+
+    def _inaccurate(self, error: float, aim: float) -> Diagnostic:
+        message = f"the solution may be off by {error:.0e} of a column's peak, not {aim:g}"
+        if error == np.inf:
+            message = "the error of the solution could not be estimated"
+        fix = (
+            "solves at two tolerances differ by that much; if the model magnifies errors, as chaos does, end it sooner"
+        )
+        return Diagnostic("W0922", message, self._plan.clocked[0].exits[0].arrow.span, fix)
+
+
+_NEAR = 1e-6
+
+
+def sliding_threshold(plan: FlowPlan, run: Solve) -> Threshold | None:
+    """None if an `on` or another switch turns there too, as sliding would leave that one on one side for good."""
+    tape, switch = plan.tape, int(plan.tables.held[run.culprit])
+    threshold = compared(tape, switch)
+    if threshold is None or switch >= plan.written or {threshold, threshold[::-1]} & set(plan.thresholds):
+        return None
+    conditions = set(tape.needs(plan.tables.condition.tolist()))
+    read = _unknowns(plan, switch)
+    for other in plan.tables.held.tolist():
+        is_same = compared(tape, other) in (threshold, threshold[::-1]) and other not in conditions
+        if other < plan.written and not is_same and _is_turning(plan, run, other) and read & _unknowns(plan, other):
+            return None
+    return threshold
+
+
+def _unknowns(plan: FlowPlan, switch: int) -> set[int]:
+    return {place for place in plan.tape.moving(plan.tape.operands[switch]) if place < plan.tables.size}
+
+
+def _is_turning(plan: FlowPlan, run: Solve, switch: int) -> bool:
+    (live,) = plan.tape.operands[switch]
+    # The search for the turn has left the values of that moment in `low`.
+    first, *others = run.low[list(plan.tape.operands[live])]
+    second = others[0] if others else first.round()
+    return abs(first - second) <= _NEAR * (abs(first) + abs(second) + _NEAR)

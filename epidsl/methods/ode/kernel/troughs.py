@@ -1,0 +1,73 @@
+"""Notices a wave that grows out of a trough by itself, with nothing brought in from a state that is not small."""
+
+import numpy as np
+
+from epidsl.methods.ode.kernel.interpreter import copy, execute
+from epidsl.methods.ode.kernel.records import FEW, LOST, Flow, Solve
+from epidsl.runtime.jit import hot, kernel
+
+# Far less than one individual; a count that may still be nobody; and a wave.
+_FAR_LESS, _NOBODY, _WAVE = 0.01, 0.1, 2.0
+# As multiples of `resolution`: a state that has come back into view, those that are as lost, and a wave.
+_IN_VIEW, _AS_LOST, _REGROWN = 10.0, 1e4, 1e4
+
+
+@hot
+def follow(net: Flow, run: Solve, unknown: int, before: float, after: float) -> None:
+    """For a step between those sizes. `peak` is that of the earlier steps."""
+    # Most steps of most states are in no trough, and come from none.
+    if (before < _FAR_LESS or run.trough[unknown] < np.inf) and net.is_compartment[unknown]:
+        _follow(net, run, FEW, unknown, before, after, _FAR_LESS, _WAVE)
+    if before < _REGROWN * run.resolution:
+        _follow(net, run, LOST, unknown, before, after, _IN_VIEW * run.resolution, _REGROWN * run.resolution)
+
+
+@hot
+def _follow(
+    net: Flow, run: Solve, kind: int, unknown: int, before: float, after: float, low: float, high: float
+) -> None:
+    at = kind * net.size + unknown
+    if before < low:
+        run.regrows[at] = False
+        # What has only filled from 0 is in no trough.
+        if before == 0.0:
+            run.trough[at] = np.inf
+        elif before < run.trough[at] and (before < run.peak[unknown] or run.time == run.start):
+            run.trough[at], run.trough_at[at] = before, run.time
+        if after >= low and run.trough[at] < (low if kind == FEW else run.resolution):
+            run.regrows[at] = _feeds_itself(net, run, kind, unknown)
+    if after >= low and not run.regrows[at]:
+        run.trough[at] = np.inf
+    elif after >= high:
+        # A step that starts so high follows an event, and then the wave is the event's.
+        if before < high and not run.wave[kind]:
+            run.wave[kind], run.wave_from[kind], run.wave_at[kind] = unknown + 1, run.trough[at], run.trough_at[at]
+        run.trough[at], run.regrows[at] = np.inf, False
+
+
+@kernel
+def _feeds_itself(net: Flow, run: Solve, kind: int, unknown: int) -> bool:
+    """Whether the state is one of a set of small ones that would stay at 0 if they were all there."""
+    small, values = _NOBODY if kind == FEW else _AS_LOST * run.resolution, run.spare
+    for other in range(net.states):
+        is_small = abs(run.values[other]) < small and (kind == LOST or net.is_compartment[other])
+        run.is_gone[other] = is_small or other == unknown
+    while run.is_gone[unknown]:
+        copy(run.values, values)
+        total, is_closed = 0.0, True
+        for other in range(net.states):
+            if run.is_gone[other]:
+                total, values[other] = total + abs(values[other]), 0.0
+        for exit in range(len(net.outflows)):
+            if run.is_gone[net.outflow_source[exit]]:
+                values[net.outflows[exit]] = 0.0
+        execute(net, net.rate_code, values, False)
+        for other in range(net.states):
+            gain = 0.0
+            for term in range(np.uint64(net.flux_start[other]), np.uint64(net.flux_start[other + 1])):
+                gain += net.deltas[term] * values[net.fluxes[term]]
+            if run.is_gone[other] and gain != 0.0:
+                run.is_gone[other] = is_closed = False
+        if is_closed:
+            return kind == LOST or total < 1.0
+    return False

@@ -1,0 +1,1 @@
+"""Methods `sde` and `langevin`: Itô equations, by Milstein's scheme."""

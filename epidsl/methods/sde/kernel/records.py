@@ -1,0 +1,84 @@
+"""The tables that describe one step of an Itô equation to the kernel, and the state of a group of runs.
+
+Every value is a row of `Paths.cells`, with a column for each run. The first rows are the unknowns of the
+deterministic limit, then the time, then those of `Input`, then a standard normal number for each Wiener process.
+"""
+
+from enum import IntEnum
+
+from epidsl.runtime.batch import Batch
+from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
+
+# An instruction is laid out as in `methods.ode.kernel`. ACCRUE is c + a * b, and DEDUCT c - a * b.
+# FINITE gives 0 for what is not finite. WIDEN is the greater of a and |b|, or a if b is not finite.
+# POISSON turns the normal number b into a count with mean a.
+# The numbers from CALLED up are those of `methods.ode.kernel`, which are done lane by lane.
+TIMES, ACCRUE, DEDUCT, MASS, PLUS, MINUS, OVER, MINIMUM = range(8)
+MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, WIDEN, POISSON, CALLED = range(8, 17)
+
+
+class Input(IntEnum):
+    """Rows, counted from that of the time."""
+
+    # No step passes STOP. BRINK is the float before it, where what changes at the stop has not yet changed.
+    STOP = 1
+    BRINK = 2
+    # The length that the error of the last step suggests for the next.
+    WISH = 3
+    NORMALS = 4
+
+
+class Scheme(Block):
+    code: Places
+    processes: int
+
+    # The rows of the results. `error` does not depend on the noise, and above 1 the step is to be tried again.
+    # `margin` is below 0, or no number, if a rate is invalid or a value undefined. `lowest` is the least value of
+    # those that may not be negative, and `turned` is not 0 if something that a condition reads has changed sides.
+    reached: Places
+    later: int
+    half_step: int
+    wish: int
+    error: int
+    margin: int
+    lowest: int
+    turned: int
+
+    # The step as a list of moves, each of which adds `delta` times `amount` to an unknown; a rate acts for half a step.
+    # The moves of one channel belong together, as what an arrow takes and what it gives do.
+    unknown: Places
+    delta: Floats
+    amount: Places
+    is_rate: Flags
+    channel: Places
+    is_floored: Flags
+
+    longest: float
+
+
+class Paths(Batch):
+    """Runs `index` to `index + lanes - 1` go together. After a fault, `culprit` is the lane that met it."""
+
+    cells: Floats
+    stride: int
+    lanes: int
+    steps: int
+    operands: Places
+
+    # For each lane. `pause` is the next time at which events and switches must be seen to.
+    # `calm` is 1 if the step just tried needs nothing but to be taken.
+    calm: Floats
+    origin: Counts
+    salt: Counts
+    next_row: Counts
+    pause: Floats
+    # A row for each lane of those fields of a `Solve` that last from one pause to the next.
+    agenda_times: Floats
+    agenda_ticks: Floats
+    holds: Flags
+
+    # For cutting a step short at 0.
+    gain: Floats
+    loss: Floats
+    share: Floats
+    cut: Floats

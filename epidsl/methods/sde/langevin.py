@@ -1,0 +1,14 @@
+"""Method `langevin`."""
+
+from epidsl.diagnostics.errors import RunError
+from epidsl.methods.job import Job, Prepared
+from epidsl.methods.obstacles import not_counts
+from epidsl.methods.sde.driver import prepare_paths
+
+
+def prepare(job: Job) -> Prepared:
+    if told := not_counts(job.network):
+        if told.severity == "error":
+            raise RunError([told])
+        job.watcher.warn(told)
+    return prepare_paths(job, demographic=True)

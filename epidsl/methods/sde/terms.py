@@ -1,0 +1,202 @@
+"""A model as Itô equations: the terms of its drift and of its noise, as places of the deterministic limit's tape."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from epidsl.ir.forms.intervals import Interval
+from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.sde.reactants import Reactants
+from epidsl.model import network as net
+from epidsl.model.evaluate import ANY, on_states, value_range
+
+_SPARE_SAMPLES = 8
+_LONGEST_CHAIN = 12
+
+
+@dataclass(frozen=True)
+class Term:
+    """Each unknown in `changes` gains that multiple of the value at `place`, times dt or the dW of `process`.
+
+    The terms of one `channel` may keep a total between them. An arrow's noise is the root of its `variance`.
+    """
+
+    place: int
+    changes: Mapping[int, float]
+    channel: int
+    process: int | None = None
+    variance: int | None = None
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`drift` has a place for each unknown. The first `declared` processes are those of `noise` statements.
+
+    `floored` are the unknowns that cannot be negative, and `doubtful` the transitions whose rate might be.
+    The `drained` compartments have an arrow whose rate per head has no bound as they empty.
+    """
+
+    terms: tuple[Term, ...]
+    drift: tuple[int, ...]
+    declared: int
+    processes: int
+    floored: frozenset[int]
+    doubtful: tuple[int, ...]
+    drained: frozenset[int]
+
+
+def equations(plan: FlowPlan, demographic: bool, small: float) -> Equations:
+    """`small` is a negligible count."""
+    network, tape = plan.network, plan.tape
+    floored = _floored(network)
+    doubtful = [
+        number
+        for number, it in enumerate(network.transitions)
+        if not it.arrow.is_equation
+        and (demographic or it.arrow.kind == "mass action")
+        and not _range(network, it.value, floored)[0] >= 0
+    ]
+    terms = _declared_terms(plan)
+    declared = processes = len({term.process for term in terms})
+    channel, unsafe = len(network.diffusions), {network.transitions[number] for number in doubtful}
+    reactants = Reactants(plan, demographic, small)
+    for transition, flux, changes in reactants.mended(_flows(plan)):
+        channel += 1
+        if transition is None or transition.arrow.is_equation:
+            terms.append(Term(flux, changes, channel))
+            continue
+        as_written = list(transition.reactants) if transition.arrow.kind == "as written" else []
+        # A reactant that the arrow uses up is guarded by the floor at 0, which is smoother than a switch.
+        terms.append(Term(_needing(plan, flux, [it for it in as_written if changes.get(it, 0) >= 0]), changes, channel))
+        if demographic and changes:
+            variance = _needing(plan, flux, as_written)
+            if transition in unsafe or transition.outcomes[1:]:
+                variance = tape.maximum(variance, tape.literal(0.0))
+            terms.append(Term(tape.sqrt(variance), changes, channel, processes, variance))
+            processes += 1
+    return Equations(
+        tuple(terms), _drift(plan, terms), declared, processes, floored, tuple(doubtful), reactants.drained
+    )
+
+
+def _needing(plan: FlowPlan, flux: int, reactants: list[int]) -> int:
+    tape = plan.tape
+    return reduce(tape.mass, (tape.greater(state, tape.literal(0.0)) for state in reactants), flux)
+
+
+def _flows(plan: FlowPlan) -> list[tuple[net.Transition | None, int, dict[int, float]]]:
+    """Each branch of each arrow; then, with no arrow, what the events with a random period bring and take."""
+    network, tables = plan.network, plan.tables
+    counters = {network.nodes[node]: place for node, place in plan.unknowns.items() if node > network.time}
+    owners = np.repeat(np.arange(tables.size), np.diff(tables.flux_start.astype(int))).tolist()
+    rest = Counter(dict(zip(zip(owners, tables.fluxes.tolist(), strict=True), tables.deltas.tolist(), strict=True)))
+    flows: list[tuple[net.Transition | None, int, dict[int, float]]] = []
+    for transition in network.transitions:
+        counted = {counters[it]: 1.0 for it in transition.counters if it in counters}
+        for outcome, flux in zip(transition.outcomes, plan.fluxes[transition], strict=True):
+            change = transition.change(outcome)
+            flows.append((transition, flux, {**change, **dict(sorted(counted.items()))}))
+            rest.subtract({(state, flux): delta for state, delta in change.items()})
+    steady = [(state, flux, delta) for (state, flux), delta in rest.items() if delta and state < network.time]
+    return [*flows, *_steady_flows(plan, steady)]
+
+
+def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, int]]) -> list[tuple[None, int, dict[int, float]]]:
+    """The two ends of a `move`, which the tape has as opposite amounts at one frequency, become one flow."""
+    tape = plan.tape
+    flows: dict[int, Counter[int]] = {}
+    for state, flux, delta in entries:
+        flows.setdefault(flux, Counter())[state] += delta
+    for flux in list(flows):
+        if flux in flows and len(operands := tape.operands[flux]) == 2:
+            opposite = tape.mass(tape.negative(operands[0]), operands[1])
+            if opposite != flux:
+                flows[flux].subtract(flows.pop(opposite, {}))
+    return [(None, flux, dict(changes)) for flux, changes in flows.items()]
+
+
+def _drift(plan: FlowPlan, terms: list[Term]) -> tuple[int, ...]:
+    tape = plan.tape
+    sides: list[tuple[list[int], list[int]]] = [([], []) for _ in range(plan.tables.size)]
+    for term in terms:
+        for unknown, delta in term.changes.items() if term.process is None else ():
+            sides[unknown][delta < 0].append(tape.times(tape.literal(float(abs(delta))), term.place))
+
+    def balance(gains: list[int], losses: list[int]) -> int:
+        # In a chain each product joins its sum, but a derivative has to go through the whole of it.
+        if len(gains) + len(losses) > _LONGEST_CHAIN:
+            return tape.minus(tape.total(gains), tape.total(losses))
+        return reduce(tape.minus, losses, reduce(tape.plus, gains, tape.literal(0.0)))
+
+    return tuple(balance(*side) for side in sides)
+
+
+def _declared_terms(plan: FlowPlan) -> list[Term]:
+    diffusions = plan.network.diffusions
+    by_process: dict[str, list[int]] = {}
+    for number, diffusion in enumerate(diffusions):
+        by_process.setdefault(diffusion.process, []).append(number)
+    terms = []
+    for process, numbers in enumerate(by_process.values()):
+        leaders = _balanced_groups(plan.network, [diffusions[number] for number in numbers])
+        for number, leader in zip(numbers, leaders, strict=True):
+            changes = {diffusions[number].state: float(diffusions[number].sign)}
+            terms.append(Term(plan.noises[number], changes, numbers[leader], process))
+    return terms
+
+
+def _balanced_groups(network: net.Network, diffusions: list[net.Diffusion]) -> list[int]:
+    """For each term of one process, the first of those with which it can cancel, as seen at some arbitrary states."""
+    if len(diffusions) == 1:
+        return [0]
+    count, generator = len(diffusions) + _SPARE_SAMPLES, np.random.default_rng(0)
+    roots = [it.coefficient for it in diffusions]
+    scales = np.geomspace(0.1, 1e4, count)
+    inputs = [it for it in network.needs(roots) if isinstance(network.nodes[it], net.State | net.Firings)]
+    known = {node: scales * generator.uniform(0.1, 1, count) for node in inputs}
+    values = on_states(network, roots, known | {network.time: network.start + generator.permutation(scales)})
+    sizes = np.array([np.broadcast_to(it.sign * values[it.coefficient], count) for it in diffusions], float)
+    sizes[:, ~np.isfinite(sizes).all(axis=0)] = 0
+    for axis in (0, 1):
+        sizes /= np.maximum(abs(sizes).max(axis=axis, keepdims=True), 1e-300)
+    # Terms are tied where the projection onto the combinations that vanish mixes them.
+    tied = abs(sizes @ np.linalg.pinv(sizes, 1e-11)) > 1e-7
+    leaders = list(range(len(diffusions)))
+    for term in range(len(diffusions)):
+        group = np.flatnonzero(tied[term])
+        if ((sizes[group] > 0).any(axis=0) & (sizes[group] < 0).any(axis=0)).any():
+            leaders[term] = leaders[group[0]]
+    return leaders
+
+
+def _range(network: net.Network, root: int, floored: frozenset[int], empty: int | None = None) -> Interval:
+    def leaf(node: int) -> Interval:
+        if node == network.time:
+            return network.start, ANY[1]
+        return (0.0, 0.0) if node == empty else (0.0, ANY[1]) if node in floored else ANY
+
+    with np.errstate(all="ignore"):
+        return value_range(network, root, leaf)
+
+
+def _floored(network: net.Network) -> frozenset[int]:
+    """The compartments, and each var that nothing can take below 0: there its noise vanishes and it does not fall."""
+    compartments = frozenset(network.compartments)
+    pushes: dict[int, list[int]] = {it: [network.initials[it].value] for it in range(network.time)}
+    for transition in network.transitions:
+        for state in transition.outcomes[0].products if transition.arrow.is_equation else ():
+            pushes[state].append(transition.value)
+    coefficients: dict[int, list[int]] = {}
+    for diffusion in network.diffusions:
+        coefficients.setdefault(diffusion.state, []).append(diffusion.coefficient)
+    steps = [step for it in network.interventions for step in it.steps]
+    return compartments | {
+        var
+        for var in coefficients.keys() - compartments
+        if all(_range(network, it, compartments, var) == (0, 0) for it in coefficients[var])
+        and all(_range(network, it, compartments, var)[0] >= 0 for it in pushes[var])
+        and all(_range(network, it.amount, compartments | {var})[0] >= 0 for it in steps if it.target == var)
+    }

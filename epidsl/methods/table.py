@@ -1,0 +1,40 @@
+"""The table of methods: one record for each, which says what it can do."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Method:
+    """`driver` is the module with the method's `prepare(job)`, and `discrete_driver` that for discrete time, if any.
+
+    `tuning` has the options that it takes. One that `counts_individuals` has whole counts and draws from distributions;
+    any other has real counts, and puts means in place of draws. With `demographic_noise`, arrows fire at random.
+    """
+
+    driver: str
+    tuning: tuple[str, ...] = ()
+    discrete_driver: str | None = None
+    counts_individuals: bool = False
+    demographic_noise: bool = False
+    is_deterministic: bool = False
+    has_stays: bool = True
+
+
+METHODS = {
+    "exact": Method(
+        "epidsl.methods.exact.driver",
+        (),
+        "epidsl.methods.discrete.driver",
+        counts_individuals=True,
+        demographic_noise=True,
+    ),
+    "tau": Method("epidsl.methods.tau.driver", ("rtol", "dt"), counts_individuals=True, demographic_noise=True),
+    "ode": Method(
+        "epidsl.methods.ode.driver",
+        ("rtol", "atol", "dt"),
+        "epidsl.methods.discrete.difference_equations",
+        is_deterministic=True,
+    ),
+    "sde": Method("epidsl.methods.sde.driver", ("dt",), has_stays=False),
+    "langevin": Method("epidsl.methods.sde.langevin", ("dt",), demographic_noise=True, has_stays=False),
+}

@@ -1,0 +1,1 @@
+"""Method `tau`: tau-leaping."""

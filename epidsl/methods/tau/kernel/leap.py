@@ -1,0 +1,135 @@
+"""One leap, by the weak trapezoidal rule of Anderson and Mattingly, which is of second order.
+
+The first half fires at the rates of the start. The second fires at twice those of the middle, less those of the start.
+Branch probabilities that read the state are taken in the same way.
+"""
+
+import numpy as np
+
+from epidsl.methods.cohorts.kernel import branches, firing, pools
+from epidsl.methods.cohorts.kernel.counts import binomial, poisson
+from epidsl.methods.exact.general.kernel import arrows
+from epidsl.methods.exact.general.kernel.bands import is_valid
+from epidsl.methods.exact.general.kernel.nodes import evaluate, rate
+from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
+from epidsl.runtime.batch import Status, fail
+from epidsl.runtime.jit import kernel
+from epidsl.runtime.random.bits import exponential, uniform
+
+# Those who pass through more timed arrows than this in half a leap go on at its end.
+_MOST_PASSES = 8
+
+
+@kernel
+def leap(net: LeapTables, run: LeapRun, end: float) -> None:
+    """Ends early at the first candidate firing of a critical arrow."""
+    ceiling = 0.0
+    for arrow in range(net.rated):
+        ceiling += run.ceiling[arrow]
+    candidate = run.time + exponential(run) / ceiling if ceiling > 0.0 else np.inf
+    end = min(end, candidate)
+    middle = run.time + 0.5 * (end - run.time)
+    _note_branches(net, run)
+    # Arrows with a rate pick among the occupants of the start and of the end, so all are at risk for the right time.
+    _fire(net, run, middle)
+    firing.take(net, run)
+    _pass_through(net, run, middle)
+    _extrapolate(net, run)
+    _leave(net, run, end)
+    _fire(net, run, end)
+    _pass_through(net, run, end)
+    if candidate == end and run.status == Status.GOING:
+        _try_critical(net, run, uniform(run) * ceiling)
+
+
+@kernel
+def _present_rate(net: LeapTables, run: LeapRun, arrow: int) -> float:
+    present = rate(net, run, arrow, run.time)
+    if is_valid(present):
+        return present
+    fail(run, Status.BAD_RATE, arrow, present)
+    return 0.0
+
+
+@kernel
+def _note_branches(net: LeapTables, run: LeapRun) -> None:
+    """Within a half, the arrows that fire first would show the others a state that the process never has."""
+    for arrow in range(len(run.expected)):
+        if net.branches_read_state[arrow]:
+            evaluate(net, run, net.branch_program[arrow], run.time)
+            for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+                run.branch_chances[outcome] = max(run.values[net.probability[outcome]], 0.0)
+            run.has_chances[arrow] = branches.are_valid(net, run, arrow)
+
+
+@kernel
+def _extrapolate(net: LeapTables, run: LeapRun) -> None:
+    for arrow in range(len(run.expected)):
+        if run.has_chances[arrow]:
+            branches.extrapolate(net, run, arrow)
+            run.has_chances[arrow] = branches.are_valid(net, run, arrow)
+    for arrow in range(net.rated):
+        if not run.is_critical[arrow]:
+            run.rates[arrow] = max(2.0 * _present_rate(net, run, arrow) - run.rates[arrow], 0.0)
+
+
+@kernel
+def _fire(net: LeapTables, run: LeapRun, end: float) -> None:
+    for arrow in range(net.rated):
+        if run.is_critical[arrow] or run.rates[arrow] == 0.0:
+            continue
+        number = poisson(net, run, run.rates[arrow] * (end - run.time))
+        # The choice of the leap makes it all but impossible that this limit binds.
+        outcomes = net.outcome_start[arrow], net.outcome_start[arrow + 1]
+        for place in range(net.effect_start[outcomes[0]], net.effect_start[outcomes[1]]):
+            if net.deltas[place] < 0.0:
+                number = min(number, np.floor(run.values[net.effects[place]] / -net.deltas[place]))
+        _fire_many(net, run, arrow, number, end)
+
+
+@kernel
+def _fire_many(net: LeapTables, run: LeapRun, arrow: int, number: float, end: float) -> None:
+    if number > 0.0 and run.status == Status.GOING:
+        if not run.has_chances[arrow]:
+            branches.weigh(net, run, arrow, 0.5 * (run.time + end))
+        branches.share(net, run, arrow, number)
+        branches.apply(net, run, arrow)
+
+
+@kernel
+def _pass_through(net: LeapTables, run: LeapRun, end: float) -> None:
+    """Brings the cohorts, and the time, up to `end`."""
+    for _ in range(_MOST_PASSES):
+        firing.admit(net, run, run.time, end)
+        firing.take(net, run)
+        if not run.clock_times[1] < end:
+            break
+        _leave(net, run, end)
+    run.time = end
+    firing.admit(net, run, end, end)
+
+
+@kernel
+def _leave(net: LeapTables, run: LeapRun, end: float) -> None:
+    for arrow in range(net.rated, len(run.expected)):
+        run.expected[arrow] = 0.0
+    while run.clock_times[1] < end:
+        cohort = run.clock_owners[1]
+        begin, last, number = run.clock_times[1], run.ends[cohort], pools.size(run, cohort)
+        if last > end:
+            number = binomial(net, run, number, (end - begin) / (last - begin))
+            pools.postpone(run, cohort, np.nextafter(end, np.inf))
+        run.expected[net.rated + run.exits[cohort]] += number
+        pools.shrink(run, cohort, number)
+    for arrow in range(net.rated, len(run.expected)):
+        _fire_many(net, run, arrow, run.expected[arrow], end)
+
+
+@kernel
+def _try_critical(net: LeapTables, run: LeapRun, mark: float) -> None:
+    for arrow in range(net.rated):
+        if mark < run.ceiling[arrow]:
+            if mark < _present_rate(net, run, arrow):
+                arrows.fire(net, run, arrow)
+            return
+        mark -= run.ceiling[arrow]

@@ -1,0 +1,38 @@
+"""The tables and the run of tau-leaping."""
+
+from epidsl.methods.cohorts.kernel.firing import keep_cohorts
+from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
+from epidsl.runtime.block import Flags, Floats, Places
+
+
+class LeapTables(BulkTables):
+    epsilon: float
+    longest: float
+    # A leap costs about as much as this many exact steps.
+    worth: float
+    # The counts that arrows change; `is_guarded` marks those on which anything depends.
+    changing: Places
+    is_guarded: Flags
+    # The nodes of all rates, conditions and branch probabilities, in order.
+    bounded: Places
+    follows_time: int
+    branches_read_state: Flags
+
+
+class LeapRun(BulkRun):
+    stride: float
+    exact_steps: int
+    # By arrow. A critical one changes a small count, and fires singly, by thinning against its ceiling.
+    rates: Floats
+    expected: Floats
+    ceiling: Floats
+    is_critical: Flags
+    # Whether `branch_chances` holds for this half of the leap.
+    has_chances: Flags
+    # By node: the mean and the variance of its change in the leap, and the mean of its losses.
+    shift: Floats
+    spread: Floats
+    loss: Floats
+
+
+keep_cohorts(LeapRun)

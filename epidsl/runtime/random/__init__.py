@@ -1,0 +1,1 @@
+"""Random numbers, and samplers of the distributions, for kernels."""

@@ -1,0 +1,109 @@
+"""Draws from the laws as the language writes them. Arguments that a law does not allow give NaN."""
+
+import math
+
+import numpy as np
+
+from epidsl.distributions.table import DISTRIBUTIONS, Form
+from epidsl.runtime.batch import Stream
+from epidsl.runtime.block import Floats, Places
+from epidsl.runtime.jit import kernel
+from epidsl.runtime.random import samplers
+from epidsl.runtime.random.bits import uniform
+
+MOST_TERMS = 1e8
+# `_closed_sum` draws these forms, and `_single` draws the others.
+_KNOWN_SUMS = tuple(int(form) for form, distribution in DISTRIBUTIONS.items() if distribution.scipy_sum)
+
+
+@kernel
+def draw(stream: Stream, form: int, values: Floats, operands: Places) -> float:
+    """The operands are the places in `values` of the number of draws to add, and then of the law's arguments."""
+    copies = values[operands[0]]
+    if not (copies >= 0.0 and copies == np.floor(copies) and math.isfinite(copies)):
+        return np.nan
+    for place in range(1, len(operands)):
+        if not math.isfinite(values[operands[place]]):
+            return np.nan
+    if copies == 0.0:
+        return 0.0
+    last = len(operands) - 1
+    x, y, z = values[operands[1]], values[operands[min(2, last)]], values[operands[min(3, last)]]
+    if form in _KNOWN_SUMS:
+        return _closed_sum(stream, form, copies, x, y)
+    if copies > MOST_TERMS:
+        return np.nan
+    total = 0.0
+    for _ in range(int(copies)):
+        total += _choice(stream, values, operands) if form == Form.CHOICE else _single(stream, form, x, y, z)
+    return total
+
+
+@kernel
+def _single(stream: Stream, form: int, x: float, y: float, z: float) -> float:
+    if form == Form.UNIFORM and x <= y:
+        return min(x + (y - x) * uniform(stream), y)
+    if form == Form.DISCRETE_UNIFORM and x <= y and x == np.floor(x) and y == np.floor(y):
+        return x + np.floor((y - x + 1.0) * uniform(stream))
+    if form == Form.TRIANGULAR and x <= y <= z:
+        along = (z - x) * uniform(stream)
+        return x + math.sqrt(along * (y - x)) if along < y - x else z - math.sqrt((z - x - along) * (z - y))
+    if form == Form.BETA and x > 0.0 and y > 0.0:
+        return 1.0 / (1.0 + math.exp(samplers.log_gamma(stream, y) - samplers.log_gamma(stream, x)))
+    if form == Form.WEIBULL and x > 0.0 and y > 0.0:
+        return y * abs(math.log(samplers.unit(stream))) ** (1.0 / x)
+    if form == Form.LOGNORMAL and y >= 0.0:
+        return math.exp(x + y * samplers.normal(stream))
+    if form == Form.LOGNORMAL_MOMENTS and x > 0.0 and y >= 0.0:
+        variance = math.log1p((y / x) * (y / x))
+        return x * math.exp(math.sqrt(variance) * samplers.normal(stream) - 0.5 * variance)
+    return np.nan
+
+
+@kernel
+def _choice(stream: Stream, values: Floats, operands: Places) -> float:
+    options = (len(operands) - 1) // 2
+    total = 0.0
+    for option in range(1, options + 1):
+        weight = values[operands[options + option]]
+        total += weight if weight >= 0.0 else np.nan
+    mark, passed = uniform(stream) * total, 0.0
+    for option in range(1, options + 1):
+        passed += values[operands[options + option]]
+        if mark < passed:
+            return values[operands[option]]
+    return np.nan
+
+
+@kernel
+def _closed_sum(stream: Stream, form: int, n: float, x: float, y: float) -> float:
+    """For the laws whose sums are again a known law, so that `n` draws cost as much as one."""
+    if form == Form.EXPONENTIAL_RATE and x >= 0.0:
+        return samplers.gamma(stream, n) / abs(x)
+    if form == Form.EXPONENTIAL_MEAN and x > 0.0:
+        return samplers.gamma(stream, n) * x
+    if form == Form.GAMMA_MOMENTS and x > 0.0 and y > 0.0:
+        return samplers.gamma(stream, n * (x / y) * (x / y)) * y * y / x
+    if Form.GAMMA_MEAN <= form <= Form.GAMMA_SCALE and x > 0.0 and y > 0.0:
+        scale = y / x if form == Form.GAMMA_MEAN else 1.0 / y if form == Form.GAMMA_RATE else y
+        return samplers.gamma(stream, n * x) * scale
+    if form == Form.NORMAL and y >= 0.0:
+        return n * x + math.sqrt(n) * y * samplers.normal(stream)
+    if form == Form.POISSON and x >= 0.0:
+        return _poisson(stream, n * x)
+    if form == Form.BINOMIAL and x >= 0.0 and x == np.floor(x) and 0.0 <= y <= 1.0 and math.isfinite(n * x):
+        return samplers.binomial(stream, n * x, y)
+    if form == Form.BERNOULLI and 0.0 <= x <= 1.0:
+        return samplers.binomial(stream, n, x)
+    if form == Form.GEOMETRIC_MEAN and x >= 1.0:
+        return n + _poisson(stream, samplers.gamma(stream, n) * (x - 1.0))
+    if form == Form.GEOMETRIC_P and 0.0 < x <= 1.0:
+        return n + _poisson(stream, samplers.gamma(stream, n) * (1.0 - x) / x)
+    if form == Form.NEGATIVE_BINOMIAL and x >= 0.0 and y > 0.0:
+        return _poisson(stream, samplers.gamma(stream, n * y) * x / y)
+    return np.nan
+
+
+@kernel
+def _poisson(stream: Stream, mean: float) -> float:
+    return samplers.poisson(stream, mean) if math.isfinite(mean) else mean

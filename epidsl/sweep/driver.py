@@ -1,0 +1,193 @@
+"""A model, the points at which to run it and some metrics, to a table with one row a run."""
+
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epidsl.diagnostics.errors import ModelError, RunError
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.io.extras import require
+from epidsl.methods.exact.direct import plan as direct
+from epidsl.methods.exact.direct.kernel.lanes import LANES
+from epidsl.methods.job import Watcher
+from epidsl.model.network import Network
+from epidsl.model.scenarios import overridden
+from epidsl.results.ensemble import Floats, Provenance
+from epidsl.results.wording import counted
+from epidsl.simulate.driver import Request, study_of, thread_count, whole_number
+from epidsl.simulate.memory import check_room
+from epidsl.simulate.outputs import Outputs
+from epidsl.sweep.blocks import Work, work_here, work_there
+from epidsl.sweep.design import NO_SCENARIO, Design, Subject, check_size, design_of
+from epidsl.sweep.metrics import Metric, metrics_of
+from epidsl.sweep.points import Block, Plan, Tally, binder_of, faults_of
+
+RUN = "run"
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of `Model.sweep` that `Model.run` does not have."""
+
+    vary: object
+    metrics: object
+    sample: object
+    design: object
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`values` is (points, runs, metrics), with NaN at the points that have `faults`."""
+
+    design: Design
+    metrics: tuple[Metric, ...]
+    values: Floats
+    events: int
+    faults: Mapping[int, tuple[Diagnostic, ...]]
+    model_warnings: tuple[Diagnostic, ...]
+    run_warnings: tuple[Diagnostic, ...]
+    provenance: Provenance
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*(axis.name for axis in self.design.axes), RUN, *(metric.name for metric in self.metrics))
+
+
+def sweep(subject: Subject, question: Question, request: Request, watcher: Watcher) -> Table:
+    """Raises the fault of the first point if all of them fail."""
+    runs, threads = whole_number(request.runs, "runs", 1), thread_count(request)
+    seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
+    design = design_of(subject, question.vary, question.sample, question.design, seed)
+    check_size(len(design.points) * runs)
+    sweeper = _Sweeper(subject, design, watcher)
+    undone, network = sweeper.undone_scenarios(), sweeper.first_network()
+    variables = Outputs(network, np.zeros(1), None).variables
+    metrics = metrics_of(question.metrics, variables, [RUN, *(axis.name for axis in design.axes)])
+    values = np.full((len(design.points), runs, len(metrics)), np.nan)
+    simulated, method = np.array([it.column is not None for it in metrics]), "none"
+    if not simulated.all():
+        values[:, :, ~simulated] = sweeper.r0()[:, np.newaxis, np.newaxis]
+    if simulated.any() and len(sweeper.placed_faults()) < len(values):
+        times = list(request.times) if isinstance(request.times, Iterable) else request.times
+        columns = [it.column for it in metrics if it.column]
+        settled = replace(request, seed=seed, times=times, vars=columns, cluster=None)
+        method, values[:, :, simulated] = sweeper.simulate(network, settled, metrics, threads, request.cluster)
+    faults = sweeper.placed_faults()
+    if len(faults) == len(values):
+        raise RunError(faults[0])
+    values[list(faults)] = np.nan
+    spec, settings = subject.spec, tuple(it.text for it in subject.settings)
+    title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
+    provenance = Provenance(title, unit, method, seed, subject.scenario, settings)
+    doubts = (*undone, *sweeper.placed_warnings())
+    return Table(design, metrics, values, sweeper.events, faults, network.warnings, doubts, provenance)
+
+
+class _Sweeper:
+    def __init__(self, subject: Subject, design: Design, watcher: Watcher) -> None:
+        self._subject, self._design, self._watcher = subject, design, watcher
+        self._names = tuple(axis.name for axis in design.axes if not axis.labels)
+        self._points = design.points[:, [not axis.labels for axis in design.axes]]
+        self._groups = _groups(subject, design)
+        self._networks = {name: binder_of(subject, name, self._names) for name, _ in self._groups}
+        # By point; a fault comes with the first run of its block.
+        self._faults: dict[int, tuple[int, tuple[Diagnostic, ...]]] = {}
+        self._warnings: dict[tuple[str, int | None], dict[int, Diagnostic]] = {}
+        self.events = 0
+
+    def undone_scenarios(self) -> list[Diagnostic]:
+        """What the settings, and the first point of each scenario, undo."""
+        found = []
+        for scenario, numbers in self._groups:
+            with suppress(ModelError):
+                found += overridden(self._networks[scenario].at(self._points[numbers[0]].tolist()))
+        return list(dict.fromkeys(found))
+
+    def first_network(self) -> Network:
+        first = None
+        for scenario, numbers in self._groups:
+            for number in numbers:
+                try:
+                    return self._networks[scenario].at(self._points[number].tolist())
+                except ModelError as error:
+                    first = first or self._placed(number, faults_of(error))
+        raise ModelError(first or ())
+
+    def simulate(
+        self, network: Network, request: Request, metrics: Sequence[Metric], threads: int, cluster: object
+    ) -> tuple[str, Floats]:
+        study = study_of(network, request)
+        check_room(study, min(threads, study.distinct_runs), threads)
+        runs, metrics = study.distinct_runs, tuple(it for it in metrics if it.column)
+        plan = Plan(self._subject, self._names, request, metrics, len(self._points) * runs)
+        cells = len(study.outputs.times) * max(len(study.outputs.columns), len(study.outputs.recorded))
+        together = LANES if study.method == "exact" and direct.suits(network) else 1
+        work = Work(plan, self._points, self._groups, runs, cells, together)
+        values = np.empty((len(self._points), runs, len(metrics)))
+
+        def take(block: Block, tally: Tally) -> None:
+            values[block.numbers, block.runs.start : block.runs.stop] = tally.values
+            self.events += tally.events
+            for number, faults in tally.faults.items():
+                if block.runs.start < self._faults.get(number, (runs,))[0]:
+                    self._faults[number] = block.runs.start, faults
+            for number, warning in tally.warnings:
+                self._warn(number, warning)
+
+        if cluster is None:
+            work_here(work, self._networks, threads, self._watcher, take)
+        else:
+            require("a cluster", "distributed")
+            work_there(work, cluster, threads, self._watcher, take)
+        for place, metric in enumerate(metrics):
+            for number, warning in metric.doubts(values[:, :, place], study.outputs.times[-1]):
+                if number not in self._faults:
+                    self._warn(number, warning)
+        return study.method, values
+
+    def r0(self) -> Floats:
+        from epidsl.sweep.r0 import Reproduction
+
+        values, done = np.full(len(self._points), np.nan), 0
+        for scenario, numbers in self._groups:
+            reproduction = Reproduction(self._networks[scenario])
+            for number in numbers:
+                self._watcher.running(done := done + 1, len(values))
+                try:
+                    value, warning = reproduction.at(self._points[number].tolist())
+                except ModelError as error:
+                    self._faults[number] = (0, faults_of(error))
+                    continue
+                if value is not None:
+                    values[number] = value
+                if warning and number not in self._faults:
+                    self._warn(number, warning)
+        return values
+
+    def placed_faults(self) -> dict[int, tuple[Diagnostic, ...]]:
+        return {number: self._placed(number, self._faults[number][1]) for number in sorted(self._faults)}
+
+    def placed_warnings(self) -> tuple[Diagnostic, ...]:
+        """Each once, at the first point that gave it."""
+        given = [self._placed(min(it), [it[min(it)]], len(it) - 1)[0] for it in self._warnings.values()]
+        return tuple(sorted(given, key=str))
+
+    def _warn(self, number: int, warning: Diagnostic) -> None:
+        self._warnings.setdefault((warning.code, warning.line), {}).setdefault(number, warning)
+
+    def _placed(self, number: int, found: Iterable[Diagnostic], others: int = 0) -> tuple[Diagnostic, ...]:
+        where = f"this was at {self._design.describe(number)}" + f", and at {counted(others, 'other point')}" * bool(
+            others
+        )
+        return tuple(replace(it, fix=f"{it.fix}\n{where}") for it in found)
+
+
+def _groups(subject: Subject, design: Design) -> list[tuple[str | None, list[int]]]:
+    for axis, column in zip(design.axes, design.points.T, strict=True):
+        if axis.labels:
+            names = [None if it == NO_SCENARIO and it not in subject.spec.scenarios else it for it in axis.labels]
+            return [(name, np.flatnonzero(column == place).tolist()) for place, name in enumerate(names)]
+    return [(subject.scenario, list(range(len(design.points))))]

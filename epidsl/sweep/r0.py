@@ -1,0 +1,64 @@
+"""R0 at many points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epidsl.analysis.numeric import NumericSystem, Snapshot, frozen
+from epidsl.analysis.r0.guards import guard_fault, guarded_r0
+from epidsl.analysis.stability import with_zeros
+from epidsl.diagnostics.errors import ModelError
+from epidsl.diagnostics.records import Diagnostic
+from epidsl.model.network import Network
+from epidsl.model.template import Binder
+from epidsl.syntax.spelling import member_name
+
+
+class Reproduction:
+    """One analysis serves all points at which the same constants are 0, 1 or negative, as those may drop a flow."""
+
+    def __init__(self, networks: Binder) -> None:
+        self._networks = networks
+        self._systems: dict[bytes, NumericSystem] = {}
+
+    def at(self, point: Sequence[float]) -> tuple[float | None, Diagnostic | None]:
+        """The number, and a warning where there is none or it is no threshold."""
+        snapshot = self._snapshot(point)
+        value, system = guarded_r0(snapshot), snapshot.model.system
+        if value is None:
+            fix = guard_fault(snapshot) or "'epidsl stability' says why"
+            return None, Diagnostic("W1201", "the model has no R0, so r0 is nan", None, fix)
+        if not system.changing:
+            return value, None
+        message = f"r0 is that of the equations frozen at t = {system.at:g}, and is no threshold"
+        fix = f"the model changes: {'; '.join(system.changing)}; to see whether infection lasts, sweep a metric of runs"
+        return value, Diagnostic("W1005", message, None, fix)
+
+    def _snapshot(self, point: Sequence[float]) -> Snapshot:
+        network, template = self._networks.at(point), self._networks.template
+        _check_values(network)
+        families = network.spec.families
+        if (
+            template is None
+            or template.curves
+            or template.moments
+            or any(families[name].kind != "param" for name, _ in template.parameters.free)
+        ):
+            return _system(network).at()
+        values = np.array([*point, *(network.constant(node) for node in template.nodes)], float)
+        kind = (np.sign(values) + (values == 1) + 0.0).tobytes()
+        if kind not in self._systems:
+            self._systems[kind] = _system(network)
+        free = template.parameters.free
+        return self._systems[kind].at({member_name(*key): point[position] for key, position in free.items()})
+
+
+def _system(network: Network) -> NumericSystem:
+    return NumericSystem(with_zeros(frozen(network, None)))
+
+
+def _check_values(network: Network) -> None:
+    if network.missing:
+        families, fix = network.spec.families, "give it one in the model, in a scenario, or with --set"
+        names = sorted(network.missing)
+        raise ModelError(Diagnostic("E0214", f"r0 needs a value for '{it}'", families[it].span, fix) for it in names)
