@@ -189,11 +189,11 @@ class Model:
         Raises `RunError` for a fault in the data. Doubts about the estimates are in the result's `warnings`.
         """
         from epidsl.inference.driver import fit
-        from epidsl.inference.outcome import Request
+        from epidsl.inference.outcome import FitRequest
         from epidsl.inference.result import Fit
         from epidsl.report.progress import watching
 
-        request = Request(data, estimate, start, starts, particles, iterations, seed, weeks)
+        request = FitRequest(data, estimate, start, starts, particles, iterations, seed, weeks)
         with watching(sys.stderr) as watcher:
             return Fit(fit(self._network(scenario, params), request, watcher))
 
@@ -214,10 +214,10 @@ class Model:
         It is a float, whose `error` is its Monte Carlo standard error. The arguments are those of `fit`.
         """
         from epidsl.inference.driver import log_likelihood
-        from epidsl.inference.outcome import Request
+        from epidsl.inference.outcome import FitRequest
         from epidsl.report.progress import watching
 
-        request = Request(data, None, start, None, particles, None, seed, weeks)
+        request = FitRequest(data, None, start, None, particles, None, seed, weeks)
         with watching(sys.stderr) as watcher:
             return log_likelihood(self._network(scenario, params, reuse=True), request, watcher)
 

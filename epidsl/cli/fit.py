@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     from epidsl.inference.driver import fit
-    from epidsl.inference.outcome import Request
+    from epidsl.inference.outcome import FitRequest
     from epidsl.inference.result import PICTURES, REPORTS, Fit, check_output
 
     wanted = ((None if options.out == "-" else options.out, REPORTS), (options.plot, PICTURES))
@@ -37,7 +37,7 @@ def execute(options: Namespace) -> int:
         check_output(path, endings)
     network = network_of(options.model, options)
     warn(network)
-    request = Request(
+    request = FitRequest(
         options.data,
         options.estimate,
         options.start,

@@ -7,7 +7,7 @@ from epidsl.diagnostics.errors import UsageError
 from epidsl.inference import likelihood
 from epidsl.inference.observations import observe
 from epidsl.inference.optimisation.estimate import fit_limit
-from epidsl.inference.outcome import LogLikelihood, Outcome, Request, Sampling
+from epidsl.inference.outcome import FitRequest, LogLikelihood, Outcome, Sampling
 from epidsl.inference.unknowns import choose_unknowns
 from epidsl.methods import choice
 from epidsl.methods.job import Watcher
@@ -18,7 +18,7 @@ from epidsl.simulate.driver import whole_number
 _STARTS, _CHAINS, _ITERATIONS = 5, 3, 40
 
 
-def fit(network: Network, request: Request, watcher: Watcher) -> Outcome:
+def fit(network: Network, request: FitRequest, watcher: Watcher) -> Outcome:
     sampling = _sampling(request)
     starts = _count(request.starts, "starts", 1, _STARTS)
     seen = observe(network, request.data, request.start, request.weeks)
@@ -35,7 +35,7 @@ def fit(network: Network, request: Request, watcher: Watcher) -> Outcome:
     return replace(outcome, warnings=(*seen.warnings, *outcome.warnings))
 
 
-def log_likelihood(network: Network, request: Request, watcher: Watcher) -> LogLikelihood:
+def log_likelihood(network: Network, request: FitRequest, watcher: Watcher) -> LogLikelihood:
     sampling = _sampling(request)
     seen = observe(network, request.data, request.start, request.weeks)
     for warning in seen.warnings:
@@ -52,7 +52,7 @@ def log_likelihood(network: Network, request: Request, watcher: Watcher) -> LogL
     return LogLikelihood(*combined(passes))
 
 
-def _sampling(request: Request) -> Sampling | None:
+def _sampling(request: FitRequest) -> Sampling | None:
     if request.particles is None:
         if request.iterations is not None:
             raise UsageError("iterations are those of a fit with particles; give particles too")

@@ -11,7 +11,7 @@ from epidsl.model.network import Network
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     """The arguments of `Model.fit` that do not change the model."""
 
     data: object

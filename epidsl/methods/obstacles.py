@@ -85,7 +85,7 @@ def _uncountable(network: net.Network) -> Iterator[Diagnostic]:
 def _tried(network: net.Network, root: int) -> list[float]:
     """Some values of an expression whose draws are all on the reals."""
     draws = {it: node for it in network.needs([root]) if isinstance(node := network.nodes[it], net.Draw)}
-    if not all(DISTRIBUTIONS[it.form].continuous for it in draws.values()):
+    if any(DISTRIBUTIONS[it.form].discrete for it in draws.values()):
         return []
     means, places = means_of(network, list(draws))
     middles = [value_of_constant(means, it) or 0.5 for it in places]

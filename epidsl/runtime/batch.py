@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from epidsl.runtime.block import Block, Counts, Floats, Places, Word
+from epidsl.runtime.block import Block, Counts, Floats, Indices, Word
 from epidsl.runtime.jit import kernel
 
 LARGEST_COUNT, LARGEST_REAL = 2.0**53, 1e300
@@ -11,7 +11,7 @@ ADD, REMOVE, MOVE, SET = range(4)
 
 
 class Status(IntEnum):
-    """Why a kernel returned. After a fault, `Batch.culprit` and `Batch.offence` say where and with what value."""
+    """Why a kernel returned. After a fault, `faulty_index` and `faulty_value` say where and with what value."""
 
     GOING = 0
     FINISHED = 1
@@ -51,12 +51,12 @@ class Batch(Stream):
     index: int
     budget: int
     status: int
-    culprit: int
-    offence: float
+    faulty_index: int
+    faulty_value: float
 
     start: float
     times: Floats
-    recorded: Places
+    recorded: Indices
     output: Floats
     events: Counts
 
@@ -68,12 +68,12 @@ class Batch(Stream):
 
 
 @kernel
-def fail(run: Batch, status: Status, culprit: int, offence: float) -> None:
+def fail(run: Batch, status: Status, faulty_index: int, faulty_value: float) -> None:
     """The first fault stands: later ones may only follow from it."""
     if run.status == Status.GOING:
         run.status = status.value
-        run.culprit = culprit
-        run.offence = offence
+        run.faulty_index = faulty_index
+        run.faulty_value = faulty_value
 
 
 @kernel

@@ -18,7 +18,7 @@ from epidsl.runtime.numba_internals import BlockType
 Floats = Annotated[Any, np.float64]
 Counts = Annotated[Any, np.int64]
 # Unsigned, which spares each look-up the test for an index from the end.
-Places = Annotated[Any, np.uint32]
+Indices = Annotated[Any, np.uint32]
 Flags = Annotated[Any, np.bool_]
 Word = Annotated[Any, "unsigned"]
 

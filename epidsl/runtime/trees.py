@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from epidsl.runtime.block import Floats, Places
+from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.numba_internals import first_item
 
@@ -71,14 +71,14 @@ def time_tree_size(items: int) -> int:
 
 
 @kernel
-def clear_times(times: Floats, owners: Places) -> None:
+def clear_times(times: Floats, owners: Indices) -> None:
     for node in range(len(times)):
         times[node] = np.inf
         owners[node] = 0
 
 
 @hot
-def set_time(times: Floats, owners: Places, item: int, time: float) -> None:
+def set_time(times: Floats, owners: Indices, item: int, time: float) -> None:
     """Afterwards `times[1]` is the earliest time and `owners[1]` its item; of equals, the first."""
     node, owner = np.uint64(len(times) // 2 + item), np.uint32(item)
     while True:

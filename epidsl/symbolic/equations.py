@@ -12,11 +12,12 @@ from sympy import Expr, Symbol
 
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.ir.forms.symbolic import as_number
+from epidsl.ir.operations import SYMPY
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
 from epidsl.model.means import linear_in_draws, random_periods
 from epidsl.model.together import as_written
-from epidsl.symbolic import native
 from epidsl.symbolic.algebra import TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
 
@@ -289,7 +290,7 @@ def _summands(algebra: Algebra, value: int) -> list[Expr]:
     if not (isinstance(node, net.Computed) and node.shape.is_Add):
         return [whole]
     operands = [algebra.node(it) for it in node.operands]
-    terms = [native.as_number(apply(it, native, operands)) for it in node.shape.args]
+    terms = [as_number(apply(it, SYMPY, operands)) for it in node.shape.args]
     parts = [part.as_coeff_Mul() for it in terms for part in sympy.Add.make_args(it)]
     merges = {part for n, part in parts if n > 0 and part != 1} & {part for n, part in parts if n < 0}
     return terms if merges and whole != 0 else [whole]

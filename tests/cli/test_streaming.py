@@ -10,10 +10,9 @@ import pandas
 import pytest
 import xarray
 
-from epidsl.simulate import memory
 import epidsl
 from epidsl.report.progress import watching
-from epidsl.simulate import driver
+from epidsl.simulate import driver, memory
 
 FAMILY = """
 time 0..20

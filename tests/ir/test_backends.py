@@ -19,8 +19,7 @@ from epidsl.ir.operations import ARRAYS, FUNCTIONS, OPERATIONS, SYMPY
 from epidsl.ir.program import Program, Stage
 from epidsl.methods.discrete.source import _Pairs
 from epidsl.methods.job import Watcher
-from epidsl.methods.ode import solver
-from epidsl.methods.ode import table
+from epidsl.methods.ode import solver, table
 from epidsl.sbml import terms
 
 VALUES = [-2.5, 0.0, 0.3, 1.75]

@@ -6,12 +6,12 @@ import pytest
 from epidsl.runtime.cache import load
 
 PEEK = """
-from epidsl.runtime.block import Block, Floats, Places
+from epidsl.runtime.block import Block, Floats, Indices
 from epidsl.runtime.jit import entry, hot, kernel
 
 class Table(Block):
     values: Floats
-    places: Places
+    places: Indices
     found: float
 
 @hot

@@ -91,6 +91,6 @@ class BulkWorker(TableWorker):
 
     def _diagnose(self) -> Diagnostic:
         run, network = self._run, self._job.network
-        if run.status == Status.BAD_STAY and run.offence == -np.inf and self._impossible:
+        if run.status == Status.BAD_STAY and run.faulty_value == -np.inf and self._impossible:
             return impossible_age(network, *self._impossible)
         return diagnose(network, self.plan, run)

@@ -72,12 +72,12 @@ class _StepWorker(BulkWorker):
         run, network = self._run, self._job.network
         if run.status != Status.BAD_RATE:
             return super()._diagnose()
-        transition, moment = self.plan.arrows[run.culprit], moment_of(network, run)
-        if not transition.reactants or not run.offence >= 0:
-            return faults.bad_rate(moment, transition, run.offence)
+        transition, moment = self.plan.arrows[run.faulty_index], moment_of(network, run)
+        if not transition.reactants or not run.faulty_value >= 0:
+            return faults.bad_rate(moment, transition, run.faulty_value)
         tables = self.plan.tables
         groups = np.split(tables.group_arrows, tables.group_start[1:-1])
-        exits = [self.plan.arrows[arrow] for group in groups if run.culprit in group for arrow in group]
+        exits = [self.plan.arrows[arrow] for group in groups if run.faulty_index in group for arrow in group]
         chances = [moment.value(it.value) for it in exits]
         (source,) = transition.reactants
         message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"

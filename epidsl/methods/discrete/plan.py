@@ -21,8 +21,8 @@ from epidsl.runtime.jit import entry
 
 
 @entry(StepTables, StepRun)
-def advance(net, run):
-    loop.advance(net, run)
+def advance(tables, run):
+    loop.advance(tables, run)
 """
 
 

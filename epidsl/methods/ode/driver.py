@@ -8,13 +8,12 @@ import numpy as np
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.job import Job, Prepared
-from epidsl.methods.ode import failures
+from epidsl.methods.ode import failures, table
 from epidsl.methods.ode import plan as flow
-from epidsl.methods.ode import table
-from epidsl.methods.ode.kernel.records import Halt, Solve
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.sliding import Entangled, Threshold, compared
-from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, FlowWorker, OdeWorker, link
+from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, OdeSolver, Solver, link
 from epidsl.model import network as net
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
@@ -38,7 +37,7 @@ _UNSEEN_PEAK = 1e-3
 
 
 @lru_cache(maxsize=8)
-def plan_of(network: net.Network, thresholds: tuple[Threshold, ...]) -> flow.FlowPlan:
+def plan_of(network: net.Network, thresholds: tuple[Threshold, ...]) -> flow.OdePlan:
     plan = flow.plan(network, thresholds=thresholds)
     failures.check_means(plan)
     return plan
@@ -58,23 +57,23 @@ class Attempts:
 
     def simulate(self, _first: int, _last: int, wanted: Callable[[], bool], /) -> tuple[Floats, Counts]:
         best = self._solve(1.0, wanted, self._current)
-        if self._checked and best.run.status == Halt.FINISHED:
+        if self._checked and best.run.status == OdeStatus.FINISHED:
             best = self._refined(best, wanted)
         return best.result()
 
-    def _worker(self, coarseness: float) -> FlowWorker:
+    def _worker(self, coarseness: float) -> Solver:
         link(self._plan.tables, self._job.watcher)
         if not self._plan.clocked:
-            return OdeWorker(self._job, self._plan)
+            return OdeSolver(self._job, self._plan)
         # Imported only now, as it brings parts of SciPy with it.
-        from epidsl.methods.ode.renewal.solver import RenewalWorker
+        from epidsl.methods.ode.renewal.solver import RenewalSolver
 
-        return RenewalWorker(self._job, self._plan, coarseness)
+        return RenewalSolver(self._job, self._plan, coarseness)
 
-    def _solve(self, coarseness: float, wanted: Callable[[], bool], begun: FlowWorker | None = None) -> FlowWorker:
+    def _solve(self, coarseness: float, wanted: Callable[[], bool], begun: Solver | None = None) -> Solver:
         worker = self._current = begun or self._worker(coarseness)
         worker.finish(wanted)
-        while worker.run.status == Halt.CHATTER and (threshold := sliding_threshold(self._plan, worker.run)):
+        while worker.run.status == OdeStatus.CHATTER and (threshold := sliding_threshold(self._plan, worker.run)):
             try:
                 self._plan = plan_of(self._job.network, (*self._plan.thresholds, threshold))
             except Entangled:
@@ -83,14 +82,14 @@ class Attempts:
             worker.finish(wanted)
         return worker
 
-    def _try(self, coarseness: float, wanted: Callable[[], bool]) -> FlowWorker | None:
+    def _try(self, coarseness: float, wanted: Callable[[], bool]) -> Solver | None:
         try:
             worker = self._solve(coarseness, wanted)
         except RunError:
             return None
-        return worker if worker.run.status == Halt.FINISHED else None
+        return worker if worker.run.status == OdeStatus.FINISHED else None
 
-    def _refined(self, best: FlowWorker, wanted: Callable[[], bool]) -> FlowWorker:
+    def _refined(self, best: Solver, wanted: Callable[[], bool]) -> Solver:
         """The distance between two solutions is about the error of the coarser, and the finer is kept."""
         aim = min(self._job.rtol or RENEWAL_RTOL, RENEWAL_RTOL)
         coarser, coarseness = self._try(_RATIO, wanted), 1.0
@@ -105,7 +104,7 @@ class Attempts:
             best.warnings.append(self._inaccurate(error, aim))
         return best
 
-    def _distance(self, fine: FlowWorker, coarse: FlowWorker, aim: float) -> float:
+    def _distance(self, fine: Solver, coarse: Solver, aim: float) -> float:
         """The largest difference as a share of its column's peak. Counts are also judged by their increases."""
         nodes = self._job.network.nodes
         counts = [isinstance(nodes[node], net.Firings) for node in self._job.recorded]
@@ -129,28 +128,28 @@ class Attempts:
 _NEAR = 1e-6
 
 
-def sliding_threshold(plan: FlowPlan, run: Solve) -> Threshold | None:
+def sliding_threshold(plan: OdePlan, run: OdeRun) -> Threshold | None:
     """None if an `on` or another switch turns there too, as sliding would leave that one on one side for good."""
-    tape, switch = plan.tape, int(plan.tables.held[run.culprit])
-    threshold = compared(tape, switch)
+    program, switch = plan.program, int(plan.tables.held[run.faulty_index])
+    threshold = compared(program, switch)
     if threshold is None or switch >= plan.written or {threshold, threshold[::-1]} & set(plan.thresholds):
         return None
-    conditions = set(tape.needs(plan.tables.condition.tolist()))
+    conditions = set(program.needs(plan.tables.condition.tolist()))
     read = _unknowns(plan, switch)
     for other in plan.tables.held.tolist():
-        is_same = compared(tape, other) in (threshold, threshold[::-1]) and other not in conditions
+        is_same = compared(program, other) in (threshold, threshold[::-1]) and other not in conditions
         if other < plan.written and not is_same and _is_turning(plan, run, other) and read & _unknowns(plan, other):
             return None
     return threshold
 
 
-def _unknowns(plan: FlowPlan, switch: int) -> set[int]:
-    return {place for place in plan.tape.moving(plan.tape.operands[switch]) if place < plan.tables.size}
+def _unknowns(plan: OdePlan, switch: int) -> set[int]:
+    return {place for place in plan.program.moving(plan.program.operands[switch]) if place < plan.tables.size}
 
 
-def _is_turning(plan: FlowPlan, run: Solve, switch: int) -> bool:
-    (live,) = plan.tape.operands[switch]
+def _is_turning(plan: OdePlan, run: OdeRun, switch: int) -> bool:
+    (live,) = plan.program.operands[switch]
     # The search for the turn has left the values of that moment in `low`.
-    first, *others = run.low[list(plan.tape.operands[live])]
+    first, *others = run.low[list(plan.program.operands[live])]
     second = others[0] if others else first.round()
     return abs(first - second) <= _NEAR * (abs(first) + abs(second) + _NEAR)

@@ -9,14 +9,14 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.methods import faults
 from epidsl.methods.faults import Moment
-from epidsl.methods.ode.kernel.records import DEEPEST, FEW, LOST, Halt, Solve
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.kernel.records import DEEPEST, FEW, LOST, OdeRun, OdeStatus
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.model import network as net
 from epidsl.model.means import Guard, value_of_constant
 from epidsl.syntax.spelling import number_text
 
 
-def moment_of(plan: FlowPlan, run: Solve) -> Moment:
+def moment_of(plan: OdePlan, run: OdeRun) -> Moment:
     return Moment(plan.network, run.time, {node: run.state[place] for node, place in plan.unknowns.items()})
 
 
@@ -42,7 +42,7 @@ def _means_of(interventions: Iterable[net.Intervention]) -> list[int]:
     ]
 
 
-def check_means(plan: FlowPlan) -> None:
+def check_means(plan: OdePlan) -> None:
     """Refuses the faults that a mean would hide, as far as constants show them."""
     network = plan.network
     start = Moment(network, network.start, {node: plan.tables.initial[at] for node, at in plan.unknowns.items()})
@@ -65,7 +65,7 @@ def check_means(plan: FlowPlan) -> None:
                 raise RunError([faults.bad_amount(start, step, amount)])
 
 
-def below_zero(plan: FlowPlan, run: Solve) -> Diagnostic:
+def below_zero(plan: OdePlan, run: OdeRun) -> Diagnostic:
     network, state = plan.network, run.negative - 1
     changing = [it for it in network.transitions if any(state in it.change(outcome) for outcome in it.outcomes)]
     changing.sort(key=lambda it: (it.arrow.kind != "as written", state not in it.reactants))
@@ -74,37 +74,39 @@ def below_zero(plan: FlowPlan, run: Solve) -> Diagnostic:
     return Diagnostic("W0920", message, changing[0].arrow.span if changing else None, fix)
 
 
-def diagnose(plan: FlowPlan, run: Solve) -> Diagnostic:
-    network, moment, culprit = plan.network, moment_of(plan, run), run.culprit
+def diagnose(plan: OdePlan, run: OdeRun) -> Diagnostic:
+    network, moment, faulty_index = plan.network, moment_of(plan, run), run.faulty_index
     match run.status:
-        case Halt.BAD_RATE:
-            return faults.bad_rate(moment, network.transitions[culprit], run.offence)
-        case Halt.BAD_BRANCHES:
-            return faults.bad_branches(moment, network.transitions[culprit])
-        case Halt.BAD_AMOUNT:
-            step = plan.actions[culprit]
-            return _bad_law(moment, [step.amount]) or faults.bad_amount(moment, step, run.offence)
-        case Halt.BAD_PERIOD:
-            return faults.bad_trigger(moment, network.interventions[plan.tables.agenda_event[culprit]], run.offence)
-        case Halt.BAD_CONDITION:
-            return faults.bad_trigger(moment, network.interventions[culprit], run.offence)
-        case Halt.STUCK:
-            steps = network.interventions[culprit].steps
+        case OdeStatus.BAD_RATE:
+            return faults.bad_rate(moment, network.transitions[faulty_index], run.faulty_value)
+        case OdeStatus.BAD_BRANCHES:
+            return faults.bad_branches(moment, network.transitions[faulty_index])
+        case OdeStatus.BAD_AMOUNT:
+            step = plan.actions[faulty_index]
+            return _bad_law(moment, [step.amount]) or faults.bad_amount(moment, step, run.faulty_value)
+        case OdeStatus.BAD_PERIOD:
+            return faults.bad_trigger(
+                moment, network.interventions[plan.tables.agenda_event[faulty_index]], run.faulty_value
+            )
+        case OdeStatus.BAD_CONDITION:
+            return faults.bad_trigger(moment, network.interventions[faulty_index], run.faulty_value)
+        case OdeStatus.STUCK:
+            steps = network.interventions[faulty_index].steps
             about = [step.target or step.source or 0 for step in steps]
-            return faults.stuck(moment, network.interventions[culprit].event.span, about)
-        case Halt.CHATTER:
-            return _chatter(plan, moment, plan.tables.held[culprit])
-        case Halt.ENDLESS_PASSAGE:
-            clocked = plan.clocked[culprit]
+            return faults.stuck(moment, network.interventions[faulty_index].event.span, about)
+        case OdeStatus.CHATTER:
+            return _chatter(plan, moment, plan.tables.held[faulty_index])
+        case OdeStatus.ENDLESS_PASSAGE:
+            clocked = plan.clocked[faulty_index]
             return faults.stuck(moment, clocked.exits[0].arrow.span, [clocked.state])
-        case Halt.NEEDS_ROOM:
+        case OdeStatus.NEEDS_ROOM:
             message = "the renewal equations need more steps than can be kept"
             fix = "look for a cycle of stays, or a change in time, that is far faster than the rest"
             return moment.fault("E0922", plan.clocked[0].exits[0].arrow.span, message, fix, [plan.clocked[0].state])
     return _bad_law(moment, _means_of(plan.steady)) or _bad_steady(plan, moment) or _no_step(plan, run, moment)
 
 
-def _bad_steady(plan: FlowPlan, moment: Moment) -> Diagnostic | None:
+def _bad_steady(plan: OdePlan, moment: Moment) -> Diagnostic | None:
     for intervention in plan.steady:
         assert isinstance(intervention.trigger, net.Period)
         trigger, network = intervention.trigger, plan.network
@@ -119,8 +121,8 @@ def _bad_steady(plan: FlowPlan, moment: Moment) -> Diagnostic | None:
     return None
 
 
-def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
-    network, tape = plan.network, plan.tape
+def _chatter(plan: OdePlan, moment: Moment, switch: int) -> Diagnostic:
+    network, program = plan.network, plan.program
     readers: list[tuple[Span, int]] = [
         *((it.event.span, it.trigger.holds) for it in network.interventions if isinstance(it.trigger, net.Condition)),
         *((it.arrow.value.span, it.value) for it in network.transitions if not it.arrow.timed),
@@ -130,15 +132,15 @@ def _chatter(plan: FlowPlan, moment: Moment, switch: int) -> Diagnostic:
     sought = (
         {switch}
         if switch < plan.written
-        else {side for sides in plan.thresholds for side in sides if not tape.is_constant(side)}
+        else {side for sides in plan.thresholds for side in sides if not program.is_constant(side)}
     )
-    found = (it for it in readers if sought.intersection(tape.needs([tape.node(it[1])])))
+    found = (it for it in readers if sought.intersection(program.needs([program.node(it[1])])))
     span, node = next(found, readers[-1])
     fix = "each side drives the state back to the other; smooth the switch, or give it two thresholds with 'on'"
     return moment.fault("E0920", span, "this switches back and forth without end", fix, [node])
 
 
-def _no_step(plan: FlowPlan, run: Solve, moment: Moment) -> Diagnostic:
+def _no_step(plan: OdePlan, run: OdeRun, moment: Moment) -> Diagnostic:
     network = plan.network
     rates = run.values[plan.tables.firing] if network.transitions else np.empty(0)
     for transition, rate in zip(network.transitions, rates, strict=True):
@@ -158,7 +160,7 @@ def _no_step(plan: FlowPlan, run: Solve, moment: Moment) -> Diagnostic:
 _POPULATION = 20.0
 
 
-def trough_warnings(plan: FlowPlan, run: Solve) -> Iterator[Diagnostic]:
+def trough_warnings(plan: OdePlan, run: OdeRun) -> Iterator[Diagnostic]:
     if run.wave[LOST]:
         name, span = _named(plan, run.wave[LOST] - 1)
         message = f"{name} grows again after falling below {run.resolution:.0e}, where it is not followed"
@@ -177,5 +179,5 @@ def trough_warnings(plan: FlowPlan, run: Solve) -> Iterator[Diagnostic]:
         yield Diagnostic("W0923", message, span, fix)
 
 
-def _named(plan: FlowPlan, state: int) -> tuple[str, Span]:
+def _named(plan: OdePlan, state: int) -> tuple[str, Span]:
     return plan.network.state(state).name, plan.network.initials[state].span

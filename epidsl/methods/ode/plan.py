@@ -13,7 +13,7 @@ import numpy as np
 from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.program import Stage
 from epidsl.methods.agenda import VERBS, Entry, agenda
-from epidsl.methods.ode.kernel.records import Flow
+from epidsl.methods.ode.kernel.records import OdeTables
 from epidsl.methods.ode.program import OdeProgram
 from epidsl.methods.ode.sliding import Slide, Threshold
 from epidsl.methods.ode.table import HOLD, HOLD_SIDE, encode
@@ -31,7 +31,7 @@ _SLACK = 1e-6
 
 
 @dataclass(frozen=True)
-class Clocked:
+class TimedCompartment:
     """A compartment with timed arrows. Two unknowns add up its arrivals, and its loss per head to other arrows.
 
     The kernel puts the flow through each of `exits` at its place in `outflows`.
@@ -45,7 +45,7 @@ class Clocked:
 
 
 @dataclass(frozen=True)
-class FlowPlan:
+class OdePlan:
     """`network` has means for laws. `unknowns` has the place of each state and count, by node.
 
     `fluxes` has the place of the flow through each outcome of each transition, and `shares` that of its probability.
@@ -55,13 +55,13 @@ class FlowPlan:
     """
 
     network: net.Network
-    tables: Flow
-    tape: OdeProgram
+    tables: OdeTables
+    program: OdeProgram
     unknowns: dict[int, int]
     actions: tuple[net.Step, ...]
     fluxes: dict[net.Transition, list[int]]
     shares: dict[net.Transition, list[int]]
-    clocked: tuple[Clocked, ...]
+    clocked: tuple[TimedCompartment, ...]
     noises: tuple[int, ...]
     steady_events: tuple[int, ...]
     thresholds: tuple[Threshold, ...]
@@ -71,12 +71,12 @@ class FlowPlan:
     def steady(self) -> list[net.Intervention]:
         return [self.network.interventions[event] for event in self.steady_events]
 
-    def bind(self, network: net.Network, point: Sequence[float]) -> "FlowPlan | None":
+    def bind(self, network: net.Network, point: Sequence[float]) -> "OdePlan | None":
         """The plan with the numbers of `network`, which has means for laws. None if those call for another plan."""
-        values: Any = self.tape.bind(point)
+        values: Any = self.program.bind(point)
         if values is None:
             return None
-        tables, curves = self.tables.copy(), [numbers(network) for numbers in self.tape.curves]
+        tables, curves = self.tables.copy(), [numbers(network) for numbers in self.program.curves]
         values[: network.time] = [value_of_constant(network, initial.value) for initial in network.initials]
         tables.initial = values
         if curves:
@@ -88,12 +88,12 @@ class FlowPlan:
         return replace(self, network=network, tables=tables)
 
 
-def plan(network: net.Network, with_noise: bool = False, thresholds: tuple[Threshold, ...] = ()) -> FlowPlan:
+def plan(network: net.Network, with_noise: bool = False, thresholds: tuple[Threshold, ...] = ()) -> OdePlan:
     """Without noise, the networks of a template share all but their numbers."""
     # The networks of a template are told by their identity, so a copy is planned by itself.
     network = replace(network) if with_noise else network
     means, (template, point) = with_means(network, guarded=True), origin_of(network)
-    key = FlowPlan, thresholds, _steady_events(network), tuple(_fleeting_rates(means).items())
+    key = OdePlan, thresholds, _steady_events(network), tuple(_fleeting_rates(means).items())
     planner = partial(_Planner, network, means, with_noise, thresholds, template, point)
     return shared_plan(network, key, means, lambda: planner().plan, lambda at: at.bind(means, point))
 
@@ -157,13 +157,15 @@ class _Planner:
         size = len(kept) + 2 * len(exits)
         flowing = {*network.flowing, *range(network.time, size), *(it.state for it in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
-        tape = self._tape = OdeProgram(network, unknowns, size, flowing, template, point)
-        tape.keeps_digits = not with_noise
+        program = self._program = OdeProgram(network, unknowns, size, flowing, template, point)
+        program.keeps_digits = not with_noise
         self._clocked = {
-            state: Clocked(state, place, place + 1, tuple(group), tuple(tape.input(Stage.STATE) for _ in group))
+            state: TimedCompartment(
+                state, place, place + 1, tuple(group), tuple(program.input(Stage.STATE) for _ in group)
+            )
             for place, (state, group) in zip(range(len(kept), size, 2), exits, strict=True)
         }
-        self._tables = Flow(size=size, states=network.time)
+        self._tables = OdeTables(size=size, states=network.time)
         self._rows: list[Counter[int]] = [Counter() for _ in range(size)]
         self._fluxes: dict[net.Transition, list[int]] = {}
         self._shares: dict[net.Transition, list[int]] = {}
@@ -173,15 +175,15 @@ class _Planner:
             self._plan_steady_flow(event, checked=not with_noise)
         actions = self._plan_actions()
         self._plan_agenda()
-        noises = tuple(tape.node(it.coefficient) for it in network.diffusions if with_noise)
-        written = len(tape)
+        noises = tuple(program.node(it.coefficient) for it in network.diffusions if with_noise)
+        written = len(program)
         self._plan_slides(thresholds)
         self._plan_code(noises)
         clocked = tuple(self._clocked.values())
-        self.plan = FlowPlan(
+        self.plan = OdePlan(
             network,
             self._tables,
-            tape,
+            program,
             unknowns,
             actions,
             self._fluxes,
@@ -195,53 +197,56 @@ class _Planner:
 
     def _firing(self, transition: net.Transition, spared: int | None = None) -> int:
         """How often it fires; with `spared`, for each head of that reactant."""
-        tape = self._tape
+        program = self._program
         if transition in self._rates:
-            return tape.mass(tape.literal(self._rates[transition]), next(iter(transition.reactants)))
+            return program.mass(program.literal(self._rates[transition]), next(iter(transition.reactants)))
         if transition.arrow.timed:
             clocked = self._clocked[next(iter(transition.reactants))]
             return clocked.outflows[clocked.exits.index(transition)]
-        rate = tape.node(transition.value)
+        rate = program.node(transition.value)
         if transition.arrow.kind != "mass action":
             return rate if spared is None else self._per_head(rate, spared)
         for state, copies in transition.reactants.items():
-            rate = tape.times(tape.literal(1 / math.factorial(copies)), rate) if copies > 1 else rate
+            rate = program.times(program.literal(1 / math.factorial(copies)), rate) if copies > 1 else rate
             for _ in range(copies - (state == spared)):
-                rate = tape.mass(rate, state)
+                rate = program.mass(rate, state)
         return rate
 
     def _per_head(self, flux: int, state: int) -> int:
-        tape, nobody = self._tape, self._tape.literal(_NOBODY)
-        present = tape.maximum(state, tape.literal(0.0))
-        return tape.over(tape.times(flux, present), tape.plus(tape.times(state, state), tape.times(nobody, nobody)))
+        program, nobody = self._program, self._program.literal(_NOBODY)
+        present = program.maximum(state, program.literal(0.0))
+        return program.over(
+            program.times(flux, present), program.plus(program.times(state, state), program.times(nobody, nobody))
+        )
 
     def _plan_arrows(self) -> None:
-        tape, tables, transitions = self._tape, self._tables, self._network.transitions
+        program, tables, transitions = self._program, self._tables, self._network.transitions
         firings = [self._firing(transition) for transition in transitions]
         for transition, firing in zip(transitions, firings, strict=True):
             shares = self._shares[transition] = [
-                tape.literal(1.0) if it.probability is None else tape.node(it.probability) for it in transition.outcomes
+                program.literal(1.0) if it.probability is None else program.node(it.probability)
+                for it in transition.outcomes
             ]
-            fluxes = self._fluxes[transition] = [tape.mass(it, firing) if shares[1:] else firing for it in shares]
+            fluxes = self._fluxes[transition] = [program.mass(it, firing) if shares[1:] else firing for it in shares]
             for counter in transition.counters & self._counters.keys():
                 self._rows[self._counters[counter]][firing] += 1
             for outcome, share, flux in zip(transition.outcomes, shares, fluxes, strict=True):
                 self._plan_outcome(transition, outcome, share, flux)
         tables.firing = firings
         tables.signed = [
-            tape.node(it.value) if it.arrow.kind == "mass action" else tape.literal(0.0) for it in transitions
+            program.node(it.value) if it.arrow.kind == "mass action" else program.literal(0.0) for it in transitions
         ]
         can_go_below = any(arrow.kind == "as written" for arrow in self._network.spec.arrows)
         tables.follows_counts = [
             can_go_below and self._network.needs([it.value])[0] < self._network.time for it in transitions
         ]
         tables.gauge = [next(iter(it.change(it.outcomes[0])), 0) for it in transitions]
-        varying = [() if all(map(tape.is_constant, shares)) else shares for shares in self._shares.values()]
+        varying = [() if all(map(program.is_constant, shares)) else shares for shares in self._shares.values()]
         tables.branch_start, tables.branches = flat(varying)
 
     def _plan_reactants(self, with_noise: bool) -> None:
         """Finds the arrows that would go on without a reactant. Itô equations have a floor of their own."""
-        tape, tables, transitions = self._tape, self._tables, self._network.transitions
+        program, tables, transitions = self._program, self._tables, self._network.transitions
         overdrawn = {
             state
             for it in transitions
@@ -252,7 +257,7 @@ class _Planner:
         safe = set(self._network.compartments) - overdrawn
         tables.stays_positive = [place in safe for place in range(tables.size)]
         signed, firings = tables.signed.tolist(), tables.firing.tolist()
-        divisors, singular = tape.poles()
+        divisors, singular = program.poles()
         needs = {}
         for arrow, (transition, rate) in enumerate(zip(transitions, signed, strict=True)):
             suspects = divisors if rate in singular else ()
@@ -271,52 +276,56 @@ class _Planner:
             if state not in self._clocked:
                 continue
             if transition.arrow.kind == "as written":
-                self._plan_turnover(state, self._tape.times(self._tape.literal(float(number)), flux))
+                self._plan_turnover(state, self._program.times(self._program.literal(float(number)), flux))
             elif number > 0:
                 self._rows[self._clocked[state].arrivals][flux] += number
             else:
-                loss = self._tape.mass(share, self._firing(transition, state))
+                loss = self._program.mass(share, self._firing(transition, state))
                 self._rows[self._clocked[state].hazard][loss] -= number
 
     def _plan_turnover(self, state: int, gain: int) -> None:
         """For a flow of either sign into a compartment with timed arrows."""
-        tape, clocked, zero = self._tape, self._clocked[state], self._tape.literal(0.0)
-        self._rows[clocked.arrivals][tape.maximum(gain, zero)] += 1
-        self._rows[clocked.hazard][self._per_head(tape.minimum(gain, zero), state)] -= 1
+        program, clocked, zero = self._program, self._clocked[state], self._program.literal(0.0)
+        self._rows[clocked.arrivals][program.maximum(gain, zero)] += 1
+        self._rows[clocked.hazard][self._per_head(program.minimum(gain, zero), state)] -= 1
 
     def _plan_steady_flow(self, event: int, checked: bool) -> None:
         """What each action would change now, once in each mean period. An action sees what those before it did."""
-        tape, intervention = self._tape, self._network.interventions[event]
+        program, intervention = self._program, self._network.interventions[event]
         assert isinstance(intervention.trigger, net.Period)
-        frequency = tape.over(tape.curve(False, partial(_window, event=event)), tape.node(intervention.trigger.length))
+        frequency = program.over(
+            program.curve(False, partial(_window, event=event)), program.node(intervention.trigger.length)
+        )
         inputs = net.State | net.Firings | net.Time
-        seen = {node: place for node, place in tape.known.items() if isinstance(self._network.nodes[node], inputs)}
+        seen = {node: place for node, place in program.known.items() if isinstance(self._network.nodes[node], inputs)}
         for step in intervention.steps:
-            amount, changes = tape.node(step.amount, dict(seen)), []
+            amount, changes = program.node(step.amount, dict(seen)), []
             if checked and (step.target is None or self._network.state(step.target).is_compartment):
-                amount = tape.choose(tape.at_least(amount, tape.literal(-_SLACK)), amount, tape.literal(math.nan))
+                amount = program.choose(
+                    program.at_least(amount, program.literal(-_SLACK)), amount, program.literal(math.nan)
+                )
             if step.source is not None:
-                amount = tape.minimum(amount, seen[step.source])
-                changes.append((step.source, tape.negative(amount)))
+                amount = program.minimum(amount, seen[step.source])
+                changes.append((step.source, program.negative(amount)))
             if step.target is not None:
                 sets = step.action.verb == "set"
-                changes.append((step.target, tape.minus(amount, seen[step.target]) if sets else amount))
+                changes.append((step.target, program.minus(amount, seen[step.target]) if sets else amount))
             for state, change in changes:
-                seen[state], gain = tape.plus(seen[state], change), tape.mass(change, frequency)
+                seen[state], gain = program.plus(seen[state], change), program.mass(change, frequency)
                 self._rows[state][gain] += 1
                 if state in self._clocked:
                     self._plan_turnover(state, gain)
 
     def _plan_actions(self) -> tuple[net.Step, ...]:
-        tape, tables, interventions = self._tape, self._tables, self._network.interventions
+        program, tables, interventions = self._program, self._tables, self._network.interventions
         actions = tuple(step for intervention in interventions for step in intervention.steps)
         tables.action_start = [0, *accumulate(len(intervention.steps) for intervention in interventions)]
         tables.verb = [VERBS[step.action.verb] for step in actions]
         tables.source = [step.source or 0 for step in actions]
         tables.target = [step.target or 0 for step in actions]
-        tables.amount = [tape.node(step.amount) for step in actions]
+        tables.amount = [program.node(step.amount) for step in actions]
         conditions = {
-            event: tape.unequal(tape.node(it.trigger.holds), tape.literal(0.0))
+            event: program.unequal(program.node(it.trigger.holds), program.literal(0.0))
             for event, it in enumerate(interventions)
             if isinstance(it.trigger, net.Condition)
         }
@@ -324,41 +333,46 @@ class _Planner:
         return actions
 
     def _plan_agenda(self) -> None:
-        tape, tables, entries = self._tape, self._tables, _agenda(self._network, self._steady)
+        program, tables, entries = self._program, self._tables, _agenda(self._network, self._steady)
         tables.agenda_event = [entry.event for entry in entries]
         tables.agenda_skips_origin = [entry.skips_origin for entry in entries]
-        periods = [tape.literal(math.inf) if entry.period is None else tape.node(entry.period) for entry in entries]
-        tables.agenda_period, tables.agenda_is_fixed = periods, list(map(tape.is_constant, periods))
+        periods = [
+            program.literal(math.inf) if entry.period is None else program.node(entry.period) for entry in entries
+        ]
+        tables.agenda_period, tables.agenda_is_fixed = periods, list(map(program.is_constant, periods))
 
     def _plan_slides(self, thresholds: tuple[Threshold, ...]) -> None:
         sliding: list[int] = []
         for threshold in thresholds:
-            slide = Slide(self._tape, threshold, self._rows, sliding)
+            slide = Slide(self._program, threshold, self._rows, sliding)
             sliding.append(slide.sliding)
             self._rows = [Counter({slide.mixed(flux): delta for flux, delta in row.items()}) for row in self._rows]
             for field in ("firing", "signed", "branches", "flows"):
                 setattr(self._tables, field, [slide.mixed(place) for place in getattr(self._tables, field).tolist()])
 
     def _plan_code(self, noises: tuple[int, ...]) -> None:
-        network, tape, tables = self._network, self._tape, self._tables
+        network, program, tables = self._network, self._program, self._tables
         tables.flux_start, tables.fluxes = flat(self._rows)
         tables.deltas = [delta for row in self._rows for delta in row.values()]
         rates = [*tables.fluxes.tolist(), *tables.firing.tolist(), *tables.branches.tolist(), *noises]
-        moving = tape.moving(rates)
-        tables.full_code, tables.rate_code = tape.full_code(), encode(tape, moving)
-        tables.pulse_code = encode(tape, (place for place in moving if tape.stages[place] == Stage.TIME))
-        felt = tape.needs([*rates, *tables.condition.tolist()])
-        tables.held = held = [place for place in felt if tape.operations[place] in (HOLD, HOLD_SIDE)]
-        tables.live = live = [tape.operands[place][0] for place in held]
-        watched = tape.moving(live)
-        tables.watch_code, tables.watched = encode(tape, watched), [place for place in watched if place < tables.size]
+        moving = program.moving(rates)
+        tables.full_code, tables.rate_code = program.full_code(), encode(program, moving)
+        tables.pulse_code = encode(program, (place for place in moving if program.stages[place] == Stage.TIME))
+        felt = program.needs([*rates, *tables.condition.tolist()])
+        tables.held = held = [place for place in felt if program.operations[place] in (HOLD, HOLD_SIDE)]
+        tables.live = live = [program.operands[place][0] for place in held]
+        watched = program.moving(live)
+        tables.watch_code, tables.watched = (
+            encode(program, watched),
+            [place for place in watched if place < tables.size],
+        )
         tables.knots = [math.inf]
         compartments = set(network.compartments)
         tables.is_compartment = [place in compartments for place in range(tables.size)]
-        tables.is_scarce, tables.is_needy = np.zeros(tables.size), np.zeros(len(tape))
+        tables.is_scarce, tables.is_needy = np.zeros(tables.size), np.zeros(len(program))
         tables.is_scarce[tables.scarce] = tables.is_needy[tables.flows] = True
         tables.hazard = np.zeros(tables.size)
         tables.hazard[list(self._clocked)] = [it.hazard for it in self._clocked.values()]
         tables.outflows = [place for it in self._clocked.values() for place in it.outflows]
         tables.outflow_source = [it.state for it in self._clocked.values() for _ in it.outflows]
-        tables.initial = tape.values
+        tables.initial = program.values

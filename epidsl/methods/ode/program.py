@@ -140,7 +140,7 @@ class OdeProgram(Program):
 
     def poles(self) -> tuple[set[int], set[int]]:
         """The unknowns that something is divided by, or the like, and the registers that may thereby be infinite."""
-        divisors, singular = [], set()
+        divisors, singular = list[int](), set[int]()
         for register in filter(lambda at: self.stages[at] == Stage.STATE, range(len(self))):
             operation, operands = self.operations[register], self.operands[register]
             own = operands[operation.name == "over" :] if operation and operation.has_poles else ()

@@ -11,13 +11,11 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods import faults
 from epidsl.methods.job import Job, Watcher
-from epidsl.methods.ode import failures
-
-from epidsl.methods.ode import table
+from epidsl.methods.ode import failures, table
 from epidsl.methods.ode.failures import moment_of
 from epidsl.methods.ode.kernel.dormand_prince import STAGES
-from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, WIDTH, Flow, Halt, Solve
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, WIDTH, OdeRun, OdeStatus, OdeTables
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import cache
 from epidsl.runtime.block import Counts
@@ -41,13 +39,13 @@ def load(source: str, watcher: Watcher) -> ModuleType:
     return _KERNELS[source]
 
 
-def link(tables: Flow, watcher: Watcher) -> None:
+def link(tables: OdeTables, watcher: Watcher) -> None:
     operations = load(table.operations_source(), watcher)
     tables.value_function, tables.bound_function = operations.value.address, operations.bound.address
     tables.slope_function = operations.slope.address
 
 
-def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
+def new_ode_run(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
     tables, start, end = plan.tables, job.network.start, job.times[-1]
     size, places, conditions, entries = (
         tables.size,
@@ -68,7 +66,7 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
         "dense": TERMS * size,
         "deficit": len(tables.firing),
     }
-    run = Solve(
+    run = OdeRun(
         budget=1 + _INSTRUCTIONS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
         start=start,
         end=end,
@@ -92,10 +90,10 @@ def new_solve(job: Job, plan: FlowPlan, rtol: float, atol: float) -> Solve:
     return run
 
 
-class FlowWorker:
+class Solver:
     """A subclass takes `run` further in `_advance`. There is one run, whatever its number."""
 
-    def __init__(self, job: Job, plan: FlowPlan, run: Solve, kernel: ModuleType) -> None:
+    def __init__(self, job: Job, plan: OdePlan, run: OdeRun, kernel: ModuleType) -> None:
         self.run = run
         self.warnings: list[Diagnostic] = []
         # The error that the warnings tell of.
@@ -119,7 +117,7 @@ class FlowWorker:
             crawl.check()
             return wanted()
 
-        while self.run.status == Halt.GOING and goes_on():
+        while self.run.status == OdeStatus.GOING and goes_on():
             self._advance(goes_on)
 
     def result(self) -> tuple[Floats, Counts]:
@@ -130,7 +128,7 @@ class FlowWorker:
         doubts = [failures.below_zero(self._plan, run)] if fell else []
         for warning in (*self.warnings, *doubts, *failures.trough_warnings(self._plan, run)):
             self._job.watcher.warn(warning)
-        if run.status not in (Halt.GOING, Halt.FINISHED):
+        if run.status not in (OdeStatus.GOING, OdeStatus.FINISHED):
             raise RunError([failures.diagnose(self._plan, run)])
         return self.rows[None], np.zeros(1, np.int64)
 
@@ -138,19 +136,19 @@ class FlowWorker:
         raise NotImplementedError
 
 
-class OdeWorker(FlowWorker):
-    def __init__(self, job: Job, plan: FlowPlan) -> None:
-        run = new_solve(job, plan, job.rtol or RTOL, job.atol or ATOL)
+class OdeSolver(Solver):
+    def __init__(self, job: Job, plan: OdePlan) -> None:
+        run = new_ode_run(job, plan, job.rtol or RTOL, job.atol or ATOL)
         super().__init__(job, plan, run, load(table.LOOP, job.watcher))
 
     def _advance(self, wanted: Callable[[], bool]) -> None:
         self._kernel.advance(self._plan.tables, self.run)
-        if self.run.status == Halt.STIFF:
+        if self.run.status == OdeStatus.STIFF:
             # Imported only now, as SciPy's solvers take longer to import than most models to solve.
-            from epidsl.methods.ode.stiff import Equations, solve_to_stop
+            from epidsl.methods.ode.stiff import StiffSystem, solve_to_stop
 
             explicit_step = self.run.step
-            solve_to_stop(Equations(self._plan.tables, self.run, self._kernel), wanted)
+            solve_to_stop(StiffSystem(self._plan.tables, self.run, self._kernel), wanted)
             self.run.step = explicit_step
 
 
@@ -163,7 +161,7 @@ _RECOVERY = 8
 
 
 class Crawl:
-    def __init__(self, plan: FlowPlan, run: Solve) -> None:
+    def __init__(self, plan: OdePlan, run: OdeRun) -> None:
         self._plan, self._run, self._began, self._calls = plan, run, time.thread_time(), 0
         self._due = _FIRST_SECONDS, _FIRST_CALLS
         self._looks: list[tuple[float, float]] = []

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import Radau
 
-from epidsl.methods.ode.kernel.records import DEEPEST, RAMPS, TERMS, WIDTH, Flow, Halt, Solve
+from epidsl.methods.ode.kernel.records import DEEPEST, RAMPS, TERMS, WIDTH, OdeRun, OdeStatus, OdeTables
 from epidsl.results.ensemble import Floats
 
 _LARGEST_DENSE = 60
@@ -26,10 +26,10 @@ _SMALL = 1e3
 _INSTANT = 1e-11
 
 
-class Equations:
+class StiffSystem:
     """The compiled right-hand sides and their Jacobian, with the switches as `run` holds them."""
 
-    def __init__(self, tables: Flow, run: Solve, kernel: ModuleType) -> None:
+    def __init__(self, tables: OdeTables, run: OdeRun, kernel: ModuleType) -> None:
         self.tables, self.run, self.kernel = tables, run, kernel
         self._places = len(tables.initial)
         self._code = tables.rate_code.reshape(-1, WIDTH).astype(np.int64)
@@ -86,15 +86,15 @@ class Equations:
         return total.toarray() if size <= _LARGEST_DENSE or 4 * total.nnz > size * size else total.tocsc()
 
 
-def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
+def solve_to_stop(equations: StiffSystem, wanted: Callable[[], bool]) -> None:
     """Goes as far as the next stop, the turn of a switch, or a change that the kernel makes to the state."""
     run = equations.run
-    run.status = Halt.GOING
+    run.status = OdeStatus.GOING
     growth, slope = 10.0, None
     with np.errstate(all="ignore"):
         equations.propose()
         solver = _radau(equations)
-        while run.status == Halt.GOING and not run.unsettled and _goes_on_from(run, solver) and wanted():
+        while run.status == OdeStatus.GOING and not run.unsettled and _goes_on_from(run, solver) and wanted():
             run.step = min(growth * run.step, _to_next_output(run))
             equations.propose()
             if (stepped := _settled_step(equations, solver)) is None:
@@ -109,7 +109,7 @@ def solve_to_stop(equations: Equations, wanted: Callable[[], bool]) -> None:
             equations.conclude()
 
 
-def _goes_on_from(run: Solve, solver: Radau) -> bool:
+def _goes_on_from(run: OdeRun, solver: Radau) -> bool:
     """Whether the state is the solver's. A change that is within the step's error is passed on to it."""
     if (run.state == solver.y).all():
         return True
@@ -119,7 +119,7 @@ def _goes_on_from(run: Solve, solver: Radau) -> bool:
     return True
 
 
-def _radau(equations: Equations) -> Radau:
+def _radau(equations: StiffSystem) -> Radau:
     run = equations.run
     is_sparse = sparse.issparse(equations.jacobian(run.time, run.state))
 
@@ -147,12 +147,12 @@ def _radau(equations: Equations) -> Radau:
     return solver
 
 
-def _tighter(run: Solve) -> float:
+def _tighter(run: OdeRun) -> float:
     """SciPy bounds the root mean square of the errors, and the kernel the largest."""
     return math.sqrt(len(run.state))
 
 
-def _settled_step(equations: Equations, before: Radau) -> Radau | None:
+def _settled_step(equations: StiffSystem, before: Radau) -> Radau | None:
     """Puts a step in `run`, and gives the solver after it. A step that depends on itself is repeated."""
     run = equations.run
     shortest = 100 * np.spacing(abs(run.time))
@@ -172,11 +172,11 @@ def _settled_step(equations: Equations, before: Radau) -> Radau | None:
         if equations.stands():
             return solver
     if run.step <= 2 * shortest + 1e-200:
-        run.status, run.culprit = Halt.NO_STEP, int(np.argmax(abs(before.f) / (abs(before.y) + run.atol)))
+        run.status, run.faulty_index = OdeStatus.NO_STEP, int(np.argmax(abs(before.f) / (abs(before.y) + run.atol)))
     return None
 
 
-def _distant_turn(equations: Equations) -> float | None:
+def _distant_turn(equations: StiffSystem) -> float | None:
     """How far into the step a switch turns, if a shorter one must first draw near.
 
     From a state that is only interpolated, a fast component would spring back across the threshold.
@@ -188,13 +188,13 @@ def _distant_turn(equations: Equations) -> float | None:
     return wait if _IMMINENT * (abs(run.time) + 1e-3 * (run.end - run.start)) < wait < np.inf else None
 
 
-def _to_next_output(run: Solve) -> float:
+def _to_next_output(run: OdeRun) -> float:
     """Radau controls the error at the ends of its steps alone. Between them a fast component can be far off."""
     row = np.searchsorted(run.times, run.time + 1e-12 * abs(run.time), side="right")
     return run.times[row] - run.time if row < len(run.times) else np.inf
 
 
-def _growth(run: Solve, slope_before: Floats | None) -> tuple[float, Floats]:
+def _growth(run: OdeRun, slope_before: Floats | None) -> tuple[float, Floats]:
     """Keeps the interpolant, in which switches are sought, accurate, going by its kink between two steps.
 
     Gives the factor for the next step's length, and the slope at this one's end.

@@ -46,48 +46,48 @@ LOOP = """\
 from numba import float64
 
 from epidsl.methods.ode.kernel import events, loop, interpreter, reactants, tolerances, steps, switches
-from epidsl.methods.ode.kernel.records import Flow, Solve
+from epidsl.methods.ode.kernel.records import OdeTables, OdeRun
 from epidsl.runtime.jit import entry
 
 
-@entry(Flow, Solve)
-def open_agenda(net, run):
-    events.open_agenda(net, run)
+@entry(OdeTables, OdeRun)
+def open_agenda(tables, run):
+    events.open_agenda(tables, run)
 
 
-@entry(Flow, Solve)
-def advance(net, run):
-    loop.advance(net, run)
+@entry(OdeTables, OdeRun)
+def advance(tables, run):
+    loop.advance(tables, run)
 
 
-@entry(Flow, Solve, float64, float64[::1], float64[::1])
-def derive(net, run, time, state, derivative):
-    reactants.derive(net, run, time, state, derivative)
+@entry(OdeTables, OdeRun, float64, float64[::1], float64[::1])
+def derive(tables, run, time, state, derivative):
+    reactants.derive(tables, run, time, state, derivative)
 
 
-@entry(Flow, Solve, float64[::1])
-def find_turn(net, run, turn):
-    turn[0] = switches.first_turn(net, run)
+@entry(OdeTables, OdeRun, float64[::1])
+def find_turn(tables, run, turn):
+    turn[0] = switches.first_turn(tables, run)
 
 
-@entry(Flow, Solve)
-def find_rounding(net, run):
-    tolerances.find_rounding(net, run)
+@entry(OdeTables, OdeRun)
+def find_rounding(tables, run):
+    tolerances.find_rounding(tables, run)
 
 
-@entry(Flow, float64[::1], float64[::1])
-def slopes(net, values, partials):
-    interpreter.slopes(net, values, partials)
+@entry(OdeTables, float64[::1], float64[::1])
+def slopes(tables, values, partials):
+    interpreter.slopes(tables, values, partials)
 
 
-@entry(Flow, Solve)
-def propose(net, run):
-    steps.propose(net, run)
+@entry(OdeTables, OdeRun)
+def propose(tables, run):
+    steps.propose(tables, run)
 
 
-@entry(Flow, Solve)
-def conclude(net, run):
-    steps.conclude(net, run)
+@entry(OdeTables, OdeRun)
+def conclude(tables, run):
+    steps.conclude(tables, run)
 """
 
 

@@ -31,13 +31,13 @@ def prepare(job: Job) -> Prepared:
 
 
 LOOP = """\
-from epidsl.methods.ode.kernel.records import Flow, Solve
+from epidsl.methods.ode.kernel.records import OdeTables, OdeRun
 from epidsl.runtime.jit import entry
 from epidsl.methods.sde.kernel import loop
 from epidsl.methods.sde.kernel.records import Paths, Scheme
 
 
-@entry(Flow, Scheme, Paths, Solve)
-def advance(net, scheme, run, solve):
-    loop.advance(net, scheme, run, solve)
+@entry(OdeTables, Scheme, Paths, OdeRun)
+def advance(tables, scheme, run, solve):
+    loop.advance(tables, scheme, run, solve)
 """

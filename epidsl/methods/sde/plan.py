@@ -15,7 +15,7 @@ from operator import or_
 
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods.ode import plan as flow
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.table import encode
 from epidsl.methods.sde import step_size, terms
 from epidsl.methods.sde.jumps import Jumps
@@ -42,7 +42,7 @@ _Amounts = list[tuple[terms.Term, int]]
 class NoisePlan:
     """`filling` has what each row holds at first. `stages` has the rows of the unknowns and the time at y, m and p."""
 
-    flow: FlowPlan
+    flow: OdePlan
     system: terms.Equations
     scheme: Scheme
     filling: Sequence[float]
@@ -54,8 +54,8 @@ def plan(network: Network, demographic: bool, end: float, dt: float | None) -> N
 
 
 class _Planner:
-    def __init__(self, limit: FlowPlan, demographic: bool, end: float, dt: float | None) -> None:
-        self._limit, tape, size, start = limit, limit.tape, limit.tables.size, limit.network.start
+    def __init__(self, limit: OdePlan, demographic: bool, end: float, dt: float | None) -> None:
+        self._limit, tape, size, start = limit, limit.program, limit.tables.size, limit.network.start
         self._small = self._negligible(demographic)
         system = self._system = terms.equations(limit, demographic, self._small)
         self._noises = [term for term in system.terms if term.process is not None]
@@ -72,7 +72,7 @@ class _Planner:
 
     def _part_switches(self) -> list[int]:
         """Leaves to the deterministic kernel's search the switches that time alone turns, and gives the others."""
-        tape, tables = self._limit.tape, self._limit.tables
+        tape, tables = self._limit.program, self._limit.tables
         masks = readings(tape, tables.size)
         moving = sum(1 << it for it in {unknown for term in self._system.terms for unknown in term.changes})
         pairs = list(zip(tables.live.tolist(), tables.held.tolist(), strict=True))
@@ -89,12 +89,12 @@ class _Planner:
     def _stage(self, state: Iterable[int], time: int) -> Stage:
         program, floored = self._program, self._system.floored
         kept = [program.maximum(it, program.zero) if unknown in floored else it for unknown, it in enumerate(state)]
-        return Stage(program, self._limit.tape, self._masks, [*kept, time])
+        return Stage(program, self._limit.program, self._masks, [*kept, time])
 
     def _plan_step(self) -> NoisePlan:
         program, drift = self._program, self._system.drift
         plus, times, now = program.plus, program.times, len(drift)
-        first = Stage(program, self._limit.tape, self._masks, range(now + 1))
+        first = Stage(program, self._limit.program, self._masks, range(now + 1))
         step, later = self._length(first)
         half, brink = program.scaled(0.5, step), now + Input.BRINK
         halfway = (plus(y, times(half, first[f])) for y, f in enumerate(drift))
@@ -104,7 +104,7 @@ class _Planner:
         may_shorten = program.less(program.literal(1.5 * self._shortest), step)
         hope = program.minus(program.literal(_HOPELESS), times(error, program.minus(program.one, may_shorten)))
         relative = program.scaled(1 / self._limits.error, error)
-        after = Stage(program, self._limit.tape, self._masks, [*reached, later])
+        after = Stage(program, self._limit.program, self._masks, [*reached, later])
         results = {
             "later": later,
             "half_step": half,
@@ -258,11 +258,11 @@ class _Planner:
         total, slack = program.total(reached), program.literal(PROBABILITY_SLACK)
         margins = [program.minus(total, total)]
         for number in self._system.doubtful:
-            rate = first[limit.tape.node(limit.network.transitions[number].value)]
+            rate = first[limit.program.node(limit.network.transitions[number].value)]
             firing = first[int(limit.tables.firing[number])]
             margins.append(program.plus(program.maximum(rate, firing), program.literal(RATE_SLACK)))
         for number, shares in enumerate(limit.shares.values()):
-            if not all(map(limit.tape.is_constant, shares)):
+            if not all(map(limit.program.is_constant, shares)):
                 chances = [first[share] for share in shares]
                 excess = program.absolute(program.minus(program.total(chances), program.one))
                 room = program.plus(program.smallest([*chances, program.negative(excess)]), slack)

@@ -13,13 +13,13 @@ import numpy as np
 
 from epidsl.ir.forms import intervals
 from epidsl.ir.forms.intervals import Interval
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.table import HOLD, HOLD_SIDE, RAMPS, STEPS
 from epidsl.methods.sde.stage import readings
 from epidsl.model import network as net
 
 # The transition, if there is one; the place of the flow through one of its branches; and what that changes.
-Flow = tuple[net.Transition | None, int, dict[int, float]]
+OdeTables = tuple[net.Transition | None, int, dict[int, float]]
 
 # A loss per head has no bound if it doubles between these two counts, with all other states in the usual range.
 _NEARLY_EMPTY, _USUAL = (1e-20, 1e-60), (1e-3, 1e12)
@@ -30,9 +30,9 @@ _RISE = 1.01
 class Reactants:
     """A reactant's pole is the compartments that must be empty for its loss per head to have no bound."""
 
-    def __init__(self, plan: FlowPlan, demographic: bool, small: float) -> None:
-        self._plan, self._tape, self._demographic, self._small = plan, plan.tape, demographic, small
-        self._masks = readings(plan.tape, plan.tables.size)
+    def __init__(self, plan: OdePlan, demographic: bool, small: float) -> None:
+        self._plan, self._tape, self._demographic, self._small = plan, plan.program, demographic, small
+        self._masks = readings(plan.program, plan.tables.size)
         self._usual: dict[int, Interval] = {}
         arrows = [it for it in plan.network.transitions if it.arrow.kind == "mass action"]
         self._poles = {arrow: poles for arrow in arrows if (poles := self._poles_of(arrow))}
@@ -76,7 +76,7 @@ class Reactants:
             return _USUAL
         return operands[0] if operation in (HOLD, HOLD_SIDE) else getattr(intervals, operation.name)(*operands)
 
-    def mended(self, flows: Sequence[Flow]) -> list[Flow]:
+    def mended(self, flows: Sequence[OdeTables]) -> list[OdeTables]:
         """Each round lets those who arrive pass through one more empty compartment."""
         tape, zero = self._tape, self._tape.literal(0.0)
         supplied = {it: tape.greater(it, zero) for poles in self._poles.values() for it in poles}
@@ -92,7 +92,7 @@ class Reactants:
                 break
         return mended
 
-    def _flow(self, flows: Sequence[Flow], place: int, supplied: Mapping[int, int]) -> Flow:
+    def _flow(self, flows: Sequence[OdeTables], place: int, supplied: Mapping[int, int]) -> OdeTables:
         tape, (arrow, flux, changes) = self._tape, flows[place]
         if arrow is None or arrow.arrow.kind != "mass action":
             return flows[place]

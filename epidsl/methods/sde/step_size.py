@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.sde.program import StepProgram
 from epidsl.methods.sde.stage import Stage
 from epidsl.methods.sde.terms import Equations
@@ -90,19 +90,19 @@ def is_held(program: StepProgram, count: int, drift: int) -> int:
     return program.times(program.at_most(count, program.zero), program.less(drift, program.zero))
 
 
-def gaps(plan: FlowPlan, switches: Sequence[int]) -> list[int]:
+def gaps(plan: OdePlan, switches: Sequence[int]) -> list[int]:
     """For each of the switches that is a comparison, the difference between its sides."""
-    tape = plan.tape
+    tape = plan.program
     return [
         tape.minus(*tape.operands[it]) for it in switches if getattr(tape.operations[it], "kind", "") == "comparison"
     ]
 
 
-def default_step(plan: FlowPlan, system: Equations, masks: Sequence[int], span: float) -> float:
+def default_step(plan: OdePlan, system: Equations, masks: Sequence[int], span: float) -> float:
     """A round step that suits the initial state. With constants for inputs, a program computes as it is built."""
     program = StepProgram(0)
     start = [*plan.tables.initial[: plan.tables.size], plan.network.start]
-    pace = Pace(program, system, Stage(program, plan.tape, masks, list(map(program.literal, start))), ACCURATE)
+    pace = Pace(program, system, Stage(program, plan.program, masks, list(map(program.literal, start))), ACCURATE)
     rate = max(program.values[it] for it in (pace.relaxation(), pace.roughness()))
     step = span / min(max(rate * span, _FEWEST_STEPS), _MOST_STEPS) * (1 + 1e-9)
     exponent = math.floor(math.log10(step))

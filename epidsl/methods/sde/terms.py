@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from epidsl.ir.forms.intervals import Interval
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.sde.reactants import Reactants
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, on_states, value_range
@@ -48,9 +48,9 @@ class Equations:
     drained: frozenset[int]
 
 
-def equations(plan: FlowPlan, demographic: bool, small: float) -> Equations:
+def equations(plan: OdePlan, demographic: bool, small: float) -> Equations:
     """`small` is a negligible count."""
-    network, tape = plan.network, plan.tape
+    network, tape = plan.network, plan.program
     floored = _floored(network)
     doubtful = [
         number
@@ -82,12 +82,12 @@ def equations(plan: FlowPlan, demographic: bool, small: float) -> Equations:
     )
 
 
-def _needing(plan: FlowPlan, flux: int, reactants: list[int]) -> int:
-    tape = plan.tape
+def _needing(plan: OdePlan, flux: int, reactants: list[int]) -> int:
+    tape = plan.program
     return reduce(tape.mass, (tape.greater(state, tape.literal(0.0)) for state in reactants), flux)
 
 
-def _flows(plan: FlowPlan) -> list[tuple[net.Transition | None, int, dict[int, float]]]:
+def _flows(plan: OdePlan) -> list[tuple[net.Transition | None, int, dict[int, float]]]:
     """Each branch of each arrow; then, with no arrow, what the events with a random period bring and take."""
     network, tables = plan.network, plan.tables
     counters = {network.nodes[node]: place for node, place in plan.unknowns.items() if node > network.time}
@@ -104,9 +104,9 @@ def _flows(plan: FlowPlan) -> list[tuple[net.Transition | None, int, dict[int, f
     return [*flows, *_steady_flows(plan, steady)]
 
 
-def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, int]]) -> list[tuple[None, int, dict[int, float]]]:
+def _steady_flows(plan: OdePlan, entries: list[tuple[int, int, int]]) -> list[tuple[None, int, dict[int, float]]]:
     """The two ends of a `move`, which the tape has as opposite amounts at one frequency, become one flow."""
-    tape = plan.tape
+    tape = plan.program
     flows: dict[int, Counter[int]] = {}
     for state, flux, delta in entries:
         flows.setdefault(flux, Counter())[state] += delta
@@ -118,8 +118,8 @@ def _steady_flows(plan: FlowPlan, entries: list[tuple[int, int, int]]) -> list[t
     return [(None, flux, dict(changes)) for flux, changes in flows.items()]
 
 
-def _drift(plan: FlowPlan, terms: list[Term]) -> tuple[int, ...]:
-    tape = plan.tape
+def _drift(plan: OdePlan, terms: list[Term]) -> tuple[int, ...]:
+    tape = plan.program
     sides: list[tuple[list[int], list[int]]] = [([], []) for _ in range(plan.tables.size)]
     for term in terms:
         for unknown, delta in term.changes.items() if term.process is None else ():
@@ -134,7 +134,7 @@ def _drift(plan: FlowPlan, terms: list[Term]) -> tuple[int, ...]:
     return tuple(balance(*side) for side in sides)
 
 
-def _declared_terms(plan: FlowPlan) -> list[Term]:
+def _declared_terms(plan: OdePlan) -> list[Term]:
     diffusions = plan.network.diffusions
     by_process: dict[str, list[int]] = {}
     for number, diffusion in enumerate(diffusions):

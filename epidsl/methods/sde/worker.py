@@ -9,8 +9,8 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.job import Job
 from epidsl.methods.ode import failures as limit_failures
-from epidsl.methods.ode.kernel.records import Halt
-from epidsl.methods.ode.solver import ATOL, RTOL, new_solve
+from epidsl.methods.ode.kernel.records import OdeStatus
+from epidsl.methods.ode.solver import ATOL, RTOL, new_ode_run
 from epidsl.methods.sde import failures
 from epidsl.methods.sde.kernel.records import Paths
 from epidsl.methods.sde.plan import NoisePlan
@@ -32,7 +32,7 @@ def lanes_for(plan: NoisePlan) -> int:
 class PathWorker(KernelWorker):
     def __init__(self, job: Job, plan: NoisePlan, kernel: ModuleType) -> None:
         self._plan, self._kernel, self._lanes = plan, kernel, min(lanes_for(plan), job.runs)
-        solve = self._solve = new_solve(job, plan.flow, RTOL, ATOL)
+        solve = self._solve = new_ode_run(job, plan.flow, RTOL, ATOL)
         stride = -(-self._lanes // LINE) * LINE
         self._cells = aligned_zeros(len(plan.filling) * stride).reshape(-1, stride)
         self._cells[:] = np.array(plan.filling)[:, None]
@@ -79,14 +79,14 @@ class PathWorker(KernelWorker):
         run.lanes, run.steps, run.status = lanes, 0, Status.GOING
         reviewed = 0, run.start
         while run.lanes and run.status != Status.FINISHED and wanted():
-            run.status, self._solve.status = Status.GOING, Halt.GOING
+            run.status, self._solve.status = Status.GOING, OdeStatus.GOING
             self._kernel.advance(plan.flow.tables, plan.scheme, run, self._solve)
             run.time = self._clocks.min()
             if run.status == Status.GOING and run.steps - reviewed[0] >= _STEPS_BETWEEN_REVIEWS:
                 self._review(*reviewed)
                 reviewed = run.steps, run.time
             if run.status not in (Status.GOING, Status.FINISHED):
-                fault, run.lanes = self._fault(), 0 if run.status == Status.STUCK else run.culprit
+                fault, run.lanes = self._fault(), 0 if run.status == Status.STUCK else run.faulty_index
                 run.steps += 1
         if fault:
             raise fault
@@ -94,16 +94,16 @@ class PathWorker(KernelWorker):
     def _review(self, steps: int, time: float) -> None:
         run = self._paths
         if (run.steps - steps) * (run.times[-1] - run.time) > _MOST_STEPS * (run.time - time):
-            run.status, run.culprit = Status.STUCK, int(self._clocks.argmin())
+            run.status, run.faulty_index = Status.STUCK, int(self._clocks.argmin())
 
     def _fault(self) -> RunError:
         run, found = self._paths, self._diagnose()
-        where = f"{found.fix}\nthis was run {run.index + run.culprit} with seed {self._job.seed}"
+        where = f"{found.fix}\nthis was run {run.index + run.faulty_index} with seed {self._job.seed}"
         return RunError([Diagnostic(found.code, found.message, found.span, where)])
 
     def _diagnose(self) -> Diagnostic:
         run, plan = self._paths, self._plan
-        if self._solve.status != Halt.GOING:
+        if self._solve.status != OdeStatus.GOING:
             return limit_failures.diagnose(plan.flow, self._solve)
-        column = self._cells[:, run.culprit]
+        column = self._cells[:, run.faulty_index]
         return failures.crawling(plan, column) if run.status == Status.STUCK else failures.diagnose(plan, column)

@@ -17,8 +17,8 @@ from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
 
 
 @entry(LeapTables, LeapRun)
-def advance(net, run):
-    loop.advance(net, run)
+def advance(tables, run):
+    loop.advance(tables, run)
 """
 
 _STEPS_A_LEAP, _STEPS_AN_ARROW = 12, 2

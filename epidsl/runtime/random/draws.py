@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.runtime.batch import Stream
-from epidsl.runtime.block import Floats, Places
+from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.random import samplers
 from epidsl.runtime.random.bits import uniform
@@ -17,7 +17,7 @@ _KNOWN_SUMS = tuple(int(form) for form, distribution in DISTRIBUTIONS.items() if
 
 
 @kernel
-def draw(stream: Stream, form: int, values: Floats, operands: Places) -> float:
+def draw(stream: Stream, form: int, values: Floats, operands: Indices) -> float:
     """The operands are the places in `values` of the number of draws to add, and then of the law's arguments."""
     copies = values[operands[0]]
     if not (copies >= 0.0 and copies == np.floor(copies) and math.isfinite(copies)):
@@ -61,7 +61,7 @@ def _single(stream: Stream, form: int, x: float, y: float, z: float) -> float:
 
 
 @kernel
-def _choice(stream: Stream, values: Floats, operands: Places) -> float:
+def _choice(stream: Stream, values: Floats, operands: Indices) -> float:
     options = (len(operands) - 1) // 2
     total = 0.0
     for option in range(1, options + 1):

@@ -1,7 +1,7 @@
 """Draws one law of a `data` line, for each run and output time."""
 
 from epidsl.runtime.batch import Batch
-from epidsl.runtime.block import Counts, Floats, Places
+from epidsl.runtime.block import Counts, Floats, Indices
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.random.bits import begin_run
 from epidsl.runtime.random.draws import draw
@@ -13,7 +13,7 @@ class Draws(Batch):
     form: int
     numbers: Counts
     arguments: Floats
-    operands: Places
+    operands: Indices
 
 
 @kernel

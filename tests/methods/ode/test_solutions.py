@@ -105,8 +105,7 @@ def test_a_rate_as_written_may_overdraw():
 def test_the_jacobian_equals_finite_differences(seed):
     from epidsl.methods.job import Job, Watcher
     from epidsl.methods.ode import plan as flow
-    from epidsl.methods.ode import solver, stiff
-    from epidsl.methods.ode import table
+    from epidsl.methods.ode import solver, stiff, table
 
     generator = np.random.default_rng(seed)
     rates = ["{} / N", "exp(-{})", "sqrt({})", "{}^1.5", "tanh({}) * t", "min({}, 1)", "abs(log({}))", "2^sin({})"]
@@ -118,9 +117,7 @@ def test_the_jacobian_equals_finite_differences(seed):
     network = epidsl.parse("\n".join(lines))._network(None, None)
     plan, job = flow.plan(network), Job(network, np.ones(1), [], 0, 1, Watcher())
     solver.link(plan.tables, job.watcher)
-    equations = stiff.Equations(
-        plan.tables, solver.OdeWorker(job, plan).run, solver.load(table.LOOP, job.watcher)
-    )
+    equations = stiff.StiffSystem(plan.tables, solver.OdeSolver(job, plan).run, solver.load(table.LOOP, job.watcher))
     state = generator.uniform(0.5, 2, 4)
     steps = [equations.derivative(0.5, state + it) - equations.derivative(0.5, state - it) for it in 1e-6 * np.eye(4)]
     np.testing.assert_allclose(equations.jacobian(0.5, state), np.transpose(steps) / 2e-6, rtol=1e-6, atol=1e-7)

@@ -9,82 +9,82 @@ from epidsl.methods.exact.general.kernel import bands
 from epidsl.methods.exact.general.kernel.arrows import check_count, weigh_branches
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.runtime.batch import LARGEST_COUNT
-from epidsl.runtime.block import Places
+from epidsl.runtime.block import Indices
 from epidsl.runtime.jit import hot, kernel
 
 _MOST_EVENTS = 1 << 62
 
 
 @hot
-def row(starts: Places, index: int) -> tuple[np.uint64, np.uint64]:
+def row(starts: Indices, index: int) -> tuple[np.uint64, np.uint64]:
     """The ends of a row of a flat table; unsigned, which spares each look-up the test for an index from the end."""
     return np.uint64(starts[np.uint64(index)]), np.uint64(starts[np.uint64(index + 1)])
 
 
 @kernel
-def weigh(net: BulkTables, run: BulkRun, arrow: int, time: float) -> None:
+def weigh(tables: BulkTables, run: BulkRun, arrow: int, time: float) -> None:
     """Notes the present probabilities, and stops the run if they are not valid."""
-    if net.branch_program[arrow] >= 0:
-        weigh_branches(net, run, arrow, time)
-    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-        run.branch_chances[outcome] = max(run.values[net.probability[outcome]], 0.0)
+    if tables.branch_program[arrow] >= 0:
+        weigh_branches(tables, run, arrow, time)
+    for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+        run.branch_chances[outcome] = max(run.values[tables.probability[outcome]], 0.0)
 
 
 @kernel
-def are_valid(net: BulkTables, run: BulkRun, arrow: int) -> bool:
+def are_valid(tables: BulkTables, run: BulkRun, arrow: int) -> bool:
     """Of the probabilities that were last computed."""
     total = 0.0
-    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-        probability = run.values[net.probability[outcome]]
+    for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+        probability = run.values[tables.probability[outcome]]
         total += probability if probability >= -PROBABILITY_SLACK else np.nan
     return abs(total - 1.0) <= PROBABILITY_SLACK
 
 
 @kernel
-def extrapolate(net: BulkTables, run: BulkRun, arrow: int) -> None:
+def extrapolate(tables: BulkTables, run: BulkRun, arrow: int) -> None:
     """Takes the noted probabilities as far beyond the present ones as they were short of them."""
-    evaluate(net, run, net.branch_program[arrow], run.time)
-    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-        further = 2.0 * run.values[net.probability[outcome]] - run.branch_chances[outcome]
+    evaluate(tables, run, tables.branch_program[arrow], run.time)
+    for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+        further = 2.0 * run.values[tables.probability[outcome]] - run.branch_chances[outcome]
         if further == further:
             run.branch_chances[outcome] = max(further, 0.0)
 
 
 @kernel
-def share(net: BulkTables, run: BulkRun, arrow: int, number: float) -> None:
+def share(tables: BulkTables, run: BulkRun, arrow: int, number: float) -> None:
     """One multinomial draw, in proportion to the noted probabilities."""
-    first, end = net.outcome_start[arrow], net.outcome_start[arrow + 1]
+    first, end = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
     for outcome in range(first, end):
         own, others = run.branch_chances[outcome], 0.0
         for later in range(outcome + 1, end):
             others += run.branch_chances[later]
         # The smaller share is the one drawn, as it has all its digits.
-        rarer = binomial(net, run, number, min(own, others) / (own + others)) if min(own, others) > 0.0 else 0.0
+        rarer = binomial(tables, run, number, min(own, others) / (own + others)) if min(own, others) > 0.0 else 0.0
         run.firings[outcome] = rarer if own < others else number - rarer
         number = number - rarer if own < others else rarer
 
 
 @hot
-def apply(net: BulkTables, run: BulkRun, arrow: int) -> None:
+def apply(tables: BulkTables, run: BulkRun, arrow: int) -> None:
     """Changes the counts by the firings that were shared out. The cohorts follow in `firing.take` and `admit`."""
-    first, end = row(net.outcome_start, arrow)
+    first, end = row(tables.outcome_start, arrow)
     for outcome in range(first, end):
         number = run.firings[outcome]
-        if not net.fractional:
+        if not tables.fractional:
             run.fired = min(run.fired + int(min(number, LARGEST_COUNT)), _MOST_EVENTS)
-        first_effect, end_effect = row(net.effect_start, outcome)
+        first_effect, end_effect = row(tables.effect_start, outcome)
         for place in range(first_effect, end_effect):
-            node = net.effects[place]
-            value = run.values[node] + number * net.deltas[place]
+            node = tables.effects[place]
+            value = run.values[node] + number * tables.deltas[place]
             if not value < LARGEST_COUNT:
-                check_count(net, run, arrow, node, number * net.deltas[place])
-            if net.stepped:
+                check_count(tables, run, arrow, node, number * tables.deltas[place])
+            if tables.stepped:
                 run.values[node] = max(value, 0.0)
             else:
-                bands.put(net, run, node, value)
-        if len(net.pooled) == 0:
+                bands.put(tables, run, node, value)
+        if len(tables.pooled) == 0:
             continue
-        for place in range(net.clocked_start[outcome], net.clocked_start[outcome + 1]):
-            pool, arrivals = net.pool[net.clocked[place]], number * net.arrivals[place]
+        for place in range(tables.clocked_start[outcome], tables.clocked_start[outcome + 1]):
+            pool, arrivals = tables.pool[tables.clocked[place]], number * tables.arrivals[place]
             run.entering[pool] += max(arrivals, 0.0)
             run.taken[pool] -= min(arrivals, 0.0)

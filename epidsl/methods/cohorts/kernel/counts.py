@@ -22,10 +22,10 @@ def poisson_tables() -> tuple[np.ndarray, np.ndarray]:
 
 
 @hot
-def _look_up(net: BulkTables, run: BulkRun, row: int) -> float:
+def _look_up(tables: BulkTables, run: BulkRun, row: int) -> float:
     mark, first = uniform(run), np.uint64(row * _WIDTH)
-    count = np.uint64(net.poisson_guide[first + np.uint64(np.int64(mark * _WIDTH))])
-    while net.poisson_sums[first + count] <= mark:
+    count = np.uint64(tables.poisson_guide[first + np.uint64(np.int64(mark * _WIDTH))])
+    while tables.poisson_sums[first + count] <= mark:
         count += np.uint64(1)
     return np.float64(np.int64(count))
 
@@ -41,18 +41,18 @@ def _invert(mark: float, mean: float) -> float:
 
 
 @hot
-def _tabled(net: BulkTables, run: BulkRun, mean: float) -> tuple[float, float]:
+def _tabled(tables: BulkTables, run: BulkRun, mean: float) -> tuple[float, float]:
     """A draw for the whole part of the mean and its 32nds; and the rest of the mean, which nearly always adds 0."""
     parts = np.uint64(int(mean * _PARTS))
-    whole = _look_up(net, run, parts // np.uint64(_PARTS))
-    return whole + _look_up(net, run, _WHOLE_MEANS + parts % np.uint64(_PARTS)), mean - np.int64(parts) / _PARTS
+    whole = _look_up(tables, run, parts // np.uint64(_PARTS))
+    return whole + _look_up(tables, run, _WHOLE_MEANS + parts % np.uint64(_PARTS)), mean - np.int64(parts) / _PARTS
 
 
 @kernel
-def poisson(net: BulkTables, run: BulkRun, mean: float) -> float:
+def poisson(tables: BulkTables, run: BulkRun, mean: float) -> float:
     if mean >= _WHOLE_MEANS:
         return samplers.poisson(run, mean)
-    count, rest = _tabled(net, run, mean)
+    count, rest = _tabled(tables, run, mean)
     mark = uniform(run)
     return count if mark < 1.0 - rest else count + _invert(mark, rest)
 
@@ -88,10 +88,10 @@ def _hazard(p: float) -> float:
 
 
 @hot
-def inline_binomial(net: BulkTables, run: BulkRun, n: float, p: float) -> float:
+def inline_binomial(tables: BulkTables, run: BulkRun, n: float, p: float) -> float:
     """For a small `p`, counts the individuals that a Poisson number of hits fall on. In the limit, gives the mean."""
-    if (n > 0.0) & (p > 0.0) & (p <= 0.1) & (n * p < _WHOLE_MEANS - 4.0) & (net.fractional == 0):
-        hits, rest = _tabled(net, run, n * _hazard(p))
+    if (n > 0.0) & (p > 0.0) & (p <= 0.1) & (n * p < _WHOLE_MEANS - 4.0) & (tables.fractional == 0):
+        hits, rest = _tabled(tables, run, n * _hazard(p))
         mark = uniform(run)
         plain = hits * (hits - 1.0) < 2.0 * n * (1.0 - rest - mark)
         return hits if plain else _distinct(run, n, hits, rest, mark)
@@ -99,9 +99,9 @@ def inline_binomial(net: BulkTables, run: BulkRun, n: float, p: float) -> float:
         return 0.0
     if p >= 1.0:
         return n
-    return n * p if net.fractional else samplers.binomial(run, n, p)
+    return n * p if tables.fractional else samplers.binomial(run, n, p)
 
 
 @kernel
-def binomial(net: BulkTables, run: BulkRun, n: float, p: float) -> float:
-    return inline_binomial(net, run, n, p)
+def binomial(tables: BulkTables, run: BulkRun, n: float, p: float) -> float:
+    return inline_binomial(tables, run, n, p)

@@ -22,79 +22,81 @@ _MOST_LOOSE_COHORTS = 8192
 
 
 @kernel
-def adjust(net: BulkTables, run: BulkRun, state: int, arrivals: float) -> None:
+def adjust(tables: BulkTables, run: BulkRun, state: int, arrivals: float) -> None:
     if arrivals < 0:
-        pools.remove(net, run, net.pool[state], -1.0 * arrivals)
+        pools.remove(tables, run, tables.pool[state], -1.0 * arrivals)
     else:
-        enter(net, run, state, 1.0 * arrivals, run.time, run.time)
+        enter(tables, run, state, 1.0 * arrivals, run.time, run.time)
 
 
 @kernel
-def enter(net: BulkTables, run: BulkRun, state: int, number: float, begin: float, end: float) -> None:
+def enter(tables: BulkTables, run: BulkRun, state: int, number: float, begin: float, end: float) -> None:
     """They enter evenly between the two times."""
     if number <= 0.0:
         return
-    kind, middle = net.stay_kind[state], begin + 0.5 * (end - begin)
-    few = _FEW if kind == TABLED else _FEW_TO_ASK_EACH_TIME if net.stay_reads_time[state] else _FEW_TO_ASK
+    kind, middle = tables.stay_kind[state], begin + 0.5 * (end - begin)
+    few = _FEW if kind == TABLED else _FEW_TO_ASK_EACH_TIME if tables.stay_reads_time[state] else _FEW_TO_ASK
     if kind == CERTAIN:
-        _enter_alike(net, run, state, number, begin, end)
-    elif kind == TABLED and (number > few or net.fractional):
-        _share_out(net, run, state, number, middle, end - begin, net.atom_start[state], net.atom_start[state + 1])
-    elif kind == ASKED and (number > few or net.fractional):
-        _ask(net, run, state, number, middle, end - begin, 0)
+        _enter_alike(tables, run, state, number, begin, end)
+    elif kind == TABLED and (number > few or tables.fractional):
+        _share_out(
+            tables, run, state, number, middle, end - begin, tables.atom_start[state], tables.atom_start[state + 1]
+        )
+    elif kind == ASKED and (number > few or tables.fractional):
+        _ask(tables, run, state, number, middle, end - begin, 0)
     else:
         while number > 0.0 and run.status == Status.GOING:
-            exit, time = _leaving(net, run, state, begin + (end - begin) * uniform(run))
-            pools.add(run, net.pool[state], exit, time, time, 1.0)
+            exit, time = _leaving(tables, run, state, begin + (end - begin) * uniform(run))
+            pools.add(run, tables.pool[state], exit, time, time, 1.0)
             number -= 1.0
 
 
 @kernel
-def enter_aged(net: BulkTables, run: BulkRun) -> None:
-    for pool in range(len(net.pooled)):
-        state = net.pooled[pool]
-        if net.age_program[state] >= 0 and run.values[state] > 0.0 and run.status == Status.GOING:
-            _ask(net, run, state, run.values[state], run.start, 0.0, 1)
+def enter_aged(tables: BulkTables, run: BulkRun) -> None:
+    for pool in range(len(tables.pooled)):
+        state = tables.pooled[pool]
+        if tables.age_program[state] >= 0 and run.values[state] > 0.0 and run.status == Status.GOING:
+            _ask(tables, run, state, run.values[state], run.start, 0.0, 1)
 
 
 @kernel
-def _ask(net: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, aged: int) -> None:
-    run.values[net.time] = entry
+def _ask(tables: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, aged: int) -> None:
+    run.values[tables.time] = entry
     call(run.ask, state, aged, (run.values,))
-    first = net.atom_start[net.time]
-    _share_out(net, run, state, number, entry, width, first, first + run.asked)
+    first = tables.atom_start[tables.time]
+    _share_out(tables, run, state, number, entry, width, first, first + run.asked)
 
 
 @kernel
-def _leaving(net: BulkTables, run: BulkRun, state: int, entry: float) -> tuple[int, float]:
+def _leaving(tables: BulkTables, run: BulkRun, state: int, entry: float) -> tuple[int, float]:
     """As `first_exit`; in discrete time the stays are rounded up before they are compared."""
-    if not net.stepped:
-        return first_exit(net, run, state, entry)
-    winner, earliest, step = np.int64(net.exit_start[state]), np.inf, np.floor(entry)
-    for exit in range(net.exit_start[state], net.exit_start[state + 1]):
-        value = snap(evaluate(net, run, net.stay_program[exit], entry))
-        stay = value if net.stay_is_length[exit] else value - entry
+    if not tables.stepped:
+        return first_exit(tables, run, state, entry)
+    winner, earliest, step = np.int64(tables.exit_start[state]), np.inf, np.floor(entry)
+    for exit in range(tables.exit_start[state], tables.exit_start[state + 1]):
+        value = snap(evaluate(tables, run, tables.stay_program[exit], entry))
+        stay = value if tables.stay_is_length[exit] else value - entry
         if not stay >= 0.0:
-            fail(run, Status.BAD_STAY, net.rated + exit, stay)
-        time = max(np.ceil(value) + (step if net.stay_is_length[exit] else 0.0), step + 1.0)
+            fail(run, Status.BAD_STAY, tables.rated + exit, stay)
+        time = max(np.ceil(value) + (step if tables.stay_is_length[exit] else 0.0), step + 1.0)
         if time < earliest:
             winner, earliest = np.int64(exit), time
     return winner, earliest
 
 
 @kernel
-def _enter_alike(net: BulkTables, run: BulkRun, state: int, number: float, begin: float, end: float) -> None:
-    parts = _PARTS_OF_A_LEAP if end > begin and net.stay_reads_time[state] else 1
+def _enter_alike(tables: BulkTables, run: BulkRun, state: int, number: float, begin: float, end: float) -> None:
+    parts = _PARTS_OF_A_LEAP if end > begin and tables.stay_reads_time[state] else 1
     width = (end - begin) / parts
     for part in range(parts):
-        entrants = binomial(net, run, number, 1.0 / (parts - part))
+        entrants = binomial(tables, run, number, 1.0 / (parts - part))
         number -= entrants
-        exit, time = _leaving(net, run, state, begin + (part + 0.5) * width)
+        exit, time = _leaving(tables, run, state, begin + (part + 0.5) * width)
         grain = min(run.grain, (time - end) / _GRAINS_OF_A_STAY) if parts == 1 else 0.0
         if 0.0 < 2.0 * width < grain:
-            _align(net, run, net.pool[state], exit, time, grain, entrants)
+            _align(tables, run, tables.pool[state], exit, time, grain, entrants)
         else:
-            _spread(run, net.pool[state], exit, time, width if net.stay_is_length[exit] else 0.0, entrants)
+            _spread(run, tables.pool[state], exit, time, width if tables.stay_is_length[exit] else 0.0, entrants)
 
 
 @kernel
@@ -106,30 +108,30 @@ def _spread(run: BulkRun, pool: int, exit: int, middle: float, width: float, num
 
 @kernel
 def _share_out(
-    net: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, first: int, last: int
+    tables: BulkTables, run: BulkRun, state: int, number: float, entry: float, width: float, first: int, last: int
 ) -> None:
     # Cells would put ripples in the leaving of those who enter at one moment. Over many such moments they even out.
-    pool = net.pool[state]
+    pool = tables.pool[state]
     is_loose = width == 0.0 and run.used[pool] - run.free_count[pool] < _MOST_LOOSE_COHORTS
     for atom in range(first, last):
         exit, stay = int(run.atoms[ATOM * atom]), run.atoms[ATOM * atom + 1]
-        entrants = binomial(net, run, number, run.atoms[ATOM * atom + 3])
+        entrants = binomial(tables, run, number, run.atoms[ATOM * atom + 3])
         if entrants > 0.0 and not stay >= 0.0:
-            fail(run, Status.BAD_STAY, net.rated + exit, stay)
+            fail(run, Status.BAD_STAY, tables.rated + exit, stay)
         elif entrants > 0.0:
-            time = np.floor(entry) + stay if net.stepped else snap(entry + stay)
+            time = np.floor(entry) + stay if tables.stepped else snap(entry + stay)
             span = math.hypot(width, run.atoms[ATOM * atom + 2])
             if is_loose:
                 _spread(run, pool, exit, time, min(span, 2.0 * (time - run.time)), entrants)
             else:
-                _align(net, run, pool, exit, time, span, entrants)
+                _align(tables, run, pool, exit, time, span, entrants)
         number -= entrants
         if number == 0.0:
             return
 
 
 @kernel
-def _align(net: BulkTables, run: BulkRun, pool: int, exit: int, middle: float, width: float, number: float) -> None:
+def _align(tables: BulkTables, run: BulkRun, pool: int, exit: int, middle: float, width: float, number: float) -> None:
     """Shares a spread cohort between two cells of a grid, keeping its mean, so that later ones can join it."""
     cell = 2.0 ** np.floor(np.log2(width)) if width > 0.0 else 0.0
     place = middle / cell - 0.5
@@ -137,6 +139,6 @@ def _align(net: BulkTables, run: BulkRun, pool: int, exit: int, middle: float, w
     if not (abs(place) < 1e12 and lower * cell > run.time):
         _spread(run, pool, exit, middle, min(width, 2.0 * (middle - run.time)), number)
         return
-    later = binomial(net, run, number, place - lower)
+    later = binomial(tables, run, number, place - lower)
     pools.add(run, pool, exit, lower * cell, (lower + 1.0) * cell, number - later)
     pools.add(run, pool, exit, (lower + 1.0) * cell, (lower + 2.0) * cell, later)

@@ -100,27 +100,27 @@ def single_out(run: BulkRun, cohort: int) -> None:
 
 
 @kernel
-def remove(net: BulkTables, run: BulkRun, pool: int, number: float) -> None:
+def remove(tables: BulkTables, run: BulkRun, pool: int, number: float) -> None:
     """Takes that many occupants, each as likely as any other."""
     first, present = pool * run.slots, total(run, pool)
-    if number > 0.0 and (net.fractional or number >= present):
+    if number > 0.0 and (tables.fractional or number >= present):
         for cohort in range(first, first + run.used[pool]):
             if size(run, cohort) > 0.0:
                 shrink(run, cohort, size(run, cohort) * min(number / present, 1.0))
         return
     while number > 16 + run.used[pool] // 2:
-        number -= _thin(net, run, pool, number)
+        number -= _thin(tables, run, pool, number)
     for _ in range(int(number)):
         mark = np.floor(uniform(run) * total(run, pool))
         shrink(run, first + pick(run.sizes_before[pool * run.tree_size :], run.first_size, mark)[0], 1.0)
 
 
 @kernel
-def _thin(net: BulkTables, run: BulkRun, pool: int, most: float) -> float:
+def _thin(tables: BulkTables, run: BulkRun, pool: int, most: float) -> float:
     """Takes each occupant with one probability, unless that comes to too many. Either way all are treated alike."""
     first, chance, number = pool * run.slots, (most - 1.5 * math.sqrt(most)) / total(run, pool), 0.0
     for slot in range(run.used[pool]):
-        run.chosen[slot] = binomial(net, run, size(run, first + slot), chance)
+        run.chosen[slot] = binomial(tables, run, size(run, first + slot), chance)
         number += run.chosen[slot]
     if number > most:
         return 0.0

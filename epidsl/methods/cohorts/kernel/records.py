@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from epidsl.methods.exact.general.kernel.records import Run, Tables
-from epidsl.runtime.block import Counts, Flags, Floats, Places
+from epidsl.runtime.block import Counts, Flags, Floats, Indices
 
 # How a compartment's stays are found: computed once for all entrants; from a table that holds for the whole run; from
 # one that Python makes for the present vars and time; or drawn for each entrant.
@@ -20,7 +20,7 @@ class BulkTables(Tables):
     poisson_guide: Annotated[Any, np.uint8]
 
     # Each compartment with timed arrows has a pool of cohorts.
-    pooled: Places
+    pooled: Indices
     pool: Counts
     stay_kind: Counts
     stay_reads_time: Flags
@@ -29,12 +29,12 @@ class BulkTables(Tables):
     # Rivals are arrows whose branches read what they themselves change. Each arrow has its group of them, or -1.
     # A group's probabilities are computed by its `rival_nodes`, in order, from its `rival_inputs`.
     rival_group: Counts
-    rival_start: Places
-    rivals: Places
-    rival_input_start: Places
-    rival_inputs: Places
-    rival_node_start: Places
-    rival_nodes: Places
+    rival_start: Indices
+    rivals: Indices
+    rival_input_start: Indices
+    rival_inputs: Indices
+    rival_node_start: Indices
+    rival_nodes: Indices
 
 
 class BulkRun(Run):
@@ -46,11 +46,11 @@ class BulkRun(Run):
     sizes: Floats
     sizes_before: Floats
     ends: Floats
-    exits: Places
+    exits: Indices
     used: Counts
-    free: Places
+    free: Indices
     free_count: Counts
-    recent: Places
+    recent: Indices
     chosen: Floats
     # The longest span over which those who enter in the present leap may be spread, to keep the cohorts few.
     grain: float

@@ -17,7 +17,7 @@ from epidsl.methods.cohorts.kernel.counts import binomial
 from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
 from epidsl.methods.exact.general.kernel.nodes import bound
 from epidsl.runtime.batch import Status
-from epidsl.runtime.block import Places
+from epidsl.runtime.block import Indices
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.random.bits import uniform
 from epidsl.runtime.random.samplers import unit
@@ -34,108 +34,108 @@ _FINEST, _COARSEST, _AT_A_SWITCH, _IN_ANY_CASE = 1e-15, 2.0**-16, 1.25, 1.0002
 
 
 @kernel
-def fire_all(net: BulkTables, run: BulkRun) -> None:
-    for group in range(len(net.rival_start) - 1):
-        fire(net, run, group)
+def fire_all(tables: BulkTables, run: BulkRun) -> None:
+    for group in range(len(tables.rival_start) - 1):
+        fire(tables, run, group)
 
 
 @kernel
-def fire(net: BulkTables, run: BulkRun, group: int) -> None:
+def fire(tables: BulkTables, run: BulkRun, group: int) -> None:
     """Fires each arrow of the group as often as `run.waiting` says, and leaves no firings to apply."""
-    arrows = net.rivals[net.rival_start[group] : net.rival_start[group + 1]]
-    if net.fractional:
-        _integrate(net, run, group, arrows)
+    arrows = tables.rivals[tables.rival_start[group] : tables.rival_start[group + 1]]
+    if tables.fractional:
+        _integrate(tables, run, group, arrows)
     else:
-        _draw(net, run, group, arrows)
+        _draw(tables, run, group, arrows)
     for arrow in arrows:
         run.waiting[arrow] = 0.0
-        for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+        for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
             run.firings[outcome] = 0.0
 
 
 @kernel
-def _weigh(net: BulkTables, run: BulkRun, arrows: Places) -> float:
+def _weigh(tables: BulkTables, run: BulkRun, arrows: Indices) -> float:
     """Finds the present probabilities, and gives the number who wait; 0 after a fault."""
     total = 0.0
     for arrow in arrows:
         if run.waiting[arrow] > 0.0:
             total += run.waiting[arrow]
-            branches.weigh(net, run, arrow, run.time)
+            branches.weigh(tables, run, arrow, run.time)
     return total if run.status == Status.GOING else 0.0
 
 
 @kernel
-def _bound_batch(net: BulkTables, run: BulkRun, group: int, arrows: Places, share: float) -> None:
+def _bound_batch(tables: BulkTables, run: BulkRun, group: int, arrows: Indices, share: float) -> None:
     """Bounds the probabilities while that share of those who wait go, with no branch likelier than at present."""
     low, high = run.probe_low, run.probe_high
-    for node in net.rival_inputs[net.rival_input_start[group] : net.rival_input_start[group + 1]]:
+    for node in tables.rival_inputs[tables.rival_input_start[group] : tables.rival_input_start[group + 1]]:
         low[node] = high[node] = run.values[node]
     for arrow in arrows:
-        for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
+        for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
             most = run.waiting[arrow] * share * run.branch_chances[outcome]
-            if net.fractional:
+            if tables.fractional:
                 most *= 1.0 + _CHANGE
             elif most > 0.0:
                 most = min(np.ceil(most + _FAR_SDS * math.sqrt(most) + _FAR_COUNT), run.waiting[arrow])
-            for place in range(net.effect_start[outcome], net.effect_start[outcome + 1]):
-                node, change = net.effects[place], most * net.deltas[place]
+            for place in range(tables.effect_start[outcome], tables.effect_start[outcome + 1]):
+                node, change = tables.effects[place], most * tables.deltas[place]
                 low[node], high[node] = max(low[node] + min(change, 0.0), 0.0), high[node] + max(change, 0.0)
-    bound(net, net.rival_nodes[net.rival_node_start[group] : net.rival_node_start[group + 1]], low, high)
+    bound(tables, tables.rival_nodes[tables.rival_node_start[group] : tables.rival_node_start[group + 1]], low, high)
 
 
 @kernel
-def _go(net: BulkTables, run: BulkRun, arrow: int, number: float) -> None:
+def _go(tables: BulkTables, run: BulkRun, arrow: int, number: float) -> None:
     if number > 0.0 and run.status == Status.GOING:
         run.waiting[arrow] -= number
-        branches.share(net, run, arrow, number)
-        branches.apply(net, run, arrow)
+        branches.share(tables, run, arrow, number)
+        branches.apply(tables, run, arrow)
 
 
 @kernel
-def _draw(net: BulkTables, run: BulkRun, group: int, arrows: Places) -> None:
+def _draw(tables: BulkTables, run: BulkRun, group: int, arrows: Indices) -> None:
     """Each who waits has a uniform time in 0..1. A batch ends at `share`, or with the first who needs the state."""
-    share, batches, total = 1.0, 0, _weigh(net, run, arrows)
+    share, batches, total = 1.0, 0, _weigh(tables, run, arrows)
     while total > 0.0 and batches < _MOST_BATCHES:
-        _bound_batch(net, run, group, arrows, share)
+        _bound_batch(tables, run, group, arrows, share)
         end, first, expected = share, -1, 0.0
         for arrow in arrows:
-            doubt = _squeeze(net, run, arrow) if run.waiting[arrow] > 0.0 else 0.0
+            doubt = _squeeze(tables, run, arrow) if run.waiting[arrow] > 0.0 else 0.0
             expected += run.waiting[arrow] * doubt * share
-            run.doubted[arrow] = binomial(net, run, run.waiting[arrow], doubt)
+            run.doubted[arrow] = binomial(tables, run, run.waiting[arrow], doubt)
             if run.doubted[arrow] > 0.0:
                 time = -math.expm1(math.log(unit(run)) / run.doubted[arrow])
                 if time <= end:
                     end, first = time, np.int64(arrow)
         for arrow in arrows:
-            _go(net, run, arrow, binomial(net, run, run.waiting[arrow] - run.doubted[arrow], end))
+            _go(tables, run, arrow, binomial(tables, run, run.waiting[arrow] - run.doubted[arrow], end))
         if first >= 0:
-            _go_alone(net, run, first)
+            _go_alone(tables, run, first)
         share = min(max(share * (0.5 if expected > 2.0 else 2.0 if expected < 0.5 else 1.0), 4.0 / total), 1.0)
-        batches, total = batches + 1, _weigh(net, run, arrows)
+        batches, total = batches + 1, _weigh(tables, run, arrows)
     while total > 0.0:
         for arrow in arrows:
-            _go(net, run, arrow, binomial(net, run, run.waiting[arrow], 1.0 / batches))
-        batches, total = batches - 1, _weigh(net, run, arrows)
+            _go(tables, run, arrow, binomial(tables, run, run.waiting[arrow], 1.0 / batches))
+        batches, total = batches - 1, _weigh(tables, run, arrows)
 
 
 @kernel
-def _squeeze(net: BulkTables, run: BulkRun, arrow: int) -> float:
+def _squeeze(tables: BulkTables, run: BulkRun, arrow: int) -> float:
     """Lowers the arrow's probabilities to their bounds, and gives what they lose."""
     lost, total = 0.0, 0.0
-    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-        present, least = run.branch_chances[outcome], run.probe_low[net.probability[outcome]]
+    for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+        present, least = run.branch_chances[outcome], run.probe_low[tables.probability[outcome]]
         run.branch_chances[outcome] = min(least, present) if least > 0.0 else 0.0
         lost, total = lost + (present - run.branch_chances[outcome]), total + present
     return lost / total
 
 
 @kernel
-def _go_alone(net: BulkTables, run: BulkRun, arrow: int) -> None:
+def _go_alone(tables: BulkTables, run: BulkRun, arrow: int) -> None:
     """One takes a branch by what its probability now has above the bound."""
-    first, end = net.outcome_start[arrow], net.outcome_start[arrow + 1]
+    first, end = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
     for outcome in range(first, end):
         run.earlier_chances[outcome] = run.branch_chances[outcome]
-    branches.weigh(net, run, arrow, run.time)
+    branches.weigh(tables, run, arrow, run.time)
     total, chosen = 0.0, -1
     for outcome in range(first, end):
         excess = max(run.branch_chances[outcome] - run.earlier_chances[outcome], 0.0)
@@ -145,45 +145,45 @@ def _go_alone(net: BulkTables, run: BulkRun, arrow: int) -> None:
     # Only rounding can leave no excess at all.
     for outcome in range(first, end if chosen >= 0 else first):
         run.branch_chances[outcome] = 1.0 if outcome == chosen else 0.0
-    _go(net, run, arrow, 1.0)
+    _go(tables, run, arrow, 1.0)
 
 
 @kernel
-def _integrate(net: BulkTables, run: BulkRun, group: int, arrows: Places) -> None:
+def _integrate(tables: BulkTables, run: BulkRun, group: int, arrows: Indices) -> None:
     """`batch` and `left` are shares of all who waited."""
     batch, left, finest = 1.0, 1.0, _FINEST
-    while _weigh(net, run, arrows) > 0.0:
+    while _weigh(tables, run, arrows) > 0.0:
         batch = min(batch, left)
-        change = _undue_change(net, run, group, arrows, batch, left)
+        change = _undue_change(tables, run, group, arrows, batch, left)
         while change > 0.0 and batch > finest:
             batch = max(0.5 * batch, finest)
-            change = _undue_change(net, run, group, arrows, batch, left)
+            change = _undue_change(tables, run, group, arrows, batch, left)
         batch = min(batch, left)
-        _step(net, run, arrows, batch / left)
+        _step(tables, run, arrows, batch / left)
         left, finest = left - batch, min(finest * (_AT_A_SWITCH if change > _CHANGE else _IN_ANY_CASE), _COARSEST)
         batch = max(1.25 * batch, finest)
 
 
 @kernel
-def _undue_change(net: BulkTables, run: BulkRun, group: int, arrows: Places, batch: float, left: float) -> float:
+def _undue_change(tables: BulkTables, run: BulkRun, group: int, arrows: Indices, batch: float, left: float) -> float:
     """The greatest change of a probability in the batch, of those that are more than is allowed."""
-    _bound_batch(net, run, group, arrows, batch / left)
+    _bound_batch(tables, run, group, arrows, batch / left)
     allowed, greatest = min(_CHANGE, _ERROR / batch), 0.0
     for arrow in arrows:
-        for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-            width = run.probe_high[net.probability[outcome]] - run.probe_low[net.probability[outcome]]
+        for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+            width = run.probe_high[tables.probability[outcome]] - run.probe_low[tables.probability[outcome]]
             if run.waiting[arrow] > 0.0 and not width <= allowed * run.branch_chances[outcome] + _ROUNDING:
                 greatest = max(greatest, width if width == width else 1.0)
     return greatest
 
 
 @kernel
-def _step(net: BulkTables, run: BulkRun, arrows: Places, share: float) -> None:
+def _step(tables: BulkTables, run: BulkRun, arrows: Indices, share: float) -> None:
     """Half go by the first probabilities, and half by those that make the mean equal those of the middle."""
     for arrow in arrows:
-        _go(net, run, arrow, 0.5 * share * run.waiting[arrow])
+        _go(tables, run, arrow, 0.5 * share * run.waiting[arrow])
     for arrow in arrows:
         if run.waiting[arrow] > 0.0:
-            branches.extrapolate(net, run, arrow)
+            branches.extrapolate(tables, run, arrow)
     for arrow in arrows:
-        _go(net, run, arrow, share / (2.0 - share) * run.waiting[arrow])
+        _go(tables, run, arrow, share / (2.0 - share) * run.waiting[arrow])

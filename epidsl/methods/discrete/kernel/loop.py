@@ -14,74 +14,74 @@ from epidsl.runtime.jit import kernel, template
 
 
 @template
-def advance(net: StepTables, run: StepRun) -> None:
+def advance(tables: StepTables, run: StepRun) -> None:
     steps = 0
     while run.status == Status.GOING and steps < run.budget:
         steps += 1
         if not run.started:
-            _start(net, run)
+            _start(tables, run)
             continue
         if run.watched_count:
-            test_conditions(net, run)
-        if run.status != Status.GOING or fire_next_event(net, run):
+            test_conditions(tables, run)
+        if run.status != Status.GOING or fire_next_event(tables, run):
             continue
         if run.time == run.step:
-            windows.note(net, run)
-            if run.time == run.times[run.row] and _record(net, run):
+            windows.note(tables, run)
+            if run.time == run.times[run.row] and _record(tables, run):
                 continue
         run.time, run.just_paused = min(run.agenda_times[1], run.step + 1.0), 1
         if run.time == run.step + 1.0:
-            _step(net, run)
+            _step(tables, run)
 
 
 @kernel
-def _start(net: StepTables, run: StepRun) -> None:
-    firing.start(net, run)
+def _start(tables: StepTables, run: StepRun) -> None:
+    firing.start(tables, run)
     run.step = run.start
     # No bounds are kept here, so every condition is always watched.
     for condition in range(len(run.holds)):
         run.watched[condition] = condition
-        result = net.result[net.rated + condition]
+        result = tables.result[tables.rated + condition]
         run.low[result], run.high[result] = -np.inf, np.inf
     run.watched_count = len(run.holds)
 
 
 @kernel
-def _record(net: StepTables, run: StepRun) -> bool:
-    for place in range(len(net.output_program)):
-        evaluate(net, run, net.output_program[place], run.time)
+def _record(tables: StepTables, run: StepRun) -> bool:
+    for place in range(len(tables.output_program)):
+        evaluate(tables, run, tables.output_program[place], run.time)
     return record_before(run, run.time + 0.5)
 
 
 @kernel
-def _step(net: StepTables, run: StepRun) -> None:
-    windows.slide(net, run, int(run.step - run.start))
+def _step(tables: StepTables, run: StepRun) -> None:
+    windows.slide(tables, run, int(run.step - run.start))
     run.step = run.time
-    for phase in range(len(net.phase_event)):
+    for phase in range(len(tables.phase_event)):
         if run.status == Status.GOING:
-            run_phase(net, run, phase)
+            run_phase(tables, run, phase)
     if run.clock_times[1] <= run.time and run.status == Status.GOING:
-        _end_stays(net, run)
+        _end_stays(tables, run)
 
 
 @kernel
-def _end_stays(net: StepTables, run: StepRun) -> None:
+def _end_stays(tables: StepTables, run: StepRun) -> None:
     """All leave at once, so their branches see no change of the state but that which their rivals make."""
-    arrows = len(net.branch_program)
-    for arrow in range(net.rated, arrows):
+    arrows = len(tables.branch_program)
+    for arrow in range(tables.rated, arrows):
         run.remaining[arrow] = 0.0
     while run.clock_times[1] <= run.time:
         cohort = run.clock_owners[1]
-        run.remaining[net.rated + run.exits[cohort]] += pools.size(run, cohort)
+        run.remaining[tables.rated + run.exits[cohort]] += pools.size(run, cohort)
         pools.shrink(run, cohort, pools.size(run, cohort))
-    for arrow in range(net.rated, arrows):
-        firing.branch(net, run, arrow, run.remaining[arrow], run.time)
-    rivals.fire_all(net, run)
+    for arrow in range(tables.rated, arrows):
+        firing.branch(tables, run, arrow, run.remaining[arrow], run.time)
+    rivals.fire_all(tables, run)
     if run.status != Status.GOING:
         return
-    for arrow in range(net.rated, arrows):
-        branches.apply(net, run, arrow)
-    firing.admit(net, run, run.time, run.time)
-    for pool in range(len(net.pooled) if net.fractional else 0):
+    for arrow in range(tables.rated, arrows):
+        branches.apply(tables, run, arrow)
+    firing.admit(tables, run, run.time, run.time)
+    for pool in range(len(tables.pooled) if tables.fractional else 0):
         # Rounding must not leave a trace in a compartment that all have left.
-        run.values[net.pooled[pool]] = pools.total(run, pool)
+        run.values[tables.pooled[pool]] = pools.total(run, pool)

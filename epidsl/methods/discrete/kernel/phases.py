@@ -19,54 +19,54 @@ _TRACE = 1e-7
 
 
 @kernel
-def run_phase(net: StepTables, run: StepRun, phase: int) -> None:
-    event = net.phase_event[phase]
-    if net.step_start[event] < net.step_start[event + 1]:
-        act(net, run, event)
-    first, end = net.phase_start[phase], net.phase_start[phase + 1]
+def run_phase(tables: StepTables, run: StepRun, phase: int) -> None:
+    event = tables.phase_event[phase]
+    if tables.step_start[event] < tables.step_start[event + 1]:
+        act(tables, run, event)
+    first, end = tables.phase_start[phase], tables.phase_start[phase + 1]
     for group in range(first, end):
-        if net.group_source[group] < 0:
-            _draw_arrivals(net, run, net.group_arrows[net.group_start[group]])
+        if tables.group_source[group] < 0:
+            _draw_arrivals(tables, run, tables.group_arrows[tables.group_start[group]])
         else:
-            _draw_exits(net, run, group)
-    if len(net.rivals):
-        rivals.fire_all(net, run)
+            _draw_exits(tables, run, group)
+    if len(tables.rivals):
+        rivals.fire_all(tables, run)
     if run.status != Status.GOING:
         return
-    for place in range(net.group_start[first], net.group_start[end]):
-        branches.apply(net, run, net.group_arrows[place])
-    if len(net.pooled):
-        firing.take(net, run)
-        firing.admit(net, run, run.time, run.time)
+    for place in range(tables.group_start[first], tables.group_start[end]):
+        branches.apply(tables, run, tables.group_arrows[place])
+    if len(tables.pooled):
+        firing.take(tables, run)
+        firing.admit(tables, run, run.time, run.time)
 
 
 @hot
-def _value(net: StepTables, run: StepRun, arrow: int) -> float:
-    result, (first, end) = net.result[np.uint64(arrow)], branches.row(net.program_start, arrow)
-    if first == end and result != net.time:
+def _value(tables: StepTables, run: StepRun, arrow: int) -> float:
+    result, (first, end) = tables.result[np.uint64(arrow)], branches.row(tables.program_start, arrow)
+    if first == end and result != tables.time:
         return run.values[result]
-    return evaluate(net, run, arrow, run.time)
+    return evaluate(tables, run, arrow, run.time)
 
 
 @kernel
-def _draw_arrivals(net: StepTables, run: StepRun, arrow: int) -> None:
-    mean = _value(net, run, arrow)
+def _draw_arrivals(tables: StepTables, run: StepRun, arrow: int) -> None:
+    mean = _value(tables, run, arrow)
     if is_valid(mean):
-        firing.branch(net, run, arrow, mean if net.fractional else poisson(net, run, mean), run.time)
+        firing.branch(tables, run, arrow, mean if tables.fractional else poisson(tables, run, mean), run.time)
     else:
         fail(run, Status.BAD_RATE, arrow, mean)
 
 
 @hot
-def _draw_exits(net: StepTables, run: StepRun, group: int) -> None:
+def _draw_exits(tables: StepTables, run: StepRun, group: int) -> None:
     """One multinomial draw, as binomial ones among those who are left."""
-    first, end = branches.row(net.group_start, group)
-    left = run.values[np.uint64(net.group_source[np.uint64(group)])]
+    first, end = branches.row(tables.group_start, group)
+    left = run.values[np.uint64(tables.group_source[np.uint64(group)])]
     total = 0.0
     for back in range(end - first):
-        arrow = net.group_arrows[end - np.uint64(1) - back]
-        chance = _value(net, run, arrow) if left > 0.0 else 0.0
-        if net.fractional and left < _TRACE and 1.0 / _TRACE < chance < np.inf:
+        arrow = tables.group_arrows[end - np.uint64(1) - back]
+        chance = _value(tables, run, arrow) if left > 0.0 else 0.0
+        if tables.fractional and left < _TRACE and 1.0 / _TRACE < chance < np.inf:
             chance = 1.0 - total
         total += max(chance, 0.0)
         run.chances[arrow], run.remaining[arrow] = chance, total
@@ -75,8 +75,8 @@ def _draw_exits(net: StepTables, run: StepRun, group: int) -> None:
             return
     staying = 1.0 - total if 1.0 - total > _ROUNDING * (np.int64(end - first) - 1) else 0.0
     for place in range(first, end):
-        arrow = net.group_arrows[place]
+        arrow = tables.group_arrows[place]
         chance = run.chances[arrow]
-        number = inline_binomial(net, run, left, chance / (run.remaining[arrow] + staying)) if chance > 0.0 else 0.0
+        number = inline_binomial(tables, run, left, chance / (run.remaining[arrow] + staying)) if chance > 0.0 else 0.0
         left -= number
-        firing.branch(net, run, arrow, number, run.time)
+        firing.branch(tables, run, arrow, number, run.time)

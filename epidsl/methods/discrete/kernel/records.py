@@ -2,21 +2,21 @@
 
 from epidsl.methods.cohorts.kernel.firing import keep_cohorts
 from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
-from epidsl.runtime.block import Counts, Floats, Places
+from epidsl.runtime.block import Counts, Floats, Indices
 
 
 class StepTables(BulkTables):
     # A phase has the actions of one event, and groups of arrows. A group is those out of one compartment, or a lone
     # arrow out of nothing, whose source is -1.
-    phase_event: Places
-    phase_start: Places
+    phase_event: Indices
+    phase_start: Indices
     group_source: Counts
-    group_start: Places
-    group_arrows: Places
+    group_start: Indices
+    group_arrows: Indices
 
     # A window adds `span` values of a var, the newest of them `lag` steps old, into the node `window_sum`.
-    window_var: Places
-    window_sum: Places
+    window_var: Indices
+    window_sum: Indices
     window_lag: Counts
     window_span: Counts
     window_start: Counts

@@ -9,17 +9,17 @@ from epidsl.runtime.jit import kernel
 
 
 @kernel
-def note(net: StepTables, run: StepRun) -> None:
+def note(tables: StepTables, run: StepRun) -> None:
     """Keeps the values with which a step and its events have ended."""
-    for window in range(len(net.window_var)):
-        run.latest[window] = run.values[net.window_var[window]]
+    for window in range(len(tables.window_var)):
+        run.latest[window] = run.values[tables.window_var[window]]
 
 
 @kernel
-def slide(net: StepTables, run: StepRun, done: int) -> None:
+def slide(tables: StepTables, run: StepRun, done: int) -> None:
     """Moves on to the step after the first `done`."""
-    for window in range(len(net.window_var) if done > 0 else 0):
-        lag, span, waiting = net.window_lag[window], net.window_span[window], net.window_start[window]
+    for window in range(len(tables.window_var) if done > 0 else 0):
+        lag, span, waiting = tables.window_lag[window], tables.window_span[window], tables.window_start[window]
         run.history[waiting + (done - 1) % lag] = run.latest[window]
         entered = done - lag
         if entered < 0:
@@ -32,4 +32,4 @@ def slide(net: StepTables, run: StepRun, done: int) -> None:
         run.history[block + place] = value
         run.newer_sum[window] += value
         tail = run.history[block + place + 1] if entered >= span and place + 1 < span else 0.0
-        run.values[net.window_sum[window]] = run.newer_sum[window] + tail
+        run.values[tables.window_sum[window]] = run.newer_sum[window] + tail

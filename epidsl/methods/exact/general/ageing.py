@@ -40,7 +40,7 @@ class Ageing:
     def place_occupants(self, run: Run) -> None:
         for state, tails in self._tails.items():
             if run.values[state] > len(run.arena):
-                run.status, run.culprit = Status.NEEDS_ROOM, int(self._tables.exit_start[state])
+                run.status, run.faulty_index = Status.NEEDS_ROOM, int(self._tables.exit_start[state])
                 return
             ages = np.empty(int(run.values[state]))
             leaving, exits = np.full_like(ages, np.nan), np.zeros(len(ages), np.int64)

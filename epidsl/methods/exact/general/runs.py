@@ -65,32 +65,34 @@ def moment_of(network: net.Network, run: Run) -> Moment:
 
 
 def diagnose(network: net.Network, plan: GeneralPlan, run: Run) -> Diagnostic:
-    moment, culprit = moment_of(network, run), run.culprit
+    moment, faulty_index = moment_of(network, run), run.faulty_index
     match run.status:
-        case Status.BAD_RATE if 0 <= run.offence <= LARGEST_RATE:
-            return faults.unbounded(moment, plan.arrows[culprit])
+        case Status.BAD_RATE if 0 <= run.faulty_value <= LARGEST_RATE:
+            return faults.unbounded(moment, plan.arrows[faulty_index])
         case Status.BAD_RATE:
-            return faults.bad_rate(moment, plan.arrows[culprit], run.offence)
+            return faults.bad_rate(moment, plan.arrows[faulty_index], run.faulty_value)
         case Status.BAD_BRANCHES:
-            return faults.bad_branches(moment, plan.arrows[culprit])
+            return faults.bad_branches(moment, plan.arrows[faulty_index])
         case Status.BAD_STAY:
-            return faults.bad_stay(moment, plan.arrows[culprit], run.offence)
+            return faults.bad_stay(moment, plan.arrows[faulty_index], run.faulty_value)
         case Status.BAD_DRAW:
-            draw = network.nodes[culprit]
+            draw = network.nodes[faulty_index]
             assert isinstance(draw, net.Draw)
             return faults.bad_draw(moment, draw, run.values[list(draw.operands)].tolist(), MOST_TERMS)
         case Status.BAD_AMOUNT:
-            return faults.bad_amount(moment, plan.steps[culprit], run.offence)
+            return faults.bad_amount(moment, plan.steps[faulty_index], run.faulty_value)
         case Status.BAD_PERIOD:
-            return faults.bad_trigger(moment, network.interventions[plan.tables.agenda_event[culprit]], run.offence)
+            return faults.bad_trigger(
+                moment, network.interventions[plan.tables.agenda_event[faulty_index]], run.faulty_value
+            )
         case Status.BAD_CONDITION | Status.UNDECIDED:
-            return faults.bad_trigger(moment, plan.conditions[culprit], run.offence)
+            return faults.bad_trigger(moment, plan.conditions[faulty_index], run.faulty_value)
         case Status.BAD_INITIAL:
-            return faults.bad_initial(network, culprit, run.offence)
+            return faults.bad_initial(network, faulty_index, run.faulty_value)
         case Status.OVERFLOW:
-            return faults.overflow(moment, plan.arrows[culprit])
+            return faults.overflow(moment, plan.arrows[faulty_index])
         case Status.NEEDS_ROOM:
-            transition = plan.arrows[plan.tables.rated + culprit]
+            transition = plan.arrows[plan.tables.rated + faulty_index]
             message = f"there is no memory for the clocks of {network.describe(transition)}"
             fix = "look for growth without bound; for a population this large, use the method tau or ode"
             return moment.fault("E0909", transition.arrow.span, message, fix, transition.reactants)

@@ -20,8 +20,8 @@ from epidsl.runtime.jit import entry
 
 
 @entry(Tables, Run)
-def advance(net, run):
-    loop.advance(net, run)
+def advance(tables, run):
+    loop.advance(tables, run)
 """
 
 AGEING = """\
@@ -33,18 +33,18 @@ from epidsl.runtime.jit import entry
 
 
 @entry(Tables, Run, int64, float64[::1])
-def draw_ages(net, run, state, ages):
-    start.draw_ages(net, run, state, ages)
+def draw_ages(tables, run, state, ages):
+    start.draw_ages(tables, run, state, ages)
 
 
 @entry(Tables, Run, int64, float64[::1], int64, float64[::1], int64[::1])
-def draw_remaining(net, run, state, ages, tries, leaving, exits):
-    start.draw_remaining(net, run, state, ages, tries, leaving, exits)
+def draw_remaining(tables, run, state, ages, tries, leaving, exits):
+    start.draw_remaining(tables, run, state, ages, tries, leaving, exits)
 
 
 @entry(Tables, Run, float64[::1], int64[::1])
-def queue_occupants(net, run, leaving, exits):
-    start.queue_occupants(net, run, leaving, exits)
+def queue_occupants(tables, run, leaving, exits):
+    start.queue_occupants(tables, run, leaving, exits)
 """
 
 

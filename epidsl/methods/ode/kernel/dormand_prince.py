@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.methods.ode.kernel.records import TERMS, Flow, Solve
+from epidsl.methods.ode.kernel.records import TERMS, OdeRun, OdeTables
 from epidsl.runtime.jit import kernel, template
 
 STAGES = 7
@@ -33,13 +33,13 @@ _BULGE = np.array(
 
 
 @template
-def slope(run: Solve, stage: int) -> np.ndarray:
+def slope(run: OdeRun, stage: int) -> np.ndarray:
     size = len(run.state)
     return run.stages[stage * size : (stage + 1) * size]
 
 
 @kernel
-def prepare_stage(run: Solve, stage: int) -> float:
+def prepare_stage(run: OdeRun, stage: int) -> float:
     """Puts the stage's state in `trial`, and gives its time. That of the last stage is the step's result."""
     length, trial = run.reach - run.time, run.trial
     for unknown in range(len(trial)):
@@ -55,22 +55,22 @@ def prepare_stage(run: Solve, stage: int) -> float:
 
 
 @kernel
-def error(net: Flow, run: Solve) -> float:
+def error(tables: OdeTables, run: OdeRun) -> float:
     """The largest error of an unknown as a multiple of its `scale`; infinite if any is no number."""
     worst = 0.0
-    for unknown in range(net.size):
+    for unknown in range(tables.size):
         total = 0.0
         for stage in range(STAGES):
-            total += _ERROR[stage] * run.stages[stage * net.size + unknown]
+            total += _ERROR[stage] * run.stages[stage * tables.size + unknown]
         ratio = abs(total) / run.scale[unknown] + 0.0 * run.trial[unknown]
         if not ratio <= worst:
-            worst, run.culprit = ratio if ratio == ratio else np.inf, unknown
+            worst, run.faulty_index = ratio if ratio == ratio else np.inf, unknown
     return worst * (run.reach - run.time)
 
 
 @kernel
-def fit_interpolant(net: Flow, run: Solve) -> None:
-    length, size = run.reach - run.time, net.size
+def fit_interpolant(tables: OdeTables, run: OdeRun) -> None:
+    length, size = run.reach - run.time, tables.size
     for unknown in range(size):
         rise, bulge = 0.0, 0.0
         for stage in range(STAGES - 1):
@@ -86,7 +86,7 @@ def fit_interpolant(net: Flow, run: Solve) -> None:
 
 
 @kernel
-def is_strained(run: Solve) -> bool:
+def is_strained(run: OdeRun) -> bool:
     """Whether the step is as long as the fastest time scale, going by the last two stages, which share their time."""
     apart, pull = 0.0, 0.0
     before, after = slope(run, STAGES - 2), slope(run, STAGES - 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.ir.forms.scalars import snap
 from epidsl.methods.ode.kernel.interpreter import refresh
-from epidsl.methods.ode.kernel.records import Flow, Halt, Solve, halt
+from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables, halt
 from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
 from epidsl.runtime.jit import kernel
 
@@ -17,45 +17,45 @@ _FORGIVEN = 1e3
 
 
 @kernel
-def open_agenda(net: Flow, run: Solve) -> None:
-    refresh(net, run, False)
-    for entry in range(len(net.agenda_event)):
-        time, period = net.agenda_origin[entry], run.values[net.agenda_period[entry]]
-        if net.agenda_is_fixed[entry] and period < np.inf and time < run.start:
+def open_agenda(tables: OdeTables, run: OdeRun) -> None:
+    refresh(tables, run, False)
+    for entry in range(len(tables.agenda_event)):
+        time, period = tables.agenda_origin[entry], run.values[tables.agenda_period[entry]]
+        if tables.agenda_is_fixed[entry] and period < np.inf and time < run.start:
             run.agenda_ticks[entry] = max(np.floor((run.start - time) / period) - 1.0, 0.0)
         run.agenda_times[entry] = time
-        if net.agenda_skips_origin[entry]:
-            _move_on(net, run, entry)
+        if tables.agenda_skips_origin[entry]:
+            _move_on(tables, run, entry)
         for _ in range(_MOST_PERIODS_BEFORE_THE_START):
-            if not run.agenda_times[entry] < run.start or run.status != Halt.GOING:
+            if not run.agenda_times[entry] < run.start or run.status != OdeStatus.GOING:
                 break
-            _move_on(net, run, entry)
+            _move_on(tables, run, entry)
         if run.agenda_times[entry] < run.start:
-            halt(run, Halt.BAD_PERIOD, entry, period)
-        if run.agenda_times[entry] > net.agenda_last[entry]:
+            halt(run, OdeStatus.BAD_PERIOD, entry, period)
+        if run.agenda_times[entry] > tables.agenda_last[entry]:
             run.agenda_times[entry] = np.inf
     run.unsettled, run.just_stopped, run.entry, run.last_action = 1, 1, -1, -1
 
 
 @kernel
-def _move_on(net: Flow, run: Solve, entry: int) -> None:
+def _move_on(tables: OdeTables, run: OdeRun, entry: int) -> None:
     """A fixed period is multiplied, not added up, so that rounding does not drift. An `at` has an endless one."""
-    period, time = run.values[net.agenda_period[entry]], run.agenda_times[entry]
+    period, time = run.values[tables.agenda_period[entry]], run.agenda_times[entry]
     if not period >= 0.0:
-        halt(run, Halt.BAD_PERIOD, entry, period)
+        halt(run, OdeStatus.BAD_PERIOD, entry, period)
     run.agenda_ticks[entry] += 1.0
-    fixed = net.agenda_origin[entry] + run.agenda_ticks[entry] * period
-    time = max(snap(fixed if net.agenda_is_fixed[entry] else time + period), time)
-    run.agenda_times[entry] = time if time <= net.agenda_last[entry] else np.inf
+    fixed = tables.agenda_origin[entry] + run.agenda_ticks[entry] * period
+    time = max(snap(fixed if tables.agenda_is_fixed[entry] else time + period), time)
+    run.agenda_times[entry] = time if time <= tables.agenda_last[entry] else np.inf
 
 
 @kernel
-def _test_conditions(net: Flow, run: Solve) -> None:
+def _test_conditions(tables: OdeTables, run: OdeRun) -> None:
     """Notes each condition that has turned true. One that an event turned fires before any other event."""
-    for condition in range(len(net.condition)):
-        value = run.values[net.condition[condition]]
+    for condition in range(len(tables.condition)):
+        value = run.values[tables.condition[condition]]
         if value != value:
-            halt(run, Halt.BAD_CONDITION, net.condition_event[condition], value)
+            halt(run, OdeStatus.BAD_CONDITION, tables.condition_event[condition], value)
         if value != 0.0 and not run.holds[condition]:
             run.pending[condition] += 1
             run.is_prompt[condition] = not run.just_stopped
@@ -63,7 +63,7 @@ def _test_conditions(net: Flow, run: Solve) -> None:
 
 
 @kernel
-def _begin_event(net: Flow, run: Solve) -> bool:
+def _begin_event(tables: OdeTables, run: OdeRun) -> bool:
     entry, condition = -1, -1
     for other in range(len(run.agenda_times) - 1, -1, -1):
         if run.agenda_times[other] <= run.time:
@@ -72,33 +72,33 @@ def _begin_event(net: Flow, run: Solve) -> bool:
         if run.pending[other] > 0 and (condition < 0 or (run.is_prompt[other] and not run.is_prompt[condition])):
             condition = other
     if condition >= 0 and (
-        entry < 0 or run.is_prompt[condition] or net.condition_event[condition] < net.agenda_event[entry]
+        entry < 0 or run.is_prompt[condition] or tables.condition_event[condition] < tables.agenda_event[entry]
     ):
         run.pending[condition] -= 1
-        run.event = net.condition_event[condition]
+        run.event = tables.condition_event[condition]
     elif entry >= 0:
-        run.event, run.entry = net.agenda_event[entry], entry
+        run.event, run.entry = tables.agenda_event[entry], entry
     else:
         return False
-    run.action, run.last_action = net.action_start[run.event], net.action_start[run.event + 1] - 1
+    run.action, run.last_action = tables.action_start[run.event], tables.action_start[run.event + 1] - 1
     run.fired += 1
-    if run.fired > _MOST_AT_ONE_TIME + 10 * len(net.action_start):
-        halt(run, Halt.STUCK, run.event, 0.0)
+    if run.fired > _MOST_AT_ONE_TIME + 10 * len(tables.action_start):
+        halt(run, OdeStatus.STUCK, run.event, 0.0)
     return True
 
 
 @kernel
-def _act(net: Flow, run: Solve, action: int) -> None:
-    amount, verb = run.values[net.amount[action]], net.verb[action]
-    source, target = net.source[action], net.target[action]
+def _act(tables: OdeTables, run: OdeRun, action: int) -> None:
+    amount, verb = run.values[tables.amount[action]], tables.verb[action]
+    source, target = tables.source[action], tables.target[action]
     takes = verb in (REMOVE, MOVE)
     number = amount
     if takes and number > run.state[source]:
         number = max(run.state[source], 0.0)
-    counts = takes or net.is_compartment[target]
+    counts = takes or tables.is_compartment[target]
     slack = _FORGIVEN * run.atol + run.rtol * run.peak[source if takes else target]
     if not math.isfinite(number) or (counts and number < -slack):
-        halt(run, Halt.BAD_AMOUNT, action, amount)
+        halt(run, OdeStatus.BAD_AMOUNT, action, amount)
         return
     run.moved = number = max(number, 0.0) if counts else number
     if takes:
@@ -110,21 +110,21 @@ def _act(net: Flow, run: Solve, action: int) -> None:
 
 
 @kernel
-def settle_once(net: Flow, run: Solve) -> bool:
+def settle_once(tables: OdeTables, run: OdeRun) -> bool:
     """Does one of the actions that are due now, and tells whether there was any. If not, the values are fresh."""
     if run.crossed:
-        refresh(net, run, True)
-        _test_conditions(net, run)
+        refresh(tables, run, True)
+        _test_conditions(tables, run)
         run.crossed = 0
-    refresh(net, run, False)
+    refresh(tables, run, False)
     while run.action > run.last_action:
         if run.entry >= 0:
-            _move_on(net, run, run.entry)
+            _move_on(tables, run, run.entry)
             run.entry = -1
-        _test_conditions(net, run)
+        _test_conditions(tables, run)
         run.just_stopped = 0
-        if run.status != Halt.GOING or not _begin_event(net, run):
+        if run.status != OdeStatus.GOING or not _begin_event(tables, run):
             return False
-    _act(net, run, run.action)
+    _act(tables, run, run.action)
     run.action += 1
-    return run.status == Halt.GOING
+    return run.status == OdeStatus.GOING

@@ -13,10 +13,10 @@ from epidsl.methods.ode.kernel.records import (
     PLUS,
     RAMPS,
     WIDTH,
-    Flow,
-    Solve,
+    OdeRun,
+    OdeTables,
 )
-from epidsl.runtime.block import Floats, Places
+from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call
 from epidsl.runtime.jit import hot, kernel
 
@@ -40,8 +40,8 @@ def count_up_to(ordered: Floats, value: float) -> int:
 
 
 @kernel
-def curve_at(net: Flow, linear: bool, curve: int, time: float) -> float:
-    row = net.curves[net.curve_start[curve] : net.curve_start[curve + 1]]
+def curve_at(tables: OdeTables, linear: bool, curve: int, time: float) -> float:
+    row = tables.curves[tables.curve_start[curve] : tables.curve_start[curve + 1]]
     knots = len(row) // 2
     passed = count_up_to(row[:knots], time)
     first = row[knots + max(passed - 1, 0)]
@@ -51,7 +51,7 @@ def curve_at(net: Flow, linear: bool, curve: int, time: float) -> float:
 
 
 @kernel
-def execute(net: Flow, code: Places, values: Floats, crossing: bool) -> None:
+def execute(tables: OdeTables, code: Indices, values: Floats, crossing: bool) -> None:
     for line in range(len(code) // WIDTH):
         at = WIDTH * line
         operation, place = code[at], code[at + 1]
@@ -68,50 +68,50 @@ def execute(net: Flow, code: Places, values: Floats, crossing: bool) -> None:
         elif operation == OVER:
             values[place] = scalars.over(a, b)
         elif operation >= GENERATED:
-            call(net.value_function, operation, place, (code[at + 2 :], values))
+            call(tables.value_function, operation, place, (code[at + 2 :], values))
         elif operation >= HOLD:
             values[place] = max(a, values[place]) if crossing and operation == HOLD_SIDE else a
         else:
-            values[place] = curve_at(net, operation == RAMPS, code[at + 3], a)
+            values[place] = curve_at(tables, operation == RAMPS, code[at + 3], a)
 
 
 @kernel
-def bound(net: Flow, code: Places, low: Floats, high: Floats) -> None:
+def bound(tables: OdeTables, code: Indices, low: Floats, high: Floats) -> None:
     """No step holds a knot, so within one a curve lies between its two ends."""
     for at in range(0, len(code), WIDTH):
         operation, place = code[at], code[at + 1]
         if operation == RAMPS:
-            first = curve_at(net, operation == RAMPS, code[at + 3], low[net.size])
-            last = curve_at(net, operation == RAMPS, code[at + 3], high[net.size])
+            first = curve_at(tables, operation == RAMPS, code[at + 3], low[tables.size])
+            last = curve_at(tables, operation == RAMPS, code[at + 3], high[tables.size])
             low[place], high[place] = intervals.between(first, last)
         else:
-            call(net.bound_function, operation, place, (code[at + 2 :], low, high))
+            call(tables.bound_function, operation, place, (code[at + 2 :], low, high))
 
 
 @kernel
-def slopes(net: Flow, values: Floats, partials: Floats) -> None:
+def slopes(tables: OdeTables, values: Floats, partials: Floats) -> None:
     """The derivative of each instruction of `rate_code` by each of its three operands."""
-    code = net.rate_code
+    code = tables.rate_code
     for line in range(len(code) // WIDTH):
-        call(net.slope_function, code[WIDTH * line], 3 * line, (code[WIDTH * line + 2 :], values, partials))
+        call(tables.slope_function, code[WIDTH * line], 3 * line, (code[WIDTH * line + 2 :], values, partials))
 
 
 @kernel
-def add_fluxes(net: Flow, values: Floats, derivative: Floats) -> bool:
+def add_fluxes(tables: OdeTables, values: Floats, derivative: Floats) -> bool:
     """Tells whether every sum is a number."""
     check = 0.0
-    for unknown in range(net.size):
+    for unknown in range(tables.size):
         total = 0.0
-        for term in range(np.uint64(net.flux_start[unknown]), np.uint64(net.flux_start[unknown + 1])):
-            total += net.deltas[term] * values[net.fluxes[term]]
+        for term in range(np.uint64(tables.flux_start[unknown]), np.uint64(tables.flux_start[unknown + 1])):
+            total += tables.deltas[term] * values[tables.fluxes[term]]
         derivative[unknown] = total
         check += total
     return check == check
 
 
 @kernel
-def refresh(net: Flow, run: Solve, crossing: bool) -> None:
+def refresh(tables: OdeTables, run: OdeRun, crossing: bool) -> None:
     """Computes every value for the present state, and sets the switches."""
     copy(run.state, run.values)
-    run.values[net.size] = run.time
-    execute(net, net.full_code, run.values, crossing)
+    run.values[tables.size] = run.time
+    execute(tables, tables.full_code, run.values, crossing)

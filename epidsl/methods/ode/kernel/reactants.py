@@ -8,7 +8,7 @@ Filippov's solution on the boundary S = 0.
 import numpy as np
 
 from epidsl.methods.ode.kernel.interpreter import add_fluxes, copy, execute
-from epidsl.methods.ode.kernel.records import Flow, Solve
+from epidsl.methods.ode.kernel.records import OdeRun, OdeTables
 from epidsl.methods.ode.kernel.tolerances import instant
 from epidsl.runtime.block import Floats
 from epidsl.runtime.jit import kernel
@@ -25,103 +25,103 @@ CERTAIN_LOSS = 750.0
 
 
 @kernel
-def derive(net: Flow, run: Solve, time: float, state: Floats, derivative: Floats) -> None:
+def derive(tables: OdeTables, run: OdeRun, time: float, state: Floats, derivative: Floats) -> None:
     """With the switches as `refresh` left them."""
     copy(state, run.values)
-    run.values[net.size] = time
-    execute(net, net.rate_code, run.values, False)
-    is_rationed = len(net.scarce) > 0 and _stop_arrows(net, run, state)
+    run.values[tables.size] = time
+    execute(tables, tables.rate_code, run.values, False)
+    is_rationed = len(tables.scarce) > 0 and _stop_arrows(tables, run, state)
     if is_rationed:
-        _ration(net, run, state)
-    is_sound = add_fluxes(net, run.values, derivative)
-    if len(net.outflows):
-        _limit_hazards(net, run, state, derivative)
-    if _balance(net, run, state, derivative) if is_rationed else is_sound:
+        _ration(tables, run, state)
+    is_sound = add_fluxes(tables, run.values, derivative)
+    if len(tables.outflows):
+        _limit_hazards(tables, run, state, derivative)
+    if _balance(tables, run, state, derivative) if is_rationed else is_sound:
         return
     # A stage may lie just beyond 0, or beyond the switch that guards a root, where the solution itself never goes.
     copy(run.values, run.spare)
-    for unknown in range(net.size):
-        if net.is_compartment[unknown] and state[unknown] < 0.0:
+    for unknown in range(tables.size):
+        if tables.is_compartment[unknown] and state[unknown] < 0.0:
             run.spare[unknown] = 0.0
-    execute(net, net.full_code, run.spare, False)
-    add_fluxes(net, run.spare, derivative)
+    execute(tables, tables.full_code, run.spare, False)
+    add_fluxes(tables, run.spare, derivative)
 
 
 @kernel
-def hold_switches(net: Flow, run: Solve) -> None:
+def hold_switches(tables: OdeTables, run: OdeRun) -> None:
     """Sets the switches as they would be with a trace in each empty compartment, as `if(S > 0, c / S, 0)` needs."""
     copy(run.values, run.traced)
-    for place in range(len(net.scarce)):
-        run.traced[net.scarce[place]] = max(run.state[net.scarce[place]], _TRACE)
-    execute(net, net.full_code, run.traced, False)
+    for place in range(len(tables.scarce)):
+        run.traced[tables.scarce[place]] = max(run.state[tables.scarce[place]], _TRACE)
+    execute(tables, tables.full_code, run.traced, False)
 
 
 @kernel
-def _stop_arrows(net: Flow, run: Solve, state: Floats) -> bool:
+def _stop_arrows(tables: OdeTables, run: OdeRun, state: Floats) -> bool:
     """Stops each arrow that lacks a reactant, and tells whether a trace of one might keep it going."""
     lacking = False
-    for place in range(len(net.scarce)):
-        lacking |= state[net.scarce[place]] <= 0.0
+    for place in range(len(tables.scarce)):
+        lacking |= state[tables.scarce[place]] <= 0.0
     if not lacking:
         return False
     may_go = False
-    for row in range(len(net.needy)):
-        for need in range(np.uint64(net.need_start[row]), np.uint64(net.need_start[row + 1])):
-            held = state[net.needs[need]]
+    for row in range(len(tables.needy)):
+        for need in range(np.uint64(tables.need_start[row]), np.uint64(tables.need_start[row + 1])):
+            held = state[tables.needs[need]]
             if held <= 0.0:
-                is_regular = held == 0.0 and 0.0 < run.values[net.signed[net.needy[row]]] < np.inf
-                may_go |= run.state[net.needs[need]] >= 0.0 and not is_regular
-                for flow in range(np.uint64(net.flow_start[row]), np.uint64(net.flow_start[row + 1])):
-                    run.values[net.flows[flow]] = 0.0
+                is_regular = held == 0.0 and 0.0 < run.values[tables.signed[tables.needy[row]]] < np.inf
+                may_go |= run.state[tables.needs[need]] >= 0.0 and not is_regular
+                for flow in range(np.uint64(tables.flow_start[row]), np.uint64(tables.flow_start[row + 1])):
+                    run.values[tables.flows[flow]] = 0.0
     return may_go
 
 
 @kernel
-def _sum_row(net: Flow, values: Floats, unknown: int, sign: float) -> float:
+def _sum_row(tables: OdeTables, values: Floats, unknown: int, sign: float) -> float:
     """With a sign of -1, what the arrows that need an unknown take of it; with 1, all else that changes it."""
     total = 0.0
-    for term in range(np.uint64(net.flux_start[unknown]), np.uint64(net.flux_start[unknown + 1])):
-        if (net.deltas[term] < 0.0 and net.is_needy[net.fluxes[term]]) == (sign < 0.0):
-            total += sign * net.deltas[term] * values[net.fluxes[term]]
+    for term in range(np.uint64(tables.flux_start[unknown]), np.uint64(tables.flux_start[unknown + 1])):
+        if (tables.deltas[term] < 0.0 and tables.is_needy[tables.fluxes[term]]) == (sign < 0.0):
+            total += sign * tables.deltas[term] * values[tables.fluxes[term]]
     return total
 
 
 @kernel
-def _ration(net: Flow, run: Solve, state: Floats) -> None:
+def _ration(tables: OdeTables, run: OdeRun, state: Floats) -> None:
     """What one empty compartment passes on may supply another, so this is repeated until no supply changes."""
-    for place in range(len(net.scarce)):
-        run.supply[net.scarce[place]] = run.served[net.scarce[place]] = 0.0
+    for place in range(len(tables.scarce)):
+        run.supply[tables.scarce[place]] = run.served[tables.scarce[place]] = 0.0
     for number in range(_MOST_ROUNDS):
         changed = False
-        for place in range(len(net.scarce)):
-            unknown = net.scarce[place]
+        for place in range(len(tables.scarce)):
+            unknown = tables.scarce[place]
             if state[unknown] <= 0.0 and run.state[unknown] >= 0.0:
-                supply = max(_sum_row(net, run.values, unknown, 1.0), 0.0)
+                supply = max(_sum_row(tables, run.values, unknown, 1.0), 0.0)
                 changed |= abs(supply - run.supply[unknown]) > 1e-14 * supply
                 run.supply[unknown] = supply
         if not changed:
             return
         if number == 0:
-            _try_traces(net, run, state, False)
+            _try_traces(tables, run, state, False)
         # Those who share a cap, as in c / (S + R), have traces in the ratio at which each loses what it gains.
-        _try_traces(net, run, state, True)
-        _serve(net, run, state)
+        _try_traces(tables, run, state, True)
+        _serve(tables, run, state)
 
 
 @kernel
-def _try_traces(net: Flow, run: Solve, state: Floats, weighted: bool) -> None:
+def _try_traces(tables: OdeTables, run: OdeRun, state: Floats, weighted: bool) -> None:
     """Finds the `demand` of the arrows on equal traces, or the share of it that is `served` on weighted ones."""
-    copy(run.values[: net.size + 1], run.traced)
-    for place in range(len(net.scarce)):
-        unknown = net.scarce[place]
+    copy(run.values[: tables.size + 1], run.traced)
+    for place in range(len(tables.scarce)):
+        unknown = tables.scarce[place]
         if state[unknown] <= 0.0:
             weight = run.supply[unknown] / run.demand[unknown] if weighted and run.demand[unknown] > _FADED else 1.0
             run.traced[unknown] = _TRACE * min(max(weight, 1e-30), 1e30)
-    execute(net, net.rate_code, run.traced, False)
-    for place in range(len(net.scarce)):
-        unknown = net.scarce[place]
+    execute(tables, tables.rate_code, run.traced, False)
+    for place in range(len(tables.scarce)):
+        unknown = tables.scarce[place]
         if state[unknown] <= 0.0:
-            demand, supply = _sum_row(net, run.traced, unknown, -1.0), run.supply[unknown]
+            demand, supply = _sum_row(tables, run.traced, unknown, -1.0), run.supply[unknown]
             if weighted:
                 run.served[unknown] = supply / max(demand, supply) if supply > 0.0 else 0.0
             else:
@@ -129,69 +129,71 @@ def _try_traces(net: Flow, run: Solve, state: Floats, weighted: bool) -> None:
 
 
 @kernel
-def _serve(net: Flow, run: Solve, state: Floats) -> None:
-    for row in range(len(net.needy)):
+def _serve(tables: OdeTables, run: OdeRun, state: Floats) -> None:
+    for row in range(len(tables.needy)):
         share = np.inf
-        for need in range(np.uint64(net.need_start[row]), np.uint64(net.need_start[row + 1])):
-            if state[net.needs[need]] <= 0.0:
-                share = min(share, run.served[net.needs[need]])
+        for need in range(np.uint64(tables.need_start[row]), np.uint64(tables.need_start[row + 1])):
+            if state[tables.needs[need]] <= 0.0:
+                share = min(share, run.served[tables.needs[need]])
         if share <= 1.0:
-            goes = share > 0.0 and not abs(run.traced[net.firing[net.needy[row]]]) <= _FADED
-            for flow in range(np.uint64(net.flow_start[row]), np.uint64(net.flow_start[row + 1])):
-                run.values[net.flows[flow]] = share * run.traced[net.flows[flow]] if goes else 0.0
+            goes = share > 0.0 and not abs(run.traced[tables.firing[tables.needy[row]]]) <= _FADED
+            for flow in range(np.uint64(tables.flow_start[row]), np.uint64(tables.flow_start[row + 1])):
+                run.values[tables.flows[flow]] = share * run.traced[tables.flows[flow]] if goes else 0.0
 
 
 @kernel
-def _limit_hazards(net: Flow, run: Solve, state: Floats, derivative: Floats) -> None:
+def _limit_hazards(tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats) -> None:
     """With a rate such as c / S the hazard has no bound. Those who are taken as they come start no clock instead."""
     most = _QUICKEST / (run.end - run.start)
-    for place in range(len(net.scarce)):
-        unknown = net.scarce[place]
-        hazard = np.int64(net.hazard[unknown])
+    for place in range(len(tables.scarce)):
+        unknown = tables.scarce[place]
+        hazard = np.int64(tables.hazard[unknown])
         if hazard > 0 and state[unknown] > 0.0 and derivative[hazard] > most:
             derivative[hazard - 1] -= (derivative[hazard] - most) * state[unknown]
             derivative[hazard] = most
 
 
 @kernel
-def _balance(net: Flow, run: Solve, state: Floats, derivative: Floats) -> bool:
+def _balance(tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats) -> bool:
     """Keeps empty what loses all that it gains. Tells whether every derivative is a number."""
-    for place in range(len(net.scarce)):
-        unknown = net.scarce[place]
+    for place in range(len(tables.scarce)):
+        unknown = tables.scarce[place]
         if state[unknown] > 0.0:
             continue
         if abs(derivative[unknown]) < 1e-12 * run.supply[unknown]:
             derivative[unknown] = 0.0
-        hazard = np.int64(net.hazard[unknown])
+        hazard = np.int64(tables.hazard[unknown])
         if hazard > 0:
             gain = max(derivative[unknown], 0.0)
             derivative[hazard - 1], derivative[hazard] = gain, _QUICKEST / (run.end - run.start) if gain else 0.0
     check = 0.0
-    for place in range(net.size):
+    for place in range(tables.size):
         check += derivative[place]
     return check == check
 
 
 @kernel
-def runs_out(net: Flow, run: Solve, derivative: Floats) -> bool:
+def runs_out(tables: OdeTables, run: OdeRun, derivative: Floats) -> bool:
     """Empties a compartment that would be empty in an instant, which ever shorter steps would never reach.
 
     All else moves on by as much, so totals are kept. Tells whether there was one.
     """
     wait = brief = instant(run)
-    for unknown in range(net.states):
+    for unknown in range(tables.states):
         held = run.state[unknown]
-        if 0.0 < held < -derivative[unknown] * wait and net.is_compartment[unknown]:
-            may_empty = net.is_scarce[unknown] or (run.is_relative and held < run.atol and not net.hazard[unknown])
+        if 0.0 < held < -derivative[unknown] * wait and tables.is_compartment[unknown]:
+            may_empty = tables.is_scarce[unknown] or (
+                run.is_relative and held < run.atol and not tables.hazard[unknown]
+            )
             wait = -held / derivative[unknown] if may_empty else wait
     if wait == brief:
         return False
-    for unknown in range(net.size):
+    for unknown in range(tables.size):
         held = run.state[unknown]
         run.state[unknown] += wait * derivative[unknown]
-        if net.is_compartment[unknown] and held > 0.0 and run.state[unknown] < _TOGETHER * held:
+        if tables.is_compartment[unknown] and held > 0.0 and run.state[unknown] < _TOGETHER * held:
             run.state[unknown] = 0.0
-            if net.hazard[unknown]:
-                run.state[net.hazard[unknown]] += CERTAIN_LOSS
+            if tables.hazard[unknown]:
+                run.state[tables.hazard[unknown]] += CERTAIN_LOSS
     run.unsettled, run.just_stopped = 1, 1
     return True

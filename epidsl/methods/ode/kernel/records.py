@@ -7,7 +7,7 @@ A list for each row is stored flat: row `r` of `x` is `x[x_start[r]:x_start[r + 
 
 from enum import IntEnum
 
-from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
+from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 from epidsl.runtime.jit import kernel
 
 WIDTH = 5
@@ -24,8 +24,8 @@ DEEPEST = 1e-290
 FEW, LOST = range(2)
 
 
-class Halt(IntEnum):
-    """Why a kernel returned. After a fault, `Solve.culprit` and `Solve.offence` say where and with what value."""
+class OdeStatus(IntEnum):
+    """Why a kernel returned. After a fault, `faulty_index` and `faulty_value` say where and with what value."""
 
     GOING = 0
     FINISHED = 1
@@ -42,7 +42,7 @@ class Halt(IntEnum):
     ENDLESS_PASSAGE = 12
 
 
-class Flow(Block):
+class OdeTables(Block):
     # The addresses of the generated functions.
     value_function: int
     bound_function: int
@@ -56,78 +56,78 @@ class Flow(Block):
     stays_positive: Flags
 
     # With timed arrows: each state's summed hazard, which follows its arrivals, or 0; and where each outflow is from.
-    hazard: Places
-    outflows: Places
-    outflow_source: Places
+    hazard: Indices
+    outflows: Indices
+    outflow_source: Indices
 
     # `rate_code` has only what changes between two stops. `pulse_code` has the rates' smooth functions of time alone.
-    full_code: Places
-    rate_code: Places
-    watch_code: Places
-    pulse_code: Places
+    full_code: Indices
+    rate_code: Indices
+    watch_code: Indices
+    pulse_code: Indices
 
     # A curve's row has its knots, then its heights. `knots` has those of all curves, and ends with infinity.
-    curve_start: Places
+    curve_start: Indices
     curves: Floats
     knots: Floats
 
     # The stoichiometry: an unknown's derivative adds up `deltas` times the values of `fluxes`.
-    flux_start: Places
-    fluxes: Places
+    flux_start: Indices
+    fluxes: Indices
     deltas: Floats
 
     # For each arrow: how often it fires, the rate as written if that may not be negative, an unknown that it changes,
     # and the probabilities of its branches if they vary.
-    firing: Places
-    signed: Places
-    gauge: Places
+    firing: Indices
+    signed: Indices
+    gauge: Indices
     # Whether a count that a `=>` arrow has taken below 0 may be what makes the rate negative.
     follows_counts: Flags
-    branch_start: Places
-    branches: Places
+    branch_start: Indices
+    branches: Indices
 
     # A `scarce` reactant may run out, or be overdrawn, without its arrow fading. Each such arrow in `needy` has a row
     # of those reactants in `needs`, and one of the places of its firing and fluxes in `flows`, which `is_needy` marks.
-    scarce: Places
+    scarce: Indices
     is_scarce: Flags
-    needy: Places
-    need_start: Places
-    needs: Places
-    flow_start: Places
-    flows: Places
+    needy: Indices
+    need_start: Indices
+    needs: Indices
+    flow_start: Indices
+    flows: Indices
     is_needy: Flags
 
     # Each switch as it would be now and as it is held, and the unknowns that any of them reads.
-    live: Places
-    held: Places
-    watched: Places
+    live: Indices
+    held: Indices
+    watched: Indices
 
     # Events. The agenda has an entry for each time of an `at` and one for each `every`, in file order.
-    action_start: Places
+    action_start: Indices
     verb: Counts
-    amount: Places
-    source: Places
-    target: Places
-    condition: Places
-    condition_event: Places
-    agenda_event: Places
+    amount: Indices
+    source: Indices
+    target: Indices
+    condition: Indices
+    condition_event: Indices
+    agenda_event: Indices
     agenda_origin: Floats
     agenda_skips_origin: Flags
     agenda_last: Floats
-    agenda_period: Places
+    agenda_period: Indices
     agenda_is_fixed: Flags
 
 
-class Solve(Block):
+class OdeRun(Block):
     status: int
-    culprit: int
-    offence: float
+    faulty_index: int
+    faulty_value: float
     budget: int
 
     start: float
     end: float
     times: Floats
-    recorded: Places
+    recorded: Indices
     output: Floats
     row: int
 
@@ -212,9 +212,9 @@ class Solve(Block):
 
 
 @kernel
-def halt(run: Solve, status: Halt, culprit: int, offence: float) -> None:
+def halt(run: OdeRun, status: OdeStatus, faulty_index: int, faulty_value: float) -> None:
     """The first fault stands: later ones may only follow from it."""
-    if run.status == Halt.GOING:
+    if run.status == OdeStatus.GOING:
         run.status = status.value
-        run.culprit = culprit
-        run.offence = offence
+        run.faulty_index = faulty_index
+        run.faulty_value = faulty_value

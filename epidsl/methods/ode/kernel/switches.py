@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.methods.ode.kernel.interpreter import bound, execute
-from epidsl.methods.ode.kernel.records import TERMS, WIDTH, Flow, Solve
+from epidsl.methods.ode.kernel.records import TERMS, WIDTH, OdeRun, OdeTables
 from epidsl.runtime.block import Floats
 from epidsl.runtime.jit import hot, kernel
 
@@ -26,44 +26,44 @@ def interpolate(dense: Floats, unknown: int, share: float) -> float:
 
 
 @kernel
-def _may_turn(net: Flow, run: Solve, first: float, last: float) -> int:
+def _may_turn(tables: OdeTables, run: OdeRun, first: float, last: float) -> int:
     """A switch that bounds do not prove to be as it is held between those times of the step, or -1."""
     dense, length = run.dense, run.reach - run.time
     early, late = (first - run.time) / length, (last - run.time) / length
-    for place in range(len(net.watched)):
-        unknown = net.watched[place]
+    for place in range(len(tables.watched)):
+        unknown = tables.watched[place]
         a, b = interpolate(dense, unknown, early), interpolate(dense, unknown, late)
         at = TERMS * unknown
         bend = (2 * abs(dense[at + 2]) + 6 * abs(dense[at + 3]) + 12 * abs(dense[at + 4])) * (late - early) ** 2
         margin = 0.0 if abs(b - a) > bend else bend / 8
         run.low[unknown], run.high[unknown] = min(a, b) - margin, max(a, b) + margin
-    run.low[net.size], run.high[net.size] = first, last
+    run.low[tables.size], run.high[tables.size] = first, last
     if first == last:
-        execute(net, net.watch_code, run.low, False)
+        execute(tables, tables.watch_code, run.low, False)
     else:
-        bound(net, net.watch_code, run.low, run.high)
-    for switch in range(len(net.live)):
-        low, held = run.low[net.live[switch]], run.values[net.held[switch]]
-        high = low if first == last else run.high[net.live[switch]]
+        bound(tables, tables.watch_code, run.low, run.high)
+    for switch in range(len(tables.live)):
+        low, held = run.low[tables.live[switch]], run.values[tables.held[switch]]
+        high = low if first == last else run.high[tables.live[switch]]
         if not (low == held == high or (low != low and held != held)):
             return switch
     return -1
 
 
 @kernel
-def first_turn(net: Flow, run: Solve) -> float:
-    """The first moment of the step at which a switch has turned, or infinity. `culprit` is then that switch."""
+def first_turn(tables: OdeTables, run: OdeRun) -> float:
+    """The first moment of the step at which a switch has turned, or infinity. `faulty_index` is then that switch."""
     start = max(np.nextafter(run.time, np.inf), run.quiet_until)
     width, probes = run.reach - start, 0
     while start <= run.reach:
         end = min(start + width, run.reach)
         probes += 1
-        switch = _may_turn(net, run, start, end)
+        switch = _may_turn(tables, run, start, end)
         if switch >= 0 and end == start:
-            run.culprit = switch
+            run.faulty_index = switch
             return start
         hasty = probes > _THOROUGH_PROBES and end - start <= _SHORT * (run.reach - run.time)
-        if switch >= 0 and not (hasty and _may_turn(net, run, end, end) < 0):
+        if switch >= 0 and not (hasty and _may_turn(tables, run, end, end) < 0):
             width = 0.5 * (end - start) if start + 0.5 * (end - start) < end else 0.0
             continue
         following = np.nextafter(end, np.inf)
@@ -72,18 +72,18 @@ def first_turn(net: Flow, run: Solve) -> float:
 
 
 @kernel
-def hides_pulse(net: Flow, run: Solve, length: float) -> bool:
+def hides_pulse(tables: OdeTables, run: OdeRun, length: float) -> bool:
     """Whether some function of time can go well beyond all that the stages of such a step would see of it."""
-    code = net.pulse_code
+    code = tables.pulse_code
     for share in _SAMPLES:
-        run.low[net.size] = run.time + share * length
-        execute(net, code, run.low, False)
+        run.low[tables.size] = run.time + share * length
+        execute(tables, code, run.low, False)
         for at in range(1, len(code), WIDTH):
             place, value = code[at], run.low[code[at]]
             run.least[place] = min(run.least[place], value) if share else value
             run.most[place] = max(run.most[place], value) if share else value
-    run.low[net.size], run.high[net.size] = run.time, run.time + length
-    bound(net, code, run.low, run.high)
+    run.low[tables.size], run.high[tables.size] = run.time, run.time + length
+    bound(tables, code, run.low, run.high)
     for at in range(1, len(code), WIDTH):
         place = code[at]
         least, most = run.least[place], run.most[place]
@@ -91,29 +91,29 @@ def hides_pulse(net: Flow, run: Solve, length: float) -> bool:
         run.least[place], run.most[place] = least - slack, most + slack
         if not (run.low[place] < least - slack or run.high[place] > most + slack):
             continue
-        if length > _SUSPICION_SUFFICES * (run.end - run.start) or _finds_pulse(net, run, place, length):
+        if length > _SUSPICION_SUFFICES * (run.end - run.start) or _finds_pulse(tables, run, place, length):
             return True
-        _excess(net, run, place, run.time, run.time + length)
+        _excess(tables, run, place, run.time, run.time + length)
     return False
 
 
 @kernel
-def _excess(net: Flow, run: Solve, place: int, first: float, last: float) -> float:
+def _excess(tables: OdeTables, run: OdeRun, place: int, first: float, last: float) -> float:
     """How far the bounds of a value between those times go beyond its `least` and `most`."""
-    run.low[net.size], run.high[net.size] = first, last
-    bound(net, net.pulse_code, run.low, run.high)
+    run.low[tables.size], run.high[tables.size] = first, last
+    bound(tables, tables.pulse_code, run.low, run.high)
     return max(run.least[place] - run.low[place], run.high[place] - run.most[place])
 
 
 @kernel
-def _finds_pulse(net: Flow, run: Solve, place: int, length: float) -> bool:
+def _finds_pulse(tables: OdeTables, run: OdeRun, place: int, length: float) -> bool:
     """Follows the half with the greater excess down to a single moment."""
     first = run.time
     for _ in range(_HALVINGS):
         length *= 0.5
-        early = _excess(net, run, place, first, first + length)
-        late = _excess(net, run, place, first + length, first + 2 * length)
+        early = _excess(tables, run, place, first, first + length)
+        late = _excess(tables, run, place, first + length, first + 2 * length)
         if early <= 0.0 and late <= 0.0:
             return False
         first += length if late > early or early != early else 0.0
-    return _excess(net, run, place, first, first) > 0.0
+    return _excess(tables, run, place, first, first) > 0.0

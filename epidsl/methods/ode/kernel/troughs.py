@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.methods.ode.kernel.interpreter import copy, execute
-from epidsl.methods.ode.kernel.records import FEW, LOST, Flow, Solve
+from epidsl.methods.ode.kernel.records import FEW, LOST, OdeRun, OdeTables
 from epidsl.runtime.jit import hot, kernel
 
 # Far less than one individual; a count that may still be nobody; and a wave.
@@ -13,20 +13,20 @@ _IN_VIEW, _AS_LOST, _REGROWN = 10.0, 1e4, 1e4
 
 
 @hot
-def follow(net: Flow, run: Solve, unknown: int, before: float, after: float) -> None:
+def follow(tables: OdeTables, run: OdeRun, unknown: int, before: float, after: float) -> None:
     """For a step between those sizes. `peak` is that of the earlier steps."""
     # Most steps of most states are in no trough, and come from none.
-    if (before < _FAR_LESS or run.trough[unknown] < np.inf) and net.is_compartment[unknown]:
-        _follow(net, run, FEW, unknown, before, after, _FAR_LESS, _WAVE)
+    if (before < _FAR_LESS or run.trough[unknown] < np.inf) and tables.is_compartment[unknown]:
+        _follow(tables, run, FEW, unknown, before, after, _FAR_LESS, _WAVE)
     if before < _REGROWN * run.resolution:
-        _follow(net, run, LOST, unknown, before, after, _IN_VIEW * run.resolution, _REGROWN * run.resolution)
+        _follow(tables, run, LOST, unknown, before, after, _IN_VIEW * run.resolution, _REGROWN * run.resolution)
 
 
 @hot
 def _follow(
-    net: Flow, run: Solve, kind: int, unknown: int, before: float, after: float, low: float, high: float
+    tables: OdeTables, run: OdeRun, kind: int, unknown: int, before: float, after: float, low: float, high: float
 ) -> None:
-    at = kind * net.size + unknown
+    at = kind * tables.size + unknown
     if before < low:
         run.regrows[at] = False
         # What has only filled from 0 is in no trough.
@@ -35,7 +35,7 @@ def _follow(
         elif before < run.trough[at] and (before < run.peak[unknown] or run.time == run.start):
             run.trough[at], run.trough_at[at] = before, run.time
         if after >= low and run.trough[at] < (low if kind == FEW else run.resolution):
-            run.regrows[at] = _feeds_itself(net, run, kind, unknown)
+            run.regrows[at] = _feeds_itself(tables, run, kind, unknown)
     if after >= low and not run.regrows[at]:
         run.trough[at] = np.inf
     elif after >= high:
@@ -46,26 +46,26 @@ def _follow(
 
 
 @kernel
-def _feeds_itself(net: Flow, run: Solve, kind: int, unknown: int) -> bool:
+def _feeds_itself(tables: OdeTables, run: OdeRun, kind: int, unknown: int) -> bool:
     """Whether the state is one of a set of small ones that would stay at 0 if they were all there."""
     small, values = _NOBODY if kind == FEW else _AS_LOST * run.resolution, run.spare
-    for other in range(net.states):
-        is_small = abs(run.values[other]) < small and (kind == LOST or net.is_compartment[other])
+    for other in range(tables.states):
+        is_small = abs(run.values[other]) < small and (kind == LOST or tables.is_compartment[other])
         run.is_gone[other] = is_small or other == unknown
     while run.is_gone[unknown]:
         copy(run.values, values)
         total, is_closed = 0.0, True
-        for other in range(net.states):
+        for other in range(tables.states):
             if run.is_gone[other]:
                 total, values[other] = total + abs(values[other]), 0.0
-        for exit in range(len(net.outflows)):
-            if run.is_gone[net.outflow_source[exit]]:
-                values[net.outflows[exit]] = 0.0
-        execute(net, net.rate_code, values, False)
-        for other in range(net.states):
+        for exit in range(len(tables.outflows)):
+            if run.is_gone[tables.outflow_source[exit]]:
+                values[tables.outflows[exit]] = 0.0
+        execute(tables, tables.rate_code, values, False)
+        for other in range(tables.states):
             gain = 0.0
-            for term in range(np.uint64(net.flux_start[other]), np.uint64(net.flux_start[other + 1])):
-                gain += net.deltas[term] * values[net.fluxes[term]]
+            for term in range(np.uint64(tables.flux_start[other]), np.uint64(tables.flux_start[other + 1])):
+                gain += tables.deltas[term] * values[tables.fluxes[term]]
             if run.is_gone[other] and gain != 0.0:
                 run.is_gone[other] = is_closed = False
         if is_closed:

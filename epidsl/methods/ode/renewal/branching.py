@@ -7,20 +7,20 @@ from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods import faults
 from epidsl.methods.faults import Moment
 from epidsl.methods.ode.failures import moment_of
-from epidsl.methods.ode.kernel.records import Solve
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.kernel.records import OdeRun
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 
 _MOST_STEPS = 2000
 
 
-def depart(plan: FlowPlan, run: Solve, transition: net.Transition, number: float) -> Floats:
+def depart(plan: OdePlan, run: OdeRun, transition: net.Transition, number: float) -> Floats:
     """Changes the state, and gives the number who took each branch."""
     if not number > 0:
         return np.zeros(len(transition.outcomes))
     places = plan.shares[transition]
-    if any(place < plan.tables.size and plan.tape.moves(place) for place in plan.tape.needs(places)):
+    if any(place < plan.tables.size and plan.program.moves(place) for place in plan.program.needs(places)):
         taken = _one_by_one(plan, run, transition, number)
     else:
         if not _are_valid(run.values[places], PROBABILITY_SLACK):
@@ -35,7 +35,7 @@ def _are_valid(shares: Floats, slack: float) -> bool:
     return shares.min() >= -slack and abs(shares.sum() - 1) <= slack
 
 
-def _changes(plan: FlowPlan, transition: net.Transition, taken: Floats) -> dict[int, float]:
+def _changes(plan: OdePlan, transition: net.Transition, taken: Floats) -> dict[int, float]:
     """By node."""
     counts = list(plan.unknowns)[plan.network.time :]
     changes = {node: taken.sum() for node in counts if plan.network.nodes[node] in transition.counters}
@@ -45,7 +45,7 @@ def _changes(plan: FlowPlan, transition: net.Transition, taken: Floats) -> dict[
     return changes
 
 
-def _one_by_one(plan: FlowPlan, run: Solve, transition: net.Transition, number: float) -> Floats:
+def _one_by_one(plan: OdePlan, run: OdeRun, transition: net.Transition, number: float) -> Floats:
     """Each who leaves sees the state that those before have made, as in the jump process."""
     # Imported only now, as SciPy's solvers take longer to import than most models to solve.
     from scipy.integrate import RK45

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epidsl.ir.forms.scalars import snap
-from epidsl.methods.ode.plan import Clocked
+from epidsl.methods.ode.plan import TimedCompartment
 from epidsl.methods.ode.renewal.kernel import records as at
 from epidsl.methods.ode.renewal.kernel.records import History
 from epidsl.methods.ode.renewal.stays.entries import Epoch
@@ -25,7 +25,7 @@ def _snapped(time: float) -> float:
 class Channels:
     """`past` is what the kernel reads. It is told of changes by `publish`."""
 
-    def __init__(self, clocked: Sequence[Clocked], start: float, end: float, tolerance: float) -> None:
+    def __init__(self, clocked: Sequence[TimedCompartment], start: float, end: float, tolerance: float) -> None:
         owners, outflows = len(clocked), [place for it in clocked for place in it.outflows]
         self.past = History(
             states=[it.state for it in clocked],

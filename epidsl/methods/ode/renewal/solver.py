@@ -13,8 +13,8 @@ from epidsl.methods import faults
 from epidsl.methods.job import Job
 from epidsl.methods.ode.failures import moment_of
 from epidsl.methods.ode.kernel.reactants import CERTAIN_LOSS
-from epidsl.methods.ode.kernel.records import DEEPEST, Halt, Solve
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.kernel.records import DEEPEST, OdeRun, OdeStatus
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.renewal import source as renewal_source
 from epidsl.methods.ode.renewal.branching import depart
 from epidsl.methods.ode.renewal.channels import Channels
@@ -23,7 +23,7 @@ from epidsl.methods.ode.renewal.stays.aged import ImpossibleAge, remaining_law
 from epidsl.methods.ode.renewal.stays.entries import Epoch, Stays, law_of
 from epidsl.methods.ode.renewal.stays.law import InvalidStay, Law
 from epidsl.methods.ode.sliding import compared
-from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, FlowWorker, load, new_solve
+from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, Solver, load, new_ode_run
 from epidsl.model import network as net
 from epidsl.syntax.spelling import number_text
 
@@ -35,13 +35,13 @@ _MOST_ROUNDS_OF_CLOCKS = 10_000
 _UNKNOWN = 0.01
 
 
-class RenewalWorker(FlowWorker):
+class RenewalSolver(Solver):
     """Every tolerance is multiplied by `coarseness`."""
 
-    def __init__(self, job: Job, plan: FlowPlan, coarseness: float) -> None:
+    def __init__(self, job: Job, plan: OdePlan, coarseness: float) -> None:
         self._rtol = min(job.rtol or RENEWAL_RTOL, RENEWAL_RTOL)
         per_step = max(self._rtol * _PER_STEP, _FINEST_STEP)
-        run = new_solve(job, plan, coarseness * per_step, coarseness * (job.atol or ATOL))
+        run = new_ode_run(job, plan, coarseness * per_step, coarseness * (job.atol or ATOL))
         run.budget = _STEPS_PER_CALL
         super().__init__(job, plan, run, load(renewal_source.LOOP, job.watcher))
         clocked = plan.clocked
@@ -54,7 +54,7 @@ class RenewalWorker(FlowWorker):
         self._closed: dict[int, tuple[InvalidStay, float]] = {}
         # Whether some stay of each owner has a law that is known only to an absolute error.
         self._is_rough = [False] * len(clocked)
-        self._pace = Pace(plan, run, self._channels, self._kernel)
+        self._pace = Stepper(plan, run, self._channels, self._kernel)
         for owner, it in enumerate(clocked):
             self._admit(owner, run.state[it.state], is_initial=True)
 
@@ -62,7 +62,7 @@ class RenewalWorker(FlowWorker):
         run = self.run
         if run.unsettled:
             self._settle(wanted)
-        if run.status == Halt.GOING and not run.unsettled:
+        if run.status == OdeStatus.GOING and not run.unsettled:
             self._pace.advance(wanted)
         for owner, (fault, before) in self._closed.items():
             if self._arrived(owner) - before > 1e3 * run.atol + 10 * run.rtol * before:
@@ -85,17 +85,17 @@ class RenewalWorker(FlowWorker):
     def _settle(self, wanted: Callable[[], bool]) -> None:
         run, tables, channels = self.run, self._plan.tables, self._channels
         rounds = 0
-        while run.status == Halt.GOING and wanted():
+        while run.status == OdeStatus.GOING and wanted():
             before = run.state.copy()
             self._kernel.settle_once(tables, run)
             if run.unsettled:
                 self._follow_action(self._plan.actions[run.action - 1], before)
-            elif run.status != Halt.GOING or not self._fire_clocks():
+            elif run.status != OdeStatus.GOING or not self._fire_clocks():
                 break
             elif (rounds := rounds + 1) > _MOST_ROUNDS_OF_CLOCKS:
-                run.status = Halt.ENDLESS_PASSAGE
+                run.status = OdeStatus.ENDLESS_PASSAGE
         self._kernel.find_stop(tables, run)
-        if run.status != Halt.GOING:
+        if run.status != OdeStatus.GOING:
             return
         self._renew_epochs()
         channels.publish(run.time)
@@ -114,7 +114,7 @@ class RenewalWorker(FlowWorker):
     def _trends(self, owner: int) -> list[float]:
         """How fast each input of the stays changes; nothing if none can between two stops."""
         run, places = self.run, [self._plan.unknowns[node] for node in self._stays[owner].inputs]
-        if not any(self._plan.tape.moves(place) for place in places):
+        if not any(self._plan.program.moves(place) for place in places):
             return []
         derivative, run.reach = np.empty(len(run.state)), run.stop
         self._kernel.derive(self._plan.tables, run, self._channels.past, run.time, run.state, derivative)
@@ -192,7 +192,7 @@ class RenewalWorker(FlowWorker):
         touched = set()
         while due := channels.take_due(run.time):
             for row in due:
-                run.culprit = owner = int(row[at.OWNER])
+                run.faulty_index = owner = int(row[at.OWNER])
                 touched.add(owner)
                 self._kernel.weigh(channels.past, row, run.time, run.state[plan.clocked[owner].hazard])
                 self._fire(self._exits[int(row[at.OUTFLOW])], row[at.WEIGHT], arrivals)
@@ -204,7 +204,7 @@ class RenewalWorker(FlowWorker):
             arrivals.clear()
             run.fired += 1
             if run.fired > _MOST_ROUNDS_OF_CLOCKS:
-                run.status = Halt.ENDLESS_PASSAGE
+                run.status = OdeStatus.ENDLESS_PASSAGE
                 return False
         channels.publish(run.time)
         for owner in touched:
@@ -238,8 +238,8 @@ _WORTH_FIXED, _WORTH_CONTINUOUS = 200_000, 4000
 _MANY_CROSSINGS, _BRIEF = 200, 1e-8
 
 
-class Pace:
-    def __init__(self, plan: FlowPlan, run: Solve, channels: Channels, kernel: ModuleType) -> None:
+class Stepper:
+    def __init__(self, plan: OdePlan, run: OdeRun, channels: Channels, kernel: ModuleType) -> None:
         self._plan, self._run, self._channels, self._kernel = plan, run, channels, kernel
         self._step: Callable[[Callable[[], bool]], None] = self._explicitly
         self._reviewed, self._crossings = run.time, 0
@@ -248,25 +248,27 @@ class Pace:
         run, held = self._run, self._plan.tables.held
         before = run.time
         self._step(wanted)
-        is_brief = run.crossed and run.status == Halt.GOING and run.time - before < _BRIEF * (run.end - run.start)
+        is_brief = run.crossed and run.status == OdeStatus.GOING and run.time - before < _BRIEF * (run.end - run.start)
         self._crossings = self._crossings + 1 if is_brief else 0
         # The kernel notices it too, but only after many more steps, each of which is kept.
-        if self._crossings > _MANY_CROSSINGS + 2 * len(held) and compared(self._plan.tape, int(held[run.culprit])):
-            run.status = Halt.CHATTER
+        if self._crossings > _MANY_CROSSINGS + 2 * len(held) and compared(
+            self._plan.program, int(held[run.faulty_index])
+        ):
+            run.status = OdeStatus.CHATTER
 
     def _explicitly(self, _wanted: Callable[[], bool]) -> None:
         run, past = self._run, self._channels.past
         if not self._channels.make_room():
-            run.status = Halt.NEEDS_ROOM
+            run.status = OdeStatus.NEEDS_ROOM
         self._kernel.advance(self._plan.tables, run, past)
         if run.taken < _STEPS_BETWEEN_REVIEWS:
             return
         worth = _WORTH_CONTINUOUS if len(past.tails) else _WORTH_FIXED
         if 2 * run.strained > run.taken and (run.end - run.time) * run.taken > worth * (run.time - self._reviewed):
             # Imported only now, as SciPy's solvers take longer to import than most models to solve.
-            from epidsl.methods.ode.renewal.stiff import RenewalEquations
+            from epidsl.methods.ode.renewal.stiff import StiffRenewalSystem
             from epidsl.methods.ode.stiff import solve_to_stop
 
-            equations = RenewalEquations(self._plan, run, self._kernel, self._channels)
+            equations = StiffRenewalSystem(self._plan, run, self._kernel, self._channels)
             self._step = lambda wanted: solve_to_stop(equations, wanted)
         run.taken, run.strained, self._reviewed = 0, 0, run.time

@@ -4,15 +4,15 @@ from types import ModuleType
 
 import numpy as np
 
-from epidsl.methods.ode.kernel.records import Halt, Solve
-from epidsl.methods.ode.plan import FlowPlan
+from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus
+from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.renewal.channels import Channels
-from epidsl.methods.ode.stiff import Equations
+from epidsl.methods.ode.stiff import StiffSystem
 from epidsl.results.ensemble import Floats
 
 
-class RenewalEquations(Equations):
-    def __init__(self, plan: FlowPlan, run: Solve, kernel: ModuleType, channels: Channels) -> None:
+class StiffRenewalSystem(StiffSystem):
+    def __init__(self, plan: OdePlan, run: OdeRun, kernel: ModuleType, channels: Channels) -> None:
         super().__init__(plan.tables, run, kernel)
         self._channels, self._past = channels, channels.past
         self._past.is_stiff = 1
@@ -31,7 +31,7 @@ class RenewalEquations(Equations):
 
     def propose(self) -> None:
         if not self._channels.make_room():
-            self.run.status = Halt.NEEDS_ROOM
+            self.run.status = OdeStatus.NEEDS_ROOM
         self.kernel.propose(self.tables, self.run, self._past)
 
     def stands(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.methods.ode.kernel.records import Flow, Halt, Solve
+from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables
 from epidsl.methods.sde.kernel import pauses, vectors
 from epidsl.methods.sde.kernel.floor import stop_at_zero
 from epidsl.methods.sde.kernel.records import Input, Paths, Scheme
@@ -12,25 +12,29 @@ from epidsl.runtime.random.bits import begin_run
 
 
 @template
-def advance(net: Flow, scheme: Scheme, run: Paths, solve: Solve) -> None:
+def advance(tables: OdeTables, scheme: Scheme, run: Paths, solve: OdeRun) -> None:
     """In round 0 the lanes are opened, and in each later one they try a step."""
     for _ in range(run.budget):
         if run.steps > 0:
-            vectors.draw_normals(net, scheme, run)
-            vectors.execute(net, scheme, run)
-            vectors.take_calm_steps(net, scheme, run)
+            vectors.draw_normals(tables, scheme, run)
+            vectors.execute(tables, scheme, run)
+            vectors.take_calm_steps(tables, scheme, run)
         busy = False
         for lane in range(run.lanes):
             if run.steps > 0 and run.calm[np.uint64(lane)] != 0.0:
                 busy = True
             elif run.steps == 0 or run.next_row[lane] < len(run.times):
                 busy = True
-                if _open(net, scheme, run, solve, lane) if run.steps == 0 else _conclude(net, scheme, run, solve, lane):
-                    pauses.settle_lane(net, scheme, run, solve, lane)
-                if run.status != Status.GOING or solve.status != Halt.GOING:
-                    run.status, run.culprit = Status.BAD_RATE.value, lane
+                if (
+                    _open(tables, scheme, run, solve, lane)
+                    if run.steps == 0
+                    else _conclude(tables, scheme, run, solve, lane)
+                ):
+                    pauses.settle_lane(tables, scheme, run, solve, lane)
+                if run.status != Status.GOING or solve.status != OdeStatus.GOING:
+                    run.status, run.faulty_index = Status.BAD_RATE.value, lane
                     return
-                _record(net, run, lane)
+                _record(tables, run, lane)
         run.steps += 1
         if not busy:
             run.status = Status.FINISHED.value
@@ -38,19 +42,19 @@ def advance(net: Flow, scheme: Scheme, run: Paths, solve: Solve) -> None:
 
 
 @hot
-def _open(net: Flow, scheme: Scheme, run: Paths, solve: Solve, lane: int) -> bool:
+def _open(tables: OdeTables, scheme: Scheme, run: Paths, solve: OdeRun, lane: int) -> bool:
     leader = run.index
     run.index = leader + lane
     begin_run(run)
     run.index, run.origin[lane], run.salt[lane], run.next_row[lane] = leader, run.a, run.b, 0
-    run.cells[net.size * run.stride + lane] = run.start
-    run.cells[(net.size + Input.WISH.value) * run.stride + lane] = scheme.longest
-    pauses.open_lane(net, solve)
+    run.cells[tables.size * run.stride + lane] = run.start
+    run.cells[(tables.size + Input.WISH.value) * run.stride + lane] = scheme.longest
+    pauses.open_lane(tables, solve)
     return True
 
 
 @hot
-def _conclude(net: Flow, scheme: Scheme, run: Paths, solve: Solve, lane: int) -> bool:
+def _conclude(tables: OdeTables, scheme: Scheme, run: Paths, solve: OdeRun, lane: int) -> bool:
     """Sees to a step that is not calm. Tells whether the lane pauses, in which case `solve` has its state."""
     cells, stride = run.cells, run.stride
     if cells[scheme.error * stride + lane] > 1.0:
@@ -62,20 +66,20 @@ def _conclude(net: Flow, scheme: Scheme, run: Paths, solve: Solve, lane: int) ->
     pausing = now >= run.pause[lane] or cells[scheme.turned * stride + lane] != 0.0
     if cells[scheme.lowest * stride + lane] < 0.0:
         stop_at_zero(scheme, run, lane)
-        pausing = pausing or len(net.condition) > 0
+        pausing = pausing or len(tables.condition) > 0
     if pausing:
-        pauses.resume_lane(net, scheme, run, solve, lane)
-    for unknown in range(net.size):
+        pauses.resume_lane(tables, scheme, run, solve, lane)
+    for unknown in range(tables.size):
         cells[unknown * stride + lane] = cells[scheme.reached[unknown] * stride + lane]
-    cells[net.size * stride + lane] = now
+    cells[tables.size * stride + lane] = now
     return pausing
 
 
 @hot
-def _record(net: Flow, run: Paths, lane: int) -> None:
+def _record(tables: OdeTables, run: Paths, lane: int) -> None:
     """Writes the rows that are due, and sets the lane's next stop."""
     rows, width, row = len(run.times), len(run.recorded), run.next_row[lane]
-    time = net.size * run.stride
+    time = tables.size * run.stride
     while row < rows and run.times[row] <= run.cells[time + lane]:
         offset = ((run.index + lane - run.first) * rows + row) * width
         for column in range(width):

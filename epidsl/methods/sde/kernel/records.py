@@ -7,7 +7,7 @@ deterministic limit, then the time, then those of `Input`, then a standard norma
 from enum import IntEnum
 
 from epidsl.runtime.batch import Batch
-from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
+from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 
 # An instruction is laid out as in `methods.ode.kernel`. ACCRUE is c + a * b, and DEDUCT c - a * b.
 # FINITE gives 0 for what is not finite. WIDEN is the greater of a and |b|, or a if b is not finite.
@@ -29,13 +29,13 @@ class Input(IntEnum):
 
 
 class Scheme(Block):
-    code: Places
+    code: Indices
     processes: int
 
     # The rows of the results. `error` does not depend on the noise, and above 1 the step is to be tried again.
     # `margin` is below 0, or no number, if a rate is invalid or a value undefined. `lowest` is the least value of
     # those that may not be negative, and `turned` is not 0 if something that a condition reads has changed sides.
-    reached: Places
+    reached: Indices
     later: int
     half_step: int
     wish: int
@@ -46,24 +46,24 @@ class Scheme(Block):
 
     # The step as a list of moves, each of which adds `delta` times `amount` to an unknown; a rate acts for half a step.
     # The moves of one channel belong together, as what an arrow takes and what it gives do.
-    unknown: Places
+    unknown: Indices
     delta: Floats
-    amount: Places
+    amount: Indices
     is_rate: Flags
-    channel: Places
+    channel: Indices
     is_floored: Flags
 
     longest: float
 
 
 class Paths(Batch):
-    """Runs `index` to `index + lanes - 1` go together. After a fault, `culprit` is the lane that met it."""
+    """Runs `index` to `index + lanes - 1` go together. After a fault, `faulty_index` is the lane that met it."""
 
     cells: Floats
     stride: int
     lanes: int
     steps: int
-    operands: Places
+    operands: Indices
 
     # For each lane. `pause` is the next time at which events and switches must be seen to.
     # `calm` is 1 if the step just tried needs nothing but to be taken.
@@ -72,7 +72,7 @@ class Paths(Batch):
     salt: Counts
     next_row: Counts
     pause: Floats
-    # A row for each lane of those fields of a `Solve` that last from one pause to the next.
+    # A row for each lane of those fields of a `OdeRun` that last from one pause to the next.
     agenda_times: Floats
     agenda_ticks: Floats
     holds: Flags

@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.ir.forms import scalars
 from epidsl.methods.ode.kernel.interpreter import curve_at
-from epidsl.methods.ode.kernel.records import GENERATED, RAMPS, WIDTH, Flow
+from epidsl.methods.ode.kernel.records import GENERATED, RAMPS, WIDTH, OdeTables
 from epidsl.methods.sde.kernel import records as op
 from epidsl.methods.sde.kernel.records import Input, Paths, Scheme
 from epidsl.runtime.function_pointers import call
@@ -18,7 +18,7 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 
 
 @kernel
-def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
+def execute(tables: OdeTables, scheme: Scheme, run: Paths) -> None:
     """Unsigned indices and one plain loop for each operation let LLVM use vectors."""
     code, cells, stride, lanes = scheme.code, run.cells, np.uint64(run.stride), np.uint64(run.lanes)
     for at in range(0, len(code), WIDTH):
@@ -76,7 +76,7 @@ def execute(net: Flow, scheme: Scheme, run: Paths) -> None:
             for k in range(lanes):
                 cells[to + k] = _poisson(cells[a + k], cells[b + k]) if cells[a + k] > 0.0 else 0.0
         else:
-            _lane_by_lane(net, scheme, run, at)
+            _lane_by_lane(tables, scheme, run, at)
 
 
 @kernel
@@ -93,33 +93,33 @@ def _poisson(mean: float, normal: float) -> float:
 
 
 @kernel
-def _lane_by_lane(net: Flow, scheme: Scheme, run: Paths, at: int) -> None:
+def _lane_by_lane(tables: OdeTables, scheme: Scheme, run: Paths, at: int) -> None:
     code, cells = scheme.code, run.cells
     operation, to = code[at] - op.CALLED, code[at + 1] * run.stride
     for lane in range(run.lanes):
         for operand in range(3):
             run.operands[operand] = code[at + 2 + operand] * run.stride + lane
         if operation >= GENERATED:
-            call(net.value_function, operation, to + lane, (run.operands, cells))
+            call(tables.value_function, operation, to + lane, (run.operands, cells))
         else:
-            cells[to + lane] = curve_at(net, operation == RAMPS, int(cells[run.operands[1]]), cells[run.operands[0]])
+            cells[to + lane] = curve_at(tables, operation == RAMPS, int(cells[run.operands[1]]), cells[run.operands[0]])
 
 
 @kernel
-def take_calm_steps(net: Flow, scheme: Scheme, run: Paths) -> None:
+def take_calm_steps(tables: OdeTables, scheme: Scheme, run: Paths) -> None:
     cells, calm, stride, lanes = run.cells, run.calm, np.uint64(run.stride), np.uint64(run.lanes)
     error, margin = np.uint64(scheme.error) * stride, np.uint64(scheme.margin) * stride
     lowest, turned = np.uint64(scheme.lowest) * stride, np.uint64(scheme.turned) * stride
-    later, stop = np.uint64(scheme.later) * stride, np.uint64(net.size + Input.STOP.value) * stride
+    later, stop = np.uint64(scheme.later) * stride, np.uint64(tables.size + Input.STOP.value) * stride
     for k in range(lanes):
         is_valid = (cells[error + k] <= 1.0) & (cells[margin + k] >= 0.0) & (cells[lowest + k] >= 0.0)
         calm[k] = 1.0 if is_valid & (cells[turned + k] == 0.0) & (cells[later + k] < cells[stop + k]) else 0.0
-    for row in range(net.size + 1):
-        to, reached = np.uint64(row) * stride, scheme.reached[row] * stride if row < net.size else later
+    for row in range(tables.size + 1):
+        to, reached = np.uint64(row) * stride, scheme.reached[row] * stride if row < tables.size else later
         for k in range(lanes):
             new, old = cells[reached + k], cells[to + k]
             cells[to + k] = new if calm[k] != 0.0 else old
-    to, wish = np.uint64(net.size + Input.WISH.value) * stride, np.uint64(scheme.wish) * stride
+    to, wish = np.uint64(tables.size + Input.WISH.value) * stride, np.uint64(scheme.wish) * stride
     for k in range(lanes):
         cells[to + k] = cells[wish + k]
 
@@ -132,11 +132,11 @@ def _polynomial(terms: tuple, x: float) -> float:
 
 
 @kernel
-def draw_normals(net: Flow, scheme: Scheme, run: Paths) -> None:
+def draw_normals(tables: OdeTables, scheme: Scheme, run: Paths) -> None:
     """Box and Muller's pairs, as functions of the run and of the step's number. There is an even number of rows."""
     cells, origin, salt = run.cells, run.origin, run.salt
     for process in range(0, scheme.processes, 2):
-        row, counter = net.size + Input.NORMALS.value + process, run.steps * (scheme.processes + 1) + process
+        row, counter = tables.size + Input.NORMALS.value + process, run.steps * (scheme.processes + 1) + process
         first, second = cells[row * run.stride :], cells[(row + 1) * run.stride :]
         for k in range(np.uint64(run.lanes)):
             first[k] = as_float(word_at(np.uint64(origin[k]), np.uint64(salt[k]), counter))

@@ -21,30 +21,30 @@ _MOST_PASSES = 8
 
 
 @kernel
-def leap(net: LeapTables, run: LeapRun, end: float) -> None:
+def leap(tables: LeapTables, run: LeapRun, end: float) -> None:
     """Ends early at the first candidate firing of a critical arrow."""
     ceiling = 0.0
-    for arrow in range(net.rated):
+    for arrow in range(tables.rated):
         ceiling += run.ceiling[arrow]
     candidate = run.time + exponential(run) / ceiling if ceiling > 0.0 else np.inf
     end = min(end, candidate)
     middle = run.time + 0.5 * (end - run.time)
-    _note_branches(net, run)
+    _note_branches(tables, run)
     # Arrows with a rate pick among the occupants of the start and of the end, so all are at risk for the right time.
-    _fire(net, run, middle)
-    firing.take(net, run)
-    _pass_through(net, run, middle)
-    _extrapolate(net, run)
-    _leave(net, run, end)
-    _fire(net, run, end)
-    _pass_through(net, run, end)
+    _fire(tables, run, middle)
+    firing.take(tables, run)
+    _pass_through(tables, run, middle)
+    _extrapolate(tables, run)
+    _leave(tables, run, end)
+    _fire(tables, run, end)
+    _pass_through(tables, run, end)
     if candidate == end and run.status == Status.GOING:
-        _try_critical(net, run, uniform(run) * ceiling)
+        _try_critical(tables, run, uniform(run) * ceiling)
 
 
 @kernel
-def _present_rate(net: LeapTables, run: LeapRun, arrow: int) -> float:
-    present = rate(net, run, arrow, run.time)
+def _present_rate(tables: LeapTables, run: LeapRun, arrow: int) -> float:
+    present = rate(tables, run, arrow, run.time)
     if is_valid(present):
         return present
     fail(run, Status.BAD_RATE, arrow, present)
@@ -52,84 +52,84 @@ def _present_rate(net: LeapTables, run: LeapRun, arrow: int) -> float:
 
 
 @kernel
-def _note_branches(net: LeapTables, run: LeapRun) -> None:
+def _note_branches(tables: LeapTables, run: LeapRun) -> None:
     """Within a half, the arrows that fire first would show the others a state that the process never has."""
     for arrow in range(len(run.expected)):
-        if net.branches_read_state[arrow]:
-            evaluate(net, run, net.branch_program[arrow], run.time)
-            for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-                run.branch_chances[outcome] = max(run.values[net.probability[outcome]], 0.0)
-            run.has_chances[arrow] = branches.are_valid(net, run, arrow)
+        if tables.branches_read_state[arrow]:
+            evaluate(tables, run, tables.branch_program[arrow], run.time)
+            for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+                run.branch_chances[outcome] = max(run.values[tables.probability[outcome]], 0.0)
+            run.has_chances[arrow] = branches.are_valid(tables, run, arrow)
 
 
 @kernel
-def _extrapolate(net: LeapTables, run: LeapRun) -> None:
+def _extrapolate(tables: LeapTables, run: LeapRun) -> None:
     for arrow in range(len(run.expected)):
         if run.has_chances[arrow]:
-            branches.extrapolate(net, run, arrow)
-            run.has_chances[arrow] = branches.are_valid(net, run, arrow)
-    for arrow in range(net.rated):
+            branches.extrapolate(tables, run, arrow)
+            run.has_chances[arrow] = branches.are_valid(tables, run, arrow)
+    for arrow in range(tables.rated):
         if not run.is_critical[arrow]:
-            run.rates[arrow] = max(2.0 * _present_rate(net, run, arrow) - run.rates[arrow], 0.0)
+            run.rates[arrow] = max(2.0 * _present_rate(tables, run, arrow) - run.rates[arrow], 0.0)
 
 
 @kernel
-def _fire(net: LeapTables, run: LeapRun, end: float) -> None:
-    for arrow in range(net.rated):
+def _fire(tables: LeapTables, run: LeapRun, end: float) -> None:
+    for arrow in range(tables.rated):
         if run.is_critical[arrow] or run.rates[arrow] == 0.0:
             continue
-        number = poisson(net, run, run.rates[arrow] * (end - run.time))
+        number = poisson(tables, run, run.rates[arrow] * (end - run.time))
         # The choice of the leap makes it all but impossible that this limit binds.
-        outcomes = net.outcome_start[arrow], net.outcome_start[arrow + 1]
-        for place in range(net.effect_start[outcomes[0]], net.effect_start[outcomes[1]]):
-            if net.deltas[place] < 0.0:
-                number = min(number, np.floor(run.values[net.effects[place]] / -net.deltas[place]))
-        _fire_many(net, run, arrow, number, end)
+        outcomes = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
+        for place in range(tables.effect_start[outcomes[0]], tables.effect_start[outcomes[1]]):
+            if tables.deltas[place] < 0.0:
+                number = min(number, np.floor(run.values[tables.effects[place]] / -tables.deltas[place]))
+        _fire_many(tables, run, arrow, number, end)
 
 
 @kernel
-def _fire_many(net: LeapTables, run: LeapRun, arrow: int, number: float, end: float) -> None:
+def _fire_many(tables: LeapTables, run: LeapRun, arrow: int, number: float, end: float) -> None:
     if number > 0.0 and run.status == Status.GOING:
         if not run.has_chances[arrow]:
-            branches.weigh(net, run, arrow, 0.5 * (run.time + end))
-        branches.share(net, run, arrow, number)
-        branches.apply(net, run, arrow)
+            branches.weigh(tables, run, arrow, 0.5 * (run.time + end))
+        branches.share(tables, run, arrow, number)
+        branches.apply(tables, run, arrow)
 
 
 @kernel
-def _pass_through(net: LeapTables, run: LeapRun, end: float) -> None:
+def _pass_through(tables: LeapTables, run: LeapRun, end: float) -> None:
     """Brings the cohorts, and the time, up to `end`."""
     for _ in range(_MOST_PASSES):
-        firing.admit(net, run, run.time, end)
-        firing.take(net, run)
+        firing.admit(tables, run, run.time, end)
+        firing.take(tables, run)
         if not run.clock_times[1] < end:
             break
-        _leave(net, run, end)
+        _leave(tables, run, end)
     run.time = end
-    firing.admit(net, run, end, end)
+    firing.admit(tables, run, end, end)
 
 
 @kernel
-def _leave(net: LeapTables, run: LeapRun, end: float) -> None:
-    for arrow in range(net.rated, len(run.expected)):
+def _leave(tables: LeapTables, run: LeapRun, end: float) -> None:
+    for arrow in range(tables.rated, len(run.expected)):
         run.expected[arrow] = 0.0
     while run.clock_times[1] < end:
         cohort = run.clock_owners[1]
         begin, last, number = run.clock_times[1], run.ends[cohort], pools.size(run, cohort)
         if last > end:
-            number = binomial(net, run, number, (end - begin) / (last - begin))
+            number = binomial(tables, run, number, (end - begin) / (last - begin))
             pools.postpone(run, cohort, np.nextafter(end, np.inf))
-        run.expected[net.rated + run.exits[cohort]] += number
+        run.expected[tables.rated + run.exits[cohort]] += number
         pools.shrink(run, cohort, number)
-    for arrow in range(net.rated, len(run.expected)):
-        _fire_many(net, run, arrow, run.expected[arrow], end)
+    for arrow in range(tables.rated, len(run.expected)):
+        _fire_many(tables, run, arrow, run.expected[arrow], end)
 
 
 @kernel
-def _try_critical(net: LeapTables, run: LeapRun, mark: float) -> None:
-    for arrow in range(net.rated):
+def _try_critical(tables: LeapTables, run: LeapRun, mark: float) -> None:
+    for arrow in range(tables.rated):
         if mark < run.ceiling[arrow]:
-            if mark < _present_rate(net, run, arrow):
-                arrows.fire(net, run, arrow)
+            if mark < _present_rate(tables, run, arrow):
+                arrows.fire(tables, run, arrow)
             return
         mark -= run.ceiling[arrow]

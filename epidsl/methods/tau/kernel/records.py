@@ -2,7 +2,7 @@
 
 from epidsl.methods.cohorts.kernel.firing import keep_cohorts
 from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
-from epidsl.runtime.block import Flags, Floats, Places
+from epidsl.runtime.block import Flags, Floats, Indices
 
 
 class LeapTables(BulkTables):
@@ -11,10 +11,10 @@ class LeapTables(BulkTables):
     # A leap costs about as much as this many exact steps.
     worth: float
     # The counts that arrows change; `is_guarded` marks those on which anything depends.
-    changing: Places
+    changing: Indices
     is_guarded: Flags
     # The nodes of all rates, conditions and branch probabilities, in order.
-    bounded: Places
+    bounded: Indices
     follows_time: int
     branches_read_state: Flags
 

@@ -26,18 +26,18 @@ _UNLIKELY = 1e-4
 
 
 @kernel
-def leap_end(net: LeapTables, run: LeapRun, limit: float) -> float:
+def leap_end(tables: LeapTables, run: LeapRun, limit: float) -> float:
     """When the leap is to end; the present, if exact steps are better."""
-    critical_rate = _classify(net, run)
+    critical_rate = _classify(tables, run)
     while run.status == Status.GOING:
         wanted = run.time + run.stride
-        end = _expect_leavers(net, run, min(wanted, limit))
+        end = _expect_leavers(tables, run, min(wanted, limit))
         length = end - run.time
-        if not _expect_changes(net, run, length) >= net.worth * (1.0 + critical_rate * length):
+        if not _expect_changes(tables, run, length) >= tables.worth * (1.0 + critical_rate * length):
             run.stride *= 4.0
             break
-        strain = _strain(net, run)
-        if strain <= 1.0 and _is_steady(net, run, end) and _is_safe(net, run, end):
+        strain = _strain(tables, run)
+        if strain <= 1.0 and _is_steady(tables, run, end) and _is_safe(tables, run, end):
             run.stride = length * min(1.5, 0.9 / strain) if end == wanted else run.stride
             run.grain = length / strain
             return end
@@ -49,38 +49,40 @@ def leap_end(net: LeapTables, run: LeapRun, limit: float) -> float:
 
 
 @kernel
-def _classify(net: LeapTables, run: LeapRun) -> float:
+def _classify(tables: LeapTables, run: LeapRun) -> float:
     """Finds the rates and the critical arrows, and gives the sum of those arrows' rates."""
     total = 0.0
     for arrow in range(len(run.is_critical)):
         critical = False
-        for place in range(net.effect_start[net.outcome_start[arrow]], net.effect_start[net.outcome_start[arrow + 1]]):
-            node = net.effects[place]
-            critical |= net.is_guarded[node] and run.values[node] < _SMALL_COUNT * max(-net.deltas[place], 1.0)
+        for place in range(
+            tables.effect_start[tables.outcome_start[arrow]], tables.effect_start[tables.outcome_start[arrow + 1]]
+        ):
+            node = tables.effects[place]
+            critical |= tables.is_guarded[node] and run.values[node] < _SMALL_COUNT * max(-tables.deltas[place], 1.0)
         run.is_critical[arrow] = critical
-        if arrow < net.rated:
-            run.rates[arrow] = rate(net, run, arrow, run.time)
+        if arrow < tables.rated:
+            run.rates[arrow] = rate(tables, run, arrow, run.time)
             total += run.rates[arrow] if critical else 0.0
     return total
 
 
 @kernel
-def _expect_leavers(net: LeapTables, run: LeapRun, end: float) -> float:
+def _expect_leavers(tables: LeapTables, run: LeapRun, end: float) -> float:
     """Brings the end forward to the first who leaves by a critical arrow, and counts those due before it."""
-    cohort = _scan(net, run, end)
+    cohort = _scan(tables, run, end)
     while cohort >= 0 and run.status == Status.GOING:
         if pools.begins(run, cohort) < run.ends[cohort]:
             pools.single_out(run, cohort)
         else:
             end = run.ends[cohort]
-        cohort = _scan(net, run, end)
+        cohort = _scan(tables, run, end)
     return end
 
 
 @kernel
-def _scan(net: LeapTables, run: LeapRun, end: float) -> int:
+def _scan(tables: LeapTables, run: LeapRun, end: float) -> int:
     """Walks the part of the tree of cohorts that begins before `end`. Gives the earliest critical one, or -1."""
-    for arrow in range(net.rated, len(run.expected)):
+    for arrow in range(tables.rated, len(run.expected)):
         run.expected[arrow] = 0.0
     leaves, node, critical, earliest = len(run.clock_times) // 2, 1, -1, end
     while node > 0:
@@ -90,10 +92,10 @@ def _scan(net: LeapTables, run: LeapRun, end: float) -> int:
             continue
         if begin < earliest:
             cohort = node - leaves
-            arrow, last = net.rated + run.exits[cohort], run.ends[cohort]
+            arrow, last = tables.rated + run.exits[cohort], run.ends[cohort]
             run.expected[arrow] += pools.size(run, cohort) * (1.0 if last <= end else (end - begin) / (last - begin))
             # Many rivals who leave at one moment must take their branches one by one.
-            is_crowd = net.rival_group[arrow] >= 0 and begin == last and pools.size(run, cohort) >= _SMALL_COUNT
+            is_crowd = tables.rival_group[arrow] >= 0 and begin == last and pools.size(run, cohort) >= _SMALL_COUNT
             if run.is_critical[arrow] or is_crowd:
                 critical, earliest = cohort, begin
         while node & 1:
@@ -103,25 +105,25 @@ def _scan(net: LeapTables, run: LeapRun, end: float) -> int:
 
 
 @kernel
-def _expect_changes(net: LeapTables, run: LeapRun, length: float) -> float:
+def _expect_changes(tables: LeapTables, run: LeapRun, length: float) -> float:
     """Gives the mean number of firings."""
-    for place in range(len(net.changing)):
-        node = net.changing[place]
+    for place in range(len(tables.changing)):
+        node = tables.changing[place]
         run.shift[node], run.spread[node], run.loss[node] = 0.0, 0.0, 0.0
     total = 0.0
     for arrow in range(len(run.expected)):
-        if arrow < net.rated:
+        if arrow < tables.rated:
             run.expected[arrow] = 0.0 if run.is_critical[arrow] else run.rates[arrow] * length
         if run.expected[arrow] == 0.0:
             continue
         total += run.expected[arrow]
-        if net.branch_program[arrow] >= 0:
-            evaluate(net, run, net.branch_program[arrow], run.time)
-        first, end = net.outcome_start[arrow], net.outcome_start[arrow + 1]
+        if tables.branch_program[arrow] >= 0:
+            evaluate(tables, run, tables.branch_program[arrow], run.time)
+        first, end = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
         for outcome in range(first, end):
-            firings = run.expected[arrow] * (run.values[net.probability[outcome]] if end - first > 1 else 1.0)
-            for place in range(net.effect_start[outcome], net.effect_start[outcome + 1]):
-                node, delta = net.effects[place], net.deltas[place]
+            firings = run.expected[arrow] * (run.values[tables.probability[outcome]] if end - first > 1 else 1.0)
+            for place in range(tables.effect_start[outcome], tables.effect_start[outcome + 1]):
+                node, delta = tables.effects[place], tables.deltas[place]
                 run.shift[node] += firings * delta
                 run.spread[node] += firings * delta * delta
                 run.loss[node] -= firings * min(delta, 0.0)
@@ -129,84 +131,84 @@ def _expect_changes(net: LeapTables, run: LeapRun, length: float) -> float:
 
 
 @kernel
-def _strain(net: LeapTables, run: LeapRun) -> float:
+def _strain(tables: LeapTables, run: LeapRun) -> float:
     """By what factor the leap is too long for the count that it changes most."""
-    worst, turnover = 0.0, min(_TURNOVER * net.epsilon, 0.25)
-    for place in range(len(net.changing)):
-        node = net.changing[place]
-        if net.is_guarded[node]:
-            allowed = max(net.epsilon * run.values[node], 1.0)
+    worst, turnover = 0.0, min(_TURNOVER * tables.epsilon, 0.25)
+    for place in range(len(tables.changing)):
+        node = tables.changing[place]
+        if tables.is_guarded[node]:
+            allowed = max(tables.epsilon * run.values[node], 1.0)
             worst = max(worst, abs(run.shift[node]) / allowed, run.spread[node] / (allowed * allowed))
             worst = max(worst, run.loss[node] / max(turnover * run.values[node], 1.0))
     # Those whose stay ends count even if they enter again, which leaves the count as it is.
-    for pool in range(len(net.pooled)):
-        state, leaving = net.pooled[pool], 0.0
-        for exit in range(net.exit_start[state], net.exit_start[state + 1]):
-            leaving += run.expected[net.rated + exit]
+    for pool in range(len(tables.pooled)):
+        state, leaving = tables.pooled[pool], 0.0
+        for exit in range(tables.exit_start[state], tables.exit_start[state + 1]):
+            leaving += run.expected[tables.rated + exit]
         worst = max(worst, leaving / max(turnover * run.values[state], 1.0))
     return worst
 
 
 @kernel
-def _rate_change(net: LeapTables) -> float:
-    return min(_RATE_CHANGE * net.epsilon, 0.5)
+def _rate_change(tables: LeapTables) -> float:
+    return min(_RATE_CHANGE * tables.epsilon, 0.5)
 
 
 @kernel
-def _probe(net: LeapTables, run: LeapRun, end: float, drifts: float, sds: float, margin: float) -> None:
+def _probe(tables: LeapTables, run: LeapRun, end: float, drifts: float, sds: float, margin: float) -> None:
     """Bounds everything over the leap's time, with each count within its drift and some noise."""
     low, high = run.probe_low, run.probe_high
-    for node in range(net.time):
+    for node in range(tables.time):
         low[node] = high[node] = run.values[node]
-    for place in range(len(net.watched_inputs)):
-        node = net.watched_inputs[place]
+    for place in range(len(tables.watched_inputs)):
+        node = tables.watched_inputs[place]
         low[node] = high[node] = run.values[node]
-    for place in range(len(net.changing)):
-        node = net.changing[place]
+    for place in range(len(tables.changing)):
+        node = tables.changing[place]
         shift, noise = (
             drifts * run.shift[node],
             sds * math.sqrt(run.spread[node]) + margin * (run.spread[node] > _UNLIKELY),
         )
         # The rates may change in the leap, which moves its gains and its losses.
-        noise += _rate_change(net) * (run.shift[node] + 2.0 * run.loss[node]) if margin > 0.0 else 0.0
+        noise += _rate_change(tables) * (run.shift[node] + 2.0 * run.loss[node]) if margin > 0.0 else 0.0
         gains = run.shift[node] + run.loss[node] > 0.0
         low[node] = max(run.values[node] + min(shift, 0.0) - noise * (run.loss[node] > 0.0), 0.0)
         high[node] = run.values[node] + max(shift, 0.0) + noise * gains
-    low[net.time], high[net.time] = run.time, np.nextafter(end, -np.inf)
-    bound(net, net.bounded, low, high)
+    low[tables.time], high[tables.time] = run.time, np.nextafter(end, -np.inf)
+    bound(tables, tables.bounded, low, high)
 
 
 @kernel
-def _rate_bounds(net: LeapTables, run: LeapRun, arrow: int) -> tuple[float, float]:
-    most, result = ways(net, arrow, run.probe_high), net.result[arrow]
+def _rate_bounds(tables: LeapTables, run: LeapRun, arrow: int) -> tuple[float, float]:
+    most, result = ways(tables, arrow, run.probe_high), tables.result[arrow]
     if most == 0.0:
         return 0.0, 0.0
-    return ways(net, arrow, run.probe_low) * run.probe_low[result], most * run.probe_high[result]
+    return ways(tables, arrow, run.probe_low) * run.probe_low[result], most * run.probe_high[result]
 
 
 @kernel
-def _is_steady(net: LeapTables, run: LeapRun, end: float) -> bool:
+def _is_steady(tables: LeapTables, run: LeapRun, end: float) -> bool:
     """Whether time alone, and then the likely change of the state too, leaves the leaping arrows much as they are."""
-    if net.follows_time:
-        _probe(net, run, end, 0.0, 0.0, 0.0)
-        if not _are_within(net, run, end - run.time, net.epsilon, _NEGLIGIBLE_FIRINGS):
+    if tables.follows_time:
+        _probe(tables, run, end, 0.0, 0.0, 0.0)
+        if not _are_within(tables, run, end - run.time, tables.epsilon, _NEGLIGIBLE_FIRINGS):
             return False
-    _probe(net, run, end, 1.0, 1.0, 0.0)
-    return _are_within(net, run, end - run.time, _rate_change(net), net.epsilon)
+    _probe(tables, run, end, 1.0, 1.0, 0.0)
+    return _are_within(tables, run, end - run.time, _rate_change(tables), tables.epsilon)
 
 
 @kernel
-def _are_within(net: LeapTables, run: LeapRun, length: float, share: float, firings: float) -> bool:
+def _are_within(tables: LeapTables, run: LeapRun, length: float, share: float, firings: float) -> bool:
     for arrow in range(len(run.expected)):
         if run.is_critical[arrow]:
             continue
-        if arrow < net.rated:
-            low, high = _rate_bounds(net, run, arrow)
+        if arrow < tables.rated:
+            low, high = _rate_bounds(tables, run, arrow)
             if not (high - low <= share * high or (high - low) * length <= firings):
                 return False
-        if net.branch_program[arrow] >= 0:
-            for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-                low, high = run.probe_low[net.probability[outcome]], run.probe_high[net.probability[outcome]]
+        if tables.branch_program[arrow] >= 0:
+            for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+                low, high = run.probe_low[tables.probability[outcome]], run.probe_high[tables.probability[outcome]]
                 if run.expected[arrow] > 0.0 and not (
                     high - low <= share * high or (high - low) * run.expected[arrow] <= firings
                 ):
@@ -215,28 +217,28 @@ def _are_within(net: LeapTables, run: LeapRun, length: float, share: float, firi
 
 
 @kernel
-def _is_safe(net: LeapTables, run: LeapRun, end: float) -> bool:
+def _is_safe(tables: LeapTables, run: LeapRun, end: float) -> bool:
     """Whether even an unlikely leap turns no condition, switches no leaping arrow on or off, and halves no branch.
 
     Sets the ceilings.
     """
-    _probe(net, run, end, 1.0, _FAR_SDS, _FAR_COUNT)
+    _probe(tables, run, end, 1.0, _FAR_SDS, _FAR_COUNT)
     for condition in range(len(run.holds)):
-        result = net.result[net.rated + condition]
+        result = tables.result[tables.rated + condition]
         least, most = intervals.truth((run.probe_low[result], run.probe_high[result]))
         if least != most:
             return False
-    for arrow in range(net.rated):
-        low, high = _rate_bounds(net, run, arrow)
+    for arrow in range(tables.rated):
+        low, high = _rate_bounds(tables, run, arrow)
         run.ceiling[arrow] = high if run.is_critical[arrow] else 0.0
         if not (is_valid(low) and is_valid(high)):
             return False
         if not run.is_critical[arrow] and low == 0.0 and high * (end - run.time) > _NEGLIGIBLE_FIRINGS:
             return False
     for arrow in range(len(run.expected)):
-        if net.branches_read_state[arrow] and run.expected[arrow] > 0.0 and not run.is_critical[arrow]:
-            for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-                low, high = run.probe_low[net.probability[outcome]], run.probe_high[net.probability[outcome]]
+        if tables.branches_read_state[arrow] and run.expected[arrow] > 0.0 and not run.is_critical[arrow]:
+            for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+                low, high = run.probe_low[tables.probability[outcome]], run.probe_high[tables.probability[outcome]]
                 if not (low > 0.5 * high or (high - low) * run.expected[arrow] <= _NEGLIGIBLE_FIRINGS):
                     return False
     return True

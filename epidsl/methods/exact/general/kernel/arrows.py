@@ -13,93 +13,93 @@ from epidsl.runtime.trees import pick
 
 
 @hot
-def _pick_ahead(net: Tables, run: Run) -> None:
+def _pick_ahead(tables: Tables, run: Run) -> None:
     arrow, mark = pick(run.before, run.first_leaf, uniform(run) * run.weights[0])
     # Rounding can take a mark past the last arrow, which then thins it away.
-    run.picked, run.mark = min(arrow, net.rated - 1), mark if arrow < net.rated else np.inf
+    run.picked, run.mark = min(arrow, tables.rated - 1), mark if arrow < tables.rated else np.inf
     run.picked_floor = run.floor[np.uint64(run.picked)]
 
 
 @hot
-def candidate(net: Tables, run: Run) -> int:
+def candidate(tables: Tables, run: Run) -> int:
     """The arrow that the candidate firing of this moment falls on, or -1 if it is thinned away.
 
     The next one is picked already now, so that the processor walks the tree while it sees to this one. A change of any
     bound discards that pick.
     """
     if run.picked < 0:
-        _pick_ahead(net, run)
+        _pick_ahead(tables, run)
     arrow, mark, floor = run.picked, run.mark, run.picked_floor
-    _pick_ahead(net, run)
-    return arrow if mark < floor or _passes(net, run, arrow, mark) else -1
+    _pick_ahead(tables, run)
+    return arrow if mark < floor or _passes(tables, run, arrow, mark) else -1
 
 
 @kernel
-def _passes(net: Tables, run: Run, arrow: int, mark: float) -> bool:
+def _passes(tables: Tables, run: Run, arrow: int, mark: float) -> bool:
     """Tries first whether the reactants' own counts decide it, within the bounds of the rest of the rate."""
-    factor, result = ways(net, arrow, run.values), net.result[arrow]
+    factor, result = ways(tables, arrow, run.values), tables.result[arrow]
     if factor == 0.0 or (run.low[result] >= 0.0 and not factor * run.low[result] <= mark < factor * run.high[result]):
-        reactants = net.reactants[net.reactant_start[arrow] : net.reactant_start[arrow + 1]]
-        bands.charge(net, run, arrow, reactants, MISS_COST)
+        reactants = tables.reactants[tables.reactant_start[arrow] : tables.reactant_start[arrow + 1]]
+        bands.charge(tables, run, arrow, reactants, MISS_COST)
         return mark < factor * run.low[result]
-    present = factor * evaluate(net, run, arrow, run.time)
+    present = factor * evaluate(tables, run, arrow, run.time)
     if not bands.is_valid(present):
         fail(run, Status.BAD_RATE, arrow, present)
         return False
-    inputs = net.inputs[net.input_start[arrow] : net.input_start[arrow + 1]]
-    bands.charge(net, run, arrow, inputs, net.evaluation_cost[arrow])
+    inputs = tables.inputs[tables.input_start[arrow] : tables.input_start[arrow + 1]]
+    bands.charge(tables, run, arrow, inputs, tables.evaluation_cost[arrow])
     return mark < present
 
 
 @kernel
-def weigh_branches(net: Tables, run: Run, arrow: int, time: float) -> None:
-    evaluate(net, run, net.branch_program[arrow], time)
+def weigh_branches(tables: Tables, run: Run, arrow: int, time: float) -> None:
+    evaluate(tables, run, tables.branch_program[arrow], time)
     total = 0.0
-    for outcome in range(net.outcome_start[arrow], net.outcome_start[arrow + 1]):
-        probability = run.values[net.probability[outcome]]
+    for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
+        probability = run.values[tables.probability[outcome]]
         total += probability if probability >= -PROBABILITY_SLACK else np.nan
     if not abs(total - 1.0) <= PROBABILITY_SLACK:
         fail(run, Status.BAD_BRANCHES, arrow, total)
 
 
 @hot
-def _branch(net: Tables, run: Run, arrow: np.uint64) -> np.uint64:
-    first, end = np.uint64(net.outcome_start[arrow]), np.uint64(net.outcome_start[arrow + np.uint64(1)])
-    if net.branch_program[arrow] >= 0:
-        weigh_branches(net, run, arrow, run.time)
+def _branch(tables: Tables, run: Run, arrow: np.uint64) -> np.uint64:
+    first, end = np.uint64(tables.outcome_start[arrow]), np.uint64(tables.outcome_start[arrow + np.uint64(1)])
+    if tables.branch_program[arrow] >= 0:
+        weigh_branches(tables, run, arrow, run.time)
     if end - first == 1:
         return first
     total = 0.0
     for outcome in range(first, end):
-        total += run.values[net.probability[outcome]]
+        total += run.values[tables.probability[outcome]]
     # The mark lies below the very sum that it is compared with, so a branch with probability 0 is never taken.
     mark, passed, chosen = uniform(run) * total, 0.0, first
     for outcome in range(first, end - np.uint64(1)):
-        passed += run.values[net.probability[outcome]]
+        passed += run.values[tables.probability[outcome]]
         chosen += np.uint64(passed <= mark)
     return chosen
 
 
 @kernel
-def check_count(net: Tables, run: Run, arrow: int, node: int, gain: float) -> None:
+def check_count(tables: Tables, run: Run, arrow: int, node: int, gain: float) -> None:
     """Asks before the gain is added, as the sum would be rounded."""
-    if node < net.time and not gain <= (LARGEST_REAL if net.fractional else LARGEST_COUNT) - run.values[node]:
+    if node < tables.time and not gain <= (LARGEST_REAL if tables.fractional else LARGEST_COUNT) - run.values[node]:
         fail(run, Status.OVERFLOW, arrow, gain)
 
 
 @hot
-def fire(net: Tables, run: Run, arrow: int) -> None:
-    outcome = _branch(net, run, np.uint64(arrow))
+def fire(tables: Tables, run: Run, arrow: int) -> None:
+    outcome = _branch(tables, run, np.uint64(arrow))
     if run.status != Status.GOING:
         return
     run.fired += 1
     run.last_arrow, run.last_event = arrow, -1
     following = outcome + np.uint64(1)
-    for place in range(np.uint64(net.effect_start[outcome]), np.uint64(net.effect_start[following])):
-        node = net.effects[place]
-        value = run.values[node] + net.deltas[place]
+    for place in range(np.uint64(tables.effect_start[outcome]), np.uint64(tables.effect_start[following])):
+        node = tables.effects[place]
+        value = run.values[node] + tables.deltas[place]
         if value >= LARGEST_COUNT:
-            check_count(net, run, arrow, node, net.deltas[place])
-        bands.put(net, run, node, value)
-    for place in range(np.uint64(net.clocked_start[outcome]), np.uint64(net.clocked_start[following])):
-        keepers.adjust(net, run, net.clocked[place], net.arrivals[place])
+            check_count(tables, run, arrow, node, tables.deltas[place])
+        bands.put(tables, run, node, value)
+    for place in range(np.uint64(tables.clocked_start[outcome]), np.uint64(tables.clocked_start[following])):
+        keepers.adjust(tables, run, tables.clocked[place], tables.arrivals[place])

@@ -11,7 +11,7 @@ import numpy as np
 from epidsl.methods.exact.general.kernel.nodes import bound, rate, ways
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.runtime.batch import Status, fail
-from epidsl.runtime.block import Places
+from epidsl.runtime.block import Indices
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.trees import set_weight
 
@@ -40,39 +40,39 @@ def _mark(run: Run, node: int) -> None:
 
 
 @kernel
-def centre(net: Tables, run: Run, node: int, width: float) -> None:
+def centre(tables: Tables, run: Run, node: int, width: float) -> None:
     value = run.values[node]
-    width = np.floor(min(width, _WIDEST_SHARE * value + _WIDEST_AT_ZERO)) if net.is_count[node] else 0.0
+    width = np.floor(min(width, _WIDEST_SHARE * value + _WIDEST_AT_ZERO)) if tables.is_count[node] else 0.0
     run.width[node], run.low[node], run.high[node] = width, value - min(width, abs(value)), value + width
     _mark(run, node)
 
 
 @hot
-def put(net: Tables, run: Run, node: int, value: float) -> None:
+def put(tables: Tables, run: Run, node: int, value: float) -> None:
     """Changes an input. One that nothing reads has an endless band."""
     run.values[node] = value
     if (value < run.low[node]) | (value > run.high[node]):
-        centre(net, run, node, 2.0 * run.width[node] + 1.0)
+        centre(tables, run, node, 2.0 * run.width[node] + 1.0)
 
 
 @kernel
-def open_window(net: Tables, run: Run, width: float) -> None:
+def open_window(tables: Tables, run: Run, width: float) -> None:
     """The window runs from now to just before `window_end`, which is never past the next knot of a curve."""
-    while net.knots[run.next_knot] <= run.time:
+    while tables.knots[run.next_knot] <= run.time:
         run.next_knot += 1
-    end = max(min(run.time + width, net.knots[run.next_knot]), np.nextafter(run.time, np.inf))
-    run.window_end, run.width[net.time] = end, max(width, end - run.time)
-    run.low[net.time], run.high[net.time] = run.time, np.nextafter(end, -np.inf)
-    _mark(run, net.time)
+    end = max(min(run.time + width, tables.knots[run.next_knot]), np.nextafter(run.time, np.inf))
+    run.window_end, run.width[tables.time] = end, max(width, end - run.time)
+    run.low[tables.time], run.high[tables.time] = run.time, np.nextafter(end, -np.inf)
+    _mark(run, tables.time)
 
 
 @kernel
-def open_all(net: Tables, run: Run) -> None:
-    for place in range(len(net.watched_inputs)):
-        node = net.watched_inputs[place]
-        centre(net, run, node, math.sqrt(abs(run.values[node])))
+def open_all(tables: Tables, run: Run) -> None:
+    for place in range(len(tables.watched_inputs)):
+        node = tables.watched_inputs[place]
+        centre(tables, run, node, math.sqrt(abs(run.values[node])))
     run.next_knot = 0
-    open_window(net, run, 1.0)
+    open_window(tables, run, 1.0)
     for place in range(run.moved_count):
         run.is_moved[run.moved[place]] = False
     run.moved_count = 0
@@ -80,40 +80,40 @@ def open_all(net: Tables, run: Run) -> None:
 
 
 @kernel
-def _narrow(net: Tables, run: Run, node: int) -> bool:
+def _narrow(tables: Tables, run: Run, node: int) -> bool:
     """Halves an input's band, unless it is a single value already."""
-    if run.low[node] == run.high[node] or (node == net.time and run.high[node] <= run.time):
+    if run.low[node] == run.high[node] or (node == tables.time and run.high[node] <= run.time):
         return False
-    if node == net.time:
-        open_window(net, run, 0.5 * (run.window_end - run.time))
+    if node == tables.time:
+        open_window(tables, run, 0.5 * (run.window_end - run.time))
     else:
-        centre(net, run, node, 0.5 * run.width[node])
+        centre(tables, run, node, 0.5 * run.width[node])
     return True
 
 
 @kernel
-def charge(net: Tables, run: Run, reader: int, suspects: Places, cost: float) -> None:
+def charge(tables: Tables, run: Run, reader: int, suspects: Indices, cost: float) -> None:
     """Puts the cost of loose bounds down to one of the suspects, each in its turn. One that has cost enough narrows."""
     for _ in range(len(suspects)):
         turn = run.turn[reader] = (run.turn[reader] + 1) & 0xFFFFFFF
         node = suspects[np.uint32(turn) % np.uint32(len(suspects))]
         if run.low[node] < run.high[node]:
             run.debt[node] += cost
-            if run.debt[node] > net.refresh_cost[node]:
+            if run.debt[node] > tables.refresh_cost[node]:
                 run.debt[node] = 0.0
-                _narrow(net, run, node)
+                _narrow(tables, run, node)
             return
 
 
 @hot
-def _rate_bounds(net: Tables, run: Run, arrow: int) -> tuple[float, float]:
-    most = ways(net, arrow, run.high)
+def _rate_bounds(tables: Tables, run: Run, arrow: int) -> tuple[float, float]:
+    most = ways(tables, arrow, run.high)
     if most == 0.0:
         return 0.0, 0.0
-    low, high = run.low[net.result[arrow]], run.high[net.result[arrow]]
+    low, high = run.low[tables.result[arrow]], run.high[tables.result[arrow]]
     if not low >= 0.0:
         return low, most * high
-    return ways(net, arrow, run.low) * low, most * high
+    return ways(tables, arrow, run.low) * low, most * high
 
 
 @hot
@@ -123,19 +123,19 @@ def _publish(run: Run, arrow: int, low: float, high: float) -> None:
 
 
 @kernel
-def refresh(net: Tables, run: Run) -> None:
+def refresh(tables: Tables, run: Run) -> None:
     """Brings up to date all the bounds that depend on an input whose band has changed."""
     while run.moved_count > 0:
         run.moved_count -= 1
         node = run.moved[run.moved_count]
         run.is_moved[node] = False
-        bound(net, net.affected[net.affected_start[node] : net.affected_start[node + 1]], run.low, run.high)
-        for place in range(net.reader_start[node], net.reader_start[node + 1]):
-            reader = net.readers[place]
-            if reader >= net.rated:
-                _watch(run, reader - net.rated)
+        bound(tables, tables.affected[tables.affected_start[node] : tables.affected_start[node + 1]], run.low, run.high)
+        for place in range(tables.reader_start[node], tables.reader_start[node + 1]):
+            reader = tables.readers[place]
+            if reader >= tables.rated:
+                _watch(run, reader - tables.rated)
                 continue
-            low, high = _rate_bounds(net, run, reader)
+            low, high = _rate_bounds(tables, run, reader)
             if is_valid(low) and is_valid(high):
                 _publish(run, reader, low, high)
             elif not run.is_doubtful[reader]:
@@ -153,40 +153,40 @@ def _watch(run: Run, condition: int) -> None:
 
 
 @kernel
-def resolve_doubts(net: Tables, run: Run) -> None:
+def resolve_doubts(tables: Tables, run: Run) -> None:
     """Narrows bands until each rate is proved valid within them, or is found invalid as things stand."""
     while run.doubtful_count > 0 and run.status == Status.GOING:
         arrow = run.doubtful[run.doubtful_count - 1]
-        if _is_resolved(net, run, arrow):
+        if _is_resolved(tables, run, arrow):
             run.is_doubtful[arrow] = False
             run.doubtful_count -= 1
         else:
-            refresh(net, run)
+            refresh(tables, run)
 
 
 @kernel
-def _is_resolved(net: Tables, run: Run, arrow: int) -> bool:
-    low, high = _rate_bounds(net, run, arrow)
+def _is_resolved(tables: Tables, run: Run, arrow: int) -> bool:
+    low, high = _rate_bounds(tables, run, arrow)
     if not (is_valid(low) and is_valid(high)):
-        present = rate(net, run, arrow, run.time)
+        present = rate(tables, run, arrow, run.time)
         if not is_valid(present):
             fail(run, Status.BAD_RATE, arrow, present)
             return False
         shortest = _SHORT_WINDOW * max(1.0, run.time - run.start)
         if run.time > run.doubts_since + 100.0 * shortest:
             run.doubts, run.doubts_since = 0, run.time
-        run.doubts += run.high[net.time] > run.time and run.window_end - run.time < 0.1 * shortest
+        run.doubts += run.high[tables.time] > run.time and run.window_end - run.time < 0.1 * shortest
         if run.doubts > _MOST_DOUBTS:
             fail(run, Status.BAD_RATE, arrow, present)
             return False
         short = run.window_end - run.time <= shortest
-        excused = short and low < 0.0 and is_valid(high) and is_valid(rate(net, run, arrow, run.high[net.time]))
+        excused = short and low < 0.0 and is_valid(high) and is_valid(rate(tables, run, arrow, run.high[tables.time]))
         narrowed, waived = False, False
-        for place in range(net.input_start[arrow], net.input_start[arrow + 1]):
-            if excused and net.inputs[place] == net.time:
+        for place in range(tables.input_start[arrow], tables.input_start[arrow + 1]):
+            if excused and tables.inputs[place] == tables.time:
                 waived = True
             else:
-                narrowed |= _narrow(net, run, net.inputs[place])
+                narrowed |= _narrow(tables, run, tables.inputs[place])
         if narrowed:
             return False
         low, high = (0.0, high) if waived else (present, present)

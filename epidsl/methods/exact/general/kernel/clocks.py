@@ -20,8 +20,8 @@ _ENTRIES_PER_LIVE = 4
 
 
 @hot
-def _is_ring(net: Tables, exit: int) -> bool:
-    return not np.isnan(net.fixed_stay[exit])
+def _is_ring(tables: Tables, exit: int) -> bool:
+    return not np.isnan(tables.fixed_stay[exit])
 
 
 @hot
@@ -78,13 +78,13 @@ def _heap_remove(run: Run, exit: int, position: int) -> None:
 
 
 @hot
-def push(net: Tables, run: Run, exit: int, time: float) -> None:
+def push(tables: Tables, run: Run, exit: int, time: float) -> None:
     position = run.length[exit]
     if position == run.capacity[exit] and not _grow(run, exit):
         return
     run.length[exit] += 1
     run.live[exit] += 1
-    if _is_ring(net, exit):
+    if _is_ring(tables, exit):
         run.arena[_place(run, exit, position)] = time
     else:
         position = _sift_up(run.arena, run.offset[exit], position, time)
@@ -93,9 +93,9 @@ def push(net: Tables, run: Run, exit: int, time: float) -> None:
 
 
 @hot
-def pop(net: Tables, run: Run, exit: int) -> None:
+def pop(tables: Tables, run: Run, exit: int) -> None:
     run.live[exit] -= 1
-    if _is_ring(net, exit):
+    if _is_ring(tables, exit):
         passed, length = 1, run.length[exit]
         while passed < length and np.isnan(run.arena[_place(run, exit, passed)]):
             passed += 1
@@ -117,9 +117,9 @@ def _compact(run: Run, exit: int) -> None:
 
 
 @kernel
-def cancel(net: Tables, run: Run, state: int) -> None:
+def cancel(tables: Tables, run: Run, state: int) -> None:
     """Takes the clock of one occupant, each as likely as any other."""
-    exit, last = np.int64(net.exit_start[state]), net.exit_start[state + 1] - 1
+    exit, last = np.int64(tables.exit_start[state]), tables.exit_start[state + 1] - 1
     if exit < last:
         occupants = 0
         for other in range(exit, last + 1):
@@ -132,10 +132,10 @@ def cancel(net: Tables, run: Run, state: int) -> None:
     while np.isnan(run.arena[_place(run, exit, position)]):
         position = int(uniform(run) * run.length[exit])
     if position == 0:
-        pop(net, run, exit)
+        pop(tables, run, exit)
         return
     run.live[exit] -= 1
-    if not _is_ring(net, exit):
+    if not _is_ring(tables, exit):
         _heap_remove(run, exit, position)
         return
     run.arena[_place(run, exit, position)] = np.nan
@@ -144,17 +144,17 @@ def cancel(net: Tables, run: Run, state: int) -> None:
 
 
 @hot
-def first_exit(net: Tables, run: Run, state: int, entry: float) -> tuple[int, float]:
+def first_exit(tables: Tables, run: Run, state: int, entry: float) -> tuple[int, float]:
     """The exit that an individual who enters then will take, and when; of equals, the first."""
-    winner, earliest = np.int64(net.exit_start[state]), np.inf
-    for exit in range(net.exit_start[state], net.exit_start[state + 1]):
-        stay = net.fixed_stay[exit]
+    winner, earliest = np.int64(tables.exit_start[state]), np.inf
+    for exit in range(tables.exit_start[state], tables.exit_start[state + 1]):
+        stay = tables.fixed_stay[exit]
         time = entry + stay
         if np.isnan(stay):
-            value = evaluate(net, run, net.stay_program[exit], entry)
-            stay, time = (value, entry + value) if net.stay_is_length[exit] else (snap(value) - snap(entry), value)
+            value = evaluate(tables, run, tables.stay_program[exit], entry)
+            stay, time = (value, entry + value) if tables.stay_is_length[exit] else (snap(value) - snap(entry), value)
             if not stay >= 0.0:
-                fail(run, Status.BAD_STAY, net.rated + exit, stay)
+                fail(run, Status.BAD_STAY, tables.rated + exit, stay)
         time = max(snap(time, entry), entry)
         if time < earliest:
             winner, earliest = np.int64(exit), time
@@ -162,16 +162,16 @@ def first_exit(net: Tables, run: Run, state: int, entry: float) -> tuple[int, fl
 
 
 @kernel
-def adjust(net: Tables, run: Run, state: int, arrivals: int) -> None:
+def adjust(tables: Tables, run: Run, state: int, arrivals: int) -> None:
     """Starts that many clocks in a compartment with timed arrows, or cancels as many if the number is negative."""
     # Queues double, and leave their old parts of the arena behind.
     if 2 * arrivals > len(run.arena):
-        fail(run, Status.NEEDS_ROOM, net.exit_start[state], 0.0)
+        fail(run, Status.NEEDS_ROOM, tables.exit_start[state], 0.0)
     for _ in range(abs(arrivals)):
         if run.status != Status.GOING:
             return
         if arrivals < 0:
-            cancel(net, run, state)
+            cancel(tables, run, state)
         else:
-            exit, time = first_exit(net, run, state, run.time)
-            push(net, run, exit, time)
+            exit, time = first_exit(tables, run, state, run.time)
+            push(tables, run, exit, time)

@@ -15,14 +15,14 @@ _MOST_PROBES = 5_000_000
 
 
 @kernel
-def test_conditions(net: Tables, run: Run) -> None:
+def test_conditions(tables: Tables, run: Run) -> None:
     """Notes each condition that has turned true. One that an event or a firing turned fires before any other event."""
     kept = 0
     for place in range(run.watched_count):
         condition = run.watched[place]
-        reader = net.rated + condition
-        low, high = intervals.truth((run.low[net.result[reader]], run.high[net.result[reader]]))
-        value = low if low == high else evaluate(net, run, reader, run.time)
+        reader = tables.rated + condition
+        low, high = intervals.truth((run.low[tables.result[reader]], run.high[tables.result[reader]]))
+        value = low if low == high else evaluate(tables, run, reader, run.time)
         if value != value:
             fail(run, Status.BAD_CONDITION, condition, value)
         if (value != 0.0) != run.holds[condition]:
@@ -42,33 +42,39 @@ def test_conditions(net: Tables, run: Run) -> None:
 
 
 @kernel
-def charge_watched(net: Tables, run: Run) -> None:
+def charge_watched(tables: Tables, run: Run) -> None:
     """A watched condition is tested after every firing anywhere, so its bands narrow until they decide it."""
     for place in range(run.watched_count):
-        if not net.reads_time[run.watched[place]]:
-            reader = net.rated + run.watched[place]
-            bands.charge(net, run, reader, net.inputs[net.input_start[reader] : net.input_start[reader + 1]], MISS_COST)
+        if not tables.reads_time[run.watched[place]]:
+            reader = tables.rated + run.watched[place]
+            bands.charge(
+                tables,
+                run,
+                reader,
+                tables.inputs[tables.input_start[reader] : tables.input_start[reader + 1]],
+                MISS_COST,
+            )
 
 
 @kernel
-def next_turn(net: Tables, run: Run, horizon: float) -> float:
+def next_turn(tables: Tables, run: Run, horizon: float) -> float:
     """The first moment up to `horizon` at which time alone changes a condition, or infinity."""
     earliest = np.inf
     for place in range(run.watched_count):
         condition = run.watched[place]
-        if net.reads_time[condition]:
-            earliest = min(earliest, _search(net, run, condition, min(horizon, earliest)))
+        if tables.reads_time[condition]:
+            earliest = min(earliest, _search(tables, run, condition, min(horizon, earliest)))
     return earliest
 
 
 @kernel
-def _search(net: Tables, run: Run, condition: int, horizon: float) -> float:
+def _search(tables: Tables, run: Run, condition: int, horizon: float) -> float:
     """Steps over the stretches in which bounds prove that nothing changes, down to single floats where they do not."""
-    reader, low, high = net.rated + condition, run.probe_low, run.probe_high
-    for place in range(net.input_start[reader], net.input_start[reader + 1]):
-        node = net.inputs[place]
+    reader, low, high = tables.rated + condition, run.probe_low, run.probe_high
+    for place in range(tables.input_start[reader], tables.input_start[reader + 1]):
+        node = tables.inputs[place]
         low[node] = high[node] = run.values[node]
-    program = net.programs[net.program_start[reader] : net.program_start[reader + 1]]
+    program = tables.programs[tables.program_start[reader] : tables.program_start[reader + 1]]
     present = 1.0 if run.holds[condition] else 0.0
     start = max(np.nextafter(run.time, np.inf), run.quiet_until[condition])
     width = horizon - start
@@ -76,14 +82,14 @@ def _search(net: Tables, run: Run, condition: int, horizon: float) -> float:
         if start > horizon:
             return np.inf
         end = min(start + width, horizon)
-        low[net.time], high[net.time] = start, end
-        bound(net, program, low, high)
-        least, most = intervals.truth((low[net.result[reader]], high[net.result[reader]]))
+        low[tables.time], high[tables.time] = start, end
+        bound(tables, program, low, high)
+        least, most = intervals.truth((low[tables.result[reader]], high[tables.result[reader]]))
         if least != most and end > start:
             width = 0.5 * (end - start) if start + 0.5 * (end - start) < end else 0.0
             continue
         if least != most:
-            least = scalars.unequal(evaluate(net, run, reader, start), 0.0)
+            least = scalars.unequal(evaluate(tables, run, reader, start), 0.0)
         if least != present:
             return start
         following = np.nextafter(end, np.inf)

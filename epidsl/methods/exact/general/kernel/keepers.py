@@ -16,12 +16,12 @@ def register(run: type[Run], keeper: Callable) -> None:
     _KEEPERS[run._numba_type_] = keeper
 
 
-def adjust(net: Tables, run: Run, state: int, arrivals: float) -> None:
+def adjust(tables: Tables, run: Run, state: int, arrivals: float) -> None:
     """Starts that many clocks in a compartment, or cancels as many if the number is negative. For kernels only."""
     raise NotImplementedError
 
 
 @overload(adjust, jit_options={**INNER, "forceinline": True}, strict=False)
-def _by_kind_of_run(net: Any, run: Any, state: Any, arrivals: Any) -> Callable:
+def _by_kind_of_run(tables: Any, run: Any, state: Any, arrivals: Any) -> Callable:
     keeper = _KEEPERS[run]
-    return lambda net, run, state, arrivals: keeper(net, run, state, arrivals)
+    return lambda tables, run, state, arrivals: keeper(tables, run, state, arrivals)

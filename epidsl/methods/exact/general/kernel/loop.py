@@ -16,15 +16,15 @@ _FEW_WATCHED = 4
 
 
 @template
-def advance(net: Tables, run: Run) -> None:
+def advance(tables: Tables, run: Run) -> None:
     steps = 0
     while run.status == Status.GOING and steps < run.budget:
         steps += 1
         if not run.started:
-            start_run(net, run)
+            start_run(tables, run)
             steps += len(run.values) // 16
             continue
-        if run.unsettled and not amid_clocks(run) and not settle(net, run):
+        if run.unsettled and not amid_clocks(run) and not settle(tables, run):
             continue
         jump, clock, pause = run.jump, run.clock_times[1], run.pause
         time = min(jump, clock, pause)
@@ -33,17 +33,17 @@ def advance(net: Tables, run: Run) -> None:
             continue
         run.time = time
         if pause == time:
-            pause_now(net, run)
+            pause_now(tables, run)
             continue
         if clock == time:
             exit = np.int64(run.clock_owners[1])
-            clocks.pop(net, run, exit)
-            arrow, run.clocks_at = net.rated + exit, time
+            clocks.pop(tables, run, exit)
+            arrow, run.clocks_at = tables.rated + exit, time
         else:
-            arrow = arrows.candidate(net, run)
+            arrow = arrows.candidate(tables, run)
             draw_jump(run)
         if arrow >= 0:
-            arrows.fire(net, run, arrow)
+            arrows.fire(tables, run, arrow)
 
 
 @hot
@@ -59,21 +59,21 @@ def draw_jump(run: Run) -> None:
 
 
 @kernel
-def pause_now(net: Tables, run: Run) -> None:
+def pause_now(tables: Tables, run: Run) -> None:
     run.unsettled, run.just_paused = 1, 1
     if run.time >= run.window_end:
-        bands.open_window(net, run, min(2.0 * run.width[net.time], _WIDEST_WINDOW))
+        bands.open_window(tables, run, min(2.0 * run.width[tables.time], _WIDEST_WINDOW))
 
 
 @kernel
-def settle(net: Tables, run: Run) -> bool:
+def settle(tables: Tables, run: Run) -> bool:
     """Sees to what has changed at this moment. Tells whether the run may go on, which it may not after an event."""
     run.clocks_at = np.nan
     if run.watched_count > _FEW_WATCHED:
-        charge_watched(net, run)
-    bands.refresh(net, run)
-    test_conditions(net, run)
-    if run.status != Status.GOING or fire_next_event(net, run):
+        charge_watched(tables, run)
+    bands.refresh(tables, run)
+    test_conditions(tables, run)
+    if run.status != Status.GOING or fire_next_event(tables, run):
         return False
     run.pause, end = np.inf, run.times[len(run.times) - 1]
     if run.clock_times[1] <= run.time:
@@ -82,13 +82,13 @@ def settle(net: Tables, run: Run) -> bool:
         run.jump = np.inf
         return True
     # Only now will time pass, so only now must the rates be valid.
-    bands.resolve_doubts(net, run)
+    bands.resolve_doubts(tables, run)
     # Waits have no memory, so a pending candidate may be drawn anew.
     if run.weights[0] != run.drawn_for:
         draw_jump(run)
     run.pause = min(run.agenda_times[1], run.window_end)
     run.unsettled = run.watched_count > 0
     if run.unsettled:
-        horizon = min(run.jump, run.clock_times[1], run.agenda_times[1], run.high[net.time], end)
-        run.pause = min(run.pause, next_turn(net, run, horizon))
+        horizon = min(run.jump, run.clock_times[1], run.agenda_times[1], run.high[tables.time], end)
+        run.pause = min(run.pause, next_turn(tables, run, horizon))
     return run.status == Status.GOING

@@ -4,7 +4,7 @@ A list for each row is stored flat: row `r` of `x` is `x[x_start[r]:x_start[r + 
 """
 
 from epidsl.runtime.batch import Batch
-from epidsl.runtime.block import Block, Counts, Flags, Floats, Places
+from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 
 # Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a law's form.
 SUM, STEPS, RAMPS, DRAW = -1, -2, -3, -4
@@ -24,22 +24,22 @@ class Tables(Block):
     initial: Floats
     time: int
     kind: Counts
-    operand_start: Places
-    operands: Places
-    program_start: Places
-    programs: Places
-    result: Places
+    operand_start: Indices
+    operands: Indices
+    program_start: Indices
+    programs: Indices
+    result: Indices
 
     # Readers are the arrows with a rate, and then the `on` conditions. Reader `r` has program `r`. The rows of
     # `affected` and `readers` go by input, and the last of each stands for all inputs at once.
     rated: int
-    input_start: Places
-    inputs: Places
-    affected_start: Places
-    affected: Places
-    reader_start: Places
-    readers: Places
-    watched_inputs: Places
+    input_start: Indices
+    inputs: Indices
+    affected_start: Indices
+    affected: Indices
+    reader_start: Indices
+    readers: Indices
+    watched_inputs: Indices
     is_count: Flags
     knots: Floats
     # Of computing a rate exactly, and of narrowing an input's band and widening it again.
@@ -49,43 +49,43 @@ class Tables(Block):
     # Arrows: those with a rate, then the timed ones. An outcome's `effects` add `deltas` to inputs, and its `clocked`
     # compartments gain or lose `arrivals` individuals.
     mass_action: Flags
-    reactant_start: Places
-    reactants: Places
+    reactant_start: Indices
+    reactants: Indices
     copies: Floats
-    outcome_start: Places
+    outcome_start: Indices
     branch_program: Counts
-    probability: Places
-    effect_start: Places
-    effects: Places
+    probability: Indices
+    effect_start: Indices
+    effects: Indices
     deltas: Floats
-    clocked_start: Places
-    clocked: Places
+    clocked_start: Indices
+    clocked: Indices
     arrivals: Counts
 
     # Timed arrow `rated + e` is exit `e`, with queue `e`. The exits of a compartment are consecutive.
     # A stay that is not fixed is NaN in `fixed_stay`.
-    exit_start: Places
+    exit_start: Indices
     fixed_stay: Floats
-    stay_program: Places
+    stay_program: Indices
     stay_is_length: Flags
 
     # States. `tallies` are the headcounts that a compartment is part of, once for each time it is counted.
     is_compartment: Flags
-    tally_start: Places
-    tallies: Places
+    tally_start: Indices
+    tallies: Indices
     initial_program: Counts
     age_program: Counts
     aged: int
 
     # Events. The agenda has an entry for each time of an `at` and one for each `every`, in file order.
-    step_start: Places
+    step_start: Indices
     verb: Counts
-    amount_program: Places
-    source: Places
-    target: Places
-    condition_event: Places
+    amount_program: Indices
+    source: Indices
+    target: Indices
+    condition_event: Indices
     reads_time: Flags
-    agenda_event: Places
+    agenda_event: Indices
     agenda_origin: Floats
     agenda_skips_origin: Flags
     agenda_last: Floats
@@ -100,7 +100,7 @@ class Run(Batch):
     width: Floats
     window_end: float
     next_knot: int
-    moved: Places
+    moved: Indices
     moved_count: int
     is_moved: Flags
 
@@ -111,7 +111,7 @@ class Run(Batch):
     floor: Floats
     turn: Counts
     debt: Floats
-    doubtful: Places
+    doubtful: Indices
     doubtful_count: int
     is_doubtful: Flags
     doubts: int
@@ -137,11 +137,11 @@ class Run(Batch):
     length: Counts
     live: Counts
     clock_times: Floats
-    clock_owners: Places
+    clock_owners: Indices
 
     # Conditions. Those `watched` are the ones whose bounds do not prove that they still are as they were.
     holds: Flags
-    watched: Places
+    watched: Indices
     watched_count: int
     is_watched: Flags
     quiet_until: Floats
@@ -152,7 +152,7 @@ class Run(Batch):
     probe_high: Floats
 
     agenda_times: Floats
-    agenda_owners: Places
+    agenda_owners: Indices
     agenda_ticks: Floats
     last_event: int
     last_arrow: int

@@ -15,36 +15,36 @@ from epidsl.runtime.trees import clear_times
 
 
 @kernel
-def start_run(net: Tables, run: Run) -> None:
+def start_run(tables: Tables, run: Run) -> None:
     begin_run(run)
-    _forget(net, run)
-    _draw_initial_state(net, run)
+    _forget(tables, run)
+    _draw_initial_state(tables, run)
     if run.status != Status.GOING:
         return
-    for state in range(net.time):
-        for place in range(net.tally_start[state], net.tally_start[state + 1]):
-            run.values[net.tallies[place]] += run.values[state]
-    for state in range(net.time):
-        if net.exit_start[state] < net.exit_start[state + 1] and net.age_program[state] < 0:
-            keepers.adjust(net, run, state, run.values[state])
-    bands.open_all(net, run)
-    events.open_agenda(net, run)
-    if net.aged:
+    for state in range(tables.time):
+        for place in range(tables.tally_start[state], tables.tally_start[state + 1]):
+            run.values[tables.tallies[place]] += run.values[state]
+    for state in range(tables.time):
+        if tables.exit_start[state] < tables.exit_start[state + 1] and tables.age_program[state] < 0:
+            keepers.adjust(tables, run, state, run.values[state])
+    bands.open_all(tables, run)
+    events.open_agenda(tables, run)
+    if tables.aged:
         fail(run, Status.NEEDS_AGES, 0, 0.0)
 
 
 @kernel
-def _forget(net: Tables, run: Run) -> None:
+def _forget(tables: Tables, run: Run) -> None:
     for node in range(len(run.values)):
-        run.values[node], run.debt[node] = net.initial[node], 0.0
-    for arrow in range(net.rated):
+        run.values[node], run.debt[node] = tables.initial[node], 0.0
+    for arrow in range(tables.rated):
         run.turn[arrow], run.is_doubtful[arrow] = 0, False
     for exit in range(len(run.length)):
         run.head[exit], run.length[exit], run.live[exit] = 0, 0, 0
     for condition in range(len(run.holds)):
         run.holds[condition], run.is_watched[condition] = False, False
         run.pending[condition], run.quiet_until[condition] = 0, -np.inf
-        run.turn[net.rated + condition] = 0
+        run.turn[tables.rated + condition] = 0
     clear_times(run.clock_times, run.clock_owners)
     run.picked, run.doubts, run.doubts_since = -1, 0, run.start
     run.doubtful_count, run.watched_count, run.pending_count, run.last_event = 0, 0, 0, -1
@@ -52,25 +52,27 @@ def _forget(net: Tables, run: Run) -> None:
 
 
 @kernel
-def _draw_initial_state(net: Tables, run: Run) -> None:
-    for state in range(net.time):
-        if net.initial_program[state] >= 0:
-            value = evaluate(net, run, net.initial_program[state], run.time)
-            count = value if net.fractional else np.rint(value) + 0.0
+def _draw_initial_state(tables: Tables, run: Run) -> None:
+    for state in range(tables.time):
+        if tables.initial_program[state] >= 0:
+            value = evaluate(tables, run, tables.initial_program[state], run.time)
+            count = value if tables.fractional else np.rint(value) + 0.0
             whole = 0.0 <= count <= LARGEST_COUNT and abs(value - count) <= 1e-12 * count
-            if not (whole if net.is_compartment[state] else math.isfinite(value)):
+            if not (whole if tables.is_compartment[state] else math.isfinite(value)):
                 fail(run, Status.BAD_INITIAL, state, value)
-            run.values[state] = count if net.is_compartment[state] else value
+            run.values[state] = count if tables.is_compartment[state] else value
 
 
 @kernel
-def draw_ages(net: Tables, run: Run, state: int, ages: Floats) -> None:
+def draw_ages(tables: Tables, run: Run, state: int, ages: Floats) -> None:
     for occupant in range(len(ages)):
-        ages[occupant] = evaluate(net, run, net.age_program[state], run.start)
+        ages[occupant] = evaluate(tables, run, tables.age_program[state], run.start)
 
 
 @kernel
-def draw_remaining(net: Tables, run: Run, state: int, ages: Floats, tries: int, leaving: Floats, exits: Counts) -> None:
+def draw_remaining(
+    tables: Tables, run: Run, state: int, ages: Floats, tries: int, leaving: Floats, exits: Counts
+) -> None:
     """Draws stays until one is as long as the age, for each occupant whose leaving time is still NaN.
 
     Each occupant for whom the tries run out halves those of the rest, so that hopeless ages cost little.
@@ -79,7 +81,7 @@ def draw_remaining(net: Tables, run: Run, state: int, ages: Floats, tries: int, 
         if not np.isnan(leaving[occupant]):
             continue
         for _ in range(tries):
-            exit, time = clocks.first_exit(net, run, state, run.start - ages[occupant])
+            exit, time = clocks.first_exit(tables, run, state, run.start - ages[occupant])
             if run.status != Status.GOING:
                 return
             if time >= run.start:
@@ -90,7 +92,7 @@ def draw_remaining(net: Tables, run: Run, state: int, ages: Floats, tries: int, 
 
 
 @kernel
-def queue_occupants(net: Tables, run: Run, leaving: Floats, exits: Counts) -> None:
+def queue_occupants(tables: Tables, run: Run, leaving: Floats, exits: Counts) -> None:
     """The leaving times must be in order."""
     for occupant in range(len(leaving)):
-        clocks.push(net, run, exits[occupant], leaving[occupant])
+        clocks.push(tables, run, exits[occupant], leaving[occupant])

@@ -4,7 +4,7 @@ import numpy as np
 
 from epidsl.methods.ode.kernel import dormand_prince, steps, tolerances
 from epidsl.methods.ode.kernel.reactants import derive
-from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, Flow, Halt, Solve, halt
+from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, OdeRun, OdeStatus, OdeTables, halt
 from epidsl.methods.ode.renewal.kernel import memory
 from epidsl.methods.ode.renewal.kernel import records as at
 from epidsl.methods.ode.renewal.kernel.records import History
@@ -23,7 +23,9 @@ _WEIGHTS = np.array([35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84])
 
 
 @kernel
-def derive_with_past(net: Flow, run: Solve, past: History, time: float, state: Floats, derivative: Floats) -> None:
+def derive_with_past(
+    tables: OdeTables, run: OdeRun, past: History, time: float, state: Floats, derivative: Floats
+) -> None:
     # The past is read just inside the step, so that rounding cannot put a jump at either end on the wrong side.
     inset = min(1e-13 * (abs(time) + abs(run.start)) + 1e-15 * (run.end - run.start), 0.5 * (run.reach - run.time))
     inside, passes, total = min(max(time, run.time + inset), run.reach - inset), -1, 0.0
@@ -39,13 +41,15 @@ def derive_with_past(net: Flow, run: Solve, past: History, time: float, state: F
         total += abs(flow)
         passes = owner if row[at.KIND] == at.PASS else passes
     past.busiest = max(past.busiest, total)
-    derive(net, run, time, state, derivative)
-    if passes >= 0 and not _pass_through(net, run, past, time, state, derivative):
-        halt(run, Halt.ENDLESS_PASSAGE, passes, 0.0)
+    derive(tables, run, time, state, derivative)
+    if passes >= 0 and not _pass_through(tables, run, past, time, state, derivative):
+        halt(run, OdeStatus.ENDLESS_PASSAGE, passes, 0.0)
 
 
 @kernel
-def _pass_through(net: Flow, run: Solve, past: History, time: float, state: Floats, derivative: Floats) -> bool:
+def _pass_through(
+    tables: OdeTables, run: OdeRun, past: History, time: float, state: Floats, derivative: Floats
+) -> bool:
     """Adds those whose stay is 0, who may arrive at another such stay, until the flows no longer change."""
     for exit in range(len(past.outflows)):
         past.scheduled[exit] = run.values[past.outflows[exit]]
@@ -60,7 +64,7 @@ def _pass_through(net: Flow, run: Solve, past: History, time: float, state: Floa
                 flow = row[at.WEIGHT] * derivative[past.arrivals[int(row[at.OWNER])]]
                 run.values[int(row[at.OUTFLOW])] += flow
                 total += abs(flow)
-        derive(net, run, time, state, derivative)
+        derive(tables, run, time, state, derivative)
         if not abs(total - before) > 1e-14 * total:
             return True
         before = total
@@ -68,7 +72,7 @@ def _pass_through(net: Flow, run: Solve, past: History, time: float, state: Floa
 
 
 @kernel
-def _skips_pulse(run: Solve, past: History, row: Floats) -> bool:
+def _skips_pulse(run: OdeRun, past: History, row: Floats) -> bool:
     """Whether the step's stages would miss some of the arrivals that it spans at the channel's lag."""
     owner, first, last = int(row[at.OWNER]), memory.entry_of(row, run.time), memory.entry_of(row, run.reach)
     first, last = max(min(first, last), row[at.FIRST]), min(max(first, last), row[at.LAST], run.time)
@@ -87,7 +91,7 @@ def _skips_pulse(run: Solve, past: History, row: Floats) -> bool:
 
 
 @kernel
-def _shorten(run: Solve, past: History) -> None:
+def _shorten(run: OdeRun, past: History) -> None:
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
         if row[at.KIND] == at.COHORT:
@@ -105,7 +109,7 @@ def _shorten(run: Solve, past: History) -> None:
 
 
 @kernel
-def _guess(run: Solve, past: History) -> None:
+def _guess(run: OdeRun, past: History) -> None:
     """Carries the last step's arrivals on over this one."""
     piece, length = past.pieces, run.reach - run.time
     past.mesh[piece], past.lengths[piece] = run.time, length
@@ -124,7 +128,7 @@ def _guess(run: Solve, past: History) -> None:
 
 
 @kernel
-def remember(run: Solve, past: History, owner: int) -> None:
+def remember(run: OdeRun, past: History, owner: int) -> None:
     """Puts the step's own interpolant in place of the guess."""
     c, length = memory.terms(past, past.pieces, owner), run.reach - run.time
     past.lengths[past.pieces] = length
@@ -136,7 +140,7 @@ def remember(run: Solve, past: History, owner: int) -> None:
 
 
 @kernel
-def _revise(run: Solve, past: History) -> float:
+def _revise(run: OdeRun, past: History) -> float:
     """Remembers the step, and tells by how many tolerances it differs from the guess."""
     worst, length = 0.0, run.reach - run.time
     for owner in range(len(past.states)):
@@ -155,22 +159,22 @@ def _revise(run: Solve, past: History) -> float:
 
 
 @kernel
-def _error(net: Flow, run: Solve, past: History) -> float:
+def _error(tables: OdeTables, run: OdeRun, past: History) -> float:
     # The time of a jump in the past is known only to rounding, and no step can do better than that.
     blur = 1e-14 * abs(run.reach) * past.busiest
     tolerances.set_scale(
-        net, run, dormand_prince.slope(run, 0), dormand_prince.slope(run, dormand_prince.STAGES - 1), blur
+        tables, run, dormand_prince.slope(run, 0), dormand_prince.slope(run, dormand_prince.STAGES - 1), blur
     )
     _scale_memory(run, past)
-    error = dormand_prince.error(net, run)
-    if not tolerances.allows_rounding(net, run, error):
+    error = dormand_prince.error(tables, run)
+    if not tolerances.allows_rounding(tables, run, error):
         return error
     _scale_memory(run, past)
-    return dormand_prince.error(net, run)
+    return dormand_prince.error(tables, run)
 
 
 @kernel
-def _scale_memory(run: Solve, past: History) -> None:
+def _scale_memory(run: OdeRun, past: History) -> None:
     """Arrivals and summed hazards need be no more accurate than the compartment that they make up."""
     for owner in range(len(past.states)):
         state, arrivals = past.states[owner], past.arrivals[owner]
@@ -183,23 +187,23 @@ def _scale_memory(run: Solve, past: History) -> None:
 
 
 @kernel
-def _attempt(net: Flow, run: Solve, past: History) -> float:
+def _attempt(tables: OdeTables, run: OdeRun, past: History) -> float:
     """Gives the step's error. A stay shorter than the step makes it depend on itself, and it is then repeated."""
-    derive_with_past(net, run, past, run.time, run.state, dormand_prince.slope(run, 0))
+    derive_with_past(tables, run, past, run.time, run.state, dormand_prince.slope(run, 0))
     for _ in range(_MOST_ROUNDS):
         for stage in range(1, dormand_prince.STAGES):
             derive_with_past(
-                net, run, past, dormand_prince.prepare_stage(run, stage), run.trial, dormand_prince.slope(run, stage)
+                tables, run, past, dormand_prince.prepare_stage(run, stage), run.trial, dormand_prince.slope(run, stage)
             )
-        error = _error(net, run, past)
-        dormand_prince.fit_interpolant(net, run)
+        error = _error(tables, run, past)
+        dormand_prince.fit_interpolant(tables, run)
         if not error < np.inf or _revise(run, past) <= 0.1:
             return error
     return max(error, 10.0)
 
 
 @kernel
-def count_anew(run: Solve, past: History, owner: int) -> None:
+def count_anew(run: OdeRun, past: History, owner: int) -> None:
     total = past.in_far_tail = 0.0
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
@@ -213,23 +217,23 @@ def count_anew(run: Solve, past: History, owner: int) -> None:
 
 
 @kernel
-def set_out(net: Flow, run: Solve, past: History) -> None:
+def set_out(tables: OdeTables, run: OdeRun, past: History) -> None:
     """Puts the derivatives just after a stop in the first stage."""
     past.is_smooth, run.reach = 0, run.stop
     _guess(run, past)
-    derive_with_past(net, run, past, run.time, run.state, dormand_prince.slope(run, 0))
+    derive_with_past(tables, run, past, run.time, run.state, dormand_prince.slope(run, 0))
 
 
 @kernel
-def propose(net: Flow, run: Solve, past: History) -> None:
-    steps.propose(net, run)
+def propose(tables: OdeTables, run: OdeRun, past: History) -> None:
+    steps.propose(tables, run)
     _shorten(run, past)
     _guess(run, past)
 
 
 @kernel
-def conclude(net: Flow, run: Solve, past: History) -> None:
-    steps.conclude(net, run)
+def conclude(tables: OdeTables, run: OdeRun, past: History) -> None:
+    steps.conclude(tables, run)
     past.pieces, past.is_smooth = past.pieces + 1, 1
     past.mesh[past.pieces], past.lengths[past.pieces] = run.time, 1.0
     for owner in range(len(past.states)):
@@ -244,12 +248,12 @@ def conclude(net: Flow, run: Solve, past: History) -> None:
 
 
 @kernel
-def advance(net: Flow, run: Solve, past: History) -> None:
+def advance(tables: OdeTables, run: OdeRun, past: History) -> None:
     for _ in range(run.budget):
-        if run.status != Halt.GOING or run.unsettled or past.pieces + 2 >= len(past.mesh):
+        if run.status != OdeStatus.GOING or run.unsettled or past.pieces + 2 >= len(past.mesh):
             return
-        propose(net, run, past)
-        if steps.judge(net, run, _attempt(net, run, past)):
+        propose(tables, run, past)
+        if steps.judge(tables, run, _attempt(tables, run, past)):
             run.taken += 1
             run.strained += dormand_prince.is_strained(run)
-            conclude(net, run, past)
+            conclude(tables, run, past)

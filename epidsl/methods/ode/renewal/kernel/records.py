@@ -1,6 +1,6 @@
 """What a solve with timed arrows remembers."""
 
-from epidsl.runtime.block import Block, Floats, Places
+from epidsl.runtime.block import Block, Floats, Indices
 
 # A channel is a row that says how some of a compartment's occupants leave. Its kinds:
 #   LAG     WEIGHT of those who enter at s, from FIRST to LAST, leave at LEAVE + SLOPE * (s - FIRST).
@@ -23,10 +23,10 @@ FAR_TAIL, REMOTE = 1e-7, 3e-4
 
 class History(Block):
     # The unknowns of each owner, and the places of all outflows.
-    states: Places
-    arrivals: Places
-    hazards: Places
-    outflows: Places
+    states: Indices
+    arrivals: Indices
+    hazards: Indices
+    outflows: Indices
 
     channels: Floats
     cell_low: Floats
