@@ -59,6 +59,6 @@ def _as_sbml(network: "Network", stages: int | None) -> str:
 
 
 def _as_epi(network: "Network") -> str:
-    from epidsl.sbml.page import with_settings
+    from epidsl.sbml.reading import with_settings
 
     return with_settings(network)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.model.checks.periods import too_frequent
+from epidsl.model.checks.timing import too_frequent
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts

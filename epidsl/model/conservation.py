@@ -1,4 +1,4 @@
-"""Totals of compartments that nothing in the model changes."""
+"""Conservation laws: the weights w with w·d = 0 for every change d, the left null space of the stoichiometry."""
 
 import math
 from collections import Counter
@@ -17,20 +17,20 @@ Weights = Mapping[int, int]
 def conserved_totals(network: net.Network) -> list[dict[int, int]]:
     """A basis of the conserved totals, each as whole weights of compartments."""
     changes = list(_changes(network))
-    # Compartments that individuals pass between one for one share a weight. That leaves little for linear algebra.
+    # Compartments that exchange individuals one for one have equal weights. Pooling them keeps the matrix small.
     passages = nx.Graph()
     passages.add_nodes_from(network.compartments)
     passages.add_edges_from(tuple(change) for change in changes if len(change) == 2 and sum(change.values()) == 0)
-    # Elimination solves for early columns. With the last declared first, a total is a reactant plus its products.
+    # Elimination solves for the early columns. In reverse order, each total is a reactant plus its products.
     pools = sorted(map(sorted, nx.connected_components(passages)), reverse=True)
-    pool_of = {state: place for place, pool in enumerate(pools) for state in pool}
+    pool_of = {state: number for number, pool in enumerate(pools) for state in pool}
     rows = set()
     for change in changes:
         pooled: Counter[int] = Counter()
         for state, delta in change.items():
             pooled[pool_of[state]] += delta
         rows.add(frozenset((pool, delta) for pool, delta in pooled.items() if delta))
-    entries = {place: {pool: QQ(delta) for pool, delta in row} for place, row in enumerate(rows - {frozenset()})}
+    entries = {number: {pool: QQ(delta) for pool, delta in row} for number, row in enumerate(rows - {frozenset()})}
     basis = DomainMatrix(entries, (len(entries), len(pools)), QQ).rep.nullspace()[0]
     totals = [
         _whole({state: weight for pool, weight in vector.items() for state in pools[pool]}) for vector in basis.values()

@@ -37,9 +37,9 @@ class Missing(Abandoned):
 
 
 class Constants:
-    """`rigid` stays true while no param has had a say in the model's structure.
+    """`rigid` stays true as long as no parameter has decided which members or arrows exist.
 
-    `deciding` has the parts of each `if` whose other side is left out of the graph.
+    `deciding` has the condition of each `if` whose untaken branch is left out of the graph.
     """
 
     def __init__(self, spec: Spec, settings: Sequence[Assignment], found: Collector) -> None:
@@ -56,16 +56,16 @@ class Constants:
         self._extent, self._allowance = extent.Extent(spec), float(extent.MOST_COMBINATIONS)
         self._excess: Fault | None = None
         self.assignments = _in_force(spec, settings)
-        definitions = {name: self.assignments[name] for name, it in spec.families.items() if _is_defined(it)}
+        definitions = {name: self.assignments[name] for name, family in spec.families.items() if _is_defined(family)}
         self.order = definition_order(spec.indices, spec.families, definitions, found)
-        found.keep(self._settle, self.order)
+        found.keep(self._define, self.order)
         found.keep(self._check_range, spec.of_kind("param"))
 
     def stop_counting(self) -> None:
-        """The model is written out. Going over its statements again does not make it larger."""
+        """Stops counting towards the size limit, since a second pass over the statements adds nothing to the model."""
         self._allowance, self._excess = math.inf, None
 
-    def _settle(self, name: str) -> None:
+    def _define(self, name: str) -> None:
         if name in self.spec.indices:
             domain = self._domain(self.spec.indices[name])
             try:
@@ -76,9 +76,8 @@ class Constants:
             self.domains[name] = domain
             return
         family = self.spec.families[name]
-        self.members[name] = dict.fromkeys(
-            tuple(binding.values()) for binding in self.bindings(family.repeat, family.span)
-        )
+        bindings = self.bindings(family.repeat, family.span)
+        self.members[name] = dict.fromkeys(tuple(binding.values()) for binding in bindings)
         if not self.spec.reads[name]:
             self._values[name] = self._family_values(family)
 
@@ -106,12 +105,12 @@ class Constants:
             if family.kind == "param" and not math.isfinite(number):
                 message = f"'{member_name(family.name, member)}' comes out as {number_text(number)}"
                 fix = "look for a division by 0, an overflow, or a root or logarithm of a negative number"
-                raise Fault("E0209", _place(assignment, value), message, fix)
+                raise Fault("E0209", _span_of(assignment, value), message, fix)
             values[member] = number
         return values
 
     def _check_range(self, family: Family) -> None:
-        """Comes after all values, since a range may name params that are defined from this one."""
+        """Runs after all values are known, since a range may name parameters that are derived from this one."""
         if family.limits is None or family.name not in self._values:
             return
         for member, (assignment, value, _) in self.sources(family.name).items():
@@ -124,10 +123,10 @@ class Constants:
                 limits = f"{number_text(low)}..{number_text(high)}"
                 message = f"'{member_name(family.name, member)}' is {number_text(number)}, outside its range {limits}"
                 fix = f"change the value, or the range on line {family.span.line}"
-                raise Fault("E0213", _place(assignment, value), message, fix)
+                raise Fault("E0213", _span_of(assignment, value), message, fix)
 
     def rebound(self, assignments: dict[str, list[Assignment]], values: Mapping[str, Mapping[Member, float]]) -> Self:
-        """A copy with other values, for a caller who has worked out and checked all that follow from them."""
+        """A copy with other values. The caller must supply and check all the values that are derived from them."""
         other = copy(self)
         other.assignments, other._totals = assignments, {}
         other._values = self._values | {name: {**self._values[name], **members} for name, members in values.items()}
@@ -139,7 +138,7 @@ class Constants:
         return None if isinstance(value, Missing) else value
 
     def sources(self, name: str) -> dict[Member, tuple[Assignment, Formula | float, Binding]]:
-        """For each member that has a value, the last assignment to it, and the entry of that which is its own."""
+        """For each member that has a value: the last assignment to it, its entry there, and the indices' values."""
         sources: dict[Member, tuple[Assignment, Formula | float, Binding]] = {}
         for assignment in self.assignments[name]:
             targets, entries = self.targets(assignment), self._entries(assignment)
@@ -198,17 +197,17 @@ class Constants:
         combinations = math.prod(map(len, axes))
         if combinations > extent.MOST_COMBINATIONS:
             raise extent.too_many_combinations(span)
-        places = None if where is None else self._sift(where, repeat.indices, outer or {})
-        if outer is None and (combinations if places is None else len(places)) > extent.MOST_MEMBERS:
+        passed = None if where is None else self._candidates(where, repeat.indices, outer or {})
+        if outer is None and (combinations if passed is None else len(passed)) > extent.MOST_MEMBERS:
             raise extent.too_many_copies(span)
         kept: Iterable[Member] = product(*axes)
-        if places is not None:
-            kept = (tuple(axis[k] for axis, k in zip(axes, row, strict=True)) for row in places.tolist())
+        if passed is not None:
+            kept = (tuple(axis[k] for axis, k in zip(axes, row, strict=True)) for row in passed.tolist())
         every = ({**(outer or {}), **dict(zip(repeat.indices, values, strict=True))} for values in kept)
         return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
 
-    def _sift(self, where: Formula, indices: Sequence[str], outer: Binding) -> np.ndarray:
-        """Drops at once, on arrays, the combinations that plainly fail. Of all pairs of patches that is nearly all."""
+    def _candidates(self, where: Formula, indices: Sequence[str], outer: Binding) -> np.ndarray:
+        """The positions of the combinations that may pass a `where`, found on arrays. Faulty ones are kept."""
         self.rigid = self.rigid and not self._has_names(where.expr)
 
         def leaf(part: Expr) -> np.ndarray:
@@ -225,11 +224,8 @@ class Constants:
         return np.argwhere(np.broadcast_to(holds, [len(self.domains[index]) for index in indices]) != 0)
 
     def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
-        where = (
-            None
-            if total.condition.is_Number and total.condition
-            else Formula(total.condition, formula.span, formula.places)
-        )
+        is_plain = total.condition.is_Number and total.condition
+        where = None if is_plain else Formula(total.condition, formula.span, formula.places)
         bindings = self.bindings(Repeat(total.indices, where), formula.place(total), binding)
         if isinstance(total, ex.FamilyTotal) and total.body.name in self.members:
             present = self.members[total.body.name]
@@ -274,15 +270,14 @@ class Constants:
         return round(number)
 
     def structural(self, expr: Expr, binding: Binding, formula: Formula) -> float:
-        """The value of something that decides which members and arrows there are."""
+        """The value of an expression that decides which members and arrows exist."""
         self.rigid = self.rigid and not self._has_names(expr)
         try:
             number = self.evaluate(expr, binding, formula, _STRICT)
         except Missing as missing:
             message = f"the model's structure depends on {listing(sorted(missing.params))}, without a value"
-            raise Fault(
-                "E0214", formula.span, message, "give a value in the model, in a scenario or with --set"
-            ) from None
+            fix = "give a value in the model, in a scenario or with --set"
+            raise Fault("E0214", formula.span, message, fix) from None
         if math.isnan(number):
             raise Fault("E0209", formula.span, "this is not a number", "look for 0/0, or a root of a negative number")
         return number
@@ -311,7 +306,7 @@ class Constants:
     def _leaf(self, part: Expr, binding: Binding, formula: Formula, maths: Any) -> float:
         if isinstance(part, ex.Index | ex.Label):
             value = binding[part.name] if isinstance(part, ex.Index) else part.name
-            # Labels meet only `==` and `!=`, so any number of a label's own will do.
+            # Labels are only compared by `==` and `!=`, so any distinct number can stand for each.
             return float(self._labels.setdefault(value, len(self._labels)) if isinstance(value, str) else value)
         if isinstance(part, ex.Reference) and part.name in self._values:
             known = self._values[part.name][self.member(part, binding, formula)]
@@ -336,7 +331,7 @@ def _computed(expr: Expr, maths: Any, leaf: Callable[[Expr], Any], formula: Form
         raise extent.tower(formula.span) from None
 
 
-def _place(assignment: Assignment, value: Formula | float) -> Span:
+def _span_of(assignment: Assignment, value: Formula | float) -> Span:
     return value.span if isinstance(value, Formula) else assignment.span
 
 
@@ -357,7 +352,7 @@ def _in_force(spec: Spec, settings: Sequence[Assignment]) -> dict[str, list[Assi
         by_name.get(assignment.reference.name, []).append(assignment)
     for assignment in settings:
         earlier = by_name.get(assignment.reference.name, [])
-        # What a setting replaces whole is not looked at: its list may no longer fit an index that is also set.
+        # An assignment that a setting replaces is dropped, since its list may not fit an index that is also set.
         if _covers_family(assignment, spec):
             earlier.clear()
         earlier.append(assignment)

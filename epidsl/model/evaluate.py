@@ -1,4 +1,4 @@
-"""Values of nodes outside a kernel: on recorded states, and as ranges."""
+"""Evaluates nodes in Python: on arrays of recorded states, and by interval arithmetic."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -21,7 +21,7 @@ ANY: Interval = (-FAR, FAR)
 
 def apply(shape: Expr, maths: Any, operands: Sequence[Any]) -> Any:
     with np.errstate(all="ignore"):
-        return fold(shape, maths, lambda symbol: operands[slot_position(symbol)])
+        return fold(shape, maths, lambda part: operands[slot_position(part)] if part.is_Symbol else float(part))
 
 
 def on_states(
@@ -29,62 +29,62 @@ def on_states(
 ) -> dict[int, Any]:
     """The roots' values, given those of the states, counts, increases and time that they read."""
     values = dict(known)
-    for place in network.needs(roots, stop=known.__contains__):
-        if place in known:
+    for node_id in network.needs(roots, stop=known.__contains__):
+        if node_id in known:
             continue
-        node = network.nodes[place]
+        node = network.nodes[node_id]
         operands = [values[operand] for operand in node.operands]
         match node:
             case net.Constant():
-                values[place] = node.value
+                values[node_id] = node.value
             case net.Computed():
-                values[place] = apply(node.shape, maths, operands)
+                values[node_id] = apply(node.shape, maths, operands)
             case net.Sum():
                 with np.errstate(all="ignore"):
-                    values[place] = sum(operands, 0.0)
+                    values[node_id] = sum(operands, 0.0)
             case net.Curve():
-                with np.errstate(all="ignore"):
-                    values[place] = curves.sample(node.linear, np.array(node.knots), np.array(node.heights), *operands)
+                values[node_id] = _sample(node, *operands)
     return values
 
 
+def _sample(curve: net.Curve, times: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return curves.sample(curve.linear, np.array(curve.knots), np.array(curve.heights), times)
+
+
 def value_range(network: net.Network, root: int, leaf: Callable[[int], Interval]) -> Interval:
-    """All that a node can come to over any draws, with its states and the time within what `leaf` gives."""
+    """Bounds on a node over all draws, where `leaf` gives the bounds on each state and on the time."""
     ranges: dict[int, Interval] = {}
-    for place in network.needs([root]):
-        node = network.nodes[place]
+    for node_id in network.needs([root]):
+        node = network.nodes[node_id]
         operands = [ranges[operand] for operand in node.operands]
         match node:
             case net.Constant():
-                ranges[place] = intervals.UNKNOWN if node.value is None else (node.value, node.value)
+                ranges[node_id] = intervals.UNKNOWN if node.value is None else (node.value, node.value)
             case net.Computed():
-                ranges[place] = apply(node.shape, intervals, operands)
+                ranges[node_id] = apply(node.shape, intervals, operands)
             case net.Sum():
-                ranges[place] = reduce(intervals.plus, operands, (0.0, 0.0))
+                ranges[node_id] = reduce(intervals.plus, operands, (0.0, 0.0))
             case net.Curve():
-                ranges[place] = _curve_range(node, operands[0])
+                ranges[node_id] = _curve_range(node, operands[0])
             case net.Draw():
-                ranges[place] = _support(node, operands)
+                ranges[node_id] = _support(node, operands)
             case _:
-                ranges[place] = leaf(place)
+                ranges[node_id] = leaf(node_id)
     return ranges[root]
 
 
 def _curve_range(curve: net.Curve, time: Interval) -> Interval:
-    with np.errstate(all="ignore"):
-        ends = curves.sample(curve.linear, np.array(curve.knots), np.array(curve.heights), np.array(time))
-    heights = [
-        *ends,
-        *(height for knot, height in zip(curve.knots, curve.heights, strict=True) if time[0] < knot <= time[1]),
-    ]
+    inside = (height for knot, height in zip(curve.knots, curve.heights, strict=True) if time[0] < knot <= time[1])
+    heights = [*_sample(curve, np.array(time)), *inside]
     return float(np.min(heights)), float(np.max(heights))
 
 
 def _support(draw: net.Draw, operands: Sequence[Interval]) -> Interval:
     copies, *arguments = operands
-    law = DISTRIBUTIONS[draw.form]
+    distribution = DISTRIBUTIONS[draw.form]
     corners = list(zip(*arguments, strict=True))
-    if law.takes_lists and not all(law.allows(*corner) for corner in corners):
+    if distribution.takes_lists and not all(distribution.allows(*corner) for corner in corners):
         return intervals.UNKNOWN
-    ends = [end for corner in corners for end in law.support(*corner)]
+    ends = [end for corner in corners for end in distribution.support(*corner)]
     return intervals.UNKNOWN if any(map(math.isnan, ends)) else intervals.times(copies, (min(ends), max(ends)))

@@ -1,9 +1,10 @@
-"""`Spec` and settings to `Network`: each statement is written out for every combination of its indices."""
+"""Turns a `Spec` and settings into a `Network`, by writing each statement out for every combination of indices."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.ir.forms import scalars
@@ -36,11 +37,12 @@ class _Expander:
         spec, graph, found = self._spec, self._graph, self._found
         with found.attempt():
             self._start, self._end = self._time_range()
-        initials = [it for family in spec.of_kind("compartment", "var") for it in self._initials(family)]
-        transitions = _joined(found.keep(self._transitions, spec.arrows))
-        interventions = _joined(found.keep(self._interventions, spec.events))
-        phase_steps = _joined(found.keep(self._phase_steps, [it for phase in spec.phases for it in phase.actions]))
-        diffusions = _joined(found.keep(self._diffusions, spec.noises))
+        initials = [initial for family in spec.of_kind("compartment", "var") for initial in self._initials(family)]
+        transitions = tuple(chain(*found.keep(self._transitions, spec.arrows)))
+        interventions = tuple(chain(*found.keep(self._interventions, spec.events)))
+        actions = [action for phase in spec.phases for action in phase.actions]
+        phase_steps = tuple(chain(*found.keep(self._phase_steps, actions)))
+        diffusions = tuple(chain(*found.keep(self._diffusions, spec.noises)))
         found.keep(self._check_infected, spec.infected)
         found.keep(self._check_prior, [family for family in spec.families.values() if family.prior])
         for fault in graph.unexcused():
@@ -114,9 +116,7 @@ class _Expander:
         aged: tuple[Formula, Binding] | None,
     ) -> net.Initial:
         graph = self._graph
-        node = (
-            graph.strict_node(value, binding) if isinstance(value, Formula) else graph.add(net.Constant(value, False))
-        )
+        node = graph.add(net.Constant(value, False)) if isinstance(value, float) else graph.strict_node(value, binding)
         span = value.span if isinstance(value, Formula) else assignment.span
         number, least = graph.constant(node), 0.0 if family.kind == "compartment" else -math.inf
         if number is not None and (number < least or math.isinf(number)):
@@ -156,17 +156,16 @@ class _Expander:
         outcomes = []
         for branch in arrow.branches:
             products = self._copies((*branch.products, *arrow.products), binding)
-            supplied = {axis: self._constants.subscript(it.expr, binding, it) for axis, it in branch.supplied}
+            supplied = {axis: self._constants.subscript(part.expr, binding, part) for axis, part in branch.supplied}
             outcomes.append(net.Outcome(self._graph.node(branch.probability, {**binding, **supplied}), products))
         return tuple(outcomes) or (net.Outcome(None, self._copies(arrow.products, binding)),)
 
     def _interventions(self, event: Event) -> list[net.Intervention]:
-        return [
-            net.Intervention(
-                event, self._trigger(event, binding), tuple(self._step(it, binding) for it in event.actions), binding
-            )
-            for binding in self._constants.bindings(event.repeat, event.span)
-        ]
+        def member(binding: Binding) -> net.Intervention:
+            trigger = self._trigger(event, binding)
+            return net.Intervention(event, trigger, tuple(self._step(step, binding) for step in event.actions), binding)
+
+        return list(map(member, self._constants.bindings(event.repeat, event.span)))
 
     def _trigger(self, event: Event, binding: Binding) -> net.Timetable | net.Period | net.Condition:
         trigger = event.trigger
@@ -187,13 +186,12 @@ class _Expander:
             raise Fault("E0209", formula.span, "this time is infinitely early", "look for a division by 0")
         if time < self._start:
             message = f"the event does not fire at {number_text(time)}, before the start at {number_text(self._start)}"
-            self._found.report(
-                "W0603", formula.span, message, "move the event or the start; or set the state with 'init'"
-            )
+            fix = "move the event or the start; or set the state with 'init'"
+            self._found.report("W0603", formula.span, message, fix)
         return time
 
     def _step(self, action: Action, binding: Binding) -> net.Step:
-        source, target = (self._state(it, binding) if it else None for it in (action.source, action.target))
+        source, target = (self._state(end, binding) if end else None for end in (action.source, action.target))
         return net.Step(action, self._graph.node(action.amount, binding), source, target)
 
     def _phase_steps(self, action: Action) -> list[net.Step]:
@@ -227,7 +225,7 @@ class _Expander:
         self._graph.missing = needed
 
     def _check_counts(self) -> None:
-        """A label's subscript may be any that its arrows have before `where`; one that is filtered out counts 0."""
+        """Checks the subscripts in `count(label[…])`. One that only a `where` removes is allowed, and counts 0."""
         axes: dict[tuple[str, int], dict[str, None]] = {}
         asked = {counter.label for counter in self._graph.counted if counter.member}
         for arrow in self._spec.arrows:
@@ -241,10 +239,5 @@ class _Expander:
             for position, value in enumerate(counter.member):
                 if value not in (known := axes.get((counter.label, position), {})):
                     message = f"no arrow has the label {counter.label}[{','.join(counter.member)}]"
-                    self._found.report(
-                        "E0302", span, message, f"in place of {value} write {listing(known, joint='or')}"
-                    )
-
-
-def _joined(groups: Iterable[Iterable]) -> tuple:
-    return tuple(item for group in groups for item in group)
+                    fix = f"in place of {value} write {listing(known, joint='or')}"
+                    self._found.report("E0302", span, message, fix)

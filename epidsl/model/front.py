@@ -8,13 +8,11 @@ import numpy as np
 
 from epidsl.diagnostics.collector import Collector, listing, suggest
 from epidsl.diagnostics.records import Source
-from epidsl.model.checks.conditions import check_conditions
-from epidsl.model.checks.discrete import check_discrete
 from epidsl.model.checks.order import check_order, check_together
-from epidsl.model.checks.periods import too_frequent
 from epidsl.model.checks.rates import check_branches, check_equations, check_rates
 from epidsl.model.checks.reach import check_reach
 from epidsl.model.checks.stays import check_stays
+from epidsl.model.checks.timing import check_conditions, check_discrete, too_frequent
 from epidsl.model.expand import expand
 from epidsl.model.files import Converted
 from epidsl.model.network import Network

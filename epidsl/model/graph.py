@@ -17,12 +17,12 @@ from epidsl.model.sides import is_choice, slots_of, taken
 from epidsl.model.spec import Family, Formula
 from epidsl.syntax.spelling import number_text
 
-# Faults that come of a param's value, and so do no harm on the side of an `if` that params rule out.
+# These faults depend on a parameter's value, so they are harmless in a branch of an `if` that is never taken.
 _OF_VALUES = frozenset({"E0209", "E0302", "E0504", "E0601", "E0702", "E1225"})
 
 
 class Graph:
-    """`counted` remembers where each count of firings is asked for, since the arrows may not be known yet."""
+    """`counted` records where each `count(label)` is written, to be checked once all the arrows are known."""
 
     def __init__(self, constants: Constants, found: Collector) -> None:
         spec = constants.spec
@@ -32,7 +32,7 @@ class Graph:
         self.counted: dict[net.Firings, Span] = {}
         self._constants = constants
         self._shapes = Shapes(spec)
-        self._places: dict[net.Node, int] = {}
+        self._node_ids: dict[net.Node, int] = {}
         self._built: dict[tuple[Expr, Member], int] = {}
         self._faulty: dict[int, Fault] = {}
         self._excused: set[Fault] = set()
@@ -53,7 +53,7 @@ class Graph:
         }
 
     def _definition(self, family: Family, binding: Binding) -> int:
-        """The fault of a let or a random waits until it is known whether only sides that are ruled out use it."""
+        """The node of one member. A fault in a let or a random is put off, as only untaken branches may use it."""
         expr = family.formula.expr
         while family.kind == "data" and is_choice(expr):
             condition, chosen, otherwise = expr.operands
@@ -64,26 +64,26 @@ class Graph:
         except Fault as fault:
             if family.kind not in ("let", "random") or fault.diagnostic.code not in _OF_VALUES:
                 raise
-            self._faulty[place := self.add(net.Constant(0.0, False))] = fault
-            return place
+            self._faulty[node_id := self.add(net.Constant(0.0, False))] = fault
+            return node_id
 
     def unexcused(self) -> list[Fault]:
-        """The faults of lets and randoms that no `if` has ruled out."""
+        """The faults that were put off, except those that turned out to lie in an untaken branch of an `if`."""
         excused = {fault.diagnostic.span for fault in self._excused}
         return [fault for fault in self._faulty.values() if fault.diagnostic.span not in excused]
 
     def add(self, node: net.Node) -> int:
-        place = self._places.setdefault(node, len(self.nodes))
-        if place == len(self.nodes):
+        node_id = self._node_ids.setdefault(node, len(self.nodes))
+        if node_id == len(self.nodes):
             self.nodes.append(node)
-        return place
+        return node_id
 
     def constant(self, node: int) -> float | None:
         found = self.nodes[node]
         return found.value if isinstance(found, net.Constant) else None
 
     def number(self, formula: Formula, binding: Binding) -> float:
-        """The value of a constant formula; NaN, and noted, where a param has none."""
+        """The value of a constant formula. If a parameter lacks a value, it is added to `missing` and this is NaN."""
         try:
             value = self._constants.value(formula, binding)
         except Missing as missing:
@@ -101,14 +101,13 @@ class Graph:
         if self._shapes.reads(formula.expr):
             return self.node(formula, binding)
         value = self.number(formula, binding)
-        return self.add(
-            net.Constant(None if math.isnan(value) else value, _is_literal(formula.expr), (formula.expr, binding))
-        )
+        known = None if math.isnan(value) else value
+        return self.add(net.Constant(known, _is_literal(formula.expr), (formula.expr, binding)))
 
     def _node(self, expr: Expr, binding: Binding, formula: Formula) -> int:
         if "law" in self._shapes.reads(expr):
             return self._build(expr, binding, formula)
-        # Keyed by what is written, never by value: which nodes coincide must not depend on the params.
+        # The key is the expression and never its value, so that the graph is the same for all parameter values.
         key = (expr, tuple(binding[index] for index in self._constants.free_indices(expr)))
         if key not in self._built:
             self._built[key] = self._build(expr, binding, formula)
@@ -125,10 +124,10 @@ class Graph:
         if isinstance(expr, ex.Reference):
             if expr.name not in self.members:
                 raise Abandoned
-            place = self.members[expr.name][self._constants.member(expr, binding, formula)]
-            if place in self._faulty:
-                raise self._faulty[place]
-            return place
+            node_id = self.members[expr.name][self._constants.member(expr, binding, formula)]
+            if node_id in self._faulty:
+                raise self._faulty[node_id]
+            return node_id
         if isinstance(expr, ex.Total):
             terms = self._constants.terms(expr, binding, formula)
             return self.add(net.Sum(tuple(self._node(expr.body, inner, formula) for inner in terms)))
@@ -157,7 +156,7 @@ class Graph:
         return self.add(net.Computed(shape, self._operands(shape, fillings, binding, formula)))
 
     def _operands(self, shape: Expr, fillings: tuple[Expr, ...], binding: Binding, formula: Formula) -> tuple[int, ...]:
-        """A side that params rule out may be faulty. Then plain numbers take the place of it and of its condition."""
+        """The nodes for a shape's slots. A faulty branch that is never taken, and its condition, become constants."""
         operands, faults = [], {}
         for position, part in enumerate(fillings):
             try:
@@ -196,9 +195,8 @@ class Graph:
         span = formula.place(expr)
         numbers = [self.number(Formula(part, span, formula.places), binding) for part in expr.operands]
         if any(map(math.isinf, numbers)):
-            raise Fault(
-                "E0209", span, f"a time or a value of this '{expr.name}' is infinite", "look for a division by 0"
-            )
+            message = f"a time or a value of this '{expr.name}' is infinite"
+            raise Fault("E0209", span, message, "look for a division by 0")
         knots, heights = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
         for earlier, later in pairwise(knots):
             if later < earlier:
@@ -212,9 +210,8 @@ class Graph:
         copies, *arguments = (self.constant(operand) for operand in operands)
         known = [argument for argument in arguments if argument is not None]
         if copies is not None and not (copies >= 0 and copies.is_integer()):
-            raise Fault(
-                "E0504", span, f"'SumOf' cannot add {number_text(copies)} draws", "give a whole number from 0 up"
-            )
+            message = f"'SumOf' cannot add {number_text(copies)} draws"
+            raise Fault("E0504", span, message, "give a whole number from 0 up")
         if len(known) == len(arguments) and not DISTRIBUTIONS[form].allows(*known):
             raise law_fault("E0504", form, known, span)
         return net.Draw(form, operands, span)
@@ -238,10 +235,11 @@ class Graph:
 
 
 def law_fault(code: str, form: Form, arguments: list[float], span: Span, when: str = "") -> Fault:
-    law = DISTRIBUTIONS[form]
+    distribution = DISTRIBUTIONS[form]
     values = map(number_text, arguments)
-    given = values if law.takes_lists else map("{} = {}".format, law.arguments, values)
-    return Fault(code, span, f"{when}there is no {law.name} law with {listing(given)}", f"it needs {law.needs}")
+    given = values if distribution.takes_lists else map("{} = {}".format, distribution.arguments, values)
+    message = f"{when}there is no {distribution.name} law with {listing(given)}"
+    return Fault(code, span, message, f"it needs {distribution.needs}")
 
 
 def _is_literal(expr: Expr) -> bool:

@@ -23,21 +23,22 @@ from epidsl.model.sides import is_choice, live_needs, rebuilt, slots_of, taken
 
 @dataclass(frozen=True)
 class Guard(net.Computed):
-    """The mean of `draw`, or no number if its first operand, a margin, is below its second."""
+    """The mean of `draw`, or NaN if its arguments are invalid, which is when operand 0 is below operand 1."""
 
     draw: net.Draw
 
 
 def is_random(network: net.Network, node: int) -> bool:
-    return any(isinstance(network.nodes[place], net.Draw) for place in live_needs(network, [node]))
+    return any(isinstance(network.nodes[node_id], net.Draw) for node_id in live_needs(network, [node]))
 
 
 def _values(network: net.Network) -> list[int]:
     """The node of each `init`, amount and period."""
-    events = network.interventions
-    steps = [*network.phase_steps, *(step for event in events for step in event.steps)]
-    periods = [event.trigger.length for event in events if isinstance(event.trigger, net.Period)]
-    return [*(initial.value for initial in network.initials), *(step.amount for step in steps), *periods]
+    return [
+        *(initial.value for initial in network.initials),
+        *(step.amount for step in network.steps),
+        *network.periods,
+    ]
 
 
 def _has_random_values(network: net.Network) -> bool:
@@ -45,10 +46,9 @@ def _has_random_values(network: net.Network) -> bool:
 
 
 def with_means(network: net.Network, guarded: bool = False) -> net.Network:
-    """Each random `init`, amount or period becomes its mean, given the state. Stays and ages keep their laws.
+    """Replaces each random `init`, amount or period by its mean given the state. Stays and ages remain random.
 
-    Nodes are only added, so those of the given network keep their places. Ask that one which periods are random.
-    If `guarded`, the mean is no number while the arguments are such that there is no such law.
+    Nodes are only added, so ids stay valid. If `guarded`, a mean is NaN while its distribution's arguments are invalid.
     """
     if not _has_random_values(network):
         return network
@@ -73,28 +73,28 @@ def with_means(network: net.Network, guarded: bool = False) -> net.Network:
 
 
 def nonlinear_laws(network: net.Network) -> dict[Span, bool]:
-    """A law of each `init`, amount or period that is not linear in its draws, and whether its mean can be found."""
+    """For each `init`, amount or period that is not linear in its draws: a draw's span, and whether it has a mean."""
     if not _has_random_values(network):
         return {}
     means = _Means(network, guarded=False)
-    twins = list(map(means.of, _values(network)))
-    used = [means.nonlinear[it] for it in live_needs(means.network, twins) if it in means.nonlinear]
-    return dict(sorted(used, key=lambda it: not it[1]))
+    mean_ids = list(map(means.of, _values(network)))
+    used = [means.nonlinear[mean] for mean in live_needs(means.network, mean_ids) if mean in means.nonlinear]
+    return dict(sorted(used, key=lambda found: not found[1]))
 
 
 def linear_in_draws(network: net.Network) -> net.Network:
-    """A network in which putting its mean in place of each law is right. Its events keep their places."""
+    """An equivalent network in which each draw may be replaced by its mean. The events keep their order."""
     return with_means(network) if nonlinear_laws(network) else network
 
 
 def random_periods(network: net.Network) -> list[int]:
-    """The places of the events that the deterministic limit makes steady flows."""
-    triggers = enumerate(it.trigger for it in network.interventions)
-    return [place for place, it in triggers if isinstance(it, net.Period) and is_random(network, it.length)]
+    """The indices of the events with a random period, which the ODE model turns into steady flows."""
+    triggers = enumerate(event.trigger for event in network.interventions)
+    return [index for index, when in triggers if isinstance(when, net.Period) and is_random(network, when.length)]
 
 
 def rough_means(network: net.Network) -> list[Diagnostic]:
-    """A warning for each law within a value whose mean `with_means` cannot find."""
+    """A warning for each distribution within a value whose mean `with_means` cannot find."""
     spans = [span for span, is_found in nonlinear_laws(network).items() if not is_found]
     message = "this law is taken at its mean, so what is computed from it is not at its own mean"
     fix = "keep the state and the time outside any function of a draw, as in 'x * exp(Normal(0, 1))'; or use exact"
@@ -102,49 +102,50 @@ def rough_means(network: net.Network) -> list[Diagnostic]:
 
 
 def means_of(network: net.Network, roots: Sequence[int]) -> tuple[net.Network, list[int]]:
-    """The network with further nodes, and for each root the one in which laws are their means."""
+    """The network with further nodes, and the node of each root's mean."""
     means = _Means(network, guarded=False)
-    twins = list(map(means.of, roots))
-    return replace(network, nodes=tuple(means.nodes)), twins
+    mean_ids = list(map(means.of, roots))
+    return replace(network, nodes=tuple(means.nodes)), mean_ids
 
 
 class _Means:
-    """`nonlinear` has, for each mean that needs more than those of laws, a law's place and whether it was found."""
+    """`nonlinear` has, for each mean that needs quadrature, the span of a draw and whether the quadrature worked."""
 
     def __init__(self, network: net.Network, guarded: bool) -> None:
         self.nodes = list(network.nodes)
         self.network, self._guarded = replace(network, nodes=self.nodes), guarded  # type: ignore[arg-type]
         self.nonlinear: dict[int, tuple[Span, bool]] = {}
-        self._twins: dict[int, int] = {}
+        self._mean_ids: dict[int, int] = {}
         # The draws that each random node depends on.
         self._draws: dict[int, set[int]] = {}
 
     def of(self, root: int) -> int:
-        for place in self.network.needs([root], stop=self._twins.__contains__):
-            if place not in self._twins:
-                self._twins[place] = self._twin(place)
-        return self._twins[root]
+        for node_id in self.network.needs([root], stop=self._mean_ids.__contains__):
+            if node_id not in self._mean_ids:
+                self._mean_ids[node_id] = self._mean_of(node_id)
+        return self._mean_ids[root]
 
-    def _twin(self, place: int) -> int:
-        node = self.nodes[place]
-        operands = tuple(self._twins[operand] for operand in node.operands)
+    def _mean_of(self, node_id: int) -> int:
+        node = self.nodes[node_id]
+        operands = tuple(self._mean_ids[operand] for operand in node.operands)
         if draws := set().union(*(self._draws.get(operand, ()) for operand in node.operands)):
-            self._draws[place] = draws
+            self._draws[node_id] = draws
         if isinstance(node, net.Draw):
-            self._draws[place] = {place, *draws}
+            self._draws[node_id] = {node_id, *draws}
             slots = [slot(position) for position in range(len(operands))]
             given = dict(zip(slots, node.operands, strict=True))
             value = self._computed(slots[0] * DISTRIBUTIONS[node.form].mean(*slots[1:]), given)
             value = self._expected(value) if draws else value
-            places = dict(zip(slots, operands, strict=True))
-            return self._guard(replace(node, operands=operands), places, value) if self._guarded else value
+            node_ids = dict(zip(slots, operands, strict=True))
+            return self._guard(replace(node, operands=operands), node_ids, value) if self._guarded else value
         if operands == node.operands or not isinstance(node, net.Computed | net.Sum | net.Past):
-            return place
-        return self._expected(place) if isinstance(node, net.Computed) else self._add(replace(node, operands=operands))
+            return node_id
+        is_linear = not isinstance(node, net.Computed)
+        return self._add(replace(node, operands=operands)) if is_linear else self._expected(node_id)
 
-    def _expected(self, place: int) -> int:
+    def _expected(self, node_id: int) -> int:
         """The mean passes through sums, and products of independent factors. What is left takes quadrature."""
-        node = self.nodes[place]
+        node = self.nodes[node_id]
         assert isinstance(node, net.Computed)
         operands: list[int] = []
         attempts: list[tuple[bool, int]] = []
@@ -160,7 +161,7 @@ class _Means:
             if not part.is_Symbol:
                 return rebuilt(part, at_means)
             operand = node.operands[slot_position(part)]
-            return filled(self._twins.get(operand, operand))
+            return filled(self._mean_ids.get(operand, operand))
 
         def integrated(part: Expr) -> Expr:
             value = self._integral(part, node.operands)
@@ -185,61 +186,60 @@ class _Means:
                 return ex.add([ex.multiply((integrated(holds), expected(side))) for holds, side in sides])
             return integrated(part)
 
-        shape = expected(taken(node.shape, [self.network.constant(it) for it in node.operands]))
-        twin = operands[0] if shape.is_Symbol else self._add(net.Computed(shape, tuple(operands)))
+        shape = expected(taken(node.shape, [self.network.constant(operand) for operand in node.operands]))
+        mean_id = operands[0] if shape.is_Symbol else self._add(net.Computed(shape, tuple(operands)))
         for is_found, draw in sorted(attempts)[:1]:
-            law = self.nodes[draw]
-            assert isinstance(law, net.Draw)
-            self.nonlinear[twin] = law.span, is_found
-        return twin
+            drawn = self.nodes[draw]
+            assert isinstance(drawn, net.Draw)
+            self.nonlinear[mean_id] = drawn.span, is_found
+        return mean_id
 
     def _integral(self, part: Expr, operands: Sequence[int]) -> float | None:
-        """The mean of a part of a shape, if it depends only on constants, and on laws whose arguments are constants."""
+        """The mean of a part of a shape that reads only constants and draws with constant arguments; else None."""
         from epidsl.model.quadrature import expectation
 
         network, roots = self.network, [operands[position] for position in slots_of(part)]
-        laws: dict[int, tuple[Form, list[float]]] = {}
-        for place in network.needs(roots):
-            node = self.nodes[place]
+        distributions: dict[int, tuple[Form, list[float]]] = {}
+        for node_id in network.needs(roots):
+            node = self.nodes[node_id]
             if isinstance(node, net.Draw):
-                known = [value for it in node.operands if (value := value_of_constant(network, it)) is not None]
+                values = (value_of_constant(network, operand) for operand in node.operands)
+                known = [value for value in values if value is not None]
                 if len(known) < len(node.operands) or known[0] != 1 or not DISTRIBUTIONS[node.form].allows(*known[1:]):
                     return None
-                laws[place] = node.form, known[1:]
-            elif not isinstance(node, net.Computed | net.Sum) and network.constant(place) is None:
+                distributions[node_id] = node.form, known[1:]
+            elif not isinstance(node, net.Computed | net.Sum) and network.constant(node_id) is None:
                 return None
-        # A law without spread has no quantiles.
-        only = {place: DISTRIBUTIONS[form].certain(*arguments) for place, (form, arguments) in laws.items()}
-        certain = {place: value for place, value in only.items() if value is not None}
-        spread = [place for place in laws if place not in certain]
+        # A distribution with a single value has no quantile function, so it is treated as a constant.
+        only = {draw: DISTRIBUTIONS[form].certain(*arguments) for draw, (form, arguments) in distributions.items()}
+        certain = {node_id: value for node_id, value in only.items() if value is not None}
+        spread = [node_id for node_id in distributions if node_id not in certain]
 
         def function(drawn: Sequence[Any]) -> Any:
             values = on_states(network, roots, certain | dict(zip(spread, drawn, strict=True)))
-            return ex.fold(
-                part, STRICT_ARRAYS, lambda it: values[operands[slot_position(it)]] if it.is_Symbol else float(it)
-            )
+            return apply(part, STRICT_ARRAYS, [values.get(operand) for operand in operands])
 
-        return expectation(function, [laws[place] for place in spread])
+        return expectation(function, [distributions[node_id] for node_id in spread])
 
-    def _guard(self, draw: net.Draw, places: dict[Expr, int], value: int) -> int:
-        copies, *arguments = places
+    def _guard(self, draw: net.Draw, node_ids: dict[Expr, int], value: int) -> int:
+        copies, *arguments = node_ids
         shape = ex.Apply.of("choose", ex.Apply.of("at_least", slot(0), slot(1)), slot(2), slot(3))
         for margin in (copies, *DISTRIBUTIONS[draw.form].margins(arguments)):
-            node = self.nodes[places[margin]] if margin in places else None
+            node = self.nodes[node_ids[margin]] if margin in node_ids else None
             is_count = isinstance(node, net.State) and node.is_compartment
             if not is_count and not (isinstance(node, net.Constant) and (node.value or 0) >= 0):
-                # A sum of no draws asks nothing of the law.
-                tested = self._computed(margin if margin == copies else copies * margin, places)
-                least, invalid = (self._add(net.Constant(it, True)) for it in (-SOLVER_SLACK, math.nan))
+                # A sum of zero draws is valid whatever the distribution's arguments are.
+                tested = self._computed(margin if margin == copies else copies * margin, node_ids)
+                least, invalid = (self._add(net.Constant(bound, True)) for bound in (-SOLVER_SLACK, math.nan))
                 value = self._add(Guard(shape, (tested, least, value, invalid), draw))
         return value
 
-    def _computed(self, expr: Expr, places: dict[Expr, int]) -> int:
+    def _computed(self, expr: Expr, node_ids: dict[Expr, int]) -> int:
         operands: list[int] = []
 
         def shape(part: Expr) -> Expr:
             if part.is_Atom:
-                operands.append(places[part] if part in places else self._add(net.Constant(float(part), True)))
+                operands.append(node_ids[part] if part in node_ids else self._add(net.Constant(float(part), True)))
                 return slot(len(operands) - 1)
             if isinstance(part, sympy.gamma):
                 return shape(_stirling(part.args[0]))
@@ -256,7 +256,7 @@ class _Means:
 
 
 def _stirling(x: Expr) -> Expr:
-    """The gamma function, which the language lacks, to 1e-13 from 1 up."""
+    """The gamma function by Stirling's series, with a relative error below 1e-13 from 1 up."""
     z = x + 12
     series = 1 / (12 * z) - 1 / (360 * z**3) + 1 / (1260 * z**5) - 1 / (1680 * z**7)
     rising = sympy.Mul(*(x + k for k in range(12)))
@@ -265,16 +265,7 @@ def _stirling(x: Expr) -> Expr:
 
 def value_of_constant(network: net.Network, root: int) -> float | None:
     """The value of a node that reads neither the state nor the time, such as a mean; else None."""
-    values: dict[int, float] = {}
-    for place in network.needs([root]):
-        node = network.nodes[place]
-        operands = [values[operand] for operand in node.operands]
-        if isinstance(node, net.Computed):
-            values[place] = float(apply(node.shape, scalars, operands))
-        elif isinstance(node, net.Sum):
-            values[place] = sum(operands, 0.0)
-        elif (value := network.constant(place)) is not None:
-            values[place] = value
-        else:
-            return None
-    return values[root]
+    inner = (node for node in network.needs([root]) if network.constant(node) is None)
+    if all(isinstance(network.nodes[node], net.Computed | net.Sum) for node in inner):
+        return float(on_states(network, [root], {}, scalars)[root])
+    return None

@@ -1,7 +1,7 @@
-"""The model with its params' values, written out member by member.
+"""The model with its parameters' values, written out member by member.
 
-Every value is a node of one graph, and is referred to by its place in `Network.nodes`. A node comes after its
-operands. The compartments and vars come first, as declared, and then the time.
+Every value is a node of one graph, and its id is its index in `Network.nodes`. A node comes after its operands. The
+compartments and vars come first, in the order of declaration, and then the time.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -36,7 +36,7 @@ class State(_Leaf):
 
 @dataclass(frozen=True)
 class Time(_Leaf):
-    """The present; in a stay, the moment of entry."""
+    """The current time. In the expression of a stay it is the moment of entry."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Constant(_Leaf):
 
 @dataclass(frozen=True)
 class Firings(_Leaf):
-    """`count(label)`; with no subscripts, of all the arrows that have the label."""
+    """`count(label)`. Without subscripts it counts the firings of all the arrows that have the label."""
 
     label: str
     member: tuple[str, ...]
@@ -65,7 +65,7 @@ class Firings(_Leaf):
 
 @dataclass(frozen=True)
 class Increase:
-    """How much the first operand has grown since the previous output time, or over the time that a second gives."""
+    """The growth of the first operand since the previous output time, or over the duration in the second operand."""
 
     operands: tuple[int, ...]
 
@@ -96,7 +96,7 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The operands are the number of draws to add, then the law's arguments."""
+    """The operands are the number of draws to add, then the distribution's arguments."""
 
     form: Form
     operands: tuple[int, ...]
@@ -182,7 +182,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Intervention:
-    """One of the events that a statement stands for: that for which its indices have the values in `binding`."""
+    """One of the events that a statement stands for. `binding` has the values of its indices."""
 
     event: Event
     trigger: Timetable | Period | Condition
@@ -240,8 +240,18 @@ class Network:
     @property
     def flowing(self) -> list[int]:
         """The states that have a derivative: the compartments, and the vars with an equation."""
-        driven = {state for it in self.transitions if it.arrow.is_equation for state in it.outcomes[0].products}
-        return sorted(driven.union(self.compartments))
+        equations = (transition for transition in self.transitions if transition.arrow.is_equation)
+        return sorted(set(self.compartments).union(*(equation.outcomes[0].products for equation in equations)))
+
+    @property
+    def steps(self) -> list[Step]:
+        """The steps of all phases and events."""
+        return [*self.phase_steps, *(step for event in self.interventions for step in event.steps)]
+
+    @property
+    def periods(self) -> list[int]:
+        """The node of the period of each `every`."""
+        return [event.trigger.length for event in self.interventions if isinstance(event.trigger, Period)]
 
     def constant(self, node: int | None) -> float | None:
         """The node's value, if it is known before a run."""
@@ -257,7 +267,7 @@ class Network:
         return exits
 
     def needs(self, roots: Iterable[int], stop: Callable[[int], bool] = lambda _: False) -> list[int]:
-        """The roots and all that they are computed from, operands first. The search does not pass a `stop`."""
+        """The roots and all nodes that they depend on, operands first. The search does not go below a `stop` node."""
         seen = set(roots)
         pending = list(seen)
         while pending:
@@ -274,4 +284,5 @@ class Network:
         def side(copies: Mapping[int, int]) -> str:
             return " + ".join(f"{f'{n} ' * (n > 1)}{self.state(state).name}" for state, n in copies.items()) or "0"
 
-        return f"{side(transition.reactants)} -> {' or '.join(side(it.products) for it in transition.outcomes)}"
+        targets = " or ".join(side(outcome.products) for outcome in transition.outcomes)
+        return f"{side(transition.reactants)} -> {targets}"

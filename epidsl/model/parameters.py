@@ -1,9 +1,10 @@
-"""Constant expressions as functions of the parameters, and how far a change of some parameters reaches."""
+"""Constant expressions as functions of the parameters, and what depends on a given set of parameters."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from functools import cache
+from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ Key = tuple[str, Member]
 class ConstantFolder(Generic[Value]):
     """Computes constant expressions with a back end. A subclass says what numbers, members and sums are there."""
 
-    # Stands for a part with a fault, such as a member that does not exist. That is harmless in a branch not taken.
+    # This stands for a faulty part, such as a member that does not exist, which is harmless in an untaken branch.
     faulty = math.nan
 
     def __init__(self, constants: Constants, backend: Any, is_strict: bool = False) -> None:
@@ -39,7 +40,7 @@ class ConstantFolder(Generic[Value]):
     def member(self, name: str, member: Member) -> Value:
         raise NotImplementedError
 
-    def total(self, terms: list[Value]) -> Value:
+    def total(self, terms: list[Value], /) -> Value:
         raise NotImplementedError
 
     def written(self, number: Expr) -> Value:
@@ -69,7 +70,7 @@ class ConstantFolder(Generic[Value]):
 class ParameterProgram:
     """The constants of a model as a program whose inputs are the `free` parameters. All other parameters are folded.
 
-    `free` has the position in a point of each free member. `members` has the register of all that may follow those.
+    `free` has each free member's position in a point. `members` has the registers of those and of what they determine.
     """
 
     def __init__(self, constants: Constants, free: Mapping[Key, int]) -> None:
@@ -141,7 +142,7 @@ def _present(constants: Constants, key: Key) -> float:
 
 
 def followers(constants: Constants, params: set[str]) -> set[str]:
-    """The params, and all the params and constant lets that are derived from them."""
+    """The given parameters, and all the parameters and constant lets that are derived from them."""
     spec, changed = constants.spec, set(params)
     for name in constants.order:
         formulas = [formula for given in constants.assignments.get(name, ()) for formula in given.formulas()]
@@ -151,7 +152,7 @@ def followers(constants: Constants, params: set[str]) -> set[str]:
 
 
 def decides_structure(constants: Constants, changed: set[str]) -> bool:
-    """Whether these have a say in which members and arrows there are, or in the time range."""
+    """Whether any of these names decides which members and arrows exist, or the time range."""
     spec = constants.spec
     parts = [spec.indices, spec.families, spec.timeline, spec.arrows, spec.events, spec.noises, spec.phases]
     return any(mentions(expr, changed) for expr in (*constants.deciding, *_structural([*parts, constants.assignments])))
@@ -163,13 +164,13 @@ def mentions(expr: Expr, names: set[str]) -> bool:
 
 def _structural(thing: object, whole: bool = False) -> Iterator[Expr]:
     if isinstance(thing, Formula):
-        yield from [thing.expr] if whole else (it for part in ex.walk(thing.expr) for it in _fixed_operands(part))
+        yield from [thing.expr] if whole else chain.from_iterable(map(_fixed_operands, ex.walk(thing.expr)))
     elif isinstance(thing, dict | list | tuple):
         for item in thing.values() if isinstance(thing, dict) else thing:
             yield from _structural(item, whole)
     elif is_dataclass(thing) and type(thing).__module__ == Formula.__module__:
-        for it in fields(thing):
-            yield from _structural(getattr(thing, it.name), whole or isinstance(thing, IndexSet | Repeat | Timeline))
+        for field in fields(thing):
+            yield from _structural(getattr(thing, field.name), whole or isinstance(thing, IndexSet | Repeat | Timeline))
 
 
 def _fixed_operands(part: Expr) -> Sequence[Expr]:

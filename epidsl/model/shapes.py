@@ -1,7 +1,7 @@
-"""Cuts expressions into shapes: arithmetic on numbered slots, with names, constants and sums taken out.
+"""Splits expressions into shapes: arithmetic on numbered slots, such as `a0 * a1 / a2`, and what fills the slots.
 
-Members of a family share a shape, and so do arrows that are written alike. Only shapes become code, so code grows
-with neither the members nor the params.
+Members of a family share a shape, and so do arrows that are written alike. Only shapes are compiled, so the amount of
+code does not grow with the number of members or depend on the parameters.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,7 @@ from epidsl.model.spec import Formula, Spec
 from epidsl.model.usage import reads_of
 
 _LONGEST_INLINE_SUM = 8
-# In operands. A larger part of an expression gets a node of its own, as if a let named it.
+# A part with more operands than this gets a node of its own, as if a let named it.
 _LARGEST_INLINE_PART = 100
 
 
@@ -38,7 +38,7 @@ class Shapes:
         self._size = cache(lambda expr: sum(map(self._size, ex.operands(expr))) if self.has_shape(expr) else 1)
 
     def is_sum(self, expr: Expr) -> bool:
-        """Whether this `+` gets a node of its own: a long one, or a headcount, which kernels keep by increments."""
+        """Whether this `+` gets a node of its own: it is long, or adds compartments and can be kept by increments."""
         return expr.is_Add and (len(expr.args) > _LONGEST_INLINE_SUM or self._is_headcount(expr))
 
     def _adds_compartments(self, expr: Expr) -> bool:
@@ -75,7 +75,7 @@ class Shapes:
         return shape_of(expr), tuple(fillings)
 
     def within(self, formulas: Iterable[Formula]) -> dict[Expr, list[Span]]:
-        """Every shape that the formulas can come to need, through lets too, with the places that have it."""
+        """Every shape that the formulas may need, directly or through lets, with the spans where it is written."""
         found: dict[Expr, list[Span]] = {}
         pending, opened = list(formulas), set()
         for formula in pending:

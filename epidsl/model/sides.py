@@ -1,4 +1,4 @@
-"""The sides of an `if` that params rule out. The graph keeps them, so that its structure does not depend on params."""
+"""Finds the branch of an `if` that the parameters select. The graph keeps both, so that its structure is fixed."""
 
 import math
 from collections.abc import Callable, Container, Iterable, Sequence
@@ -33,7 +33,7 @@ def taken(shape: Expr, known: Sequence[float | None]) -> Expr:
         return shape
     if is_choice(shape):
         condition, chosen, otherwise = shape.operands
-        ranges = [(-math.inf, math.inf) if it is None else (it, it) for it in known]
+        ranges = [(-math.inf, math.inf) if value is None else (value, value) for value in known]
         low, high = intervals.truth(apply(condition, intervals, ranges))
         if low == high:
             return taken(chosen if low else otherwise, known)
@@ -45,15 +45,15 @@ def slots_of(shape: Expr) -> set[int]:
 
 
 def live_needs(network: net.Network, roots: Iterable[int], varying: Container[int] = ()) -> list[int]:
-    """As `Network.needs`, without the sides that params rule out. `varying` constants rule nothing out."""
+    """As `Network.needs`, without untaken branches. The `varying` constants are treated as unknown."""
     seen = set(roots)
     pending = list(seen)
     while pending:
         node = network.nodes[pending.pop()]
         operands = set(node.operands)
         if isinstance(node, net.Computed) and _has_choice(node.shape):
-            shape = taken(node.shape, [None if it in varying else network.constant(it) for it in node.operands])
-            operands = {node.operands[position] for position in slots_of(shape)}
+            known = [None if operand in varying else network.constant(operand) for operand in node.operands]
+            operands = {node.operands[position] for position in slots_of(taken(node.shape, known))}
         pending += operands - seen
         seen |= operands
     return sorted(seen)

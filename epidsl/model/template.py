@@ -38,7 +38,7 @@ Plan = TypeVar("Plan")
 
 _MOST_PLANS = 16
 _SNAP = Operation("snap", ("time",))
-# Kept apart from the networks, so that a changed copy of one does not pass for it.
+# This is no field of `Network`, so that a modified copy of a network does not inherit its origin.
 _ORIGINS: "WeakKeyDictionary[net.Network, tuple[Template, Sequence[float]]]" = WeakKeyDictionary()
 
 
@@ -52,9 +52,9 @@ class _PointByPoint(Backend[list[float]]):
 
 
 class Binder:
-    """The model with the same settings, and any values for some further names. Threads may share it.
+    """Builds the model with the same settings and any values for some further names. Threads may share it.
 
-    `template` is known after the first sound point, unless the names have a say in the model's structure.
+    `template` is set after the first valid point, unless the names decide the model's structure.
     """
 
     def __init__(
@@ -71,9 +71,9 @@ class Binder:
         return cls(network.spec, network.scenario, [Source("params", text) for text in network.settings], names)
 
     def at(self, point: Sequence[float], texts: Sequence[str] | None = None) -> net.Network:
-        """Raises `ModelError` as a fresh build does.
+        """The network at a point. Raises `ModelError` as a fresh build does.
 
-        `texts` are the settings as a user wrote them. With those, the checks that a run would make up for are made too.
+        `texts` are the settings as a user wrote them. If given, checks otherwise left to the run are made too.
         """
         own = texts or [f"{name}={float(value)!r}" for name, value in zip(self._names, point, strict=True)]
         if self.template and (network := self.template.bind(point, own, check_values if texts else None)):
@@ -88,7 +88,7 @@ class Binder:
 
 
 def compile_template(network: net.Network, names: Sequence[str]) -> "Template | None":
-    """The network's last settings must give the names numbers. None if those have a say in its structure."""
+    """The network's last settings must assign numbers to the names. None if the names decide its structure."""
     constants = network.constants
     settings = resolve_settings(network.spec, [Source("params", f"{name}=0") for name in names], Collector())
     free = {
@@ -142,9 +142,8 @@ class Template:
         self.network, self.parameters, self._program = network, parameters, parameters.program
         self.plans: dict[Hashable, tuple[net.Network, Any]] = {}
         self._count = len(self._program.parameters)
-        texts = {
-            text: position for position, text in enumerate(network.settings[-self._count :] if self._count else ())
-        }
+        own = network.settings[len(network.settings) - self._count :]
+        texts = {text: position for position, text in enumerate(own)}
         self._settings = [
             (name, order, texts[assignment.span.source.text])
             for name, assignments in network.constants.assignments.items()
@@ -176,9 +175,9 @@ class Template:
         """
         known = {leaf: points[:, position].tolist() for position, leaf in self._program.parameters.items()}
         columns = self._program.evaluate(_PointByPoint(), range(len(self._program)), known, lambda x: [x] * len(points))
-        sound = [list(map(holds, *(columns[register] for register in read))) for holds, read in self._checks]
+        passed = [list(map(holds, *(columns[register] for register in read))) for holds, read in self._checks]
         table = np.array(columns, float).reshape(len(columns), len(points))
-        return table.T, np.logical_and.reduce(np.array(sound, bool).reshape(len(sound), len(points)))
+        return table.T, np.logical_and.reduce(np.array(passed, bool).reshape(len(passed), len(points)))
 
     def bind(
         self,
@@ -220,11 +219,9 @@ class Template:
                 return False
             if isinstance(a, net.Constant):
                 return index in self.nodes or repr(a.value) == repr(b.value)
-            return (
-                (a.shape, a.operands) == (b.shape, b.operands)
-                if isinstance(a, net.Computed)
-                else index in self.curves or a == b
-            )
+            if isinstance(a, net.Computed):
+                return (a.shape, a.operands) == (b.shape, b.operands)
+            return index in self.curves or a == b
 
         pairs = enumerate(zip(first.nodes, second.nodes, strict=False))
         return len(first.nodes) == len(second.nodes) and all(a is b or agree(index, a, b) for index, (a, b) in pairs)
@@ -252,9 +249,8 @@ class Template:
         for family in self.network.spec.of_kind("param"):
             ends = [family.limits.low.expr, family.limits.high.expr] if family.limits else []
             ends_move = any(map(parameters.is_read_by, ends))
-            for member in (
-                self.network.constants.members[family.name] if ends_move or family.name in parameters.changed else ()
-            ):
+            is_affected = ends_move or family.name in parameters.changed
+            for member in self.network.constants.members[family.name] if is_affected else ():
                 key = family.name, member
                 if key in self._members:
                     self._require(math.isfinite, self._members[key])
@@ -264,9 +260,7 @@ class Template:
                     self._require(lambda low, value, high: low <= value <= high, low, parameters.member(key), high)
 
     def _lower_constants(self) -> dict[int, int]:
-        network, parameters = self.network, self.parameters
-        triggers = [event.trigger for event in network.interventions]
-        periods = [trigger.length for trigger in triggers if isinstance(trigger, net.Period)]
+        network, parameters, periods = self.network, self.parameters, self.network.periods
         strict = {*periods, *(node for initial in network.initials for node in (initial.value, initial.age))}
         is_read_by = cache(parameters.is_read_by)
         registers = {
@@ -330,7 +324,7 @@ class Template:
     def _check_arrows(self) -> None:
         network, changing = self.network, {*self.nodes, *self.curves}
         for transition in network.transitions:
-            shares = [it.probability for it in transition.outcomes if it.probability is not None]
+            shares = [outcome.probability for outcome in transition.outcomes if outcome.probability is not None]
             for share in self.nodes.keys() & shares:
                 self._require(lambda value: abs(value - 0.5) <= 0.5 + PROBABILITY_SLACK, self.nodes[share])
             if known := self._known(shares):
@@ -351,7 +345,7 @@ def _written(value: float) -> Expr:
 
 
 def _times(trigger: At | Every | On, start: float) -> list[tuple[Formula | None, float]]:
-    """Each with what holds where it is not written."""
+    """The formulas of a trigger's times, each with its default."""
     if isinstance(trigger, Every):
         return [(trigger.first, start), (trigger.last, math.inf)]
     return [(time, start) for time in trigger.times] if isinstance(trigger, At) else []
@@ -364,5 +358,5 @@ def _timed(event: net.Intervention, times: list[float]) -> net.Intervention:
     return replace(event, trigger=net.Timetable(tuple(times)))
 
 
-def _can_last(law: Distribution, copies: float, *arguments: float) -> bool:
-    return law.allows(*arguments) and copies * law.support(*arguments)[1] > 0
+def _can_last(distribution: Distribution, copies: float, *arguments: float) -> bool:
+    return distribution.allows(*arguments) and copies * distribution.support(*arguments)[1] > 0

@@ -1,10 +1,10 @@
-"""`together`, as steps that run in order, so that no kernel need know of it.
+"""Lowers `together` to steps that run in order, so that kernels need no support for simultaneous actions.
 
-The members of an event become one event. It puts every amount into a hidden var, takes all who leave, sets what is
-set, and only then lets anybody arrive. So nobody is moved twice, and no newcomer's clock is stopped.
+The members of an event become one event. It stores every amount in a hidden var, removes all who leave, makes the
+assignments, and only then adds the arrivals. So nobody is moved twice, and no newcomer's clock is stopped.
 
-Members with triggers of their own stay apart, and each becomes two events with its trigger. All those that work out
-amounts come before all those that act, which is the order in which the events of one moment fire.
+Members with triggers of their own stay separate. Each becomes two events, one that computes amounts and one that
+acts, and all of the first kind fire before any of the second.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,7 +20,7 @@ from epidsl.syntax.tree import Verb
 
 def statements(network: net.Network) -> Iterator[list[net.Intervention]]:
     """The members of each event."""
-    return (list(members) for _, members in groupby(network.interventions, lambda it: it.event))
+    return (list(members) for _, members in groupby(network.interventions, lambda member: member.event))
 
 
 def steps_of_phase(network: net.Network, phase: Phase) -> list[net.Step]:
@@ -34,16 +34,17 @@ def by_trigger(members: Sequence[net.Intervention]) -> list[net.Intervention]:
     groups: dict[tuple, list[net.Intervention]] = {}
     for member in members:
         groups.setdefault(tuple(member.binding[index] for index in indices), []).append(member)
-    return [replace(group[0], steps=tuple(step for it in group for step in it.steps)) for group in groups.values()]
+    return [replace(own[0], steps=tuple(step for member in own for step in member.steps)) for own in groups.values()]
 
 
 def as_written(network: net.Network, steps: Iterable[net.Step]) -> list[net.Step]:
-    """The steps as the model has them, for whatever reads a network without running it."""
-    return [it.stands_for or it for it in steps if it.stands_for or not _uses_hidden(network, it)]
+    """The steps as the user wrote them, for code that reads a network without running it."""
+    written = (step.stands_for or step for step in steps)
+    return [step for step in written if not (is_hidden(network, step.amount) or is_hidden(network, step.target))]
 
 
 def written_steps(network: net.Network) -> list[net.Step]:
-    return as_written(network, (*network.phase_steps, *(step for it in network.interventions for step in it.steps)))
+    return as_written(network, network.steps)
 
 
 def is_bookkeeping(network: net.Network, step: net.Step) -> bool:
@@ -53,27 +54,23 @@ def is_bookkeeping(network: net.Network, step: net.Step) -> bool:
     return step.action.verb == "add" and step.action.source is not None
 
 
-def _uses_hidden(network: net.Network, step: net.Step) -> bool:
-    return is_hidden(network, step.amount) or is_hidden(network, step.target)
-
-
 def is_hidden(network: net.Network, node: int | None) -> bool:
     return node is not None and node < network.time and network.state(node).is_hidden
 
 
 def lower_together(network: net.Network) -> net.Network:
     phases = [phase for phase in network.spec.phases if phase.order == "together"]
-    steps = [step for it in network.interventions if it.event.order == "together" for step in it.steps]
+    steps = [step for event in network.interventions if event.event.order == "together" for step in event.steps]
     steps += [step for phase in phases for step in steps_of_phase(network, phase)]
     if not steps:
         return network
-    # Each step has a var for its amount, and one that takes has another for those whom it took. One is shared.
+    # Each step needs a var for its amount, and one with a source another for the number taken. One var is scratch.
     needed = 1 + len(steps) + sum(step.source is not None for step in steps)
     hidden = [net.State("the amount", (number,), False, True) for number in range(needed)]
-    return _Lowering(with_vars(network, hidden), network.time).network()
+    return _TogetherLowering(with_vars(network, hidden), network.time).network()
 
 
-class _Lowering:
+class _TogetherLowering:
     def __init__(self, network: net.Network, first_hidden: int) -> None:
         self._network = network
         self._copy, self._unused = first_hidden, count(first_hidden + 1)
@@ -81,7 +78,7 @@ class _Lowering:
 
     def network(self) -> net.Network:
         network, phase_steps = self._network, list[net.Step]()
-        interventions = [it for members in statements(network) for it in self._event(members)]
+        interventions = [event for members in statements(network) for event in self._event(members)]
         for phase in network.spec.phases:
             steps = steps_of_phase(network, phase)
             phase_steps += sum(self._stages(steps, False), ()) if phase.order == "together" else steps
@@ -93,8 +90,8 @@ class _Lowering:
         groups = by_trigger(members)
         if len(groups) == 1:
             return [replace(groups[0], steps=sum(self._stages(groups[0].steps, False), ()))]
-        stages = zip(*(self._stages(it.steps, True) for it in groups), strict=True)
-        return [replace(it, steps=steps) for stage in stages for it, steps in zip(groups, stage, strict=True)]
+        stages = zip(*(self._stages(group.steps, True) for group in groups), strict=True)
+        return [replace(group, steps=steps) for stage in stages for group, steps in zip(groups, stage, strict=True)]
 
     def _stages(self, steps: Sequence[net.Step], apart: bool) -> tuple[tuple[net.Step, ...], tuple[net.Step, ...]]:
         """The steps that work out the amounts, and those that act. If `apart`, other members may act in between."""
@@ -123,5 +120,5 @@ class _Lowering:
 
 
 def _like(step: net.Step, verb: Verb, amount: int, source: int | None, target: int | None) -> net.Step:
-    """Keeps the place in the text, for messages."""
+    """A step with the source span of another, for messages."""
     return net.Step(replace(step.action, verb=verb), amount, source, target)

@@ -1,1 +1,1 @@
-"""SBML in and out."""
+"""Reads and writes SBML."""

@@ -16,7 +16,7 @@ SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800
 
 
 @dataclass
-class Document:
+class SbmlDocument:
     """`own` has the attributes of epidsl's annotation. `tree` must outlive the objects that come from it."""
 
     source: Source
@@ -29,7 +29,7 @@ class Document:
         self._starts += [match.end() for match in re.finditer("\n", self.source.text)]
 
     def at(self, line: int, column: int = 0) -> Span:
-        """The tag at or before a place; columns count from 0."""
+        """The span of the tag at or before a line and column. Columns count from 0."""
         row = min(max(line, 1), len(self._starts)) - 1
         text = self.source.lines[row]
         start = text.rfind("<", 0, column + 1)

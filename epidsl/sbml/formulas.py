@@ -1,4 +1,4 @@
-"""The expressions of a model on its way in: sympy's sums and products, so that sizes cancel, and inert functions."""
+"""The expressions of an imported model. Sums and products are sympy's, so that compartment sizes cancel."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -16,7 +16,7 @@ call = ex.Apply.of
 
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(8)
 _SIGNS = {"less": "<", "at_most": "<=", "greater": ">", "at_least": ">=", "equal": "==", "unequal": "!="}
-_INFIX = {"either": ("or", _OR), "both": ("and", _AND), **{name: (it, _COMPARISON) for name, it in _SIGNS.items()}}
+_INFIX = {"either": ("or", _OR), "both": ("and", _AND), **{name: (sign, _COMPARISON) for name, sign in _SIGNS.items()}}
 _SHORT = 10
 
 
@@ -59,9 +59,9 @@ def without_factor(expr: Expr, symbol: Symbol) -> Expr | None:
     parts = [without_factor(part, symbol) for part in expr.args] if expr.is_Add or expr.is_Mul else []
     if expr.is_Add and None not in parts:
         return sympy.Add(*parts)
-    for place, part in enumerate(parts if expr.is_Mul else ()):
+    for position, part in enumerate(parts if expr.is_Mul else ()):
         if part is not None:
-            return sympy.Mul(*expr.args[:place], part, *expr.args[place + 1 :])
+            return sympy.Mul(*expr.args[:position], part, *expr.args[position + 1 :])
     return None
 
 
@@ -79,8 +79,8 @@ class Printer:
         if expr.is_Symbol or expr is sympy.pi:
             return str(expr), _ATOM
         if expr.is_Add:
-            terms = sorted(expr.args, key=lambda it: (is_negative(it), it.is_Number))
-            signed = (("-", -it) if is_negative(it) else ("+", it) for it in terms[1:])
+            terms = sorted(expr.args, key=lambda term: (is_negative(term), term.is_Number))
+            signed = (("-", -term) if is_negative(term) else ("+", term) for term in terms[1:])
             rest = (f" {sign} {self.text(term, _PRODUCT)}" for sign, term in signed)
             return self.text(terms[0], _SUM) + "".join(rest), _SUM
         if isinstance(expr, ex.Apply):
@@ -92,18 +92,18 @@ class Printer:
     def _applied(self, name: str, operands: tuple[Expr, ...]) -> tuple[str, int]:
         if name in _INFIX:
             sign, level = _INFIX[name]
-            return f" {sign} ".join(self.text(it, level + 1) for it in operands), level
+            return f" {sign} ".join(self.text(operand, level + 1) for operand in operands), level
         if name == "negation":
             return f"not {self.text(operands[0], _ATOM)}", _NOT
         if name in ("power", "over"):
             sign, level = ("^", _POWER) if name == "power" else (" / ", _SUM)
-            return sign.join(self.text(it, _ATOM) for it in operands), level
+            return sign.join(self.text(operand, _ATOM) for operand in operands), level
         return f"{OPERATIONS[name].spelling}({', '.join(map(self.text, operands))})", _ATOM
 
     def _product(self, expr: Expr) -> tuple[str, int]:
         coefficient, factors = expr.as_coeff_mul()
         above, below = _fraction(abs(coefficient))
-        for factor in sorted(factors, key=lambda it: any(symbol in self._varying for symbol in it.free_symbols)):
+        for factor in sorted(factors, key=lambda factor: not factor.free_symbols.isdisjoint(self._varying)):
             if factor.is_Pow and factor.args[1] < 0:
                 below.append(self.text(1 / factor, _POWER))
             else:
@@ -117,7 +117,7 @@ def is_negative(term: Expr) -> bool:
 
 
 def _fraction(size: Expr) -> tuple[list[str], list[str]]:
-    """What a number adds to a numerator and a denominator: 0.25, but 1 / 5.2 and 2 / 3."""
+    """The factors that a number adds to a numerator and a denominator, as in 0.25, 1 / 5.2 and 2 / 3."""
     if size == 1:
         return [], []
     if math.isinf(float(size)):

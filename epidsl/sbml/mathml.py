@@ -1,4 +1,4 @@
-"""libsbml's MathML as expressions. What the language lacks is written in terms of what it has."""
+"""Reads libsbml's MathML as expressions. A function that the language lacks is rewritten with those it has."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,9 +10,9 @@ from sympy import Expr
 
 from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
-from epidsl.sbml.document import Document, libsbml
+from epidsl.sbml.document import SbmlDocument, libsbml
 from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient
-from epidsl.sbml.screen import MOST_PARTS
+from epidsl.sbml.loading import MOST_PARTS
 
 _MOST_NESTED_PIECES = 20
 # How COPASI marks a function whose body is only a placeholder.
@@ -86,7 +86,7 @@ _BY_NAME: dict[str, Callable[..., Expr]] = {
     "LOGICAL_AND": _all,
     "LOGICAL_OR": _any,
     "LOGICAL_NOT": _named("negation"),
-    "LOGICAL_XOR": lambda *parts: call("mod", sympy.Add(*(call("unequal", it, ZERO) for it in parts)), 2 * ONE),
+    "LOGICAL_XOR": lambda *parts: call("mod", sympy.Add(*(call("unequal", part, ZERO) for part in parts)), 2 * ONE),
     "LOGICAL_IMPLIES": lambda a, b: _any(call("negation", a), b),
     "RELATIONAL_EQ": _chain("equal"),
     "RELATIONAL_NEQ": lambda *parts: _all(*(call("unequal", *pair) for pair in combinations(parts, 2))),
@@ -136,10 +136,10 @@ class MathReader:
     `rateOf(x)` is left as the call `rate`, for `Quantities` to work out.
     """
 
-    def __init__(self, document: Document, meanings: Mapping[str, Expr]) -> None:
+    def __init__(self, document: SbmlDocument, meanings: Mapping[str, Expr]) -> None:
         self._document = document
         self._meanings = meanings
-        # Functions that call one another can make a short file any amount of work, and a formula any length.
+        # Nested function calls can expand exponentially, so the work is limited.
         self._steps_left = MOST_PARTS + len(document.source.text)
         self._sizes: dict[Expr, int] = {}
 
@@ -194,7 +194,7 @@ class MathReader:
             if lag == 0:
                 return value
             raise self._document.refusal(element, "the function 'delay'", "write the delay as a timed arrow in .epi")
-        if kind in _OF_NUMBERS and all(it.is_Number for it in operands):
+        if kind in _OF_NUMBERS and all(operand.is_Number for operand in operands):
             return number(_OF_NUMBERS[kind](*map(float, operands)))
         fix = "the language has no such function; write the formula without it"
         raise self._document.refusal(element, f"the function '{node.getName()}'", fix)
@@ -214,7 +214,7 @@ class MathReader:
             message = f"'{name}' is taken as the rate of change, as its annotation says"
             self._document.warn(function, message, "a program that reads only its body gets no number from it")
             return call("rate", *operands)
-        arguments = {function.getArgument(place).getName(): it for place, it in enumerate(operands)}
+        arguments = {function.getArgument(position).getName(): operand for position, operand in enumerate(operands)}
         return self._read(function.getBody(), arguments, element, (*calling, name))
 
 
@@ -225,7 +225,7 @@ def _children(node: Any) -> list[Any]:
     while pending:
         part = pending.pop()
         if part is node or (flat and part.getType() == node.getType()):
-            pending += [part.getChild(place) for place in reversed(range(part.getNumChildren()))]
+            pending += [part.getChild(position) for position in reversed(range(part.getNumChildren()))]
         else:
             children.append(part)
     return children

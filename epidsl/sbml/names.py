@@ -1,4 +1,4 @@
-"""Names that are valid on the other side, and different from one another."""
+"""Makes unique names that are valid in SBML or in the language."""
 
 import re
 import unicodedata
@@ -17,7 +17,7 @@ class Namer:
 
     def fresh(self, wanted: str) -> str:
         numbered = (f"{wanted}_{number}" for number in count(2))
-        name = next(it for it in chain([wanted, f"{wanted}_", f"{wanted}__"], numbered) if it not in self._taken)
+        name = next(name for name in chain([wanted, f"{wanted}_", f"{wanted}__"], numbered) if name not in self._taken)
         self._taken.add(name)
         return name
 

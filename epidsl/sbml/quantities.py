@@ -1,6 +1,7 @@
 """What each id of an SBML model stands for, how it starts and how it changes. A species is always its amount."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,17 +9,21 @@ from functools import cache
 from typing import Any
 
 import networkx as nx
+import sympy
 from sympy import Expr, Symbol
 
+from epidsl.ir.derivatives import Derivative
+from epidsl.ir.operations import Backend, Operation
+from epidsl.ir.program import Program, Stage
 from epidsl.model import expressions as ex
-from epidsl.sbml.document import Document
-from epidsl.sbml.formulas import ONE, ZERO, call, number, value_of
+from epidsl.sbml.document import SbmlDocument
+from epidsl.sbml.formulas import ONE, ZERO, call, number, power, quotient, substituted, value_of
 from epidsl.sbml.mathml import MathReader
 from epidsl.sbml.names import RESERVED_IN_EPI, Namer
 
 
 @dataclass(eq=False)
-class Quantity:
+class SbmlQuantity:
     """`start` may name any quantity, and then means its initial value. `size` turns a concentration into an amount."""
 
     symbol: Symbol
@@ -51,20 +56,21 @@ class Reaction:
 class Quantities:
     """A reaction is a quantity too, whose rule is its law. Raises `ModelError`."""
 
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: SbmlDocument) -> None:
         self.document = document
         self.model = model = document.tree.getModel()
-        self.all: dict[Symbol, Quantity] = {}
+        self.all: dict[Symbol, SbmlQuantity] = {}
         self.unit_sizes: list[Any] = []
-        self._by_id: dict[str, Quantity] = {}
+        self._by_id: dict[str, SbmlQuantity] = {}
         self._meanings: dict[str, Expr] = {}
         self.math = MathReader(document, self._meanings)
-        self._targets = {it.getVariable() for it in model.getListOfRules()}
-        self._targets |= {it.getSymbol() for it in model.getListOfInitialAssignments()}
-        self._targets |= {it.getVariable() for on in model.getListOfEvents() for it in on.getListOfEventAssignments()}
-        laws = (it.getKineticLaw() for it in model.getListOfReactions() if it.isSetKineticLaw())
-        self._local_ids = Counter(it.getId() for law in laws for it in _locals(law))
-        self.namer = Namer([*RESERVED_IN_EPI, *(it.getId() for it in self._declarations())])
+        self._targets = {rule.getVariable() for rule in model.getListOfRules()}
+        self._targets |= {given.getSymbol() for given in model.getListOfInitialAssignments()}
+        for event in model.getListOfEvents():
+            self._targets |= {given.getVariable() for given in event.getListOfEventAssignments()}
+        self._laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions() if reaction.isSetKineticLaw()]
+        self._local_ids = Counter(local.getId() for law in self._laws for local in _locals(law))
+        self.namer = Namer([*RESERVED_IN_EPI, *(element.getId() for element in self._declarations())])
         self.reads, self.initial_value = cache(self._reads), cache(self._initial_value)
         found = document.found
         found.keep(self._declare, self._declarations())
@@ -84,11 +90,12 @@ class Quantities:
         yield from (*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies())
         for reaction in model.getListOfReactions():
             yield reaction
-            yield from (it for it in (*reaction.getListOfReactants(), *reaction.getListOfProducts()) if it.isSetId())
+            sides = (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            yield from (reference for reference in sides if reference.isSetId())
 
-    def add(self, name: str, element: Any, start: Expr | None = None) -> Quantity:
+    def add(self, name: str, element: Any, start: Expr | None = None) -> SbmlQuantity:
         """A quantity that has no id of its own."""
-        quantity = Quantity(Symbol(self.namer.fresh(name)), element, start)
+        quantity = SbmlQuantity(Symbol(self.namer.fresh(name)), element, start)
         self.all[quantity.symbol] = quantity
         return quantity
 
@@ -101,7 +108,7 @@ class Quantities:
             self._meanings[name] = ONE
             return
         symbol = Symbol(self.namer.fresh(name) if name in RESERVED_IN_EPI else name)
-        quantity = self.all[symbol] = self._by_id[name] = Quantity(symbol, element, _given(element))
+        quantity = self.all[symbol] = self._by_id[name] = SbmlQuantity(symbol, element, _given(element))
         if kind == "species":
             quantity.is_species = True
             space = self.model.getCompartment(element.getCompartment())
@@ -126,13 +133,13 @@ class Quantities:
     def _check_repeats(self) -> None:
         """libsbml does not look for these as it reads, and only one of the two would count."""
         model = self.model
-        laws = (it.getKineticLaw() for it in model.getListOfReactions() if it.isSetKineticLaw())
+        events = [event.getListOfEventAssignments() for event in model.getListOfEvents()]
         groups = [
-            [(it.getId(), it) for it in model.getListOfFunctionDefinitions()],
-            [(it.getSymbol(), it) for it in model.getListOfInitialAssignments()]
-            + [(it.getVariable(), it) for it in model.getListOfRules() if it.isAssignment()],
-            *([(it.getId(), it) for it in _locals(law)] for law in laws),
-            *([(it.getVariable(), it) for it in on.getListOfEventAssignments()] for on in model.getListOfEvents()),
+            [(function.getId(), function) for function in model.getListOfFunctionDefinitions()],
+            [(given.getSymbol(), given) for given in model.getListOfInitialAssignments()]
+            + [(rule.getVariable(), rule) for rule in model.getListOfRules() if rule.isAssignment()],
+            *([(local.getId(), local) for local in _locals(law)] for law in self._laws),
+            *([(given.getVariable(), given) for given in assignments] for assignments in events),
         ]
         for group in groups:
             first: dict[str, Any] = {}
@@ -140,7 +147,7 @@ class Quantities:
                 if first.setdefault(name, element) is not element:
                     raise self.document.invalid(element, f"'{name}' is given on line {first[name].getLine()} as well")
 
-    def target(self, name: str, element: Any) -> Quantity:
+    def target(self, name: str, element: Any) -> SbmlQuantity:
         if name not in self._by_id or self._by_id[name].element.getElementName() == "reaction":
             raise self.document.invalid(element, f"'{name}' is not something that can be given a value")
         return self._by_id[name]
@@ -168,14 +175,22 @@ class Quantities:
             raise self.document.refusal(element, f"the fast reaction '{name}'", "give it a large, finite rate")
         if law is None:
             raise self.document.refusal(element, f"the reaction '{name}', which has no kinetic law", "give it one")
-        local = {it.getId(): self.add(self._local_name(it.getId(), name), it, _given(it)).symbol for it in _locals(law)}
+        local = {own.getId(): self._local(own, name) for own in _locals(law)}
         self._by_id[name].rule = self.math.read(law, local)
-        sides = (self._side(it) for it in (element.getListOfReactants(), element.getListOfProducts()))
+        sides = (self._side(side) for side in (element.getListOfReactants(), element.getListOfProducts()))
         return Reaction(element, self._by_id[name].symbol, *sides)
 
-    def _local_name(self, name: str, reaction: str) -> str:
+    def _local(self, parameter: Any, reaction: str) -> Symbol:
+        name = parameter.getId()
         shared = name in self._meanings or self._local_ids[name] > 1
-        return f"{reaction}_{name}" if shared else name
+        return self.add(f"{reaction}_{name}" if shared else name, parameter, _given(parameter)).symbol
+
+    def derivative(self, quantity: SbmlQuantity) -> Expr:
+        """The rate rule, or else the net flow from all reactions."""
+        symbol = quantity.symbol
+        own = (reaction for reaction in self.reactions if symbol in reaction.reactants or symbol in reaction.products)
+        flows = (reaction.change(symbol) * reaction.symbol for reaction in own)
+        return sympy.Add(*flows) if quantity.rate is None else quantity.rate
 
     def _side(self, references: Any) -> dict[Symbol, Expr]:
         side: dict[Symbol, Expr] = {}
@@ -206,7 +221,7 @@ class Quantities:
     def _check_cycles(self) -> None:
         needs = nx.DiGraph()
         for symbol, quantity in self.all.items():
-            needs.add_edges_from((symbol, it) for it in _definition(quantity).free_symbols)
+            needs.add_edges_from((symbol, read) for read in _definition(quantity).free_symbols)
         for cycle in nx.simple_cycles(needs):
             raise self.document.invalid(self.all[cycle[0]].element, f"'{cycle[0]}' is defined in terms of itself")
 
@@ -231,9 +246,9 @@ def _locals(law: Any) -> Iterator[Any]:
     return iter(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
-def _definition(quantity: Quantity) -> Expr:
+def _definition(quantity: SbmlQuantity) -> Expr:
     """What gives a quantity its initial value."""
-    return next(it for it in (quantity.rule, quantity.start, number(math.nan)) if it is not None)
+    return next(expr for expr in (quantity.rule, quantity.start, number(math.nan)) if expr is not None)
 
 
 def _given(element: Any) -> Expr | None:
@@ -248,3 +263,51 @@ def _given(element: Any) -> Expr | None:
         case "speciesReference" if not math.isnan(element.getStoichiometry()):
             return number(element.getStoichiometry()) / element.getDenominator()
     return None
+
+
+class _Formulas(Backend[Expr]):
+    """Builds the expressions of `sbml.formulas`."""
+
+    plus, minus, negative = operator.add, operator.sub, operator.neg
+    times = mass = operator.mul
+    over, power = staticmethod(quotient), staticmethod(power)
+
+    def apply(self, operation: Operation, *operands: Expr) -> Expr:
+        return call(operation.name, *operands)
+
+
+def work_out_rates(quantities: Quantities) -> None:
+    for quantity in quantities.all.values():
+        quantity.start, quantity.rule, quantity.rate = (
+            None if expr is None else with_rates(quantities, expr, quantity.element)
+            for expr in (quantity.start, quantity.rule, quantity.rate)
+        )
+
+
+def with_rates(quantities: Quantities, expr: Expr, element: Any) -> Expr:
+    calls = [part for part in expr.atoms(ex.Apply) if part.name == "rate"]
+    return substituted(expr, {part: _derivative(quantities, part.operands[0], element) for part in calls})
+
+
+def _derivative(quantities: Quantities, expr: Expr, element: Any) -> Expr:
+    if quantity := quantities.all.get(expr):
+        if quantity.rule is not None:
+            return _derivative(quantities, quantity.rule, element)
+        return with_rates(quantities, quantities.derivative(quantity), element)
+    if expr.is_Atom:
+        return ONE if expr == ex.TIME else ZERO
+    program = Program()
+    inputs: dict[Expr, int] = {}
+
+    def leaf(part: Expr) -> int:
+        if part.is_number:
+            return program.literal(float(part))
+        return inputs[part] if part in inputs else inputs.setdefault(part, program.input(Stage.STATE))
+
+    root = ex.fold(with_rates(quantities, expr, element), program, leaf)
+    known, direction = {register: symbol for symbol, register in inputs.items()}, {}
+    for symbol, register in inputs.items():
+        if (rate := _derivative(quantities, symbol, element)) != 0:
+            direction[register] = program.input(Stage.STATE)
+            known[direction[register]] = rate
+    return program.evaluate(_Formulas(), [Derivative(program, direction)(root)], known, number)[0]

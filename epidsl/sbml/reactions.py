@@ -1,4 +1,4 @@
-"""Reactions as arrows that mean the same under every method, or else as terms of differential equations."""
+"""Translates reactions into arrows that mean the same under every method, or else into differential equations."""
 
 import math
 from dataclasses import dataclass
@@ -6,19 +6,71 @@ from functools import cache
 from random import Random
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from epidsl.ir.forms import intervals
+from epidsl.ir.forms.intervals import Interval
+from epidsl.model import expressions as ex
+from epidsl.model.evaluate import ANY
+from epidsl.sbml.events import SbmlEvent
 from epidsl.sbml.formulas import is_negative, value_of, without_factor
 from epidsl.sbml.quantities import Quantities, Reaction
-from epidsl.sbml.signs import Signs
 from epidsl.syntax.builder import MOST_COPIES
 
+_FROM_ZERO: Interval = (0.0, ANY[1])
 Side = dict[Symbol, int]
 
 
+class RateSigns:
+    """Assumes that each state is non-negative, until its start, its derivative at 0 or an event shows otherwise."""
+
+    def __init__(self, quantities: Quantities, events: list[SbmlEvent]) -> None:
+        self._quantities = quantities
+        self._ranges: dict[Symbol, Interval] = {ex.TIME: _FROM_ZERO}
+        assumed: dict[Symbol, tuple[Expr, list[Expr]]] = {}
+        for state in (quantity for quantity in quantities.all.values() if quantity.is_state):
+            symbol, derivative = state.symbol, quantities.derivative(state)
+            values = [event.assignments[symbol] for event in events if symbol in event.assignments]
+            numbers = [quantities.initial_value(symbol), *map(quantities.at_start, values)]
+            if derivative == 0 and not any(map(quantities.reads_of, values)) and not any(map(math.isnan, numbers)):
+                self._ranges[symbol] = min(numbers), max(numbers)
+            elif numbers[0] < 0:
+                self._ranges[symbol] = ANY
+            else:
+                self._ranges[symbol], assumed[symbol] = _FROM_ZERO, (derivative, values)
+        while lost := [symbol for symbol, changes in assumed.items() if not self._stays_non_negative(symbol, *changes)]:
+            for symbol in lost:
+                self._ranges[symbol] = ANY
+                del assumed[symbol]
+
+    def _stays_non_negative(self, symbol: Symbol, derivative: Expr, values: list[Expr]) -> bool:
+        return self._range(derivative, {symbol: (0.0, 0.0)})[0] >= 0 and all(map(self.is_never_negative, values))
+
+    def is_never_negative(self, expr: Expr) -> bool:
+        return self._range(expr, {})[0] >= 0
+
+    def _range(self, expr: Expr, known: dict[Symbol, Interval]) -> Interval:
+        def leaf(part: Expr) -> Interval:
+            if not part.is_Symbol:
+                return float(part), float(part)
+            if part not in known:
+                known[part] = self._ranges.get(part) or self._derived(part, known)
+            return known[part]
+
+        with np.errstate(all="ignore"):
+            return ex.fold(expr, intervals, leaf)
+
+    def _derived(self, symbol: Symbol, known: dict[Symbol, Interval]) -> Interval:
+        if self._quantities.reads(symbol):
+            return self._range(self._quantities.all[symbol].rule, known)
+        value = self._quantities.initial_value(symbol)
+        return _FROM_ZERO if math.isnan(value) else (value, value)
+
+
 @dataclass(frozen=True)
-class Arrow:
+class SbmlArrow:
     element: Any
     label: str
     reactants: Side
@@ -27,18 +79,16 @@ class Arrow:
     rate: Expr
 
 
-def arrows_of(quantities: Quantities, signs: Signs) -> list[Arrow]:
+def arrows_of(quantities: Quantities, signs: RateSigns) -> list[SbmlArrow]:
     """A species that some reaction changes by other than a whole number gets a `rate` instead, and is in no arrow."""
     for reaction in quantities.reactions:
         for species, copies in (*reaction.reactants.items(), *reaction.products.items()):
             if not (copies.is_Integer and 0 <= copies <= MOST_COPIES):
-                quantities.all[species].rate = sympy.Add(
-                    *(it.change(species) * it.symbol for it in quantities.reactions)
-                )
+                quantities.all[species].rate = quantities.derivative(quantities.all[species])
     return [arrow for reaction in quantities.reactions for arrow in _arrows(quantities, signs, reaction)]
 
 
-def _arrows(quantities: Quantities, signs: Signs, reaction: Reaction) -> list[Arrow]:
+def _arrows(quantities: Quantities, signs: RateSigns, reaction: Reaction) -> list[SbmlArrow]:
     reactants, products = (
         {species: int(n) for species, n in side.items() if n != 0 and quantities.all[species].rate is None}
         for side in (reaction.reactants, reaction.products)
@@ -47,13 +97,13 @@ def _arrows(quantities: Quantities, signs: Signs, reaction: Reaction) -> list[Ar
         return []
     element, label, law = reaction.element, reaction.symbol.name, quantities.all[reaction.symbol].rule
 
-    def arrow(label: str, reactants: Side, products: Side, law: Expr) -> Arrow:
-        # `=>` waits for its reactants and SBML does not, so one that is on both sides stays only under mass action.
+    def arrow(label: str, reactants: Side, products: Side, law: Expr) -> SbmlArrow:
+        # `=>` needs its reactants present and SBML does not, so a catalyst is kept only under mass action.
         net = _net(reactants, products), _net(products, reactants)
         for taken, given in ((reactants, products), net):
             if (rate := _per_head(quantities, law, taken)) is not None and signs.is_never_negative(rate):
-                return Arrow(element, label, taken, given, True, rate)
-        return Arrow(element, label, *net, False, law)
+                return SbmlArrow(element, label, taken, given, True, rate)
+        return SbmlArrow(element, label, *net, False, law)
 
     if element.getReversible() and (both := _directions(quantities, law, reactants, products)):
         reverse = quantities.namer.fresh(f"{label}_reverse")
@@ -70,7 +120,7 @@ def _directions(quantities: Quantities, law: Expr, reactants: Side, products: Si
     used, made = _net(reactants, products), _net(products, reactants)
 
     def uses(rate: Expr, side: Side, other: Side) -> bool:
-        factors = {it for it in (*side, *other) if without_factor(rate, it) is not None}
+        factors = {species for species in (*side, *other) if without_factor(rate, species) is not None}
         return rate != 0 and factors >= side.keys() and (not other or not factors >= other.keys())
 
     for factor in sympy.Mul.make_args(law):
@@ -84,7 +134,7 @@ def _directions(quantities: Quantities, law: Expr, reactants: Side, products: Si
 
 
 def _per_head(quantities: Quantities, law: Expr, reactants: Side) -> Expr | None:
-    """`2 A ->` is never used: it is A(A-1)/2 to one method and A²/2 to another, and a kinetic law is one formula."""
+    """The mass-action rate, if the kinetic law has one. `2 A ->` is avoided, as it is A(A-1)/2 or A²/2 by method."""
     rate: Expr | None = law
     for species, copies in reactants.items():
         rate = without_factor(rate, species) if copies == 1 and rate is not None else None
@@ -94,7 +144,7 @@ def _per_head(quantities: Quantities, law: Expr, reactants: Side) -> Expr | None
 
 
 def _vanishes_with(quantities: Quantities, rate: Expr, species: Symbol) -> bool:
-    """Whether the species may still be a factor, perhaps by way of a rule, which `->` would take for a slip."""
+    """Whether the species may still be a factor, perhaps through a rule, which `->` would report as an error."""
     if species not in quantities.reads_of(rate):
         return False
     generic = Random(0)

@@ -1,27 +1,83 @@
-"""An SBML file as `.epi` text."""
+"""Converts an SBML file to `.epi` text."""
 
+import html
 import math
+import re
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
 from sympy import Expr, Symbol
 
 from epidsl.diagnostics.collector import Collector, listing
-from epidsl.diagnostics.records import Source
+from epidsl.diagnostics.records import Source, printable
 from epidsl.model.expressions import TIME
 from epidsl.model.files import Converted
-from epidsl.sbml.derivatives import work_out_rates
-from epidsl.sbml.document import SECONDS, Document, libsbml
-from epidsl.sbml.events import Event, events_of, mark_assigned
+from epidsl.model.network import Network
+from epidsl.sbml.document import SECONDS, SbmlDocument, libsbml
+from epidsl.sbml.events import SbmlEvent, events_of, mark_assigned
 from epidsl.sbml.formulas import ZERO, Printer, substituted
 from epidsl.sbml.loading import read_document
 from epidsl.sbml.names import RESERVED_IN_EPI
-from epidsl.sbml.page import Page, one_line
-from epidsl.sbml.quantities import Quantities, Quantity
-from epidsl.sbml.reactions import Arrow, Side, arrows_of
-from epidsl.sbml.signs import Signs
+from epidsl.sbml.quantities import Quantities, SbmlQuantity, work_out_rates
+from epidsl.sbml.reactions import RateSigns, SbmlArrow, Side, arrows_of
 
+_WIDTH = 118
+_PARAGRAPH_END = re.compile(r"</(?:\w+:)?(?:p|div|h\d|li|tr|pre)>|<(?:\w+:)?br\s*/?>")
 _TIME_UNITS = {seconds: unit for unit, seconds in SECONDS.items()}
+
+
+class Page:
+    def __init__(self, document: SbmlDocument) -> None:
+        self._document = document
+        self._lines: list[str] = []
+        self._places: list[tuple[int, int]] = []
+
+    def line(self, text: str, element: Any) -> None:
+        span = self._document.place(element)
+        self._lines.append(text)
+        self._places.append((span.line, span.column))
+
+    def gap(self) -> None:
+        if self._lines and self._lines[-1]:
+            self.line("", self._document.tree)
+
+    def comment(self, text: str) -> None:
+        for row in textwrap.wrap(one_line(text), _WIDTH, break_long_words=False, break_on_hyphens=False):
+            self.line(f"# {row}", self._document.tree)
+
+    def notes(self, element: Any) -> None:
+        for paragraph in _PARAGRAPH_END.split(element.getNotesString()):
+            self.comment(html.unescape(re.sub(r"<[^<>]*>", "", paragraph)))
+
+    def statement(self, text: str, element: Any) -> None:
+        """With the element's notes above it, and its name beside it where that says more than its id."""
+        self.notes(element)
+        name = one_line(element.getName())
+        is_news = re.sub(r"[\W_]", "", name) not in ("", element.getId().replace("_", ""))
+        self.line(f"{text}  # {name}" if is_news else text, element)
+
+    def source(self) -> Converted:
+        self.gap()
+        original, warnings = self._document.source, self._document.found.in_order()
+        return Converted(original.name, "\n".join(self._lines), original, tuple(self._places), warnings)
+
+
+def one_line(text: str) -> str:
+    return printable(" ".join(text.split()))
+
+
+def with_settings(network: Network) -> str:
+    """The text of a converted model, with the value of each `--set` in its declaration."""
+    text, edits = network.spec.source.text, {}
+    for name, assignments in network.constants.assignments.items():
+        family = network.spec.families[name]
+        if assignments and assignments[-1] is not family.assignment:
+            end = family.assignment.span.end if family.assignment else family.span.end
+            edits[family.span.end, end] = f" = {assignments[-1].value.span.text}"
+    for (start, end), value in sorted(edits.items(), reverse=True):
+        text = text[:start] + value + text[end:]
+    return text
 
 
 def from_sbml(source: Source) -> Converted:
@@ -38,20 +94,20 @@ def from_sbml(source: Source) -> Converted:
     return converted
 
 
-def _convert(document: Document) -> Converted:
+def _convert(document: SbmlDocument) -> Converted:
     quantities = Quantities(document)
     mark_assigned(quantities)
     work_out_rates(quantities)
     events = events_of(quantities)
-    arrows = arrows_of(quantities, Signs(quantities, events))
+    arrows = arrows_of(quantities, RateSigns(quantities, events))
     for constraint in quantities.model.getListOfConstraints():
         message = f"the constraint '{libsbml.formulaToL3String(constraint.getMath())}' is not checked"
         document.warn(constraint, message, "to see whether it holds, 'observe' it in the converted model")
-    return _Writer(quantities, arrows, events).source()
+    return _EpiWriter(quantities, arrows, events).source()
 
 
-class _Writer:
-    def __init__(self, quantities: Quantities, arrows: list[Arrow], events: list[Event]) -> None:
+class _EpiWriter:
+    def __init__(self, quantities: Quantities, arrows: list[SbmlArrow], events: list[SbmlEvent]) -> None:
         self._quantities, self._arrows, self._events = quantities, arrows, events
         self._page = Page(quantities.document)
         self._initials: dict[Symbol, Expr] = {TIME: ZERO}
@@ -61,16 +117,16 @@ class _Writer:
             elif quantity.is_state:
                 self._initial(quantity.symbol)
         self._all = list(quantities.all.values())
-        self._varying = {TIME, *(it.symbol for it in self._all if quantities.reads(it.symbol))}
+        self._varying = {TIME, *(quantity.symbol for quantity in self._all if quantities.reads(quantity.symbol))}
         self._text = Printer(self._varying).text
-        dynamics = [it.rate for it in arrows] + [it.rate for it in self._all if it.rate is not None]
-        dynamics += [part for it in events for part in (it.trigger, *it.assignments.values())]
+        dynamics = [arrow.rate for arrow in arrows] + [own.rate for own in self._all if own.rate is not None]
+        dynamics += [part for event in events for part in (event.trigger, *event.assignments.values())]
         self._driving = self._needed(dynamics)
-        shown = (it.symbol for it in self._all if it.is_state or (it.rule is not None and not _is_law(it)))
+        shown = (own.symbol for own in self._all if own.is_state or (own.rule is not None and not _is_law(own)))
         self._used = self._driving | self._needed(shown)
 
     def _at_start(self, expr: Expr) -> Expr:
-        return substituted(expr, {it: self._initial(it) for it in sorted(expr.free_symbols, key=str)})
+        return substituted(expr, {symbol: self._initial(symbol) for symbol in sorted(expr.free_symbols, key=str)})
 
     def _initial(self, symbol: Symbol) -> Expr:
         """A param for the initial value of something that changes, as an initial value can use only params."""
@@ -91,13 +147,13 @@ class _Writer:
             for symbol in pending.pop().free_symbols - needed - {TIME}:
                 needed.add(symbol)
                 quantity = self._quantities.all[symbol]
-                pending += [it for it in (quantity.rule, quantity.start) if it is not None][:1]
+                pending += [expr for expr in (quantity.rule, quantity.start) if expr is not None][:1]
         return needed
 
     def source(self) -> Converted:
-        page, used = self._page, [it for it in self._all if it.symbol in self._used]
+        page, used = self._page, [quantity for quantity in self._all if quantity.symbol in self._used]
         self._heading()
-        declarations = [(self._keyword(it), it) for it in used]
+        declarations = [(self._keyword(quantity), quantity) for quantity in used]
         for keyword in ("param", "compartment", "var", "let"):
             self._declare(keyword, declarations)
         page.gap()
@@ -128,13 +184,13 @@ class _Writer:
             page.line(f"time 0..{end} {unit * fits}".strip(), model)
         else:
             page.comment(f"SBML gives a run no end: use --until, or a line such as 'time 0..100{unit and ' '}{unit}'.")
-        if names := [it.getId() for it in self._quantities.unit_sizes]:
+        if names := [space.getId() for space in self._quantities.unit_sizes]:
             page.comment(f"Species are amounts. The size of {listing(names, most=20)} is 1, and so is left out.")
 
-    def _keyword(self, quantity: Quantity) -> str:
+    def _keyword(self, quantity: SbmlQuantity) -> str:
         value = self._quantities.initial_value(quantity.symbol)
         if quantity.is_state:
-            is_moved = any(quantity.symbol in (*it.reactants, *it.products) for it in self._arrows)
+            is_moved = any(quantity.symbol in (*arrow.reactants, *arrow.products) for arrow in self._arrows)
             is_counted = quantity.is_species and quantity.rate is not None and not value < 0
             return "compartment" if is_moved or is_counted else "var"
         if quantity.rule is not None and quantity.is_species:
@@ -145,35 +201,35 @@ class _Writer:
             return "param" if quantity.start is None or math.isfinite(value) else "let"
         return "param" if math.isfinite(value) and quantity.symbol in self._driving else "let"
 
-    def _declare(self, keyword: str, declarations: list[tuple[str, Quantity]]) -> None:
+    def _declare(self, keyword: str, declarations: list[tuple[str, SbmlQuantity]]) -> None:
         self._page.gap()
-        for quantity in (it for word, it in declarations if word == keyword):
+        for quantity in (quantity for word, quantity in declarations if word == keyword):
             self._page.statement(f"{keyword} {self._definition(quantity)}", quantity.element)
 
-    def _definition(self, quantity: Quantity) -> str:
+    def _definition(self, quantity: SbmlQuantity) -> str:
         value = quantity.start if quantity.rule is None else quantity.rule
         return quantity.symbol.name if value is None else f"{quantity.symbol} = {self._text(value)}"
 
-    def _arrow(self, arrow: Arrow) -> str:
+    def _arrow(self, arrow: SbmlArrow) -> str:
         def side(copies: Side) -> str:
             return " + ".join(f"{f'{n} ' * (n > 1)}{species}" for species, n in copies.items()) or "0"
 
         sign = "->" if arrow.is_mass_action else "=>"
         return f"{arrow.label}: {side(arrow.reactants)} {sign} {side(arrow.products)} @ {self._text(arrow.rate)}"
 
-    def _event(self, event: Event) -> None:
+    def _event(self, event: SbmlEvent) -> None:
         page, element = self._page, event.element
         page.comment(element.getName() or element.getId())
         page.notes(element)
         head = f"{'at' if event.is_timed else 'on'} {self._text(event.trigger)}"
         actions = [f"set {target} = {self._text(value)}" for target, value in event.assignments.items()]
-        lines = [f"{head}: {actions[0]}"] if len(actions) == 1 else [f"{head} {{", *(f"  {it}" for it in actions), "}"]
-        for line in lines:
+        block = [f"{head} {{", *(f"  {action}" for action in actions), "}"]
+        for line in [f"{head}: {actions[0]}"] if len(actions) == 1 else block:
             page.line(line, element)
 
     def _leftovers(self) -> None:
-        written = {it.label for it in self._arrows}
-        unused = [it for it in self._all if it.symbol not in self._used and it.symbol.name not in written]
+        written = {arrow.label for arrow in self._arrows}
+        unused = [own for own in self._all if own.symbol not in self._used and own.symbol.name not in written]
         self._page.gap()
         if unused:
             self._page.comment("These are in the SBML file, but have no effect:")
@@ -181,7 +237,7 @@ class _Writer:
             self._page.statement(f"#   {self._definition(quantity)}", quantity.element)
 
 
-def _is_law(quantity: Quantity) -> bool:
+def _is_law(quantity: SbmlQuantity) -> bool:
     return quantity.element.getElementName() == "reaction"
 
 

@@ -1,4 +1,4 @@
-"""A network's events as SBML's."""
+"""Writes a network's events as SBML events."""
 
 import math
 from collections.abc import Iterator
@@ -6,21 +6,19 @@ from collections.abc import Iterator
 from epidsl.model import network as net
 from epidsl.model.spec import At, Every, Formula
 from epidsl.sbml import terms
-from epidsl.sbml.markup import Markup, child
 from epidsl.sbml.nodes import Nodes, no_form
-from epidsl.sbml.terms import MATHML, Term
+from epidsl.sbml.terms import MATHML, Markup, MathTerm, child
 
 # A trigger, and what firing assigns besides the actions.
-Trigger = tuple[Term, dict[str, Term]]
+Trigger = tuple[MathTerm, dict[str, MathTerm]]
 
 
 def kept_states(network: net.Network) -> set[int]:
     """All but the hidden vars that an event sets and uses up within one firing."""
     kept = {state for state in range(network.time) if not network.state(state).is_hidden}
     for intervention in network.interventions:
-        kept |= {it.amount for it in intervention.steps if it.amount < network.time} - {
-            it.target for it in intervention.steps
-        }
+        targets = {step.target for step in intervention.steps}
+        kept |= {step.amount for step in intervention.steps if step.amount < network.time} - targets
     return kept
 
 
@@ -28,19 +26,20 @@ def write_events(nodes: Nodes, markup: Markup) -> None:
     """Priorities keep the order of firing, and values are taken when an event's turn comes."""
     network = nodes.network
 
-    def waits_its_turn(it: net.Intervention) -> bool:
+    def waits_its_turn(event: net.Intervention) -> bool:
         """An `on` that another event sets off goes before those that are due."""
-        return not isinstance(it.trigger, net.Condition) or network.time in network.needs([it.trigger.holds])
+        return not isinstance(event.trigger, net.Condition) or network.time in network.needs([event.trigger.holds])
 
     ordered = sorted(network.interventions, key=waits_its_turn)
-    events = [(it, trigger) for it in ordered for trigger in _triggers(nodes, markup, it)]
+    events = [(event, trigger) for event in ordered for trigger in _triggers(nodes, markup, event)]
     kept = kept_states(network)
-    for place, (intervention, (condition, own)) in enumerate(events):
-        element = markup.add("event", id=nodes.namer.fresh(f"event_{place + 1}"), useValuesFromTriggerTime=False)
+    for index, (intervention, (condition, own)) in enumerate(events):
+        element = markup.add("event", id=nodes.namer.fresh(f"event_{index + 1}"), useValuesFromTriggerTime=False)
         child(element, "trigger", condition, initialValue=False, persistent=True)
         if len(events) > 1:
-            child(element, "priority", terms.number(len(events) - place))
-        values = {nodes.state_id(it): value for it, value in _composed(nodes, intervention).items() if it in kept} | own
+            child(element, "priority", terms.number(len(events) - index))
+        composed = _composed(nodes, intervention)
+        values = {nodes.state_id(state): value for state, value in composed.items() if state in kept} | own
         assignments = child(element, "listOfEventAssignments")
         for name, value in values.items():
             child(assignments, "eventAssignment", value, variable=name)
@@ -50,7 +49,7 @@ def _triggers(nodes: Nodes, markup: Markup, intervention: net.Intervention) -> I
     trigger, written, start = intervention.trigger, intervention.event.trigger, nodes.network.start
     now = terms.time(start)
 
-    def moment(formula: Formula | None, value: float) -> Term:
+    def moment(formula: Formula | None, value: float) -> MathTerm:
         return nodes.fold(formula.expr, intervention.binding) if formula else terms.number(value)
 
     if isinstance(trigger, net.Condition):
@@ -61,7 +60,7 @@ def _triggers(nodes: Nodes, markup: Markup, intervention: net.Intervention) -> I
                 yield MATHML.at_least(now, moment(formula, time)), {}
     elif isinstance(trigger, net.Period) and isinstance(written, Every):
         length = nodes.term(trigger.length)
-        if any(place <= nodes.network.time for place in nodes.network.needs([trigger.length])):
+        if any(index <= nodes.network.time for index in nodes.network.needs([trigger.length])):
             raise no_form(written.period.span, "a period that changes", "write the event with 'on' and a var")
         first = start if trigger.first is None else trigger.first
         skipped = 1 if trigger.first is None else math.ceil(max(0.0, (start - first) / length.initial))
@@ -78,9 +77,9 @@ def _triggers(nodes: Nodes, markup: Markup, intervention: net.Intervention) -> I
         yield condition, {name: MATHML.plus(ticks, terms.number(1))}
 
 
-def _composed(nodes: Nodes, intervention: net.Intervention) -> dict[int, Term]:
+def _composed(nodes: Nodes, intervention: net.Intervention) -> dict[int, MathTerm]:
     """The actions, which run in order, as assignments that are made at once."""
-    values: dict[int, Term] = {}
+    values: dict[int, MathTerm] = {}
     for step in intervention.steps:
         amount = nodes.after(step.amount, values)
         if step.source is not None:

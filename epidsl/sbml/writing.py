@@ -1,4 +1,4 @@
-"""A network as SBML Level 3."""
+"""Writes a network as SBML Level 3."""
 
 import math
 from collections.abc import Mapping
@@ -14,10 +14,9 @@ from epidsl.model.constants import Member
 from epidsl.model.spec import Family, Formula
 from epidsl.sbml import terms
 from epidsl.sbml.document import OWN_NAMESPACE, SECONDS
-from epidsl.sbml.markup import Markup, child
 from epidsl.sbml.names import as_id
 from epidsl.sbml.nodes import Nodes, no_form
-from epidsl.sbml.terms import MATHML, Term
+from epidsl.sbml.terms import MATHML, Markup, MathTerm, child
 from epidsl.sbml.timetable import kept_states, write_events
 from epidsl.syntax.spelling import member_name, number_text
 
@@ -37,18 +36,18 @@ def to_sbml(network: net.Network, found: Collector) -> Written:
         found.add(no_form(spec.timeline.span, "discrete time", "write the model with rates").diagnostic)
     for noise in spec.noises:
         found.add(no_form(noise.span, "'noise'", "remove it to convert the rest").diagnostic)
-    for arrow in (it.arrow for it in network.transitions if it.arrow.timed and not spec.discrete):
+    for arrow in (own.arrow for own in network.transitions if own.arrow.timed and not spec.discrete):
         fix = "--erlang K approximates each stay by K stages with the same mean"
         found.add(no_form(arrow.span, "a timed arrow", fix).diagnostic)
     found.raise_if_failed()
     with np.errstate(all="ignore"):
-        markup = _Writer(network, found).markup()
+        markup = _SbmlWriter(network, found).markup()
     found.raise_if_failed()
-    notes = [f"Line {it.line} of the .epi model: {it.message}." for it in found.in_order()]
+    notes = [f"Line {warning.line} of the .epi model: {warning.message}." for warning in found.in_order()]
     return Written(markup.text(notes), found.in_order())
 
 
-class _Writer:
+class _SbmlWriter:
     def __init__(self, network: net.Network, found: Collector) -> None:
         self._network, self._spec, self._found = network, network.spec, found
         self._nodes = Nodes(network)
@@ -97,15 +96,15 @@ class _Writer:
         flags = {"hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
         self._markup.add("species", id=name, name=label, compartment=self._space, initialAmount=amount, **flags)
 
-    def _start(self, name: str, value: Term) -> float | None:
+    def _start(self, name: str, value: MathTerm) -> float | None:
         """The number for a declaration. Anything but a plain number gets an initial assignment too."""
         if value.element.find(".//ci") is not None or value.element.tag == "ci":
             self._markup.add("initialAssignment", value, symbol=name)
         return value.initial if math.isfinite(value.initial) else None
 
-    def _state(self, place: int) -> None:
-        state, name = self._network.state(place), self._nodes.state_id(place)
-        value = self._start(name, self._nodes.term(self._network.initials[place].value))
+    def _state(self, node_id: int) -> None:
+        state, name = self._network.state(node_id), self._nodes.state_id(node_id)
+        value = self._start(name, self._nodes.term(self._network.initials[node_id].value))
         if state.is_compartment:
             self._species(name, state.name, value)
         else:
@@ -148,35 +147,34 @@ class _Writer:
             self._markup.add("parameter", id=name, name=label, constant=False)
         self._markup.add("assignmentRule", definition, variable=name)
 
-    def _laws(self, transition: net.Transition) -> list[Term]:
+    def _laws(self, transition: net.Transition) -> list[MathTerm]:
         law = self._nodes.term(transition.value)
         for state, copies in transition.reactants.items() if transition.arrow.kind == "mass action" else ():
             count = self._nodes.term(state)
             if copies > 1:
-                count = MATHML.over(MATHML.power(count, terms.number(copies)), terms.number(_factorial(copies)))
+                count = MATHML.over(MATHML.power(count, terms.number(copies)), terms.number(math.factorial(copies)))
                 message = "the law is that of the deterministic limit, such as A^2/2; a jump process has A*(A - 1)/2"
                 self._warn(transition.arrow.span, message, "for a stochastic simulator, write the rate out with '=>'")
             law = MATHML.times(law, count)
-        shares = (it.probability for it in transition.outcomes)
-        return [law if it is None else MATHML.times(self._nodes.term(it), law) for it in shares]
+        shares = (outcome.probability for outcome in transition.outcomes)
+        return [law if share is None else MATHML.times(self._nodes.term(share), law) for share in shares]
 
-    def _reactions(self, transition: net.Transition, laws: list[Term]) -> None:
+    def _reactions(self, transition: net.Transition, laws: list[MathTerm]) -> None:
         nodes, label = self._nodes, transition.label
         for outcome, law in zip(transition.outcomes, laws, strict=True):
-            reactants, products = (
-                {nodes.state_id(it): n for it, n in side.items()} for side in (transition.reactants, outcome.products)
-            )
+            reactants = {nodes.state_id(state): n for state, n in transition.reactants.items()}
+            products = {nodes.state_id(state): n for state, n in outcome.products.items()}
             if transition.arrow.is_equation:
                 self._markup.add("rateRule", law, variable=next(iter(products)))
                 continue
             ends = "_to_".join("_".join(side) or "none" for side in (reactants, products))
             name = nodes.namer.fresh(as_id(member_name(label.label, label.member)) if label else ends)
-            products |= {it: 1 for counter, it in nodes.counters.items() if counter in transition.counters}
+            products |= {count: 1 for counter, count in nodes.counters.items() if counter in transition.counters}
             reaction = self._markup.add("reaction", id=name, reversible=False)
             _participants(reaction, "listOfReactants", reactants)
             _participants(reaction, "listOfProducts", products)
-            named = dict.fromkeys(it.text for it in law.element.iter("ci"))
-            if others := [it for it in named if it in self._species_ids and it not in reactants and it not in products]:
+            named = dict.fromkeys(leaf.text for leaf in law.element.iter("ci") if leaf.text in self._species_ids)
+            if others := [other for other in named if other not in reactants and other not in products]:
                 modifiers = child(reaction, "listOfModifiers")
                 for other in others:
                     child(modifiers, "modifierSpeciesReference", species=other)
@@ -186,18 +184,14 @@ class _Writer:
         spec = self._spec
         for family in spec.of_kind("data"):
             self._warn(family.span, f"the data column '{family.name}' is left out", "SBML has no place for it")
-        if spans := [it.span for group in spec.scenarios.values() for it in group]:
+        if spans := [setting.span for group in spec.scenarios.values() for setting in group]:
             message = f"SBML holds one set of values, and not the scenarios {listing(spec.scenarios)}"
             self._warn(spans[0], message, "convert once for each, with --scenario")
-        if bounded := [it for it in spec.families.values() if it.limits or it.prior]:
-            message = f"the range or prior of {listing(it.name for it in bounded)} is left out"
+        if bounded := [family for family in spec.families.values() if family.limits or family.prior]:
+            message = f"the range or prior of {listing(family.name for family in bounded)} is left out"
             self._warn(bounded[0].span, message, "SBML has no place for it; runs are the same without")
         for _, member in spec.infected[:1]:
             self._warn(member.span, "'infected' is left out", "SBML has no place for it; runs are the same without")
-
-
-def _factorial(n: int) -> float:
-    return float(np.prod(np.arange(1.0, n + 1)))
 
 
 def _participants(reaction: Element, tag: str, side: Mapping[str, int]) -> None:

@@ -1,1 +1,1 @@
-"""Checks of the written-out network, one kind a file."""
+"""Checks of the expanded network."""

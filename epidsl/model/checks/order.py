@@ -1,7 +1,7 @@
-"""Members of a family that act on one another at one moment.
+"""Warns where the order in which the members of a family act at one moment changes the result.
 
 That one member reads what another writes is not enough for a warning: a total may be conserved, and factors commute.
-So such members are tried on a few states, and the warning needs a state on which their order changes the result.
+So the actions are run forwards and backwards on a few trial states, and the results are compared.
 """
 
 import math
@@ -30,12 +30,12 @@ _SCALES = np.repeat(10.0 ** np.arange(-2, 8), 3)
 
 def check_together(network: net.Network, found: Collector) -> None:
     """Refuses what `together` cannot do for members that have triggers of their own."""
-    for members in (it for it in statements(network) if it[0].event.order == "together"):
+    for members in (members for members in statements(network) if members[0].event.order == "together"):
         groups, event = by_trigger(members), members[0].event
         if len(groups) == 1:
             continue
         head, fix = trigger_formulas(event.trigger)[0], "give all members one trigger, or write 'in turn'"
-        periods = [network.nodes[it.trigger.length] for it in groups if isinstance(it.trigger, net.Period)]
+        periods = [network.nodes[group.trigger.length] for group in groups if isinstance(group.trigger, net.Period)]
         if head and not all(isinstance(period, net.Constant) for period in periods):
             found.report("E0607", head.span, "'together' needs a fixed period where each member has its own", fix)
         clocked, filled = network.exits().keys(), set[int | None]()
@@ -47,29 +47,30 @@ def check_together(network: net.Network, found: Collector) -> None:
 
 
 def check_order(network: net.Network, found: Collector) -> None:
-    for members in (it for it in statements(network) if len(it) > 1 and it[0].event.order is None):
-        if _meetings(network, [it.steps for it in members]):
+    for members in (members for members in statements(network) if len(members) > 1 and members[0].event.order is None):
+        if _interacting(network, [member.steps for member in members]):
             for group in _coinciding(network, members):
                 _check(network, group, members[0].event.span, "the head of the event", found)
-    for phase in (it for it in network.spec.phases if it.order is None):
+    for phase in (phase for phase in network.spec.phases if phase.order is None):
         steps = steps_of_phase(network, phase)
         for action in phase.actions:
-            _check(network, [[it] for it in steps if it.action is action], action.span, f"'phase {phase.name}'", found)
+            own = [[step] for step in steps if step.action is action]
+            _check(network, own, action.span, f"'phase {phase.name}'", found)
 
 
 def _coinciding(network: net.Network, members: Sequence[net.Intervention]) -> list[list[Steps]]:
     """The largest groups of members that fire at one moment."""
     firing: dict[object, list[int]] = defaultdict(list)
     trial = _Trial(network)
-    for place, member in enumerate(members):
+    for index, member in enumerate(members):
         for moment in dict.fromkeys(_moments(network, member.trigger, trial)):
-            firing[moment].append(place)
+            firing[moment].append(index)
     groups = sorted(dict.fromkeys(map(tuple, firing.values())), key=len, reverse=True)
-    return [[members[place].steps for place in group] for group in groups[:_MOST_MOMENTS]]
+    return [[members[index].steps for index in group] for group in groups[:_MOST_MOMENTS]]
 
 
 def _moments(network: net.Network, trigger: net.Timetable | net.Period | net.Condition, trial: "_Trial") -> Iterator:
-    """Times of firing, and for a trigger whose times are not known, something that those which share them share."""
+    """The times of firing. Where those are unknown, a key that is equal for triggers that may fire together."""
     if isinstance(trigger, net.Timetable):
         yield from (time for time in trigger.times if network.start <= time < math.inf)
     elif isinstance(trigger, net.Condition):
@@ -83,30 +84,30 @@ def _moments(network: net.Network, trigger: net.Timetable | net.Period | net.Con
         yield from (time for time in times if time <= trigger.last and time < math.inf)
     else:
         # Each member draws its own period, so only those that are not random stay in step.
-        draws = any(isinstance(network.nodes[it], net.Draw) for it in network.needs([trigger.length]))
+        draws = any(isinstance(network.nodes[node], net.Draw) for node in network.needs([trigger.length]))
         if network.spec.discrete or not draws:
             yield "step" if network.spec.discrete else trigger
         if trigger.first is not None:
             yield trigger.first
 
 
-def _meetings(network: net.Network, members: Sequence[Steps]) -> list[int]:
-    """The places of the first few members that read or set what an earlier one wrote, and of those earlier ones."""
+def _interacting(network: net.Network, members: Sequence[Steps]) -> list[int]:
+    """The indices of the first few members that read or set what an earlier one wrote, and of those earlier ones."""
     writers: dict[int | None, int] = {}
     involved: set[int] = set()
-    for place, steps in enumerate(members):
+    for index, steps in enumerate(members):
         read = network.needs(step.amount for step in steps)
         ends = (step.target if step.action.verb == "set" else step.source for step in steps)
         if earlier := {writers[state] for state in chain(read, ends) if state is not None and state in writers}:
-            involved |= {place, *sorted(earlier)[-2:]}
+            involved |= {index, *sorted(earlier)[-2:]}
         if len(involved) >= _MOST_MEMBERS_TRIED:
             break
-        writers |= {state: place for step in steps for state in (step.source, step.target)}
+        writers |= {state: index for step in steps for state in (step.source, step.target)}
     return sorted(involved)
 
 
 def _check(network: net.Network, members: Sequence[Steps], span: Span, head: str, found: Collector) -> None:
-    members = [members[place] for place in _meetings(network, members)]
+    members = [members[index] for index in _interacting(network, members)]
     if not members:
         return
     trial = _Trial(network)
@@ -121,8 +122,9 @@ def _check(network: net.Network, members: Sequence[Steps], span: Span, head: str
     matters = _differ(list(forwards.values()), list(backwards.values())).any(axis=0)
     for steps, state, differs in misled:
         if (differs & matters).any():
-            used = [*network.needs(it.amount for it in steps), *(end for it in steps for end in (it.source, it.target))]
-            changed = (it for it in used if it is not None and it < network.time and state[it] is not trial.before[it])
+            ends = (end for step in steps for end in (step.source, step.target) if end is not None)
+            used = [*network.needs(step.amount for step in steps), *ends]
+            changed = (node for node in used if node < network.time and state[node] is not trial.before[node])
             name = network.state(next(changed)).name
             message = f"the members fire in turn, and one reads {name} after another has changed it"
             fix = f"write 'together' after {head} to work out all amounts first, or 'in turn' if this order is meant"
@@ -135,9 +137,9 @@ def _differ(these: Sequence[np.ndarray], those: Sequence[np.ndarray]) -> np.ndar
 
 
 class _Trial:
-    """Each value is an array, with an entry for each state that is tried.
+    """Runs actions on all trial states at once: each value is an array with an entry for each state.
 
-    Only in the first two does an action take at most what is there: the others are not of the model's size.
+    Amounts are capped at the source's count only in the first two states, as the others are not of the model's size.
     """
 
     def __init__(self, network: net.Network) -> None:
@@ -145,7 +147,7 @@ class _Trial:
         self._random = np.random.default_rng(0)
         self._size = 2 + len(_SCALES)
         self._capped = np.arange(self._size) < 2
-        self._luck: dict[int, np.ndarray] = defaultdict(lambda: np.where(self._capped, 1.0, self._spread(0.0, 2.0)))
+        self._noise: dict[int, np.ndarray] = defaultdict(lambda: np.where(self._capped, 1.0, self._spread(0.0, 2.0)))
         self._unknown: dict[int, np.ndarray] = defaultdict(lambda: self._spread(0.0, 1.0))
         end = network.start + 1000 if network.end is None else network.end
         self.before = {network.time: np.append(network.start, self._spread(network.start, end)[1:])}
@@ -160,22 +162,22 @@ class _Trial:
 
     def value(self, root: int, state: Values) -> np.ndarray:
         network, known = self._network, {}
-        for place in network.needs([root]):
-            node = network.nodes[place]
-            if place in state:
-                known[place] = state[place]
+        for index in network.needs([root]):
+            node = network.nodes[index]
+            if index in state:
+                known[index] = state[index]
             elif isinstance(node, net.Draw):
                 known = on_states(network, node.operands, known)
-                known[place] = self._draw(node, [known[it] for it in node.operands]) * self._luck[place]
+                known[index] = self._draw(node, [known[operand] for operand in node.operands]) * self._noise[index]
             elif isinstance(node, net.Past):
-                known[place] = self._unknown[place] + state[node.operands[0]] * (not network.constant(node.operands[1]))
-            elif not node.operands and network.constant(place) is None:
-                known[place] = self._unknown[place]
+                known[index] = self._unknown[index] + state[node.operands[0]] * (not network.constant(node.operands[1]))
+            elif not node.operands and network.constant(index) is None:
+                known[index] = self._unknown[index]
         return np.broadcast_to(on_states(network, [root], known)[root], self._size)
 
     def _draw(self, draw: net.Draw, operands: list[np.ndarray]) -> np.ndarray:
-        """Near the mean, but changes with every argument."""
-        copies, *arguments = (np.broadcast_to(it, self._size) for it in operands)
+        """A stand-in for a draw that is near its mean but depends on every argument."""
+        copies, *arguments = (np.broadcast_to(operand, self._size) for operand in operands)
         return copies * (DISTRIBUTIONS[draw.form].mean(*arguments) + 1e-6 * sum(arguments) * ~self._capped)
 
     def act(self, steps: Iterable[net.Step], state: Values) -> list[np.ndarray]:

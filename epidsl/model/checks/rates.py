@@ -1,4 +1,4 @@
-"""Rates and branch probabilities."""
+"""Checks of rates, differential equations and branch probabilities."""
 
 from functools import reduce
 
@@ -8,6 +8,7 @@ from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.model.shapes import slot_position
+from epidsl.model.sides import is_choice
 from epidsl.syntax.spelling import number_text
 
 # The power of each compartment that is a factor. None stands for a written 0, of which everything is a factor.
@@ -15,7 +16,7 @@ Powers = dict[int, float] | None
 
 
 def check_rates(network: net.Network, found: Collector) -> None:
-    with_reactants = [it for it in network.transitions if it.arrow.kind == "mass action" and it.reactants]
+    with_reactants = [own for own in network.transitions if own.arrow.kind == "mass action" and own.reactants]
     powers: dict[int, Powers] = {}
     for node in network.needs(transition.value for transition in with_reactants):
         powers[node] = _powers(network, node, powers)
@@ -30,20 +31,19 @@ def check_rates(network: net.Network, found: Collector) -> None:
         rate = network.constant(transition.value)
         if not (transition.arrow.timed or transition.arrow.is_equation) and rate is not None and not rate >= 0:
             message = f"the rate of {network.describe(transition)} is {number_text(rate)}, which stops a stochastic run"
-            found.report(
-                "W0408", transition.arrow.value.span, message, "give a rate of 0 or more, or turn the arrow round"
-            )
+            fix = "give a rate of 0 or more, or turn the arrow round"
+            found.report("W0408", transition.arrow.value.span, message, fix)
 
 
-def _powers(network: net.Network, place: int, known: dict[int, Powers]) -> Powers:
-    node = network.nodes[place]
+def _powers(network: net.Network, node_id: int, known: dict[int, Powers]) -> Powers:
+    node = network.nodes[node_id]
 
     def within(part: Expr) -> Powers:
         if part.is_Symbol:
             return known[node.operands[slot_position(part)]]
         if part.is_Mul:
             return reduce(_product, map(within, part.args))
-        if part.is_Add or (isinstance(part, ex.Apply) and part.name == "choose"):
+        if part.is_Add or is_choice(part):
             return reduce(_common, map(within, part.args if part.is_Add else part.operands[1:]))
         if part.is_Pow:
             base, exponent = part.args
@@ -54,7 +54,7 @@ def _powers(network: net.Network, place: int, known: dict[int, Powers]) -> Power
 
     match node:
         case net.State(is_compartment=True):
-            return {place: 1.0}
+            return {node_id: 1.0}
         case net.Constant(value=0.0, literal=True):
             return None
         case net.Sum():
@@ -76,8 +76,8 @@ def _common(a: Powers, b: Powers) -> Powers:
 
 def check_equations(network: net.Network, found: Collector) -> None:
     """An equation gives the whole derivative, so nothing else may add to it."""
-    equations = [it for it in network.transitions if it.arrow.is_equation]
-    first = {state: it for it in reversed(equations) for state in it.outcomes[0].products}
+    equations = [transition for transition in network.transitions if transition.arrow.is_equation]
+    first = {state: equation for equation in reversed(equations) for state in equation.outcomes[0].products}
     for transition in network.transitions if first else ():
         changed = {state for outcome in transition.outcomes for state in transition.change(outcome)}
         for state in sorted(changed.union(transition.reactants if transition.arrow.timed else ()) & first.keys()):

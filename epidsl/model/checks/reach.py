@@ -1,4 +1,4 @@
-"""Compartments that stay empty and arrows that never fire, whatever the params are."""
+"""Reachability: warns of compartments that stay empty and arrows that never fire, whatever the parameters are."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -13,7 +13,7 @@ from epidsl.model.evaluate import ANY, apply
 from epidsl.model.expressions import Expr
 
 _ZERO: Interval = (0.0, 0.0)
-# Compartments can be filled once all the nodes of the first part can be other than 0.
+# A route is a list of nodes, and the states that can be filled once all those nodes can be non-zero.
 Route = tuple[tuple[int, ...], tuple[int, ...]]
 
 
@@ -67,14 +67,14 @@ def _can_be_nonzero(shape: Expr, operands: tuple[Interval, ...]) -> bool:
 
 
 def _live_nodes(network: net.Network) -> set[int]:
-    """The nodes that can be other than 0: starts from none, and spreads until nothing changes."""
+    """The nodes that can be non-zero, as a least fixed point found with a worklist."""
     live: set[int] = set()
 
-    def bounds(place: int) -> Interval:
-        node = network.nodes[place]
+    def bounds(node_id: int) -> Interval:
+        node = network.nodes[node_id]
         if isinstance(node, net.Constant) and node.literal and node.value is not None:
             return node.value, node.value
-        return ANY if place in live else _ZERO
+        return ANY if node_id in live else _ZERO
 
     def comes_alive(node: net.Node) -> bool:
         match node:
@@ -91,7 +91,7 @@ def _live_nodes(network: net.Network) -> set[int]:
     routes = list(dict.fromkeys(_routes(network)))
     feeds = nx.DiGraph()
     feeds.add_nodes_from(range(len(network.nodes)))
-    feeds.add_edges_from((operand, place) for place, node in enumerate(network.nodes) for operand in node.operands)
+    feeds.add_edges_from((operand, node_id) for node_id, node in enumerate(network.nodes) for operand in node.operands)
     feeds.add_edges_from((need, route) for route in routes for need in route[0])
     pending: list[int | Route] = [*routes, *reversed(range(len(network.nodes)))]
     while pending:
@@ -101,5 +101,5 @@ def _live_nodes(network: net.Network) -> set[int]:
         else:
             woken = [state for state in item[1] if state not in live] if live.issuperset(item[0]) else []
         live.update(woken)
-        pending += [follower for place in woken for follower in feeds.successors(place)]
+        pending += [follower for node_id in woken for follower in feeds.successors(node_id)]
     return live

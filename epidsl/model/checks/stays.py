@@ -1,4 +1,4 @@
-"""The stays of timed arrows."""
+"""Checks of timed arrows: negative stays, loops of zero length, and arrows that another always precedes."""
 
 import math
 
@@ -29,13 +29,12 @@ def check_stays(network: net.Network, found: Collector) -> None:
         elif not shortest >= 0 and _may_be_negative(network, transition):
             fix = "write the time of entry plus max(0, …), or use a law such as Gamma that is never negative"
             if transition.arrow.kind == "leaving time":
-                fix = (
-                    "this is the moment of leaving, not the stay; write the time of entry plus max(0, …) or plus a stay"
-                )
+                fix = "this is the moment of leaving, not the stay; "
+                fix += "write the time of entry plus max(0, …) or plus a stay"
             found.report("W0405", span, "this can come before the time of entry, which stops the run", fix)
     _check_loops(network, [transition for transition, stay in stays.items() if stay == (0, 0)], found)
-    _check_outrun(exits, stays, found)
-    clocked = {network.state(it).family for it in exits}
+    _check_preempted(exits, stays, found)
+    clocked = {network.state(state).family for state in exits}
     for state, initial in enumerate(network.initials):
         if initial.age_span and network.state(state).family not in clocked:
             message = f"no timed arrow leaves '{network.state(state).family}', so these ages change nothing"
@@ -43,7 +42,7 @@ def check_stays(network: net.Network, found: Collector) -> None:
 
 
 def _stay_range(network: net.Network, transition: net.Transition, entry: float | None = None) -> Interval:
-    """For any entry and any values of vars; or for one time of entry, with the vars as they start."""
+    """Bounds on a stay: for any time of entry and any vars, or for the given time with the vars' initial values."""
     time = (network.start, FAR) if entry is None else (entry, entry)
 
     def leaf(node: int) -> Interval:
@@ -83,21 +82,20 @@ def _check_loops(network: net.Network, instant: list[net.Transition], found: Col
             steps = nx.find_cycle(graph.subgraph(component), first)
             chain = " -> ".join(network.state(state).name for state in (steps[0][0], *(step[1] for step in steps)))
             message = f"every stay on the loop {chain} has length 0, so time could not go on"
-            found.report(
-                "E0406", graph.edges[steps[0]]["arrow"].value.span, message, "give one of them a length above 0"
-            )
+            span = graph.edges[steps[0]]["arrow"].value.span
+            found.report("E0406", span, message, "give one of them a length above 0")
 
 
-def _check_outrun(
+def _check_preempted(
     exits: dict[int, list[net.Transition]], stays: dict[net.Transition, Interval], found: Collector
 ) -> None:
     beaten_by: dict[Arrow, Arrow] = {}
     can_win: set[Arrow] = set()
     for group in exits.values():
-        for place, transition in enumerate(group):
+        for position, transition in enumerate(group):
             shortest = stays[transition][0]
-            rivals = [it for it in group[:place] if stays[it][1] <= shortest]
-            rivals += [it for it in group[place + 1 :] if stays[it][1] < shortest]
+            rivals = [other for other in group[:position] if stays[other][1] <= shortest]
+            rivals += [other for other in group[position + 1 :] if stays[other][1] < shortest]
             if rivals:
                 beaten_by[transition.arrow] = rivals[0].arrow
             else:
@@ -105,6 +103,5 @@ def _check_outrun(
     for arrow, rival in beaten_by.items():
         if arrow not in can_win:
             message = f"this arrow can never fire: the stay on line {rival.span.line} always ends first"
-            found.report(
-                "W0411", arrow.span, message, "to share out those who leave, use branches: '<p; A> + <1 - p; B>'"
-            )
+            fix = "to share out those who leave, use branches: '<p; A> + <1 - p; B>'"
+            found.report("W0411", arrow.span, message, fix)
