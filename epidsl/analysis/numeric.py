@@ -1,4 +1,4 @@
-"""A model's equilibria, their stability and R0 by numbers alone: built once, then quick at any values of the params."""
+"""Finds equilibria, their stability and R0 numerically. A system is built once, for any values of the parameters."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -52,17 +52,19 @@ class NumericSystem:
         self.lookback = (
             Lookback(system, equations) if isinstance(equations, Difference) and equations.has_memory else None
         )
-        self.compartments = tuple(it.name for it in system.live)
-        self.infected = [self.dynamics.place[it] for it in self.infection.compartments]
-        self.uninfected = [self.dynamics.place[it] for it in self.infection.healthy.live]
+        self.compartments = tuple(state.name for state in system.live)
+        self.infected = [self.dynamics.place[state] for state in self.infection.compartments]
+        self.uninfected = [self.dynamics.place[state] for state in self.infection.healthy.live]
 
     def at(self, changes: Mapping[str, float] | None = None) -> "Snapshot":
-        """With these params, by name, changed from the model's values. All must then have one."""
-        return Snapshot(self, {**self.system.values, **{Symbol(name): it for name, it in (changes or {}).items()}})
+        """The system with the named parameters changed. Every parameter must then have a value."""
+        return Snapshot(
+            self, {**self.system.values, **{Symbol(name): value for name, value in (changes or {}).items()}}
+        )
 
     @cached_property
     def typical(self) -> Generations:
-        """F and V with every entry that is ever other than 0."""
+        """F and V at generic values, where an entry is 0 only if it is always 0."""
         snapshot = Snapshot(self, self.system.typical_values())
         x = np.random.default_rng(0).uniform(0.5, 1, len(self.compartments))
         x *= max(snapshot.scale, 1.0) / len(x)
@@ -71,16 +73,16 @@ class NumericSystem:
 
     @cached_property
     def incidence(self) -> Program:
-        return Program([self.infection.incidence[it] for it in self.system.live], self.dynamics.variables)
+        return Program([self.infection.incidence[state] for state in self.system.live], self.dynamics.variables)
 
     @cached_property
     def surfaces(self) -> tuple[list[Surface], bool]:
-        """Those on which an equilibrium may slide, and whether they are all."""
+        """The switching surfaces on which an equilibrium may lie, and whether the list is complete."""
         return surfaces_of(self.system)
 
     @cached_property
     def strains(self) -> list[list[int]]:
-        """Each as places among the infected compartments."""
+        """The compartments of each strain, as indices among the infected."""
         return strains_of(self.typical) if self.infected else []
 
 
@@ -110,8 +112,8 @@ class Snapshot(Steady):
         """
         starts = list(starts)
         found = self._ordinary(starts, effort)
-        for x in [it for surface in self._sliding for it in surface.equilibria([*starts, *found], effort)]:
-            found += [] if any(same_state(x, it) for it in found) else [x]
+        for x in [state for surface in self._sliding for state in surface.equilibria([*starts, *found], effort)]:
+            found += [] if any(same_state(x, known) for known in found) else [x]
         if not self.model.infected:
             return sorted(found, key=tuple)
         rows = self.model.infected
@@ -119,23 +121,23 @@ class Snapshot(Steady):
 
     @cached_property
     def _sliding(self) -> list[Sliding]:
-        return [Sliding(it, self.values) for it in self.model.surfaces[0]]
+        return [Sliding(surface, self.values) for surface in self.model.surfaces[0]]
 
     def on_switch(self, x: Floats) -> Spectrum | None:
         """The stability of an equilibrium that lies on a switch of the rates. None for any other."""
         if not self._sliding or self.balances(x):
             return None
-        return next((it.spectrum(state) for it in self._sliding if (state := it.weighted(x)) is not None), None)
+        return next((side.spectrum(state) for side in self._sliding if (state := side.weighted(x)) is not None), None)
 
     def _ordinary(self, starts: list[Floats], effort: float) -> list[Floats]:
         model = self.model
         if not model.infected:
             return search(self, starts, [], effort)
-        guesses = [it[model.uninfected] for it in starts if self.kind(it) == "disease-free"]
+        guesses = [start[model.uninfected] for start in starts if self.kind(start) == "disease-free"]
         if self.disease_free is not None:
             guesses.insert(0, self.disease_free[model.uninfected])
-        healthy = [self.embedded(it) for it in search(self.healthy, guesses, [], effort / 2)]
-        free = [it for it in healthy if self.balances(it)]
+        healthy = [self.embedded(state) for state in search(self.healthy, guesses, [], effort / 2)]
+        free = [state for state in healthy if self.balances(state)]
         strains = [[model.infected[row] for row in strain] for strain in model.strains]
         seeded = [*starts, *(self._invaded(strains) if effort >= 1 else ())]
         guessed = self._by_prevalence(strains)
@@ -148,13 +150,13 @@ class Snapshot(Steady):
                 yield from by_prevalence(self, self.disease_free, strain, lambda x: incidence(self.extended(x)))
 
     def _invaded(self, strains: list[list[int]]) -> list[Floats]:
-        """Where each of a few strains leads on its own."""
+        """The state that each strain reaches when it invades alone, if there are few strains."""
         ends = []
         for strain in strains if self.disease_free is not None and len(strains) <= 4 else ():
             start = np.array(self.disease_free)
             start[strain] = 1e-3 * (start.sum() or 1.0) / len(start)
             ends.append(settle(self, start))
-        return [it for it in ends if it is not None]
+        return [end for end in ends if end is not None]
 
     def embedded(self, uninfected: Floats) -> Floats:
         x = np.zeros(len(self.compartments))
@@ -178,7 +180,7 @@ class Snapshot(Steady):
     def disease_free(self) -> Floats | None:
         """The equilibrium that R0 is taken at: where the initial state leads without infection or imports."""
         # Most params that are varied do not touch it.
-        key, latest = tuple(self.values[it] for it in self.model.healthy_params), self.model.latest_healthy
+        key, latest = tuple(self.values[param] for param in self.model.healthy_params), self.model.latest_healthy
         if latest is None or latest[0] != key:
             latest = self.model.latest_healthy = key, self._settled_healthy()
         return None if latest[1] is None else self.embedded(latest[1])
@@ -189,16 +191,15 @@ class Snapshot(Steady):
         found = settle(self.healthy, self.healthy.initial)
         if found is None or self.is_empty(self.embedded(found)):
             others = search(self.healthy, [], [], 0.25)
-            found = next((it for it in others if not self.is_empty(self.embedded(it))), found)
+            found = next((state for state in others if not self.is_empty(self.embedded(state))), found)
         return found
 
     def is_empty(self, x: Floats) -> bool:
-        """Whether everybody is where nobody leaves."""
+        """Whether nobody is left to infect: all are in compartments that nobody leaves."""
         if self.model.infection.uncounted:
             return False
-        leaving = {
-            it for flow in self.model.system.equations.flows for it in flow.change if flow.bare or it in flow.takes
-        }
+        flows = self.model.system.equations.flows
+        leaving = {state for flow in flows for state in flow.change if flow.bare or state in flow.takes}
         rows = [row for row in self.model.uninfected if self.model.system.live[row] in leaving]
         return bool(rows) and not x[rows].any()
 
@@ -207,7 +208,7 @@ class Snapshot(Steady):
 
     @cached_property
     def radius(self) -> float | None:
-        """That of the next-generation matrix, at a disease-free equilibrium with anybody in it."""
+        """The spectral radius of the next-generation matrix, or None without an inhabited disease-free state."""
         if not self.model.infected or self.disease_free is None or self.is_empty(self.disease_free):
             return None
         generations = self.generations(self.disease_free)

@@ -1,4 +1,4 @@
-"""A network to its stability report."""
+"""Analyses a network: its reproduction numbers, its equilibria and their stability."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -33,17 +33,19 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
     with Budget(budget) as allowance, np.errstate(all="ignore"):
         context = Context(NumericSystem(_specialised(written)), allowance)
         numbers = reproductions(context)
-        found = list_equilibria(context, [expr for it in numbers.formulas.values() for expr in it.preferred])
+        found = list_equilibria(context, [expr for formula in numbers.formulas.values() for expr in formula.preferred])
         count = len(found.candidates)
-        equilibria = [portray(context, it, numbers, min(0.5, 2 / (count - k))) for k, it in enumerate(found.candidates)]
+        equilibria = [
+            portray(context, one, numbers, min(0.5, 2 / (count - k))) for k, one in enumerate(found.candidates)
+        ]
         noise = noise_of(context, numbers, network) if written.noise else None
     system = context.system
     return Analysis(
         at=system.at,
-        params={symbol.name: it.value for symbol, it in written.parameters.items()},
+        params={symbol.name: param.value for symbol, param in written.parameters.items()},
         equations=system.equations,
         totals=_totals(context),
-        sinks=tuple(it.name for it in system.sinks),
+        sinks=tuple(sink.name for sink in system.sinks),
         infected=context.model.infection.account,
         r0=numbers.r0,
         why_no_r0=numbers.why_no_r0,
@@ -60,19 +62,15 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
 
 
 def _totals(context: Context) -> tuple[Total, ...]:
-    amounts = [(total, context.system.amount(total)) for total in context.system.totals]
-    return tuple(
-        Total(
-            sympy.Add(*(n * it for it, n in total.items())), context.quantity(amount, value_of(amount, context.values))
-        )
-        for total, amount in amounts
-    )
+    sums = [sympy.Add(*(n * state for state, n in total.items())) for total in context.system.totals]
+    amounts = (total.xreplace(context.system.initial) for total in sums)
+    return tuple(map(Total, sums, (context.quantity(size, value_of(size, context.values)) for size in amounts)))
 
 
 def _notes(context: Context) -> list[str]:
     notes = []
     if context.system.missing:
-        names = listing((it.name for it in context.system.missing), most=12)
+        names = listing((param.name for param in context.system.missing), most=12)
         notes.append(f"The report is purely symbolic, for want of a value for {names}.")
     if context.model.infection.imports:
         notes.append("Imports of infection are set aside for the reproduction numbers, but not for the equilibria.")
@@ -80,7 +78,7 @@ def _notes(context: Context) -> list[str]:
 
 
 def _structure(system: System) -> tuple[int, ...]:
-    """What special values of params may change, so that formulas for other values would not carry over."""
+    """The features of a system that special parameter values may change, which would invalidate its formulas."""
     infection = find_infection(system)
     clocks_alone = sum(stay.hazard == 0 for stay in system.equations.stays)
     return len(system.totals), len(infection.healthy.totals), bool(infection.imports), clocks_alone
@@ -92,15 +90,15 @@ def _fixed(system: System, params: list[Symbol]) -> System:
 
 
 def _balancing(system: System) -> list[Symbol]:
-    """The params whose values conserve a further total, as when births equal deaths by value and not by name."""
+    """The parameters whose values conserve a further total, as when births and deaths happen to be equal."""
     values = system.values
     if len((exact := system.fixed(values)).live_totals) == len(system.live_totals):
         return []
     found: list[Symbol] = []
     for total in exact.live_totals:
         for term, change in system.changes.items():
-            if sum(weight * change[it] for it, weight in total.items()) and term.xreplace(values) != 0:
-                found += [it for it in values if it not in found and term.has(it)]
+            if sum(weight * change[state] for state, weight in total.items()) and term.xreplace(values) != 0:
+                found += [param for param in values if param not in found and term.has(param)]
     if not find_infection(system).compartments:
         return found
 
@@ -114,47 +112,49 @@ def _balancing(system: System) -> list[Symbol]:
 
 
 def _exponents(system: System) -> list[Symbol]:
-    """The params in powers of the infected, as in `I^p`, whose slope at 0 is 0, finite or infinite by their values."""
-    powers = {it for flow in system.equations.flows for it in flow.rate.atoms(sympy.Pow) if not it.exp.is_number}
+    """The parameters in powers of the infected, as in `I^p`, which decide whether the derivative at 0 is finite."""
+    powers = {
+        power for flow in system.equations.flows for power in flow.rate.atoms(sympy.Pow) if not power.exp.is_number
+    }
     nobody = dict.fromkeys(find_infection(system).compartments if powers else (), sympy.S.Zero)
-    used = {symbol for it in powers if substituted(it.base, nobody) == 0 for symbol in it.exp.free_symbols}
-    return [it for it in system.values if it in used]
+    used = {symbol for power in powers if substituted(power.base, nobody) == 0 for symbol in power.exp.free_symbols}
+    return [param for param in system.values if param in used]
 
 
 def _switches(system: System) -> list[Symbol]:
     """The params that do nothing but choose between cases, as in `if(season == 0, a, b)`."""
-    parts = [*(it.rate for it in system.equations.flows), *system.initial.values()]
-    tests = {it for part in parts for it in part.atoms(sympy.Eq, sympy.Ne) if len(it.free_symbols) == 1}
-    chosen = {symbol for it in tests for symbol in it.free_symbols}
+    parts = [*(flow.rate for flow in system.equations.flows), *system.initial.values()]
+    tests = {test for part in parts for test in part.atoms(sympy.Eq, sympy.Ne) if len(test.free_symbols) == 1}
+    chosen = {symbol for test in tests for symbol in test.free_symbols}
     for part in parts if chosen else ():
-        chosen -= part.xreplace({it: sympy.Dummy() > 0 for it in tests}).free_symbols
-    return [it for it in system.values if it in chosen]
+        chosen -= part.xreplace({test: sympy.Dummy() > 0 for test in tests}).free_symbols
+    return [param for param in system.values if param in chosen]
 
 
 def with_zeros(system: System, varied: Collection[str] = ()) -> System:
-    """The system of a scan or a sweep, which has the report's structure while the params that are 0 stay so."""
+    """The system for a scan or a sweep. Parameters that are 0 and not varied are fixed, as in the report."""
     zeros = _zeros(system, varied)
     return _fixed(system, zeros) if zeros else system
 
 
 def _zeros(system: System, varied: Collection[str] = ()) -> list[Symbol]:
-    zeros = [it for it, value in system.values.items() if value == 0 and it.name not in varied]
+    zeros = [symbol for symbol, value in system.values.items() if value == 0 and symbol.name not in varied]
     fixed: list[Symbol] = []
     if zeros and (special := _structure(_fixed(system, zeros))) != _structure(system):
         fixed = zeros
         for param in zeros if len(zeros) <= 8 else ():
-            fewer = [it for it in fixed if it != param]
+            fewer = [other for other in fixed if other != param]
             fixed = fewer if _structure(_fixed(system, fewer)) == special else fixed
     return fixed
 
 
 def _specialised(system: System) -> System:
-    """With those params taken at their values which thereby give the model another structure."""
+    """The system with those parameters fixed whose values give the model another structure."""
     values, fixed = system.values, _zeros(system)
-    fixed += [it for it in dict.fromkeys([*_exponents(system), *_switches(system)]) if it not in fixed]
+    fixed += [param for param in dict.fromkeys([*_exponents(system), *_switches(system)]) if param not in fixed]
     fixed += _balancing(system.fixed(fixed))
     if not fixed:
         return system
-    settings = listing((f"{it.name} = {number_text(values[it])}" for it in fixed), most=12)
+    settings = listing((f"{other.name} = {number_text(values[other])}" for other in fixed), most=12)
     note = f"The formulas take {settings}, since with other values the model has another structure."
     return replace(_fixed(system, fixed), notes=(*system.notes, note))

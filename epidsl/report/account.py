@@ -1,4 +1,4 @@
-"""What `check` has to say of a model."""
+"""The summary of a model that `check` prints."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +72,7 @@ class Account:
                 "size": [", ".join(size)],
                 "conserved": totals or ["nothing"],
                 "methods": [", ".join(facts["methods"]) or "none"],
-                "refused": [f"{name}: {it['message']} ({it['code']})" for name, it in facts["refused"].items()],
+                "refused": [f"{name}: {why['message']} ({why['code']})" for name, why in facts["refused"].items()],
                 "scenarios": [", ".join(facts["scenarios"])] if facts["scenarios"] else [],
                 "no value": [listing(facts["missing"], most=20)] if facts["missing"] else [],
             }
@@ -108,7 +108,7 @@ def _size(network: Network) -> dict[str, int]:
         "arrows": len(network.transitions) - timed - equations,
         "timed_arrows": timed,
         "equations": equations,
-        "events": sum(bool(as_written(network, it.steps)) or not it.steps for it in network.interventions),
+        "events": sum(bool(as_written(network, event.steps)) or not event.steps for event in network.interventions),
         "params": len(network.spec.of_kind("param")),
     }
 

@@ -1,4 +1,4 @@
-"""What the user sees while waiting."""
+"""Progress bars and messages for long runs."""
 
 import time
 from collections.abc import Iterator

@@ -19,28 +19,29 @@ Rows = dict[Symbol, Expr]
 def split_step(steps: Difference, infected: Sequence[Symbol]) -> tuple[Rows, Rows, Difference]:
     """The gains and the losses of the infected, and the equations of the others when nobody is; all without imports."""
     ill, memory = set(infected), steps.memory()
-    nobody = dict.fromkeys((*infected, *(it.flux for at in infected for it in steps.exits.get(at, ()))), sympy.S.Zero)
+    nobody = dict.fromkeys((*infected, *(way.flux for at in infected for way in steps.exits.get(at, ()))), sympy.S.Zero)
 
     def local(flow: Flow) -> Expr:
         return flow.rate - substituted(flow.rate, nobody) if ill.intersection(flow.gives) else flow.rate
 
     def old(flow: Flow) -> Expr:
-        is_new = sum(n for it, n in flow.change.items() if it in ill) > 0
+        is_new = sum(n for state, n in flow.change.items() if state in ill) > 0
         return sympy.S.Zero if is_new else local(flow)
 
     def fading(stage: Stage) -> Stage:
         """An infected var keeps only what comes from its own last value."""
         if stage.var not in ill:
             return stage
-        return replace(stage, value=sympy.Add(*(it for it in terms_of(stage.value) if it.has(stage.var))))
+        return replace(stage, value=sympy.Add(*(term for term in terms_of(stage.value) if term.has(stage.var))))
 
     whole = steps.of(steps.walk(memory=memory, adjust=local))
-    rest = steps.of(steps.walk([fading(it) for it in steps.stages], memory, old)).rates
+    rest = steps.of(steps.walk([fading(stage) for stage in steps.stages], memory, old)).rates
     without = whole.replaced(nobody)
     healthy = replace(
         without,
-        compartments=tuple(it for it in steps.compartments if it not in ill),
-        flows=tuple(it for it in without.flows if ill.isdisjoint(it.change)),
-        exits={it: way for it, way in steps.exits.items() if it not in ill},
+        compartments=tuple(state for state in steps.compartments if state not in ill),
+        flows=tuple(flow for flow in without.flows if ill.isdisjoint(flow.change)),
+        exits={state: way for state, way in steps.exits.items() if state not in ill},
     )
-    return {it: whole.rates[it] - rest[it] for it in infected}, {it: -rest[it] for it in infected}, healthy
+    gains = {state: whole.rates[state] - rest[state] for state in infected}
+    return gains, {state: -rest[state] for state in infected}, healthy

@@ -62,19 +62,19 @@ def find_infection(system: System) -> Infection:
 def _of_flows(system: System, equations: Equations) -> Infection:
     values = system.typical_values()
     compartments = set(equations.compartments)
-    known = values | {it.flux: 1.0 for way in equations.exits.values() for it in way}
-    passages = [replace(it, drivers=_drivers(it, compartments, known)) for it in passages_of(equations, values)]
+    known = values | {arrow.flux: 1.0 for way in equations.exits.values() for arrow in way}
+    passages = [replace(way, drivers=_drivers(way, compartments, known)) for way in passages_of(equations, values)]
     cycles = Cycles(system, passages, values)
     if system.declared:
         found, how, sure = set(system.declared), "They are named by the model's 'infected' statement.", True
     else:
         found, how, sure = cycles.deduce()
-    infected = tuple(it for it in system.live if it in found)
-    return _split(cycles, equations, infected, Infected(tuple(it.name for it in infected), how, sure))
+    infected = tuple(state for state in system.live if state in found)
+    return _split(cycles, equations, infected, Infected(tuple(state.name for state in infected), how, sure))
 
 
 def _drivers(passage: Passage, compartments: set[Symbol], values: Mapping[Symbol, float]) -> frozenset[Symbol]:
-    """Those without whom there is no flow, and those who raise it when they are alone with its sources."""
+    """The compartments that the flow needs, or that raise it when they are alone with its sources."""
     read = list(passage.flow.rate.free_symbols & compartments)
     sources = set(passage.sources) if len(passage.sources) == 1 else set()
     if not set(read) - sources:
@@ -84,28 +84,28 @@ def _drivers(passage: Passage, compartments: set[Symbol], values: Mapping[Symbol
     # The smallest size is for shares, where a factor such as `1 - caution` ends the flow at 1.
     for size in (1.0, 1e4, 1e-3):
         needed = (rate(size * (1 - each))[0] == 0) & (rate(np.full(len(read), size))[0] != 0)
-        base = size * (needed | np.array([it in sources for it in read]))
+        base = size * (needed | np.array([state in sources for state in read]))
         found |= needed | ((rate(base[:, None] + size * each)[0] > rate(base)[0] * (1 + 1e-12)) & (base == 0))
-    return frozenset(it for it, drives in zip(read, found, strict=True) if drives) - sources
+    return frozenset(state for state, drives in zip(read, found, strict=True) if drives) - sources
 
 
 def _carriage(cycles: Cycles, ill: set[Symbol]) -> nx.DiGraph:
-    """The moves that take individuals from one infected compartment to another."""
+    """The graph of the flows that take individuals from one infected compartment to another."""
     links = nx.DiGraph()
     links.add_nodes_from(ill)
-    moves = (it for it in cycles.passages if it.carries and it.is_move)
-    links.add_edges_from((a, b) for it in moves for a in it.sources for b in it.flow.gives if a in ill and b in ill)
+    moves = (way for way in cycles.passages if way.carries and way.is_move)
+    links.add_edges_from((a, b) for way in moves for a in way.sources for b in way.flow.gives if a in ill and b in ill)
     return links
 
 
 def _new_infections(cycles: Cycles, ill: set[Symbol]) -> set[int]:
-    """The places of those passages that are new infections.
+    """The indices of the passages that are new infections.
 
     An equation does not show whether `k*I` in another compartment is progress, shedding or infection. It counts as
     a transition, as papers have it, unless its cycle would then have no infection.
     """
-    entering = {place: it for place, it in enumerate(cycles.passages) if ill.intersection(it.flow.gives)}
-    shed = {b for it in entering.values() if it.match == Match.NONE and it.sources for b in it.flow.gives}
+    entering = {index: way for index, way in enumerate(cycles.passages) if ill.intersection(way.flow.gives)}
+    shed = {b for way in entering.values() if way.match == Match.NONE and way.sources for b in way.flow.gives}
 
     def doubt(passage: Passage) -> Match:
         breeds = passage.flow.bare and passage.remainder != 1 and passage.drivers == set(passage.flow.gives)
@@ -115,76 +115,76 @@ def _new_infections(cycles: Cycles, ill: set[Symbol]) -> set[int]:
         flow = passage.flow
         if flow.bare:
             return not passage.sources or not ill.issuperset(passage.sources)
-        return sum(flow.gives[it] for it in ill & {*flow.gives}) > sum(
-            flow.takes.get(it, 1) for it in passage.sources if it in ill
+        return sum(flow.gives[state] for state in ill & {*flow.gives}) > sum(
+            flow.takes.get(state, 1) for state in passage.sources if state in ill
         )
 
-    new = {place for place, it in entering.items() if not doubt(it) and adds(it)}
-    doubtful = {place: it for place, it in entering.items() if doubt(it)}
+    new = {index for index, way in entering.items() if not doubt(way) and adds(way)}
+    doubtful = {index: way for index, way in entering.items() if doubt(way)}
     if not doubtful:
         return new
-    links, hosts = _carriage(cycles, ill), {b for place in new for b in entering[place].flow.gives if b in ill}
-    hosts = hosts.union(*(nx.descendants(links, it) for it in hosts))
+    links, hosts = _carriage(cycles, ill), {b for index in new for b in entering[index].flow.gives if b in ill}
+    hosts = hosts.union(*(nx.descendants(links, host) for host in hosts))
     for group in nx.strongly_connected_components(cycles.causes(set(cycles.moves) - ill)):
         within = {
-            place: it
-            for place, it in entering.items()
-            if group.intersection(it.flow.gives) and group & {*it.drivers, *it.sources}
+            index: way
+            for index, way in entering.items()
+            if group.intersection(way.flow.gives) and group & {*way.drivers, *way.sources}
         }
         if new.isdisjoint(within):
             most = max(map(doubt, within.values()), default=Match.EXACT)
-            new |= {place for place, it in within.items() if most and doubt(it) == most}
+            new |= {index for index, way in within.items() if most and doubt(way) == most}
         else:
             # Hosts who multiply are born infected.
-            births = (place for place, it in within.items() if it.match == Match.NONE and not it.sources)
-            new |= {place for place in births if hosts.issuperset(within[place].flow.gives)}
+            births = (index for index, way in within.items() if way.match == Match.NONE and not way.sources)
+            new |= {index for index in births if hosts.issuperset(within[index].flow.gives)}
     return new
 
 
 def _relocated(cycles: Cycles, infected: Sequence[Symbol]) -> dict[Symbol, Expr]:
-    """The initial state with each of the infected put where the nearest infection would have taken them from."""
+    """The initial state with the infected returned to the susceptible compartments that they came from."""
     system, ill = cycles.system, set(infected)
     links = _carriage(cycles, ill)
-    counted = {it for total in system.totals for it in total}
+    counted = {state for total in system.totals for state in total}
     links.add_edges_from(cycles.moves.subgraph(ill & counted).edges)
     origins: dict[Symbol, list[Symbol]] = {}
-    for passage in (it for it in cycles.passages if it.is_contact or not cycles.contacts):
-        sources = [it for it in passage.sources if it not in ill and passage.carries]
-        targets = sorted((it for it in passage.flow.gives if it in ill), key=lambda it: it not in counted)
+    for passage in (way for way in cycles.passages if way.is_contact or not cycles.contacts):
+        sources = [state for state in passage.sources if state not in ill and passage.carries]
+        targets = sorted(filter(ill.__contains__, passage.flow.gives), key=lambda state: state not in counted)
         # One who is infected enters one compartment. What else the arrow gives, such as a token, was nobody before.
-        for target in targets[: sum(passage.flow.takes.get(it, 1) for it in passage.sources)]:
+        for target in targets[: sum(passage.flow.takes.get(state, 1) for state in passage.sources)]:
             origins.setdefault(target, []).extend(sources)
-    initial = {it: count for it, count in system.initial.items() if it not in ill}
-    for compartment in (it for it in infected if system.initial[it] != 0):
+    initial = {state: count for state, count in system.initial.items() if state not in ill}
+    for compartment in (state for state in infected if system.initial[state] != 0):
         behind = nx.single_source_shortest_path_length(links.reverse(copy=False), compartment)
-        if not any(origins.get(it) for it in behind):
-            behind = dict.fromkeys((it for it in infected if system.families[it] == system.families[compartment]), 0)
+        if not any(origins.get(state) for state in behind):
+            behind = {state: 0 for state in infected if system.families[state] == system.families[compartment]}
         member = _subscripts(compartment)
-        options = [(steps, source) for it, steps in behind.items() for source in origins.get(it, ())]
-        options.sort(key=lambda it: (it[0], _subscripts(it[1]) != member, -cycles.sizes[it[1]]))
-        for place, share in _keeping_totals(system, ill, compartment, [it[1] for it in options]):
-            initial[place] += share * system.initial[compartment]
+        options = [(steps, source) for state, steps in behind.items() for source in origins.get(state, ())]
+        options.sort(key=lambda option: (option[0], _subscripts(option[1]) != member, -cycles.sizes[option[1]]))
+        for index, share in _keeping_totals(system, ill, compartment, [option[1] for option in options]):
+            initial[index] += share * system.initial[compartment]
     return initial
 
 
 def _keeping_totals(
     system: System, ill: set[Symbol], compartment: Symbol, sources: Sequence[Symbol]
 ) -> Iterator[tuple[Symbol, Expr]]:
-    """Where one of the compartment is put, so that every conserved total stays as it is: in a source, if that does."""
+    """The compartments, with shares, to which an individual is returned so that conserved totals do not change."""
     totals = system.live_totals
 
     def weights(of: Symbol) -> list[Expr]:
         return [total.get(of, sympy.S.Zero) for total in totals]
 
     wanted = weights(compartment)
-    if (source := next((it for it in sources if weights(it) == wanted), None)) is not None:
+    if (source := next((state for state in sources if weights(state) == wanted), None)) is not None:
         yield source, sympy.S.One
-    elif any(wanted) and (others := [it for it in system.live if it not in ill and any(weights(it))]):
-        for places in filter(None, ([it for it in others if it in sources], others)):
-            shares, error = nnls(np.array(list(map(weights, places)), float).T, np.array(wanted, float))
+    elif any(wanted) and (others := [state for state in system.live if state not in ill and any(weights(state))]):
+        for targets in filter(None, ([state for state in others if state in sources], others)):
+            shares, error = nnls(np.array(list(map(weights, targets)), float).T, np.array(wanted, float))
             if error < 1e-9:
-                exact = (sympy.Rational(it).limit_denominator(10**6) for it in shares)
-                yield from zip(places, exact, strict=True)
+                exact = (sympy.Rational(share).limit_denominator(10**6) for share in shares)
+                yield from zip(targets, exact, strict=True)
                 return
 
 
@@ -196,15 +196,15 @@ def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], a
     system, ill = cycles.system, set(infected)
     values, new = system.typical_values() | system.values, _new_infections(cycles, ill)
     nobody = dict.fromkeys(
-        (*infected, *(it.flux for state in infected for it in equations.exits.get(state, ()))), sympy.S.Zero
+        (*infected, *(way.flux for state in infected for way in equations.exits.get(state, ()))), sympy.S.Zero
     )
-    gains, initial_gains, losses = ({it: list[Expr]() for it in infected} for _ in range(3))
+    gains, initial_gains, losses = ({state: list[Expr]() for state in infected} for _ in range(3))
     imports, remaining = [], []
-    incidence = {it: list[Expr]() for it in equations.compartments}
-    for place, passage in enumerate(cycles.passages):
+    incidence = {state: list[Expr]() for state in equations.compartments}
+    for index, passage in enumerate(cycles.passages):
         flow, remainder = passage.flow, passage.remainder
         left = substituted(flow.rate, nobody)
-        powers = (it for it in left.atoms(sympy.Pow) if it.base == 0 and (value_of(it.exp, values) or 0) > 0)
+        powers = (term for term in left.atoms(sympy.Pow) if term.base == 0 and (value_of(term.exp, values) or 0) > 0)
         left, free = left.xreplace(dict.fromkeys(powers, sympy.S.Zero)), substituted(remainder, nobody)
         if free == 0:
             flow, left, remainder = replace(flow, rate=flow.rate * remainder), sympy.S.Zero, sympy.S.One
@@ -214,11 +214,11 @@ def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], a
         elif left != 0 and ill.isdisjoint(flow.takes):
             remaining.append(replace(flow, rate=left * free))
         rate = flow.rate - left if added else flow.rate
-        if place in new:
+        if index in new:
             for compartment, change in (dict.fromkeys(passage.sources, -1) | flow.change).items():
                 incidence[compartment].append(change * rate * remainder)
         for compartment in added:
-            if place in new:
+            if index in new:
                 gains[compartment].append(flow.gives[compartment] * rate * remainder)
                 held = substituted(remainder, system.initial)
                 initial_gains[compartment].append(flow.gives[compartment] * rate * held)
@@ -227,14 +227,14 @@ def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], a
         for compartment in ill.intersection(flow.takes):
             losses[compartment].append(flow.takes[compartment] * rate)
     # An import that is written as a gain here and a loss there is set aside at both ends.
-    taken = {(a, term) for it, left in imports if not it.flow.takes for a in it.sources for term in terms_of(left)}
-    remaining = [it for it in remaining if it.gives or not any((a, it.rate) in taken for a in it.takes)]
-    others = tuple(it for it in equations.compartments if it not in ill)
-    exits = {it: way for it, way in equations.exits.items() if it not in ill}
+    taken = {(a, term) for way, left in imports if not way.flow.takes for a in way.sources for term in terms_of(left)}
+    remaining = [other for other in remaining if other.gives or not any((a, other.rate) in taken for a in other.takes)]
+    others = tuple(state for state in equations.compartments if state not in ill)
+    exits = {state: way for state, way in equations.exits.items() if state not in ill}
     healthy = replace(equations, compartments=others, flows=tuple(remaining), exits=exits)
-    infections = [cycles.passages[it] for it in new] + [it for it in cycles.contacts if ill & {*it.flow.gives}]
-    infections = [it for it in infections if not ill.issuperset(it.sources) or it.remainder != 1]
-    remainders = [it.remainder for it in infections if it.remainder != 1]
+    infections = [cycles.passages[k] for k in new] + [way for way in cycles.contacts if ill & {*way.flow.gives}]
+    infections = [way for way in infections if not ill.issuperset(way.sources) or way.remainder != 1]
+    remainders = [way.remainder for way in infections if way.remainder != 1]
     empty = dict.fromkeys(equations.compartments, sympy.S.Zero)
     return Infection(
         infected,
@@ -245,7 +245,7 @@ def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], a
         tuple(left for _, left in imports),
         replace(system, equations=healthy, initial=_relocated(cycles, infected)),
         _detours(cycles, ill, imports),
-        not infections or any(substituted(it, empty) != 0 for it in remainders),
+        not infections or any(substituted(expr, empty) != 0 for expr in remainders),
         _summed(incidence),
     )
 
@@ -255,20 +255,20 @@ def _summed(rows: Mapping[Symbol, Sequence[Expr]]) -> dict[Symbol, Expr]:
 
 
 def _detours(cycles: Cycles, ill: set[Symbol], imports: Sequence[tuple[Passage, Expr]]) -> dict[Symbol, Expr]:
-    """What looks like an import is none if it comes from a compartment that the infected fill."""
+    """The apparent imports that come from a compartment which the infected fill, and so are no imports."""
     if not imports or not cycles.system.declared:
         return {}
     susceptible = cycles.susceptible(ill)
     # A compartment that only the infected fill is not where the susceptible are, though it be the only one reinfected.
-    fed = {b for it in cycles.passages if ill.isdisjoint(it.sources) and not it.drivers & ill for b in it.flow.gives}
-    susceptible = {it for it in susceptible if it in fed or cycles.sizes[it]}
-    if any(susceptible.intersection(it.sources) for it, _ in imports):
+    fed = {b for way in cycles.passages if ill.isdisjoint({*way.sources, *way.drivers}) for b in way.flow.gives}
+    susceptible = {state for state in susceptible if state in fed or cycles.sizes[state]}
+    if any(susceptible.intersection(way.sources) for way, _ in imports):
         # A force of infection from outside acts on the recovered and the vaccinated as well.
-        susceptible |= {a for it in cycles.contacts for a in it.sources if a not in ill}
+        susceptible |= {a for way in cycles.contacts for a in way.sources if a not in ill}
     causes = cycles.causes(susceptible)
-    filled = set().union(*(nx.descendants(causes, it) for it in ill)) - ill
-    found: dict[Symbol, Expr] = {}
+    filled = set().union(*(nx.descendants(causes, state) for state in ill)) - ill
+    found, live = dict[Symbol, Expr](), cycles.system.live
     for passage, left in imports:
-        for origin in (it for it in cycles.system.live if it in filled and it in {*passage.sources, *passage.drivers}):
+        for origin in sorted(filled & {*passage.sources, *passage.drivers} & {*live}, key=live.index):
             found[origin] = found.get(origin, 0) + left
     return found

@@ -1,4 +1,4 @@
-"""The next-generation matrices as numbers."""
+"""The next-generation matrices F and V as numbers. R0 is the spectral radius of F V^-1."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -61,29 +61,30 @@ def generation_rows(system: System, infection: Infection, initially: bool) -> li
     if not initially:
         return rows
     counts = set(system.live)
-    divisors = {it for row in rows for it in row.atoms(sympy.Pow) if it.exp.is_negative and it.free_symbols & counts}
-    held = {it: it.xreplace(system.initial) for it in divisors}
-    return [row.xreplace({it: size for it, size in held.items() if not size.has(sympy.zoo)}) for row in rows]
+    divisors = {power for row in rows for power in row.atoms(sympy.Pow) if power.exp.is_negative}
+    held = {power: power.xreplace(system.initial) for power in divisors if power.free_symbols & counts}
+    return [row.xreplace({power: size for power, size in held.items() if not size.has(sympy.zoo)}) for row in rows]
 
 
 class NextGeneration:
     def __init__(self, system: System, infection: Infection, initially: bool = False) -> None:
-        fluxes = [it.flux for stay in system.equations.stays for it in stay.exits]
+        fluxes = [way.flux for stay in system.equations.stays for way in stay.exits]
         self.program = Program(generation_rows(system, infection, initially), [*system.live, *fluxes])
-        self._rows = [system.live.index(it) for it in infection.compartments]
+        self._rows = [system.live.index(state) for state in infection.compartments]
 
     def flows_at(self, steady: Steady, x: Floats) -> Floats:
         """The gains and the losses themselves, which are 0 at an equilibrium without infection."""
         return self.program.bind(steady.values)(steady.extended(x))
 
     def at(self, steady: Steady, values: Mapping[Symbol, float], x: Floats) -> Generations:
-        rows, rates, place = self.program.bind(values), steady.exit_rates(x), steady.dynamics.place
+        rows, rates, index = self.program.bind(values), steady.exit_rates(x), steady.dynamics.place
 
         def flows(infected: Array) -> Array:
             state = np.repeat(x[:, None].astype(complex), infected.shape[1], axis=1)
             state[self._rows] = infected
             stays = zip(steady.dynamics.stays, rates, strict=True)
-            return rows(np.concatenate([state, *(np.outer(rate, state[place[it.compartment]]) for it, rate in stays)]))
+            fluxes = [np.outer(rate, state[index[stay.compartment]]) for stay, rate in stays]
+            return rows(np.concatenate([state, *fluxes]))
 
         return Generations(*np.split(slopes(flows, x[self._rows]), 2))
 

@@ -78,39 +78,39 @@ class _Term:
         return bool(substituted(self.part, {self.row: sympy.S.Zero}) == 0)
 
     def family(self) -> list["_Term"]:
-        return [self, *(member for it in self.corrections for member in it.family())]
+        return [self, *(member for term in self.corrections for member in term.family())]
 
     @cached_property
     def factored(self) -> tuple[Expr, Expr]:
-        """What its family has in common, and the sum that multiplies that. Both are without its coefficient."""
+        """The factor common to this term and its corrections, and the sum that multiplies it; no coefficient."""
         members = self.family()
         if len(members) == 1:
             return self.part, sympy.S.One
-        powers = [it.part.as_powers_dict() for it in members]
-        bases = {base for it in powers for base in it if all(sympy.S(each.get(base, 0)).is_number for each in powers)}
-        common = sympy.Mul(*(base ** min(it.get(base, 0) for it in powers) for base in bases))
-        return common, sympy.Add(*(it.coefficient / self.coefficient * it.part / common for it in members))
+        powers = [term.part.as_powers_dict() for term in members]
+        bases = {base for base in set().union(*powers) if all(sympy.S(each.get(base, 0)).is_number for each in powers)}
+        common = sympy.Mul(*(base ** min(held.get(base, 0) for held in powers) for base in bases))
+        return common, sympy.Add(*(term.coefficient / self.coefficient * term.part / common for term in members))
 
 
 def passages_of(equations: Equations, values: Mapping[Symbol, float]) -> list[Passage]:
-    """Without their drivers. The signs of the terms are those at the `values`."""
-    moving = {*equations.compartments, *(it.flux for way in equations.exits.values() for it in way)}
-    written = [it for it in equations.flows if it.bare or (not it.takes and _is_difference(it.rate, moving))]
+    """The flows as passages, not yet with their drivers. Each term has the sign that it has at the `values`."""
+    moving = {*equations.compartments, *(arrow.flux for way in equations.exits.values() for arrow in way)}
+    written = [flow for flow in equations.flows if flow.bare or (not flow.takes and _is_difference(flow.rate, moving))]
     known = set(map(id, written))
-    arrows = [way for it in equations.flows if id(it) not in known for way in _both_ways(it)]
-    losses = [it for it in arrows if len(it.takes) == 1 and not it.gives]
-    found = [Passage(it, tuple(it.takes)) if it.takes else _inflow(it, losses, moving) for it in arrows]
+    arrows = [way for flow in equations.flows if id(flow) not in known for way in _both_ways(flow)]
+    losses = [flow for flow in arrows if len(flow.takes) == 1 and not flow.gives]
+    found = [Passage(flow, tuple(flow.takes)) if flow.takes else _inflow(flow, losses, moving) for flow in arrows]
     return [*found, *_Table(written, losses if written else [], moving, values).passages()]
 
 
 def _is_difference(expr: Expr, moving: set[Symbol]) -> bool:
     """Whether it is a sum that takes counts away, as `N - I` does and `1 - exp(-I)` does not."""
-    terms = (it for it in sympy.Add.make_args(expr) if it.could_extract_minus_sign() and it.free_symbols & moving)
-    return bool(expr.is_Add) and any(not _is_transcendental(it, moving) for it in terms)
+    terms = (term for term in expr.args if expr.is_Add and term.could_extract_minus_sign())
+    return any(term.free_symbols & moving and not _is_transcendental(term, moving) for term in terms)
 
 
 def _is_transcendental(term: Expr, moving: set[Symbol]) -> bool:
-    return any(it.exp.free_symbols & moving for it in term.atoms(sympy.exp, sympy.Pow))
+    return any(power.exp.free_symbols & moving for power in term.atoms(sympy.exp, sympy.Pow))
 
 
 def _both_ways(flow: Flow) -> list[Flow]:
@@ -118,8 +118,8 @@ def _both_ways(flow: Flow) -> list[Flow]:
     if not (flow.takes and flow.gives and flow.rate.atoms(sympy.Add)):
         return [flow]
     terms = terms_of(flow.rate)
-    forward = [it for it in terms if not it.free_symbols.isdisjoint(flow.takes)]
-    backward = sympy.Add(*(-it for it in terms if it.free_symbols.isdisjoint(flow.takes)))
+    forward = [each for each in terms if not each.free_symbols.isdisjoint(flow.takes)]
+    backward = sympy.Add(*(-each for each in terms if each.free_symbols.isdisjoint(flow.takes)))
     if not forward or backward.free_symbols.isdisjoint(flow.gives) or backward.could_extract_minus_sign():
         return [flow]
     return [replace(flow, rate=sympy.Add(*forward)), replace(flow, rate=backward, takes=flow.gives, gives=flow.takes)]
@@ -129,7 +129,7 @@ def _inflow(flow: Flow, losses: Sequence[Flow], moving: set[Symbol]) -> Passage:
     """An arrow that takes nobody. Files of SBML often write `E -> I` as `E -> 0` and `0 -> I`."""
     if flow.from_nowhere and len(terms := set(terms_of(flow.rate))) <= 8:
         read = flow.rate.free_symbols - set(flow.gives)
-        for loss in (it for it in losses if read.issuperset(it.takes)):
+        for loss in (loss for loss in losses if read.issuperset(loss.takes)):
             if terms <= set(terms_of(loss.rate)):
                 return Passage(flow, tuple(loss.takes))
     return _with_remainder(flow, moving)
@@ -139,10 +139,10 @@ def _with_remainder(flow: Flow, moving: set[Symbol]) -> Passage:
     def is_remainder(factor: Expr) -> bool:
         base, power = factor.as_base_exp()
         sums = base.args if isinstance(base, sympy.Max) else [base]
-        return not power.is_negative and any(_is_difference(it, moving) for it in sums)
+        return not power.is_negative and any(_is_difference(part, moving) for part in sums)
 
     factors = sympy.Mul.make_args(flow.rate)
-    force = sympy.Mul(*(it for it in factors if not is_remainder(it)))
+    force = sympy.Mul(*(factor for factor in factors if not is_remainder(factor)))
     if not force.free_symbols & moving:
         return Passage(flow, ())
     return Passage(replace(flow, rate=force), (), remainder=sympy.Mul(*filter(is_remainder, factors)))
@@ -150,9 +150,9 @@ def _with_remainder(flow: Flow, moving: set[Symbol]) -> Passage:
 
 def _expanded(rate: Expr, moving: set[Symbol]) -> Iterator[tuple[Expr, Expr]]:
     """Each term's coefficient and part. A probability such as `1 - exp(-b*I)` stays whole."""
-    chances = (it for it in rate.atoms(sympy.Add) if len(it.args) == 2 and it != rate and _is_chance(it, moving))
-    held = {it: sympy.Dummy() for it in chances}
-    back = {dummy: it for it, dummy in held.items()}
+    chances = (pair for pair in rate.atoms(sympy.Add) - {rate} if len(pair.args) == 2 and _is_chance(pair, moving))
+    held = {chance: sympy.Dummy() for chance in chances}
+    back = {dummy: chance for chance, dummy in held.items()}
     for term in terms_of(rate.xreplace(held)):
         coefficient, part = term.as_independent(*(term.free_symbols & (moving | back.keys())), as_Add=False)
         for factor in sympy.Mul.make_args(part):
@@ -162,7 +162,7 @@ def _expanded(rate: Expr, moving: set[Symbol]) -> Iterator[tuple[Expr, Expr]]:
 
 
 def _is_chance(pair: Expr, moving: set[Symbol]) -> bool:
-    constant, varying = sorted(pair.args, key=lambda it: bool(it.free_symbols & moving))
+    constant, varying = sorted(pair.args, key=lambda term: bool(term.free_symbols & moving))
     return not constant.free_symbols & moving and _is_transcendental(varying, moving)
 
 
@@ -178,7 +178,7 @@ def _is_multiple(term: _Term, base: _Term) -> bool:
 
 def _reductions(part: Expr) -> Iterator[tuple[Expr, Expr]]:
     """The parts that are left without one factor, or without one quotient such as `I/N`, each with that factor."""
-    factors = [it.as_base_exp() for it in sympy.Mul.make_args(part) if it != 1]
+    factors = [factor.as_base_exp() for factor in sympy.Mul.make_args(part) if factor != 1]
     divisors = [base for base, power in factors if power.is_negative]
     for base, power in factors:
         if not power.is_negative:
@@ -221,34 +221,34 @@ class _Table:
             self._by_part[term.part].append(term)
 
     def _merged(self) -> list[_Term]:
-        """With one term for `(1 - p) * beta * S * I`, and for whatever else can only be one flow."""
+        """The terms, with those joined that can only be one flow, such as the two of `(1 - p) * beta * S * I`."""
         groups: dict[tuple[Symbol, Expr], list[_Term]] = defaultdict(list)
         for term in self._own:
             groups[term.row, term.part].append(term)
-        mixed = {key for key, terms in groups.items() if len({it.is_gain for it in terms}) == 2}
+        mixed = {key for key, terms in groups.items() if len({each.is_gain for each in terms}) == 2}
         shares: dict[Symbol, set[Expr]] = defaultdict(set)
         merged: dict[tuple[Symbol, Expr], list[_Term]] = {}
         # A loss of the compartment itself is a share of a gain only if a higher term has the same share.
-        for row, part in sorted((it for it in groups if it in mixed), key=lambda it: it[0] == it[1]):
-            terms, merged[row, part] = sorted(groups[row, part], key=lambda it: len(it.params)), []
-            mirrored = any((it.row, part) in mixed and it.row != row for it in self._by_part[part])
+        for row, part in sorted((key for key in groups if key in mixed), key=lambda key: key[0] == key[1]):
+            terms, merged[row, part] = sorted(groups[row, part], key=lambda term: len(term.params)), []
+            mirrored = any((term.row, part) in mixed and term.row != row for term in self._by_part[part])
             is_one_flow = not terms[0].is_own or (mirrored and part != row)
             while terms:
                 base, *rest = terms
-                ratios = {it: it.coefficient / base.coefficient for it in rest if _is_multiple(it, base)}
+                ratios = {term: term.coefficient / base.coefficient for term in rest if _is_multiple(term, base)}
                 if part == row:
-                    ratios = {it: ratio for it, ratio in ratios.items() if base.is_gain and ratio in shares[row]}
-                if all(it.is_gain == base.is_gain for it in ratios):
+                    ratios = {term: ratio for term, ratio in ratios.items() if base.is_gain and ratio in shares[row]}
+                if all(term.is_gain == base.is_gain for term in ratios):
                     ratios = {}
                 shares[row].update(ratios.values())
                 merged[row, part].append(self._scaled(base, ratios.values()))
-                terms = [it for it in rest if it not in ratios]
+                terms = [term for term in rest if term not in ratios]
             base, *rest = merged[row, part]
-            if is_one_flow and len({it.is_gain for it in merged[row, part]}) == 2:
-                whole = sympy.Add(base.coefficient, *(it.coefficient for it in rest))
-                params = base.params.union(*(it.params for it in rest))
+            if is_one_flow and len({term.is_gain for term in merged[row, part]}) == 2:
+                whole = sympy.Add(base.coefficient, *(term.coefficient for term in rest))
+                params = base.params.union(*(term.params for term in rest))
                 merged[row, part] = [replace(base, coefficient=whole, is_gain=self._is_positive(whole), params=params)]
-        return [it for key, terms in groups.items() for it in merged.get(key, terms) if it.coefficient != 0]
+        return [term for key, terms in groups.items() for term in merged.get(key, terms) if term.coefficient != 0]
 
     def _scaled(self, base: _Term, ratios: Collection[Expr]) -> _Term:
         coefficient = base.coefficient * sympy.Add(1, *ratios)
@@ -256,12 +256,12 @@ class _Table:
 
     def _mirrors(self, term: _Term, exact: bool) -> list[_Term]:
         """The terms of other equations that have the same part and the other sign."""
-        others = [it for it in self._by_part[term.part] if it.is_gain != term.is_gain and it.row != term.row]
+        others = [twin for twin in self._by_part[term.part] if twin.is_gain != term.is_gain and twin.row != term.row]
         opposite = -term.coefficient if exact and others else None
-        return [it for it in others if not exact or it.coefficient == opposite]
+        return [other for other in others if not exact or other.coefficient == opposite]
 
     def _gather(self, terms: Sequence[_Term]) -> None:
-        """Gives each term of one equation that is no flow by itself to the term that it corrects."""
+        """Attaches each term that is no flow by itself, such as the `-b*I^2` of `b*I*(1 - I)`, to its flow."""
         by_part: dict[Expr, list[_Term]] = defaultdict(list)
         by_rest: dict[Expr, list[_Term]] = defaultdict(list)
         for term in terms:
@@ -270,8 +270,8 @@ class _Table:
                 if rest * factor == term.part and rest != 1 and factor.is_Symbol:
                     by_rest[rest].append(term)
         # A factor of the whole equation, such as a scale of time, does not show which terms belong together.
-        everywhere = frozenset.intersection(*(it.params for it in terms))
-        for term in sorted(terms, key=lambda it: it.is_gain):
+        everywhere = frozenset.intersection(*(each.params for each in terms))
+        for term in sorted(terms, key=lambda term: term.is_gain):
             options = [
                 (other, factor)
                 for rest, factor in _reductions(term.part)
@@ -280,19 +280,19 @@ class _Table:
                 if self._corrects(term, other, factor, everywhere)
             ]
             if options:
-                term.corrects = min(options, key=lambda it: self._distance(term, it[0]))[0]
+                term.corrects = min(options, key=lambda option: self._distance(term, option[0]))[0]
                 term.corrects.corrections.append(term)
-        for constant in (it for it in by_part[sympy.S.One] if it.is_gain):
+        for constant in (each for each in by_part[sympy.S.One] if each.is_gain):
             self._gather_import(constant, terms)
 
     @staticmethod
     def _distance(term: _Term, other: _Term) -> tuple[int, bool]:
-        return len(term.params ^ other.params), any(it.part == term.part for it in other.corrections)
+        return len(term.params ^ other.params), any(each.part == term.part for each in other.corrections)
 
     def _corrects(self, term: _Term, other: _Term, factor: Expr, everywhere: frozenset[Expr]) -> bool:
-        rows = [{it.row for it in self._mirrors(each, other.is_linear)} for each in (term, other)]
+        rows = [{mirror.row for mirror in self._mirrors(each, other.is_linear)} for each in (term, other)]
         is_longer = any(rest == other.part for rest, _ in _reductions(term.part))
-        if is_longer and any(not other.is_linear or factor not in (term.row, it) for it in rows[0] & rows[1]):
+        if is_longer and any(not other.is_linear or factor not in (term.row, row) for row in rows[0] & rows[1]):
             return True
         mine, theirs = term.params - everywhere, other.params - everywhere
         is_related = bool(mine & theirs) or not (mine or theirs) or (not mine and len(theirs) == 1)
@@ -301,26 +301,27 @@ class _Table:
             return is_second and is_related and not self._mirrors(term, True)
         if not term.is_own:
             return True
-        taken = (it for it in self._mirrors(other, False) if it.is_own and not other.is_linear)
-        has_source = any(it.params & other.params or it.coefficient == -other.coefficient for it in taken)
+        taken = (mirror for mirror in self._mirrors(other, False) if mirror.is_own and not other.is_linear)
+        has_source = any(mirror.params & other.params or mirror.coefficient == -other.coefficient for mirror in taken)
         # Those whom an infection takes may be shared out, so that no one gain equals their loss.
-        shares = [it for it in self._mirrors(term, False) if it.params >= term.params and other.part != term.row]
+        shares = [gain for gain in self._mirrors(term, False) if gain.params >= term.params and other.part != term.row]
         return is_related and not (has_source or self._mirrors(term, True) or (shares and other.is_linear))
 
     @staticmethod
     def _gather_import(constant: _Term, terms: Sequence[_Term]) -> None:
         """In `(b*I + e) * (1 - I)`, the term `-e*I` is no recovery, since `e` acts on the same remainder as `b*I`."""
-        free = {it.coefficient * it.part: it for it in terms if not (it.is_gain or it.corrects or it.corrections)}
-        for infection in (it for it in terms if it.is_gain and it.corrections and it is not constant):
-            wanted = [constant.coefficient * it for it in sympy.Add.make_args(infection.factored[1]) if it != 1]
-            if all(it in free for it in wanted):
-                constant.corrections = [free[it] for it in wanted]
+        losses = (term for term in terms if not (term.is_gain or term.corrects or term.corrections))
+        free = {loss.coefficient * loss.part: loss for loss in losses}
+        for infection in (each for each in terms if each.is_gain and each.corrections and each is not constant):
+            wanted = [constant.coefficient * part for part in sympy.Add.make_args(infection.factored[1]) if part != 1]
+            if all(part in free for part in wanted):
+                constant.corrections = [free[part] for part in wanted]
                 for term in constant.corrections:
                     term.corrects = constant
                 return
 
     def passages(self) -> Iterator[Passage]:
-        for term in (it for it in self._own if it.corrects is None):
+        for term in (each for each in self._own if each.corrects is None):
             common, bracket = term.factored
             rate, origin = term.coefficient * common, replace(term.origin, takes={}, gives={}, bare=True)
             if not term.is_gain:
@@ -337,26 +338,28 @@ class _Table:
                 yield _with_remainder(flow, self._moving)
 
     def _sources(self, term: _Term) -> tuple[Symbol, ...]:
-        losses = [it for it in self._mirrors(term, term.is_linear) if it.corrects is None and term.part != 1]
+        losses = [loss for loss in self._mirrors(term, term.is_linear) if loss.corrects is None and term.part != 1]
         if term.corrections:
-            losses = [it for it in losses if {x.part for x in it.family()} == {x.part for x in term.family()}]
-        exact = [it for it in losses if it.coefficient == -term.coefficient]
-        own = [it for it in exact if it.is_own]
-        return tuple(dict.fromkeys(it.row for it in own or exact or losses))
+            losses = [loss for loss in losses if {x.part for x in loss.family()} == {x.part for x in term.family()}]
+        exact = [loss for loss in losses if loss.coefficient == -term.coefficient]
+        own = [loss for loss in exact if loss.is_own]
+        return tuple(dict.fromkeys(loss.row for loss in own or exact or losses))
 
     def _linear(self, term: _Term, flow: Flow) -> Passage:
         """A gain in proportion to one compartment: a move from there, or else shedding or a birth."""
         origin = term.part
-        exact = [it.row for it in self._mirrors(term, True) if it.corrects is None]
+        exact = [loss.row for loss in self._mirrors(term, True) if loss.corrects is None]
         if exact:
             return Passage(flow, (origin,) if origin in exact else tuple(exact[:1]))
-        losses = [it for it in self._by_part[origin] if it.row == origin and not it.is_gain]
+        losses = [loss for loss in self._by_part[origin] if loss.row == origin and not loss.is_gain]
         sources = (origin,) if losses and origin != term.row else ()
-        like = [it for it in losses if it.params and it.params <= term.params]
+        like = [loss for loss in losses if loss.params and loss.params <= term.params]
         size = value_of(term.coefficient, self._values) or 0
-        carries = any(size <= -(value_of(it.coefficient, self._values) or 0) for it in like)
+        carries = any(size <= -(value_of(loss.coefficient, self._values) or 0) for loss in like)
         is_within = (
-            sources and not term.params and any(it.coefficient.is_number and size < -it.coefficient for it in losses)
+            sources
+            and not term.params
+            and any(loss.coefficient.is_number and size < -loss.coefficient for loss in losses)
         )
         match = Match.MULTIPLE if like or is_within else Match.NONE
         return Passage(flow, sources, match=match if losses else Match.EXACT, carries=carries)

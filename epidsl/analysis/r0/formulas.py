@@ -21,7 +21,7 @@ _MOST_SYMBOLS_OF_A_STEP = 18
 
 
 @dataclass(frozen=True)
-class Question:
+class Linearisation:
     """`rows` are the gains and then the losses of the `infected`, to be linearised at `state`."""
 
     system: System
@@ -30,9 +30,9 @@ class Question:
     state: Mapping[Symbol, Expr]
     known: Mapping[Symbol, float]
 
-    def part(self, places: Sequence[int]) -> "Question":
-        rows = tuple(self.rows[offset + it] for offset in (0, len(self.infected)) for it in places)
-        return Question(self.system, tuple(self.infected[it] for it in places), rows, self.state, self.known)
+    def part(self, positions: Sequence[int]) -> "Linearisation":
+        rows = tuple(self.rows[offset + k] for offset in (0, len(self.infected)) for k in positions)
+        return Linearisation(self.system, tuple(self.infected[k] for k in positions), rows, self.state, self.known)
 
 
 @dataclass(frozen=True)
@@ -57,29 +57,29 @@ class StrainFormula:
 
     @property
     def balance(self) -> Expr:
-        """0 where the number is 1, and without a square root."""
+        """An expression without a square root that is 0 where the reproduction number is 1."""
         return self.power - 1 if self.quadratic is None else self.quadratic[0] - self.quadratic[1] - 1
 
     @property
     def excess(self) -> Expr:
-        """Has the sign of the number less 1."""
+        """An expression with the sign of the reproduction number minus 1."""
         return self.balance if self.opposite else self.power - 1
 
     @property
     def preferred(self) -> tuple[Expr, ...]:
-        """What makes other formulas shorter where they are written by way of it."""
+        """Subexpressions in terms of which other formulas are likely to be shorter."""
         return () if self.core is None or len(self.routes) > 8 else (self.core, self.power - 1)
 
 
-class _Linearised:
-    def __init__(self, question: Question) -> None:
-        system, size = question.system, len(question.infected)
+class _SymbolicMatrices:
+    def __init__(self, problem: Linearisation) -> None:
+        system, size = problem.system, len(problem.infected)
         equations = system.equations
-        per_head = {it.flux: it.flux for stay in equations.stays for it in stay.exits}
-        slopes = derivatives((row.xreplace(fluxes(equations, per_head)) for row in question.rows), question.infected)
-        there = {**question.state, **exit_rates(equations, question.state, question.known)}
-        entries = [[decided(substituted(entry, there), system.parameters) for entry in row] for row in slopes.tolist()]
-        self.field = Field([EIGENVALUE, *(it for row in entries for it in row), *limit_parts(system.parameters)])
+        per_head = {way.flux: way.flux for stay in equations.stays for way in stay.exits}
+        jacobian = derivatives((row.xreplace(fluxes(equations, per_head)) for row in problem.rows), problem.infected)
+        there = {**problem.state, **exit_rates(equations, problem.state, problem.known)}
+        entries = jacobian.applyfunc(lambda entry: decided(substituted(entry, there), system.parameters)).tolist()
+        self.field = Field([EIGENVALUE, *(entry for row in entries for entry in row), *limit_parts(system.parameters)])
         self.signs = Signs(self.field, system.parameters)
         self.tidy = Tidy(self.field, self.signs)
         ratios = [[self.field.of(entry) for entry in row] for row in entries]
@@ -97,16 +97,16 @@ def _transposed(matrix: Sequence[Sequence[Ratio]]) -> list[list[Ratio]]:
     return [list(column) for column in zip(*matrix, strict=True)]
 
 
-def matrices(question: Question) -> Iterator[Matrices]:
-    linear = _Linearised(question)
+def matrices(problem: Linearisation) -> Iterator[Matrices]:
+    linear = _SymbolicMatrices(problem)
     parts = (linear.gains, linear.losses, linear.next_generation())
     yield Matrices(*(ImmutableMatrix([[linear.tidy(entry) for entry in row] for row in part]) for part in parts))
 
 
-def strain_formula(question: Question) -> Iterator[StrainFormula]:
-    linear = _Linearised(question)
+def strain_formula(problem: Linearisation) -> Iterator[StrainFormula]:
+    linear = _SymbolicMatrices(problem)
     if _has_rank_one(linear.gains):
-        yield (_nested if linear.is_dense else _by_routes)(linear, question.infected)
+        yield (_nested if linear.is_dense else _by_routes)(linear, problem.infected)
         return
     whole, entered = linear.next_generation(), [row for row, gains in enumerate(linear.gains) if any(gains)]
     terms = linear.field.characteristic([[whole[i][j] for j in entered] for i in entered], EIGENVALUE)
@@ -128,26 +128,25 @@ def strain_formula(question: Question) -> Iterator[StrainFormula]:
 
 def _has_rank_one(matrix: Sequence[Sequence[Ratio]]) -> bool:
     rows = [row for row in matrix if any(row)]
-    pivot = next((column for column, it in enumerate(rows[0]) if it), 0) if rows else 0
+    pivot = next((column for column, entry in enumerate(rows[0]) if entry), 0) if rows else 0
     return not any(row[j] * rows[0][pivot] - rows[0][j] * row[pivot] for row in rows[1:] for j in range(len(row)))
 
 
-def _by_routes(linear: _Linearised, infected: Sequence[Symbol]) -> StrainFormula:
+def _by_routes(linear: _SymbolicMatrices, infected: Sequence[Symbol]) -> StrainFormula:
     """The trace of V^-1 F: for each compartment, the time spent there by the rate of infecting from there."""
     caused = linear.field.solved(linear.losses, linear.gains)
     routes = [(compartment, caused[k][k]) for k, compartment in enumerate(infected) if caused[k][k]]
     if not routes:
         return StrainFormula(sympy.S.Zero)
-    top, bottom = (
-        reduce(lambda a, b: a.gcd(b), sides) for sides in zip(*((it.top, it.bottom) for _, it in routes), strict=True)
-    )
+    sides = zip(*((term.top, term.bottom) for _, term in routes), strict=True)
+    top, bottom = (reduce(lambda a, b: a.gcd(b), side) for side in sides)
     common = Ratio.of(top, bottom) if len(routes) > 1 else routes[0][1]
     core = sympy.Add(*(linear.tidy(term / common) for _, term in routes))
     terms = tuple((compartment, linear.tidy(term)) for compartment, term in routes)
     return StrainFormula(linear.tidy(common) * core, 1, terms, core if len(routes) > 1 else None)
 
 
-def _nested(linear: _Linearised, infected: Sequence[Symbol]) -> StrainFormula:
+def _nested(linear: _SymbolicMatrices, infected: Sequence[Symbol]) -> StrainFormula:
     """As `_by_routes`, worked out with a symbol for each entry."""
     entries: dict[Expr, Ratio] = {}
 
@@ -157,9 +156,9 @@ def _nested(linear: _Linearised, infected: Sequence[Symbol]) -> StrainFormula:
 
     gains, losses = ([list(map(named, row)) for row in part] for part in (linear.gains, linear.losses))
     field = Field(entries)
-    tidy, values = Tidy(field, Signs(field, {})), {symbol: linear.tidy(it) for symbol, it in entries.items()}
+    tidy, values = Tidy(field, Signs(field, {})), {symbol: linear.tidy(entry) for symbol, entry in entries.items()}
     caused = field.solved(*([list(map(field.of, row)) for row in part] for part in (losses, gains)))
-    routes = tuple((it, tidy(caused[k][k]).xreplace(values)) for k, it in enumerate(infected) if caused[k][k])
+    routes = tuple((state, tidy(caused[k][k]).xreplace(values)) for k, state in enumerate(infected) if caused[k][k])
     return StrainFormula(sympy.Add(*(term for _, term in routes)), 1, routes, nested=True)
 
 
@@ -173,14 +172,14 @@ def sensitivity_formulas(
     for expr in formula.preferred:
         tidy.prefer(expr)
     for param in params:
-        place, threshold = field.place[param], None
+        index, threshold = field.place[param], None
         if any(atom != param and atom.has(param) for atom in atoms_of(formula.power)):
             elasticity = param * derivatives([formula.power], [param])[0] / (formula.power * formula.degree)
             elasticity = elasticity if formula.quadratic else _tidied(elasticity, system)
         else:
-            elasticity = tidy(field.of(param) * power.derivative(place) / (power * field.of(formula.degree)))
-        excess = coefficients(field.of(balance).top, place)
-        one_power = len(excess) == 2 or (len(excess) > 2 and all(it.is_zero() for it in excess[1:-1]))
+            elasticity = tidy(field.of(param) * power.derivative(index) / (power * field.of(formula.degree)))
+        excess = coefficients(field.of(balance).top, index)
+        one_power = len(excess) == 2 or (len(excess) > 2 and all(term.is_zero() for term in excess[1:-1]))
         if one_power and not any(atom != param and atom.has(param) for atom in atoms_of(balance)):
             threshold = tidy(Ratio.of(-excess[0], excess[-1])) ** sympy.Rational(1, len(excess) - 1)
         yield param, elasticity, threshold

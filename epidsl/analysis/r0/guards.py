@@ -15,7 +15,7 @@ from epidsl.diagnostics.collector import listing
 
 
 def guarded_r0(snapshot: Snapshot) -> float | None:
-    """None where the model has no such number, or where that would be no threshold."""
+    """R0, or None where the model has none or it would be no threshold."""
     return None if snapshot.radius is None or guard_fault(snapshot) else snapshot.radius
 
 
@@ -30,7 +30,7 @@ def detour_fault(snapshot: Snapshot) -> str | None:
     """Why the infected compartments are not all that infection passes through, if so."""
     model = snapshot.model
     flows = model.detours.bind(snapshot.values)(np.full(len(model.compartments), 0.37))
-    names = [it.name for it, flow in zip(model.infection.detours, flows, strict=True) if flow]
+    names = [state.name for state, flow in zip(model.infection.detours, flows, strict=True) if flow]
     return _passes_through(names) if names else None
 
 
@@ -80,8 +80,8 @@ def _links(snapshot: Snapshot, jacobian: Floats) -> list[str]:
     model = snapshot.model
     if not model.infection.imports or not jacobian[np.ix_(model.infected, model.uninfected)].any():
         return []
-    cycles = [it for it in blocks_of(jacobian != 0) if not set(it).isdisjoint(model.infected)]
-    return [model.compartments[row] for it in cycles for row in it if row not in model.infected]
+    cycles = [block for block in blocks_of(jacobian != 0) if not set(block).isdisjoint(model.infected)]
+    return [model.compartments[row] for block in cycles for row in block if row not in model.infected]
 
 
 def _grows(steady: Steady, jacobian: Floats) -> bool:
@@ -94,5 +94,5 @@ def _may_oscillate(healthy: Steady) -> bool:
     """Whether the uninfected have delays and nonlinear rates, so that the Jacobian does not decide their stability."""
     if not healthy.laws:
         return False
-    here, there = (slopes(healthy.drift, healthy.initial + it * healthy.scale) for it in (0.1, 0.7))
+    here, there = (slopes(healthy.drift, healthy.initial + share * healthy.scale) for share in (0.1, 0.7))
     return not np.allclose(here, there, rtol=1e-10, atol=0)

@@ -1,4 +1,4 @@
-"""The part of a report about R0."""
+"""R0 as the spectral radius of F V^-1, with its strains, routes and sensitivities, as numbers and formulas."""
 
 import math
 import re
@@ -16,9 +16,9 @@ from epidsl.analysis.next_generation.matrices import Generations, NextGeneration
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, value_of
 from epidsl.analysis.r0 import formulas as r0_formulas
-from epidsl.analysis.r0.formulas import Question, StrainFormula
+from epidsl.analysis.r0.formulas import Linearisation, StrainFormula
 from epidsl.analysis.r0.guards import detour_fault, guard_fault, threshold_fault
-from epidsl.analysis.r0.sensitivity import Response
+from epidsl.analysis.r0.sensitivity import ParameterResponse
 from epidsl.diagnostics.collector import listing
 
 _LARGEST_MATRIX_OF_FORMULAS = 10
@@ -91,7 +91,7 @@ def _cleared(model: NumericSystem, x: Floats) -> Floats:
 
 
 def _fault(context: Context) -> str | None:
-    """Without the params' values, only what is wrong at any values."""
+    """Why there is no R0, if so. Without the parameters' values, only faults that hold at any values count."""
     snapshot = context.snapshot
     if context.has_values or snapshot.disease_free is None or snapshot.radius is None:
         return guard_fault(snapshot)
@@ -114,33 +114,33 @@ def _reproduction(
     model, system = context.model, context.system
     infected, what = model.infection.compartments, "the reproduction number at the initial state" if initially else "R0"
     # A count without a formula matters only if it is still there in the end.
-    counts = {it: sympy.Dummy() if state[it] is None else state[it] for it in system.live}
+    counts = {live: sympy.Dummy() if state[live] is None else state[live] for live in system.live}
     rows = tuple(generation_rows(system, model.infection, initially))
-    question = Question(system, infected, rows, counts, context.constant_rates)
+    problem = Linearisation(system, infected, rows, counts, context.constant_rates)
     strains, formulas = [], {}
-    for symbol, places in zip(_strain_symbols(context), model.strains, strict=True):
-        part, formula = generations.part(places), _formula(context, question, places, what)
+    for symbol, positions in zip(_strain_symbols(context), model.strains, strict=True):
+        part, formula = generations.part(positions), _formula(context, problem, positions, what)
         number = context.quantity(formula and formula.number, part.radius)
         if formula and number.formula is not None:
             formulas[symbol] = formula
         elif formula:
             context.budget.leave_out(f"A formula for {what}", "a stay or a count in it has no closed form")
-        routes = _routes(context, [infected[it] for it in places], part, formulas.get(symbol))
+        routes = _routes(context, [infected[k] for k in positions], part, formulas.get(symbol))
         quadratic = formula.quadratic if formula and symbol in formulas and formula.degree == 1 else None
-        strains.append(Strain(symbol, tuple(infected[it].name for it in places), number, routes, quadratic))
-    numbers = [it.number.formula for it in strains]
+        strains.append(Strain(symbol, tuple(infected[k].name for k in positions), number, routes, quadratic))
+    numbers = [strain.number.formula for strain in strains]
     largest = None if None in numbers else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
-    where = {it.name: context.quantity(state[it], size) for it, size in zip(system.live, x, strict=True)}
-    matrices = _matrices(context, question, generations)
+    where = {live.name: context.quantity(state[live], size) for live, size in zip(system.live, x, strict=True)}
+    matrices = _matrices(context, problem, generations)
     whole = context.quantity(largest, generations.radius)
     return Reproduction(_symbol(context), whole, where, tuple(strains), matrices), formulas
 
 
 def _symbol(context: Context) -> Symbol:
     """R0, unless the model has a name that reads or is typeset the same."""
-    taken = [re.sub(r"[\W_]", "", it.name) for it in (*context.system.parameters, *context.system.initial)]
+    taken = [re.sub(r"[\W_]", "", symbol.name) for symbol in (*context.system.parameters, *context.system.initial)]
     names = (f"R0{'_ngm' * extra}" for extra in count())
-    return Symbol(next(name for name in names if not any(it.startswith(name.replace("_", "")) for it in taken)))
+    return Symbol(next(name for name in names if not any(used.startswith(name.replace("_", "")) for used in taken)))
 
 
 def _strain_symbols(context: Context) -> list[Symbol]:
@@ -148,14 +148,14 @@ def _strain_symbols(context: Context) -> list[Symbol]:
     return [whole] if strains == 1 else [Symbol(f"{whole.name}[{number}]") for number in range(1, strains + 1)]
 
 
-def _formula(context: Context, question: Question, places: Sequence[int], what: str) -> StrainFormula | None:
+def _formula(context: Context, problem: Linearisation, positions: Sequence[int], what: str) -> StrainFormula | None:
     model, title = context.model, f"A formula for {what}"
-    rank = model.typical.part(places).rank if np.isfinite(model.typical.gains).all() else 1
-    if rank > 4 or len(places) > (60 if rank == 1 else 12) or len(model.strains) > _MOST_STRAINS_WITH_FORMULAS:
+    rank = model.typical.part(positions).rank if np.isfinite(model.typical.gains).all() else 1
+    if rank > 4 or len(positions) > (60 if rank == 1 else 12) or len(model.strains) > _MOST_STRAINS_WITH_FORMULAS:
         cause = f"it is the largest eigenvalue of a matrix of rank {rank}" if rank > 4 else "the model is too large"
         context.budget.leave_out(title, cause)
         return None
-    return next(iter(context.budget.run(title, 0.2, r0_formulas.strain_formula, question.part(places))), None)
+    return next(iter(context.budget.run(title, 0.2, r0_formulas.strain_formula, problem.part(positions))), None)
 
 
 def _routes(
@@ -164,15 +164,15 @@ def _routes(
     if part.rank != 1 or (formula and not formula.routes):
         return ()
     terms = dict(formula.routes) if formula else {}
-    shares = zip(own, part.routes, strict=True)
-    return tuple(Route(it.name, context.quantity(terms.get(it), share)) for it, share in shares if share or it in terms)
+    shares = {state: share for state, share in zip(own, part.routes, strict=True) if share or state in terms}
+    return tuple(Route(state.name, context.quantity(terms.get(state), share)) for state, share in shares.items())
 
 
-def _matrices(context: Context, question: Question, generations: Generations) -> Matrices | None:
-    numbers, size = (generations.gains, generations.losses, generations.matrix), len(question.infected)
+def _matrices(context: Context, problem: Linearisation, generations: Generations) -> Matrices | None:
+    numbers, size = (generations.gains, generations.losses, generations.matrix), len(problem.infected)
     if size <= _LARGEST_MATRIX_OF_FORMULAS:
         for found in context.budget.run(
-            "Formulas for the next-generation matrices", 0.15, r0_formulas.matrices, question
+            "Formulas for the next-generation matrices", 0.15, r0_formulas.matrices, problem
         ):
             parts = (found.new_infections, found.transitions, found.next_generation)
             if all(map(is_written, parts)) and all(map(context.agrees, parts, numbers)):
@@ -180,7 +180,7 @@ def _matrices(context: Context, question: Question, generations: Generations) ->
     if size > _LARGEST_MATRIX_SHOWN or not context.has_values:
         context.budget.leave_out("The next-generation matrices", "they are large, or have no closed form")
         return None
-    return Matrices(*(ImmutableMatrix([[it or 0 for it in row] for row in part.tolist()]) for part in numbers))
+    return Matrices(*(ImmutableMatrix([[entry or 0 for entry in row] for row in part.tolist()]) for part in numbers))
 
 
 def _sensitivities(
@@ -190,7 +190,7 @@ def _sensitivities(
     formulas: Mapping[Symbol, StrainFormula],
     cleared: bool = False,
 ) -> tuple[Sensitivity, ...]:
-    """Of R0, or of the number at the `initial` state."""
+    """The elasticities and thresholds of R0, or of the number at the `initial` state."""
     model, system, whole = context.model, context.system, found.number.formula
 
     def number(symbol: Symbol, value: float) -> float | None:
@@ -202,10 +202,11 @@ def _sensitivities(
         )
         return None if generations.fault else generations.radius
 
-    params = sorted((it for it in system.parameters if whole is None or whole.has(it)), key=lambda it: "[" in it.name)
+    params = [param for param in system.parameters if whole is None or whole.has(param)]
+    params.sort(key=lambda param: "[" in param.name)
     most = max(3, min(60, _SENSITIVITY_WORK // (model.dynamics.flows.size + len(system.live) ** 2 // 40)))
     if len(params) > most:
-        names = listing(dict.fromkeys(it.name.partition("[")[0] for it in params[most:]))
+        names = listing(dict.fromkeys(param.name.partition("[")[0] for param in params[most:]))
         context.budget.leave_out(
             f"Elasticities and thresholds for {len(params) - most} params ({names})", "there are too many"
         )
@@ -213,17 +214,17 @@ def _sensitivities(
     exact = {}
     if whole is not None and whole != 0 and len(found.strains) == 1 and not formulas[found.strains[0].symbol].nested:
         work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
-        exact = {it[0]: it[1:] for it in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
+        exact = {row[0]: row[1:] for row in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
     if not context.has_values:
-        if system.changing or any(it.quadratic and not it.opposite for it in formulas.values()):
-            exact = {param: (slope, None) for param, (slope, _) in exact.items()}
-        return tuple(Sensitivity(it.name, *(context.quantity(part, None) for part in exact[it])) for it in exact)
+        if system.changing or any(formula.quadratic and not formula.opposite for formula in formulas.values()):
+            exact = {param: (expr, None) for param, (expr, _) in exact.items()}
+        return tuple(Sensitivity(key.name, *(context.quantity(part, None) for part in exact[key])) for key in exact)
     level, rows = found.number.value or 0.0, []
     for param in params:
-        response = Response(number, level, system.parameters[param], context.values)
-        slope, critical = exact.get(param, (None, None))
+        response = ParameterResponse(number, level, system.parameters[param], context.values)
+        expr, critical = exact.get(param, (None, None))
         elasticity = response.elasticity()
-        slope = None if elasticity is None else slope
+        expr = None if elasticity is None else expr
         if elasticity == 0 and context.values[param] and whole is None and len(found.strains) == 1:
             continue
         if system.changing:
@@ -236,8 +237,8 @@ def _sensitivities(
             # At 1 a quadratic may have its smaller root, and a formula may have left the case that it is for.
             reached = allowed and whole is not None and value_of(whole, {**context.values, param: value or 0.0})
             threshold = Quantity(critical, value) if abs((reached or 0) - 1) < 1e-6 else Quantity(None, None)
-        found_slope = context.quantity(slope, elasticity)
-        if found_slope.formula is not None:
-            found_slope = replace(found_slope, value=value_of(found_slope.formula, context.values))
-        rows.append(Sensitivity(param.name, found_slope, threshold))
+        checked = context.quantity(expr, elasticity)
+        if checked.formula is not None:
+            checked = replace(checked, value=value_of(checked.formula, context.values))
+        rows.append(Sensitivity(param.name, checked, threshold))
     return tuple(rows)

@@ -1,4 +1,4 @@
-"""How R0 answers each param, as numbers."""
+"""The elasticity (p / R0) dR0/dp by finite differences, and the value of p at R0 = 1 by Brent's method."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ from epidsl.symbolic.algebra import Parameter
 Number = Callable[[Symbol, float], float | None]
 
 
-class Response:
+class ParameterResponse:
     """`number` gives the reproduction number with one param changed, and `level` is what it is unchanged."""
 
     def __init__(self, number: Number, level: float, param: Parameter, values: dict[Symbol, float]) -> None:
@@ -34,21 +34,21 @@ class Response:
         if not self._value or not self._level:
             return 0.0 if self._level else None
         # The smaller step is for a param such as a daily survival of 0.99995, on whose last digits all depends.
-        slope = next((it for share in (1e-5, 1e-8) if (it := self._slope(share)) is not None), math.nan)
-        elasticity = slope * self._value / self._level
+        derivative = next((found for share in (1e-5, 1e-8) if (found := self._derivative(share)) is not None), math.nan)
+        elasticity = derivative * self._value / self._level
         return round(elasticity, 9) + 0.0 if math.isfinite(elasticity) else None
 
-    def _slope(self, share: float) -> float | None:
-        """None where the number bends or jumps within the step, as with a stay in whole steps or two equal strains."""
+    def _derivative(self, share: float) -> float | None:
+        """None if there is a kink or a jump within the step, as with a stay in whole steps or two equal strains."""
         step = share * abs(self._value)
         side = 1 if self._value - step < self.low else -1 if self._value + step > self.high else 0
         below, middle, above = (
             self.at(self._value + k * step) if k else self._level for k in range(side - 1, side + 2)
         )
-        bend = above - 2 * middle + below
-        if not abs(bend) <= 1e-3 * (abs(above - below) + share * self._level):
+        curvature = above - 2 * middle + below
+        if not abs(curvature) <= 1e-3 * (abs(above - below) + share * self._level):
             return None
-        return ((above - below) / 2 - side * bend) / step
+        return ((above - below) / 2 - side * curvature) / step
 
     def threshold(self, elasticity: float) -> float | None:
         """The nearest value within the param's range, on the likelier side first, at which the number is 1."""
@@ -62,17 +62,13 @@ class Response:
             for value in self._towards(end):
                 number = self.at(value)
                 if (number - 1) * (self._level - 1) <= 0:
-                    root = brentq(
-                        lambda it: np.fmin(self.at(it), 1e9) - 1,
-                        last,
-                        value,
-                        xtol=1e-300,
-                        rtol=1e-12,
-                        disp=False,
-                    )
+                    root = brentq(self._excess, last, value, xtol=1e-300, rtol=1e-12, disp=False)
                     return float(root) if abs(self.at(root) - 1) < 1e-7 else None
                 last = last if math.isnan(number) else value
         return None
+
+    def _excess(self, value: float) -> float:
+        return float(np.fmin(self.at(value), 1e9)) - 1
 
     def _towards(self, end: float) -> Iterator[float]:
         if end == self._value:

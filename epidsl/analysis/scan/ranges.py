@@ -39,7 +39,7 @@ class Range:
 
     @property
     def inner(self) -> tuple[float, float]:
-        """Just within the ends, where a rate of 0 or a probability of 1 may make the model another."""
+        """The range just within its ends, since a rate of 0 or a probability of 1 may change the model's structure."""
         return self.low + self.least, self.high - _EDGE * self.span
 
     @property
@@ -51,24 +51,24 @@ class Range:
 
 
 def prepare(network: Network, limits: Mapping[str, tuple[float, float]]) -> tuple[Network, list[Range]]:
-    """The network in which the params stand by themselves, even if they are derived. Raises `ModelError`."""
+    """The network in which the varied parameters are not derived from others, and the ranges."""
     ranges = [_range(network, name, *ends) for name, ends in limits.items()]
-    members = [member for it in ranges for member in it.members]
+    members = [member for axis in ranges for member in axis.members]
     if len(set(members)) < len(members):
         refuse("E1020", f"{' and '.join(limits)} name the same param", "name two different params")
-    typical = {it.name: it.typical for it in ranges}
+    typical = {axis.name: axis.typical for axis in ranges}
     varied = with_values(network, typical)
-    for it in ranges:
-        for end in it.inner:
+    for axis in ranges:
+        for end in axis.inner:
             try:
-                reshaped = len(with_values(network, typical | {it.name: end}).transitions) != len(varied.transitions)
+                reshaped = len(with_values(network, typical | {axis.name: end}).transitions) != len(varied.transitions)
             except ModelError as error:
                 # A total that is too small for the initial infected does no harm: only the total matters.
                 if any(fault.severity == "error" and fault.code != _NEGATIVE_COUNT for fault in error.diagnostics):
                     raise
                 continue
             if reshaped:
-                refuse("E1020", f"'{it.name}' decides which arrows the model has", "vary a rate, or use --set")
+                refuse("E1020", f"'{axis.name}' decides which arrows the model has", "vary a rate, or use --set")
     return varied, ranges
 
 

@@ -64,7 +64,7 @@ def region(system: NumericSystem, across: Range, up: Range, infected: Sequence[s
 
 
 def _side(varied: Range, regime: Callable[[float], Regime]) -> Side:
-    """Logarithmic if something changes within the first hundredth of the range. The values are the cells' centres."""
+    """An axis of cell centres. It is logarithmic if the regime changes within the first hundredth of the range."""
     start = None
     if varied.low >= 0:
         probes = [value for decade in _DECADES if (value := 1.037 * varied.high / 10**decade) > varied.low]
@@ -82,12 +82,12 @@ def _survey(
 ) -> tuple[Regime, list[np.ndarray]]:
     states = snapshot.equilibria(starts=starts, effort=effort)
     judged = sorted((_name(snapshot, state, infected), snapshot.spectrum(state).verdict) for state in states)
-    groups = (tuple(name for name, verdict in judged if verdict == it) for it in ("stable", "unstable", "marginal"))
+    groups = (tuple(name for name, verdict in judged if verdict == key) for key in ("stable", "unstable", "marginal"))
     return Regime(*groups), states
 
 
 def _name(snapshot: Snapshot, state: np.ndarray, infected: Sequence[str]) -> str:
-    """Its kind, and who is there if some are not."""
+    """The equilibrium's kind, with the compartments that are occupied if some are empty."""
     kind = snapshot.kind(state)
     counts = dict(zip(snapshot.compartments, state, strict=True))
     among = [name for name in (infected if kind == "endemic" else counts) if name in counts]
@@ -123,14 +123,14 @@ class _Map:
             self._fill(left, bottom, side // 2, examples)
 
     def _at(self, node: Node, around: Examples) -> tuple[Regime, list[np.ndarray]]:
-        """With the equilibria around it to start from, only a surprise needs a search."""
+        """The regime at a node. It starts from the neighbours' equilibria, and searches only if the regime is new."""
         if node not in self.surveyed:
             # The nudge keeps the grid off the diagonal, where two like strains tie.
             x, y = self.x.values[node[0]], self.y.values[node[1]]
             y += 1e-3 * (self.y.values[1] - self.y.values[0]) * (y / self.y.values[0] if self.y.logarithmic else 1)
             snapshot = self.system.at(self.x.range.setting(x) | self.y.range.setting(y))
             before = ((node[0] - _COARSE_SIDE, node[1]), (node[0], node[1] - _COARSE_SIDE))
-            near = around or dict(self.surveyed[it] for it in before if it in self.surveyed)
+            near = around or dict(self.surveyed[other] for other in before if other in self.surveyed)
             starts = [state for states in near.values() for state in states]
             regime, states = _survey(snapshot, self.infected, starts, 0.0 if around else _SLIGHT)
             if regime not in near:

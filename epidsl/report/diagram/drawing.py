@@ -69,7 +69,7 @@ def _across(lines: list[Line]) -> float:
 
 
 def _smooth(points: list[complex]) -> Curve:
-    """Level at every point."""
+    """A curve through the points that is horizontal at each."""
     path = [points[0]]
     for start, end in pairwise(points):
         pull = (end - start).real / 2
@@ -93,7 +93,7 @@ class _Sheet:
         self.column: dict[layers.Node, int] = {name: 2 * rank[name] for name in self.names}
         self.routes = {flow: self._route(flow) for flow in self.inner}
         self.half_width: dict[layers.Node, float] = {}
-        self.place: dict[layers.Node, complex] = {}
+        self.position: dict[layers.Node, complex] = {}
         self.curves: list[Curve] = []
         self.texts: list[Text] = []
         # Where a catalyst's line may end: above the flow, and below it.
@@ -111,7 +111,7 @@ class _Sheet:
         for flow in self.inner:
             self._draw_flow(flow)
         for name, line in self.names.items():
-            self.texts.append(Text(self.place[name] + 0.3j * NAME_SIZE, line, NAME_SIZE))
+            self.texts.append(Text(self.position[name] + 0.3j * NAME_SIZE, line, NAME_SIZE))
             self._draw_stubs(name)
         outlines = [self._outline(name) for name in self.names]
         links = [(name, flow) for flow in self.flows.values() for name in flow.catalysts]
@@ -125,7 +125,7 @@ class _Sheet:
 
     def _outline(self, name: str) -> tuple[complex, complex]:
         half = complex(max(25, width(self.names[name]) * NAME_SIZE / 2 + 10), _BOX_HEIGHT / 2)
-        return self.place.get(name, 0) - half, self.place.get(name, 0) + half
+        return self.position.get(name, 0) - half, self.position.get(name, 0) + half
 
     def _arrange(self) -> None:
         graph = nx.Graph()
@@ -144,7 +144,7 @@ class _Sheet:
         for nodes in columns:
             half = max(map(self._needed_half_width, nodes), default=0)
             self.half_width.update(dict.fromkeys(nodes, half))
-            self.place.update({node: complex(left + half, heights[node]) for node in nodes})
+            self.position.update({node: complex(left + half, heights[node]) for node in nodes})
             left += 2 * half + _GAP + 6 * min(len(nodes) - 1, 4)
 
     def _own_lines(self, node: layers.Node) -> list[Line]:
@@ -154,7 +154,7 @@ class _Sheet:
     def _needed_half_width(self, node: layers.Node) -> float:
         if isinstance(node, str):
             stubs = [*_lines(self._from_above(node)), *_lines(self.flows.get((node, None)))]
-            return max(self._outline(node)[1].real - self.place.get(node, 0j).real, _across(stubs) / 2 - _GAP / 2)
+            return max(self._outline(node)[1].real - self.position.get(node, 0j).real, _across(stubs) / 2 - _GAP / 2)
         return _across(self._own_lines(node)) / 2
 
     def _room(self, node: layers.Node) -> tuple[float, float]:
@@ -162,7 +162,7 @@ class _Sheet:
             return 8 + _LEADING * len(self._own_lines(node)), 8
         above = [*_lines(self.flows.get((node, node))), *_lines(self._from_above(node))]
         below = _lines(self.flows.get((node, None)))
-        upper, lower = (_BOX_HEIGHT / 2 + 12 + (_STUB + _LEADING * len(it)) * bool(it) for it in (above, below))
+        upper, lower = (_BOX_HEIGHT / 2 + 12 + (_STUB + _LEADING * len(text)) * bool(text) for text in (above, below))
         return upper, lower
 
     def _from_above(self, name: str) -> Flow | None:
@@ -173,9 +173,9 @@ class _Sheet:
         """Flows meet a side of a box in the order of their heights."""
         side = self.column[neighbour]
         ends = [near for route in self.routes.values() for end, near in (route[:2], route[:-3:-1]) if end == name]
-        peers = sorted((it for it in ends if self.column[it] == side), key=lambda it: self.place[it].imag)
+        peers = sorted((node for node in ends if self.column[node] == side), key=lambda node: self.position[node].imag)
         offset = (peers.index(neighbour) - (len(peers) - 1) / 2) * min(12, (_BOX_HEIGHT - 6) / len(peers))
-        return complex(self._outline(name)[side > self.column[name]].real, self.place[name].imag + offset)
+        return complex(self._outline(name)[side > self.column[name]].real, self.position[name].imag + offset)
 
     def _draw_flow(self, flow: Flow) -> None:
         route = self.routes[flow]
@@ -183,8 +183,8 @@ class _Sheet:
         direction = 1 if first.real < last.real else -1
         points = [first]
         for node in route[1:-1]:
-            near = [end.imag for end in (points[-1], last) if abs(end.imag - self.place[node].imag) < 4]
-            centre = complex(self.place[node].real, near[0] if near else self.place[node].imag)
+            near = [end.imag for end in (points[-1], last) if abs(end.imag - self.position[node].imag) < 4]
+            centre = complex(self.position[node].real, near[0] if near else self.position[node].imag)
             points += [centre - direction * self.half_width[node], centre + direction * self.half_width[node]]
         self.curves.append(_smooth([*points, last - 9 * direction, last]))
         middle, lines = (points[1] + points[2]) / 2, _lines(flow)
@@ -195,7 +195,7 @@ class _Sheet:
         self.texts += [Text(first + 1j * _LEADING * row, line, LABEL_SIZE) for row, line in enumerate(lines)]
 
     def _draw_stubs(self, name: str) -> None:
-        (corner, _), centre = self._outline(name), self.place[name]
+        (corner, _), centre = self._outline(name), self.position[name]
         top, bottom = centre - 0.5j * _BOX_HEIGHT, centre + 0.5j * _BOX_HEIGHT
         if outflow := self.flows.get((name, None)):
             self.curves.append(_straight(bottom, bottom + 1j * (_STUB - 4)))
@@ -220,7 +220,7 @@ class _Sheet:
                 self.hooks[inflow] = (end - length / 2 - 4j - 1j * _LEADING * len(lines), end - length / 2 + 2j)
 
     def _draw_catalyst(self, name: str, flow: Flow, outlines: list[tuple[complex, complex]]) -> None:
-        """Of a few arcs, the one that runs over the least."""
+        """Draws the dashed arc, of a few candidates, that covers the least."""
         obstacles = np.array([*outlines, *(text.corners for text in self.texts)])
         taken = np.concatenate([curve.samples() for curve in self.curves])
 
@@ -234,6 +234,6 @@ class _Sheet:
         arcs = []
         for leaving, arriving, reach in product((-1, 1), (-1, 1), (30, 50, 70, 95, 120, 160, 220)):
             end = self.hooks[flow][arriving > 0]
-            start = self.place[name] + 18 * np.sign((end - self.place[name]).real) + 0.5j * _BOX_HEIGHT * leaving
+            start = self.position[name] + 18 * np.sign((end - self.position[name]).real) + 0.5j * _BOX_HEIGHT * leaving
             arcs.append(Curve((start, start + 1j * reach * leaving, end + 1j * reach * arriving, end), dashed=True))
         self.curves.append(min(arcs, key=cost))

@@ -63,7 +63,7 @@ def unboxed(every: Sequence[Flow]) -> tuple[set[str], list[Flow]]:
 
 def _arrow_flows(spec: Spec, arrow: Arrow) -> Iterator[Flow]:
     drivers = _drivers(spec, arrow.value.expr)
-    for place, branch in enumerate(arrow.branches or (None,)):
+    for position, branch in enumerate(arrow.branches or (None,)):
         used, made = _members(arrow.reactants), _members(arrow.products + (branch.products if branch else ()))
         kept = [] if arrow.timed else _cancel(used, made)
         catalysts = [member.expr.name for member in kept] + drivers
@@ -76,7 +76,7 @@ def _arrow_flows(spec: Spec, arrow: Arrow) -> Iterator[Flow]:
                 others = [*kept, *(member for member in used if member is not source)]
                 copies = sum(member.expr == target.expr for member in made) if target and len(used) < 2 else 1
                 label = _label(arrow, branch, others, copies)
-                own = [name for name in catalysts if name != _family(source or target) and not place]
+                own = [name for name in catalysts if name != _family(source or target) and not position]
                 yield Flow(_family(source), _family(target), (label,), tuple(own))
 
 
@@ -105,7 +105,9 @@ def _label(arrow: Arrow, branch: Branch | None, others: list[Formula], copies: i
         return ", ".join([*map(_text, share), _stay(arrow)]) + (f", {copies} each" if copies > 1 else "")
     factors = [*share, arrow.value, *(others if arrow.kind == "mass action" else [])]
     alone = len(factors) == 1 and copies == 1
-    parts = [f"({_text(it)})" if it.expr.is_Add and not alone and not _closed(it) else _text(it) for it in factors]
+    parts = [
+        f"({_text(part)})" if part.expr.is_Add and not (alone or _closed(part)) else _text(part) for part in factors
+    ]
     if len(parts) > len(share) + 1 and re.fullmatch(r"[^/]+/\s*\w+", parts[len(share)]) and arrow.value.expr.is_Mul:
         # `beta / N * I` would look like a division by both.
         parts[len(share)], _, divisor = parts[len(share)].partition("/")
@@ -137,7 +139,7 @@ def _drivers(spec: Spec, rate: ex.Expr) -> list[str]:
             found[part.name] = None
             family = spec.families[part.name]
             pending += [family.formula.expr] if family.kind in ("let", "observe") else []
-            pending += [it.amount.expr for it in actions if family.kind == "var" and _family(it.target) == part.name]
+            pending += [act.amount.expr for act in actions if family.kind == "var" and _family(act.target) == part.name]
         elif not ex.is_reciprocal(part) and not isinstance(part, ex.Past):
             pending += ex.operands(part)
     return [name for name in boxes(spec) if name in found]

@@ -55,8 +55,8 @@ def _svg_text(text: Text) -> str:
         style = ' font-style="italic"' * run.italic + f' font-size="{text.size * SMALL:.1f}"' * bool(run.level)
         spans.append(f'<tspan dy="{shift - lowered:.1f}"{style}>{escape(run.text)}</tspan>')
         lowered = shift
-    place = f'x="{text.at.real:.1f}" y="{text.at.imag:.1f}" text-anchor="middle"'
-    return f'<text {place} font-size="{text.size}">{"".join(spans)}</text>'
+    position = f'x="{text.at.real:.1f}" y="{text.at.imag:.1f}" text-anchor="middle"'
+    return f'<text {position} font-size="{text.size}">{"".join(spans)}</text>'
 
 
 def as_tikz(drawing: Drawing) -> str:
@@ -87,18 +87,18 @@ def _tex_run(run: Run) -> str:
 
 def as_dot(spec: Spec) -> str:
     """For Graphviz, which lays it out itself. A flow with catalysts passes through a point that they lead to."""
-    nodes = {name: f"box{place}" for place, name in enumerate(boxes(spec))}
+    nodes = {name: f"box{position}" for position, name in enumerate(boxes(spec))}
     lines = ["rankdir=LR", 'node [shape=box, style="rounded,filled", fillcolor="#eef2f7"]']
     lines += [f"{nodes[name]} [label=<{_dot_text(typeset(text))}>]" for name, text in boxes(spec).items()]
-    for place, flow in enumerate(flows(spec)):
-        source, target = (nodes[end] if end else f"outside{place}" for end in (flow.source, flow.target))
+    for position, flow in enumerate(flows(spec)):
+        source, target = (nodes[end] if end else f"outside{position}" for end in (flow.source, flow.target))
         label = "<br/>".join(_dot_text(typeset(text)) for text in flow.labels)
         if not (flow.source and flow.target):
-            lines.append(f"outside{place} [shape=point, style=invis]")
+            lines.append(f"outside{position} [shape=point, style=invis]")
         if flow.catalysts:
-            lines += [f"via{place} [shape=point]", f"{source} -> via{place} [arrowhead=none]"]
-            lines += [f"{nodes[name]} -> via{place} [style=dashed, constraint=false]" for name in flow.catalysts]
-            source = f"via{place}"
+            lines += [f"via{position} [shape=point]", f"{source} -> via{position} [arrowhead=none]"]
+            lines += [f"{nodes[name]} -> via{position} [style=dashed, constraint=false]" for name in flow.catalysts]
+            source = f"via{position}"
         lines.append(f"{source} -> {target} [label=<{label}>]")
     return "digraph model {\n" + "".join(f"  {line};\n" for line in lines) + "}\n"
 

@@ -29,10 +29,10 @@ Line = tuple[Run, ...]
 def typeset(text: str) -> Line:
     tokens = [(found[0], bool(found[1])) for found in _TOKEN.finditer(printable(text))]
     runs: list[Run] = []
-    for place, (token, called) in enumerate(tokens):
-        before = tokens[place - 1][0] if place else "("
-        after = tokens[place + 1][0] if place + 1 < len(tokens) else ")"
-        if token in ("^", "**") and re.fullmatch(r"[\w.]+", after) and not tokens[place + 1][1]:
+    for position, (token, called) in enumerate(tokens):
+        before = tokens[position - 1][0] if position else "("
+        after = tokens[position + 1][0] if position + 1 < len(tokens) else ")"
+        if token in ("^", "**") and re.fullmatch(r"[\w.]+", after) and not tokens[position + 1][1]:
             continue
         if before in ("^", "**") and re.fullmatch(r"[\w.]+", token) and not called:
             runs += [replace(run, level=1) for run in _token_runs(token, before, after)]

@@ -13,7 +13,7 @@ _SWEEPS, _RELAXATIONS, _MOST_SWAPPED_NODES = 8, 60, 150
 
 def ranks(names: Sequence[str], edges: Sequence[tuple[str, str]]) -> dict[str, int]:
     """Edges that go against the order of declaration are the first to be turned round where they close a cycle."""
-    order = {name: place for place, name in enumerate(names)}
+    order = {name: position for position, name in enumerate(names)}
     graph = nx.DiGraph()
     graph.add_nodes_from(names)
     for source, target in sorted(edges, key=lambda edge: order[edge[0]] > order[edge[1]]):
@@ -30,9 +30,9 @@ def ordered(graph: nx.Graph, columns: list[list[Node]]) -> list[list[Node]]:
     best = [list(column) for column in columns]
     for sweep in range(_SWEEPS):
         for fixed, free in pairwise(columns if sweep % 2 == 0 else columns[::-1]):
-            places = {node: place for place, node in enumerate(fixed)}
-            pulls = {node: [places[it] for it in graph[node] if it in places] for node in free}
-            centres = {node: np.mean(pulls[node]) if pulls[node] else place for place, node in enumerate(free)}
+            positions = {node: position for position, node in enumerate(fixed)}
+            pulls = {node: [positions[other] for other in graph[node] if other in positions] for node in free}
+            centres = {node: np.mean(pulls[node]) if pulls[node] else position for position, node in enumerate(free)}
             free.sort(key=centres.__getitem__)
         if len(graph) <= _MOST_SWAPPED_NODES:
             _swap_neighbours(graph, columns)
@@ -43,8 +43,8 @@ def ordered(graph: nx.Graph, columns: list[list[Node]]) -> list[list[Node]]:
 
 
 def _swap_neighbours(graph: nx.Graph, columns: list[list[Node]]) -> None:
-    for place, column in enumerate(columns):
-        around = columns[max(place - 1, 0) : place + 2]
+    for position, column in enumerate(columns):
+        around = columns[max(position - 1, 0) : position + 2]
         for upper in range(len(column) - 1):
             before = _crossings(graph, around)
             column[upper : upper + 2] = column[upper + 1], column[upper]
@@ -63,12 +63,12 @@ def _crossings(graph: nx.Graph, columns: list[list[Node]]) -> int:
 def heights(graph: nx.Graph, columns: list[list[Node]], room: Mapping[Node, tuple[float, float]]) -> dict[Node, float]:
     """Each node as near to its neighbours as the `room` above and below the nodes of its column allows."""
     height: dict[Node, float] = dict.fromkeys(graph, 0.0)
-    for turn in range(_RELAXATIONS):
+    for sweep in range(_RELAXATIONS):
         # Medians at the end make lines straight that means leave nearly so.
-        centre = np.mean if turn < _RELAXATIONS - 6 else np.median
-        for column in filter(None, columns if turn % 2 else columns[::-1]):
+        centre = np.mean if sweep < _RELAXATIONS - 6 else np.median
+        for column in filter(None, columns if sweep % 2 else columns[::-1]):
             offsets = np.cumsum([0, *(room[upper][1] + room[lower][0] for upper, lower in pairwise(column))])
-            wanted = np.array([centre([height[it] for it in graph[node]] or [height[node]]) for node in column])
+            wanted = np.array([centre([height[other] for other in graph[node]] or [height[node]]) for node in column])
             weights = [max(graph.degree(node), 0.01) for node in column]
             fitted = isotonic_regression(wanted - offsets, weights=weights).x + offsets
             height.update(zip(column, fitted.tolist(), strict=True))

@@ -31,25 +31,25 @@ def equation_blocks(equations: Equations) -> Iterator[Block]:
 
 def _step_blocks(equations: Difference) -> Iterator[Block]:
     after = sympy.Function("next")
-    windows = {symbol: it.written for symbol, it in equations.windows.items() if symbol != it.var}
+    windows = {symbol: window.written for symbol, window in equations.windows.items() if symbol != window.var}
     yield Paragraph("One step, line by line: next(X) then takes the place of X. The lines of arrows act at once.")
-    for title, stages in groupby(equations.stages, lambda it: it.title):
+    for title, stages in groupby(equations.stages, lambda stage: stage.title):
         formulas = []
         for stage in stages:
             changes = _rates(replace(equations, flows=stage.flows))
-            values = {it: it + change for it, change in changes.items() if change != 0}
+            values = {state: state + change for state, change in changes.items() if change != 0}
             for state, value in (values if stage.var is None else {stage.var: stage.value}).items():
                 formulas.append(Formula([after(state), value.xreplace(windows)]))
         if formulas:
             yield Paragraph(f"{title}:")
             yield from formulas
-    for way in (it for group in equations.exits.values() for it in group):
+    for way in (arrow for group in equations.exits.values() for arrow in group):
         yield Paragraph(f"{way.flux.name} are those whose stay by '{way.span.text}', rounded up, ends in this step.")
 
 
 def _rates(equations: Equations) -> dict[sympy.Symbol, sympy.Expr]:
     """What the branches of one arrow take is one term, `-kappa*L`, however they share it."""
-    terms: dict[sympy.Symbol, dict[Span, list[sympy.Expr]]] = {it: {} for it in equations.compartments}
+    terms: dict[sympy.Symbol, dict[Span, list[sympy.Expr]]] = {state: {} for state in equations.compartments}
     for flow in equations.flows:
         for compartment, delta in flow.change.items():
             terms[compartment].setdefault(flow.span, []).append(delta * flow.rate)

@@ -1,4 +1,4 @@
-"""A document that is in no form yet. Any `str` in it is plain text, to be escaped; anything of sympy's is a formula."""
+"""A document that can be written in any format. A `str` in it is plain text, and a sympy expression is a formula."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

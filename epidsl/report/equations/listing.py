@@ -31,7 +31,7 @@ def ode_listing(network: Network, form: str) -> str:
     if network.interventions:
         remarks.append("Events act on top of these equations; an 'every' with a random period is in them as a flow.")
     if form == "latex":
-        return _lines([*_aligned(formulas), *(f"% {it}" for it in remarks)])
+        return _lines([*_aligned(formulas), *(f"% {remark}" for remark in remarks)])
     return _lines([*map(_plain, formulas), *(f"# {remark}" for remark in remarks)])
 
 
@@ -50,10 +50,9 @@ def _step_listing(network: Network, form: str) -> str:
         blocks.append(Paragraph("Events follow the step; an 'every' with a random period, or one of 1, is shown."))
     for _, run in groupby(blocks, type):
         group = list(run)
-        lines += [
-            f"{'%' if form == 'latex' else '#'} {printable(it.text)}" for it in group if isinstance(it, Paragraph)
-        ]
-        if formulas := [it for it in group if isinstance(it, Formula)]:
+        mark = "%" if form == "latex" else "#"
+        lines += [f"{mark} {printable(block.text)}" for block in group if isinstance(block, Paragraph)]
+        if formulas := [block for block in group if isinstance(block, Formula)]:
             lines += _aligned(formulas) if form == "latex" else map(_plain, formulas)
     return _lines(lines)
 
@@ -76,7 +75,7 @@ def jacobian_listing(network: Network, form: str) -> str:
 
 def _module(network: Network, states: list[sympy.Symbol], function: str, rows: Sequence[Sequence[sympy.Expr]]) -> str:
     """Python that `scipy.integrate.solve_ivp` can take. Params, and vars at their initial values, are globals."""
-    inputs = sorted({it for row in rows for entry in row for it in entry.free_symbols} - {*states, TIME}, key=str)
+    inputs = sorted(set().union(*(entry.free_symbols for row in rows for entry in row)) - {*states, TIME}, key=str)
     names = python_names([TIME, *states, *inputs], taken=("state", "rhs", "jacobian", "initial_state"))
     values = _values(network)
     lines = ["import math", ""]
@@ -84,8 +83,8 @@ def _module(network: Network, states: list[sympy.Symbol], function: str, rows: S
         value = values.get(symbol.name)
         lines.append(f"{names[symbol]} = {'None' if value is None else decimal_text(value)}")
     starts = (values.get(state.name) for state in states)
-    lines.append(f"initial_state = [{', '.join('None' if it is None else decimal_text(it) for it in starts)}]")
-    lines += ["", "", f"def {function}(t, state):", f"    [{', '.join(names[it] for it in states)}] = state"]
+    lines.append(f"initial_state = [{', '.join('None' if start is None else decimal_text(start) for start in starts)}]")
+    lines += ["", "", f"def {function}(t, state):", f"    [{', '.join(names[state] for state in states)}] = state"]
     texts = (", ".join(as_python(entry, names) for entry in row) for row in rows)
     body = [f"        {text}," if function == "rhs" else f"        [{text}]," for text in texts]
     return _lines([*lines, "    return [", *body, "    ]"])
@@ -93,11 +92,11 @@ def _module(network: Network, states: list[sympy.Symbol], function: str, rows: S
 
 def _values(network: Network) -> dict[str, float | None]:
     constants = network.constants
-    values = {network.state(node).name: network.constant(it.value) for node, it in enumerate(network.initials)}
+    values = {network.state(node).name: network.constant(start.value) for node, start in enumerate(network.initials)}
     for family in network.spec.of_kind("param", "let"):
         if not network.spec.reads[family.name]:
             members = constants.members[family.name]
-            values |= {member_name(family.name, it): constants.known(family.name, it) for it in members}
+            values |= {member_name(family.name, member): constants.known(family.name, member) for member in members}
     return values
 
 

@@ -31,12 +31,12 @@ def as_data(findings: Findings) -> Data:
         "at": analysis.at,
         "frozen": list(analysis.changing),
         "params": dict(analysis.params),
-        "totals": [{"total": as_epi(it.expression), **_quantity(it.amount)} for it in analysis.totals],
+        "totals": [{"total": as_epi(total.expression), **_quantity(total.amount)} for total in analysis.totals],
         "infected": list(analysis.infected.names),
         "r0": analysis.r0 and _reproduction(analysis.r0),
         "why_no_r0": analysis.why_no_r0,
         "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
-        "equilibria": [_equilibrium(it) for it in analysis.equilibria],
+        "equilibria": [_equilibrium(found) for found in analysis.equilibria],
         "complete": analysis.complete,
         "discrete": analysis.equations.discrete,
         "erlang": analysis.erlang,
@@ -57,7 +57,7 @@ def _formula(expr: Basic | None) -> str | None:
 
 
 def _formulas(exprs: Iterable[Basic] | None) -> list[str | None] | None:
-    texts = None if exprs is None else [_formula(it) for it in exprs]
+    texts = None if exprs is None else [_formula(expr) for expr in exprs]
     return None if texts is None or None in texts else texts
 
 
@@ -66,25 +66,25 @@ def _quantity(quantity: Quantity) -> Data:
 
 
 def _values(state: Mapping[str, Quantity]) -> Data:
-    return {name: _number(it.value) for name, it in state.items()}
+    return {name: _number(count.value) for name, count in state.items()}
 
 
 def _reproduction(found: Reproduction) -> Data:
     strains = [
         {
-            **_quantity(it.number),
-            "name": it.symbol.name,
-            "infected": list(it.compartments),
-            "routes": [{"through": route.through, **_quantity(route.term)} for route in it.routes],
+            **_quantity(strain.number),
+            "name": strain.symbol.name,
+            "infected": list(strain.compartments),
+            "routes": [{"through": route.through, **_quantity(route.term)} for route in strain.routes],
         }
-        for it in found.strains
+        for strain in found.strains
     ]
     return {
         **_quantity(found.number),
         "state": _values(found.state),
         "strains": strains,
-        "elasticities": {it.param: _quantity(it.elasticity) for it in found.sensitivities},
-        "thresholds": {it.param: _quantity(it.threshold) for it in found.sensitivities},
+        "elasticities": {row.param: _quantity(row.elasticity) for row in found.sensitivities},
+        "thresholds": {row.param: _quantity(row.threshold) for row in found.sensitivities},
     }
 
 
@@ -93,10 +93,10 @@ def _equilibrium(found: Equilibrium) -> Data:
     return {
         "kind": found.kind,
         "state": _values(found.state),
-        "formulas": {name: _formula(it.formula) for name, it in found.state.items()},
+        "formulas": {name: _formula(count.formula) for name, count in found.state.items()},
         "feasible": None if found.feasible is None else bool(found.feasible),
         "verdict": found.verdict,
-        "eigenvalues": [[_number(it.real), _number(it.imag)] for it in found.eigenvalues],
+        "eigenvalues": [[_number(z.real), _number(z.imag)] for z in found.eigenvalues],
         "conditions": _formulas(found.conditions),
         "root_of": root and {"unknown": root.unknown.name, "polynomial": _formula(root.polynomial)},
         "continuum": int(found.continuum),
@@ -117,22 +117,24 @@ def _noise(noise: Noise) -> Data:
 def _scan(scan: Scan) -> Data:
     points = [
         {
-            "kind": it.kind,
-            "value": it.value,
-            "direction": it.direction,
-            "changes_stability": it.changes_stability,
-            "frequency": it.frequency,
-            "r0": _number(it.r0),
-            "state": dict(zip(scan.compartments, it.state, strict=True)),
+            "kind": point.kind,
+            "value": point.value,
+            "direction": point.direction,
+            "changes_stability": point.changes_stability,
+            "frequency": point.frequency,
+            "r0": _number(point.r0),
+            "state": dict(zip(scan.compartments, point.state, strict=True)),
         }
-        for it in scan.points
+        for point in scan.points
     ]
     branches = [
         {
             "kind": branch.kind,
-            "values": [it.value for it in branch.samples],
-            "verdicts": [it.verdict for it in branch.samples],
-            "states": {name: [it.state[at] for it in branch.samples] for at, name in enumerate(scan.compartments)},
+            "values": [sample.value for sample in branch.samples],
+            "verdicts": [sample.verdict for sample in branch.samples],
+            "states": {
+                name: [sample.state[at] for sample in branch.samples] for at, name in enumerate(scan.compartments)
+            },
         }
         for branch in scan.branches
     ]
@@ -144,5 +146,5 @@ def _region(region: Region) -> Data:
     def side(found: Side) -> Data:
         return {"param": found.range.name, "values": list(found.values)}
 
-    regimes = [{verdict: list(names) for verdict, names in asdict(it).items()} for it in region.regimes]
+    regimes = [{verdict: list(names) for verdict, names in asdict(regime).items()} for regime in region.regimes]
     return {"x": side(region.x), "y": side(region.y), "regimes": regimes, "cells": list(map(list, region.cells))}

@@ -1,4 +1,4 @@
-"""All that a report is made from."""
+"""The results that a report is made from."""
 
 from dataclasses import dataclass
 

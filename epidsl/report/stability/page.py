@@ -48,7 +48,7 @@ def as_page(blocks: Sequence[doc.Block], title: str) -> str:
 
 
 def as_fragment(blocks: Sequence[doc.Block]) -> str:
-    """Its style reaches nothing outside it, so it can stand in a notebook."""
+    """The page's body. Its styles affect nothing outside it, so it can stand in a notebook."""
     return "\n".join([f"<style>{_STYLE}</style>", '<div class="epidsl">', *map(_block, blocks), "</div>"])
 
 
@@ -85,7 +85,7 @@ def _plain(text: str) -> str:
 
 
 def _mathml(latex: str) -> str:
-    """Words go round the converter, which neither reads LaTeX's escapes nor writes HTML's."""
+    """Converts LaTeX. Text bypasses the converter, which neither reads LaTeX's escapes nor writes HTML's."""
     words: list[str] = []
 
     def numbered(found: re.Match[str]) -> str:
@@ -98,17 +98,17 @@ def _mathml(latex: str) -> str:
         text = element.text or ""
         element.text = words[int(text)] if element.tag == "mtext" and text.isdigit() else unescape(text)
     # Brackets stretch only in a font for mathematics, which many machines lack, so tall ones are drawn as borders.
-    for radical in [it for it in root.iter("msqrt") if _is_tall(it)]:
+    for radical in [sign for sign in root.iter("msqrt") if _is_tall(sign)]:
         _as_power(radical)
     for row in root.iter("mrow"):
-        ends = [(it.tag, it.text) for it in (*row[:1], *row[-1:])]
+        ends = [(end.tag, end.text) for end in (*row[:1], *row[-1:])]
         if ends == [("mo", "("), ("mo", ")")] and _is_one_group(row) and _is_tall(row):
             row.set("class", "tall")
     return tostring(root, encoding="unicode", short_empty_elements=False)
 
 
 def _is_tall(element: Element) -> bool:
-    return any(it.tag in ("mfrac", "mtable") for it in element.iter())
+    return any(part.tag in ("mfrac", "mtable") for part in element.iter())
 
 
 def _as_power(radical: Element) -> None:
@@ -122,5 +122,5 @@ def _as_power(radical: Element) -> None:
 
 
 def _is_one_group(row: Element) -> bool:
-    """Not `(a) + (b)`."""
-    return not any(it.tag == "mo" and it.text in ("(", ")") for it in row[1:-1])
+    """Whether the first bracket closes at the end, which it does not in `(a) + (b)`."""
+    return not any(part.tag == "mo" and part.text in ("(", ")") for part in row[1:-1])

@@ -1,4 +1,4 @@
-"""`Report`, and the work that makes one."""
+"""The public `Report`, and the function that makes one."""
 
 import json
 import math
@@ -84,7 +84,8 @@ class Report:
     def equilibria(self) -> list[Equilibrium]:
         """Each has `kind`, `state`, `formulas`, `feasible`, `verdict`, `eigenvalues` and `conditions`."""
         entries = [
-            it | {"eigenvalues": [complex(*z) for z in it["eigenvalues"]]} for it in self.to_dict()["equilibria"]
+            entry | {"eigenvalues": [complex(*z) for z in entry["eigenvalues"]]}
+            for entry in self.to_dict()["equilibria"]
         ]
         return [Equilibrium(**{name: entry[name] for name in Equilibrium.__dataclass_fields__}) for entry in entries]
 
@@ -172,12 +173,12 @@ def _varied(
         )
         refuse("E1021", message, "give them in the model, in a scenario or with --set")
     used = {symbol.name for symbol in system.parameters}
-    for it in ranges:
-        if used.isdisjoint(it.members):
+    for axis in ranges:
+        if used.isdisjoint(axis.members):
             fix = "vary another param, or choose with --at a time at which this one acts"
-            refuse("E1020", f"the equilibria at t = {system.at:g} do not depend on '{it.name}'", fix)
-    return NumericSystem(with_zeros(system, [name for it in ranges for name in it.members])), [
-        replace(it, members=tuple(sorted(used & {*it.members}))) for it in ranges
+            refuse("E1020", f"the equilibria at t = {system.at:g} do not depend on '{axis.name}'", fix)
+    return NumericSystem(with_zeros(system, [name for axis in ranges for name in axis.members])), [
+        replace(axis, members=tuple(sorted(used & {*axis.members}))) for axis in ranges
     ]
 
 

@@ -21,7 +21,7 @@ _MOST_NAMED_POINTS = 4
 
 def scan_verdict(scan: Scan) -> str:
     name = scan.range.name
-    points = [f"a {_point_name(it)} at {number(it.value)}" for it in scan.points if it.changes_stability]
+    points = [f"a {_point_name(point)} at {number(point.value)}" for point in scan.points if point.changes_stability]
     if others := len(scan.points) - len(points):
         points.append(f"{counted(others, 'point')} where an unstable equilibrium stays unstable")
     found = listing(points) if len(points) <= _MOST_NAMED_POINTS else f"{len(scan.points)} bifurcations"
@@ -40,18 +40,18 @@ def scan_blocks(scan: Scan, analysis: Analysis) -> Iterator[doc.Block]:
         head = ["Point", scan.range.name, "Branch", "Stability", "R0", "Period"]
         rows = [
             [
-                _point_name(it),
-                number(it.value, 10),
-                it.on.replace("other", ""),
-                "changes" if it.changes_stability else "stays unstable",
-                number(it.r0),
-                _period(it),
+                _point_name(point),
+                number(point.value, 10),
+                point.on.replace("other", ""),
+                "changes" if point.changes_stability else "stays unstable",
+                number(point.r0),
+                _period(point),
             ]
-            for it in scan.points
+            for point in scan.points
         ]
         kept = [column for column in range(len(head)) if any(row[column] for row in rows)]
-        yield doc.Table([head[it] for it in kept], [[row[it] for it in kept] for row in rows])
-    if any(it.direction == "backward" and it.on == "disease-free" for it in scan.points):
+        yield doc.Table([head[column] for column in kept], [[row[column] for column in kept] for row in rows])
+    if any(point.direction == "backward" and point.on == "disease-free" for point in scan.points):
         yield doc.Paragraph(
             "The bifurcation is backward: there are endemic equilibria on the side where infection cannot invade, "
             "so bringing R0 just below 1 need not end an infection that is established."
@@ -80,12 +80,12 @@ def _bifurcation_diagram(scan: Scan, infected: Sequence[str]) -> doc.Chart:
         for stable, group in groupby(steps, key=lambda step: step[0]):
             run = list(group)
             samples = [run[0][1], *(step[2] for step in run)]
-            lines.append((stable, [(it.value, float(weights @ it.state)) for it in samples]))
+            lines.append((stable, [(sample.value, float(weights @ sample.state)) for sample in samples]))
     low, high = scan.range.low, scan.range.high
-    smallest = min((it.value for it in scan.points), default=high)
+    smallest = min((point.value for point in scan.points), default=high)
     logarithmic = low >= 0 and smallest < high / 100
     x = doc.Axis(scan.range.name, max(low, smallest / 30) if logarithmic else low, high, logarithmic)
-    marks = [(it.kind, (it.value, float(weights @ it.state))) for it in scan.points]
+    marks = [(point.kind, (point.value, float(weights @ point.state))) for point in scan.points]
     top = _top([point for _, points in lines for point in points], marks, x)
     y = doc.Axis(" + ".join(shown) if len(shown) <= 4 else "all infected", -0.04 * top, top, False)
     # TeX cannot reckon with points far outside the frame.
@@ -108,22 +108,25 @@ def region_blocks(region: Region, analysis: Analysis) -> Iterator[doc.Block]:
         yield doc.Paragraph("The map is of the frozen equations, and need not hold for the model.")
     cells = np.array(region.cells)
     rows = []
-    for place, regime in enumerate(region.regimes):
-        ups, acrosses = np.nonzero(cells == place)
+    for index, regime in enumerate(region.regimes):
+        ups, acrosses = np.nonzero(cells == index)
         inner = int(((ups - ups.mean()) ** 2 + (acrosses - acrosses.mean()) ** 2).argmin())
         example = f"{number(region.x.values[acrosses[inner]], 4)}, {number(region.y.values[ups[inner]], 4)}"
         rows.append([_regime_name(regime), f"{100 * len(ups) / cells.size:.1f}%", example])
     yield doc.Table(["Feasible equilibria", "Of the map", f"Such as at {x.name}, {y.name}"], rows)
     across, up = _edges(region.x), _edges(region.y)
-    areas: list[tuple[str, list[tuple[doc.Point, doc.Point]]]] = [(_regime_name(it), []) for it in region.regimes]
-    for row, places in enumerate(region.cells):
-        for place, group in groupby(range(len(places)), key=places.__getitem__):
+    areas: list[tuple[str, list[tuple[doc.Point, doc.Point]]]] = [
+        (_regime_name(regime), []) for regime in region.regimes
+    ]
+    for row, indices in enumerate(region.cells):
+        for index, group in groupby(range(len(indices)), key=indices.__getitem__):
             columns = list(group)
-            areas[place][1].append(((across[columns[0]], up[row]), (across[columns[-1] + 1], up[row + 1])))
+            areas[index][1].append(((across[columns[0]], up[row]), (across[columns[-1] + 1], up[row + 1])))
     inside = x.own is not None and y.own is not None and across[0] <= x.own <= across[-1] and up[0] <= y.own <= up[-1]
     marks = [("model", (x.own or 0.0, y.own or 0.0))] if inside else []
     axes = (
-        doc.Axis(it.range.name, ends[0], ends[-1], it.logarithmic) for it, ends in ((region.x, across), (region.y, up))
+        doc.Axis(side.range.name, ends[0], ends[-1], side.logarithmic)
+        for side, ends in ((region.x, across), (region.y, up))
     )
     caption = f"Which equilibria are stable, on a grid of {len(region.x.values)} by {len(region.y.values)}."
     yield doc.Chart(caption, next(axes), next(axes), marks=marks, areas=areas)

@@ -86,8 +86,8 @@ def _reproduction_section(analysis: Analysis) -> Iterator[Block]:
 
 
 def _reproduction(found: Reproduction, name: Symbol, analysis: Analysis) -> Iterator[Block]:
-    occupied = {state: it for state, it in found.state.items() if it.formula != 0 and it.value != 0}
-    where = [f"{state} = {_in_words(it)}" for state, it in occupied.items()]
+    occupied = {state: count for state, count in found.state.items() if count.formula != 0 and count.value != 0}
+    where = [f"{state} = {_in_words(count)}" for state, count in occupied.items()]
     yield Paragraph(f"It is taken at {listing(where, most=12)}." if where else "It is taken at the empty state.")
     if found.matrices:
         order = listing(analysis.infected.names, most=12)
@@ -103,7 +103,9 @@ def _reproduction(found: Reproduction, name: Symbol, analysis: Analysis) -> Iter
         if (formula := strain.number.formula) is not None and not formula.is_number and not _fits(formula):
             yield from _long_number(strain, strain.symbol if len(found.strains) > 1 else name)
         if len(strain.routes) > 1:
-            yield _table(["Infections by", "Term", "Value"], [[it.through, *_cells(it.term)] for it in strain.routes])
+            yield _table(
+                ["Infections by", "Term", "Value"], [[route.through, *_cells(route.term)] for route in strain.routes]
+            )
     yield from _sensitivities(found, name, bool(analysis.changing))
 
 
@@ -120,16 +122,18 @@ def _long_number(strain: Strain, name: Symbol) -> Iterator[Block]:
 
 
 def _sensitivities(found: Reproduction, name: Symbol, is_frozen: bool) -> Iterator[Block]:
-    ranked = sorted(found.sensitivities, key=lambda it: -round(abs(it.elasticity.value or 0), 9))
+    ranked = sorted(found.sensitivities, key=lambda row: -round(abs(row.elasticity.value or 0), 9))
     if not ranked:
         return
     yield Paragraph(f"An elasticity is the change in {name}, in per cent, for a rise of one per cent in the param.")
-    yield _table(["Param", "Elasticity", "Value"], [[Symbol(it.param), *_cells(it.elasticity)] for it in ranked])
-    reachable = [it for it in ranked if it.threshold != Quantity(None, None)]
+    yield _table(["Param", "Elasticity", "Value"], [[Symbol(row.param), *_cells(row.elasticity)] for row in ranked])
+    reachable = [row for row in ranked if row.threshold != Quantity(None, None)]
     if reachable:
         yield Paragraph(f"The value of each param at which {name} = 1, with the others as they are:")
-        yield _table(["Param", "Threshold", "Value"], [[Symbol(it.param), *_cells(it.threshold)] for it in reachable])
-    if not is_frozen and (others := [it.param for it in ranked if it not in reachable]):
+        yield _table(
+            ["Param", "Threshold", "Value"], [[Symbol(row.param), *_cells(row.threshold)] for row in reachable]
+        )
+    if not is_frozen and (others := [row.param for row in ranked if row not in reachable]):
         yield Paragraph(f"No such value was found within the range of {listing(others, most=12)}.")
 
 
@@ -145,9 +149,9 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
         yield Paragraph(f"{as_epi(applied)} is the mean of exp(-{variable}*stay) for {transform.meaning}.")
         if transform.formula is not None:
             yield _readable(Formula([applied, transform.formula.xreplace({EIGENVALUE: variable})]))
-    for place, found in enumerate(analysis.equilibria):
+    for index, found in enumerate(analysis.equilibria):
         equilibrium = in_terms_of(found, analysis.r0)
-        yield Heading(wording.equilibrium_name(analysis, place), 3)
+        yield Heading(wording.equilibrium_name(analysis, index), 3)
         yield Paragraph(wording.qualified(analysis, f"It {wording.standing(equilibrium)}."))
         yield from _state(equilibrium)
         yield from _linearisation(equilibrium, variable, analysis)
@@ -178,10 +182,12 @@ def _noise(noise: Noise) -> Iterator[Block]:
 
 def _state(equilibrium: Equilibrium) -> Iterator[Block]:
     state: Mapping[str, Quantity] = equilibrium.state
-    if all(it.formula is None or len(as_epi(it.formula)) <= _LONGEST_CELL for it in state.values()):
-        yield _table(["Compartment", "Formula", "Value"], [[Symbol(name), *_cells(it)] for name, it in state.items()])
+    if all(count.formula is None or len(as_epi(count.formula)) <= _LONGEST_CELL for count in state.values()):
+        yield _table(
+            ["Compartment", "Formula", "Value"], [[Symbol(name), *_cells(count)] for name, count in state.items()]
+        )
     else:
-        yield from (_equality(Symbol(name), it) for name, it in state.items())
+        yield from (_equality(Symbol(name), count) for name, count in state.items())
     if root := equilibrium.root_of:
         yield Paragraph(f"Here {root.unknown.name} is a root of")
         yield _readable(Formula([root.polynomial, sympy.S.Zero], root.unknown))
@@ -194,17 +200,19 @@ def _state(equilibrium: Equilibrium) -> Iterator[Block]:
 def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysis) -> Iterator[Block]:
     equations, discrete = analysis.equations, analysis.equations.discrete
     conserving = len(equilibrium.coordinates) < len(equations.compartments) - len(analysis.sinks)
-    timed = any(not it.hurwitz and not it.polynomial.is_polynomial(EIGENVALUE) for it in equilibrium.factors)
+    timed = any(
+        not factor.hurwitz and not factor.polynomial.is_polynomial(EIGENVALUE) for factor in equilibrium.factors
+    )
     if equilibrium.jacobian is not None and equilibrium.coordinates:
         yield Paragraph(f"The Jacobian{' of a step' * discrete}, over {listing(equilibrium.coordinates, most=12)}:")
         yield _matrix("J", equilibrium.jacobian)
     if equilibrium.factors:
         yield Paragraph(f"The characteristic {'function' if timed else 'polynomial'} is the product of these factors:")
-    factors = sorted(equilibrium.factors, key=lambda it: len(it.hurwitz))
+    factors = sorted(equilibrium.factors, key=lambda factor: len(factor.hurwitz))
     if len(factors) > _MOST_ROWS:
         yield Paragraph(f"(Only the last {_MOST_ROWS} of {len(factors)} are printed.)")
-    for place, factor in enumerate(factors[-_MOST_ROWS:], 1):
-        name = Symbol(f"P_{place}")
+    for index, factor in enumerate(factors[-_MOST_ROWS:], 1):
+        name = Symbol(f"P_{index}")
         if discrete:
             yield from _step_factor(factor, name, variable)
         else:
@@ -212,12 +220,12 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysi
     criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
     if criteria and sympy.false not in criteria:
         yield Paragraph(wording.qualified(analysis, "It is feasible and stable exactly when:"))
-        yield from (_readable(Formula([it])) for it in criteria)
-        if (root := equilibrium.root_of) and any(it.has(root.unknown) for it in criteria):
+        yield from (_readable(Formula([test])) for test in criteria)
+        if (root := equilibrium.root_of) and any(test.has(root.unknown) for test in criteria):
             yield Paragraph(f"Here {root.unknown.name} is its count at this equilibrium, as given above.")
         elif equilibrium.conditions and equilibrium.conditions != criteria:
             yield Paragraph("That is, in the params:")
-            yield from (_readable(Formula([it])) for it in equilibrium.conditions)
+            yield from (_readable(Formula([test])) for test in equilibrium.conditions)
     if roots := wording.roots(equilibrium.eigenvalues, 10 if discrete else 7):
         which = "Multipliers, largest first" if discrete else "Rightmost roots" if equations.exits else "Eigenvalues"
         others = "smaller ones" if discrete else "more to their left"
@@ -236,26 +244,26 @@ def _step_factor(factor: Factor, name: Symbol, variable: Symbol) -> Iterator[Blo
             "The Schur-Cohn conditions: its roots are inside the unit circle exactly when all of these are positive. "
             "The first two are its values at 1 and, up to the sign, at -1; the others are Jury's inner determinants."
         )
-        yield from (_readable(Formula([Symbol(f"C_{order}"), it])) for order, it in enumerate(factor.hurwitz, 1))
+        yield from (_readable(Formula([Symbol(f"C_{order}"), minor])) for order, minor in enumerate(factor.hurwitz, 1))
 
 
 def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iterator[Block]:
     polynomial = factor.polynomial.xreplace({EIGENVALUE: variable})
     parts = None if timed else coefficients(polynomial, variable)
-    forms = [[it] for it in factor.hurwitz]
+    forms = [[minor] for minor in factor.hurwitz]
     if parts and 2 < len(parts) <= _HIGHEST_NAMED_DEGREE:
-        stems = {name_parts(it.name)[0] for it in polynomial.free_symbols}
-        letter = next((it for it in "abcquw" if it not in stems), "coefficient")
+        stems = {name_parts(symbol.name)[0] for symbol in polynomial.free_symbols}
+        letter = next((stem for stem in "abcquw" if stem not in stems), "coefficient")
         names = [Symbol(f"{letter}_{order}") for order in range(1, len(parts) + 1)]
         yield Formula([name, sympy.Poly([1, *names], variable).as_expr()], variable)
         yield from (_readable(Formula(pair)) for pair in zip(names, parts, strict=True))
         forms = [[short, *filter(_fits, full)] for short, full in zip(hurwitz_in(names), forms, strict=False)]
-        forms[-1:] = [it[:1] if polynomial.free_symbols - {variable} else it for it in forms[-1:]]
+        forms[-1:] = [form[:1] if polynomial.free_symbols - {variable} else form for form in forms[-1:]]
     else:
         yield _readable(Formula([name, polynomial], None if timed else variable))
     if len(forms) > 1:
         yield Paragraph(f"The Hurwitz determinants of this factor, from the block of {listing(factor.compartments)}:")
-        yield from (_readable(Formula([Symbol(f"H_{order}"), *it])) for order, it in enumerate(forms, 1))
+        yield from (_readable(Formula([Symbol(f"H_{order}"), *form])) for order, form in enumerate(forms, 1))
 
 
 def _rounded(value: float) -> Basic:
@@ -263,7 +271,7 @@ def _rounded(value: float) -> Basic:
 
 
 def _with_short_floats(expr: Basic) -> Basic:
-    return expr.xreplace({it: _rounded(float(it)) for it in expr.atoms(sympy.Float)})
+    return expr.xreplace({x: _rounded(float(x)) for x in expr.atoms(sympy.Float)})
 
 
 def _equality(name: Basic, quantity: Quantity) -> Block:
@@ -306,7 +314,9 @@ def _table(head: Sequence[str], rows: Sequence[Sequence[Inline]]) -> Table:
     """Without its empty columns, and cut short if it is long."""
     kept = [column for column in range(len(head)) if any(row[column] not in ("", "(long)") for row in rows)]
     cut = [[f"and {len(rows) - _MOST_ROWS} more", *[""] * len(head)]] * (len(rows) > _MOST_ROWS)
-    return Table([head[it] for it in kept], [[row[it] for it in kept] for row in (*rows[:_MOST_ROWS], *cut)])
+    return Table(
+        [head[column] for column in kept], [[row[column] for column in kept] for row in (*rows[:_MOST_ROWS], *cut)]
+    )
 
 
 def _matrix(name: str, matrix: sympy.MatrixBase) -> Block:

@@ -12,7 +12,7 @@ from epidsl.analysis.findings import Equilibrium, Factor, Reproduction
 def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> Equilibrium:
     """With a strain's symbol wherever it makes a formula shorter: `N/R0`."""
     strains = reproduction.strains if reproduction else ()
-    rules = [rule for it in strains for rule in _rules(it.symbol, it.number.formula)]
+    rules = [rule for strain in strains for rule in _rules(strain.symbol, strain.number.formula)]
 
     def short(expr: Expr) -> Expr:
         for part, replacement in rules:
@@ -23,14 +23,16 @@ def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> 
     if not rules:
         return equilibrium
     state = {
-        name: it if it.formula is None else replace(it, formula=short(it.formula))
-        for name, it in equilibrium.state.items()
+        name: count if count.formula is None else replace(count, formula=short(count.formula))
+        for name, count in equilibrium.state.items()
     }
     factors = tuple(
         Factor(
-            it.compartments, sympy.Add(*map(short, sympy.Add.make_args(it.polynomial))), tuple(map(short, it.hurwitz))
+            factor.compartments,
+            sympy.Add(*map(short, sympy.Add.make_args(factor.polynomial))),
+            tuple(map(short, factor.hurwitz)),
         )
-        for it in equilibrium.factors
+        for factor in equilibrium.factors
     )
     jacobian = None if equilibrium.jacobian is None else equilibrium.jacobian.applyfunc(short)
     return replace(equilibrium, state=state, factors=factors, jacobian=jacobian)

@@ -19,19 +19,19 @@ def number(value: float | None, digits: int = 7) -> str:
 
 def roots(values: Sequence[complex], digits: int = 7) -> list[str]:
     """A conjugate pair is one entry."""
-    single = [it for it in values if it.imag >= 0 or not any(abs(it.conjugate() - z) <= 1e-9 * abs(it) for z in values)]
-    return [number(it.real, digits) + (f" +/- {number(abs(it.imag), digits)}i" if it.imag else "") for it in single]
+    single = [z for z in values if z.imag >= 0 or not any(abs(z.conjugate() - w) <= 1e-9 * abs(z) for w in values)]
+    return [number(z.real, digits) + (f" +/- {number(abs(z.imag), digits)}i" if z.imag else "") for z in single]
 
 
-def equilibrium_name(analysis: Analysis, place: int) -> str:
+def equilibrium_name(analysis: Analysis, index: int) -> str:
     """As in `Equilibrium 2 (endemic in I[1])`."""
-    found = analysis.equilibria[place]
+    found = analysis.equilibria[index]
     infected = [name for name in analysis.infected.names if name in found.state]
     present = [name for name in infected if (found.state[name].formula != 0 and found.state[name].value != 0)]
     kind = f"endemic in {listing(present, most=4)}" if present and present != infected else found.kind
-    if all(it.formula == 0 or it.value == 0 for it in found.state.values()):
+    if all(count.formula == 0 or count.value == 0 for count in found.state.values()):
         kind = "empty" if kind == "other" else f"{kind}, empty"
-    return f"Equilibrium {place + 1}" + f" ({kind})" * (kind != "other")
+    return f"Equilibrium {index + 1}" + f" ({kind})" * (kind != "other")
 
 
 def standing(equilibrium: Equilibrium) -> str:
@@ -49,31 +49,31 @@ def standing(equilibrium: Equilibrium) -> str:
         return "is never both feasible and stable"
     text = " and ".join(map(as_epi, criteria))
     root = equilibrium.root_of
-    if len(text) > _LONGEST_FORMULA_IN_WORDS or (root and any(it.has(root.unknown) for it in criteria)):
+    if len(text) > _LONGEST_FORMULA_IN_WORDS or (root and any(test.has(root.unknown) for test in criteria)):
         return "is feasible and stable under the conditions below"
     return f"is feasible and stable exactly when {text}" if text else "is always feasible and stable"
 
 
 def verdict(analysis: Analysis) -> str:
-    feasible = [place for place, it in enumerate(analysis.equilibria) if it.feasible is not False]
+    feasible = [index for index, found in enumerate(analysis.equilibria) if found.feasible is not False]
     sentences = [*_reproduction_sentences(analysis), *_noise_sentences(analysis)]
     if analysis.erlang:
         stages = counted(analysis.erlang, "stage")
         sentences.insert(
             0, f"This is an approximation: each stay is replaced by an Erlang law of {stages} with the same mean."
         )
-    for place in feasible[:6]:
+    for index in feasible[:6]:
         sentences.append(
-            qualified(analysis, f"{equilibrium_name(analysis, place)} {standing(analysis.equilibria[place])}.")
+            qualified(analysis, f"{equilibrium_name(analysis, index)} {standing(analysis.equilibria[index])}.")
         )
-    verdicts = [analysis.equilibria[place].verdict for place in feasible]
+    verdicts = [analysis.equilibria[index].verdict for index in feasible]
     if len(feasible) > 6:
         sentences.append(f"There are {len(feasible) - 6} more below.")
     if not feasible:
         sentences.append("There is no feasible equilibrium." if analysis.complete else "No equilibrium was found.")
     elif verdicts.count("stable") > 1:
         sentences.append(qualified(analysis, "More than one is stable, so the outcome depends on the start."))
-    elif set(verdicts) == {"unstable"} and not any(it.continuum for it in analysis.equilibria):
+    elif set(verdicts) == {"unstable"} and not any(found.continuum for found in analysis.equilibria):
         none = "No equilibrium is stable." if analysis.complete else "No stable equilibrium was found."
         sentences.append(qualified(analysis, none))
     elif set(verdicts) == {"unstable"}:
