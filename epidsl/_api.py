@@ -1,4 +1,4 @@
-"""`load`, `parse` and `Model`."""
+"""The public functions `load` and `parse`, and the class `Model`."""
 
 import sys
 import warnings
@@ -66,7 +66,7 @@ class Model:
             self._default = build_network(self._spec, None, (), found)
         except ModelError as error:
             # A param that sizes an index may get its value only with the run.
-            if any(it.severity == "error" and it.code != "E0214" for it in error.diagnostics):
+            if any(fault.severity == "error" and fault.code != "E0214" for fault in error.diagnostics):
                 raise
 
     @property
@@ -209,7 +209,7 @@ class Model:
         particles: int | None = None,
         seed: int | None = None,
     ) -> "LogLikelihood":
-        """That of the deterministic limit; or with `particles`, that of the stochastic model, from ten filters.
+        """The log-likelihood of the ODE model; or with `particles`, of the stochastic model, from ten filters.
 
         It is a float, whose `error` is its Monte Carlo standard error. The arguments are those of `fit`.
         """
@@ -262,11 +262,8 @@ class Model:
         if self._default and name is None and not params:
             return self._default
         given: dict[str, Any] = dict(params or {})
-        if (
-            reuse
-            and given
-            and all(isinstance(value, Real) and abs(cast(float, value)) < 2**53 for value in given.values())
-        ):
+        are_numbers = all(isinstance(value, Real) and abs(cast(float, value)) < 2**53 for value in given.values())
+        if reuse and given and are_numbers:
             point, texts = list(map(float, given.values())), [setting.text for setting in settings]
             network = _binder(self._spec, name, tuple(given)).at(point, texts)
         else:
@@ -279,7 +276,7 @@ class Model:
 def _scenario(given: Scenario) -> str | None:
     if isinstance(given, str | None):
         return given
-    if not isinstance(given, Sequence) or not all(isinstance(it, str) for it in given):
+    if not isinstance(given, Sequence) or not all(isinstance(name, str) for name in given):
         raise UsageError(f"scenario is a name, or a list of names; not {given!r}")
     return joined(given)
 
@@ -292,11 +289,11 @@ def _binder(spec: Spec, scenario: str | None, names: tuple[str, ...]) -> Binder:
 def _settings(params: Params | None) -> list[Source]:
     if not isinstance(params, Mapping | None):
         raise UsageError("params is a dict from names to values")
-    return [Source("params", clean_text(f"{name}={_written(name, it)}")) for name, it in (params or {}).items()]
+    return [Source("params", clean_text(f"{name}={_written(name, value)}")) for name, value in (params or {}).items()]
 
 
 def _written(name: str, value: object) -> str:
-    """A value as a model would have it, so that it meets the same checks."""
+    """Writes a value as a model's text, so that it meets the same checks."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, str):

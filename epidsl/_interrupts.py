@@ -43,4 +43,4 @@ def whole_imports() -> Iterator[None]:
 
 
 def _imports_under_way(frame: FrameType | None) -> int:
-    return sum(it.f_code.co_filename.startswith("<frozen importlib") for it, _ in walk_stack(frame))
+    return sum(each.f_code.co_filename.startswith("<frozen importlib") for each, _ in walk_stack(frame))

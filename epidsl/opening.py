@@ -1,4 +1,4 @@
-"""Opens whatever may stand as MODEL."""
+"""Opens a model: a `.epi` file, an SBML file or a bundled model."""
 
 from os import PathLike
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""Private. One thin module a command."""
+"""Private. The command line, with one short module for each command."""

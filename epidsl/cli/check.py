@@ -1,11 +1,10 @@
 """Report a model's errors and warnings, then its size, conserved totals and methods."""
 
 import json
-import sys
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 
-from epidsl.cli.options import MODEL_HELP, add_settings
+from epidsl.cli.options import MODEL_HELP, add_settings, tell
 
 EXAMPLE = "epidsl check covid --scenario exp3"
 
@@ -24,8 +23,7 @@ def execute(options: Namespace) -> int:
         account = take_account(model, options.scenario, options.set)
         accounts.append(account)
         if not options.json:
-            for diagnostic in account.diagnostics:
-                print(diagnostic, end="\n\n", file=sys.stderr, flush=True)
+            tell(account.diagnostics)
             _say(str(account))
     if options.json:
         _say(json.dumps([account.to_dict() for account in accounts], indent=2))
@@ -33,6 +31,6 @@ def execute(options: Namespace) -> int:
 
 
 def _say(text: str) -> None:
-    """The exit status still tells of every model if the reader stops early."""
+    """Ignores a closed pipe, so that the exit status still covers every model."""
     with suppress(BrokenPipeError):
         print(text, flush=True)

@@ -1,10 +1,9 @@
 """Convert a model from .epi to SBML or back, by the file endings."""
 
-import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from epidsl.cli.options import add_settings, network_of, warn
+from epidsl.cli.options import add_settings, network_of, tell, warn
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
 
@@ -28,6 +27,7 @@ def execute(options: Namespace) -> int:
     from epidsl.model.files import Converted
     from epidsl.opening import SBML_ENDINGS
     from epidsl.results.files import write_chunks
+    from epidsl.sbml.reading import with_settings
 
     out = options.out
     if out != "-":
@@ -42,7 +42,7 @@ def execute(options: Namespace) -> int:
     if is_sbml and options.erlang is not None:
         raise UsageError("--erlang is for the way out to SBML, which has no stays")
     warn(network)
-    text = _as_epi(network) if is_sbml else _as_sbml(network, options.erlang)
+    text = with_settings(network) if is_sbml else _as_sbml(network, options.erlang)
     write_chunks([text], out)
     return 0
 
@@ -53,12 +53,5 @@ def _as_sbml(network: "Network", stages: int | None) -> str:
 
     staged = network if stages is None else with_stages(network, stages)
     written = to_sbml(staged, Collector(staged.warnings[len(network.warnings) :]))
-    for warning in written.warnings:
-        print(warning, end="\n\n", file=sys.stderr)
+    tell(written.warnings)
     return written.text
-
-
-def _as_epi(network: "Network") -> str:
-    from epidsl.sbml.reading import with_settings
-
-    return with_settings(network)

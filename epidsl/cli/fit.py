@@ -1,11 +1,9 @@
 """Estimate params from a data file."""
 
 import json
-import sys
 from argparse import ArgumentParser, Namespace
 
-from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
-from epidsl.cli.running import watched
+from epidsl.cli.options import MODEL_HELP, add_settings, network_of, tell, warn, watched
 
 EXAMPLE = "epidsl fit school.epi school.csv --estimate beta,gamma --out fit.json --plot fit.png"
 
@@ -37,20 +35,10 @@ def execute(options: Namespace) -> int:
         check_output(path, endings)
     network = network_of(options.model, options)
     warn(network)
-    request = FitRequest(
-        options.data,
-        options.estimate,
-        options.start,
-        options.starts,
-        options.particles,
-        options.iterations,
-        options.seed,
-        options.weeks,
-    )
+    request = FitRequest(**{name: getattr(options, name) for name in FitRequest.__dataclass_fields__})
     with watched() as watcher:
         found = Fit(fit(network, request, watcher))
-    for warning in found.warnings:
-        print(warning, end="\n\n", file=sys.stderr)
+    tell(found.warnings)
     # A file goes before standard output, whose reader may stop early.
     for path in files:
         found.save(path)

@@ -21,18 +21,18 @@ _received: list[int] = []
 
 
 def guard() -> None:
-    """For a process of our own. A signal that its parent had it ignore, as `nohup` does, stays ignored."""
-    alarm, bell = socket.socketpair()
-    bell.setblocking(False)
-    signal.set_wakeup_fd(bell.detach(), warn_on_full_buffer=False)
-    threading.Thread(target=_stand_by, args=(alarm,), daemon=True).start()
+    """Installs the signal handlers. A signal that the parent process had us ignore, as `nohup` does, stays ignored."""
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach(), warn_on_full_buffer=False)
+    threading.Thread(target=_stand_by, args=(receiver,), daemon=True).start()
     for number in _ENDING:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _unwind)
 
 
 def stop_unwinding() -> None:
-    """The work is over, and an exception from now on would be printed by the interpreter."""
+    """From now on a signal ends the process at once, since the interpreter would print an exception."""
     for number in _ENDING:
         if signal.getsignal(number) == _unwind:
             signal.signal(number, lambda number, _frame: _leave(number))
@@ -45,7 +45,7 @@ def has_come() -> bool:
 
 
 def _unwind(number: int, _frame: object) -> None:
-    """A second signal must not cut short the clearing up after the first."""
+    """Raises `KeyboardInterrupt` only once, so that a second signal does not cut the clearing up short."""
     _received.append(number)
     if len(_received) == 1:
         # Where a library cannot pass the exception on, it prints it and goes on, perhaps with half a file.
@@ -54,15 +54,15 @@ def _unwind(number: int, _frame: object) -> None:
         raise KeyboardInterrupt
 
 
-def _stand_by(alarm: socket.socket) -> None:
-    while (number := alarm.recv(1)[0]) not in _ENDING:
+def _stand_by(receiver: socket.socket) -> None:
+    while (number := receiver.recv(1)[0]) not in _ENDING:
         pass
     time.sleep(_SECONDS_TO_UNWIND)
     _leave(number, unwound=False)
 
 
 def _leave(number: int, unwound: bool = True) -> NoReturn:
-    """A thread may be deep in LLVM, and an orderly exit would wait for it or crash under it."""
+    """Exits at once. A thread may be deep in LLVM, and an orderly exit would wait for it or crash."""
     with _LEAVING:
         if atomic := sys.modules.get("epidsl.io.atomic"):
             with suppress(AttributeError):

@@ -6,7 +6,7 @@ from epidsl.cli import interrupts, streams
 
 
 def script() -> int:
-    # Looking for garbage among the libraries' objects is a third of a short run.
+    # With the default threshold, garbage collection takes a third of the time of a short run.
     gc.set_threshold(200_000)
     streams.make_forgiving()
     try:

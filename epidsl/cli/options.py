@@ -1,15 +1,21 @@
-"""The arguments of every command that reads a model."""
+"""The flags and the steps that several commands share."""
 
 import sys
+import warnings
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from epidsl.diagnostics.collector import Collector
+from epidsl.diagnostics.errors import Error, FileError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
 
 if TYPE_CHECKING:
+    from epidsl.methods.job import Watcher
     from epidsl.model.network import Network
+    from epidsl.simulate.driver import Request
 
 MODEL_HELP = "a .epi file, an SBML file, or the name of a bundled model"
 _PATHS = ("model", "models", "data", "out", "summary", "plot")
@@ -23,8 +29,7 @@ class Once(Action):
     def __call__(self, _parser: ArgumentParser, options: Namespace, value: Any, flag: str | None = None) -> None:
         if self._is_given:
             fix = "give it once" + ", with commas between the values" * ("," in str(self.metavar))
-            warning = Diagnostic("W0805", f"{flag} is given more than once, and only the last counts", None, fix)
-            print(warning, end="\n\n", file=sys.stderr)
+            tell([Diagnostic("W0805", f"{flag} is given more than once, and only the last counts", None, fix)])
         self._is_given = True
         setattr(options, self.dest, value)
 
@@ -37,7 +42,7 @@ class _Scenarios(Action):
 
 
 def with_clean_names(options: Namespace) -> Namespace:
-    """A name is spelled as in a model's text, whatever the locale. A path stays as the system gave it."""
+    """Normalises the arguments as a model's text is normalised, whatever the locale. Paths are left as they are."""
 
     def clean(value: object) -> object:
         if isinstance(value, list | tuple):
@@ -93,5 +98,70 @@ def network_of(model: str, options: Namespace) -> "Network":
 def warn(network: "Network") -> None:
     from epidsl.model.scenarios import overridden
 
-    for warning in (*network.warnings, *overridden(network)):
-        print(warning, end="\n\n", file=sys.stderr)
+    tell([*network.warnings, *overridden(network)])
+
+
+def tell(messages: Iterable[object]) -> None:
+    for message in messages:
+        print(message, end="\n\n", file=sys.stderr, flush=True)
+
+
+def add_request(parser: ArgumentParser, runs_help: str) -> None:
+    add = parser.add_argument
+    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde with noise, else ode with equations)")
+    add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
+    add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
+    add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
+    add("--until", metavar="T", type=moment, help="the end (default: that of the model's 'time')")
+    add("--every", metavar="DT", type=float, help="the step between output times")
+    add("--times", metavar="T,T,...", type=_listed_times, help="the output times, one by one")
+    add("--runs", metavar="N", type=int, default=1, help=f"{runs_help} (default: 1)")
+    add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
+    add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
+    add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
+
+
+def _listed_times(text: str) -> list[float]:
+    refuse_dates(*text.split(","))
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 1,2.5,7") from None
+
+
+def request_of(options: Namespace) -> "Request":
+    from epidsl.simulate.driver import Request
+
+    return Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
+
+
+@contextmanager
+def watched(bar: bool = True) -> Iterator["Watcher"]:
+    from epidsl.report.progress import watching
+
+    told: set[str] = set()
+
+    def show(warning: Warning | str, *_location: object, **_more: object) -> None:
+        if str(warning) not in told:
+            told.add(str(warning))
+            tell([warning])
+
+    with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings():
+        # The stiff solver recovers from a singular matrix, or else the run's fault tells of it.
+        warnings.filterwarnings("ignore", module=r"scipy\.")
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield watcher
+
+
+def write_each(writes: Iterable[Callable[[], None]]) -> None:
+    """Writes every file that can be written, and raises the errors of the others at the end."""
+    faults: list[FileError] = []
+    try:
+        for write in writes:
+            try:
+                write()
+            except FileError as fault:
+                faults.append(fault)
+    finally:
+        if faults:
+            raise Error("; also ".join(map(str, faults)))

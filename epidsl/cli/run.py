@@ -10,13 +10,12 @@ from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from epidsl.cli.options import MODEL_HELP, add_settings, network_of, warn
-from epidsl.cli.running import add_request, request_of, watched, write_each
+from epidsl.cli.options import MODEL_HELP, add_request, add_settings, network_of, request_of, warn, watched, write_each
 from epidsl.diagnostics.errors import UsageError
 
 if TYPE_CHECKING:
     from epidsl.model.network import Network
-    from epidsl.results.ensemble import Ensemble, Provenance
+    from epidsl.results.ensemble import Ensemble
     from epidsl.simulate.driver import Request
 
 EXAMPLE = "epidsl run covid --scenario exp3 --runs 50 --plot covid.png"
@@ -68,7 +67,7 @@ def _run(options: Namespace) -> None:
 
         print_run(result, seconds, chosen)
         return
-    _tell(ensemble_of(result).provenance, options.runs, int(result.events.sum()), seconds)
+    print(ensemble_of(result).provenance.closing_line(options.runs, int(result.events.sum()), seconds), file=sys.stderr)
     writes: list[tuple[str | None, Callable[[Any], None]]] = [
         (options.plot, partial(files.write_plot, result, everything=chosen)),
         (options.out, partial(files.write_runs, result)),
@@ -100,11 +99,7 @@ def _stream(network: "Network", request: "Request", path: str) -> None:
             print(f"seed {provenance.seed}", file=sys.stderr)
         raise
     assert provenance
-    _tell(provenance, request.runs, events, time.perf_counter() - began)
-
-
-def _tell(provenance: "Provenance", runs: int, events: int, seconds: float) -> None:
-    print(provenance.closing_line(runs, events, seconds), file=sys.stderr)
+    print(provenance.closing_line(request.runs, events, time.perf_counter() - began), file=sys.stderr)
 
 
 def _check_outputs(options: Namespace) -> None:

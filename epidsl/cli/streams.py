@@ -9,7 +9,7 @@ from typing import Any
 
 
 class _Messages(io.RawIOBase):
-    """The work goes on when nobody reads of it any more, as it may yet write a file.
+    """Standard error, with failed writes ignored, since the command may still have a file to write.
 
     The bytes go to the interpreter's own raw stream, which alone can write Unicode to a Windows console (PEP 528).
     """
@@ -60,7 +60,7 @@ def as_on_any_system() -> Iterator[None]:
 
 
 def print_document(text: str) -> None:
-    """What may be saved with `>` has the bytes that `--out` would write. A terminal gets its own encoding."""
+    """Redirected output gets the bytes that `--out` would write, and a terminal gets its own encoding."""
     from epidsl.results.files import write_chunks
 
     if sys.stdout.isatty():
@@ -70,7 +70,7 @@ def print_document(text: str) -> None:
 
 
 def make_forgiving() -> None:
-    """For a process of our own. A closed stream is given somewhere to go, or the next file opened would become it."""
+    """Opens the null device for each closed standard stream, or else the next file opened would take its number."""
     while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
     os.close(spare)
@@ -81,7 +81,7 @@ def make_forgiving() -> None:
 
 
 def drop_unwritten() -> None:
-    """Otherwise the interpreter would try what is left of standard output again as it ends, and complain."""
+    """Discards output that cannot be written, which the interpreter would otherwise retry at exit and complain of."""
     try:
         sys.stdout.flush()
     except OSError:

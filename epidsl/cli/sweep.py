@@ -8,8 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from epidsl.cli.options import MODEL_HELP, add_settings
-from epidsl.cli.running import add_request, request_of, watched, write_each
+from epidsl.cli.options import MODEL_HELP, add_request, add_settings, request_of, tell, watched, write_each
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
 from epidsl.syntax.spelling import split_setting
@@ -52,9 +51,8 @@ def execute(options: Namespace) -> int:
     with watched() as watcher:
         table = sweep(subject, question, request_of(options), watcher)
     seconds, (points, runs, _) = time.perf_counter() - began, table.values.shape
-    doubts = (*found.in_order(), *table.model_warnings, *table.run_warnings)
-    for message in (*doubts, *([failure_text(table)] if table.faults else [])):
-        print(message, end="\n\n", file=sys.stderr)
+    tell([*found.in_order(), *table.model_warnings, *table.run_warnings])
+    tell([failure_text(table)] if table.faults else [])
     facts = [f"seed {table.provenance.seed}", counted(points, "point"), f"{counted(runs, 'run')} each"]
     account = ", ".join([*facts, counted(table.events, "event"), f"{seconds:.2f} s"])
     with suppress(BrokenPipeError):

@@ -1,1 +1,1 @@
-"""Private. Places in a text, messages about them, and the exceptions that carry those."""
+"""Private. Spans of text, coded messages about them, and the exceptions that carry the messages."""

@@ -1,4 +1,4 @@
-"""The one source of what each code means, for `epidsl explain` and for the manual."""
+"""Reads what each code means from `codes/`, for `epidsl explain` and for the manual."""
 
 import textwrap
 import tomllib
@@ -17,8 +17,8 @@ Codes from E0801 up come from a run, not from `check`.
 
 
 @dataclass(frozen=True)
-class Entry:
-    """The examples are whole models, on which `command` meets the code; with no command, they are command lines."""
+class CodeEntry:
+    """`wrong` is a model for which `command` gives the code. With no command, the examples are command lines."""
 
     code: str
     title: str
@@ -32,15 +32,15 @@ class Entry:
         return f"{self.code}: {self.title}\n\n{textwrap.fill(self.cause, 80)}\n\nWrong:\n\n{wrong}\n\nRight:\n\n{right}"
 
     def markdown(self) -> str:
-        """The right example as a change to the wrong one."""
+        """Shows the right example as a diff against the wrong one."""
         lines = ndiff(self.wrong.strip().splitlines(), self.right.strip().splitlines())
         change = "\n".join(line.rstrip() for line in lines if not line.startswith("?"))
         return f"## {self.code}: {self.title}\n\n{textwrap.fill(self.cause, 120)}\n\n```diff\n{change}\n```\n"
 
 
-def entries() -> dict[str, Entry]:
+def entries() -> dict[str, CodeEntry]:
     tables = (tomllib.loads(path.read_text(encoding="utf-8")) for path in Path(__file__).parent.glob("codes/*.toml"))
-    found = [Entry(code, **fields) for table in tables for code, fields in table.items()]
+    found = [CodeEntry(code, **fields) for table in tables for code, fields in table.items()]
     return {entry.code: entry for entry in sorted(found, key=lambda entry: (entry.code[1:], entry.code))}
 
 

@@ -1,4 +1,4 @@
-"""Gathering every fault of a pass, instead of stopping at the first."""
+"""Collects every error of a compiler pass, instead of stopping at the first."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,11 +16,11 @@ _LONGEST_COMPARED = 200
 
 
 class Abandoned(Exception):
-    """This statement cannot be taken further, for a cause that is reported elsewhere."""
+    """Stops work on one statement, for a cause that is reported elsewhere."""
 
 
 class Fault(Abandoned):
-    """This statement cannot be taken further, for the cause given."""
+    """Stops work on one statement, and carries the error to report."""
 
     def __init__(self, code: str, span: Span | None, message: str, fix: str) -> None:
         super().__init__(message)
@@ -28,7 +28,7 @@ class Fault(Abandoned):
 
 
 class Collector:
-    """Keeps one message for each code and place, so that a family's fault is not told once a member."""
+    """Keeps one message for each code and span, so that an error in a family is not repeated for every member."""
 
     def __init__(self, earlier: Iterable[Diagnostic] = ()) -> None:
         self._found: dict[object, Diagnostic] = {}
@@ -44,7 +44,7 @@ class Collector:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Runs a step; a fault in it is noted, and the pass goes on."""
+        """Records a fault that is raised within the block, and lets the pass go on."""
         try:
             yield
         except Fault as fault:
@@ -53,7 +53,7 @@ class Collector:
             self._dropped = cause
 
     def keep(self, step: Callable[[Item], Made], items: Iterable[Item]) -> list[Made]:
-        """What the step makes of each item that has no fault."""
+        """Applies the step to each item, and returns the results of those without a fault."""
         results = []
         for item in items:
             with self.attempt():

@@ -1,4 +1,4 @@
-"""A place in a text, and a message about it."""
+"""Source texts, spans within them, and diagnostics."""
 
 import unicodedata
 from bisect import bisect_right
@@ -54,7 +54,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """One fault or doubt. A code that starts with `W` is a warning; `epidsl explain` knows every code."""
+    """An error, or a warning if the code starts with `W`. `epidsl explain` knows every code."""
 
     code: str
     message: str
@@ -78,8 +78,8 @@ class Diagnostic:
         return self.span.column if self.span else None
 
     def __str__(self) -> str:
-        place = f"{self.file}:{self.line}:{self.column}" if self.span else "epidsl"
-        rows = [f"{place}: {self.severity}[{self.code}]: {self.message}"]
+        location = f"{self.file}:{self.line}:{self.column}" if self.span else "epidsl"
+        rows = [f"{location}: {self.severity}[{self.code}]: {self.message}"]
         if self.span:
             rows += _excerpt(self.span)
         rows += [f"      = {advice}" for advice in self.fix.split("\n")]

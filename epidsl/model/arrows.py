@@ -10,17 +10,17 @@ from epidsl.model import expressions as ex
 from epidsl.model import usage
 from epidsl.model.extent import MOST_REACTANTS
 from epidsl.model.names import NOUNS
-from epidsl.model.reader import Reader
-from epidsl.model.repeats import check_bound, repeat_over
+from epidsl.model.reader import Reader, check_bound, repeat_over
 from epidsl.model.spec import Arrow, Branch, Formula, Repeat, Term
 from epidsl.syntax import tree
 
 
 def read_arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
+    def term(written: tree.Term) -> Term:
+        return Term(written.copies, reader.member(written.member, "compartment"))
+
     def terms(written: tuple[tree.Term, ...]) -> tuple[Term, ...]:
-        return tuple(
-            reader.found.every(lambda term: Term(term.copies, reader.member(term.member, "compartment")), written)
-        )
+        return tuple(reader.found.every(term, written))
 
     entry = node.entry.text if node.entry else None
     label, reactants, products, targets, probabilities, value = reader.found.together(
@@ -95,9 +95,8 @@ def _timed(reader: Reader, arrow: Arrow, entry: tree.Name) -> Arrow:
         raise Fault("E0404", arrow.span, message, "write 'X|T -> Y @ T + stay'")
     hidden = reader.names.families.get(entry.text)
     if hidden and hidden.kind != "compartment":
-        message = (
-            f"here '{entry.text}' is the time of entry, though line {hidden.span.line} makes it {NOUNS[hidden.kind]}"
-        )
+        line, noun = hidden.span.line, NOUNS[hidden.kind]
+        message = f"here '{entry.text}' is the time of entry, though line {line} makes it {noun}"
         reader.found.report("W0407", entry.span, message, "give the time of entry another name")
     terms = _terms(arrow.value.expr)
     if ex.TIME not in terms:

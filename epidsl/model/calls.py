@@ -1,4 +1,4 @@
-"""The calls of the language: functions, sums, counts, curves and laws."""
+"""Reads calls: functions, sums, counts, curves and distributions."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ from epidsl.model.expressions import Expr
 from epidsl.model.names import Names
 from epidsl.syntax import commas, tree
 
-_LAW_NAMES = {law.name for law in DISTRIBUTIONS.values()}
+_DISTRIBUTION_NAMES = {law.name for law in DISTRIBUTIONS.values()}
 
 
 class ArgumentReader(Protocol):
@@ -42,21 +42,18 @@ def read(reader: ArgumentReader, node: tree.Call | tree.Comprehension) -> Expr:
         operation = FUNCTIONS[name]
         arguments = (*operation.arguments, *["…"] * operation.variadic)
         return ex.Apply.of(operation.name, *map(reader.read, _plain_arguments(node, *arguments)))
-    if name in _LAW_NAMES:
-        return _law(reader, node, sympy.S.One)
+    if name in _DISTRIBUTION_NAMES:
+        return _draw(reader, node, sympy.S.One)
     if name in _SPECIAL:
         return _SPECIAL[name](reader, node)
     if name in ("table", "labels"):
         fix = """write 'param C[a,b] = table("file.csv")' or 'index a in labels("file.csv")'"""
         raise Fault("E0208", node.span, f"'{name}' cannot be part of an expression", fix)
-    fix = suggest(
-        name, [*FUNCTIONS, *_LAW_NAMES, *_SPECIAL], f"the functions are {listing(FUNCTIONS, most=len(FUNCTIONS))}"
-    )
-    if name in reader.names.families:
+    known = f"the functions are {listing(FUNCTIONS, most=len(FUNCTIONS))}"
+    fix = "write 'log'" if name == "ln" else suggest(name, [*FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL], known)
+    if name in reader.names.families and name != "ln":
         fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
-    raise Fault(
-        "E0207", node.name.span, f"there is no function or law '{name}'", "write 'log'" if name == "ln" else fix
-    )
+    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", fix)
 
 
 def _plain_arguments(node: tree.Call, *wanted: str) -> Sequence[tree.Expression]:
@@ -95,9 +92,8 @@ def _firings(reader: ArgumentReader, node: tree.Call) -> Expr:
     name, rank = label.name.text, reader.names.label_ranks[label.name.text]
     if label.subscripts is not None and len(label.subscripts) != rank:
         fix = f"give the label its indices where it stands before the arrow, as in '{name}[a]:', and the same here"
-        raise Fault(
-            "E0301", label.span, f"the label '{name}' takes {rank} subscripts, not {len(label.subscripts)}", fix
-        )
+        message = f"the label '{name}' takes {rank} subscripts, not {len(label.subscripts)}"
+        raise Fault("E0301", label.span, message, fix)
     return (ex.Count if node.name.text == "count" else ex.Incidence).of(name, *reader.loose_subscripts(label))
 
 
@@ -134,16 +130,16 @@ def _curve(reader: ArgumentReader, node: tree.Call) -> Expr:
 
 def _sum_of(reader: ArgumentReader, node: tree.Call) -> Expr:
     number, law = _plain_arguments(node, "n", "law")
-    if not isinstance(law, tree.Call) or law.name.text not in _LAW_NAMES:
+    if not isinstance(law, tree.Call) or law.name.text not in _DISTRIBUTION_NAMES:
         raise Fault("E0208", law.span, "'SumOf' adds draws from one law, written out", "write SumOf(n, Poisson(mean))")
-    draw = _law(reader, law, reader.read(number))
+    draw = _draw(reader, law, reader.read(number))
     if any(isinstance(part, ex.Draw) for argument in draw.arguments for part in ex.walk(argument)):
         message = "the inner law could be drawn once for the whole sum, or once for each term"
         raise Fault("E0205", law.span, message, "to draw it once, name it with 'random'")
     return draw
 
 
-def _law(reader: ArgumentReader, node: tree.Call, copies: Expr) -> ex.Draw:
+def _draw(reader: ArgumentReader, node: tree.Call, copies: Expr) -> ex.Draw:
     form, arguments = _match_form(node)
     if DISTRIBUTIONS[form].takes_lists:
         lists = [argument.items for argument in arguments if isinstance(argument, tree.Vector)]

@@ -9,16 +9,15 @@ from epidsl.diagnostics.collector import Abandoned, Fault
 from epidsl.diagnostics.errors import FileError
 from epidsl.model import expressions as ex
 from epidsl.model import usage
-from epidsl.model.names import Declared, Names
-from epidsl.model.reader import Reader, word_of
-from epidsl.model.repeats import check_bound, indices_of, repeat_over
+from epidsl.model.names import FamilyName, Names
+from epidsl.model.reader import Reader, check_bound, repeat_over, word_of
 from epidsl.model.sides import is_choice
-from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Kind, Limits, Listed, Repeat, Tabled
-from epidsl.model.usage import Context
+from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Kind, Limits, Listed, Repeat, Tabled, indices_of
+from epidsl.model.usage import Usage
 from epidsl.syntax import tree
 from epidsl.syntax.spelling import Subscript
 
-_CONTEXTS: dict[Kind, Context] = {
+_CONTEXTS: dict[Kind, Usage] = {
     "param": usage.CONSTANT,
     "compartment": usage.INITIAL,
     "var": usage.INITIAL,
@@ -70,7 +69,7 @@ def declare(names: Names, kind: Kind, target: tree.Reference) -> None:
     if len(set(indices)) < len(indices):
         fix = "declare two indices over the same values, as in 'index a, b in …'"
         raise Fault("E0301", target.span, "this family has the same index twice", fix)
-    names.families[target.name.text] = Declared(kind, target.name.span, tuple(indices))
+    names.families[target.name.text] = FamilyName(kind, target.name.span, tuple(indices))
 
 
 def share_where(reader: Reader, statement: tree.Declaration, used: Sequence[Sequence[str]]) -> list[Repeat]:
@@ -109,7 +108,7 @@ def _is_choice_of_laws(reader: Reader, whole: Formula, part: ex.Expr) -> bool:
     """Whether this is a law, or an `if` by which params choose between laws."""
     if not is_choice(part):
         return isinstance(part, ex.Draw)
-    reader.obligations.append((Formula(part.operands[0], whole.span, whole.places), usage.CHOICE_OF_LAW))
+    reader.contexts.append((Formula(part.operands[0], whole.span, whole.places), usage.CHOICE_OF_LAW))
     return all(_is_choice_of_laws(reader, whole, side) for side in part.operands[1:])
 
 
@@ -122,7 +121,7 @@ def _range(reader: Reader, node: tree.Range, repeat: Repeat) -> Limits:
     return Limits(*reader.found.every(end, (node.low, node.high)))
 
 
-def read_assignment(reader: Reader, item: tree.Item, target: Formula, repeat: Repeat, context: Context) -> Assignment:
+def read_assignment(reader: Reader, item: tree.Item, target: Formula, repeat: Repeat, context: Usage) -> Assignment:
     def value(node: tree.Expression) -> Formula | Listed:
         if isinstance(node, tree.Vector) and kind in SETTABLE:
             return Listed(node.span, tuple(reader.found.every(value, node.items)))

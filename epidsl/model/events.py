@@ -1,18 +1,18 @@
 """Reads events, the actions of phases, and noise."""
 
 from dataclasses import replace
+from functools import partial
 
 from epidsl.diagnostics.collector import Fault
 from epidsl.model import usage
-from epidsl.model.reader import Reader
-from epidsl.model.repeats import check_bound, indices_of, repeat_over
-from epidsl.model.spec import Action, At, Event, Every, Formula, Kind, Noise, On, trigger_formulas
+from epidsl.model.reader import Reader, check_bound, repeat_over
+from epidsl.model.spec import Action, At, Event, Every, Formula, Kind, Noise, On, indices_of, trigger_formulas
 from epidsl.syntax import tree
 
 
 def read_event(reader: Reader, node: tree.Event) -> Event:
     trigger, actions = reader.found.together(
-        lambda: _trigger(reader, node.trigger), lambda: reader.found.every(lambda it: _action(reader, it), node.actions)
+        partial(_trigger, reader, node.trigger), lambda: reader.found.every(partial(_action, reader), node.actions)
     )
     own = indices_of(trigger_formulas(trigger))
     formulas = [*trigger_formulas(trigger), *(formula for action in actions for formula in _formulas(action))]

@@ -101,11 +101,11 @@ class Total(Expr):
 
 
 class FamilyTotal(Total):
-    """`sum(X)`: over the members that `X` has, which a `where` in its declaration may have thinned."""
+    """`sum(X)`: over the members that `X` has, which a `where` in its declaration may have filtered."""
 
 
 class Draw(Expr):
-    """The sum of `copies` draws from a law. `site` tells apart laws that are written alike, which are independent."""
+    """The sum of `copies` draws. `site` tells apart distributions that are written alike, which are independent."""
 
     is_commutative = True
 

@@ -1,4 +1,4 @@
-"""How large a model may be. Each limit is checked before the work that it guards against."""
+"""Limits on the size of a model. Each is checked before the work that would take too long or too much memory."""
 
 import math
 from collections import Counter
@@ -35,7 +35,7 @@ def too_many_combinations(span: Span) -> Fault:
 
 
 class Extent:
-    """What the model comes to at least, told from the sizes of its indices alone."""
+    """A lower bound on the size of the expanded model, from the sizes of its indices alone."""
 
     def __init__(self, spec: Spec) -> None:
         self._unfiltered: dict[tuple[str, ...], Span] = {}
@@ -77,7 +77,7 @@ def _statements(spec: Spec) -> Iterator[tuple[Span, Repeat, Sequence[Formula | N
     for arrow in spec.arrows:
         yield arrow.span, arrow.repeat, [arrow.value, *(branch.probability for branch in arrow.branches)]
     for event in spec.events:
-        yield event.span, event.repeat, [*trigger_formulas(event.trigger), *(it.amount for it in event.actions)]
+        yield event.span, event.repeat, [*trigger_formulas(event.trigger), *(action.amount for action in event.actions)]
     for action in (action for phase in spec.phases for action in phase.actions):
         yield action.span, action.repeat, [action.amount]
     for noise in spec.noises:
@@ -102,7 +102,7 @@ def tower(span: Span) -> Fault:
 
 
 def check_written_out(spec: Spec, order: Sequence[str], assignments: Mapping[str, Sequence[Assignment]]) -> None:
-    """Algebra has each let and derived param written out in its place. A run does not, and has no such limit."""
+    """Limits the size of expressions with every let and derived parameter substituted, as only algebra needs them."""
     # The depth and the size of each name's expression, and whether it is a sum that would merge into another.
     known: dict[str, tuple[int, int, bool]] = {}
 
@@ -127,7 +127,7 @@ def check_written_out(spec: Spec, order: Sequence[str], assignments: Mapping[str
 
     for name in order:
         if name in spec.families and spec.families[name].kind not in ("compartment", "var"):
-            found = [checked(formula) for it in assignments[name] for formula in it.formulas()] or [(0, 1, False)]
+            found = [checked(formula) for given in assignments[name] for formula in given.formulas()] or [(0, 1, False)]
             depth, size, is_sum = map(max, zip(*found, strict=True))
             # Constants are written out by recursion, so each link of a chain of them is a level.
             known[name] = (depth, size, is_sum) if spec.reads[name] else (depth + (size == 1), size, False)

@@ -1,4 +1,4 @@
-"""Finds a model's text."""
+"""Finds and reads a model's file."""
 
 from dataclasses import dataclass, field
 from os import PathLike, fspath
@@ -15,11 +15,11 @@ from epidsl.io.text import as_typed, read_text
 class Converted(Source):
     """Text that was made from another file, into which messages then point.
 
-    `places` has the line and column in `original` of each line of the text; `warnings` are those of the conversion.
+    `positions` has the line and column in `original` of each line of the text; `warnings` are those of the conversion.
     """
 
     original: Source = field(repr=False)
-    places: tuple[tuple[int, int], ...] = field(repr=False)
+    positions: tuple[tuple[int, int], ...] = field(repr=False)
     warnings: tuple[Diagnostic, ...]
 
     @property
@@ -27,7 +27,7 @@ class Converted(Source):
         return self.original.lines
 
     def locate(self, offset: int) -> tuple[int, int]:
-        return self.places[super().locate(offset)[0] - 1]
+        return self.positions[super().locate(offset)[0] - 1]
 
 
 def open_model(name: str | PathLike[str]) -> tuple[Source, Path]:

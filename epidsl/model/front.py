@@ -1,4 +1,4 @@
-"""The front of the compiler: text to `Spec`, and `Spec` with settings to a checked `Network`."""
+"""The compiler's front end: from text to a `Spec`, and from a `Spec` and settings to a checked `Network`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -24,14 +24,14 @@ from epidsl.syntax.parser import parse_document
 
 
 def read_spec(source: Source, folder: Path, found: Collector) -> Spec:
-    """`folder` is where the model's tables are. The spec is whole only if `found` has no errors."""
+    """`folder` holds the model's tables. The spec is complete only if `found` has no errors."""
     for warning in source.warnings if isinstance(source, Converted) else ():
         found.add(warning)
     return resolve(parse_document(source, found), folder, found)
 
 
 def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], found: Collector) -> Network:
-    """Raises `ModelError` with all that `found` has, once this stage has added its own."""
+    """Adds this stage's diagnostics to `found`, and raises `ModelError` with all of them if any is an error."""
     for name in () if found.failed else names_in(scenario):
         if name not in spec.scenarios:
             known = f"it has {listing(spec.scenarios, most=12)}" if spec.scenarios else "it has none"
@@ -44,8 +44,8 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         found.raise_if_failed()
         check_reach(network, found)
         check_order(network, found)
-    network = lower_together(network)
-    return replace(network, scenario=scenario, settings=tuple(it.text for it in settings), warnings=found.in_order())
+    texts = tuple(setting.text for setting in settings)
+    return replace(lower_together(network), scenario=scenario, settings=texts, warnings=found.in_order())
 
 
 def check_values(network: Network, found: Collector) -> None:
@@ -62,7 +62,7 @@ def check_values(network: Network, found: Collector) -> None:
 
 
 def with_values(network: Network, values: Mapping[str, float]) -> Network:
-    """The same model with some params set anew."""
+    """The same model with new values for some parameters."""
     further = [f"{name}={float(value)!r}" for name, value in values.items()]
     settings = [Source("params", text) for text in (*network.settings, *further)]
     return build_network(network.spec, network.scenario, settings, Collector())

@@ -1,4 +1,4 @@
-"""What each name in a model stands for, the spellings of papers included."""
+"""The symbol table: what each name in a model stands for, including spellings from papers such as `I_nm`."""
 
 import unicodedata
 from collections.abc import Callable, Collection
@@ -22,7 +22,7 @@ NOUNS: dict[Kind, str] = {
 
 
 @dataclass(frozen=True)
-class Declared:
+class FamilyName:
     kind: Kind
     span: Span
     indices: tuple[str, ...]
@@ -30,17 +30,17 @@ class Declared:
 
 @dataclass
 class Names:
-    """`spoilt` holds the names whose declaration has a fault of its own: a use of one is dropped without a word."""
+    """`failed` has the names whose declaration has an error. A use of one gets no further message."""
 
     indices: dict[str, IndexSet] = field(default_factory=dict)
-    families: dict[str, Declared] = field(default_factory=dict)
+    families: dict[str, FamilyName] = field(default_factory=dict)
     label_ranks: dict[str, int] = field(default_factory=dict)
-    spoilt: set[str] = field(default_factory=set)
+    failed: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, spec: Spec) -> "Names":
-        families = {name: Declared(it.kind, it.span, it.repeat.indices) for name, it in spec.families.items()}
-        return cls(dict(spec.indices), families)
+        names = {each.name: FamilyName(each.kind, each.span, each.repeat.indices) for each in spec.families.values()}
+        return cls(dict(spec.indices), names)
 
     def claim(self, name: tree.Name) -> None:
         if name.text in BUILT_IN:
@@ -53,7 +53,7 @@ class Names:
     def index(self, name: tree.Name) -> IndexSet:
         if name.text in self.indices:
             return self.indices[name.text]
-        if name.text in self.spoilt:
+        if name.text in self.failed:
             raise Abandoned
         fix = suggest(name.text, self.indices, f"declare it: 'index {name.text} in 1..3'")
         raise Fault("E0204", name.span, f"'{name.text}' is not declared as an index", fix)
@@ -65,7 +65,7 @@ class Names:
         return any(word in self.labels_of(index) for index in self.indices)
 
     def family(self, reference: tree.Reference, kind: Kind | None = None) -> tree.Reference:
-        """The reference under a declared name: `I_nm` becomes `I[n,m]`. `kind` is what would fit in its place."""
+        """The reference under a declared name: `I_nm` becomes `I[n,m]`. `kind` is the kind of name expected."""
         if reference.name.text in self.families:
             return reference
         spelled = _spelled_out(reference, self._rank)
@@ -79,7 +79,7 @@ class Names:
     def arrow_label(self, reference: tree.Reference) -> tree.Reference:
         name = reference.name
         known = reference if name.text in self.label_ranks else _spelled_out(reference, self.label_ranks.get)
-        if known is None and name.text in self.spoilt:
+        if known is None and name.text in self.failed:
             raise Abandoned
         if known is None:
             fix = suggest(name.text, self.label_ranks, f"put the label before an arrow: '{name.text}: S -> I @ rate'")
@@ -88,7 +88,7 @@ class Names:
 
     def _undeclared(self, name: tree.Name, kind: Kind | None) -> Abandoned:
         word = name.text
-        if word in self.spoilt or any(_splits(word, stem) for stem in self.spoilt):
+        if word in self.failed or any(_splits(word, stem) for stem in self.failed):
             return Abandoned()
         if word in self.indices or word in BUILT_IN:
             what = BUILT_IN.get(word, "an index")

@@ -1,7 +1,7 @@
-"""Reads the expressions of the tree into sympy, one symbol at a time: no text is ever evaluated."""
+"""Converts the expressions of the syntax tree to sympy, node by node. No text is ever evaluated."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
 
@@ -15,18 +15,18 @@ from epidsl.model import calls
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
 from epidsl.model.names import NOUNS, Names
-from epidsl.model.spec import Formula, Kind, Limits
-from epidsl.model.usage import CONSTANT, Context
+from epidsl.model.spec import Formula, Kind, Limits, Repeat, indices_of
+from epidsl.model.usage import CONSTANT, Usage
 from epidsl.syntax import tree
 
 
 class Reader:
-    """`obligations` gathers each formula with its context, to be checked once it is known what every let reads."""
+    """`contexts` has each formula with its usage, which is checked once the dependencies of all lets are known."""
 
     def __init__(self, names: Names, folder: Path, found: Collector) -> None:
         self.names = names
         self.found = found
-        self.obligations: list[tuple[Formula, Context]] = []
+        self.contexts: list[tuple[Formula, Usage]] = []
         self.used: set[str] = set()
         self.curve_files: list[tuple[Span, Table]] = []
         self._folder = folder
@@ -34,12 +34,12 @@ class Reader:
         self._entry: str | None = None
         self._faulty = False
 
-    def formula(self, node: tree.Expression, context: Context, entry: str | None = None) -> Formula:
+    def formula(self, node: tree.Expression, context: Usage, entry: str | None = None) -> Formula:
         """`entry` is the name that a timed arrow gives the moment of entry."""
         self._entry = entry
         return self._whole(node.span, context, lambda: self.read(node))
 
-    def optional(self, node: tree.Expression | None, context: Context) -> Formula | None:
+    def optional(self, node: tree.Expression | None, context: Usage) -> Formula | None:
         return None if node is None else self.formula(node, context)
 
     def limits(self, node: tree.Range) -> Limits:
@@ -69,7 +69,7 @@ class Reader:
         except FileError as error:
             raise Fault("E0306", call.span, error.cause, error.fix) from None
 
-    def _whole(self, span: Span, context: Context | None, read: Callable[[], Expr]) -> Formula:
+    def _whole(self, span: Span, context: Usage | None, read: Callable[[], Expr]) -> Formula:
         self._places, self._faulty = {}, False
         try:
             formula = Formula(read(), span, self._places)
@@ -78,13 +78,13 @@ class Reader:
         if self._faulty:
             raise Abandoned
         if context:
-            self.obligations.append((formula, context))
+            self.contexts.append((formula, context))
         else:
-            self.obligations += [(Formula(part, span, formula.places), CONSTANT) for part in formula.expr.operands]
+            self.contexts += [(Formula(part, span, formula.places), CONSTANT) for part in formula.expr.operands]
         return formula
 
     def read(self, node: tree.Expression) -> Expr:
-        """A faulty part is reported and stood in for, so that the rest of the expression is still read."""
+        """A faulty part is reported and replaced by 1, so that the rest of the expression is still read."""
         with self.found.attempt():
             return self._read(node)
         self._faulty = True
@@ -155,7 +155,7 @@ class Reader:
         return self._label(node, axis) if self.names.indices[axis].labelled else self.read(node)
 
     def loose_subscripts(self, node: tree.Reference) -> list[Expr]:
-        """Subscripts of a name that no index was declared for: each is whatever it looks like."""
+        """Reads the subscripts of a name without declared indices. Each may be an index, a label or a number."""
         subscripts = []
         for part in node.subscripts or ():
             word = word_of(part)
@@ -181,7 +181,7 @@ class Reader:
         if word is None:
             fix = f'name one label, in quotes if it is no identifier: "{next(iter(labels))}"'
             raise Fault("E0305", node.span, f"'{axis}' runs over labels, so no arithmetic fits here", fix)
-        if word in self.names.spoilt and word not in labels:
+        if word in self.names.failed and word not in labels:
             raise Abandoned
         if word not in labels:
             fix = suggest(word, labels, f"'{axis}' runs over {listing(labels)}")
@@ -189,8 +189,25 @@ class Reader:
         return ex.Label.of(word)
 
 
+def repeat_over(reader: Reader, formulas: Iterable[Formula | None], where: tree.Expression | None) -> Repeat:
+    indices = indices_of(formulas)
+    condition = reader.optional(where, CONSTANT)
+    return Repeat(indices, check_bound(condition, indices) if condition else None)
+
+
+def check_bound(formula: Formula, indices: Sequence[str]) -> Formula:
+    """Refuses a formula that uses an index to which its statement gives no value."""
+    for index in ex.free_indices(formula.expr):
+        if index not in indices:
+            span = formula.place(ex.Index.of(index))
+            within = "" if span.text == index else f", which '{span.text}' has,"
+            fix = f"add over it with sum(… for {index}), or name one member"
+            raise Fault("E0303", span, f"nothing in this statement gives the index '{index}'{within} a value", fix)
+    return formula
+
+
 def word_of(node: tree.Expression) -> str | None:
-    """What a node would be as a label."""
+    """The node's text, if the node could be a label."""
     match node:
         case tree.Reference(subscripts=None):
             return node.name.text

@@ -1,4 +1,4 @@
-"""Tree to `Spec`: every name is looked up, and every expression becomes sympy."""
+"""Name resolution, from the syntax tree to a `Spec`: every name is looked up, and every expression becomes sympy."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -12,8 +12,7 @@ from epidsl.io.times.clock import TimeRange
 from epidsl.model import declarations, events, usage
 from epidsl.model.arrows import read_arrow, read_equation
 from epidsl.model.names import Names, duplicate
-from epidsl.model.reader import Reader
-from epidsl.model.repeats import check_bound, repeat_over
+from epidsl.model.reader import Reader, check_bound, repeat_over
 from epidsl.model.spec import Arrow, Assignment, Family, Formula, IndexSet, Limits, Phase, Repeat, Spec, Timeline
 from epidsl.syntax import tree
 from epidsl.syntax.parser import parse_setting
@@ -39,7 +38,7 @@ def resolve_settings(spec: Spec, settings: Sequence[Source], found: Collector) -
 
 
 def _check_contexts(reader: Reader, spec: Spec) -> None:
-    for formula, context in reader.obligations:
+    for formula, context in reader.contexts:
         with reader.found.attempt():
             usage.check_context(formula, context, spec.reads, spec.discrete)
 
@@ -48,7 +47,7 @@ class _Resolver:
     def __init__(self, document: tree.Document, folder: Path, found: Collector) -> None:
         self._document = document
         self._found = found
-        self._names = Names(spoilt=set(document.unreadable))
+        self._names = Names(failed=set(document.unreadable))
         self._reader = Reader(self._names, folder, found)
 
     def spec(self) -> Spec:
@@ -68,13 +67,13 @@ class _Resolver:
         arrows = self._each(tree.Arrow, lambda node: read_arrow(self._reader, node, discrete))
         arrows += [arrow for phase in phases for arrow in phase.arrows]
         arrows += self._each(tree.Equation, lambda node: read_equation(self._reader, node, discrete))
-        sound = set(order)
+        acyclic = set(order)
         spec = Spec(
             source=self._document.source,
             title=title.text if title else None,
             timeline=self._timeline(time) if time else None,
-            indices={name: index for name, index in indices.items() if name in sound},
-            families={name: family for name, family in families.items() if name in sound},
+            indices={name: index for name, index in indices.items() if name in acyclic},
+            families={name: family for name, family in families.items() if name in acyclic},
             reads=usage.family_reads(order, families),
             inits=tuple(self._inits()),
             scenarios=self._scenarios(),
@@ -104,7 +103,7 @@ class _Resolver:
 
     def _declare_indices(self) -> None:
         for statement in self._of_type(tree.Index):
-            self._names.spoilt.update(name.text for name in statement.names)
+            self._names.failed.update(name.text for name in statement.names)
             with self._found.attempt():
                 # The ends of a range may name params, so they are read once those are declared.
                 unread = Formula(sympy.S.Zero, statement.span)
@@ -113,7 +112,7 @@ class _Resolver:
                 for name in statement.names:
                     self._names.claim(name)
                     self._names.indices[name.text] = IndexSet(name.text, name.span, values)
-                    self._names.spoilt.discard(name.text)
+                    self._names.failed.discard(name.text)
 
     def _declare_families(self) -> None:
         for statement in self._of_type(tree.Declaration):
@@ -123,7 +122,7 @@ class _Resolver:
                 with self._found.attempt():
                     declarations.declare(self._names, statement.keyword, item.target)
                 if item.target.name.text not in self._names.families:
-                    self._names.spoilt.add(item.target.name.text)
+                    self._names.failed.add(item.target.name.text)
 
     def _declare_labels(self) -> None:
         arrows = [*self._of_type(tree.Arrow), *(arrow for phase in self._of_type(tree.Phase) for arrow in phase.arrows)]
@@ -179,8 +178,8 @@ class _Resolver:
         def read(node: tree.Phase) -> Phase:
             if not discrete:
                 raise Fault("E0701", node.name.span, "a phase needs discrete time", "write 'time 0..100 day discrete'")
-            actions = self._found.keep(lambda it: events.read_phase_action(self._reader, it), node.actions)
-            arrows: list[Arrow] = self._found.keep(lambda it: read_arrow(self._reader, it, True), node.arrows)
+            actions = self._found.keep(lambda action: events.read_phase_action(self._reader, action), node.actions)
+            arrows: list[Arrow] = self._found.keep(lambda arrow: read_arrow(self._reader, arrow, True), node.arrows)
             return Phase(node.span, node.name.text, tuple(actions), tuple(arrows), node.order)
 
         return self._found.keep(read, self._named_once(tree.Phase, "phase").values())
@@ -222,8 +221,8 @@ class _Resolver:
         ends = (timeline.limits.low.expr, timeline.limits.high.expr) if timeline and timeline.limits else ()
         numbers = [float(end) for end in ends] if all(end.is_Rational for end in ends) else []
         for span, table in self._reader.curve_files:
-            if doubt := table.doubt_of_times(TimeRange(timeline.unit if timeline else None, *numbers)):
-                self._found.report("W1227", span, doubt.cause, doubt.fix)
+            if warning := table.doubt_of_times(TimeRange(timeline.unit if timeline else None, *numbers)):
+                self._found.report("W1227", span, warning.cause, warning.fix)
 
     def _check_use(self, spec: Spec) -> None:
         if not spec.of_kind("compartment", "var", "observe"):

@@ -1,4 +1,4 @@
-"""Scenarios that apply one after another, and the settings that undo them."""
+"""Applies scenarios one after another, and warns of settings that undo them."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ def names_in(scenario: str | None) -> list[str]:
 
 
 def items_of(spec: Spec, scenario: str | None) -> list[Assignment]:
-    """In the order in which they apply. A parent that two scenarios share applies once, or it would undo the first."""
+    """The assignments in order. A parent of two scenarios applies only once, or else it would undo the first."""
     items: list[Assignment] = []
     for name in names_in(scenario):
         every, applied = spec.scenarios.get(name, ()), set(map(id, items))
@@ -37,7 +37,7 @@ def items_of(spec: Spec, scenario: str | None) -> list[Assignment]:
 def overridden(network: Network) -> list[Diagnostic]:
     """A warning for each kind of setting that undoes the scenario, or that replaces another setting.
 
-    A lone `--set` or a `--vary` of what the scenario sets is taken as meant, while some of the scenario is left.
+    A lone `--set` or a `--vary` of what the scenario sets is taken as meant, unless it undoes the whole scenario.
     """
     found = list(_repeated(network))
     if network.scenario is None or not network.settings:
@@ -76,7 +76,7 @@ def _repeated(network: Network) -> Iterator[Diagnostic]:
 
 
 def _value(constants: Constants, name: str, member: Member) -> float | None:
-    """None for an initial count too, which may be drawn."""
+    """None if the member has no value, or if it is an initial count, which may be random."""
     try:
         return constants.known(name, member)
     except KeyError:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.tables import Table
-from epidsl.model.expressions import Expr, Reference
+from epidsl.model.expressions import Expr, Reference, free_indices
 from epidsl.syntax.spelling import Subscript
 from epidsl.syntax.tree import Order, Verb
 
@@ -20,7 +20,7 @@ Reading = Literal["compartment", "var", "time", "count", "incidence", "past", "l
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An expression and where it stands. `places` has the first place of each name, law and curve within it."""
+    """An expression and its span. `places` has the span of the first use of each name and call within it."""
 
     expr: Expr
     span: Span
@@ -28,6 +28,10 @@ class Formula:
 
     def place(self, part: Expr) -> Span:
         return self.places.get(part, self.span)
+
+
+def indices_of(formulas: Iterable[Formula | None]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(index for formula in formulas if formula for index in free_indices(formula.expr)))
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class IndexSet:
 
     @cached_property
     def labels(self) -> dict[str, None]:
-        """In order, and quick to look up."""
-        return dict.fromkeys(it for it in self.values if isinstance(it, str)) if isinstance(self.values, tuple) else {}
+        """The labels as the keys of a dict, which keeps their order and finds one quickly."""
+        return dict.fromkeys(map(str, self.values)) if isinstance(self.values, tuple) and self.labelled else {}
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class Assignment:
         return self.target.expr
 
     def formulas(self) -> list[Formula]:
-        """Those of the value, and the age."""
+        """The formulas of the value and of the age."""
         found, pending = [], [self.value, self.aged]
         for part in pending:
             if isinstance(part, Listed):
@@ -101,7 +105,7 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Family:
-    """A declared name; with no indices, a family of one. A param may lack `assignment`."""
+    """A declared name, which without indices is a family of one. A parameter may have no `assignment`."""
 
     kind: Kind
     name: str
@@ -159,7 +163,7 @@ class Arrow:
 
 @dataclass(frozen=True)
 class Action:
-    """`repeat` is its own only in a phase; within an event an action has the event's."""
+    """`repeat` is set only in a phase. Within an event, an action is repeated as the event is."""
 
     span: Span
     verb: Verb
@@ -226,7 +230,7 @@ class Phase:
 
 @dataclass(frozen=True)
 class Timeline:
-    """`limits` is None only where they have a fault."""
+    """`limits` is None only if they have an error."""
 
     span: Span
     limits: Limits | None

@@ -13,8 +13,7 @@ from itertools import count, groupby
 
 from epidsl.model import network as net
 from epidsl.model.renumbering import with_vars
-from epidsl.model.repeats import indices_of
-from epidsl.model.spec import Phase, trigger_formulas
+from epidsl.model.spec import Phase, indices_of, trigger_formulas
 from epidsl.syntax.tree import Verb
 
 

@@ -1,4 +1,4 @@
-"""What depends on what: the order of definitions, cycles among them, and what may stand where."""
+"""Dependencies: the topological order of definitions, cycles among them, and what each expression may read."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Rea
 
 
 @dataclass(frozen=True)
-class Context:
-    """A kind of place for an expression, and what an expression there may depend on."""
+class Usage:
+    """A use of an expression, such as a rate or a stay, and what the expression may then depend on."""
 
     noun: str
     allowed: frozenset[Reading]
@@ -23,19 +23,19 @@ class Context:
 _STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "past"})
 _NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw once a run, write 'var k = Uniform(0, 1)'"
 
-CONSTANT = Context("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
-CHOICE_OF_LAW = Context("the choice of a data line's law", frozenset(), "put the 'if' within the law's arguments")
-INITIAL = Context("an initial value", frozenset({"law"}), "use numbers, params and laws: 'S = N - I0, I = I0'")
-STAY = Context("a stay", frozenset({"var", "time", "law"}), "use params, vars, laws and the time of entry")
-RATE = Context("a rate", _STATE, _NO_LAW)
-PROBABILITY = Context("a branch's probability", _STATE, _NO_LAW)
-CONDITION = Context("a condition", _STATE, _NO_LAW)
-NOISE = Context("a noise term", _STATE, _NO_LAW)
-LET = Context("a let", _STATE, "name a law with 'random'")
-OBSERVABLE = Context("an observable", _STATE | {"incidence"}, "for noisy observations write a 'data' line")
-ACTION = Context("an action", _STATE | {"law"}, "")
-RANDOM = Context("a random", _STATE | {"law"}, "")
-DATA = Context("a data line", _STATE | {"law", "incidence"}, "")
+CONSTANT = Usage("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
+CHOICE_OF_LAW = Usage("the choice of a data line's law", frozenset(), "put the 'if' within the law's arguments")
+INITIAL = Usage("an initial value", frozenset({"law"}), "use numbers, params and laws: 'S = N - I0, I = I0'")
+STAY = Usage("a stay", frozenset({"var", "time", "law"}), "use params, vars, laws and the time of entry")
+RATE = Usage("a rate", _STATE, _NO_LAW)
+PROBABILITY = Usage("a branch's probability", _STATE, _NO_LAW)
+CONDITION = Usage("a condition", _STATE, _NO_LAW)
+NOISE = Usage("a noise term", _STATE, _NO_LAW)
+LET = Usage("a let", _STATE, "name a law with 'random'")
+OBSERVABLE = Usage("an observable", _STATE | {"incidence"}, "for noisy observations write a 'data' line")
+ACTION = Usage("an action", _STATE | {"law"}, "")
+RANDOM = Usage("a random", _STATE | {"law"}, "")
+DATA = Usage("a data line", _STATE | {"law", "incidence"}, "")
 
 _DESCRIPTIONS: dict[Reading, str] = {
     "compartment": "a compartment",
@@ -81,7 +81,7 @@ def definition_order(
         for assignment in values.get(name, ()):
             _add_needs(graph, name, assignment.formulas())
             _add_needs(graph, name, [Formula(part, assignment.span) for part in assignment.reference.operands])
-    position = {name: place for place, name in enumerate(graph)}
+    position = {name: number for number, name in enumerate(graph)}
     for component in list(nx.strongly_connected_components(graph)):
         first = min(component, key=position.__getitem__)
         if len(component) > 1 or graph.has_edge(first, first):
@@ -126,15 +126,15 @@ def _reads_directly(part: Expr, reads: Mapping[str, frozenset[Reading]]) -> froz
     return frozenset({_OWN_READINGS[type(part)]} if type(part) in _OWN_READINGS else ())
 
 
-def check_context(formula: Formula, context: Context, reads: Mapping[str, frozenset[Reading]], discrete: bool) -> None:
+def check_context(formula: Formula, context: Usage, reads: Mapping[str, frozenset[Reading]], discrete: bool) -> None:
     pending = [(formula.expr, context)]
     while pending:
-        part, place = pending.pop()
-        if forbidden := sorted(_reads_directly(part, reads) - place.allowed):
-            raise _misplaced(formula, part, forbidden[0], place)
+        part, use = pending.pop()
+        if forbidden := sorted(_reads_directly(part, reads) - use.allowed):
+            raise _misplaced(formula, part, forbidden[0], use)
         if isinstance(part, ex.Past) and not discrete:
             raise Fault("E0701", formula.place(part), "'past' needs discrete time", "write 'time 0..100 day discrete'")
-        inner = [(operand, CONSTANT if _is_fixed(part, k) else place) for k, operand in enumerate(ex.operands(part))]
+        inner = [(operand, CONSTANT if _is_fixed(part, k) else use) for k, operand in enumerate(ex.operands(part))]
         pending += reversed(inner)
 
 
@@ -145,7 +145,7 @@ def _is_fixed(part: Expr, position: int) -> bool:
     return isinstance(part, ex.Reference | ex.Count | ex.Incidence | ex.Curve)
 
 
-def _misplaced(formula: Formula, part: Expr, reading: Reading, context: Context) -> Fault:
+def _misplaced(formula: Formula, part: Expr, reading: Reading, context: Usage) -> Fault:
     span = formula.place(part)
     through = f", as it does through '{part.name}'" if isinstance(part, ex.Reference) else ""
     message = f"{context.noun} cannot depend on {_DESCRIPTIONS[reading]}{through}"

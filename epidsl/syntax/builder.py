@@ -1,4 +1,4 @@
-"""Turns lark's untyped tree into the records of `tree`. Each method bears the name of a rule of the grammar."""
+"""Turns lark's parse tree into the nodes of `tree`. Each method is named after a rule of the grammar."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,6 +29,9 @@ _COMPARISONS = {
     "UNEQUAL": "unequal",
 }
 _LOGIC = {"any_of": "either", "all_of": "both", "inverted": "negation", "power": "power"}
+# The rules whose parts are the fields of a node, in order.
+_NODES: dict[str, Any] = {"reference": tree.Reference, "range": tree.Range, "every": tree.Every, "on": tree.On}
+_NODES |= {"param": tree.Item, "assignment": tree.Item}
 _PASS_THROUGH = {"where", "setting"}
 _LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair"}
 MOST_COPIES = 1_000_000
@@ -57,6 +60,8 @@ class TreeBuilder:
             return tree.Declaration(span, _DECLARATIONS[rule], tuple(parts[:-1]), parts[-1])
         if rule in _LOGIC:
             return tree.Operation(span, _LOGIC[rule], tuple(parts))
+        if rule in _NODES:
+            return _NODES[rule](span, *parts)
         if rule in _PASS_THROUGH:
             return parts[0]
         if rule in _LISTS:
@@ -73,9 +78,6 @@ class TreeBuilder:
         if UNREADABLE in token:
             raise Fault("E0102", span, "this text cannot be read", MEND_UNREADABLE)
         return tree.Text(span, _unquoted(token))
-
-    def _reference(self, span: Span, name: tree.Name, subscripts: Any) -> tree.Reference:
-        return tree.Reference(span, name, subscripts)
 
     def _vector(self, span: Span, *items: tree.Expression) -> tree.Vector:
         return tree.Vector(span, items)
@@ -103,23 +105,21 @@ class TreeBuilder:
 
     def _call(self, span: Span, name: tree.Name, arguments: Any) -> tree.Call:
         arguments = arguments or ()
-        twos = [argument for argument in arguments if isinstance(argument, tuple)]
+        keyed = [argument for argument in arguments if isinstance(argument, tuple)]
         positional = tuple(argument for argument in arguments if not isinstance(argument, tuple))
         if tuple(arguments[: len(positional)]) != positional:
             message = f"the arguments of '{name.text}' are mixed up"
             fix = "put plain arguments first, and those with '=' or ':' after them"
             raise Fault("E0101", span, message, commas.with_advice(span, fix))
-        named = tuple(two for two in twos if isinstance(two[0], tree.Name))
-        return tree.Call(span, name, positional, named, tuple(two for two in twos if not isinstance(two[0], tree.Name)))
+        named = tuple(pair for pair in keyed if isinstance(pair[0], tree.Name))
+        pairs = tuple(pair for pair in keyed if not isinstance(pair[0], tree.Name))
+        return tree.Call(span, name, positional, named, pairs)
 
     def _conditional(self, span: Span, arguments: Any) -> tree.Call:
         return self._call(span, tree.Name(Span(self._source, span.start, span.start + 2), "if"), arguments)
 
     def _comprehension(self, span: Span, name: tree.Name, body: tree.Expression, *rest: Any) -> tree.Comprehension:
         return tree.Comprehension(span, name, body, rest[:-1], rest[-1])
-
-    def _range(self, span: Span, low: tree.Expression, high: tree.Expression) -> tree.Range:
-        return tree.Range(span, low, high)
 
     def _title(self, span: Span, token: Token) -> tree.Title:
         return tree.Title(span, _unquoted(token))
@@ -132,17 +132,11 @@ class TreeBuilder:
             raise Fault("E0101", parts[-1].span, "an index cannot run over this", "write 1..3, {a, b} or labels(…)")
         return tree.Index(span, parts[:-1], parts[-1])
 
-    def _param(self, span: Span, target: tree.Reference, value: Any, limits: Any, prior: Any) -> tree.Item:
-        return tree.Item(span, target, value, limits, prior)
-
     def _param_with_prior_first(self, span: Span, target: Any, value: Any, prior: Any, limits: Any) -> tree.Item:
         return tree.Item(span, target, value, limits, prior)
 
     def _initial(self, span: Span, target: tree.Reference, value: Any, aged: Any) -> tree.Item:
         return tree.Item(span, target, value, aged=aged)
-
-    def _assignment(self, span: Span, target: tree.Reference, value: tree.Expression) -> tree.Item:
-        return tree.Item(span, target, value)
 
     def _infected(self, span: Span, *members: tree.Reference) -> tree.Infected:
         return tree.Infected(span, members)
@@ -177,12 +171,6 @@ class TreeBuilder:
 
     def _at(self, span: Span, *times: tree.Expression) -> tree.At:
         return tree.At(span, times)
-
-    def _every(self, span: Span, period: tree.Expression, first: Any, last: Any) -> tree.Every:
-        return tree.Every(span, period, first, last)
-
-    def _on(self, span: Span, condition: tree.Expression) -> tree.On:
-        return tree.On(span, condition)
 
     def _add(self, span: Span, amount: tree.Expression, target: tree.Reference) -> tree.Action:
         return tree.Action(span, "add", amount, None, target)

@@ -1,4 +1,4 @@
-"""Commas that may have been meant as part of a number, as in `0,5` or `1,000`."""
+"""Finds commas that may have been meant as part of a number, as in `0,5` or `1,000`."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -30,13 +30,13 @@ def _advice(whole: str, rest: str) -> str:
 
 
 def with_advice(span: Span, fix: str) -> str:
-    """The fix for a wrong count of items, with a further line if a comma among them may be a decimal one."""
+    """Adds a line to the fix for a wrong number of items, if a comma among them may be a decimal comma."""
     split = _SPLIT_NUMBER.search(span.text)
     return f"{fix}\n'{split[0]}' is two items; {_advice(split[1], split[2])}" if split else fix
 
 
-def doubts(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
-    """`min(x, 0,5)` and `at 7,5, 10` are valid, but only some of their commas have a space."""
+def warnings(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
+    """Warns of `min(x, 0,5)` and `at 7,5, 10`, which are valid but have a space after only some of their commas."""
     kinds = [token.type for token in tokens]
     for group in _groups(kinds):
         tight = [comma for comma in group if splits_a_number(tokens, comma)]
@@ -50,9 +50,9 @@ def doubts(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
 
 
 def _groups(kinds: Sequence[str]) -> Iterator[list[int]]:
-    """The places of the commas in each pair of brackets, and among the times of an `at`."""
+    """The positions of the commas in each pair of brackets, and among the times of an `at`."""
     groups: list[list[int]] = [[]]
-    for place, kind in enumerate(kinds):
+    for position, kind in enumerate(kinds):
         if kind in CLOSING:
             groups.append([])
         elif kind in CLOSING.values() and len(groups) > 1:
@@ -60,6 +60,6 @@ def _groups(kinds: Sequence[str]) -> Iterator[list[int]]:
             # An index has no decimals, and may well run over `{01,02}`.
             yield [] if kind == "RBRACE" else group
         elif kind == "COMMA":
-            groups[-1].append(place)
+            groups[-1].append(position)
     if kinds[0] == "AT":
         yield groups[0]

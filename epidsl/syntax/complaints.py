@@ -1,4 +1,4 @@
-"""Syntax errors in a modeller's words."""
+"""Writes the messages of syntax errors, with a fix for each common mistake."""
 
 import re
 import unicodedata
@@ -68,7 +68,7 @@ def unclosed(source: Source, bracket: Token, tokens: Sequence[Token]) -> Fault:
 
 
 def unexpected(source: Source, tokens: Sequence[Token], position: int, fitting: set[str], statement: bool) -> Fault:
-    """The fault of `tokens[position]`, or of the statement's end, where only the kinds in `fitting` may stand."""
+    """The error for `tokens[position]`, or for the statement's end. `fitting` has the token types that could fit."""
     first = tokens[0]
     if position < len(tokens) and tokens[position].type == "STRAY":
         return _stray(source, tokens[position])
@@ -83,7 +83,7 @@ def unexpected(source: Source, tokens: Sequence[Token], position: int, fitting: 
         last = tokens[position - 1]
         return Fault("E0101", span_of(source, last), f"the line ends too early, after '{last}'", f"expected {wanted}")
     token = tokens[position]
-    fix = _likely_slip(source, tokens, position, fitting) or f"expected {wanted}"
+    fix = _likely_mistake(source, tokens, position, fitting) or f"expected {wanted}"
     return Fault("E0101", span_of(source, token), f"'{token}' does not fit here", fix)
 
 
@@ -95,7 +95,7 @@ def _stray(source: Source, token: Token) -> Fault:
     return Fault("E0102", span_of(source, token), message, _STRAY_FIXES.get(character, fix))
 
 
-def _likely_slip(source: Source, tokens: Sequence[Token], position: int, fitting: set[str]) -> str | None:
+def _likely_mistake(source: Source, tokens: Sequence[Token], position: int, fitting: set[str]) -> str | None:
     token = tokens[position]
     line_start = next(k for k, part in enumerate(tokens) if part.line == token.line)
     if line_start and tokens[line_start - 1].type != "NEWLINE" and tokens[line_start] in _FIRST_WORDS:

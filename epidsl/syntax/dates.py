@@ -1,4 +1,4 @@
-"""Dates, which the language would read as arithmetic."""
+"""Finds dates, which the language would read as arithmetic."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -38,14 +38,11 @@ def _exists(year: str, month: str, day: str) -> bool:
     return True
 
 
-def doubts(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
+def warnings(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
     end = 0
     for token in tokens:
-        if (
-            token.type == "NUMBER"
-            and (token.start_pos or 0) >= end
-            and (run := _RUN.match(source.text, token.start_pos or 0))
-        ):
+        start = token.start_pos or 0
+        if token.type == "NUMBER" and start >= end and (run := _RUN.match(source.text, start)):
             end = run.end()
             if is_date(run[0]):
                 first, *rest = map(float, re.split("[-−/]", run[0]))

@@ -10,6 +10,7 @@ from pygments.lexer import RegexLexer
 
 from epidsl import _bundled
 
+_GRAMMAR = json.loads((_bundled.folder("grammars") / "vscode" / "epi.tmLanguage.json").read_text(encoding="utf-8"))
 _TOKEN_OF_SCOPE = {
     "comment.line.number-sign.epi": token.Comment.Single,
     "constant.language.epi": token.Name.Constant,
@@ -48,15 +49,10 @@ def _plain(text: str, start: int, end: int) -> Iterator[tuple[int, Any, str]]:
         yield start, token.Text, text[start:end]
 
 
-def _rules() -> list[tuple[str, Any]]:
-    grammar = json.loads((_bundled.folder("grammars") / "vscode" / "epi.tmLanguage.json").read_text(encoding="utf-8"))
-    return [*map(_rule, grammar["patterns"]), (r"[\s\S]", token.Text)]
-
-
 class EpiLexer(RegexLexer):
     """For `.epi` epidemic models."""
 
     name = "epidsl"
     aliases = ("epi", "epidsl")
     filenames = ("*.epi",)
-    tokens = {"root": _rules()}  # noqa: RUF012
+    tokens = {"root": [*map(_rule, _GRAMMAR["patterns"]), (r"[\s\S]", token.Text)]}  # noqa: RUF012

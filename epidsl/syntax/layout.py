@@ -1,4 +1,4 @@
-"""Cuts a stream of tokens into statements, so that a fault in one does not hide those in the next."""
+"""Cuts a stream of tokens into statements, so that an error in one does not hide those in the next."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,30 +16,30 @@ _CONTINUES_THE_LINE = FLOWS | {
 
 
 @dataclass(frozen=True)
-class Piece:
+class StatementTokens:
     """The tokens of one statement, with only the line ends that separate the items of a block."""
 
     tokens: tuple[Token, ...]
     unclosed: Token | None
 
 
-def pieces(tokens: Iterator[Token]) -> Iterator[Piece]:
-    """Takes no more tokens than the next piece needs."""
+def statements(tokens: Iterator[Token]) -> Iterator[StatementTokens]:
+    """Yields the statements one by one, and reads no more tokens than the next one needs."""
     while first := next(tokens, None):
         if first.type == "NEWLINE":
             continue
         taken, kept, unclosed = _next_statement(first, tokens)
         if unclosed is None:
-            yield Piece(tuple(kept), None)
+            yield StatementTokens(tuple(kept), None)
             continue
-        # The bracket has swallowed the rest of the file: give back what follows its line, or its indented lines.
+        # The open bracket took the rest of the file. Reading resumes at the next line that is not indented.
         end = next((k for k in range(unclosed, len(taken) - 1) if _starts_afresh(taken, k)), len(taken))
         tokens = iter(taken[end:])
-        yield Piece(tuple(taken[:end]), taken[unclosed])
+        yield StatementTokens(tuple(taken[:end]), taken[unclosed])
 
 
 def _next_statement(first: Token, rest: Iterator[Token]) -> tuple[list[Token], list[Token], int | None]:
-    """The tokens that it takes, those of them that count, and the place of the last bracket that stays open."""
+    """Returns the tokens read, those of them to parse, and the position of the last bracket that stays open."""
     taken: list[Token] = []
     kept: list[Token] = []
     opened: list[int] = []

@@ -1,4 +1,4 @@
-"""Text to tree: drives lark over one statement at a time."""
+"""Parses a model's text with lark's LALR parser, one statement at a time."""
 
 import re
 import sys
@@ -26,7 +26,7 @@ def _grammar() -> Lark:
     text = (_bundled.folder("grammars") / "epi.lark").read_text(encoding="utf-8")
     starts = ["statement", "setting", "stray"]
     options: dict[str, Any] = {"parser": "lalr", "lexer": "basic", "start": starts, "propagate_positions": True}
-    # lark's own cache is neither written whole nor checked.
+    # lark's own cache is not used, since it is neither written atomically nor checked when read.
     name = repr((lark_version, sys.version, options, text))
     if saved := store.fetch(name):
         return Lark.load(BytesIO(saved))
@@ -38,7 +38,7 @@ def _grammar() -> Lark:
 
 @cache
 def _keyword_tokens() -> frozenset[str]:
-    """The tokens of words that are keywords in their own place alone."""
+    """The token types of the words that are keywords only where the grammar expects them, and names elsewhere."""
     words = {terminal.name: terminal.pattern.value for terminal in _grammar().terminals}
     return frozenset(name for name, word in words.items() if word.isalpha() and word not in complaints.RESERVED)
 
@@ -52,9 +52,9 @@ def parse_document(source: Source, found: Collector) -> tree.Document:
     faults = 0
     statements: list[tree.Statement] = []
     unreadable: set[str] = set()
-    for piece in layout.pieces(_tokens(source)):
-        for doubt in (*commas.doubts(source, piece.tokens), *dates.doubts(source, piece.tokens)):
-            found.add(doubt)
+    for piece in layout.statements(_tokens(source)):
+        for warning in (*commas.warnings(source, piece.tokens), *dates.warnings(source, piece.tokens)):
+            found.add(warning)
         try:
             statements.append(_parse(source, piece, "statement"))
         except Fault as fault:
@@ -68,11 +68,11 @@ def parse_document(source: Source, found: Collector) -> tree.Document:
 
 
 def parse_setting(source: Source, found: Collector) -> tree.Item:
-    parts = list(layout.pieces(_tokens(source)))
+    parts = list(layout.statements(_tokens(source)))
     if len(parts) != 1:
         raise Fault("E0101", Span(source, 0, len(source.text)), "one name and one value are needed", "write NAME=VALUE")
-    for doubt in dates.doubts(source, parts[0].tokens):
-        found.add(doubt)
+    for warning in dates.warnings(source, parts[0].tokens):
+        found.add(warning)
     return _parse(source, parts[0], "setting")
 
 
@@ -87,7 +87,7 @@ def _checked(token: Token) -> Token:
     return token
 
 
-def _parse(source: Source, piece: layout.Piece, start: str) -> Any:
+def _parse(source: Source, piece: layout.StatementTokens, start: str) -> Any:
     if piece.unclosed:
         raise complaints.unclosed(source, piece.unclosed, piece.tokens)
     return TreeBuilder(source).transform(_feed(source, piece.tokens, start))
@@ -100,7 +100,7 @@ def _feed(source: Source, tokens: Sequence[Token], start: str) -> Any:
         for token, in_arrow in zip(tokens, layout.within_arrows(tokens), strict=True):
             if token.type in _keyword_tokens():
                 fitting = parser.choices()
-                # The parser's tables let whatever may follow a number follow the end of a `time` too.
+                # The LALR tables accept `together` after any number, but in a `time` line it is a unit.
                 is_unit = tokens[0].type == "TIME" and token.type == "TOGETHER"
                 if "NAME" in fitting and (in_arrow or is_unit or token.type not in fitting):
                     token = Token.new_borrow_pos("NAME", token, token)

@@ -17,7 +17,7 @@ def member_name(family: str, subscripts: Sequence[Subscript]) -> str:
 
 def split_setting(text: str) -> tuple[str, str, str]:
     """As `text.partition("=")`, but not within a label such as `">=65"`."""
-    equals = next((it for it in re.finditer(r'"[^"]*"|=', text) if it[0] == "="), None)
+    equals = next((match for match in re.finditer(r'"[^"]*"|=', text) if match[0] == "="), None)
     return (text, "", "") if equals is None else (text[: equals.start()], "=", text[equals.end() :])
 
 

@@ -1,4 +1,4 @@
-"""The typed tree of a model's text. Nothing here knows what a name means."""
+"""The abstract syntax tree of a model's text. Names are not yet looked up."""
 
 from __future__ import annotations
 
@@ -9,58 +9,55 @@ from epidsl.diagnostics.records import Source, Span
 
 
 @dataclass(frozen=True)
-class Name:
+class Node:
     span: Span
+
+
+@dataclass(frozen=True)
+class Name(Node):
     text: str
 
 
 @dataclass(frozen=True)
-class Number:
-    span: Span
+class Number(Node):
     digits: str
 
 
 @dataclass(frozen=True)
-class Text:
-    span: Span
+class Text(Node):
     value: str
 
 
 @dataclass(frozen=True)
-class Reference:
-    span: Span
+class Reference(Node):
     name: Name
     subscripts: tuple[Expression, ...] | None
 
 
 @dataclass(frozen=True)
-class Vector:
-    span: Span
+class Vector(Node):
     items: tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(Node):
     """Terms joined by `+` and `-`, or factors by `*` and `/`. `inverse` marks those subtracted or divided by."""
 
-    span: Span
     kind: Literal["sum", "product"]
     items: tuple[Expression, ...]
     inverse: tuple[bool, ...]
 
 
 @dataclass(frozen=True)
-class Operation:
+class Operation(Node):
     """A power, a comparison or a word of logic, by its name in `ir.operations`."""
 
-    span: Span
     name: str
     operands: tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class Call:
-    span: Span
+class Call(Node):
     name: Name
     positional: tuple[Expression, ...]
     named: tuple[tuple[Name, Expression], ...]
@@ -68,8 +65,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Comprehension:
-    span: Span
+class Comprehension(Node):
     name: Name
     body: Expression
     indices: tuple[Name, ...]
@@ -80,38 +76,33 @@ Expression = Number | Text | Reference | Vector | Chain | Operation | Call | Com
 
 
 @dataclass(frozen=True)
-class Range:
-    span: Span
+class Range(Node):
     low: Expression
     high: Expression
 
 
 @dataclass(frozen=True)
-class Title:
-    span: Span
+class Title(Node):
     text: str
 
 
 @dataclass(frozen=True)
-class Time:
-    span: Span
+class Time(Node):
     range: Range
     unit: str | None
     discrete: bool
 
 
 @dataclass(frozen=True)
-class Index:
-    span: Span
+class Index(Node):
     names: tuple[Name, ...]
     values: Range | Vector | Call
 
 
 @dataclass(frozen=True)
-class Item:
+class Item(Node):
     """One of the comma-separated parts of a declaration."""
 
-    span: Span
     target: Reference
     value: Expression | None = None
     range: Range | None = None
@@ -123,44 +114,38 @@ Keyword = Literal["param", "compartment", "var", "init", "let", "observe", "rand
 
 
 @dataclass(frozen=True)
-class Declaration:
-    span: Span
+class Declaration(Node):
     keyword: Keyword
     items: tuple[Item, ...]
     where: Expression | None
 
 
 @dataclass(frozen=True)
-class Infected:
-    span: Span
+class Infected(Node):
     members: tuple[Reference, ...]
 
 
 @dataclass(frozen=True)
-class Scenario:
-    span: Span
+class Scenario(Node):
     name: Name
     parent: Name | None
     items: tuple[Item, ...]
 
 
 @dataclass(frozen=True)
-class Term:
-    span: Span
+class Term(Node):
     copies: int
     member: Reference
 
 
 @dataclass(frozen=True)
-class Branch:
-    span: Span
+class Branch(Node):
     probability: Expression
     products: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
-class Arrow:
-    span: Span
+class Arrow(Node):
     label: Reference | None
     reactants: tuple[Term, ...]
     entry: Name | None
@@ -172,8 +157,7 @@ class Arrow:
 
 
 @dataclass(frozen=True)
-class Equation:
-    span: Span
+class Equation(Node):
     target: Reference
     value: Expression
     where: Expression | None
@@ -183,8 +167,7 @@ Verb = Literal["add", "remove", "move", "set"]
 
 
 @dataclass(frozen=True)
-class Action:
-    span: Span
+class Action(Node):
     verb: Verb
     amount: Expression
     source: Reference | None
@@ -193,22 +176,19 @@ class Action:
 
 
 @dataclass(frozen=True)
-class At:
-    span: Span
+class At(Node):
     times: tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class Every:
-    span: Span
+class Every(Node):
     period: Expression
     first: Expression | None
     last: Expression | None
 
 
 @dataclass(frozen=True)
-class On:
-    span: Span
+class On(Node):
     condition: Expression
 
 
@@ -217,8 +197,7 @@ Order = Literal["together", "in turn"] | None
 
 
 @dataclass(frozen=True)
-class Event:
-    span: Span
+class Event(Node):
     trigger: At | Every | On
     actions: tuple[Action, ...]
     where: Expression | None
@@ -226,16 +205,14 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Noise:
-    span: Span
+class Noise(Node):
     process: Reference
     terms: tuple[tuple[Reference, Expression], ...]
     where: Expression | None
 
 
 @dataclass(frozen=True)
-class Phase:
-    span: Span
+class Phase(Node):
     name: Name
     actions: tuple[Action, ...]
     arrows: tuple[Arrow, ...]
@@ -247,7 +224,7 @@ Statement = Title | Time | Index | Declaration | Infected | Scenario | Arrow | E
 
 @dataclass(frozen=True)
 class Document:
-    """`unreadable` holds the words of the statements that did not parse, any of which they may have declared."""
+    """`unreadable` has the words of the statements that did not parse, since those may have declared any of them."""
 
     source: Source
     statements: tuple[Statement, ...]

@@ -72,7 +72,7 @@ def coloured(text, kind):
 def parsed_as_keywords(text):
     source = Source("model", text)
     tokens = list(parser._tokens(source))
-    trees = [parser._feed(source, piece.tokens, "statement") for piece in layout.pieces(iter(tokens))]
+    trees = [parser._feed(source, piece.tokens, "statement") for piece in layout.statements(iter(tokens))]
     leaves = [leaf for tree in trees for leaf in tree.scan_values(lambda it: isinstance(it, Token))]
     names = {leaf.start_pos for leaf in leaves if leaf.type == "NAME"}
     return {(it.start_pos, str(it)) for it in tokens if it in KEYWORDS and it.start_pos not in names}
