@@ -155,14 +155,13 @@ class Model:
         from epidsl.report.progress import watching
         from epidsl.simulate.driver import Request
         from epidsl.sweep.design import Subject
-        from epidsl.sweep.driver import Question, sweep
-        from epidsl.sweep.result import Sweep
-        from epidsl.sweep.text import failure_text
+        from epidsl.sweep.driver import SweepRequest, sweep
+        from epidsl.sweep.result import Sweep, failure_text
 
         subject = Subject(self._spec, _scenario(scenario), tuple(_settings(params)))
         request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster)
         with watching(sys.stderr) as watcher:
-            table = sweep(subject, Question(vary, metrics, sample, design), request, watcher)
+            table = sweep(subject, SweepRequest(vary, metrics, sample, design), request, watcher)
         for message in (*map(str, table.run_warnings), *([failure_text(table)] if table.faults else [])):
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         return Sweep(table)

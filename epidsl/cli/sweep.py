@@ -40,11 +40,11 @@ def execute(options: Namespace) -> int:
     from epidsl.opening import open_model
     from epidsl.results.wording import counted
     from epidsl.sweep.design import Subject
-    from epidsl.sweep.driver import Question, sweep
-    from epidsl.sweep.text import failure_text, sweep_text
+    from epidsl.sweep.driver import SweepRequest, sweep
+    from epidsl.sweep.result import failure_text, sweep_text
 
     _check_outputs(options)
-    question, found = Question(_varied(options.vary), options.metric, options.sample, options.design), Collector()
+    question, found = SweepRequest(_varied(options.vary), options.metric, options.sample, options.design), Collector()
     subject = Subject(read_spec(*open_model(options.model), found), options.scenario, tuple(options.set))
     found.raise_if_failed()
     began = time.perf_counter()
@@ -100,8 +100,7 @@ def _draw(table: "Table", plot: str) -> None:
 def _write(table: "Table", out: str) -> None:
     from epidsl.io.atomic import whole_file
     from epidsl.results.files import write_chunks
-    from epidsl.sweep.result import Sweep
-    from epidsl.sweep.text import sweep_csv
+    from epidsl.sweep.result import Sweep, sweep_csv
 
     if out.lower().endswith(".parquet"):
         import pyarrow.parquet

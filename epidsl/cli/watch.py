@@ -13,8 +13,7 @@ from typing import NoReturn
 
 from epidsl.diagnostics.errors import DiagnosedError, Error, FileError, UsageError
 from epidsl.diagnostics.records import printable
-from epidsl.io.locations import locate
-from epidsl.io.text import read_text
+from epidsl.io.text import locate, read_text
 
 _POLL_SECONDS = 0.1
 # The text is searched rather than parsed, so that the tables of a model with errors are watched too.

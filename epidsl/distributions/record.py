@@ -109,7 +109,7 @@ class Distribution:
         return found
 
     def degenerate_value(self, arguments: Sequence[Any]) -> np.ndarray:
-        """The only value for each element of the arguments, and NaN where there is scatter."""
+        """The only value for each element of the arguments, and NaN where more than one is possible."""
         arrays = [np.asarray(argument, float) for argument in arguments]
         with np.errstate(all="ignore"):
             holds, value = self.degenerate(*arrays)

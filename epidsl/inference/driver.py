@@ -1,4 +1,4 @@
-"""A checked network and data to a fit, or to a log-likelihood."""
+"""Checks a request, and hands it to the optimiser or to the particle filter."""
 
 import secrets
 from dataclasses import replace
@@ -6,8 +6,8 @@ from dataclasses import replace
 from epidsl.diagnostics.errors import UsageError
 from epidsl.inference import likelihood
 from epidsl.inference.observations import observe
-from epidsl.inference.optimisation.estimate import fit_limit
-from epidsl.inference.outcome import FitRequest, LogLikelihood, Outcome, Sampling
+from epidsl.inference.optimisation.estimate import fit_ode
+from epidsl.inference.outcome import FitOutcome, FitRequest, LogLikelihood, Sampling
 from epidsl.inference.unknowns import choose_unknowns
 from epidsl.methods import choice
 from epidsl.methods.job import Watcher
@@ -18,16 +18,16 @@ from epidsl.simulate.driver import whole_number
 _STARTS, _CHAINS, _ITERATIONS = 5, 3, 40
 
 
-def fit(network: Network, request: FitRequest, watcher: Watcher) -> Outcome:
+def fit(network: Network, request: FitRequest, watcher: Watcher) -> FitOutcome:
     sampling = _sampling(request)
     starts = _count(request.starts, "starts", 1, _STARTS)
     seen = observe(network, request.data, request.start, request.weeks)
     unknowns = choose_unknowns(network, request.estimate)
-    first = with_values(network, {it.name: it.first for it in unknowns})
+    first = with_values(network, {unknown.name: unknown.first for unknown in unknowns})
     choice.choose(first, "exact" if sampling else "ode")
-    loss = likelihood.Posterior(network, unknowns, seen, watcher)
+    loss = likelihood.Objective(network, unknowns, seen, watcher)
     if sampling is None:
-        outcome = fit_limit(network, loss, seen, starts, watcher)
+        outcome = fit_ode(network, loss, seen, starts, watcher)
     else:
         from epidsl.inference.particles.iterated import fit_particles
 

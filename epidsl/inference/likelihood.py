@@ -1,4 +1,4 @@
-"""The likelihood of the data under the deterministic limit."""
+"""The likelihood of the data under the ODE model: the product of the densities of all values, given one solution."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,8 +12,7 @@ from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.distributions import numeric
 from epidsl.inference.observations import Observations, arguments_at, arguments_of, refusal, windows_of
-from epidsl.inference.priors import Priors
-from epidsl.inference.unknowns import Space, Unknown
+from epidsl.inference.unknowns import Priors, Space, Unknown
 from epidsl.io.series import Series
 from epidsl.methods import choice
 from epidsl.methods.job import Job, Watcher
@@ -45,7 +44,7 @@ class Quiet(Watcher):
         self._watcher.compiling()
 
 
-class Patience:
+class CallBudget:
     """Counts the calls of a solver, and tells it to give up after too many."""
 
     def __init__(self, most: float = math.inf) -> None:
@@ -64,10 +63,10 @@ def _recording(network: Network, series: Series) -> tuple[Windows, np.ndarray, l
 
 
 def solve(
-    network: Network, series: Series, watcher: Watcher, trial: Patience | None = None, finer: bool = False
+    network: Network, series: Series, watcher: Watcher, trial: CallBudget | None = None, finer: bool = False
 ) -> list[list[np.ndarray]]:
     """The arguments of each column's law in each row. The solution for a `trial` is not checked by a second one."""
-    patience = trial or Patience()
+    budget = trial or CallBudget()
     if series.times[0] < network.start:
         raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
     template, _ = origin_of(network)
@@ -78,8 +77,8 @@ def solve(
         job = replace(job, rtol=rtol / _FINER)
     prepare = choice.implementation(network.spec, "ode").prepare
     prepared = prepare(job) if network.spec.discrete else prepare(job, checked=trial is None)
-    output, _ = prepared.make_worker().simulate(0, 1, patience)
-    if patience.calls > patience.most:
+    output, _ = prepared.make_worker().simulate(0, 1, budget)
+    if budget.calls > budget.most:
         raise refusal("E1223", "the model takes too long to solve with these params", None, "start from other values")
     paths = dict(zip(recorded, output[0, -len(windows.grid) :].T, strict=True))
     return arguments_at(network, windows.known(inputs, lambda node, rows: paths[node][rows]))
@@ -92,8 +91,8 @@ def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when:
     arguments = solve(network, seen.series, watcher)
     terms = seen.log_densities(arguments)
     for column, row in np.argwhere(~np.isfinite(terms) if when else np.isnan(terms))[:1]:
-        given = [float(it[row]) for it in arguments[column]]
-        raise RunError([seen.no_law(column, row, given, when or "with these params")])
+        given = [float(argument[row]) for argument in arguments[column]]
+        raise RunError([seen.impossible_value(column, row, given, when or "with these params")])
     if when is None and not network.spec.discrete and (doubt := _unresolved(network, seen, arguments, watcher)):
         watcher.warn(doubt)
     return float(terms.sum())
@@ -104,26 +103,26 @@ def _unresolved(
 ) -> Diagnostic | None:
     """A value far out in the tail of its law, as a case long after an epidemic is, magnifies the solver's error."""
     terms = seen.log_densities(arguments)
-    means = np.array([numeric.mean(form, it) for form, it in zip(seen.forms, arguments, strict=True)])
+    means = np.array([numeric.mean(form, given) for form, given in zip(seen.forms, arguments, strict=True)])
     gaps = np.where(np.isneginf(terms) & (means == 0), np.inf, 0.0)
     if np.isfinite(terms).all():
         with suppress(DiagnosedError):
-            finer = seen.log_densities(solve(network, seen.series, Quiet(watcher), Patience(), finer=True))
+            finer = seen.log_densities(solve(network, seen.series, Quiet(watcher), CallBudget(), finer=True))
             gaps = np.nan_to_num(finer - terms, nan=np.inf, posinf=np.inf, neginf=np.inf)
     if abs(gaps.sum()) <= _SOLVER_ERROR:
         return None
     column, row = map(int, np.unravel_index(abs(gaps).argmax(), gaps.shape))
-    message = f"{seen.place(column, row)}, which the model all but rules out, so the log-likelihood is unreliable"
+    message = f"{seen.location(column, row)}, which the model all but rules out, so the log-likelihood is unreliable"
     fix = "the solver cannot resolve so small a chance; add a background to the law's mean, or check the row"
     return Diagnostic("W1224", message, seen.spans[column], fix)
 
 
-class Posterior:
+class Objective:
     """Minus the log of likelihood times priors, as a function of a point of `space`; infinite where there is none."""
 
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
-        self.network_at = Binder.of(network, [it.name for it in unknowns]).at
-        self.priors = Priors(network, [it.key for it in unknowns])
+        self.network_at = Binder.of(network, [unknown.name for unknown in unknowns]).at
+        self.priors = Priors(network, [unknown.key for unknown in unknowns])
         self._seen, self._watcher = seen, watcher
         self._best, self._most_calls, self._may_fall_below_zero = -math.inf, math.inf, True
         self.space = Space(self._within_the_model(unknowns))
@@ -135,27 +134,27 @@ class Posterior:
 
     def _log_likelihood(self, values: np.ndarray) -> float:
         """NaN where the model or a law makes no sense."""
-        quiet, patience = Quiet(self._watcher), Patience(self._most_calls)
+        quiet, budget = Quiet(self._watcher), CallBudget(self._most_calls)
         try:
             network = self.network_at(values.tolist())
-            if any(_has_negative_rate(network, it) for it in network.transitions):
+            if any(_has_negative_rate(network, transition) for transition in network.transitions):
                 return math.nan
-            arguments = solve(network, self._seen.series, quiet, patience)
+            arguments = solve(network, self._seen.series, quiet, budget)
         except DiagnosedError:
             return math.nan
-        fell = any(it.code == _BELOW_ZERO for it in quiet.warnings)
+        fell = any(warning.code == _BELOW_ZERO for warning in quiet.warnings)
         if fell and not self._may_fall_below_zero:
             return math.nan
         found = float(self._seen.log_densities(arguments).sum())
         if found >= self._best:
             # Counts may go below 0 only in a model that takes them there with the values that it was given.
             self._best, self._may_fall_below_zero = found, fell
-            self._most_calls = max(_FEWEST_CALLS, _TIMES_THE_BEST * patience.calls)
+            self._most_calls = max(_FEWEST_CALLS, _TIMES_THE_BEST * budget.calls)
         return found
 
     def _within_the_model(self, unknowns: Sequence[Unknown]) -> list[Unknown]:
         """A range ends at 0 or 1 if the model makes no sense beyond, as for a rate or a probability."""
-        first = np.array([it.first for it in unknowns])
+        first = np.array([unknown.first for unknown in unknowns])
 
         def works(place: int, value: float) -> bool:
             return not math.isnan(self._log_likelihood(np.where(np.arange(len(first)) == place, value, first)))
@@ -163,12 +162,14 @@ class Posterior:
         if not works(0, first[0]):
             return list(unknowns)
         found = []
-        for place, it in enumerate(unknowns):
-            _check_movable(it, partial(works, place))
-            size = it.first or 1.0
-            is_positive = it.low < 0 <= it.first and not any(works(place, -size * by) for by in (1e-3, 1.0))
-            is_share = it.first <= 1 < it.high and not works(place, 1.001) and works(place, 0.999)
-            found.append(replace(it, low=0.0 if is_positive else it.low, high=1.0 if is_share else it.high))
+        for place, unknown in enumerate(unknowns):
+            _check_movable(unknown, partial(works, place))
+            size = unknown.first or 1.0
+            is_positive = unknown.low < 0 <= unknown.first and not any(works(place, -size * by) for by in (1e-3, 1.0))
+            is_share = unknown.first <= 1 < unknown.high and not works(place, 1.001) and works(place, 0.999)
+            found.append(
+                replace(unknown, low=0.0 if is_positive else unknown.low, high=1.0 if is_share else unknown.high)
+            )
         return found
 
 

@@ -67,7 +67,7 @@ class Sampling:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class FitOutcome:
     """`network` is as it was given. A profile has values of its param, and how far below its peak it is at each."""
 
     network: Network

@@ -8,7 +8,7 @@ from matplotlib.figure import SubFigure
 from scipy.interpolate import PchipInterpolator
 
 from epidsl.inference.optimisation.profiles import ROOT_95
-from epidsl.inference.outcome import Outcome
+from epidsl.inference.outcome import FitOutcome
 from epidsl.results.figure import LITERAL, StandaloneFigure
 from epidsl.results.wording import shortened
 
@@ -19,20 +19,20 @@ _CUT = ROOT_95**2 / 2
 _WIDTH, _DATA_HEIGHT, _PROFILE_HEIGHT, _TITLE_HEIGHT = 8.0, 3.0, 2.2, 0.4
 
 
-def draw(outcome: Outcome) -> StandaloneFigure:
+def draw(outcome: FitOutcome) -> StandaloneFigure:
     columns, params = outcome.series.columns[:_MOST_PANELS], list(outcome.profiles)[:_MOST_PANELS]
     data_grid, profile_grid = _grid(len(columns), 2 if len(columns) < 5 else 3), _grid(len(params), 3)
     heights = [data_grid[0] * (_DATA_HEIGHT if data_grid[0] == 1 else _PROFILE_HEIGHT)]
     heights += [profile_grid[0] * _PROFILE_HEIGHT] if params else []
     figure = StandaloneFigure(figsize=(_WIDTH, sum(heights) + _TITLE_HEIGHT), layout="constrained")
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
-    for place in range(len(columns)):
-        _draw_column(_panel(parts[0], data_grid, place), outcome, place)
+    for index in range(len(columns)):
+        _draw_column(_panel(parts[0], data_grid, index), outcome, index)
     parts[0].legend(*parts[0].axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    for place, name in enumerate(params):
-        axes = _panel(parts[1], profile_grid, place)
+    for index, name in enumerate(params):
+        axes = _panel(parts[1], profile_grid, index)
         _draw_profile(axes, outcome, name)
-        if place % profile_grid[1] == 0:
+        if index % profile_grid[1] == 0:
             what = "log-likelihood" if outcome.log_prior is None else "log posterior"
             axes.set_ylabel(f"{'quadratic' if outcome.sampling else 'profile'} {what}\nless its peak", fontsize=9)
     spec, left_out = outcome.network.spec, len(outcome.series.columns) + len(outcome.profiles) - len(figure.axes)
@@ -46,25 +46,25 @@ def _grid(panels: int, widest: int) -> tuple[int, int]:
     return rows, math.ceil(panels / rows)
 
 
-def _panel(part: SubFigure, grid: tuple[int, int], place: int) -> Axes:
-    axes = part.add_subplot(*grid, place + 1)
+def _panel(part: SubFigure, grid: tuple[int, int], index: int) -> Axes:
+    axes = part.add_subplot(*grid, index + 1)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
     return axes
 
 
-def _draw_column(axes: Axes, outcome: Outcome, place: int) -> None:
-    band, series, timeline = outcome.bands[place], outcome.series, outcome.network.spec.timeline
+def _draw_column(axes: Axes, outcome: FitOutcome, index: int) -> None:
+    band, series, timeline = outcome.bands[index], outcome.series, outcome.network.spec.timeline
     size = 4 if len(series.times) < 60 else 2
-    axes.plot(series.times, series.values[place], "o", color="black", markersize=size, label="data", zorder=3)
+    axes.plot(series.times, series.values[index], "o", color="black", markersize=size, label="data", zorder=3)
     axes.plot(band.times, band.mean, color=_FIT, label="fitted mean")
     axes.fill_between(band.times, band.low, band.high, color=_FIT, alpha=0.2, lw=0, label="95% predictive band")
     unit = timeline.unit if timeline else None
     axes.set_xlabel(f"time ({shortened(unit, 24)})" if unit else "time", fontsize=9, **LITERAL)
-    axes.set_ylabel(shortened(series.columns[place], 30), fontsize=9, **LITERAL)
+    axes.set_ylabel(shortened(series.columns[index], 30), fontsize=9, **LITERAL)
 
 
-def _draw_profile(axes: Axes, outcome: Outcome, name: str) -> None:
+def _draw_profile(axes: Axes, outcome: FitOutcome, name: str) -> None:
     (values, drops), estimate = outcome.profiles[name], outcome.estimates[name]
     values, kept = np.unique(values, return_index=True)
     if len(values) > 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from epidsl.diagnostics.errors import UsageError
 from epidsl.diagnostics.records import Diagnostic, printable
-from epidsl.inference.outcome import Estimate, Outcome
+from epidsl.inference.outcome import Estimate, FitOutcome
 from epidsl.io.atomic import StrPath, check_writable, whole_file
 from epidsl.model.scenarios import items_of, names_in
 from epidsl.results.wording import counted
@@ -37,7 +37,7 @@ class Fit:
 
     __module__ = "epidsl"
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: FitOutcome) -> None:
         self._outcome = outcome
 
     @property
@@ -48,7 +48,7 @@ class Fit:
     @property
     def params(self) -> dict[str, float]:
         """The estimated values, as `Model.run` takes them."""
-        return {name: it.value for name, it in self._outcome.estimates.items()}
+        return {name: estimate.value for name, estimate in self._outcome.estimates.items()}
 
     @property
     def log_likelihood(self) -> float:
@@ -78,10 +78,10 @@ class Fit:
         parent = next(iter(names_in(network.scenario)), None)
         further = items_of(network.spec, network.scenario)[len(items_of(network.spec, parent)) :]
         values: dict[str, str] = {}
-        for target, _, value in map(split_setting, (*(it.span.text for it in further), *network.settings)):
+        for target, _, value in map(split_setting, (*(item.span.text for item in further), *network.settings)):
             values.pop(target.strip(), None)
             values[target.strip()] = " ".join(value.split())
-        values = {target: it for target, it in values.items() if target.replace(" ", "") not in self.params}
+        values = {target: value for target, value in values.items() if target.replace(" ", "") not in self.params}
         lines = [f"{target} = {value}" for target, value in values.items()]
         lines += [f"{param} = {value:.10g}" for param, value in self.params.items()]
         base = f" extends {parent}" if parent else ""
@@ -92,14 +92,14 @@ class Fit:
         outcome, sampling = self._outcome, self._outcome.sampling
         found: dict[str, Any] = {
             "estimates": {
-                name: {key: value for key, value in asdict(it).items() if sampling or key != "error"}
-                for name, it in outcome.estimates.items()
+                name: {key: value for key, value in asdict(estimate).items() if sampling or key != "error"}
+                for name, estimate in outcome.estimates.items()
             },
             "log_likelihood": float(self.log_likelihood),
             "aic": self.aic,
             "observations": self._observations,
             "converged": self.converged,
-            "warnings": [{"code": it.code, "message": it.message} for it in self.warnings],
+            "warnings": [{"code": warning.code, "message": warning.message} for warning in self.warnings],
         }
         if outcome.log_prior is not None:
             found["log_prior"] = outcome.log_prior
@@ -132,15 +132,17 @@ class Fit:
 
     def __repr__(self) -> str:
         lines = [self._heading(), "", *self._table(), "", self._totals()]
-        lines += [f"warning[{it.code}]: {it.message}" for it in self.warnings]
+        lines += [f"warning[{warning.code}]: {warning.message}" for warning in self.warnings]
         return "\n".join(map(printable, lines))
 
     def _heading(self) -> str:
         outcome, spec = self._outcome, self._outcome.network.spec
         goal = "maximum likelihood" if outcome.log_prior is None else "posterior mode"
         how = "of the deterministic limit"
-        if it := outcome.sampling:
-            how = f"by IF2: {it.chains} chains of {it.iterations} passes, {it.particles:,} particles, seed {it.seed}"
+        if run := outcome.sampling:
+            how = (
+                f"by IF2: {run.chains} chains of {run.iterations} passes, {run.particles:,} particles, seed {run.seed}"
+            )
         data = f"{counted(self._observations, 'value')} in {outcome.series.name}"
         return f"{spec.title or spec.source.name} on {data}; {goal} {how}"
 
@@ -148,10 +150,10 @@ class Fit:
         sampled = bool(self._outcome.sampling)
         rows = [["param", "estimate", "approximate 95% interval" if sampled else "95% profile interval"]]
         rows[0] += ["Monte Carlo error"] * sampled
-        for name, it in self._outcome.estimates.items():
-            low, high = ("no limit" if end is None else f"{end:.6g}" for end in (it.low, it.high))
-            interval = "none found" if it.low is None and it.high is None else f"{low} to {high}"
-            rows.append([name, f"{it.value:.6g}", interval, *([f"{it.error:.2g}"] if sampled else [])])
+        for name, estimate in self._outcome.estimates.items():
+            low, high = ("no limit" if end is None else f"{end:.6g}" for end in (estimate.low, estimate.high))
+            interval = "none found" if estimate.low is None and estimate.high is None else f"{low} to {high}"
+            rows.append([name, f"{estimate.value:.6g}", interval, *([f"{estimate.error:.2g}"] if sampled else [])])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

@@ -78,7 +78,7 @@ def whole_file(path: StrPath) -> Iterator[BinaryIO]:
             with closed_pipes(), open(path, "ab") as stream:
                 yield stream
             return
-        with replacing(target, place=_replace_or_keep) as file:
+        with replacing(target, install=_replace_or_keep) as file:
             # The file may be new, or on a disk that keeps no permissions.
             with suppress(OSError):
                 os.chmod(file.name, stat.S_IMODE(target.stat().st_mode))
@@ -86,7 +86,7 @@ def whole_file(path: StrPath) -> Iterator[BinaryIO]:
 
 
 def _replace_or_keep(draft: Path, target: Path) -> None:
-    """A result is not thrown away because the old file was opened meanwhile, as in Excel on Windows."""
+    """Keeps the result under another name if the old file was opened meanwhile, as in Excel on Windows."""
     for pause in _PAUSES:
         with suppress(PermissionError):
             draft.replace(target)
@@ -100,7 +100,7 @@ def _replace_or_keep(draft: Path, target: Path) -> None:
 
 @contextmanager
 def replacing(
-    target: Path, mode: int = 0o666, place: Callable[[Path, Path], object] = os.replace
+    target: Path, mode: int = 0o666, install: Callable[[Path, Path], object] = os.replace
 ) -> Iterator[BinaryIO]:
     """A new file, which its `name` opens. If the system allows, it is in no folder until it is whole."""
     with _draft_beside(target) as draft, _nameless(target.parent, mode) as nameless:
@@ -112,11 +112,11 @@ def replacing(
             os.fsync(file.fileno())
         if nameless is not None:
             _link(nameless, draft)
-        place(draft, target)
+        install(draft, target)
 
 
 def discard_drafts() -> None:
-    """For a process that is about to end without unwinding."""
+    """Deletes unfinished files, for a process that is about to end without unwinding."""
     for draft in list(_DRAFTS):
         with suppress(OSError):
             draft.unlink()
@@ -124,7 +124,7 @@ def discard_drafts() -> None:
 
 @contextmanager
 def closed_pipes() -> Iterator[None]:
-    """Around writes to a stream. Windows tells of a pipe that has lost its reader as an invalid argument."""
+    """Raises BrokenPipeError on Windows too, which reports a pipe without a reader as an invalid argument."""
     try:
         yield
     except OSError as fault:

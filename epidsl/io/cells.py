@@ -38,7 +38,7 @@ class Cell(NamedTuple):
     kind: Literal["text", "number", "date", "copy"] = "text"
 
     @property
-    def place(self) -> str:
+    def location(self) -> str:
         return f"row {self.row}, column {self.column}"
 
 
@@ -135,11 +135,11 @@ class NumberReader:
             unclear = [cell for cell in counts if cell.kind == "text" and _unclear_mark(cell.text) == mark]
             # No count is 1.212, and nobody writes 1.000 for 1 beside a plain 950.
             proofs = [cell for cell in unclear if not cell.text.endswith("000")]
-            if cell := next(iter(proofs or (unclear if any(it.text.isdigit() for it in counts) else ())), None):
+            if cell := next(iter(proofs or (unclear if any(count.text.isdigit() for count in counts) else ())), None):
                 thousands.add(mark)
                 if mark == usual:
                     whole = cell.text.replace(mark, "")
-                    cause = f"{file}, {cell.place}: '{cell.text}' is a count, so it is read as {whole}"
+                    cause = f"{file}, {cell.location}: '{cell.text}' is a count, so it is read as {whole}"
                     fix = f"write counts without '{mark}'; for values with fractions, use a law such as Normal"
                     doubts.append(FileError(cause, fix))
         decimal = decimal or {usual} - thousands
@@ -176,7 +176,7 @@ class NumberReader:
         return text.replace(grouped["mark"], "") if grouped else text
 
     def _fault(self, cell: Cell, cause: str, fix: str) -> FileError:
-        return FileError(f"{self.file}, {cell.place}: {cause}", fix)
+        return FileError(f"{self.file}, {cell.location}: {cause}", fix)
 
 
 def _unclear_mark(text: str) -> str | None:

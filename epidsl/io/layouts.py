@@ -1,14 +1,19 @@
-"""The ways in which a rectangle of cells can lay out an array."""
+"""Reads an array from a table. Every layout that fits the cells is tried, and the valid ones must agree."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import dropwhile
+from itertools import dropwhile, product
+
+import numpy as np
 
 from epidsl.diagnostics.errors import FileError
-from epidsl.io.axes import Axis
 from epidsl.io.cells import (
+    MEND_DATE,
     Cell,
+    NumberReader,
     Row,
     Rows,
     as_integer,
@@ -17,6 +22,9 @@ from epidsl.io.cells import (
     is_heading,
     is_number,
     is_text,
+    plain_dashes,
+    shortlist,
+    tidy,
     without_first_column,
     without_notes,
 )
@@ -26,8 +34,63 @@ from epidsl.io.sheets import Sheet
 Key = Cell | int
 
 
+def _folded(text: str) -> str:
+    return plain_dashes(text).replace("’", "'").casefold()
+
+
+def _as_r_name(text: str) -> str:
+    """What R's `make.names` turns a column label into: `0-4` becomes `X0.4`."""
+    return re.sub(r"[^\w.]", ".", text if re.match(r"[^\W\d_]|\.(?!\d)", text) else "X" + text)
+
+
+_Key = Callable[[str], Hashable]
+# From strict to loose: how to key a member, and how to key the file's text.
+_SPELLINGS: tuple[tuple[_Key, _Key], ...] = (
+    (str, str),
+    (_folded, _folded),
+    (as_integer, as_integer),
+    (_as_r_name, str),
+)
+
+
+class LabelAxis:
+    """An index and its members."""
+
+    def __init__(self, name: str, members: Sequence[int | str]) -> None:
+        self.name = name
+        self.members = tuple(tidy(str(member)) for member in members)
+        self._lookups: list[tuple[_Key, dict[Hashable, list[int]]]] = []
+        for member_key, text_key in _SPELLINGS:
+            positions = defaultdict(list)
+            for position, member in enumerate(self.members):
+                if (key := member_key(member)) is not None:
+                    positions[key].append(position)
+            self._lookups.append((text_key, positions))
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def matches(self, text: str) -> list[int]:
+        """The positions of the members that the text spells, by the strictest rule that finds any."""
+        for text_key, positions in self._lookups:
+            if found := positions.get(text_key(text)):
+                return found
+        return []
+
+    def position(self, cell: Cell, file: str) -> int:
+        found = self.matches(cell.text)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            options = " or ".join(f"'{self.members[position]}'" for position in found)
+            raise FileError(f"{file}, {cell.location}: '{cell.text}' could be {options}", "write the label exactly")
+        cause = f"'{cell.text}' is not a label of the index {self.name}" if cell.text else "the label is missing"
+        fix = MEND_DATE if cell.kind == "date" else f"write one of {shortlist(self.members)}"
+        raise FileError(f"{file}, {cell.location}: {cause}", fix)
+
+
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     """One reading of a file. `keys` holds, for each axis, the key of every entry."""
 
     description: str
@@ -35,7 +98,7 @@ class Layout:
     keys: Sequence[Sequence[Key]]
 
 
-def layouts(sheet: Sheet, axes: Sequence[Axis]) -> Iterator[Layout]:
+def layouts(sheet: Sheet, axes: Sequence[LabelAxis]) -> Iterator[ArrayLayout]:
     """Every layout that the shape of the sheet allows; its labels and numbers may yet prove one wrong."""
     rows = _with_commented_header(sheet, axes)
     if not axes:
@@ -53,7 +116,7 @@ def layouts(sheet: Sheet, axes: Sequence[Axis]) -> Iterator[Layout]:
             yield from _grids_or_lists(rows, axes, sheet)
 
 
-def _with_commented_header(sheet: Sheet, axes: Sequence[Axis]) -> Rows:
+def _with_commented_header(sheet: Sheet, axes: Sequence[LabelAxis]) -> Rows:
     header, rows = sheet.comment, sheet.rows
     if not axes or not header or not is_number(rows[0][-1].text):
         return rows
@@ -64,17 +127,17 @@ def _with_commented_header(sheet: Sheet, axes: Sequence[Axis]) -> Rows:
     return (header, *rows) if len(header) == len(rows[0]) > 1 and (names_indices or names_columns) else rows
 
 
-def _bears_index_name(cell: Cell, axes: Sequence[Axis]) -> bool:
+def _bears_index_name(cell: Cell, axes: Sequence[LabelAxis]) -> bool:
     return any(cell.text.casefold() == axis.name.casefold() for axis in axes)
 
 
-def _single_number(rows: Rows) -> Iterator[Layout]:
+def _single_number(rows: Rows) -> Iterator[ArrayLayout]:
     *others, last = (cell for row in rows for cell in row)
     if len(rows[0]) <= 2 and all(is_heading(cell.text) or not cell.text for cell in others):
-        yield Layout("a single number", [last], [])
+        yield ArrayLayout("a single number", [last], [])
 
 
-def _grids_or_lists(rows: Rows, axes: Sequence[Axis], sheet: Sheet) -> Iterator[Layout]:
+def _grids_or_lists(rows: Rows, axes: Sequence[LabelAxis], sheet: Sheet) -> Iterator[ArrayLayout]:
     if len(axes) == 1:
         columns = tuple(zip(*rows, strict=True))
         yield from _long(columns, axes, sheet.name, "a row of labels above a row of values")
@@ -86,25 +149,25 @@ def _grids_or_lists(rows: Rows, axes: Sequence[Axis], sheet: Sheet) -> Iterator[
         yield from _grids(rows, axes[0], axes[1])
         if re.split(r" ?[\\/] ?", rows[0][0].text)[0] == axes[1].name != axes[0].name:
             for grid in _grids(rows, axes[1], axes[0]):
-                yield Layout(f"a grid with {axes[1].name} down the rows", grid.entries, grid.keys[::-1])
+                yield ArrayLayout(f"a grid with {axes[1].name} down the rows", grid.entries, grid.keys[::-1])
 
 
-def _unlabelled_list(rows: Rows, axis: Axis, description: str) -> Iterator[Layout]:
+def _unlabelled_list(rows: Rows, axis: LabelAxis, description: str) -> Iterator[ArrayLayout]:
     entries = list(dropwhile(lambda cell: is_heading(cell.text), (row[0] for row in rows)))
     if len(rows[0]) == 1 and len(entries) == len(axis):
-        yield Layout(description, entries, [range(len(axis))])
+        yield ArrayLayout(description, entries, [range(len(axis))])
 
 
-def _decimal_comma_list(sheet: Sheet, axis: Axis) -> Iterator[Layout]:
-    """Below a lone heading, `1,5` may be one number: a file of one column has no semicolon to show it."""
+def _decimal_comma_list(sheet: Sheet, axis: LabelAxis) -> Iterator[ArrayLayout]:
+    """Below a lone heading, `1,5` may be one number, since a file of one column has no semicolon to show that."""
     if sheet.separator != "," or not sheet.title or len(sheet.rows) != len(axis) or len(sheet.rows[0]) != 2:
         return
     entries = [left._replace(text=f"{left.text},{right.text}".rstrip(",")) for left, right in sheet.rows]
     if all(is_number(cell.text) for cell in entries):
-        yield Layout("a column of values with decimal commas", entries, [range(len(axis))])
+        yield ArrayLayout("a column of values with decimal commas", entries, [range(len(axis))])
 
 
-def _long(rows: Rows, axes: Sequence[Axis], file: str, description: str) -> Iterator[Layout]:
+def _long(rows: Rows, axes: Sequence[LabelAxis], file: str, description: str) -> Iterator[ArrayLayout]:
     if len(rows[0]) != len(axes) + 1:
         return
     columns = list(range(len(axes)))
@@ -113,10 +176,10 @@ def _long(rows: Rows, axes: Sequence[Axis], file: str, description: str) -> Iter
     (value_column,) = set(range(len(axes) + 1)).difference(columns)
     keys = [[row[column] for row in rows] for column in columns]
     if all(map(_may_be_labels, keys, axes)):
-        yield Layout(description, [row[value_column] for row in rows], keys)
+        yield ArrayLayout(description, [row[value_column] for row in rows], keys)
 
 
-def _is_long_header(row: Row, axes: Sequence[Axis]) -> bool:
+def _is_long_header(row: Row, axes: Sequence[LabelAxis]) -> bool:
     *keys, value = row
     if all(axis.matches(cell.text) for cell, axis in zip(keys, axes, strict=True)):
         # Labels may be spelled like the indices, but only a header has text in place of the value.
@@ -125,7 +188,7 @@ def _is_long_header(row: Row, axes: Sequence[Axis]) -> bool:
     return keys_are_names or (is_text(value.text) and not any(is_number(cell.text) for cell in keys))
 
 
-def _named_columns(header: Row, axes: Sequence[Axis]) -> list[int | None]:
+def _named_columns(header: Row, axes: Sequence[LabelAxis]) -> list[int | None]:
     """For each index, the one column that bears its name."""
     names = [axis.name for axis in axes]
     texts = [cell.text for cell in header]
@@ -134,7 +197,7 @@ def _named_columns(header: Row, axes: Sequence[Axis]) -> list[int | None]:
     return [texts.index(name) if texts.count(name) == names.count(name) == 1 else None for name in names]
 
 
-def _index_columns(header: Row, axes: Sequence[Axis], file: str) -> list[int]:
+def _index_columns(header: Row, axes: Sequence[LabelAxis], file: str) -> list[int]:
     named = _named_columns(header, axes)
     found = [column for column in named if column is not None]
     # `age,n` heads labels and counts even where the index is called n.
@@ -151,11 +214,11 @@ def _index_columns(header: Row, axes: Sequence[Axis], file: str) -> list[int]:
     return list(range(len(axes)))
 
 
-def _may_be_labels(cells: Sequence[Cell], axis: Axis) -> bool:
+def _may_be_labels(cells: Sequence[Cell], axis: LabelAxis) -> bool:
     return any(axis.matches(cell.text) or is_text(cell.text) for cell in cells)
 
 
-def _grids(rows: Rows, down: Axis, across: Axis) -> Iterator[Layout]:
+def _grids(rows: Rows, down: LabelAxis, across: LabelAxis) -> Iterator[ArrayLayout]:
     top, side = rows[0], [row[0] for row in rows]
     if _may_be_labels(side[1:], down) and _may_be_labels(top[1:], across):
         yield _grid("a grid with row and column labels", without_first_column(rows[1:]), side[1:], top[1:])
@@ -169,13 +232,101 @@ def _grids(rows: Rows, down: Axis, across: Axis) -> Iterator[Layout]:
         yield _grid("a grid without labels", rows, range(len(down)), range(len(across)))
 
 
-def _implied_orders(bare: Axis, labelled: Axis, labels: Sequence[Cell]) -> Iterator[tuple[str, Sequence[Key]]]:
+def _implied_orders(
+    bare: LabelAxis, labelled: LabelAxis, labels: Sequence[Cell]
+) -> Iterator[tuple[str, Sequence[Key]]]:
     """The unlabelled side of a square grid may follow the index or the labels of the other side."""
     yield f", {bare.name} in its declared order", range(len(bare))
     if set(bare.members) == set(labelled.members) and len(labels) == len(bare):
         yield f", {bare.name} in the order of those labels", labels
 
 
-def _grid(description: str, body: Rows, down: Sequence[Key], across: Sequence[Key]) -> Layout:
+def _grid(description: str, body: Rows, down: Sequence[Key], across: Sequence[Key]) -> ArrayLayout:
     entries = [cell for row in body for cell in row]
-    return Layout(description, entries, [[key for key in down for _ in across], list(across) * len(down)])
+    return ArrayLayout(description, entries, [[key for key in down for _ in across], list(across) * len(down)])
+
+
+def read_array(sheet: Sheet, axes: Sequence[LabelAxis]) -> np.ndarray:
+    """The array on which all valid layouts agree."""
+    readings: list[tuple[ArrayLayout, np.ndarray]] = []
+    failures: list[tuple[ArrayLayout, FileError]] = []
+    for layout in layouts(sheet, axes):
+        try:
+            readings.append((layout, _fill(layout, axes, sheet)))
+        except FileError as error:
+            failures.append((layout, error))
+    if not readings:
+        raise _likeliest_fault(failures, axes, sheet)
+    (layout, array), *others = readings
+    for other_layout, other_array in others:
+        if not np.array_equal(array, other_array):
+            raise FileError(
+                f"{sheet.name} can be read as {layout.description}, giving {_show(array)}, "
+                f"or as {other_layout.description}, giving {_show(other_array)}",
+                f"write it as rows of labels and a value below the header {_long_header(axes)}",
+            )
+    return array
+
+
+def _fill(layout: ArrayLayout, axes: Sequence[LabelAxis], sheet: Sheet) -> np.ndarray:
+    positions = [_positions(keys, axis, sheet.name) for keys, axis in zip(layout.keys, axes, strict=True)]
+    cells: dict[tuple[int, ...], Cell] = {}
+    for cell, *position in zip(layout.entries, *positions, strict=True):
+        if (earlier := cells.setdefault(tuple(position), cell)) is not cell:
+            cause = f"{sheet.name}, {cell.location}: the entry for {_labels(position, axes)} repeats {earlier.location}"
+            raise FileError(cause, "correct the repeated label, or delete one of the two")
+    shape = tuple(map(len, axes))
+    ordered = []
+    for wanted in product(*map(range, shape)):
+        if wanted not in cells:
+            raise FileError(f"{sheet.name} has no entry for {_labels(wanted, axes)}", "add it, even if it is 0")
+        ordered.append(cells[wanted])
+    numbers = NumberReader.for_cells(sheet.name, ordered, sheet.separator)
+    return np.array([numbers.read(cell) for cell in ordered], dtype=float).reshape(shape)
+
+
+def _positions(keys: Sequence[Key], axis: LabelAxis, file: str) -> list[int]:
+    known = {key: axis.position(key, file) if isinstance(key, Cell) else key for key in dict.fromkeys(keys)}
+    return [known[key] for key in keys]
+
+
+def _likeliest_fault(
+    failures: Sequence[tuple[ArrayLayout, FileError]], axes: Sequence[LabelAxis], sheet: Sheet
+) -> FileError:
+    """The fault of the layout that is nearest to valid; bare numbers that fit none have the wrong shape."""
+    if failures:
+        layout, error = min(failures, key=lambda failure: _count_misfits(failure[0], axes))
+        bare_numbers = all(is_number(cell.text) for row in sheet.rows for cell in row)
+        if not bare_numbers or 2 * _count_misfits(layout, axes) <= math.prod(map(len, axes)):
+            return error
+    found = f"{sheet.name} has {len(sheet.rows)} × {len(sheet.rows[0])} cells (rows × columns)"
+    if not axes:
+        return FileError(f"{found}, but a param without an index takes one number", "leave one, with a decimal point")
+    needed = " × ".join(str(len(axis)) for axis in axes)
+    other_form = {1: "one column of values, or ", 2: "a grid of that shape, or "}.get(len(axes), "")
+    return FileError(
+        f"{found}, which does not fit the {needed} values of [{', '.join(axis.name for axis in axes)}]",
+        f"write {other_form}the columns {_long_header(axes)}",
+    )
+
+
+def _count_misfits(layout: ArrayLayout, axes: Sequence[LabelAxis]) -> int:
+    unknown_labels = sum(
+        isinstance(key, Cell) and not axis.matches(key.text)
+        for keys, axis in zip(layout.keys, axes, strict=True)
+        for key in set(keys)
+    )
+    non_numbers = sum(not is_number(cell.text) for cell in layout.entries)
+    return unknown_labels + non_numbers + abs(len(layout.entries) - math.prod(map(len, axes)))
+
+
+def _labels(position: Sequence[int], axes: Sequence[LabelAxis]) -> str:
+    return ", ".join(f"{axis.name} = {axis.members[n]}" for n, axis in zip(position, axes, strict=True))
+
+
+def _long_header(axes: Sequence[LabelAxis]) -> str:
+    return ",".join([*(axis.name for axis in axes), "value"])
+
+
+def _show(array: np.ndarray) -> str:
+    return " ".join(np.array2string(array, separator=", ", threshold=25, formatter={"all": "{:g}".format}).split())

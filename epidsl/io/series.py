@@ -1,4 +1,4 @@
-"""A data file: a column of times or dates, and a column for each thing observed."""
+"""Reads a data file, which has a column of times or dates and a column for each quantity observed."""
 
 import math
 import os
@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
+from itertools import chain, pairwise
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,9 @@ from epidsl.io.sheets import Sheet
 from epidsl.io.tables import blaming_the_encoding, read_table
 from epidsl.io.text import clean_text
 from epidsl.io.times import periods
-from epidsl.io.times.clock import NAME_IT, Clocks, Column, TimeRange
-from epidsl.io.times.dates import elapsed, is_unit, read_dates
-from epidsl.io.times.headings import Heading
+from epidsl.io.times.clock import HEAD_IT_TIME, Column, TimeColumns, TimeRange
+from epidsl.io.times.dates import is_unit, read_dates
+from epidsl.io.times.headings import ColumnHeading
 
 _MISSING = re.compile(r"|[-—.?]+|#?n/?a|n\.a\.|<na>|nan|nat|null|\\n|none|missing", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\b.*", re.IGNORECASE)
@@ -56,25 +56,25 @@ def read_series(
 ) -> Series:
     """`data` is a path, a data frame or a dict of columns. `start` is the date of time 0, if the times are dates.
 
-    `weeks` is a calendar, and `counts` are the columns of whole numbers. Periods are of no use to a model of states.
+    `weeks` is a calendar, and `counts` are the columns of whole numbers. Only `incidence` needs the periods.
     """
     if weeks not in (None, *periods.CALENDARS):
         raise UsageError(f"weeks must be 'iso' or 'mmwr', not {weeks!r}")
     origins = None if start is None else _start_dates(start)
     sheet = read_table(Path(data)).sheet if isinstance(data, str | os.PathLike) else _sheet_of(data)
     file, (header, body) = sheet.name, _split(sheet, columns)
-    places = [_place(header, column, columns, file) for column in columns]
-    clocks = Clocks(header, body, places, _judged(body, places), weeks, file)
-    clock, last_days = clocks.dates() if origins else (clocks.times(timeline), None)
-    kept = _observations(body, clock, places, file)
-    stamps, cells = [clock.cells[n] for n in kept], [[body[n][place] for n in kept] for place in places]
+    positions = [_position(header, column, columns, file) for column in columns]
+    time_columns = TimeColumns(header, body, positions, _rows_with_data(body, positions), weeks, file)
+    clock, last_days = time_columns.dates() if origins else (time_columns.times(timeline), None)
+    kept = _observations(body, clock, positions, file)
+    stamps, cells = [clock.cells[n] for n in kept], [[body[n][position] for n in kept] for position in positions]
     whole = [cell for name, column in zip(columns, cells, strict=True) if name in counts for cell in column]
-    numbers = NumberReader.for_cells(file, (it for column in (stamps, *cells) for it in column), sheet.separator, whole)
+    numbers = NumberReader.for_cells(file, chain(stamps, *cells), sheet.separator, whole)
     if origins:
-        beside = [(it.heading, [it.cells[n].text for n in kept]) for it in clocks.columns]
+        beside = [(other.heading, [other.cells[n].text for n in kept]) for other in time_columns.columns]
         ends = [last_days.cells[n] for n in kept] if last_days else None
         times, *edges = _dated(stamps, ends, clock.heading, beside, origins, timeline, weeks, with_periods, file)
-        doubts = list(_beside_dates(clocks.named(), kept, times, file))
+        doubts = list(_beside_dates(time_columns.named(), kept, times, file))
     else:
         times = np.array(list(map(numbers.read, stamps)))
         edges = [times, times + 1] if clock.has_years and not clock.heading.is_time else []
@@ -84,7 +84,7 @@ def read_series(
     if timeline.lies_apart_from(times.min(), times.max()):
         fix = "check --start" if origins else "give the times in the model's unit, or as dates with --start"
         doubts.append(FileError(_far(clock.heading, times, timeline, file), f"{fix}; or lengthen the 'time' line"))
-    values = np.array([[math.nan if _is_missing(cell) else numbers.read(cell) for cell in it] for it in cells])
+    values = np.array([[math.nan if _is_missing(cell) else numbers.read(cell) for cell in column] for column in cells])
     if np.isnan(values).all():
         raise FileError(f"{file} has only missing values for {shortlist(columns)}", "fill some in")
     rows, spans = tuple(stamps[n].row for n in order), np.array(edges)[:, order] if edges and with_periods else None
@@ -92,8 +92,8 @@ def read_series(
 
 
 def _start_dates(start: object) -> dict[str, datetime]:
-    """By calendar, as the start may be a week."""
-    found = periods.meanings(tidy(str(start)), Heading.of(""), None)
+    """The date of time 0 in each calendar of weeks. They differ only if the start is given as a week."""
+    found = periods.meanings(tidy(str(start)), ColumnHeading.of(""), None)
     if found and found.keys() <= periods.CALENDARS.keys():
         return {calendar: found.get(calendar, max(found.values())) for calendar in periods.CALENDARS}
     if len(set(found.values())) != 1:
@@ -102,7 +102,7 @@ def _start_dates(start: object) -> dict[str, datetime]:
 
 
 def _sheet_of(data: Any) -> Sheet:
-    """Columns in memory meet the same rules as a file, in which the header is row 1."""
+    """Makes a sheet of columns in memory, so that they meet the same rules as a file. The header is row 1."""
     if hasattr(data, "reset_index") and hasattr(data, "columns"):
         is_plain = data.index.name is None and data.index.dtype.kind == "i"
         data = data if is_plain or data.index.name in data.columns else data.reset_index()
@@ -130,7 +130,7 @@ def _is_missing(cell: Cell) -> bool:
 
 
 def _split(sheet: Sheet, columns: Sequence[str]) -> tuple[Row, Rows]:
-    """The header is the last of the rows that name most of the columns before any number; NumPy makes it a comment."""
+    """The header and the rows below it. Of the rows above the numbers, the header names the most wanted columns."""
     wanted = set(map(squeeze, columns))
     candidates = [(sheet.comment, 0)] if len(sheet.comment) == len(sheet.rows[0]) else []
     is_named = any(_named(row, wanted) for row, _ in candidates)
@@ -139,7 +139,7 @@ def _split(sheet: Sheet, columns: Sequence[str]) -> tuple[Row, Rows]:
         is_named = is_named or bool(_named(row, wanted))
         if is_named and any(is_number(cell.text) for cell in row):
             break
-    header, number = max(reversed(candidates), key=lambda it: _named(it[0], wanted))
+    header, number = max(reversed(candidates), key=lambda candidate: _named(candidate[0], wanted))
     return (header, sheet.rows[number:]) if _named(header, wanted) else (sheet.rows[0], sheet.rows[1:])
 
 
@@ -147,38 +147,39 @@ def _named(row: Row, wanted: set[str]) -> int:
     return len(wanted & {squeeze(cell.text) for cell in row})
 
 
-def _place(header: Row, column: str, columns: Sequence[str], file: str) -> int:
-    places = [n for n, cell in enumerate(header) if cell.text == column] or [
+def _position(header: Row, column: str, columns: Sequence[str], file: str) -> int:
+    positions = [n for n, cell in enumerate(header) if cell.text == column] or [
         n for n, cell in enumerate(header) if _loosely(cell.text) == _loosely(column) and cell.text not in columns
     ]
-    if not places:
-        cause = f"{file} has no column '{column}'; row {header[0].row} has {shortlist([it.text for it in header], 12)}"
+    if not positions:
+        headings = shortlist([cell.text for cell in header], 12)
+        cause = f"{file} has no column '{column}'; row {header[0].row} has {headings}"
         raise FileError(cause, "head each column with the name of its 'data' line")
-    if len(places) > 1:
-        raise FileError(f"{file}, row {header[0].row}: {len(places)} columns are called '{column}'", "keep one")
-    return places[0]
+    if len(positions) > 1:
+        raise FileError(f"{file}, row {header[0].row}: {len(positions)} columns are called '{column}'", "keep one")
+    return positions[0]
 
 
 def _loosely(name: str) -> str:
     return squeeze(name).replace('"', "")
 
 
-def _has_data(row: Row, places: Sequence[int]) -> bool:
-    return any(is_number(row[n].text) for n in places)
+def _has_data(row: Row, positions: Sequence[int]) -> bool:
+    return any(is_number(row[n].text) for n in positions)
 
 
-def _judged(body: Rows, places: Sequence[int]) -> Sequence[int]:
-    """The places of the rows with data, other than totals; but `Total` may also be the region of them all."""
-    filled = [n for n, row in enumerate(body) if _has_data(row, places)]
-    return [n for n in filled if not any(_TOTAL.fullmatch(it.text) for it in body[n])] or filled or range(len(body))
+def _rows_with_data(body: Rows, positions: Sequence[int]) -> Sequence[int]:
+    """The indices of the rows with data, without totals unless every row says `Total`, as a region's name may."""
+    filled = [n for n, row in enumerate(body) if _has_data(row, positions)]
+    return [n for n in filled if not any(_TOTAL.fullmatch(cell.text) for cell in body[n])] or filled or range(len(body))
 
 
-def _observations(body: Rows, clock: Column, places: Sequence[int], file: str) -> list[int]:
-    """The places of the rows, other than remarks and a total at the foot."""
+def _observations(body: Rows, clock: Column, positions: Sequence[int], file: str) -> list[int]:
+    """The indices of the rows, other than remarks and a total at the foot."""
     kept = []
     for n, (row, stamp) in enumerate(zip(body, clock.cells, strict=True)):
         is_time = is_number(stamp.text) or periods.meanings(stamp.text, clock.heading, None)
-        is_remark = not _has_data(row, places) and not re.match(r"\d|#[A-Z]", stamp.text)
+        is_remark = not _has_data(row, positions) and not re.match(r"\d|#[A-Z]", stamp.text)
         is_total = any(_TOTAL.fullmatch(cell.text) for cell in row if cell.column <= stamp.column)
         if is_time or not (is_remark or is_total):
             if _is_missing(stamp):
@@ -192,42 +193,32 @@ def _observations(body: Rows, clock: Column, places: Sequence[int], file: str) -
 def _dated(
     stamps: Sequence[Cell],
     ends: Sequence[Cell] | None,
-    heading: Heading,
-    beside: Sequence[tuple[Heading, list[str]]],
+    heading: ColumnHeading,
+    beside: Sequence[tuple[ColumnHeading, list[str]]],
     origins: Mapping[str, datetime],
     timeline: TimeRange,
     weeks: str | None,
     with_periods: bool,
     file: str,
 ) -> np.ndarray:
-    """The time of each row; and below those, if it is a period, when it opens and when it closes."""
+    """The time of each row. If the rows are periods, their starts and their ends follow as two more rows."""
     unit, origin = timeline.unit or "day", origins[weeks or "iso"]
     if not is_unit(unit):
         cause = f"{file} has dates, but it is not known how long the model's unit '{unit}' is"
         raise FileError(cause, "write hour, day, week, month or year in the 'time' line, or give times as numbers")
     try:
         if periods.week_of(stamps[0].text, periods.says_weeks(heading, weeks)):
-            found = [(origins[name], it) for name, it in periods.read_weeks(stamps, heading, weeks, file).items()]
+            found = [(origins[name], dates) for name, dates in periods.read_weeks(stamps, heading, weeks, file).items()]
             doubt = "is a week, and the two calendars of weeks put the rows on different days"
         else:
             days = periods.read_days(stamps, heading, origin.year, file)
             if ends:
                 days = periods.between(days.dates, read_dates(ends, origin.year, file))
             is_open = with_periods and not days.periods
-            found = [
-                (origin, it)
-                for it in (periods.named_by_dates(days.dates, heading, beside, weeks) if is_open else [days])
-            ]
+            readings = periods.named_by_dates(days.dates, heading, beside, weeks) if is_open else [days]
+            found = [(origin, dates) for dates in readings]
             doubt = "is a Sunday, which may start its week or end it"
-        first, *others = (
-            np.array(
-                [
-                    [elapsed(zero, date, unit) for date in row]
-                    for row in (it.dates, *zip(*it.periods or (), strict=True))
-                ]
-            )
-            for zero, it in found
-        )
+        first, *others = (dates.since(zero, unit) for zero, dates in found)
     except OverflowError:
         raise FileError(f"{file} has a date at the very end of the calendar", "delete any stand-in date") from None
     if any((other != first).any() for other in others):
@@ -236,7 +227,7 @@ def _dated(
 
 
 def _beside_dates(named: Sequence[Column], kept: Sequence[int], times: np.ndarray, file: str) -> Iterator[FileError]:
-    """`--start` asks for the dates to be read, though a column is named as the time."""
+    """Warns if a column headed as the time disagrees with the dates, which `--start` has asked for."""
     for column in named:
         own = Column(column.heading, (), [column.cells[n].text for n in kept]).numbers
         if own and not np.allclose(own, times, rtol=0, atol=0.01):
@@ -244,13 +235,13 @@ def _beside_dates(named: Sequence[Column], kept: Sequence[int], times: np.ndarra
             yield FileError(cause, "leave out --start to read that column; or rename it, if it is not the model's time")
 
 
-def _of_a_guess(heading: Heading, times: np.ndarray, timeline: TimeRange, file: str) -> Iterator[FileError]:
-    """A column that is not named as the time must lie near the model's, and is in doubt under an unknown heading."""
+def _of_a_guess(heading: ColumnHeading, times: np.ndarray, timeline: TimeRange, file: str) -> Iterator[FileError]:
+    """Checks a column that was taken for the time without being headed so. It must lie near the model's times."""
     if heading.is_time:
         return
     is_outside = timeline.end is not None and times.min() > timeline.end
     if is_outside or timeline.is_outrun_by(times.max()):
-        fix = f"for dates, or weeks under the heading 'week', give --start; {NAME_IT}"
+        fix = f"for dates, or weeks under the heading 'week', give --start; {HEAD_IT_TIME}"
         doubt = FileError(_far(heading, times, timeline, file), fix)
         if is_outside or not heading.is_about_time:
             raise doubt
@@ -263,10 +254,10 @@ def _of_a_guess(heading: Heading, times: np.ndarray, timeline: TimeRange, file: 
     ):
         which = f"'{heading.text}'" if heading.text else "the one without a heading"
         cause = f"{file} has no column 'time', so the only other column, {which}, is taken for it"
-        yield FileError(cause, f"{NAME_IT}; if not, add one that is")
+        yield FileError(cause, f"{HEAD_IT_TIME}; if not, add one that is")
 
 
-def _far(heading: Heading, times: np.ndarray, timeline: TimeRange, file: str) -> str:
+def _far(heading: ColumnHeading, times: np.ndarray, timeline: TimeRange, file: str) -> str:
     own = f"the times from {times.min():.12g} to {times.max():.12g}"
     return f"{file}: '{heading.text}' gives {own}, far outside the model's {timeline}"
 

@@ -55,7 +55,7 @@ def split_sheet(text: str, name: str) -> Sheet:
 
 
 def sheet_of_rows(rows: Sequence[Row], name: str) -> Sheet:
-    """For cells that need no splitting. They meet the rules of a file with tabs."""
+    """A sheet of cells that need no splitting. They meet the rules of a file with tabs."""
     filled = [row for row in rows if any(cell.text for cell in row) and not _COMMENT.match(row[0].text)]
     return _framed(filled, name, "\t", quoted=False)
 
@@ -192,7 +192,7 @@ def _lacks_corner(rows: Sequence[Row], width: int, separator: str, quoted: bool)
 
 
 def _check_whole(rows: Sequence[Row], width: int, name: str) -> None:
-    """Spaces do not show where a cell is missing."""
+    """Refuses a short row in a file with spaces, since those do not show which cell is missing."""
     for row in rows:
         if len(row) < width and any(is_number(cell.text) for cell in row):
             cause = f"{name}, row {row[0].row}: there are {len(row)} cells, but other rows have {width}"

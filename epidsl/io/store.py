@@ -60,7 +60,7 @@ def _folder() -> Path:
 
 
 def _without_waiting(path: str, flags: int) -> int:
-    """Opening a pipe would wait for a writer."""
+    """Opens without blocking, since opening a pipe would wait for a writer."""
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
 
 
@@ -74,7 +74,7 @@ def _digest(name: str, content: bytes) -> bytes:
 
 
 def _make_private(folder: Path) -> None:
-    """A folder that has other uses, or another owner, stays as it is. Each entry is private by itself."""
+    """Closes the folder to other users, unless it has other uses or another owner. Each entry is private anyway."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
     if status.st_uid == _USER and status.st_mode & _OTHERS and all(map(_OURS.fullmatch, os.listdir(folder))):

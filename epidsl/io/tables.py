@@ -1,41 +1,46 @@
 """The tables that a model reads: `labels(...)`, `table(...)`, `schedule(...)` and `interpolate(...)`."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from itertools import pairwise, starmap
+from pathlib import Path, PurePath
 
 import numpy as np
 
 from epidsl.diagnostics.errors import FileError
-from epidsl.io.arrays import read_array
-from epidsl.io.axes import Axis
 from epidsl.io.cells import (
+    MEND_DATE,
+    Cell,
     NumberReader,
+    Row,
     Rows,
+    as_integer,
     has_row_numbers,
+    is_header_word,
     is_heading,
     is_number,
     is_text,
+    squeeze,
     without_first_column,
     without_notes,
 )
-from epidsl.io.contents import read_bytes
-from epidsl.io.labels import read_labels
-from epidsl.io.locations import locate
-from epidsl.io.sheets import Sheet, split_sheet
-from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded
+from epidsl.io.layouts import LabelAxis, read_array
+from epidsl.io.sheets import Sheet, several_sheets, split_sheet
+from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded, locate, read_bytes
 from epidsl.io.times.clock import TimeRange
-from epidsl.io.times.headings import Heading
+from epidsl.io.times.headings import ColumnHeading
 from epidsl.io.times.periods import meanings
 
 _OTHER_WORKBOOKS = (".xlsb", ".xls", ".ods", ".numbers")
 _ZIP, _ENCRYPTED_OR_XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ADD_HEADER = "head the column of labels with the word 'label'"
 
 
 @contextmanager
 def blaming_the_encoding() -> Iterator[None]:
-    """Where a fault quotes text that could not be decoded, that is its cause."""
+    """Replaces the fix of an error that quotes text which could not be decoded, since that is its real cause."""
     try:
         yield
     except FileError as error:
@@ -43,7 +48,7 @@ def blaming_the_encoding() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Table:
+class TableFile:
     """The cells of a file. What they mean depends on which method the model calls for."""
 
     sheet: Sheet
@@ -67,15 +72,17 @@ class Table:
         Entries are matched by label where the file has labels, and by position where it has none. A file with two
         valid readings that differ is refused.
         """
-        return read_array(self.sheet, [Axis(name, members) for name, members in zip(index_names, axes, strict=True)])
+        return read_array(self.sheet, list(starmap(LabelAxis, zip(index_names, axes, strict=True))))
 
     @blaming_the_encoding()
     def pairs(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The strictly increasing times in one of two columns, and the values in the other."""
         *_, rows = self._time_rows()
         for time, _ in rows:
-            if not is_number(time.text) and meanings(time.text, Heading.of(""), None):
-                cause = f"{self.sheet.name}, {time.place}: '{time.text}' is a date, but the model's times are numbers"
+            if not is_number(time.text) and meanings(time.text, ColumnHeading.of(""), None):
+                cause = (
+                    f"{self.sheet.name}, {time.location}: '{time.text}' is a date, but the model's times are numbers"
+                )
                 raise FileError(cause, "write the time since the model's time 0, in its unit")
         numbers = NumberReader.for_cells(self.sheet.name, (cell for row in rows for cell in row), self.sheet.separator)
         times, values = zip(*((numbers.read(time), numbers.read(value)) for time, value in rows), strict=True)
@@ -97,7 +104,9 @@ class Table:
         elif timeline.lies_apart_from(times[0], times[-1]) and len(times) > 1:
             cause = f"the times run from {times[0]:.12g} to {times[-1]:.12g}, far outside the model's {timeline}"
         elif (
-            not heading.is_about_time and other.is_about_time and other.counts == Heading.of(timeline.unit or "").counts
+            not heading.is_about_time
+            and other.is_about_time
+            and other.counts == ColumnHeading.of(timeline.unit or "").counts
         ):
             cause = f"the times are taken from the first column, though the second is headed '{other.text}'"
         elif not heading.is_time and all(meanings(time.text, heading, None) for time, _ in rows):
@@ -106,7 +115,7 @@ class Table:
             return None
         return FileError(f"{name}: {cause}", fix)
 
-    def _time_rows(self) -> tuple[Heading, Heading, Rows]:
+    def _time_rows(self) -> tuple[ColumnHeading, ColumnHeading, Rows]:
         """The headings of the times and of the values, and the rows with the time first."""
         name, rows = self.sheet.name, without_notes(self.sheet.rows)
         if len(rows[0]) == 3 and has_row_numbers(rows):
@@ -114,9 +123,9 @@ class Table:
         if len(rows[0]) != 2:
             cause = f"{name} needs 2 columns, times and values, but has {len(rows[0])}"
             raise FileError(cause, "write one time and one value a row, such as 90,0.45")
-        left, right = (Heading.of(cell.text) for cell in rows[0])
+        left, right = (ColumnHeading.of(cell.text) for cell in rows[0])
         if not ((is_heading(left.text) or not left.text) and is_text(right.text)):
-            return Heading.of(""), Heading.of(""), rows
+            return ColumnHeading.of(""), ColumnHeading.of(""), rows
         if len(rows) == 1:
             raise FileError(f"{name} has a header but no times", "write one time and one value a row below it")
         if left.is_about_time or not (right.is_time or right.text.casefold() in ("t", "day")):
@@ -127,7 +136,7 @@ class Table:
         raise FileError(cause, "put the times in the first column")
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> TableFile:
     """The table in an Excel workbook, or in text whose cells are separated by commas, semicolons, tabs, bars or spaces.
 
     `book.xlsx#Name` is one sheet of a workbook.
@@ -140,7 +149,156 @@ def read_table(path: Path) -> Table:
     if data.startswith(_ENCRYPTED_OR_XLS):
         raise FileError(f"{name} has a password, or is an old .xls workbook", "save it as a plain .xlsx or as CSV")
     if suffix in (".xlsx", ".xlsm") or data.startswith(_ZIP):
-        from epidsl.io.workbooks.cells import read_workbook
+        from epidsl.io.workbooks import read_workbook
 
-        return Table(read_workbook(data, name, sheet))
-    return Table(split_sheet(decoded(data, name), name))
+        return TableFile(read_workbook(data, name, sheet))
+    return TableFile(split_sheet(decoded(data, name), name))
+
+
+def read_labels(sheet: Sheet, index_names: Sequence[str]) -> tuple[str, ...]:
+    if len(sheet.titles) > 1:
+        raise several_sheets(sheet.name, sheet.titles)
+    rows = sheet.rows
+    names = _column_names(sheet, index_names)
+    if has_row_numbers(rows) and (_is_name(rows[0][1], names) or all(is_text(row[1].text) for row in rows[1:])):
+        body = without_first_column(rows[1:])
+    elif len(rows[0]) == 1:
+        body = rows[_rows_above_list(sheet, names) :]
+    else:
+        _check_column(sheet, rows[1:], index_names)
+        body = rows[1:] if _has_header(sheet, names) else rows
+        _check_split(sheet, body, names)
+    _check_rows(sheet, body)
+    _check_letter_case(sheet, body)
+    return tuple(dict.fromkeys(row[0].text for row in body))
+
+
+def _column_names(sheet: Sheet, index_names: Sequence[str]) -> set[str]:
+    stem = squeeze(PurePath(sheet.name).stem)
+    singulars = {stem.removesuffix("s"), stem.removesuffix("es"), stem.replace("ies", "y")}
+    plurals = {stem + "s", stem + "es", stem.removesuffix("y") + "ies"}
+    return {*index_names, *(squeeze(name) for name in index_names if len(name) > 1), stem, *singulars, *plurals}
+
+
+def _is_name(cell: Cell, names: set[str]) -> bool:
+    # Letter case counts for one letter: `A` is a likely label of an index `a`.
+    return is_header_word(cell.text) or (squeeze(cell.text) if len(cell.text) > 1 else cell.text) in names
+
+
+def _heads_integers(rows: Rows) -> bool:
+    return len(rows) > 1 and is_heading(rows[0][0].text) and all(as_integer(r[0].text) is not None for r in rows[1:])
+
+
+def _rows_above_list(sheet: Sheet, names: set[str]) -> int:
+    first, *rest = (row[0] for row in sheet.rows)
+    if " " in first.text and rest and (_is_name(rest[0], names) or _heads_integers(sheet.rows[1:])):
+        return 2
+    if _is_name(first, names) or _heads_integers(sheet.rows):
+        return 1
+    gaps = [below.row - above.row > 1 for above, below in pairwise([first, *rest])]
+    if " " in first.text and len(gaps) > 1 and gaps[0] and not any(gaps[1:]):
+        raise _unclear(sheet, first, "a title")
+    return 0
+
+
+def _has_header(sheet: Sheet, names: set[str]) -> bool:
+    (corner, *top), *body = sheet.rows
+    side = [row[0].text for row in body]
+    if not corner.text:
+        return True
+    if any(_heads_numbers(cell, [row[n] for row in body]) for n, cell in enumerate(top, 1)):
+        is_square_of_numbers = len(body) == len(top) + 1 and all(map(is_number, side))
+        # `child,2000*` is more likely a first row with a faulty number.
+        is_like_values = not any(is_heading(cell.text) or cell.text in side for cell in top) and (
+            len(top) == 1 or any(is_number(cell.text) for cell in top)
+        )
+        if (is_square_of_numbers or is_like_values) and not _is_name(corner, names):
+            raise _unclear(sheet, corner, "a header")
+        return True
+    if corner.text in side:
+        return False
+    is_square_grid = len(top) > 1 and sorted(cell.text for cell in top) == sorted(side)
+    if (_is_name(corner, names) and len(corner.text) > 1) or (_heads_integers(sheet.rows) and is_square_grid):
+        return True
+    has_numbers = any(is_number(cell.text) for cell in top)
+    if _is_name(corner, names) and (not has_numbers or _heads_integers(sheet.rows)):
+        return True
+    if not has_numbers or is_square_grid or _is_name(corner, names) or _heads_integers(sheet.rows):
+        raise _unclear(sheet, corner, "a header")
+    return False
+
+
+def _heads_numbers(heading: Cell, column: Sequence[Cell]) -> bool:
+    return is_text(heading.text) and 2 * sum(is_number(cell.text) for cell in column) >= max(len(column), 1)
+
+
+def _check_split(sheet: Sheet, body: Rows, names: set[str]) -> None:
+    """Refuse a list of labels that may have been taken for a title and columns."""
+    headerless = len(body) == len(sheet.rows)
+    title = sheet.title
+    if headerless and title and title.row + 1 == body[0][0].row and not _is_name(title, names):
+        raise _unclear(sheet, title, "a title")
+    if sheet.separator != " " or sheet.first_column_is_quoted or not all(row[-1].text.isdigit() for row in body):
+        return
+    has_words = any(is_text(cell.text) for row in body for cell in row)
+    has_heading = not headerless and not is_number(sheet.rows[0][-1].text)
+    repeats = len(sheet.rows[0]) == 2 and len({row[0].text for row in body}) < len(body)
+    if has_words and (repeats or not has_heading):
+        line = " ".join(cell.text for cell in body[0])
+        raise FileError(
+            f"{sheet.name}, row {body[0][0].row}: the label could be '{body[0][0].text}' or '{line}'",
+            "put the labels in double quotes",
+        )
+
+
+def _check_column(sheet: Sheet, body: Rows, index_names: Sequence[str]) -> None:
+    """Refuse a first column of values when the header puts the index over text in another."""
+    corner, *top = sheet.rows[0]
+    if corner.text in index_names or not all(is_number(row[0].text) for row in body):
+        return
+    for n, cell in enumerate(top, 1):
+        if cell.text in index_names and any(is_text(row[n].text) for row in body):
+            cause = f"{sheet.name}, {cell.location}: the column '{cell.text}' is not the first, which holds numbers"
+            raise FileError(cause, "move the column of labels to the front")
+
+
+def _check_letter_case(sheet: Sheet, body: Rows) -> None:
+    """Refuses labels that differ only in case, unless all labels fill equally many rows, as in a long table."""
+    if len(set(Counter(row[0].text for row in body).values())) == 1:
+        return
+    spellings: dict[str, str] = {}
+    for cell, *_ in body:
+        other = spellings.setdefault(cell.text.casefold(), cell.text)
+        if other != cell.text:
+            cause = f"{sheet.name}, {cell.location}: '{cell.text}' and '{other}' could be one label or two"
+            raise FileError(cause, "spell each label one way")
+
+
+def _check_rows(sheet: Sheet, body: Rows) -> None:
+    if not body:
+        raise FileError(f"{sheet.name} has a header but no labels", "write one label a row below it")
+    for row in body:
+        if not row[0].text:
+            raise FileError(f"{sheet.name}, {row[0].location}: the label is missing", "write a label in every row")
+        if UNREADABLE in row[0].text:
+            raise FileError(
+                f"{sheet.name}, {row[0].location}: the label '{row[0].text}' cannot be read", MEND_UNREADABLE
+            )
+        if "date" in (row[0].kind, body[0][0].kind) and "text" in (row[0].kind, body[0][0].kind):
+            cell = row[0] if row[0].kind == "date" else body[0][0]
+            raise FileError(f"{sheet.name}, {cell.location}: the label is the date {cell.text}", MEND_DATE)
+    if _is_footer(body[-1], body[0]):
+        last = body[-1][0]
+        raise FileError(
+            f"{sheet.name}, {last.location}: '{last.text}' could be a label or a footer",
+            "delete the row, or give it values and a group's name",
+        )
+
+
+def _is_footer(row: Row, first: Row) -> bool:
+    lacks_values = any(is_number(cell.text) for cell in first[1:]) and not any(cell.text for cell in row[1:])
+    return lacks_values or squeeze(row[0].text) in ("total", "totals", "grandtotal")
+
+
+def _unclear(sheet: Sheet, cell: Cell, alternative: str) -> FileError:
+    return FileError(f"{sheet.name}, {cell.location}: '{cell.text}' could be a label or {alternative}", _ADD_HEADER)

@@ -1,16 +1,18 @@
-"""Reading a text file, in whichever encoding it was saved.
+"""Finds and reads a text file, in whichever encoding it was saved.
 
 What cannot be read for sure becomes `UNREADABLE`. That does no harm in a comment, and is refused where it matters.
 """
 
 import codecs
+import os
 import re
+import stat
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
 from epidsl.diagnostics.errors import FileError
-from epidsl.io.contents import read_bytes
+from epidsl.io.cells import tidy
 
 UNREADABLE = "\ufffd"
 MEND_UNREADABLE = "the marked text is a control code, or is not UTF-8 and its encoding is unclear; save it as UTF-8"
@@ -43,6 +45,8 @@ _PUNCTUATION = "\xa0–—‘’“”„…•°±×·€£§©®«»²µ№"
 # Text from another code page shows as stray symbols, as runs of accents or as capitals inside words.
 _NOT_WESTERN = re.compile(f"[^\0-\x7fÀ-ÿŒœŠšŽžŸªº{_PUNCTUATION}]|[À-ÿ]{{3}}|[a-z][À-ÖØ-ÞŒŠŽŸ]")
 _NOT_CYRILLIC = re.compile(f"[^\0-\x7fЀ-ӿ{_PUNCTUATION}]")
+MOST_MEGABYTES = 64
+_WITH_SHEET = re.compile(r"(.*?\.xls[xm])#(.+)", re.IGNORECASE)
 
 
 def read_text(path: Path) -> str:
@@ -65,7 +69,7 @@ def clean_text(text: str) -> str:
 
 def as_typed(text: str) -> str:
     """In an ASCII locale Python gives an argument or a file's name as escaped bytes. They are UTF-8 if anything."""
-    return _SURROGATES.sub(lambda run: bytes(ord(it) & 0xFF | 0x80 for it in run[0]).decode(errors="replace"), text)
+    return _SURROGATES.sub(lambda run: bytes(ord(c) & 0xFF | 0x80 for c in run[0]).decode(errors="replace"), text)
 
 
 def _decode(data: bytes, name: str) -> str:
@@ -114,3 +118,67 @@ def _reads_as_cyrillic(text: str) -> bool:
     words = _CYRILLIC_WORD.findall(text)
     plausible = [word for word in words if _CYRILLIC_VOWEL.search(word) and (word[1:].islower() or word.isupper())]
     return len(plausible) > 0.7 * len(words)
+
+
+def read_bytes(path: Path) -> bytes:
+    limit = MOST_MEGABYTES * 2**20
+    try:
+        is_pipe = _is_pipe(path)
+        with open(path, "rb", opener=_open_pipe if is_pipe else None) as file:
+            data = file.read(limit + 1)
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileError(f"{path} does not exist", "check the name and the folder") from None
+    except OSError as error:
+        raise FileError(f"{path} cannot be read: {error.strerror}", "check the name and the permissions") from None
+    except ValueError:
+        raise FileError(f"{str(path)!r} is not a possible file name", "check the name") from None
+    if len(data) > limit:
+        raise FileError(f"{path} is larger than {MOST_MEGABYTES} MB", "check that it is the right file")
+    if is_pipe and not data:
+        raise FileError(f"{path} is a pipe that nothing was written to", "write to it first, or name a file")
+    return data
+
+
+def _is_pipe(path: Path) -> bool:
+    """Whether the path is a pipe rather than a regular file; anything else is refused."""
+    mode = path.stat().st_mode
+    if stat.S_ISDIR(mode):
+        raise FileError(f"{path} is a folder", "name a file in it")
+    if not (stat.S_ISREG(mode) or stat.S_ISFIFO(mode)):
+        raise FileError(f"{path} is a device or a socket, not a file", "name a regular file")
+    return stat.S_ISFIFO(mode)
+
+
+def _open_pipe(name: str, flags: int) -> int:
+    # A plain open would wait for ever on a named pipe that has no writer.
+    descriptor = os.open(name, flags | getattr(os, "O_NONBLOCK", 0))
+    if os.name == "posix":
+        os.set_blocking(descriptor, True)
+    return descriptor
+
+
+def locate(path: Path) -> tuple[Path, str | None]:
+    """The file, and the sheet that `book.xlsx#Sheet` names. A path that fits no file comes back as it is."""
+    if not os.path.exists(path) and (parts := _WITH_SHEET.fullmatch(str(path))):
+        return _respelled(Path(parts[1])), parts[2]
+    return _respelled(path), None
+
+
+def _respelled(path: Path) -> Path:
+    """Windows has backslashes and ignores letter case, macOS decomposes accents, and the C locale has only bytes."""
+    if os.path.exists(path):
+        return path
+    found = Path()
+    for part in Path(str(path).replace("\\", "/")).parts:
+        try:
+            twins = [part] if os.path.exists(found / part) else [one for one in os.listdir(found) if _same(one, part)]
+        except OSError:
+            return path
+        if len(twins) != 1:
+            return path
+        found /= twins[0]
+    return found
+
+
+def _same(a: str, b: str) -> bool:
+    return tidy(clean_text(a)).casefold() == tidy(clean_text(b)).casefold()

@@ -10,7 +10,7 @@ from epidsl.diagnostics.collector import Collector, Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
 from epidsl.distributions.table import DISTRIBUTIONS, Form
-from epidsl.io.tables import Table
+from epidsl.io.tables import TableFile
 from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
@@ -25,11 +25,11 @@ class ArgumentReader(Protocol):
 
     names: Names
     found: Collector
-    curve_files: list[tuple[Span, Table]]
+    curve_files: list[tuple[Span, TableFile]]
 
     def read(self, node: tree.Expression) -> Expr: ...
 
-    def table(self, call: tree.Call) -> Table: ...
+    def table(self, call: tree.Call) -> TableFile: ...
 
     def loose_subscripts(self, node: tree.Reference) -> list[Expr]: ...
 

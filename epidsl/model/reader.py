@@ -10,7 +10,7 @@ import sympy
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
-from epidsl.io.tables import Table, read_table
+from epidsl.io.tables import TableFile, read_table
 from epidsl.model import calls
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
@@ -28,7 +28,7 @@ class Reader:
         self.found = found
         self.contexts: list[tuple[Formula, Usage]] = []
         self.used: set[str] = set()
-        self.curve_files: list[tuple[Span, Table]] = []
+        self.curve_files: list[tuple[Span, TableFile]] = []
         self._folder = folder
         self._places: dict[Expr, Span] = {}
         self._entry: str | None = None
@@ -60,7 +60,7 @@ class Reader:
         """The label of an arrow or the name of a Wiener process, which may have any subscripts."""
         return self._whole(node.span, None, lambda: ex.Count.of(node.name.text, *self.loose_subscripts(node)))
 
-    def table(self, call: tree.Call) -> Table:
+    def table(self, call: tree.Call) -> TableFile:
         if call.named or call.pairs or len(call.positional) != 1 or not isinstance(call.positional[0], tree.Text):
             name = call.name.text
             raise Fault("E0208", call.span, f"'{name}' takes the name of a file", f'write {name}("values.csv")')

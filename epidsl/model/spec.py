@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Literal
 
 from epidsl.diagnostics.records import Source, Span
-from epidsl.io.tables import Table
+from epidsl.io.tables import TableFile
 from epidsl.model.expressions import Expr, Reference, free_indices
 from epidsl.syntax.spelling import Subscript
 from epidsl.syntax.tree import Order, Verb
@@ -75,7 +75,7 @@ class Listed:
 @dataclass(frozen=True)
 class Tabled:
     span: Span
-    table: Table
+    table: TableFile
 
 
 @dataclass(frozen=True, eq=False)

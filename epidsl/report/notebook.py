@@ -12,7 +12,7 @@ from epidsl.model.spec import Spec
 from epidsl.report.account import Account
 from epidsl.report.diagram.drawing import draw
 from epidsl.report.diagram.forms import as_svg
-from epidsl.results.notebook import fragment, image
+from epidsl.results.overview import fragment, image
 from epidsl.syntax.highlight import EpiLexer
 
 _MOST_LINES = 400

@@ -76,8 +76,8 @@ class Ensemble:
         shape = (*present.shape[:2], *map(len, variable.axes))
         if present.size == np.prod(shape):
             return present.reshape(shape)
-        places = [{label: place for place, label in enumerate(axis)} for axis in variable.axes]
-        cells = [[place[member[depth]] for member in variable.members] for depth, place in enumerate(places)]
+        positions = [{label: position for position, label in enumerate(axis)} for axis in variable.axes]
+        cells = [[position[member[depth]] for member in variable.members] for depth, position in enumerate(positions)]
         padded = np.full(shape, np.nan)
         padded.reshape(*shape[:2], -1)[:, :, np.ravel_multi_index(np.array(cells, int), shape[2:])] = present
         return padded

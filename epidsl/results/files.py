@@ -2,24 +2,29 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import Literal
+
+import numpy as np
 
 from epidsl.diagnostics.errors import UsageError
 from epidsl.diagnostics.records import printable
 from epidsl.io.atomic import StrPath, check_writable, explained_faults, is_stream, whole_file
 from epidsl.io.extras import require
-from epidsl.results.binary_formats import write_netcdf, write_parquet
-from epidsl.results.csv_text import runs_csv, summary_csv
-from epidsl.results.ensemble import Ensemble
+from epidsl.results.ensemble import Ensemble, Floats
+from epidsl.results.frames import header, row_blocks, write_netcdf, write_parquet
 from epidsl.results.result import Result, ensemble_of
-from epidsl.results.summary import check_level
+from epidsl.results.summary import STATISTICS, check_level, summary_blocks
 
 Kind = Literal["out", "summary", "plot"]
 
 _STANDARD_OUTPUT = "-"
 _ENDINGS = {"out": (".csv", ".parquet", ".nc"), "summary": (".csv",), "plot": (".png", ".svg", ".pdf")}
 _LIBRARIES = {".parquet": ("pyarrow.parquet",), ".nc": ("xarray", "h5netcdf", "h5py")}
+_BLOCK_CELLS = 1 << 16
+# From here on Python writes a float with an exponent.
+_LONGEST_WHOLE = 1e16
 
 
 def check_output(kind: Kind, path: StrPath) -> None:
@@ -91,3 +96,35 @@ def write_chunks(pieces: Iterable[str], path: StrPath) -> None:
         else:
             sys.stdout.writelines(pieces)
         sys.stdout.flush()
+
+
+def runs_csv(pieces: Iterable[Ensemble]) -> Iterator[str]:
+    for piece in pieces:
+        if piece.first_run == 0:
+            yield ",".join(map(quoted_cell, header(piece))) + "\n"
+        for block in row_blocks(piece, _BLOCK_CELLS):
+            yield number_lines(np.column_stack(block))
+
+
+def summary_csv(ensemble: Ensemble, level: float) -> Iterator[str]:
+    yield ",".join(["t", "variable", *STATISTICS]) + "\n"
+    keys = product(number_lines(ensemble.t[:, np.newaxis]).split(), map(quoted_cell, ensemble.columns))
+    for block in summary_blocks(ensemble.values, level):
+        rows = zip(number_lines(block).split(), keys, strict=False)
+        yield "".join(f"{time},{name},{numbers}\n" for numbers, (time, name) in rows)
+
+
+def quoted_cell(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
+
+
+def number_lines(rows: Floats) -> str:
+    """Each number in the shortest form that reads back exactly. One `%` for a whole block beats a loop severalfold."""
+    rows = rows + 0.0  # No negative zeros.
+    whole = ((rows == np.floor(rows)) & (np.abs(rows) < _LONGEST_WHOLE)).all(axis=0)
+    cells = np.empty(rows.shape, object)
+    cells[:, whole] = rows[:, whole].astype(np.int64)
+    cells[:, ~whole] = rows[:, ~whole]
+    line = ",".join(np.where(whole, "%d", "%r").tolist()) + "\n"
+    text = (line * len(rows)) % tuple(cells.ravel().tolist())
+    return text.replace(".0,", ",").replace(".0\n", "\n")

@@ -1,14 +1,20 @@
-"""Runs as flat tables, and as pandas and xarray objects."""
+"""Runs as flat tables, as pandas and xarray objects, and as Parquet and NetCDF files."""
 
-from collections.abc import Iterator
+import math
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from io import FileIO
 from itertools import count
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epidsl._version import __version__
 from epidsl.diagnostics.records import printable
+from epidsl.io.atomic import is_stream
 from epidsl.io.extras import require
 from epidsl.results.columns import Variable
 from epidsl.results.ensemble import Ensemble, Floats, Provenance
@@ -20,6 +26,9 @@ if TYPE_CHECKING:
     import xarray
 
 _KEYS = ("run", "t")
+
+_ROW_GROUP_CELLS = 1 << 22
+_CHUNK_CELLS = 1 << 16
 
 
 def header(ensemble: Ensemble) -> list[str]:
@@ -71,7 +80,7 @@ def summary_frame(ensemble: Ensemble, level: float) -> "pandas.DataFrame":
     return frame
 
 
-def dataset(ensemble: Ensemble, copy: bool = True) -> "xarray.Dataset":
+def to_dataset(ensemble: Ensemble, copy: bool = True) -> "xarray.Dataset":
     xarray = require("to_xarray()", "xarray")
     taken = {*_KEYS, *(variable.name for variable in ensemble.variables)}
     axes: dict[str, tuple[Subscript, ...]] = {}
@@ -97,3 +106,92 @@ def _numbered(index: str) -> Iterator[str]:
     """Names for a dimension, which may not share one with a variable or with another dimension of its array."""
     yield index
     yield from (f"{index}_{number}" for number in count(2))
+
+
+def write_parquet(pieces: Iterable[Ensemble], file: BinaryIO) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    with ExitStack() as stack:
+        for piece in pieces:
+            if piece.first_run == 0:
+                fields = [(name, pyarrow.int64() if name == "run" else pyarrow.float64()) for name in header(piece)]
+                schema = pyarrow.schema(fields, metadata=metadata(piece.provenance))
+                writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
+            for run, t, values in row_blocks(piece, _ROW_GROUP_CELLS):
+                writer.write_table(pyarrow.table([run, t, *np.ascontiguousarray(values.T)], schema=schema))
+
+
+def write_netcdf(pieces: Iterable[Ensemble], runs: int, file: BinaryIO) -> None:
+    """HDF5 seeks and reads what it has written, so a pipe gets a copy of a finished file."""
+    if not is_stream(file.name):
+        with _PatientFile(file.name, "r+") as image:
+            _fill_netcdf(pieces, runs, image)
+        return
+    with tempfile.TemporaryFile() as spool, _PatientFile(spool.fileno(), "r+", closefd=False) as image:
+        _fill_netcdf(pieces, runs, image)
+        image.seek(0)
+        shutil.copyfileobj(image, file)
+
+
+class _PatientFile(FileIO):
+    """Keeps a failed write from HDF5, which does not recover from one, until `check` is called."""
+
+    _fault: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._fault:
+                rest = rest[super().write(rest) :]
+        except OSError as fault:
+            self._fault = fault
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as fault:
+            self._fault = self._fault or fault
+            return size or 0
+
+    def check(self) -> None:
+        if self._fault:
+            raise self._fault
+
+
+def _fill_netcdf(pieces: Iterable[Ensemble], runs: int, image: _PatientFile) -> None:
+    import h5netcdf  # type: ignore[import-untyped]
+
+    try:
+        with h5netcdf.File(image, "w") as netcdf:
+            for piece in pieces:
+                dataset = to_dataset(piece, copy=False)
+                if piece.first_run == 0:
+                    _declare(netcdf, dataset, runs)
+                for name, array in dataset.variables.items():
+                    if "run" in array.dims and array.size:
+                        netcdf[name][piece.first_run : piece.first_run + piece.runs] = array.values
+                image.check()
+    finally:
+        image.check()
+
+
+def _declare(netcdf: Any, dataset: "xarray.Dataset", runs: int) -> None:
+    import h5py  # type: ignore[import-untyped]
+
+    netcdf.attrs.update(dataset.attrs)
+    netcdf.dimensions = {**dataset.sizes, "run": runs}
+    for name, array in dataset.variables.items():
+        if array.dtype.kind in "UO":
+            netcdf.create_variable(name, array.dims, h5py.string_dtype(), data=array.values.astype(object))
+        elif "run" not in array.dims:
+            netcdf.create_variable(name, array.dims, data=array.values)
+        else:
+            packing = {"chunks": _chunks(array.shape), "compression": "gzip", "shuffle": True} if array.size else {}
+            netcdf.create_variable(name, array.dims, array.dtype, **packing).attrs.update(array.attrs)
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Whole runs where they are small, so that a chunk is packed once, or twice where two pieces meet."""
+    return tuple(max(1, min(size, _CHUNK_CELLS // math.prod(shape[axis + 1 :]))) for axis, size in enumerate(shape))

@@ -86,7 +86,7 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
-        from epidsl.results.notebook import result_html
+        from epidsl.results.overview import result_html
 
         return result_html(self._ensemble)
 
@@ -96,7 +96,7 @@ class Result:
 
     def to_xarray(self) -> "xarray.Dataset":
         """One array for each variable, over `run`, `t` and its indices. Needs xarray."""
-        return frames.dataset(self._ensemble)
+        return frames.to_dataset(self._ensemble)
 
     def summary(self, level: float = 0.95) -> "pandas.DataFrame":
         """Statistics over the runs, one row for each time and column. Needs pandas.

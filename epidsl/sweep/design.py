@@ -31,7 +31,7 @@ _RANGE = re.compile(r"(.+?)\.\.([^:]+)(?::(.*))?")
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """`values` are the two ends of a range if it is `sampled`; for scenarios, places among the `labels`."""
+    """`values` are the two ends of a range if it is `sampled`; for scenarios, indices of the `labels`."""
 
     name: str
     values: Floats
@@ -51,7 +51,9 @@ class Design:
     sampler: str | None
 
     def describe(self, point: int) -> str:
-        return ", ".join(f"{it.name}={it.text(value)}" for it, value in zip(self.axes, self.points[point], strict=True))
+        return ", ".join(
+            f"{axis.name}={axis.text(value)}" for axis, value in zip(self.axes, self.points[point], strict=True)
+        )
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,8 @@ def design_of(subject: Subject, vary: object, sample: object, sampler: object, s
     if not vary and sample is None:
         raise UsageError("say what to vary, as in --vary beta=0.2..0.4:5, or ask for a sample of the params' ranges")
     names = _Names(subject)
-    axes = [names.axis(name.strip(), it, sample is not None) for name, it in (vary or {}).items()]
-    if sample is not None and not any(it.sampled for it in axes):
+    axes = [names.axis(name.strip(), given, sample is not None) for name, given in (vary or {}).items()]
+    if sample is not None and not any(axis.sampled for axis in axes):
         axes += names.ranged()
     size = int(sample) if isinstance(sample, Integral) else 1
     return _crossed(axes, size, None if sample is None else str(sampler or "sobol"), seed)
@@ -87,14 +89,14 @@ def check_size(rows: int) -> None:
 
 
 def _crossed(axes: Sequence[Axis], size: int, sampler: str | None, seed: int) -> Design:
-    shape = [len(it.values) for it in axes if not it.sampled]
+    shape = [len(axis.values) for axis in axes if not axis.sampled]
     check_size(math.prod(shape) * size)
-    *places, drawn = np.unravel_index(np.arange(math.prod(shape) * size), (*shape, size))
+    *indices, drawn = np.unravel_index(np.arange(math.prod(shape) * size), (*shape, size))
     shares = iter(_unit_sample(len(axes) - len(shape), size, sampler, seed).T if sampler else ())
-    listed = iter(places)
+    listed = iter(indices)
     columns = [
-        np.interp(np.take(next(shares), drawn), [0, 1], it.values) if it.sampled else it.values[next(listed)]
-        for it in axes
+        np.interp(np.take(next(shares), drawn), [0, 1], axis.values) if axis.sampled else axis.values[next(listed)]
+        for axis in axes
     ]
     return Design(tuple(axes), np.column_stack(columns), sampler)
 
@@ -132,14 +134,16 @@ class _Names:
             return _parsed(name, given, sampling)
         if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
             raise UsageError(f"the values of {name} are a list of numbers, or text such as '1..5:9'; not {given!r}")
-        values = np.array([_number(name, it) for it in given])
+        values = np.array([_number(name, value) for value in given])
         if sampling and isinstance(given, tuple) and len(values) == 2:
             return _range(name, values)
         return _listed(name, values)
 
     def ranged(self) -> list[Axis]:
         """Every member of a param that has a range, unless it is varied, set or derived from other params."""
-        held = {(it.reference.name, member) for it in self._fixed for member in self._members(it)} | self._taken.keys()
+        held = {
+            (setting.reference.name, member) for setting in self._fixed for member in self._members(setting)
+        } | self._taken.keys()
         axes = [
             self.axis(member_name(family.name, member), None, True)
             for family in self._spec.of_kind("param")
@@ -152,7 +156,7 @@ class _Names:
         return axes
 
     def _is_derived(self, name: str) -> bool:
-        formulas = [formula for it in self._constants.assignments[name] for formula in it.formulas()]
+        formulas = [formula for item in self._constants.assignments[name] for formula in item.formulas()]
         return any(formula.expr.has(Reference) for formula in formulas)
 
     def _members(self, assignment: Assignment) -> list[Member]:
@@ -191,10 +195,10 @@ class _Names:
         if self._subject.scenario is not None:
             raise UsageError("either choose one scenario or vary the scenario, not both")
         if isinstance(given, str):
-            given = [it.strip() for it in given.split(",")]
+            given = [label.strip() for label in given.split(",")]
         if not isinstance(given, Iterable | None):
             raise UsageError(f"the values of scenario are a list of names, not {given!r}")
-        labels = [NO_SCENARIO if it is None else str(it) for it in (known if given is None else given)]
+        labels = [NO_SCENARIO if label is None else str(label) for label in (known if given is None else given)]
         for label in labels:
             if label not in known and label != NO_SCENARIO:
                 fix = suggest(label, known, f"it has {listing(known, most=12)}" if known else "it has none")
@@ -210,7 +214,7 @@ def _parsed(name: str, text: str, sampling: bool) -> Axis:
     parts = [_RANGE.fullmatch(part) or part for part in clean_text(text).replace("−", "-").split(",")]
     if len(parts) == 1 and isinstance(parts[0], re.Match) and parts[0][3] is None and sampling:
         return _range(name, np.array([_number(name, end) for end in parts[0].group(1, 2)]))
-    values = [_spaced(name, it) if isinstance(it, re.Match) else [_number(name, it)] for it in parts]
+    values = [_spaced(name, part) if isinstance(part, re.Match) else [_number(name, part)] for part in parts]
     return _listed(name, np.concatenate(values))
 
 
@@ -222,7 +226,7 @@ def _spaced(name: str, match: re.Match[str]) -> list[float]:
     check_size(int(count))
     # So that the second of 0.1..0.5:3 is 0.3, as it would be if typed, and not 0.30000000000000004.
     digits = 14 - math.floor(math.log10(max(abs(low), abs(high)) or 1))
-    return [low, *(round(it, digits) + 0.0 for it in np.linspace(low, high, int(count))[1:-1].tolist()), high]
+    return [low, *(round(value, digits) + 0.0 for value in np.linspace(low, high, int(count))[1:-1].tolist()), high]
 
 
 def _number(name: str, value: object) -> float:

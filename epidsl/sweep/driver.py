@@ -1,4 +1,4 @@
-"""A model, the points at which to run it and some metrics, to a table with one row a run."""
+"""Runs a model at the points of a design, and gives a table of metrics with one row for each run."""
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,16 +20,15 @@ from epidsl.results.wording import counted
 from epidsl.simulate.driver import Request, study_of, thread_count, whole_number
 from epidsl.simulate.memory import check_room
 from epidsl.simulate.outputs import Outputs
-from epidsl.sweep.blocks import Work, work_here, work_there
-from epidsl.sweep.design import NO_SCENARIO, Design, Subject, check_size, design_of
+from epidsl.sweep.blocks import BlockResult, SweepBlock, SweepPlan, Work, binder_of, faults_of, work_here, work_there
+from epidsl.sweep.design import DESIGNS, NO_SCENARIO, Design, Subject, check_size, design_of
 from epidsl.sweep.metrics import Metric, metrics_of
-from epidsl.sweep.points import Block, Plan, Tally, binder_of, faults_of
 
 RUN = "run"
 
 
 @dataclass(frozen=True)
-class Question:
+class SweepRequest:
     """The arguments of `Model.sweep` that `Model.run` does not have."""
 
     vary: object
@@ -55,8 +54,15 @@ class Table:
     def columns(self) -> tuple[str, ...]:
         return (*(axis.name for axis in self.design.axes), RUN, *(metric.name for metric in self.metrics))
 
+    @property
+    def choices(self) -> list[str]:
+        """How the sweep was made, as phrases."""
+        sample = [f"{DESIGNS[self.design.sampler]} sample"] if self.design.sampler else []
+        simulated = any(metric.column for metric in self.metrics)
+        return [*sample, *self.provenance.choices[0 if simulated else 1 :]]
 
-def sweep(subject: Subject, question: Question, request: Request, watcher: Watcher) -> Table:
+
+def sweep(subject: Subject, question: SweepRequest, request: Request, watcher: Watcher) -> Table:
     """Raises the fault of the first point if all of them fail."""
     runs, threads = whole_number(request.runs, "runs", 1), thread_count(request)
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
@@ -67,22 +73,22 @@ def sweep(subject: Subject, question: Question, request: Request, watcher: Watch
     variables = Outputs(network, np.zeros(1), None).variables
     metrics = metrics_of(question.metrics, variables, [RUN, *(axis.name for axis in design.axes)])
     values = np.full((len(design.points), runs, len(metrics)), np.nan)
-    simulated, method = np.array([it.column is not None for it in metrics]), "none"
+    simulated, method = np.array([metric.column is not None for metric in metrics]), "none"
     if not simulated.all():
         values[:, :, ~simulated] = sweeper.r0()[:, np.newaxis, np.newaxis]
-    if simulated.any() and len(sweeper.placed_faults()) < len(values):
+    if simulated.any() and len(sweeper.located_faults()) < len(values):
         times = list(request.times) if isinstance(request.times, Iterable) else request.times
-        columns = [it.column for it in metrics if it.column]
+        columns = [metric.column for metric in metrics if metric.column]
         settled = replace(request, seed=seed, times=times, vars=columns, cluster=None)
         method, values[:, :, simulated] = sweeper.simulate(network, settled, metrics, threads, request.cluster)
-    faults = sweeper.placed_faults()
+    faults = sweeper.located_faults()
     if len(faults) == len(values):
         raise RunError(faults[0])
     values[list(faults)] = np.nan
-    spec, settings = subject.spec, tuple(it.text for it in subject.settings)
+    spec, settings = subject.spec, tuple(setting.text for setting in subject.settings)
     title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
     provenance = Provenance(title, unit, method, seed, subject.scenario, settings)
-    doubts = (*undone, *sweeper.placed_warnings())
+    doubts = (*undone, *sweeper.located_warnings())
     return Table(design, metrics, values, sweeper.events, faults, network.warnings, doubts, provenance)
 
 
@@ -99,7 +105,7 @@ class _Sweeper:
         self.events = 0
 
     def undone_scenarios(self) -> list[Diagnostic]:
-        """What the settings, and the first point of each scenario, undo."""
+        """Warnings for the values of a scenario that the settings or the varied parameters override."""
         found = []
         for scenario, numbers in self._groups:
             with suppress(ModelError):
@@ -113,7 +119,7 @@ class _Sweeper:
                 try:
                     return self._networks[scenario].at(self._points[number].tolist())
                 except ModelError as error:
-                    first = first or self._placed(number, faults_of(error))
+                    first = first or self._located(number, faults_of(error))
         raise ModelError(first or ())
 
     def simulate(
@@ -121,14 +127,14 @@ class _Sweeper:
     ) -> tuple[str, Floats]:
         study = study_of(network, request)
         check_room(study, min(threads, study.distinct_runs), threads)
-        runs, metrics = study.distinct_runs, tuple(it for it in metrics if it.column)
-        plan = Plan(self._subject, self._names, request, metrics, len(self._points) * runs)
+        runs, metrics = study.distinct_runs, tuple(metric for metric in metrics if metric.column)
+        plan = SweepPlan(self._subject, self._names, request, metrics, len(self._points) * runs)
         cells = len(study.outputs.times) * max(len(study.outputs.columns), len(study.outputs.recorded))
         together = LANES if study.method == "exact" and direct.suits(network) else 1
         work = Work(plan, self._points, self._groups, runs, cells, together)
         values = np.empty((len(self._points), runs, len(metrics)))
 
-        def take(block: Block, tally: Tally) -> None:
+        def take(block: SweepBlock, tally: BlockResult) -> None:
             values[block.numbers, block.runs.start : block.runs.stop] = tally.values
             self.events += tally.events
             for number, faults in tally.faults.items():
@@ -142,18 +148,18 @@ class _Sweeper:
         else:
             require("a cluster", "distributed")
             work_there(work, cluster, threads, self._watcher, take)
-        for place, metric in enumerate(metrics):
-            for number, warning in metric.doubts(values[:, :, place], study.outputs.times[-1]):
+        for index, metric in enumerate(metrics):
+            for number, warning in metric.doubts(values[:, :, index], study.outputs.times[-1]):
                 if number not in self._faults:
                     self._warn(number, warning)
         return study.method, values
 
     def r0(self) -> Floats:
-        from epidsl.sweep.r0 import Reproduction
+        from epidsl.sweep.r0 import R0Evaluator
 
         values, done = np.full(len(self._points), np.nan), 0
         for scenario, numbers in self._groups:
-            reproduction = Reproduction(self._networks[scenario])
+            reproduction = R0Evaluator(self._networks[scenario])
             for number in numbers:
                 self._watcher.running(done := done + 1, len(values))
                 try:
@@ -167,27 +173,31 @@ class _Sweeper:
                     self._warn(number, warning)
         return values
 
-    def placed_faults(self) -> dict[int, tuple[Diagnostic, ...]]:
-        return {number: self._placed(number, self._faults[number][1]) for number in sorted(self._faults)}
+    def located_faults(self) -> dict[int, tuple[Diagnostic, ...]]:
+        return {number: self._located(number, self._faults[number][1]) for number in sorted(self._faults)}
 
-    def placed_warnings(self) -> tuple[Diagnostic, ...]:
-        """Each once, at the first point that gave it."""
-        given = [self._placed(min(it), [it[min(it)]], len(it) - 1)[0] for it in self._warnings.values()]
+    def located_warnings(self) -> tuple[Diagnostic, ...]:
+        """Each warning once, with the first point that gave it."""
+        given = [
+            self._located(min(by_point), [by_point[min(by_point)]], len(by_point) - 1)[0]
+            for by_point in self._warnings.values()
+        ]
         return tuple(sorted(given, key=str))
 
     def _warn(self, number: int, warning: Diagnostic) -> None:
         self._warnings.setdefault((warning.code, warning.line), {}).setdefault(number, warning)
 
-    def _placed(self, number: int, found: Iterable[Diagnostic], others: int = 0) -> tuple[Diagnostic, ...]:
-        where = f"this was at {self._design.describe(number)}" + f", and at {counted(others, 'other point')}" * bool(
-            others
-        )
-        return tuple(replace(it, fix=f"{it.fix}\n{where}") for it in found)
+    def _located(self, number: int, found: Iterable[Diagnostic], others: int = 0) -> tuple[Diagnostic, ...]:
+        elsewhere = f", and at {counted(others, 'other point')}" if others else ""
+        where = f"this was at {self._design.describe(number)}{elsewhere}"
+        return tuple(replace(diagnostic, fix=f"{diagnostic.fix}\n{where}") for diagnostic in found)
 
 
 def _groups(subject: Subject, design: Design) -> list[tuple[str | None, list[int]]]:
     for axis, column in zip(design.axes, design.points.T, strict=True):
         if axis.labels:
-            names = [None if it == NO_SCENARIO and it not in subject.spec.scenarios else it for it in axis.labels]
-            return [(name, np.flatnonzero(column == place).tolist()) for place, name in enumerate(names)]
+            names = [
+                None if label == NO_SCENARIO and label not in subject.spec.scenarios else label for label in axis.labels
+            ]
+            return [(name, np.flatnonzero(column == index).tolist()) for index, name in enumerate(names)]
     return [(subject.scenario, list(range(len(design.points))))]

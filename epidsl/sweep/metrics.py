@@ -73,7 +73,9 @@ class Metric:
 def metrics_of(given: object, variables: Sequence[Variable], taken: Iterable[str]) -> tuple[Metric, ...]:
     """`taken` are the names of the table's other columns. A family stands for each of its members."""
     if given is None:
-        columns = column_names([it for it in variables if it.kind == "observable"] or variables)[:_MOST_BY_DEFAULT]
+        columns = column_names([variable for variable in variables if variable.kind == "observable"] or variables)[
+            :_MOST_BY_DEFAULT
+        ]
         given = [f"{function}({column})" for column in columns for function in ("max", "last")]
     metrics = [metric for name, text in _entries(given) for metric in _parsed(name, text, variables)]
     names = set(taken)
@@ -87,10 +89,10 @@ def metrics_of(given: object, variables: Sequence[Variable], taken: Iterable[str
 
 
 def _entries(given: object) -> list[tuple[str, str]]:
-    if isinstance(given, Mapping) and all(isinstance(it, str) for pair in given.items() for it in pair):
+    if isinstance(given, Mapping) and all(isinstance(text, str) for pair in given.items() for text in pair):
         return list(given.items())
     texts: list[Any] = [given] if isinstance(given, str | Mapping) or not isinstance(given, Iterable) else list(given)
-    if not all(isinstance(it, str) for it in texts):
+    if not all(isinstance(text, str) for text in texts):
         raise UsageError("metrics is a dict such as {'peak': 'max(I)'}, or a list such as ['max(I)', 'r0']")
     return [(named[1], named[2]) if (named := _NAMED.fullmatch(text)) else ("", text) for text in texts]
 
@@ -104,5 +106,5 @@ def _parsed(name: str, text: str, variables: Sequence[Variable]) -> list[Metric]
         raise UsageError(f"{text!r} is no metric; write r0, or {functions} of one column, as in 'peak=max(I)'")
     variable, member = find(variables, call[2])
     members = variable.members if member is None else [member]
-    named = [(member_name(name, it if member is None else ()), member_name(variable.name, it)) for it in members]
+    named = [(member_name(name, one if member is None else ()), member_name(variable.name, one)) for one in members]
     return [Metric(own if name else f"{call[1]}({column})", call[1], column) for own, column in named]

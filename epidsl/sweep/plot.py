@@ -11,7 +11,6 @@ from epidsl.results.figure import LITERAL, StandaloneFigure
 from epidsl.results.wording import counted, shortened
 from epidsl.sweep.design import Axis
 from epidsl.sweep.driver import Table
-from epidsl.sweep.text import choices
 
 _MOST_PANELS = 12
 _MOST_MARKERS, _MOST_BARS = 30, 20
@@ -27,19 +26,19 @@ def draw(table: Table) -> StandaloneFigure:
     rows, width = math.ceil(len(shown) / columns), max(6.4, columns * _PANEL_WIDTH)
     figure = StandaloneFigure(figsize=(width, max(3.6, rows * _PANEL_HEIGHT) + 0.7), layout="constrained")
     painter = _Painter(table)
-    for place, metric in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, place + 1)
+    for index, metric in enumerate(shown):
+        axes = figure.add_subplot(rows, columns, index + 1)
         with np.errstate(all="ignore"):
-            values = table.values[:, :, place]
+            values = table.values[:, :, index]
             legend = painter.paint(axes, np.where(np.isfinite(values), values, np.nan))
         title = metric.name if metric.name == metric.formula else f"{metric.name} = {metric.formula}"
         axes.set_title(shortened(title, 44), fontsize=10, **LITERAL)
         axes.tick_params(labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)
-        if place == 0 and axes.get_legend_handles_labels()[0]:
+        if index == 0 and axes.get_legend_handles_labels()[0]:
             for text in axes.legend(fontsize=8, frameon=False).get_texts():
                 text.set(**LITERAL)
-    facts = ", ".join([*choices(table), f"seed {table.provenance.seed}"])
+    facts = ", ".join([*table.choices, f"seed {table.provenance.seed}"])
     sentences = [f"{legend} ({shortened(facts, 160)})."]
     sentences += [f"Left out: {counted(len(table.faults), 'point')} that failed."] * bool(table.faults)
     sentences += [f"Only the first {len(shown)} metrics are shown."] * (len(shown) < len(table.metrics))
@@ -75,14 +74,14 @@ class _Painter:
             return [(None, np.arange(points))]
         column, labels = self._columns[self._scenarios], self._scenarios.labels
         # matplotlib leaves a label that starts with an underscore out of a legend.
-        return [(f" {shortened(label, 24)}", np.flatnonzero(column == place)) for place, label in enumerate(labels)]
+        return [(f" {shortened(label, 24)}", np.flatnonzero(column == index)) for index, label in enumerate(labels)]
 
     def _by_scenario(self, axes: Axes, values: Floats) -> str:
-        places = np.arange(len(values))
-        axes.vlines(places, *np.quantile(values, _BAND, axis=1), linewidth=6, alpha=0.3)
-        axes.plot(places, values.mean(axis=1), "o")
+        indices = np.arange(len(values))
+        axes.vlines(indices, *np.quantile(values, _BAND, axis=1), linewidth=6, alpha=0.3)
+        axes.plot(indices, values.mean(axis=1), "o")
         labels = [label or "" for label, _ in self._groups(len(values))]
-        axes.set_xticks(places, labels, rotation=30 * (len(labels) > 4), **LITERAL)
+        axes.set_xticks(indices, labels, rotation=30 * (len(labels) > 4), **LITERAL)
         axes.set_xlim(-0.5, len(values) - 0.5)
         return f"Dot: {self._mean}" + "; bar: their central 95%" * self._spread
 
@@ -106,19 +105,21 @@ class _Painter:
         image = axes.imshow(cells, origin="lower", aspect="auto", interpolation="nearest")
         axes.figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8)
         for side, axis in ((axes.xaxis, first), (axes.yaxis, second)):
-            places = np.arange(0, len(axis.values), math.ceil(len(axis.values) / 7))
-            side.set_ticks(places, [f"{value:.4g}" for value in np.sort(axis.values)[places]])
+            indices = np.arange(0, len(axis.values), math.ceil(len(axis.values) / 7))
+            side.set_ticks(indices, [f"{value:.4g}" for value in np.sort(axis.values)[indices]])
             side.set_label_text(shortened(axis.name, 40), fontsize=9, **LITERAL)
         return f"Colour: {self._mean}"
 
     def _correlations(self, axes: Axes, values: Floats) -> str:
-        groups, inputs = self._groups(len(values)), np.column_stack([self._columns[it] for it in self._params])
-        found = np.array([partial_rank_correlations(inputs[it], values[it].mean(axis=1)) for _, it in groups])
+        groups, inputs = self._groups(len(values)), np.column_stack([self._columns[param] for param in self._params])
+        found = np.array(
+            [partial_rank_correlations(inputs[points], values[points].mean(axis=1)) for _, points in groups]
+        )
         shown = np.sort(np.argsort(-np.nan_to_num(abs(found)).max(axis=0), kind="stable")[:_MOST_BARS])
-        places, height = np.arange(len(shown)), 0.8 / len(groups)
+        indices, height = np.arange(len(shown)), 0.8 / len(groups)
         for group, (label, _) in enumerate(groups):
-            axes.barh(places - 0.4 + (group + 0.5) * height, found[group, shown], height, label=label)
-        axes.set_yticks(places, [shortened(self._params[it].name, 24) for it in shown], **LITERAL)
+            axes.barh(indices - 0.4 + (group + 0.5) * height, found[group, shown], height, label=label)
+        axes.set_yticks(indices, [shortened(self._params[index].name, 24) for index in shown], **LITERAL)
         axes.axvline(0, color="#444444", linewidth=0.8)
         axes.set(xlim=(-1.05, 1.05), ylim=(len(shown) - 0.5, -0.5))
         axes.set_xlabel("partial rank correlation", fontsize=9)
@@ -136,12 +137,12 @@ def partial_rank_correlations(inputs: Floats, outcome: Floats) -> Floats:
         return found
     ranks = rankdata(np.column_stack([inputs, outcome])[known], axis=0)
     ranks -= ranks.mean(axis=0)
-    for place in range(len(found)):
-        others, pair = np.delete(ranks, [place, -1], axis=1), ranks[:, [place, -1]]
+    for index in range(len(found)):
+        others, pair = np.delete(ranks, [index, -1], axis=1), ranks[:, [index, -1]]
         rest = pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]
         sizes = np.linalg.norm(rest, axis=0)
         if sizes.min() > 1e-6:
-            found[place] = rest[:, 0] @ rest[:, 1] / sizes.prod()
+            found[index] = rest[:, 0] @ rest[:, 1] / sizes.prod()
     return found
 
 

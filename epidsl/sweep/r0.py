@@ -14,7 +14,7 @@ from epidsl.model.template import Binder
 from epidsl.syntax.spelling import member_name
 
 
-class Reproduction:
+class R0Evaluator:
     """One analysis serves all points at which the same constants are 0, 1 or negative, as those may drop a flow."""
 
     def __init__(self, networks: Binder) -> None:
@@ -61,4 +61,6 @@ def _check_values(network: Network) -> None:
     if network.missing:
         families, fix = network.spec.families, "give it one in the model, in a scenario, or with --set"
         names = sorted(network.missing)
-        raise ModelError(Diagnostic("E0214", f"r0 needs a value for '{it}'", families[it].span, fix) for it in names)
+        raise ModelError(
+            Diagnostic("E0214", f"r0 needs a value for '{name}'", families[name].span, fix) for name in names
+        )

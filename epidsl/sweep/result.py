@@ -1,20 +1,30 @@
-"""What `Model.sweep` returns."""
+"""What `Model.sweep` returns, and its forms as CSV and as a table for the terminal."""
 
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+from rich.cells import cell_len
 
 from epidsl.diagnostics.collector import listing, suggest
 from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import printable
 from epidsl.io.extras import require
 from epidsl.results.columns import UnknownColumnError
-from epidsl.results.wording import counted, shortened
+from epidsl.results.ensemble import Floats
+from epidsl.results.files import number_lines, quoted_cell
+from epidsl.results.overview import rounded_text
+from epidsl.results.wording import counted, encodable, shortened
 from epidsl.sweep.driver import Table
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+_ROWS_PER_PIECE = 1 << 14
+_MOST_ROWS = 40
+_MOST_FAULTS, _MOST_NAMED = 3, 20
 
 
 class Sweep:
@@ -52,13 +62,13 @@ class Sweep:
         if name not in self.columns:
             fix = suggest(str(name), self.columns, f"the names are {listing(self.columns, most=12)}")
             raise UnknownColumnError(f"{name!r} is not a column; {fix}")
-        design, place = self._table.design, self.columns.index(name)
+        design, index = self._table.design, self.columns.index(name)
         points, runs, _ = self._table.values.shape
-        if place > len(design.axes):
-            return self._table.values[:, :, place - len(design.axes) - 1].flatten()
-        if place == len(design.axes):
+        if index > len(design.axes):
+            return self._table.values[:, :, index - len(design.axes) - 1].flatten()
+        if index == len(design.axes):
             return np.tile(np.arange(runs), points)
-        labels, column = design.axes[place].labels, design.points[:, place].repeat(runs)
+        labels, column = design.axes[index].labels, design.points[:, index].repeat(runs)
         return np.array(labels)[column.astype(int)] if labels else column
 
     def __contains__(self, name: str) -> bool:
@@ -85,3 +95,87 @@ class Sweep:
         from epidsl.sweep.plot import draw
 
         return draw(self._table)
+
+
+def sweep_csv(table: Table) -> Iterator[str]:
+    yield ",".join(map(quoted_cell, table.columns)) + "\n"
+    design, (_, runs, metrics) = table.design, table.values.shape
+    cells = [
+        [quoted_cell(axis.text(value)) for value in column]
+        if axis.labels
+        else number_lines(column[:, np.newaxis]).split()
+        for axis, column in zip(design.axes, design.points.T, strict=True)
+    ]
+    keys = product(map(",".join, zip(*cells, strict=True)), range(runs))
+    values = table.values.reshape(-1, metrics)
+    for first in range(0, len(values), _ROWS_PER_PIECE):
+        rows = zip(number_lines(values[first : first + _ROWS_PER_PIECE]).split(), keys, strict=False)
+        yield "".join(f"{point},{run},{numbers}\n" for numbers, (point, run) in rows)
+
+
+def sweep_text(table: Table) -> str:
+    design, (points, runs, _) = table.design, table.values.shape
+    with np.errstate(all="ignore"):
+        if points > _MOST_ROWS:
+            what, rows = f"over the means of {counted(points, 'point')}", _overview(table)
+        else:
+            what = f"mean (sd) of {counted(runs, 'run')}" * (runs > 1)
+            head = [name for index, name in enumerate(table.columns) if index != len(design.axes)]
+            rows = [head, *(_point_row(table, point) for point in range(points))]
+    heading = encodable(f"{table.provenance.title}: {', '.join(filter(None, [*table.choices, what]))}".rstrip(": "))
+    advice = ["write every point with --out, or draw them with --plot"] * (points > _MOST_ROWS)
+    return "\n".join([heading, "", *_aligned(rows), "", *advice])
+
+
+def failure_text(table: Table) -> str:
+    """The first few in full, and the points of some more."""
+    failed = list(table.faults)
+    parts = [str(fault) for point in failed[:_MOST_FAULTS] for fault in table.faults[point]]
+    others = [
+        f"  {table.design.describe(point)}: {table.faults[point][0].message}"
+        for point in failed[_MOST_FAULTS:][:_MOST_NAMED]
+    ]
+    hidden = len(failed) - _MOST_FAULTS - _MOST_NAMED
+    if others:
+        parts.append("\n".join(["also failed:", *map(printable, others), *[f"  and {hidden:,} more"] * (hidden > 0)]))
+    return "\n\n".join(
+        [*parts, f"{len(failed):,} of {counted(len(table.values), 'point')} failed; their metrics are nan"]
+    )
+
+
+def _point_row(table: Table, point: int) -> list[str]:
+    pairs = zip(table.design.axes, table.design.points[point], strict=True)
+    varied = [f"{value:.4g}" if axis.sampled else axis.text(value) for axis, value in pairs]
+    return [*varied, *("failed" if point in table.faults else _mean(runs) for runs in table.values[point].T)]
+
+
+def _mean(runs: Floats) -> str:
+    alike = len(runs) == 1 or (runs == runs[0]).all()
+    return rounded_text(runs[0]) if alike else f"{rounded_text(runs.mean())} ({rounded_text(runs.std(ddof=1))})"
+
+
+def _overview(table: Table) -> list[list[str]]:
+    rows = [["", "least", "at", "median", "most", "at"]]
+    for metric, means in zip(table.metrics, table.values.mean(axis=1).T, strict=True):
+        if np.isnan(means).all():
+            rows.append([metric.name, "nan", "-", "nan", "nan", "-"])
+            continue
+        low, high = (
+            [rounded_text(means[point]), _brief(table, point)] for point in (np.nanargmin(means), np.nanargmax(means))
+        )
+        rows.append([metric.name, *low, rounded_text(np.nanmedian(means)), *high])
+    return rows
+
+
+def _brief(table: Table, point: np.intp) -> str:
+    pairs = zip(table.design.axes, table.design.points[point], strict=True)
+    return " ".join(f"{axis.name}={axis.text(value) if axis.labels else f'{value:.4g}'}" for axis, value in pairs)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    cells = [[encodable(shortened(cell, 200)) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(" " * (width - cell_len(cell)) + cell for cell, width in zip(row, widths, strict=True))
+        for row in cells
+    ]

@@ -26,7 +26,7 @@ with atheris.instrument_imports(include=["epidsl"]):
     if options.target == "sbml":
         import epidsl.sbml.reading
     if options.target == "table":
-        import epidsl.io.workbooks.cells
+        import epidsl.io.workbooks
 
 
 class Hang(BaseException):

@@ -5,7 +5,7 @@ import pytest
 
 import epidsl
 from epidsl.diagnostics.errors import FileError
-from epidsl.io import contents, text
+from epidsl.io import text
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs pipes and devices")
 
@@ -81,7 +81,7 @@ def test_paths_that_name_no_file(tmp_path, name, message):
 
 
 def test_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(contents, "MOST_MEGABYTES", 1)
+    monkeypatch.setattr(text, "MOST_MEGABYTES", 1)
     with pytest.raises(FileError, match="larger than 1 MB"):
         read(tmp_path, b"a" * (2**20 + 1))
 

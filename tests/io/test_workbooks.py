@@ -10,10 +10,10 @@ from openpyxl.utils.datetime import MAC_EPOCH
 
 import epidsl
 from epidsl.diagnostics.errors import FileError
+from epidsl.io import workbooks
 from epidsl.io.series import read_series
 from epidsl.io.tables import read_table
 from epidsl.io.times.clock import TimeRange
-from epidsl.io.workbooks import parts as workbook_parts
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -162,7 +162,7 @@ def test_the_declared_size_and_empty_formatted_cells_count_for_nothing(declared)
     ids=range(7),
 )
 def test_a_swollen_or_damaged_sheet_is_refused(pattern, replacement, words, monkeypatch):
-    monkeypatch.setattr(workbook_parts, "MOST_UNPACKED_MEGABYTES", 1)
+    monkeypatch.setattr(workbooks, "MOST_UNPACKED_MEGABYTES", 1)
     save(SIZES)
     edit(pattern, replacement)
     with pytest.raises(FileError, match=f"^book.xlsx .*{words}"):

@@ -1,4 +1,7 @@
-"""Profile likelihoods: the least loss over all other params, as one of them moves away from its estimate."""
+"""Profile likelihood intervals (Venzon and Moolgavkar 1988).
+
+The profile of one parameter is the least loss over all the others. A 95% interval ends where it has risen by 1.92.
+"""
 
 import math
 from collections.abc import Iterator
@@ -36,51 +39,51 @@ class _Better(Exception):
 
 
 def profile_all(loss: Loss, best: Optimum, space: Space) -> tuple[Optimum, list[Profile]]:
-    """A profile may come upon a better optimum, from which all starts again."""
+    """The optimum and each parameter's profile. If a profile finds a better optimum, all start again from there."""
     restarts, box = 0, Bounds(space.lower, space.upper)
     while True:
         try:
             scale = widths(loss, best, box)
             may_restart = restarts < _MOST_RESTARTS
-            profiles = [_Walk(loss, best, space, scale, place, may_restart).profile() for place in range(len(scale))]
+            profiles = [_Walk(loss, best, space, scale, index, may_restart).profile() for index in range(len(scale))]
         except _Better as better:
             best, restarts = polish(loss, better.found, box), restarts + 1
             continue
-        is_least = all(it.loss > best.loss - _BETTER for profile in profiles for it in profile.path)
+        is_least = all(step.loss > best.loss - _BETTER for profile in profiles for step in profile.path)
         return Optimum(best.point, best.loss, best.converged and is_least), profiles
 
 
 class _Walk:
-    def __init__(self, loss: Loss, best: Optimum, space: Space, scale: np.ndarray, place: int, restarts: bool) -> None:
-        self._loss, self._best, self._space, self._scale, self._place = loss, best, space, scale, place
+    def __init__(self, loss: Loss, best: Optimum, space: Space, scale: np.ndarray, index: int, restarts: bool) -> None:
+        self._loss, self._best, self._space, self._scale, self._index = loss, best, space, scale, index
         self._restarts, self._box = restarts, Bounds(space.lower, space.upper)
-        self._others = np.arange(len(scale)) != place
-        self._path = {float(best.point[place]): best}
+        self._others = np.arange(len(scale)) != index
+        self._path = {float(best.point[index]): best}
 
     def profile(self) -> Profile:
-        low, high = self._end(self._box.lb[self._place]), self._end(self._box.ub[self._place])
-        return Profile(tuple(it for _, it in sorted(self._path.items()) if math.isfinite(it.loss)), low, high)
+        low, high = self._end(self._box.lb[self._index]), self._end(self._box.ub[self._index])
+        return Profile(tuple(step for _, step in sorted(self._path.items()) if math.isfinite(step.loss)), low, high)
 
     def _end(self, bound: float) -> float | None:
-        here, root, step = float(self._best.point[self._place]), 0.0, _ROOT_A_STEP * self._scale[self._place]
+        here, root, step = float(self._best.point[self._index]), 0.0, _ROOT_A_STEP * self._scale[self._index]
         for _ in range(_MOST_STEPS):
             if here == bound:
                 return None
             there = float(bound if abs(bound - here) <= step else here + math.copysign(step, bound - here))
             further = self._root(there)
             if further >= ROOT_95:
-                end = brentq(lambda it: self._root(it) - ROOT_95, here, there, xtol=2e-4 * abs(there - here))
-                return None if self._is_cramped(end) else end
+                end = brentq(lambda value: self._root(value) - ROOT_95, here, there, xtol=2e-4 * abs(there - here))
+                return None if self._is_held_back(end) else end
             step = min(step * _ROOT_A_STEP / max(further - root, _ROOT_A_STEP / 3), _LONGEST_STEP)
             here, root = there, further
         return None
 
-    def _is_cramped(self, value: float) -> bool:
+    def _is_held_back(self, value: float) -> bool:
         """Whether the loss has risen only because another param could follow no further than the search goes."""
         point = self._path[value].point
         at_reach = np.flatnonzero(self._space.is_at_its_reach(point) & self._others)
-        inward = (point - np.sign(point) * np.eye(len(point))[place] for place in at_reach)
-        return any(self._loss(it) > self._path[value].loss + _BETTER for it in inward)
+        inward = (point - np.sign(point) * np.eye(len(point))[index] for index in at_reach)
+        return any(self._loss(moved) > self._path[value].loss + _BETTER for moved in inward)
 
     def _root(self, value: float) -> float:
         if value not in self._path:
@@ -93,7 +96,7 @@ class _Walk:
         met_a_wall = False
 
         def whole(others: np.ndarray) -> np.ndarray:
-            return np.insert(others, self._place, value)
+            return np.insert(others, self._index, value)
 
         def loss(others: np.ndarray) -> float:
             nonlocal met_a_wall
@@ -103,23 +106,25 @@ class _Walk:
 
         scale = self._scale[self._others]
         box = Bounds(self._box.lb[self._others], self._box.ub[self._others])
-        guesses = [np.clip(it[self._others], box.lb, box.ub) for it in self._guesses(value)]
-        found = min((Optimum(it, loss(it)) for it in guesses), key=lambda it: it.loss)
+        guesses = [np.clip(guess[self._others], box.lb, box.ub) for guess in self._guesses(value)]
+        found = min((Optimum(guess, loss(guess)) for guess in guesses), key=lambda start: start.loss)
         if math.isinf(found.loss):
-            evasions = (Optimum(it, loss(it)) for it in _around(guesses[0], scale, box))
-            found = next((it for it in evasions if math.isfinite(it.loss)), found)
+            evasions = (Optimum(moved, loss(moved)) for moved in _around(guesses[0], scale, box))
+            found = next((evasion for evasion in evasions if math.isfinite(evasion.loss)), found)
         if self._others.any() and math.isfinite(found.loss):
-            start, found = found, descend(loss, found, box, scale, slope=3e-3)
+            start, found = found, descend(loss, found, box, scale, tolerance=3e-3)
             # A descent that stops short narrows the interval: at a wall, or where its units no longer fit.
             if met_a_wall:
                 found = polish(loss, found, box)
             elif start.loss - found.loss > 0.05:
-                found = settle(loss, found, box, slope=3e-3)
+                found = settle(loss, found, box, tolerance=3e-3)
         return Optimum(whole(found.point), found.loss)
 
     def _guesses(self, value: float) -> list[np.ndarray]:
         """The nearest point of the path, and the line through it and the next nearest."""
-        known = sorted((it for it in self._path if math.isfinite(self._path[it].loss)), key=lambda it: abs(it - value))
+        known = sorted(
+            (seen for seen in self._path if math.isfinite(self._path[seen].loss)), key=lambda seen: abs(seen - value)
+        )
         near = self._path[known[0]].point
         if len(known) == 1 or not self._others.any():
             return [near]
@@ -127,7 +132,9 @@ class _Walk:
 
 
 def _around(point: np.ndarray, scale: np.ndarray, box: Bounds) -> Iterator[np.ndarray]:
-    """Ever further along each axis, and along all at once."""
+    """Points ever further away, along each axis and along the diagonal."""
     directions = [*np.diag(scale), *([scale] if len(scale) > 1 else [])]
     for reach in _EVASIONS:
-        yield from (np.clip(point + sign * reach * it, box.lb, box.ub) for it in directions for sign in (-1, 1))
+        yield from (
+            np.clip(point + sign * reach * direction, box.lb, box.ub) for direction in directions for sign in (-1, 1)
+        )

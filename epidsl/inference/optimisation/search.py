@@ -1,25 +1,32 @@
-"""Finds the least value of a loss in a box. The loss is minus a log-likelihood, so 0.5 is one standard error."""
+"""Minimises a loss in a box, by L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995) from several starts, then Nelder–Mead.
+
+The loss is minus a log-likelihood, so a rise of 0.5 marks one standard error.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.stats import qmc
 
+from epidsl.inference.likelihood import Objective
 from epidsl.inference.unknowns import Space
 
 Loss = Callable[[np.ndarray], float]
 
-# In standard errors. It is long, so that a solver's error does not spoil the slopes.
+# The step of the finite differences, in standard errors. It is long, so that the solver's error does not matter.
 _DIFFERENCE = 1e-2
-_NEGLIGIBLE, _FINEST_SLOPE = 1e-4, 1e-5
+_NEGLIGIBLE, _FINEST_TOLERANCE = 1e-4, 1e-5
 _MOST_DESCENTS = 12
 _TRIALS_A_START = 8
 _SPREAD, _SPREAD_OF_A_GUESS = 2.5, 10.0
-# A first value may be in other units, as a rate for each head is where one for each pair is meant.
+# A first value may be wrong by powers of ten, as when a rate per person is given for a mass-action rate.
 _FACTORS = 10.0 ** np.array([-9, -8, -7, -6, -5, -4, -3, -2, 2, 3])
+_MOST_MOVES = 4
+# A coordinate below the first has lost its likeness to a logarithm; an interval needs the second as room.
+_LINEAR, _ROOM = 0.1, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +39,15 @@ class Optimum:
 def widths(loss: Loss, at: Optimum, box: Bounds) -> np.ndarray:
     """How far each coordinate alone can move before the loss changes by about 0.5; at most 1."""
     found = np.ones(len(at.point))
-    for place, axis in enumerate(np.eye(len(found))):
+    for index, axis in enumerate(np.eye(len(found))):
         for step in (1e-2, 1e-4, 1e-6):
             sides = [np.clip(at.point + sign * step * axis, box.lb, box.ub) for sign in (-1, 1)]
-            rises = [loss(side) - at.loss for side in sides if side[place] != at.point[place]]
+            rises = [loss(side) - at.loss for side in sides if side[index] != at.point[index]]
             rises = [rise for rise in rises if math.isfinite(rise)]
-            slope = max(map(abs, rises), default=0.0) / step
+            gradient = max(map(abs, rises), default=0.0) / step
             curvature = abs(sum(rises)) / step**2 if len(rises) == 2 else 0.0
-            found[place] = 1 / math.sqrt(max(curvature, slope, 1.0))
-            if found[place] >= step / 3:
+            found[index] = 1 / math.sqrt(max(curvature, gradient, 1.0))
+            if found[index] >= step / 3:
                 break
     return found
 
@@ -53,8 +60,8 @@ def beside_a_wall(loss: Loss, at: Optimum, box: Bounds, scale: np.ndarray) -> li
     ]
 
 
-def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, slope: float) -> Optimum:
-    """One run of L-BFGS-B in units of `scale`, until the gradient is below `slope`."""
+def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, tolerance: float) -> Optimum:
+    """One run of L-BFGS-B in units of `scale`, until the gradient is below `tolerance`."""
     best = start
 
     def at(step: np.ndarray) -> float:
@@ -71,32 +78,38 @@ def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, slope: f
         if math.isinf(value):
             # The line search backs away from a moderate wall, but gives up at an infinite one.
             return 1.0 + start.loss - best.loss, gradient
-        for place, axis in enumerate(np.eye(len(step))):
+        for index, axis in enumerate(np.eye(len(step))):
             sides = [np.clip(step + sign * difference * axis, lower, upper) for sign in (-1, 1)]
-            rises = [(side[place], at(side)) for side in sides]
-            (left, low), (right, high) = (it if math.isfinite(it[1]) else (step[place], value) for it in rises)
-            gradient[place] = (high - low) / (right - left) if right > left else 0.0
+            rises = [(side[index], at(side)) for side in sides]
+            (left, low), (right, high) = (rise if math.isfinite(rise[1]) else (step[index], value) for rise in rises)
+            gradient[index] = (high - low) / (right - left) if right > left else 0.0
         return value, gradient
 
-    difference = min(_DIFFERENCE, 100 * slope)
+    difference = min(_DIFFERENCE, 100 * tolerance)
     lower, upper = (box.lb - start.point) / scale, (box.ub - start.point) / scale
-    options = {"gtol": slope, "ftol": 1e-3 * slope**2, "maxiter": 40 + 10 * len(scale), "maxls": 10, "maxcor": 20}
+    options = {
+        "gtol": tolerance,
+        "ftol": 1e-3 * tolerance**2,
+        "maxiter": 40 + 10 * len(scale),
+        "maxls": 10,
+        "maxcor": 20,
+    }
     minimize(with_gradient, 0 * scale, jac=True, method="L-BFGS-B", bounds=Bounds(lower, upper), options=options)
     return best
 
 
-def settle(loss: Loss, start: Optimum, box: Bounds, slope: float = 1e-3) -> Optimum:
+def settle(loss: Loss, start: Optimum, box: Bounds, tolerance: float = 1e-3) -> Optimum:
     """Descends, in units that are measured anew each time, until that gains nothing."""
     for _ in range(_MOST_DESCENTS):
-        found = descend(loss, start, box, widths(loss, start, box), slope)
-        if start.loss - found.loss < max(_NEGLIGIBLE, slope):
+        found = descend(loss, start, box, widths(loss, start, box), tolerance)
+        if start.loss - found.loss < max(_NEGLIGIBLE, tolerance):
             return found
         start = found
     return Optimum(start.point, start.loss, converged=False)
 
 
 def polish(loss: Loss, start: Optimum, box: Bounds) -> Optimum:
-    """Nelder and Mead's method needs no slopes, so it goes on where a kink or a wall stops a descent."""
+    """Goes on with Nelder–Mead, which needs no gradient, where a kink or an infinite loss stops L-BFGS-B."""
     for _ in range(4):
         start = _onto_bounds(loss, settle(loss, start, box), box)
         steps = 0.5 * widths(loss, start, box) * np.where(box.ub - start.point > start.point - box.lb, 1, -1)
@@ -107,17 +120,17 @@ def polish(loss: Loss, start: Optimum, box: Bounds) -> Optimum:
         gain = start.loss - found.fun
         start = Optimum(found.x, found.fun, start.converged) if gain > 1e-9 else start
         if gain < 10 * _NEGLIGIBLE:
-            last = descend(loss, start, box, 2 * abs(steps), _FINEST_SLOPE)
+            last = descend(loss, start, box, 2 * abs(steps), _FINEST_TOLERANCE)
             return Optimum(last.point, last.loss, start.converged)
     return Optimum(start.point, start.loss, converged=False)
 
 
 def _onto_bounds(loss: Loss, best: Optimum, box: Bounds) -> Optimum:
-    """A slope may flatten towards a bound, so that a descent stops short of it."""
-    for place in range(len(best.point)):
+    """Tries nearby bounds, since the loss may flatten towards one so that a descent stops short of it."""
+    for index in range(len(best.point)):
         point = best.point.copy()
-        point[place] = min(box.lb[place], box.ub[place], key=lambda end: abs(end - point[place]))
-        if abs(point[place] - best.point[place]) < 2 and (value := loss(point)) < best.loss:
+        point[index] = min(box.lb[index], box.ub[index], key=lambda end: abs(end - point[index]))
+        if abs(point[index] - best.point[index]) < 2 and (value := loss(point)) < best.loss:
             best = Optimum(point, value, best.converged)
     return best
 
@@ -125,8 +138,8 @@ def _onto_bounds(loss: Loss, best: Optimum, box: Bounds) -> Optimum:
 def search(loss: Loss, space: Space, starts: int) -> Optimum | None:
     """The best of the descents from the first values and from the best of other points, near them and far."""
     box = Bounds(space.lower, space.upper)
-    found = [settle(loss, start, box, slope=0.03) for start in _starts(loss, space, starts)]
-    return polish(loss, min(found, key=lambda it: it.loss), box) if found else None
+    found = [settle(loss, start, box, tolerance=0.03) for start in _starts(loss, space, starts)]
+    return polish(loss, min(found, key=lambda optimum: optimum.loss), box) if found else None
 
 
 def _starts(loss: Loss, space: Space, starts: int) -> list[Optimum]:
@@ -135,16 +148,42 @@ def _starts(loss: Loss, space: Space, starts: int) -> list[Optimum]:
     if len(found) == starts:
         return found
     size = len(space.first)
-    spread = np.array([_SPREAD if it.given else _SPREAD_OF_A_GUESS for it in space.unknowns])
+    spread = np.array([_SPREAD if unknown.given else _SPREAD_OF_A_GUESS for unknown in space.unknowns])
     low, high = np.maximum(space.first - spread, space.lower), np.minimum(space.first + spread, space.upper)
     shares = qmc.Sobol(size, seed=0).random_base2(math.ceil(math.log2(_TRIALS_A_START * starts * size)))
     values = space.values(low + shares * (high - low))
-    for place, it in enumerate(space.unknowns):
-        if math.isfinite(it.high - it.low):
+    for index, unknown in enumerate(space.unknowns):
+        if math.isfinite(unknown.high - unknown.low):
             # The second half of a Sobol sample is as even as the whole.
             half = len(shares) // 2
-            values[half:, place] = it.low + shares[half:, place] * (it.high - it.low)
+            values[half:, index] = unknown.low + shares[half:, index] * (unknown.high - unknown.low)
     scaled = [space.values(space.first) * factor**axis for axis in np.eye(size) for factor in _FACTORS]
     points = np.unique(np.clip(space.point(np.vstack([values, scaled])), space.lower, space.upper), axis=0)
-    trials = sorted((Optimum(point, loss(point)) for point in points), key=lambda it: it.loss)
-    return [*found, *(it for it in trials if math.isfinite(it.loss))][:starts]
+    trials = sorted((Optimum(point, loss(point)) for point in points), key=lambda trial: trial.loss)
+    return [*found, *(trial for trial in trials if math.isfinite(trial.loss))][:starts]
+
+
+def locate(loss: Objective, starts: int) -> Optimum | None:
+    """The best point found. An estimate far from its first value is searched for again in a new `loss.space`."""
+    best = search(loss, loss.space, starts)
+    for _ in range(_MOST_MOVES):
+        if best is None or not (misplaced := _misplaced(loss, best)).any():
+            break
+        values = loss.space.values(best.point)
+        unknowns = zip(loss.space.unknowns, values.tolist(), misplaced, strict=True)
+        space = loss.space = Space(
+            [replace(unknown, first=value, given=True) if is_off else unknown for unknown, value, is_off in unknowns]
+        )
+        point = np.clip(space.point(values), space.lower, space.upper)
+        kept = polish(loss, Optimum(point, loss(point)), Bounds(space.lower, space.upper))
+        best = min(kept, search(loss, space, starts) or kept, key=lambda optimum: optimum.loss)
+    return best
+
+
+def _misplaced(loss: Objective, best: Optimum) -> np.ndarray:
+    """Marks the estimates that the coordinates do not suit, except those that drift towards 0 or infinity."""
+    space = loss.space
+    far = (abs(best.point) < _LINEAR) | space.is_at_its_reach(best.point, _ROOM)
+    if not far.any():
+        return far
+    return far & (widths(loss, best, Bounds(space.lower, space.upper)) < 0.3 * np.minimum(abs(best.point), 1.0))

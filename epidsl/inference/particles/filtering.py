@@ -1,4 +1,7 @@
-"""The bootstrap particle filter, in which the particles may also carry params."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), in which particles may also carry parameters.
+
+The likelihood is estimated, without bias, by the product over the rows of the particles' mean weight.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,11 +14,9 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.distributions import numeric
 from epidsl.inference.observations import Observations, arguments_at, arguments_of, windows_of
-from epidsl.inference.particles.engine import Cramped
-from epidsl.inference.particles.population import Swarm
-from epidsl.inference.particles.varying import Varying, with_rounded_counts
-from epidsl.inference.priors import Priors
-from epidsl.inference.unknowns import Space
+from epidsl.inference.particles.population import BufferFullError, Population
+from epidsl.inference.particles.varying import ParticleParameters, with_rounded_counts
+from epidsl.inference.unknowns import Priors, Space
 from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.job import Job, Watcher
 from epidsl.model import network as net
@@ -36,7 +37,7 @@ class Pass:
 
 
 class Filter:
-    """With a `space`, each pass takes a point of it for each particle, and a fault only ends the particle."""
+    """With a `space`, each particle has its own parameters, and a fault in a run ends only that particle."""
 
     def __init__(
         self, network: net.Network, seen: Observations, size: int, seed: int, watcher: Watcher, space: Space | None
@@ -46,38 +47,38 @@ class Filter:
         self._read, recorded = inputs_of(network, arguments_of(network)), recorded_for(network, arguments_of(network))
         self._columns = {node: column for column, node in enumerate(recorded)}
         self._network = with_whole_counts(with_rounded_counts(network, space.unknowns) if space else network)
-        self._swarm = Swarm(Job(self._network, self._windows.grid, recorded, seed, size, watcher), size)
+        self._population = Population(Job(self._network, self._windows.grid, recorded, seed, size, watcher), size)
         if space:
-            self._varying = Varying(network, space.unknowns, self._swarm.engine.tables)
-            self.priors = Priors(network, [it.key for it in space.unknowns])
+            self._varying = ParticleParameters(network, space.unknowns, self._population.engine.tables)
+            self.priors = Priors(network, [unknown.key for unknown in space.unknowns])
 
-    def run(self, points: np.ndarray | None = None, wander: float = 0.0) -> Pass:
-        """Over the whole pass each param takes a random walk with the standard deviation `wander`."""
+    def run(self, points: np.ndarray | None = None, walk_sd: float = 0.0) -> Pass:
+        """Over the whole pass each param takes a random walk with the standard deviation `walk_sd`."""
         seed = self.random.integers(1 << 63)
         while True:
             try:
-                return self._run(np.random.default_rng(seed), points, wander)
-            except Cramped:
+                return self._run(np.random.default_rng(seed), points, walk_sd)
+            except BufferFullError:
                 # The same seed gives the same pass, so none is thrown away for what happened in it.
-                self._swarm.make_room()
+                self._population.make_room()
 
-    def _run(self, random: np.random.Generator, points: np.ndarray | None, wander: float) -> Pass:
+    def _run(self, random: np.random.Generator, points: np.ndarray | None, walk_sd: float) -> Pass:
         rows, total, lost = len(self._seen.series.times), 0.0, None
         history: History = {}
-        self._swarm.begin(random)
+        self._population.begin(random)
         for row in range(rows):
-            if wander and points is not None:
-                points = self._shaken(
-                    points, wander * np.where(self._varying.initial_only, row == 0, rows**-0.5), random
+            if walk_sd and points is not None:
+                points = self._perturbed(
+                    points, walk_sd * np.where(self._varying.initial_only, row == 0, rows**-0.5), random
                 )
             arguments, alive = self._step(row, history, points, random)
             weights = np.where(alive, self._log_weights(row, arguments), -np.inf)
-            if wander and self._space and points is not None:
+            if walk_sd and self._space and points is not None:
                 weights = weights + self.priors.log_density(self._space.values(points)) / rows
             weights[~np.isfinite(weights)] = -np.inf
             if np.isinf(weights).all():
                 total, lost, weights = -math.inf, row if lost is None else lost, np.where(alive, 0.0, -np.inf)
-                if not (wander and alive.any()):
+                if not (walk_sd and alive.any()):
                     break
             total += logsumexp(weights) - math.log(self.size)
             parents = _systematic(weights, random)
@@ -85,7 +86,7 @@ class Filter:
             points = None if points is None else points[parents]
         return Pass(total, lost, points)
 
-    def _shaken(self, points: np.ndarray, sd: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _perturbed(self, points: np.ndarray, sd: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A step beyond a bound is reflected."""
         assert self._space is not None
         lower, width = self._space.lower, self._space.upper - self._space.lower
@@ -94,41 +95,41 @@ class Filter:
     def _step(
         self, row: int, history: History, points: np.ndarray | None, random: np.random.Generator
     ) -> tuple[list[list[np.ndarray]], np.ndarray]:
-        """Adds the time up to the row's close to the history. Gives the laws' arguments, and who has come that far."""
+        """Advances to the end of a row. Returns the distributions' arguments, and which particles got that far."""
         network, windows, rows = self._network, self._windows, slice(row, row + 1)
         known, alive, initial = {}, None, None
         if points is not None and self._space is not None:
             varying = self._varying
             constants = varying.constants(self._space.values(points))
             alive = varying.are_valid(constants, row == 0)
-            self._swarm.set_constants(varying.nodes, constants)
-            initial = (varying.initial_places, varying.initial(constants)) if row == 0 else None
+            self._population.set_constants(varying.nodes, constants)
+            initial = (varying.initial_indices, varying.initial(constants)) if row == 0 else None
             known = varying.known(constants, self._seen.series.times[rows])
         first = windows.closes[row - 1] + 1 if row else 0
         if not row and windows.rows[0] and windows.grid[0] == network.start:
             # Only counts are read at the start, and nothing has fired by then.
             history[0], first = np.zeros((self.size, len(self._columns))), 1
-        for place in range(first, windows.closes[row] + 1):
-            if place > first:
-                self._swarm.resample(np.arange(self.size), random)
-            history[place] = self._swarm.advance(windows.grid[place], alive, initial if place == first else None)
+        for index in range(first, windows.closes[row] + 1):
+            if index > first:
+                self._population.resample(np.arange(self.size), random)
+            history[index] = self._population.advance(windows.grid[index], alive, initial if index == first else None)
         known |= windows.known(self._read, lambda node, at: history[at[0]][:, self._columns[node], None], rows)
         known[network.time] = np.broadcast_to(known[network.time], (self.size, 1))
         return arguments_at(network, known), np.ones(self.size, bool) if alive is None else alive
 
     def _resampled(self, row: int, history: History, parents: np.ndarray, random: np.random.Generator) -> History:
         """A particle takes its parent's history too, as far back as the next row reads."""
-        self._swarm.resample(parents, random)
+        self._population.resample(parents, random)
         windows = self._windows
-        later = [it[row + 1] for it in (windows.rows, *windows.opens.values()) if row + 1 < len(it)]
+        later = [indices[row + 1] for indices in (windows.rows, *windows.opens.values()) if row + 1 < len(indices)]
         oldest = min([windows.closes[row], *later])
-        return {place: recorded[parents] for place, recorded in history.items() if place >= oldest}
+        return {index: recorded[parents] for index, recorded in history.items() if index >= oldest}
 
     def _log_weights(self, row: int, arguments: list[list[np.ndarray]]) -> np.ndarray:
         terms = self._seen.log_densities(arguments, slice(row, row + 1))[..., 0]
         for column, particle in () if self._space else np.argwhere(np.isnan(terms))[:1]:
-            given = [float(it[particle, 0]) for it in arguments[column]]
-            raise RunError([self._seen.no_law(column, row, given, "as there is no such law")])
+            given = [float(argument[particle, 0]) for argument in arguments[column]]
+            raise RunError([self._seen.impossible_value(column, row, given, "as there is no such law")])
         return terms.sum(axis=0)
 
     def simulated_data(self, point: np.ndarray) -> np.ndarray:
@@ -136,16 +137,18 @@ class Filter:
         while True:
             try:
                 return np.stack(list(self._draws(np.tile(point, (self.size, 1)))), axis=-1)
-            except Cramped:
-                self._swarm.make_room()
+            except BufferFullError:
+                self._population.make_room()
 
     def _draws(self, points: np.ndarray) -> Iterator[np.ndarray]:
         history: History = {}
-        self._swarm.begin(self.random)
+        self._population.begin(self.random)
         for row in range(len(self._seen.series.times)):
             arguments, alive = self._step(row, history, points, self.random)
             shares = self.random.random((self.size, 1))
-            drawn = [numeric.quantile(form, shares, it) for form, it in zip(self._seen.forms, arguments, strict=True)]
+            drawn = [
+                numeric.quantile(form, shares, given) for form, given in zip(self._seen.forms, arguments, strict=True)
+            ]
             yield np.where(alive, np.array(drawn)[..., 0], np.nan)
             parents = _systematic(np.where(alive | ~alive.any(), 0.0, -np.inf), self.random)
             history = self._resampled(row, history, parents, self.random)
@@ -159,20 +162,20 @@ def _systematic(log_weights: np.ndarray, random: np.random.Generator) -> np.ndar
 
 def combined(passes: Sequence[Pass]) -> tuple[float, float]:
     """The log of the mean likelihood, which unlike each log is unbiased on its own scale; and its jackknife error."""
-    logs = np.array([it.log_likelihood for it in passes])
+    logs = np.array([one.log_likelihood for one in passes])
     if np.isfinite(logs).sum() < 2:
         return float(logs.max()) - math.log(len(logs)), math.inf
-    without = [logsumexp(np.delete(logs, place)) for place in range(len(logs))]
+    without = [logsumexp(np.delete(logs, index)) for index in range(len(logs))]
     return float(logsumexp(logs)) - math.log(len(logs)), float(np.std(without) * math.sqrt(len(logs) - 1))
 
 
 def too_noisy(passes: Sequence[Pass], seen: Observations) -> list[Diagnostic]:
     """Where filters differ by much more than 1, their mean is too low and its error too small."""
-    lost = [it.lost for it in passes if it.lost is not None]
+    lost = [one.lost for one in passes if one.lost is not None]
     if lost:
         row = seen.series.rows[min(lost)]
         cause = f"in {len(lost)} of {len(passes)} filters no particle could give row {row} of {seen.series.name}"
-    elif (spread := np.std([it.log_likelihood for it in passes], ddof=1)) > 2:
+    elif (spread := np.std([one.log_likelihood for one in passes], ddof=1)) > 2:
         cause = f"the log-likelihoods of {len(passes)} filters have a standard deviation of {spread:.1f}"
     else:
         return []

@@ -1,7 +1,7 @@
 """Many runs of one model that can be stopped, copied and resumed.
 
 All that a kernel knows of a run is in its block. The block's numbers and arrays are moved into one stretch of memory,
-and a particle is a copy of that stretch: a row of `Swarm._rows`.
+and a particle is a copy of that stretch: a row of `Population._rows`.
 """
 
 from typing import Any
@@ -11,10 +11,13 @@ import psutil
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.inference.observations import refusal
-from epidsl.inference.particles.engine import Engine
+from epidsl.methods.discrete import driver as discrete
+from epidsl.methods.exact import driver as exact
 from epidsl.methods.job import Job
+from epidsl.methods.runaway import Runaway
 from epidsl.runtime.batch import Status
 
+_CALLS_BEFORE_STUCK = 100
 # The same for all particles, or of use only within one call.
 _SHARED = ("key", "times", "recorded", "atoms")
 _WORD = 8
@@ -22,7 +25,39 @@ _WORD = 8
 _COPIES = 3
 
 
-class Swarm:
+class BufferFullError(Exception):
+    """A particle has no room for its clocks."""
+
+
+class Engine:
+    def __init__(self, job: Job) -> None:
+        worker = self._worker = (discrete if job.network.spec.discrete else exact).table_worker(job)
+        worker.shrink()
+        self._job = job
+        self.run, self.tables, self.make_room = worker.run, worker.plan.tables, worker.enlarge
+        # This spares each call the look at its arguments' types, which takes longer than a short step.
+        self.advance = worker.kernel.advance.get_overload(worker.kernel.advance.signatures[0])
+
+    def finish(self) -> None:
+        """Takes a run that `advance` has left unfinished to the output time. Raises `RunError` or `BufferFullError`."""
+        run, calls, time = self.run, 0, self.run.time
+        runaway = Runaway(self._job, leaps=self._job.network.spec.discrete)
+        self._worker.attend()
+        while run.status == Status.GOING:
+            self.advance(self.tables, run)
+            self._worker.attend()
+            calls, time = (calls + 1 if run.time == time else 0), run.time
+            if calls > _CALLS_BEFORE_STUCK and run.status == Status.GOING:
+                run.status = Status.STUCK
+            if run.status == Status.GOING and (found := runaway.verdict(0, run.time, self._worker.look)):
+                raise RunError([found])
+        if run.status == Status.NEEDS_ROOM:
+            raise BufferFullError
+        if run.status != Status.FINISHED:
+            raise RunError([self._worker.fault()])
+
+
+class Population:
     def __init__(self, job: Job, size: int) -> None:
         self.size, self.engine = size, Engine(job)
         self.is_stepped = job.network.spec.discrete
@@ -33,7 +68,7 @@ class Swarm:
 
     def _gather(self) -> None:
         run = self.engine.run
-        arrays = {name: it for name, it in vars(run).items() if isinstance(it, np.ndarray) and name not in _SHARED}
+        arrays = {name: one for name, one in vars(run).items() if isinstance(one, np.ndarray) and name not in _SHARED}
         words = run.word_count()
         self._fields = {name: (word, kind, 1) for name, (word, kind) in run.number_fields().items()}
         for name, array in arrays.items():
@@ -97,7 +132,7 @@ class Swarm:
     def advance(self, time: float, alive: np.ndarray | None = None, initial: Any = None) -> np.ndarray:
         """What is recorded of each particle at that time.
 
-        With `alive`, a particle that meets a fault is struck from it. `initial` has places in the table of initial
+        With `alive`, a particle that meets a fault is marked as dead. `initial` has indices in the table of initial
         values, and each particle's values for them.
         """
         engine, live, rows = self.engine, self._live, self._rows

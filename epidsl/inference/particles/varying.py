@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from epidsl.inference.observations import refusal
-from epidsl.inference.priors import program_of
-from epidsl.inference.unknowns import Unknown
+from epidsl.inference.unknowns import Unknown, program_of
 from epidsl.ir.forms import curves
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods.cohorts.kernel.records import CERTAIN, DRAWN
@@ -17,10 +16,10 @@ from epidsl.model import network as net
 from epidsl.model.template import compile_template
 
 
-class Varying:
-    """`nodes` are the constants' places among a kernel's values, and `initial_places` those in its initial values.
+class ParticleParameters:
+    """`nodes` are the constants' indices among a kernel's values, and `initial_indices` those in its initial values.
 
-    A param is `initial_only` if it has no say once a run has begun.
+    A parameter is `initial_only` if it affects nothing but the initial state.
     """
 
     def __init__(self, network: net.Network, unknowns: Sequence[Unknown], tables: Any) -> None:
@@ -32,44 +31,46 @@ class Varying:
             if isinstance(node, net.Constant) and node.origin and parameters.is_read_by(node.origin[0])
         }
         self._heights: dict[int, list[int]] = {}
-        self._place_heights(tables)
+        self._locate_heights(tables)
         read = {index: parameters.positions(register) for index, register in self._registers.items()}
         reached = [{index for index in read if position in read[index]} for position in range(len(unknowns))]
-        self._places = sorted(set().union(*reached))
-        self.nodes = [place for place in self._places if place < len(tables.initial)]
-        self._states = [state for state, it in enumerate(network.initials) if it.value in self.nodes]
-        self.initial_places = [*self.nodes, *self._states]
-        of_initials = set(network.needs(it.value for it in network.initials))
-        self.initial_only = np.array([places <= of_initials for places in reached])
-        chances = {outcome.probability for it in network.transitions for outcome in it.outcomes}
-        self._chances = [column for column, place in enumerate(self.nodes) if place in chances]
+        self._indices = sorted(set().union(*reached))
+        self.nodes = [node_index for node_index in self._indices if node_index < len(tables.initial)]
+        self._states = [state for state, initial in enumerate(network.initials) if initial.value in self.nodes]
+        self.initial_indices = [*self.nodes, *self._states]
+        of_initials = set(network.needs(initial.value for initial in network.initials))
+        self.initial_only = np.array([indices <= of_initials for indices in reached])
+        chances = {outcome.probability for transition in network.transitions for outcome in transition.outcomes}
+        self._chances = [column for column, node_index in enumerate(self.nodes) if node_index in chances]
         self._check_timing(reached)
         self._loosen(tables)
 
-    def _place_heights(self, tables: Any) -> None:
+    def _locate_heights(self, tables: Any) -> None:
         """A kernel keeps the numbers of a curve as further nodes: its times, and then its heights."""
         spare = count(len(tables.initial))
-        for place, curve in enumerate(self._network.nodes):
+        for node_index, curve in enumerate(self._network.nodes):
             if isinstance(curve, net.Curve):
                 numbers = [self._parameters.lower(part, dict(curve.origin[1])) for part in curve.origin[0].operands]
                 if read := set().union(*map(self._parameters.positions, numbers[: len(curve.knots)])):
                     raise _fixed(self._unknowns[min(read)], "a time of a 'schedule' or an 'interpolate'")
-                places = tables.operands[tables.operand_start[place] : tables.operand_start[place + 1]].tolist()
+                indices = tables.operands[
+                    tables.operand_start[node_index] : tables.operand_start[node_index + 1]
+                ].tolist()
                 # One that only the data read is not in the kernel.
-                self._heights[place] = places[len(curve.knots) :] or list(islice(spare, len(curve.knots)))
-                self._registers |= zip(self._heights[place], numbers[len(curve.knots) :], strict=True)
+                self._heights[node_index] = indices[len(curve.knots) :] or list(islice(spare, len(curve.knots)))
+                self._registers |= zip(self._heights[node_index], numbers[len(curve.knots) :], strict=True)
 
     def _check_timing(self, reached: Sequence[set[int]]) -> None:
         network = self._network
-        periods = {it.trigger.length for it in network.interventions if isinstance(it.trigger, net.Period)}
-        ages = {state: age for state, it in enumerate(network.initials) if (age := it.age) is not None}
-        stays = [it.value for state, exits in network.exits().items() if state in ages for it in exits]
+        periods = {event.trigger.length for event in network.interventions if isinstance(event.trigger, net.Period)}
+        ages = {state: age for state, initial in enumerate(network.initials) if (age := initial.age) is not None}
+        stays = [arrow.value for state, exits in network.exits().items() if state in ages for arrow in exits]
         of_ages = set(network.needs([*stays, *ages.values()]))
-        for unknown, places in zip(self._unknowns, reached, strict=True):
+        for unknown, indices in zip(self._unknowns, reached, strict=True):
             template = compile_template(network, [unknown.name])
-            if places & periods or template is None or template.moments:
+            if indices & periods or template is None or template.moments:
                 raise _fixed(unknown, "the model's structure or the time of an event")
-            if places & of_ages:
+            if indices & of_ages:
                 raise _fixed(unknown, "the stay of occupants who start with an age")
 
     def _loosen(self, tables: Any) -> None:
@@ -77,7 +78,7 @@ class Varying:
         network, varying = self._network, set(self.nodes)
         varying.update(curve for curve, heights in self._heights.items() if set(heights) & set(self.nodes))
         for state, exits in network.exits().items():
-            if varying.intersection(network.needs(it.value for it in exits)):
+            if varying.intersection(network.needs(arrow.value for arrow in exits)):
                 tables.fixed_stay[tables.exit_start[state] : tables.exit_start[state + 1]] = np.nan
                 if network.spec.discrete and tables.stay_kind[state] != CERTAIN:
                     tables.stay_kind[state] = DRAWN
@@ -87,19 +88,21 @@ class Varying:
 
     def constants(self, values: np.ndarray) -> np.ndarray:
         """By particle and node, from the params by particle."""
-        columns = self._parameters.at([self._registers[index] for index in self._places], values)
+        columns = self._parameters.at([self._registers[index] for index in self._indices], values)
         return np.array(columns, float).reshape(len(columns), len(values)).T
 
     def known(self, constants: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
         """The values of the network's own nodes, by particle and time."""
-        known = dict(zip(self._places, constants.T[..., None], strict=True))
-        for place, heights in self._heights.items():
-            curve = self._network.nodes[place]
+        known = dict(zip(self._indices, constants.T[..., None], strict=True))
+        for node_index, heights in self._heights.items():
+            curve = self._network.nodes[node_index]
             if isinstance(curve, net.Curve) and known.keys() & heights:
                 # A curve is linear in its heights.
-                parts = [curves.sample(curve.linear, np.array(curve.knots), it, times) for it in np.eye(len(heights))]
+                parts = [
+                    curves.sample(curve.linear, np.array(curve.knots), unit, times) for unit in np.eye(len(heights))
+                ]
                 own = [known.get(node, value) for node, value in zip(heights, curve.heights, strict=True)]
-                known[place] = sum(height * part for height, part in zip(own, parts, strict=True))
+                known[node_index] = sum(height * part for height, part in zip(own, parts, strict=True))
         return known
 
     def initial(self, constants: np.ndarray) -> np.ndarray:

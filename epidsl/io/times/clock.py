@@ -1,4 +1,4 @@
-"""Which column of a data file has the times. One not named as such is taken only if nothing speaks against it."""
+"""Finds the column of times in a data file. One not headed as such is taken only if nothing speaks against it."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -10,12 +10,12 @@ from operator import itemgetter
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.cells import Cell, Row, Rows, as_integer, is_number, plain_dashes, shortlist
 from epidsl.io.times.dates import elapsed, is_unit, month_number
-from epidsl.io.times.headings import UNITS, Heading
+from epidsl.io.times.headings import UNITS, ColumnHeading
 from epidsl.io.times.periods import CALENDARS, meanings, says_weeks, week_number, week_of
 
 _SAMPLE = 20
 _YEARS = range(1600, 2200)
-# The numbers after which each begins again.
+# A count in each unit begins again after these numbers.
 _LAST = {"hour": (23, 24), "day": range(28, 32), "week": (52, 53), "month": (12,), "quarter": (4,)}
 _MOST = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 _PARTS: dict[str | None, Callable[[datetime], set[int]]] = {
@@ -25,7 +25,7 @@ _PARTS: dict[str | None, Callable[[datetime], set[int]]] = {
 }
 # How many times as long as the model's own `time` the data may last, before a guess at their column is in doubt.
 _FAR = 10
-NAME_IT = "if that column is the model's time, head it 'time'"
+HEAD_IT_TIME = "if that column is the model's time, head it 'time'"
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class TimeRange:
         return f"{self.start:g}..{self.end:g}"
 
     def lies_apart_from(self, first: float, last: float) -> bool:
-        """Whether more than its own length lies between it and those times."""
+        """Whether the gap between this range and those times is longer than the range itself."""
         return self.end is not None and max(first - self.end, self.start - last) > self.end - self.start
 
     def is_outrun_by(self, last: float) -> bool:
@@ -51,13 +51,13 @@ class TimeRange:
 class Column:
     """`cells` has one for each row. `texts` are those of the rows that have data, by which the column is judged."""
 
-    heading: Heading
+    heading: ColumnHeading
     cells: Row
     texts: list[str]
 
     @property
     def numbers(self) -> list[float]:
-        """Good enough to judge by, and empty unless all are plain."""
+        """A rough reading of the numbers, for choosing among columns. It is empty unless all are plain numbers."""
         try:
             return [float(plain_dashes(text).replace(",", ".")) for text in self.texts]
         except ValueError:
@@ -68,27 +68,28 @@ class Column:
         return _is_part(self, "year")
 
 
-class Clocks:
-    """The columns that no `data` line takes. `judged` are the places in `body` of the rows that have data."""
+class TimeColumns:
+    """The columns that no `data` line takes. `judged` are the indices in `body` of the rows that have data."""
 
     def __init__(
         self, header: Row, body: Rows, taken: Sequence[int], judged: Sequence[int], weeks: str | None, file: str
     ) -> None:
         self._file, self._weeks, self._judged = file, weeks, judged
         self.columns = [
-            self._column(Heading.of(header[n].text), tuple(row[n] for row in body))
+            self._column(ColumnHeading.of(header[n].text), tuple(row[n] for row in body))
             for n in range(len(header))
             if n not in taken and any(row[n].text for row in body)
         ]
         if not self.columns:
             raise FileError(f"{file} has no times", "add a column 'time' or 'date', and a row for each observation")
         written = list(filter(self._has_dates, self.columns))
-        self._numeric = [it for it in self.columns if it not in written]
+        self._numeric = [column for column in self.columns if column not in written]
         # A date that is the same in all rows is that of the report.
-        self._dates = [it for it in written if len(set(it.texts)) > 1 or len(judged) < 2] or list(self._joined())
-        self._constant = [it for it in written if it not in self._dates]
+        changing = [column for column in written if len(set(column.texts)) > 1 or len(judged) < 2]
+        self._dates = changing or list(self._joined())
+        self._constant = [column for column in written if column not in self._dates]
 
-    def _column(self, heading: Heading, cells: Row) -> Column:
+    def _column(self, heading: ColumnHeading, cells: Row) -> Column:
         return Column(heading, cells, [cells[row].text for row in self._judged])
 
     def _has_dates(self, column: Column) -> bool:
@@ -103,9 +104,9 @@ class Clocks:
 
     def _joined(self) -> Iterator[Column]:
         """The dates that columns of years, weeks, months and days make together."""
-        parts = {unit: [it for it in self._numeric if _is_part(it, unit)] for unit in _MOST}
-        for year in (it for it in self._numeric if it.has_years):
-            weeks = [it for it in parts["week"] if len({it.heading.calendar, year.heading.calendar} - {None}) < 2]
+        parts = {unit: [column for column in self._numeric if _is_part(column, unit)] for unit in _MOST}
+        for year in (column for column in self._numeric if column.has_years):
+            weeks = [week for week in parts["week"] if len({week.heading.calendar, year.heading.calendar} - {None}) < 2]
             if parts["month"] and parts["day"]:
                 yield self._join("{}-{:02}-{:02}", year, parts["month"][0], parts["day"][0])
             elif weeks:
@@ -121,65 +122,63 @@ class Clocks:
             text = form.format(*numbers) if all(numbers) else " ".join(cell.text for cell in cells).strip()
             return Cell(text, cells[0].row, cells[0].column)
 
-        heading = Heading.of(" + ".join(part.heading.text for part in parts))
+        heading = ColumnHeading.of(" + ".join(part.heading.text for part in parts))
         return self._column(heading, tuple(map(joined, *(part.cells for part in parts))))
 
     def dates(self) -> tuple[Column, Column | None]:
         """The column of dates; or that of the first days of periods, with that of their last."""
-        found = (
-            self._dates
-            or [self._join("{0}-01-01/{0}-12-31", it) for it in self._numeric if it.has_years and _is_distinct(it)]
-            or self._constant
-            or [it for it in self._numeric if it.heading.words & {"date", "start", "end"}]
-        )
+        years = [column for column in self._numeric if column.has_years and _is_distinct(column)]
+        found = self._dates or [self._join("{0}-01-01/{0}-12-31", column) for column in years] or self._constant
+        found = found or [column for column in self._numeric if column.heading.words & {"date", "start", "end"}]
         if not found:
             fix = "leave out --start; weeks and months are dates only if the file has their years"
             raise FileError(f"{self._file} has no column of dates, but a start date is given", fix)
         found = list(filter(_is_distinct, found)) or found
-        found = [it for it in found if it.heading.is_time or it.heading.text.casefold() == "date"] or found
-        found = [it for it in found if self._weeks and it.heading.calendar == self._weeks] or found
+        found = [one for one in found if one.heading.is_time or one.heading.text.casefold() == "date"] or found
+        found = [column for column in found if self._weeks and column.heading.calendar == self._weeks] or found
         # A date says more than the number of its week does, and the two are compared later.
-        found = [it for it in found if not week_of(it.texts[0], it.heading.unit == "week")] or found
-        starts, ends = ([it for it in found if edge in it.heading.words] for edge in ("start", "end"))
-        if len(starts) == 1 and len({tuple(it.texts) for it in ends}) == 1 and len(starts + ends) == len(found):
+        found = [column for column in found if not week_of(column.texts[0], column.heading.unit == "week")] or found
+        starts, ends = ([column for column in found if edge in column.heading.words] for edge in ("start", "end"))
+        if len(starts) == 1 and len({tuple(column.texts) for column in ends}) == 1 and len(starts + ends) == len(found):
             return starts[0], ends[0]
-        if {it.heading.calendar for it in found} == set(CALENDARS):
+        if {column.heading.calendar for column in found} == set(CALENDARS):
             raise FileError(f"{self._file} has weeks in two calendars", "choose one with --weeks iso or --weeks mmwr")
         return self._only(found, "date"), None
 
     def named(self) -> list[Column]:
-        return [it for it in self._numeric if it.heading.is_time and any(map(is_number, it.texts))]
+        return [column for column in self._numeric if column.heading.is_time and any(map(is_number, column.texts))]
 
     def times(self, timeline: TimeRange) -> Column:
         """The column of numbers that is the model's time."""
-        named, unit = self.named(), Heading.of(timeline.unit or "").counts
-        in_unit = [it for it in named if not it.heading.differs_from(timeline.unit)]
+        named, unit = self.named(), ColumnHeading.of(timeline.unit or "").counts
+        in_unit = [column for column in named if not column.heading.differs_from(timeline.unit)]
         if named:
             return self._in_unit(self._only(in_unit or named, "time"), timeline)
-        if dates := [it for it in self._dates if it.heading.is_time]:
+        if dates := [column for column in self._dates if column.heading.is_time]:
             raise self._needs_start(dates[0], None)
-        numeric = [it for it in self._numeric if any(map(is_number, it.texts))] or self._numeric
+        numeric = [column for column in self._numeric if any(map(is_number, column.texts))] or self._numeric
         own = (timeline.unit or "").casefold().removesuffix("s")
         found = [
-            it
-            for it in numeric
-            if it.heading.text == "T"
-            or (unit and it.heading.counts == unit)
-            or (own and it.heading.text.casefold().removesuffix("s") == own)
-        ] or [it for it in numeric if it.heading.is_about_time]
+            column
+            for column in numeric
+            if column.heading.text == "T"
+            or (unit and column.heading.counts == unit)
+            or (own and column.heading.text.casefold().removesuffix("s") == own)
+        ] or [column for column in numeric if column.heading.is_about_time]
         if self._dates and (len(found) != 1 or found[0].heading.differs_from(timeline.unit)):
             raise self._needs_start(self._dates[0], None)
         if self._constant and not found:
             raise self._needs_start(self._constant[0], None)
-        column = self._only(found or [it for it in numeric if it.heading.text] or numeric, "time")
+        column = self._only(found or [column for column in numeric if column.heading.text] or numeric, "time")
         if self._dates and not any(self._keeps_step(column, dates, timeline) for dates in self._dates):
             raise self._needs_start(self._dates[0], column)
         self._check_calendar(self._in_unit(column, timeline), timeline)
         return column
 
     def _only(self, found: Sequence[Column], name: str) -> Column:
-        if len({(tuple(it.texts), it.heading.words & {"start", "end"}) for it in found}) > 1:
-            cause = f"{self._file}: the time could be any of the columns {shortlist([it.heading.text for it in found])}"
+        if len({(tuple(column.texts), column.heading.words & {"start", "end"}) for column in found}) > 1:
+            headings = shortlist([column.heading.text for column in found])
+            cause = f"{self._file}: the time could be any of the columns {headings}"
             raise FileError(cause, f"call the right one '{name}', and no other")
         return found[0]
 
@@ -198,7 +197,7 @@ class Clocks:
         cause = f"{self._file}, row {cell.row}: {what}, and it is not known which date is time 0"
         fix = "give that date with --start, as in --start 2020-03-01"
         fix += ", and the calendar with --weeks iso or --weeks mmwr" if is_week and not self._weeks else ""
-        fix += f"\n'{rival.heading.text}' may be only a part of the date; {NAME_IT}" if rival else ""
+        fix += f"\n'{rival.heading.text}' may be only a part of the date; {HEAD_IT_TIME}" if rival else ""
         return FileError(cause, fix)
 
     def _keeps_step(self, column: Column, dates: Column, timeline: TimeRange) -> bool:
@@ -209,14 +208,15 @@ class Clocks:
             return False
         if not _is_distinct(dates) and _begins_with(numbers, timeline):
             # Days within weeks, say. These need only be in order.
-            by_number = [min(it.values()) for _, it in sorted(zip(numbers, read, strict=True), key=itemgetter(0)) if it]
+            ordered = sorted(zip(numbers, read, strict=True), key=itemgetter(0))
+            by_number = [min(dates.values()) for _, dates in ordered if dates]
             return by_number == sorted(by_number)
         for order in set().union(*read):
-            pairs = [
-                (number, it.get(order) or max(it.values())) for number, it in zip(numbers, read, strict=True) if it
-            ]
+            dated = [(number, dates) for number, dates in zip(numbers, read, strict=True) if dates]
+            pairs = [(number, dates.get(order) or max(dates.values())) for number, dates in dated]
             pairs = [(number, date) for number, date in pairs if date.year in _YEARS]
-            if pairs and all(abs(elapsed(pairs[0][1], date, unit) - it + pairs[0][0]) < 1 for it, date in pairs):
+            gaps = (elapsed(pairs[0][1], date, unit) - number + pairs[0][0] for number, date in pairs)
+            if pairs and all(abs(gap) < 1 for gap in gaps):
                 is_part = unit in _PARTS and all(number in _PARTS[unit](date) for number, date in pairs)
                 if not is_part or _begins_with(numbers, timeline):
                     return True
@@ -228,7 +228,7 @@ class Clocks:
         if not numbers or unit is None:
             return
         name = column.heading.text
-        fix = f"give dates, or a column of years too, with --start; or {NAME_IT}"
+        fix = f"give dates, or a column of years too, with --start; or {HEAD_IT_TIME}"
         for order in (numbers, numbers[::-1]):
             falls = [(earlier, later) for earlier, later in pairwise(order) if later < earlier]
             is_turn = [earlier in _LAST.get(unit, ()) and later <= 1 for earlier, later in falls]
@@ -240,14 +240,14 @@ class Clocks:
         for other in self._numeric:
             coarser = other.heading.counts
             if coarser and UNITS.index(coarser) > UNITS.index(unit) and other.numbers:
-                by_time = [it for _, it in sorted(zip(numbers, other.numbers, strict=True))]
+                by_time = [coarse for _, coarse in sorted(zip(numbers, other.numbers, strict=True))]
                 is_part = (unit, coarser) == ("day", "month") and _is_part(column, unit) and _is_part(other, coarser)
                 if by_time != sorted(by_time) or (is_part and not _begins_with(numbers, timeline)):
                     raise FileError(f"{self._file}: '{name}' may count within each '{other.heading.text}'", fix)
 
 
 def _begins_with(numbers: Sequence[float], timeline: TimeRange) -> bool:
-    """Then a number of the calendar is also the count from the model's start."""
+    """Whether the numbers begin at the model's start, so that days of the month also count from that start."""
     return 0 <= min(numbers) - timeline.start <= 1
 
 
@@ -256,7 +256,7 @@ def _is_distinct(column: Column) -> bool:
 
 
 def _part_number(text: str, unit: str | None) -> int:
-    """0 where there is none."""
+    """The number of a year, quarter, month, week or day, or 0 if the text has none."""
     text = text.casefold()
     if unit == "month" and text.isalpha():
         return month_number(text)
@@ -264,8 +264,9 @@ def _part_number(text: str, unit: str | None) -> int:
 
 
 def _is_part(column: Column, unit: str) -> bool:
-    """A cell that is no number at all is left for its row's own message."""
+    """Whether the column has that part of a date. A cell without a number gets its own message later."""
     if column.heading.counts != unit:
         return False
     numbers = [number for text in column.texts if (number := _part_number(text, unit)) or is_number(text)]
-    return bool(numbers) and all(it in _YEARS if unit == "year" else 0 < it <= _MOST[unit] for it in numbers)
+    allowed = _YEARS if unit == "year" else range(1, _MOST[unit] + 1)
+    return bool(numbers) and all(number in allowed for number in numbers)

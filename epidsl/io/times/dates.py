@@ -8,20 +8,7 @@ from datetime import MAXYEAR, MINYEAR, datetime, timedelta
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.cells import Cell, plain_dashes
 
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+_MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _CLOCK = re.compile(r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
 _COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)")
@@ -81,11 +68,12 @@ def _orders(text: str) -> dict[str, tuple[str, str, str]]:
 def month_number(text: str) -> int:
     if text.isdigit():
         return int(text)
-    return next((number for number, name in enumerate(_MONTHS, 1) if len(text) > 2 and name.startswith(text)), 0)
+    months = enumerate(_MONTHS.split(), 1)
+    return next((number for number, name in months if len(text) > 2 and name.startswith(text)), 0)
 
 
 def read_dates(cells: Sequence[Cell], near: int, file: str) -> list[datetime]:
-    """Day and month are in one order throughout, and some row must prove which."""
+    """The date in each cell. Day and month must be in one order throughout, and some row must show which."""
     meanings = [readings(cell.text, near) for cell in cells]
     orders = {"day first", "month first", "short year first"}
     for cell, found in zip(cells, meanings, strict=True):
@@ -107,7 +95,7 @@ def read_dates(cells: Sequence[Cell], near: int, file: str) -> list[datetime]:
 
 
 def elapsed(start: datetime, date: datetime, unit: str) -> float:
-    """Months and years are those of the calendar, so that the same day of each is a whole number."""
+    """The time from `start` to `date`. Months and years are the calendar's, so their same day is a whole number."""
     if singular(unit) in _DAYS:
         return (date - start) / timedelta(days=_DAYS[singular(unit)])
     months = _CALENDAR[singular(unit)]

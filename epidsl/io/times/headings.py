@@ -31,15 +31,15 @@ _LONGEST_WORD = 40
 
 
 @dataclass(frozen=True)
-class Heading:
-    """`words` are those of `_WORDS` that it has. A `plain` one has no others: `Week no.`, not `week_deaths`."""
+class ColumnHeading:
+    """`words` are the keys of `_WORDS` that it has. It is `plain` if it has no others, like `Week no.`."""
 
     text: str
     words: frozenset[str]
     plain: bool
 
     @classmethod
-    def of(cls, text: str) -> "Heading":
+    def of(cls, text: str) -> "ColumnHeading":
         spaced = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()))
         parts = _ORIGIN.sub("", spaced).split()
         if len(spaced) == 1:
@@ -53,7 +53,7 @@ class Heading:
 
     @property
     def unit(self) -> str | None:
-        """The finest that it names, as `week` in `year_week`."""
+        """The finest unit that the heading names, as `week` in `year_week`."""
         return next((unit for unit in UNITS if unit in self.words), None)
 
     @property
@@ -78,5 +78,5 @@ class Heading:
 
     def differs_from(self, unit: str | None) -> bool:
         """Whether it counts in another unit than the model's, where both are known."""
-        own = Heading.of(unit or "").counts
+        own = ColumnHeading.of(unit or "").counts
         return bool(own and self.counts and own != self.counts)

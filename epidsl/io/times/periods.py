@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
 
+import numpy as np
+
 from epidsl.diagnostics.errors import FileError
 from epidsl.io.cells import Cell, as_integer, plain_dashes
-from epidsl.io.times.dates import months_later, read_dates, readings
-from epidsl.io.times.headings import Heading
+from epidsl.io.times.dates import elapsed, months_later, read_dates, readings
+from epidsl.io.times.headings import ColumnHeading
 
 # The first day of a week, as `datetime.weekday` has it.
 CALENDARS = {"iso": 0, "mmwr": 6}
@@ -41,6 +43,11 @@ class Dates:
     def of_periods(cls, periods: Sequence[tuple[datetime, datetime]]) -> "Dates":
         return cls([first for first, _ in periods], periods)
 
+    def since(self, start: datetime, unit: str) -> np.ndarray:
+        """The times of the dates, and below them those at which the periods open and close."""
+        rows = (self.dates, *zip(*self.periods or (), strict=True))
+        return np.array([[elapsed(start, date, unit) for date in row] for row in rows])
+
 
 def week_of(text: str, is_week: bool) -> tuple[int, int] | None:
     """The year and the week. Without a `W`, as in `2020-11`, it takes `is_week` to tell this from a month."""
@@ -51,7 +58,7 @@ def week_of(text: str, is_week: bool) -> tuple[int, int] | None:
 
 
 def first_day(year: int, week: int, calendar: str) -> datetime | None:
-    """None if that year has no such week."""
+    """The first day of a numbered week, or None if that year has no such week."""
     date = _week_one(year, calendar) + (week - 1) * _WEEK
     return date if week > 0 and date < _week_one(year + 1, calendar) else None
 
@@ -66,11 +73,11 @@ def _week_one(year: int, calendar: str) -> datetime:
     return fourth - (fourth.weekday() - CALENDARS[calendar]) % 7 * _DAY
 
 
-def says_weeks(heading: Heading, weeks: str | None) -> bool:
+def says_weeks(heading: ColumnHeading, weeks: str | None) -> bool:
     return heading.unit == "week" or (weeks is not None and heading.unit not in ("month", "quarter"))
 
 
-def meanings(text: str, heading: Heading, weeks: str | None) -> dict[str, datetime]:
+def meanings(text: str, heading: ColumnHeading, weeks: str | None) -> dict[str, datetime]:
     """The dates that a cell may name, or with which its period may begin, by calendar or by the order of its parts."""
     if week := week_of(text, says_weeks(heading, weeks)):
         return {calendar: date for calendar in CALENDARS if (date := first_day(*week, calendar))}
@@ -78,7 +85,7 @@ def meanings(text: str, heading: Heading, weeks: str | None) -> dict[str, dateti
     return {"year first": period[0]} if period else readings(text)
 
 
-def _period(text: str, heading: Heading) -> tuple[datetime, datetime] | None:
+def _period(text: str, heading: ColumnHeading) -> tuple[datetime, datetime] | None:
     """A month, a quarter or a range of days."""
     text = plain_dashes(text).casefold()
     if found := _RANGE.fullmatch(text):
@@ -97,7 +104,7 @@ def _months(first: datetime, months: int) -> tuple[datetime, datetime]:
     return first, months_later(first, months)
 
 
-def read_weeks(stamps: Sequence[Cell], heading: Heading, weeks: str | None, file: str) -> dict[str, Dates]:
+def read_weeks(stamps: Sequence[Cell], heading: ColumnHeading, weeks: str | None, file: str) -> dict[str, Dates]:
     """The weeks in each calendar that they may be in."""
     numbered = []
     for cell in stamps:
@@ -127,30 +134,33 @@ def read_weeks(stamps: Sequence[Cell], heading: Heading, weeks: str | None, file
     return {"iso": found["iso"]} if is_iso and "iso" in found and not skips else found
 
 
-def read_days(stamps: Sequence[Cell], heading: Heading, near: int, file: str) -> Dates:
+def read_days(stamps: Sequence[Cell], heading: ColumnHeading, near: int, file: str) -> Dates:
     """Dates, or periods other than numbered weeks."""
     periods = [_period(cell.text, heading) for cell in stamps]
     if all(periods):
-        return Dates.of_periods([it for it in periods if it])
+        return Dates.of_periods([period for period in periods if period])
     for cell, period in zip(stamps, periods, strict=True):
         if not period and not readings(cell.text) and week_of(cell.text, True):
             cause = f"{file}, row {cell.row}: '{cell.text}' is not a date, though it may be a week"
             raise FileError(cause, f"if the rows are weeks, {ASK_WEEKS}")
     dates = read_dates(stamps, near, file)
     if any(periods):
-        cell = stamps[next(row for row, it in enumerate(periods) if it)]
+        cell = stamps[next(row for row, period in enumerate(periods) if period)]
         raise FileError(f"{file}, row {cell.row}: '{cell.text}' is a period among dates", "write all rows in one way")
     return Dates(dates)
 
 
 def between(firsts: Sequence[datetime], lasts: Sequence[datetime]) -> Dates:
-    """A period includes its last day, unless the next begins on that day."""
+    """Periods from their first and last days. A period includes its last day, unless the next begins on that day."""
     is_shared = not set(firsts).isdisjoint(last for first, last in zip(firsts, lasts, strict=True) if last != first)
     return Dates.of_periods([(first, last + _DAY * (not is_shared)) for first, last in zip(firsts, lasts, strict=True)])
 
 
 def named_by_dates(
-    dates: Sequence[datetime], heading: Heading, beside: Sequence[tuple[Heading, list[str]]], weeks: str | None
+    dates: Sequence[datetime],
+    heading: ColumnHeading,
+    beside: Sequence[tuple[ColumnHeading, list[str]]],
+    weeks: str | None,
 ) -> list[Dates]:
     """What the dates may stand for, given their heading and the columns beside them. A Sunday may have two readings."""
     gaps = [later - earlier for earlier, later in pairwise(sorted(dates))]
@@ -164,12 +174,15 @@ def named_by_dates(
     if not edges and begins and gaps and min(gaps) > _DAY:
         return [Dates.of_periods([(date, date + min(gaps)) for date in dates])]
     periods = {"start": (0, 1), "end": (-1, 0)}
-    found = [[(date + periods[it][0] * _WEEK, date + periods[it][1] * _WEEK) for date in dates] for it in edges]
-    return [Dates(dates, it) for it in found] or [Dates(dates)]
+    found = [[(date + periods[edge][0] * _WEEK, date + periods[edge][1] * _WEEK) for date in dates] for edge in edges]
+    return [Dates(dates, spans) for spans in found] or [Dates(dates)]
 
 
 def _edges_of_weeks(
-    dates: Sequence[datetime], heading: Heading, beside: Sequence[tuple[Heading, list[str]]], weeks: str | None
+    dates: Sequence[datetime],
+    heading: ColumnHeading,
+    beside: Sequence[tuple[ColumnHeading, list[str]]],
+    weeks: str | None,
 ) -> set[str]:
     """Whether the dates start their weeks or end them; neither, if nothing says that the rows are weeks."""
     if heading.unit == "week" and (named := heading.words & {"start", "end"}):
