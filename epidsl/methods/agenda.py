@@ -9,7 +9,7 @@ from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
 VERBS = {"add": ADD, "remove": REMOVE, "move": MOVE, "set": SET}
 
 
-class Entry(NamedTuple):
+class AgendaEntry(NamedTuple):
     """One time of an `at`, or an `every` with the node of its period. Without `from`, that skips its origin."""
 
     event: int
@@ -19,13 +19,13 @@ class Entry(NamedTuple):
     period: int | None = None
 
 
-def agenda(network: net.Network) -> list[Entry]:
+def agenda(network: net.Network) -> list[AgendaEntry]:
     entries = []
     for event, intervention in enumerate(network.interventions):
         trigger = intervention.trigger
         if isinstance(trigger, net.Timetable):
-            entries += [Entry(event, time) for time in trigger.times]
+            entries += [AgendaEntry(event, time) for time in trigger.times]
         elif isinstance(trigger, net.Period):
             origin = network.start if trigger.first is None else trigger.first
-            entries.append(Entry(event, origin, trigger.first is None, trigger.last, trigger.length))
+            entries.append(AgendaEntry(event, origin, trigger.first is None, trigger.last, trigger.length))
     return entries

@@ -30,7 +30,7 @@ def choose(network: Network, method: str | None) -> str:
 
 
 def implementation(spec: Spec, method: str) -> ModuleType:
-    """Imported only now, as each brings numba with it."""
+    """The method's driver. It is imported only now, because importing numba is slow."""
     if refused := _refusals(spec, method):
         raise RunError(refused)
     return import_module(str(METHODS[method].discrete_driver if spec.discrete else METHODS[method].driver))
@@ -48,7 +48,7 @@ def _honouring(spec: Spec) -> list[str]:
 def _refusals(spec: Spec, method: str, network: Network | None = None) -> list[Diagnostic]:
     if not any(_obstacles(spec, method)):
         return []
-    fitting = [it for it, fault in verdicts(network).items() if not fault] if network else []
+    fitting = [name for name, fault in verdicts(network).items() if not fault] if network else []
     fix = f"use the method {listing(fitting or _honouring(spec), joint='or')}"
     fix += "; ode leaves the noise out" if spec.noises else ""
     if spec.noises and any(arrow.timed for arrow in spec.arrows):

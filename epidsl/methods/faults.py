@@ -22,7 +22,7 @@ _NOT_A_NUMBER = "look for a root or a logarithm of a negative number, or for inf
 
 @dataclass(frozen=True)
 class Moment:
-    """`values` has those of the states and of the counts of firings, by node."""
+    """A run at one time. `values` has the states and the counts of firings, by node."""
 
     network: net.Network
     time: float
@@ -37,10 +37,8 @@ class Moment:
 
     def fault(self, code: str, span: Span, message: str, fix: str, about: Iterable[int]) -> Diagnostic:
         shown = (node for node in self.network.needs(about) if not is_hidden(self.network, node))
-        read = [(self.network.nodes[node], self.values.get(node)) for node in shown]
-        state = [
-            f"{it.name} = {number_text(value or 0)}" for it, value in read if isinstance(it, net.State | net.Firings)
-        ]
+        read = [(self.network.nodes[node], number_text(self.values.get(node) or 0)) for node in shown]
+        state = [f"{node.name} = {value}" for node, value in read if isinstance(node, net.State | net.Firings)]
         advice = f"the state: {listing(state, most=16)}\n{fix}" if state else fix
         return Diagnostic(code, f"at t = {number_text(self.time)}, {message}", span, advice)
 
@@ -66,7 +64,7 @@ def unbounded(moment: Moment, transition: net.Transition) -> Diagnostic:
 def worst_rate(moment: Moment) -> tuple[net.Transition, float]:
     """The first arrow whose rate is invalid, or else the fastest."""
     with np.errstate(all="ignore"):
-        rates = [(it, moment.rate(it)) for it in moment.network.transitions if not it.arrow.timed]
+        rates = [(arrow, moment.rate(arrow)) for arrow in moment.network.transitions if not arrow.arrow.timed]
     return max(rates, key=lambda pair: pair[1] if pair[1] >= 0 else math.inf)
 
 
@@ -80,11 +78,8 @@ def bad_branches(moment: Moment, transition: net.Transition) -> Diagnostic:
 
 def bad_stay(moment: Moment, transition: net.Transition, stay: float) -> Diagnostic:
     message = f"somebody entered for whom the stay of {moment.network.describe(transition)} is {_spelled(stay)}"
-    fix = (
-        _NOT_A_NUMBER
-        if math.isnan(stay)
-        else "nobody can leave before entering; write the time of entry plus max(0, …)"
-    )
+    fix = "nobody can leave before entering; write the time of entry plus max(0, …)"
+    fix = _NOT_A_NUMBER if math.isnan(stay) else fix
     return moment.fault("E0903", transition.arrow.value.span, message, fix, [transition.value])
 
 
@@ -111,12 +106,11 @@ def bad_trigger(moment: Moment, intervention: net.Intervention, value: float) ->
         message = f"the period of this event is {_spelled(value)}"
         return moment.fault("E0906", intervention.event.span, message, "give a period above 0", [trigger.length])
     assert isinstance(trigger, net.Condition)
-    if math.isnan(value):
-        return moment.fault(
-            "E0906", intervention.event.span, "this condition has no value", _NOT_A_NUMBER, [trigger.holds]
-        )
     message = "it cannot be told when this condition turns, as its two sides stay within rounding of each other"
-    return moment.fault("E0906", intervention.event.span, message, "simplify it, or leave a margin", [trigger.holds])
+    fix = "simplify it, or leave a margin"
+    if math.isnan(value):
+        message, fix = "this condition has no value", _NOT_A_NUMBER
+    return moment.fault("E0906", intervention.event.span, message, fix, [trigger.holds])
 
 
 def bad_initial(network: net.Network, state: int, value: float) -> Diagnostic:
@@ -135,7 +129,7 @@ def overflow(moment: Moment, transition: net.Transition) -> Diagnostic:
 def busiest(moment: Moment, growing: bool = False) -> net.Transition:
     """The arrow that fires most; if `growing`, of those that add to the population. A stay counts by its mean."""
     network = moment.network
-    means, roots = means_of(network, [it.value for it in network.transitions])
+    means, roots = means_of(network, [arrow.value for arrow in network.transitions])
     values = on_states(means, roots, {**moment.values, network.time: moment.time})
 
     def weight(transition: net.Transition, value: float) -> tuple[bool, float]:
@@ -164,33 +158,34 @@ def crawling(moment: Moment, event: int, need: str) -> Diagnostic:
     """`event` is the intervention that fired last, or -1."""
     if event >= 0 or not moment.network.transitions:
         intervention = moment.network.interventions[event]
-        span, about = intervention.event.span, [it.target or it.source or 0 for it in intervention.steps]
+        span, about = intervention.event.span, [step.target or step.source or 0 for step in intervention.steps]
     else:
         transition = busiest(moment)
         span, about = transition.arrow.span, [*transition.reactants, transition.value]
     message = f"time advances so slowly here that the run would need {need}"
-    fix = f"{_accomplices(moment.network, span)}look for a huge or wildly varying rate, or for a tiny stay or period"
+    fix = f"{_feedback_loop(moment.network, span)}look for a huge or wildly varying rate, or for a tiny stay or period"
     return moment.fault("E0907", span, message, fix, about)
 
 
 def stuck(moment: Moment, span: Span, about: Iterable[int]) -> Diagnostic:
-    fix = _accomplices(moment.network, span)
+    fix = _feedback_loop(moment.network, span)
     fix += "look for growth without bound, for events that set each other off, or for stays or periods of 0"
     return moment.fault("E0907", span, "this keeps firing and time no longer advances", fix, about)
 
 
-def _accomplices(network: net.Network, span: Span) -> str:
+def _feedback_loop(network: net.Network, span: Span) -> str:
     """Names the other `on` events and timed arrows that can both set this one off and be set off by it."""
     graph = nx.DiGraph()
     graph.add_node(span)
-    for it in network.interventions:
-        if isinstance(it.trigger, net.Condition):
-            graph.add_edges_from((node, it.event.span) for node in network.needs([it.trigger.holds]))
-            changed = {state for step in it.steps for state in (step.source, step.target)} - {None}
-            graph.add_edges_from((it.event.span, state) for state in changed)
+    for event in network.interventions:
+        if isinstance(event.trigger, net.Condition):
+            graph.add_edges_from((node, event.event.span) for node in network.needs([event.trigger.holds]))
+            changed = {state for step in event.steps for state in (step.source, step.target)} - {None}
+            graph.add_edges_from((event.event.span, state) for state in changed)
     for state, exits in network.exits().items():
-        graph.add_edges_from((state, it.arrow.span) for it in exits)
-        graph.add_edges_from((it.arrow.span, new) for it in exits for side in it.outcomes for new in side.products)
+        for exit in exits:
+            graph.add_edge(state, exit.arrow.span)
+            graph.add_edges_from((exit.arrow.span, new) for outcome in exit.outcomes for new in outcome.products)
     loop = nx.descendants(graph, span) & nx.ancestors(graph, span)
-    lines = sorted({it.line for it in loop if isinstance(it, Span)} - {span.line})
+    lines = sorted({member.line for member in loop if isinstance(member, Span)} - {span.line})
     return f"it is on a loop with line{'s' * (len(lines) > 1)} {listing(map(str, lines))}\n" if lines else ""

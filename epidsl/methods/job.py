@@ -14,7 +14,7 @@ from epidsl.runtime.block import Counts
 
 
 class Watcher:
-    """Is told how the work goes. This one passes on warnings alone."""
+    """Receives warnings and news of progress. This base class passes on the warnings and ignores the rest."""
 
     def warn(self, warning: Diagnostic) -> None:
         warnings.warn(str(warning), RuntimeWarning, stacklevel=2)
@@ -27,7 +27,7 @@ class Watcher:
 
 
 class Worker(Protocol):
-    """One thread's means of simulating."""
+    """Simulates runs on one thread."""
 
     def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
         """What is recorded of runs `first` to `last - 1`, and their events. Gives up early once not `wanted`."""

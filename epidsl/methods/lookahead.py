@@ -1,8 +1,7 @@
-"""What the deterministic limit expects of the rest of a stochastic run. It is rough, and no result rests on it."""
+"""Estimates from the ODE model how many firings a stochastic run has left. No result rests on this estimate."""
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,8 +22,8 @@ _ONLY_AFTER = ex.Apply.of("choose", ex.Apply.of("greater", slot(0), slot(1)), sl
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """So many more `firings` come by the time `by`, and then at `pace`; infinitely many if the limit blows up."""
+class Outlook:
+    """The `firings` expected up to the time `by`, infinite if the ODE blows up, and their rate from then on."""
 
     firings: float
     by: float
@@ -45,32 +44,32 @@ class _Quiet(Watcher):
         self._watcher.compiling()
 
 
-def forecast(job: Job, moment: Moment, stride: float, enough: float, seconds: float) -> Forecast | None:
+def forecast(job: Job, moment: Moment, stride: float, enough: float, seconds: float) -> Outlook | None:
     """Looks `stride` ahead, and then ever further: to the end, or to `enough` firings.
 
     If the limit cannot be followed that far within the seconds, gives what it has, which may be nothing.
     """
     network, counters = _from_now(moment)
-    found, end = None, float(job.times[-1])
+    found, end, deadline = None, float(job.times[-1]), math.inf
+
+    def in_time() -> bool:
+        return time.thread_time() < deadline
+
     while found is None or (found.by < end and found.firings < enough):
         stride *= _FURTHER
         times = np.unique(np.linspace(moment.time, min(moment.time + stride, end), _ROWS))
         ahead = Job(network, times, counters, job.seed, 1, _Quiet(job.watcher), _RTOL, _ATOL)
         try:
             worker = ode.prepare(ahead, checked=False).make_worker()
-            began = time.thread_time()
-            firings = worker.simulate(0, 1, _within(began + seconds))[0][0].sum(axis=1)
+            deadline = time.thread_time() + seconds
+            firings = worker.simulate(0, 1, in_time)[0][0].sum(axis=1)
         except RunError as error:
-            return Forecast(math.inf, times[-1], 0.0) if error.diagnostics[0].code == "E0921" else found
-        if (seconds := seconds - (time.thread_time() - began)) < 0:
+            return Outlook(math.inf, times[-1], 0.0) if error.diagnostics[0].code == "E0921" else found
+        if (seconds := deadline - time.thread_time()) < 0:
             return found
         row = min(int(np.count_nonzero(firings < enough)), len(times) - 1)
-        found = Forecast(firings[row], times[row], (firings[row] - firings[row - 1]) / (times[row] - times[row - 1]))
+        found = Outlook(firings[row], times[row], (firings[row] - firings[row - 1]) / (times[row] - times[row - 1]))
     return found
-
-
-def _within(deadline: float) -> Callable[[], bool]:
-    return lambda: time.thread_time() < deadline
 
 
 def _from_now(moment: Moment) -> tuple[net.Network, list[int]]:
@@ -81,9 +80,9 @@ def _from_now(moment: Moment) -> tuple[net.Network, list[int]]:
     network = moment.network
     nodes = list(network.nodes)
     # In a sweep or a filter the kernel has other constants than the network.
-    for place, value in moment.values.items():
-        if network.constant(place) not in (None, value):
-            nodes[place] = net.Constant(float(value), False)
+    for index, value in moment.values.items():
+        if network.constant(index) not in (None, value):
+            nodes[index] = net.Constant(float(value), False)
 
     def added(node: net.Node) -> int:
         nodes.append(node)
@@ -101,10 +100,10 @@ def _from_now(moment: Moment) -> tuple[net.Network, list[int]]:
             trigger = replace(trigger, first=network.start)
         return replace(event, trigger=trigger, steps=tuple(map(later, event.steps)))
 
-    transitions = tuple(it if it.label else replace(it, label=net.Firings("", ())) for it in network.transitions)
-    known = {node: place for place, node in enumerate(nodes) if isinstance(node, net.Firings)}
-    totals = dict.fromkeys(net.Firings(it.label.label, ()) for it in transitions if it.label)
-    counters = [known[it] if it in known else added(it) for it in totals]
+    transitions = tuple(replace(arrow, label=arrow.label or net.Firings("", ())) for arrow in network.transitions)
+    known = {node: index for index, node in enumerate(nodes) if isinstance(node, net.Firings)}
+    totals = dict.fromkeys(net.Firings(arrow.label.label, ()) for arrow in transitions if arrow.label)
+    counters = [known[total] if total in known else added(total) for total in totals]
     initials = tuple(
         net.Initial(added(net.Constant(float(moment.values[state]), True)), initial.span, None, None)
         for state, initial in enumerate(network.initials)

@@ -1,4 +1,4 @@
-"""What the values that are known before a run say against a method. Nothing here compiles."""
+"""Finds, from the values that are known before a run, faults that would stop a method. Nothing here compiles."""
 
 import math
 from collections.abc import Iterator
@@ -39,14 +39,15 @@ def obstacle(network: net.Network, method: Method) -> Diagnostic | None:
 def not_counts(network: net.Network) -> Diagnostic | None:
     """For `langevin`: an error if the compartments are shares, and a warning if a small one is not whole."""
     amounts = list(_amounts(with_means(network)))
-    odd = [it for it in amounts if 0 < it[0] < _FEW and not math.isclose(it[0], round(it[0]), rel_tol=1e-9)]
+    small = [entry for entry in amounts if 0 < entry[0] < _FEW]
+    odd = [entry for entry in small if not math.isclose(entry[0], round(entry[0]), rel_tol=1e-9)]
     if not odd:
         return None
     amount, what, span = odd[0]
     told = f"langevin takes compartments as counts of individuals, and {what} {number_text(amount)}"
     # An arrow out of nothing may yet bring a population.
-    is_fed = any(not it.reactants and not it.arrow.is_equation for it in network.transitions)
-    if max(it[0] for it in amounts) <= 1 and (not is_fed or sum(it[0] for it in amounts) > 0.9):
+    is_fed = any(not arrow.reactants and not arrow.arrow.is_equation for arrow in network.transitions)
+    if max(entry[0] for entry in amounts) <= 1 and (not is_fed or sum(entry[0] for entry in amounts) > 0.9):
         fix = "these look like shares, not counts; multiply them by the size of the population, or use ode or sde"
         return Diagnostic("E0963", told, span, fix)
     fix = "chance acts on so few as on whole individuals; give whole counts, not shares or densities, or use ode or sde"
@@ -55,8 +56,8 @@ def not_counts(network: net.Network) -> Diagnostic | None:
 
 def _amounts(means: net.Network) -> Iterator[tuple[float, str, Span]]:
     """What the compartments that arrows change start with, and the fixed amounts that events give them."""
-    arrows = [it for it in means.transitions if not it.arrow.is_equation]
-    changed = {state for it in arrows for outcome in it.outcomes for state in it.change(outcome)}
+    arrows = [arrow for arrow in means.transitions if not arrow.arrow.is_equation]
+    changed = {state for arrow in arrows for outcome in arrow.outcomes for state in arrow.change(outcome)}
     for state in sorted(changed):
         if (amount := value_of_constant(means, means.initials[state].value)) is not None:
             yield amount, f"{means.state(state).name} starts at", means.initials[state].span
@@ -68,7 +69,7 @@ def _amounts(means: net.Network) -> Iterator[tuple[float, str, Span]]:
 
 def _uncountable(network: net.Network) -> Iterator[Diagnostic]:
     counts = {state: network.constant(network.initials[state].value) for state in network.compartments}
-    if any(it is not None and not (it < _SURELY_HELD and it == round(it)) for it in counts.values()):
+    if any(count is not None and not (count < _SURELY_HELD and count == round(count)) for count in counts.values()):
         # Imported only now, as it brings numba with it.
         from epidsl.methods.counts import with_whole_counts
 
@@ -78,18 +79,18 @@ def _uncountable(network: net.Network) -> Iterator[Diagnostic]:
             yield from refusal.diagnostics
     for state in (state for state, count in counts.items() if count is None):
         tried = _tried(network, network.initials[state].value)
-        if tried and not any(math.isclose(it, np.rint(it), rel_tol=1e-12) for it in tried):
+        if tried and not any(math.isclose(value, np.rint(value), rel_tol=1e-12) for value in tried):
             yield faults.bad_initial(network, state, tried[1])
 
 
 def _tried(network: net.Network, root: int) -> list[float]:
     """Some values of an expression whose draws are all on the reals."""
-    draws = {it: node for it in network.needs([root]) if isinstance(node := network.nodes[it], net.Draw)}
-    if any(DISTRIBUTIONS[it.form].discrete for it in draws.values()):
+    draws = {index: node for index in network.needs([root]) if isinstance(node := network.nodes[index], net.Draw)}
+    if any(DISTRIBUTIONS[draw.form].discrete for draw in draws.values()):
         return []
-    means, places = means_of(network, list(draws))
-    middles = [value_of_constant(means, it) or 0.5 for it in places]
-    points = [{draw: probe * it for draw, it in zip(draws, middles, strict=True)} for probe in _PROBES]
+    means, mean_nodes = means_of(network, list(draws))
+    middles = [value_of_constant(means, node) or 0.5 for node in mean_nodes]
+    points = [{draw: probe * middle for draw, middle in zip(draws, middles, strict=True)} for probe in _PROBES]
     return [float(on_states(network, [root], point, scalars)[root]) for point in points]
 
 
@@ -104,18 +105,18 @@ def _bad_means(network: net.Network) -> Iterator[Diagnostic]:
 
 def _first_firings(network: net.Network, method: Method) -> Iterator[Diagnostic]:
     """Arrows that have their reactants at the start, but no valid rate."""
-    starts = [network.constant(it.value) for it in network.initials]
-    if None in starts or any(_may_fire_by(network, it) for it in network.interventions):
+    starts = [network.constant(initial.value) for initial in network.initials]
+    if None in starts or any(_may_fire_by(network, event) for event in network.interventions):
         return
-    values = {state: it or 0.0 for state, it in enumerate(starts)}
-    values |= {place: 0.0 for place, it in enumerate(network.nodes) if isinstance(it, net.Firings)}
+    values = {state: start or 0.0 for state, start in enumerate(starts)}
+    values |= {index: 0.0 for index, node in enumerate(network.nodes) if isinstance(node, net.Firings)}
     moment = faults.Moment(network, network.start, values)
-    arrows = [it for it in network.transitions if not (it.arrow.timed or it.arrow.is_equation)]
-    arrows = [it for it in arrows if all(values[state] >= copies for state, copies in it.reactants.items())]
+    arrows = [arrow for arrow in network.transitions if not (arrow.arrow.timed or arrow.arrow.is_equation)]
+    arrows = [arrow for arrow in arrows if all(values[state] >= copies for state, copies in arrow.reactants.items())]
     if network.spec.discrete:
         yield from _too_likely(network, arrows)
         return
-    rates = on_states(network, [it.value for it in arrows], {**values, network.time: network.start}, scalars)
+    rates = on_states(network, [arrow.value for arrow in arrows], {**values, network.time: network.start}, scalars)
     for arrow in arrows:
         rate, is_signed = float(rates[arrow.value]), arrow.arrow.kind == "as written" and not method.demographic_noise
         if not math.isfinite(rate) or (rate < -PROBABILITY_SLACK and not is_signed):

@@ -45,7 +45,7 @@ def output_times(
 
 @lru_cache(maxsize=4)
 def _regular(start: float, end: float, origin: float, step: float) -> Floats:
-    """Kept, as snapping takes a good part of the time that a small model does to solve."""
+    """This is cached, because rounding the times takes nearly as long as solving a small model."""
     with np.errstate(all="ignore"):
         inner = arrays.snap(origin + np.arange(1, math.ceil((end - origin) / step) + 1) * step, origin)
     margin = 1e-9 * step

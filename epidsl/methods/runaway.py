@@ -1,7 +1,7 @@
 """Tells a run that could never finish from one that is merely long.
 
-Pace alone cannot: a large outbreak starts as an explosion does, and a burst may be over in a moment. So where the pace
-is alarming, the deterministic limit is asked what comes next.
+The pace of a run is not enough to tell: a large outbreak starts as an explosion does, and a burst may soon be over.
+So where the pace is alarming, the ODE model is solved from the present state to see what comes next.
 """
 
 import math
@@ -16,7 +16,7 @@ from epidsl.methods.faults import Moment
 from epidsl.methods.job import Job
 from epidsl.syntax.spelling import number_text
 
-# In steps: hours at the least, and over a century.
+# These many steps take hours at the least, and over a century.
 MANY, HOPELESS = 1e12, 1e18
 # A run is looked at after so many calls of its kernel, and at each doubling. The third look may judge it.
 _FIRST_LOOK = 16
@@ -29,8 +29,8 @@ _IDLE = 0.01
 
 
 @dataclass(frozen=True)
-class Look:
-    """`event` is the intervention that fired last, if no arrow has since."""
+class Checkpoint:
+    """How far a run has come. `event` is the intervention that fired last, if no arrow has fired since."""
 
     moment: Moment
     steps: float
@@ -48,11 +48,11 @@ class Runaway:
     def __init__(self, job: Job, leaps: bool) -> None:
         self._job, self._leaps = job, leaps
         self._run, self._time, self._calls, self._began = -1, math.inf, 0, 0.0
-        self._looks: list[Look] = []
+        self._looks: list[Checkpoint] = []
         self._warned = False
 
-    def verdict(self, run: int, now: float, look: Callable[[int], Look]) -> Diagnostic | None:
-        """After each call of the kernel. `look` is given the number of calls that this run has had."""
+    def verdict(self, run: int, now: float, look: Callable[[int], Checkpoint]) -> Diagnostic | None:
+        """Call this after each call of the kernel. `look` is given the number of calls that this run has had."""
         if run != self._run or now < self._time:
             self._run, self._calls, self._looks, self._began = run, 0, [], time.thread_time()
         self._time, self._calls = now, self._calls + 1
@@ -61,7 +61,7 @@ class Runaway:
         self._looks.append(look(self._calls))
         return self._judge(*self._looks[-3:]) if len(self._looks) >= 3 else None
 
-    def _judge(self, first: Look, second: Look, last: Look) -> Diagnostic | None:
+    def _judge(self, first: Checkpoint, second: Checkpoint, last: Checkpoint) -> Diagnostic | None:
         moment = last.moment
         earlier, stride = second.moment.time - first.moment.time, moment.time - second.moment.time
         stride, left, steps = stride or earlier, self._job.times[-1] - moment.time, last.steps - second.steps
@@ -97,5 +97,5 @@ class Runaway:
         warnings.warn(f"epidsl: {message}; try a shorter run, or the method tau or ode", RuntimeWarning, stacklevel=1)
 
 
-def _crawling(look: Look, steps: float) -> Diagnostic:
+def _crawling(look: Checkpoint, steps: float) -> Diagnostic:
     return faults.crawling(look.moment, look.event, f"{steps:.0e} more steps")

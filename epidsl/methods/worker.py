@@ -1,4 +1,4 @@
-"""What drives any kernel through a batch of runs."""
+"""Drives any resumable kernel through a batch of runs, and stops a run that could never finish."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import numpy as np
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.job import Job
-from epidsl.methods.runaway import Look, Runaway
+from epidsl.methods.runaway import Checkpoint, Runaway
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import Batch, Status
 from epidsl.runtime.block import Counts
@@ -69,7 +69,7 @@ class KernelWorker:
     def _waiting(self) -> int:
         return 0
 
-    def look(self, calls: int) -> Look:
+    def look(self, calls: int) -> Checkpoint:
         """How far the present run has come, in so many calls of the kernel."""
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""What every kernel is told and tells back about the runs that it works through."""
+"""The record through which Python tells a kernel which runs to make, and the kernel reports back."""
 
 from enum import IntEnum
 

@@ -29,7 +29,7 @@ LINE = 8
 
 
 def aligned_zeros(size: int, first: int = 0) -> np.ndarray:
-    """Floats. That in place `first` starts a line of the cache, so that no vector straddles two."""
+    """Zeros, of which the one at index `first` starts a cache line, so that no vector straddles two lines."""
     room = np.zeros(size + LINE)
     return room[(-room.ctypes.data // room.itemsize - first) % LINE :][:size]
 
@@ -77,7 +77,7 @@ class Block:
             setattr(self._words, f"{name} length", array.size)
 
     def allot(self, lengths: dict[str, int]) -> None:
-        """Gives those arrays so many zeros. They share one allocation, which a short solve notices."""
+        """Gives each named array that many zeros. They share one allocation, which makes a short solve faster."""
         memory, words, first = np.zeros(sum(lengths.values())), self._words, 0
         address = memory.ctypes.data
         for name, length in lengths.items():

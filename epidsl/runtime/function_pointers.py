@@ -9,19 +9,19 @@ from numba.extending import intrinsic
 from epidsl.runtime.numba_internals import first_item
 
 _FLOATS = types.CPointer(types.float64)
-_PLACES = types.CPointer(types.uint32)
+_INDICES = types.CPointer(types.uint32)
 
-# Each takes the number of a shape, the node to write and that node's operands; then the values, or their two bounds.
-VALUE_SIGNATURE = types.void(types.int64, types.int64, _PLACES, _FLOATS)
-BOUND_SIGNATURE = types.void(types.int64, types.int64, _PLACES, _FLOATS, _FLOATS)
+# Each function takes a shape's number, the node to write and its operands, and then the values or their two bounds.
+VALUE_SIGNATURE = types.void(types.int64, types.int64, _INDICES, _FLOATS)
+BOUND_SIGNATURE = types.void(types.int64, types.int64, _INDICES, _FLOATS, _FLOATS)
 
 
 @intrinsic
 def call(_typing: Any, address: Any, shape: Any, node: Any, arrays: Any) -> Any:
     def lower(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         values = list(arguments[1:3])
-        for place, kind in enumerate(arrays):
-            values.append(first_item(context, builder, kind, builder.extract_value(arguments[3], place)))
+        for k, kind in enumerate(arrays):
+            values.append(first_item(context, builder, kind, builder.extract_value(arguments[3], k)))
         function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
         builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
         return context.get_dummy_value()

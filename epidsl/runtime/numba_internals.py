@@ -83,8 +83,9 @@ class _Part(_LIBRARY or object):  # type: ignore[misc]
 
     def finalize(self) -> None:
         # numba stores the address of each function's environment in a global, so those alone must exist.
-        names = [it.name for it in self._final_module.global_variables if "NumbaEnv" in it.name]
-        self._codegen._add_module(binding.parse_assembly("".join(f'@"{it}" = common global i64 0\n' for it in names)))
+        names = [variable.name for variable in self._final_module.global_variables if "NumbaEnv" in variable.name]
+        declarations = "".join(f'@"{name}" = common global i64 0\n' for name in names)
+        self._codegen._add_module(binding.parse_assembly(declarations))
         self._finalize_specific()
         self._finalized = True
 
@@ -98,7 +99,7 @@ class _Part(_LIBRARY or object):  # type: ignore[misc]
             for library in libraries:
                 if isinstance(library, _Part):
                     whole.link_in(library._final_module, preserve=True)
-                    libraries += [it for it in dict.fromkeys(library._linking_libraries) if it not in libraries]
+                    libraries += [new for new in dict.fromkeys(library._linking_libraries) if new not in libraries]
             for library in libraries:
                 if not isinstance(library, _Part):
                     whole.link_in(library._get_module_for_linking(), preserve=True)
@@ -196,7 +197,7 @@ def first_item(context: Any, builder: Any, kind: Any, array: Any) -> Any:
 
 
 class BlockType(types.Type):
-    """That of a `Block`. `fields` has each one's first word and its type. An array takes two: address and length."""
+    """The numba type of a `Block`. `fields` has each field's first word and type. An array takes two words."""
 
     def __init__(self, name: str, fields: dict[str, tuple[int, types.Type]]) -> None:
         self.fields = fields

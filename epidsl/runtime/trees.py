@@ -1,4 +1,4 @@
-"""Two trees in flat arrays: one picks an item by its weight, the other knows the earliest of many times."""
+"""Two trees in flat arrays: a sum tree picks an item by its weight, and a tournament tree gives the earliest time."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ FAN = 8
 
 
 def weight_tree_size(items: int) -> tuple[int, int]:
-    """The place of the first leaf, and the length of the arrays. The children of `n` are `8n + 1` to `8n + 8`."""
+    """The index of the first leaf, and the length of the arrays. The children of `n` are `8n + 1` to `8n + 8`."""
     inner, leaves = 1, FAN
     while leaves < items:
         inner, leaves = inner + leaves, leaves * FAN
@@ -33,9 +33,9 @@ def set_weight(weights: Floats, before: Floats, leaf: int, weight: float) -> Non
         node = (node - np.uint64(1)) // np.uint64(FAN)
         weight = 0.0
         for child in range(1, FAN + 1):
-            place = node * np.uint64(FAN) + np.uint64(child)
-            before[place] = weight
-            weight += weights[place]
+            sibling = node * np.uint64(FAN) + np.uint64(child)
+            before[sibling] = weight
+            weight += weights[sibling]
 
 
 @intrinsic
@@ -46,8 +46,8 @@ def _count_at_most(_typing: Any, array: Any, _start: Any, _mark: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), FAN)
         first = builder.gep(first_item(context, builder, array, arguments[0]), [arguments[1]])
         marks = vector(ir.Undefined)
-        for place in range(FAN):
-            marks = builder.insert_element(marks, arguments[2], ir.IntType(32)(place))
+        for lane in range(FAN):
+            marks = builder.insert_element(marks, arguments[2], ir.IntType(32)(lane))
         passed = builder.fcmp_ordered("<=", builder.load(builder.bitcast(first, vector.as_pointer()), align=8), marks)
         return builder.zext(builder.ctpop(builder.bitcast(passed, ir.IntType(FAN))), ir.IntType(64))
 
@@ -79,7 +79,7 @@ def clear_times(times: Floats, owners: Indices) -> None:
 
 @hot
 def set_time(times: Floats, owners: Indices, item: int, time: float) -> None:
-    """Afterwards `times[1]` is the earliest time and `owners[1]` its item; of equals, the first."""
+    """Afterwards `times[1]` is the earliest time and `owners[1]` its item. In a tie the first item wins."""
     node, owner = np.uint64(len(times) // 2 + item), np.uint32(item)
     while True:
         times[node], owners[node] = time, owner

@@ -1,4 +1,4 @@
-"""A checked network and a request to a `Result`."""
+"""Turns a checked network and a request into a `Result`, or into a stream of blocks of runs."""
 
 import math
 import secrets
@@ -23,7 +23,7 @@ from epidsl.results.result import Result
 from epidsl.simulate.ensemble import available_cores, run_ensemble
 from epidsl.simulate.memory import check_room
 from epidsl.simulate.outputs import Outputs
-from epidsl.simulate.study import Piece, Study
+from epidsl.simulate.study import Runs, Study
 
 _MOST_THREADS = 1024
 _CELLS_PER_THREAD = 1 << 20
@@ -50,8 +50,8 @@ class Request:
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
     study, threads = study_of(network, request), thread_count(request)
     check_room(study, study.runs, threads)
-    with closing(_pieces(study, study.runs, threads, request.cluster, watcher)) as pieces:
-        whole = _joined(pieces, study.runs)
+    with closing(_blocks(study, study.runs, threads, request.cluster, watcher)) as blocks:
+        whole = _joined(blocks, study.runs)
     outputs = study.outputs
     return Result(outputs.times, whole.values, outputs.variables, whole.events, _provenance(study, whole))
 
@@ -60,53 +60,49 @@ def stream(network: Network, request: Request, watcher: Watcher) -> Generator[En
     """The runs of `simulate` in order, a few at a time. Close it to stop early."""
     study, threads = study_of(network, request), thread_count(request)
     size = min(study.runs, max(threads, threads * _CELLS_PER_THREAD // study.cells))
-    # One piece is still being written while the next is made.
+    # One block is still being written while the next is made.
     check_room(study, min(study.runs, 2 * size), threads)
-    outputs = study.outputs
-    with closing(_pieces(study, size, threads, request.cluster, watcher)) as pieces:
-        for it in pieces:
-            yield Ensemble(outputs.times, it.values, outputs.variables, it.events, _provenance(study, it), it.first)
+    times, variables = study.outputs.times, study.outputs.variables
+    with closing(_blocks(study, size, threads, request.cluster, watcher)) as blocks:
+        for block in blocks:
+            yield Ensemble(times, block.values, variables, block.events, _provenance(study, block), block.first)
 
 
 def study_of(network: Network, request: Request) -> Study:
     runs = whole_number(request.runs, "runs", 1)
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     method = choice.choose(network, request.method)
-    times, end = output_times(
-        network.start, network.end, request.until, request.every, request.times, network.spec.discrete
-    )
+    asked = request.until, request.every, request.times
+    times, end = output_times(network.start, network.end, *asked, network.spec.discrete)
     tuning = {name: _tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
     return Study(network, method, tuning, Outputs(network, times, request.vars), end, seed, runs)
 
 
 def thread_count(request: Request) -> int:
-    return (
-        available_cores()
-        if request.threads is None
-        else min(whole_number(request.threads, "threads", 1), _MOST_THREADS)
-    )
+    if request.threads is None:
+        return available_cores()
+    return min(whole_number(request.threads, "threads", 1), _MOST_THREADS)
 
 
-def _pieces(study: Study, size: int, threads: int, cluster: object, watcher: Watcher) -> Generator[Piece, None, None]:
-    made = _here(study, size, threads, watcher) if cluster is None else _there(study, cluster, threads, watcher)
+def _blocks(study: Study, size: int, threads: int, cluster: object, watcher: Watcher) -> Generator[Runs, None, None]:
+    made = _local(study, size, threads, watcher) if cluster is None else _remote(study, cluster, threads, watcher)
     if study.distinct_runs == study.runs:
         yield from made
         return
     (only,) = made
     for runs in _ranges(study.runs, size):
-        yield Piece(runs.start, only.values.repeat(len(runs), axis=0), only.events.repeat(len(runs)), only.remarks)
+        yield Runs(runs.start, only.values.repeat(len(runs), axis=0), only.events.repeat(len(runs)), only.remarks)
 
 
-def _here(study: Study, size: int, threads: int, watcher: Watcher) -> Iterator[Piece]:
+def _local(study: Study, size: int, threads: int, watcher: Watcher) -> Iterator[Runs]:
     prepared = study.prepare(watcher)
     for runs in _ranges(study.distinct_runs, size):
-        overall = _Overall(watcher, study.distinct_runs)
-        values, events = run_ensemble(prepared.make_worker, prepared.together, study.outputs, runs, threads, overall)
-        yield Piece(runs.start, values, events, prepared.remarks)
-        overall.running(runs.stop, runs.stop)
+        values, events = run_ensemble(prepared, study.outputs, runs, threads, watcher, study.distinct_runs)
+        yield Runs(runs.start, values, events, prepared.remarks)
+        watcher.running(runs.stop, study.distinct_runs)
 
 
-def _there(study: Study, cluster: object, threads: int, watcher: Watcher) -> Iterator[Piece]:
+def _remote(study: Study, cluster: object, threads: int, watcher: Watcher) -> Iterator[Runs]:
     require("a cluster", "distributed")
     from epidsl.simulate.cluster.connection import connected
     from epidsl.simulate.cluster.spread import spread
@@ -115,35 +111,25 @@ def _there(study: Study, cluster: object, threads: int, watcher: Watcher) -> Ite
         yield from spread(client, study, watcher)
 
 
-class _Overall(Watcher):
-    """Tells of the progress of a piece as that of all the runs."""
-
-    def __init__(self, watcher: Watcher, runs: int) -> None:
-        self._watcher, self._runs = watcher, runs
-
-    def running(self, done: float, runs: int) -> None:
-        self._watcher.running(done, self._runs)
-
-
 def _ranges(runs: int, size: int) -> Iterator[range]:
     return (range(first, min(first + size, runs)) for first in range(0, runs, size))
 
 
-def _joined(pieces: Iterator[Piece], runs: int) -> Piece:
-    head = next(pieces)
+def _joined(blocks: Iterator[Runs], runs: int) -> Runs:
+    head = next(blocks)
     if len(head.events) == runs:
         return head
     values, events = np.empty((runs, *head.values.shape[1:])), np.empty(runs, np.int64)
-    for piece in chain([head], pieces):
-        rows = slice(piece.first, piece.first + len(piece.events))
-        values[rows], events[rows] = piece.values, piece.events
-    return Piece(0, values, events, head.remarks)
+    for block in chain([head], blocks):
+        rows = slice(block.first, block.first + len(block.events))
+        values[rows], events[rows] = block.values, block.events
+    return Runs(0, values, events, head.remarks)
 
 
-def _provenance(study: Study, piece: Piece) -> Provenance:
+def _provenance(study: Study, block: Runs) -> Provenance:
     network, spec = study.network, study.network.spec
     title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
-    return Provenance(title, unit, study.method, study.seed, network.scenario, network.settings, piece.remarks)
+    return Provenance(title, unit, study.method, study.seed, network.scenario, network.settings, block.remarks)
 
 
 def _tolerance(value: object, name: str, method: str) -> float | None:

@@ -3,12 +3,12 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from epidsl.methods.job import Watcher, Worker
+from epidsl.methods.job import Prepared, Watcher, Worker
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.background import SECONDS_BETWEEN_LOOKS, on_threads
 from epidsl.runtime.block import Counts
@@ -22,7 +22,7 @@ def available_cores() -> int:
 
 
 def _batches(runs: range, threads: int, together: int, most: int) -> Iterator[tuple[int, int]]:
-    """They shrink towards the end, so that all threads finish at about the same time."""
+    """The batches shrink towards the end, so that all threads finish at about the same time."""
     first, fewest = runs.start, min(together, -(-len(runs) // threads))
     while first < runs.stop:
         share = (runs.stop - first) // (2 * threads - 1)
@@ -32,14 +32,14 @@ def _batches(runs: range, threads: int, together: int, most: int) -> Iterator[tu
 
 
 def run_ensemble(
-    make_worker: Callable[[], Worker], together: int, outputs: Outputs, runs: range, threads: int, watcher: Watcher
+    prepared: Prepared, outputs: Outputs, runs: range, threads: int, watcher: Watcher, total: int = 0
 ) -> tuple[Floats, Counts]:
-    """If runs fail, raises the fault of the first of them, whichever thread meets its own sooner."""
+    """Progress is reported out of `total` runs. If several runs fail, the fault raised is that of the first."""
     values = np.empty((len(runs), len(outputs.times), len(outputs.columns)))
     events = np.empty(len(runs), np.int64)
     cells = len(outputs.windows.grid) * max(len(outputs.columns), len(outputs.recorded), 1)
-    batches = _batches(runs, threads, together, max(1, _CELLS_PER_BATCH // cells))
-    workers = [make_worker() for _ in range(min(threads, len(runs)))]
+    batches = _batches(runs, threads, prepared.together, max(1, _CELLS_PER_BATCH // cells))
+    workers = [prepared.make_worker() for _ in range(min(threads, len(runs)))]
     faults: dict[int, BaseException] = {}
     lock, done, limit, reported = threading.Lock(), runs.start, runs.stop, time.monotonic()
 
@@ -47,7 +47,7 @@ def run_ensemble(
         nonlocal reported
         if (now := time.monotonic()) - reported >= SECONDS_BETWEEN_LOOKS:
             reported = now
-            watcher.running(min(done + sum(worker.progress for worker in workers), runs.stop), runs.stop)
+            watcher.running(min(done + sum(worker.progress for worker in workers), runs.stop), total or runs.stop)
 
     def is_wanted(first: int) -> bool:
         if len(workers) == 1:

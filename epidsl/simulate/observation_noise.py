@@ -18,37 +18,35 @@ from epidsl.model.sides import live_needs
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import cache
 from epidsl.runtime.block import Counts
-from epidsl.runtime.random.draws import MOST_TERMS
-from epidsl.runtime.random.observations import Draws
+from epidsl.runtime.random.draws import MOST_TERMS, Draws
 from epidsl.simulate.outputs import Outputs
 from epidsl.simulate.windows import inputs_of
 
 _KERNEL = """\
-from epidsl.runtime.random import observations
+from epidsl.runtime.random import draws
 from epidsl.runtime.jit import entry
 
 
-@entry(observations.Draws)
+@entry(draws.Draws)
 def draw_all(run):
-    observations.draw_all(run)
+    draws.draw_all(run)
 """
 
 
-class Scatter:
-    """Each law has a stream of its own in each run, so a column is the same whichever others are kept."""
+class ObservationNoise:
+    """Each distribution has its own random stream in each run, so a column is the same whichever others are kept."""
 
     def __init__(self, network: net.Network, outputs: Outputs, method: str, seed: int, watcher: Watcher) -> None:
         self._network, self._outputs, self._seed = network, outputs, seed
         self._fractional = not METHODS[method].counts_individuals
         self._read = {*outputs.recorded, *inputs_of(network, outputs.drawn)}
         self._kernel = cache.load(_KERNEL, watcher.compiling)
-        members = [node for it in network.spec.of_kind("data") for node in network.members[it.name].values()]
-        laws = dict.fromkeys(
-            it for node in members for it in network.needs([node]) if isinstance(network.nodes[it], net.Draw)
-        )
+        members = [node for family in network.spec.of_kind("data") for node in network.members[family.name].values()]
+        needed = (index for node in members for index in network.needs([node]))
+        draws = dict.fromkeys(index for index in needed if isinstance(network.nodes[index], net.Draw))
         self._keys = {
             node: np.random.SeedSequence(seed, spawn_key=[number]).generate_state(3, np.uint64).view(np.int64)
-            for number, node in enumerate(laws)
+            for number, node in enumerate(draws)
         }
 
     def appended(self, recorded: Floats, numbers: Counts, constants: Mapping[int, Floats]) -> Floats:
@@ -59,39 +57,40 @@ class Scatter:
         whole[:, :, :kept] = recorded[:, : len(windows.grid)]
         known = outputs.known(whole, self._read) | dict(constants)
         live = set(live_needs(network, outputs.columns, constants))
-        for place, node in enumerate(outputs.drawn, kept):
+        for column, node in enumerate(outputs.drawn, kept):
             known = on_states(network, network.nodes[node].operands, known)
             drawn = self._draw(node, known, numbers) if node in live else np.zeros(1)
-            known[node] = whole[:, windows.rows, place] = drawn
+            known[node] = whole[:, windows.rows, column] = drawn
         return whole
 
     def _draw(self, node: int, known: Mapping[int, Floats], numbers: Counts) -> Floats:
-        law, times = self._network.nodes[node], self._outputs.times
-        assert isinstance(law, net.Draw)
-        width, drawn = len(law.operands), np.empty((len(numbers), len(times)))
+        distribution, times = self._network.nodes[node], self._outputs.times
+        assert isinstance(distribution, net.Draw)
+        width, drawn = len(distribution.operands), np.empty((len(numbers), len(times)))
         arguments = np.empty((*drawn.shape, width))
-        for place, operand in enumerate(law.operands):
-            arguments[:, :, place] = known[operand]
+        for column, operand in enumerate(distribution.operands):
+            arguments[:, :, column] = known[operand]
         if self._fractional:
-            self._mend(law, arguments)
-        run = Draws(key=self._keys[node], form=law.form, numbers=numbers, times=times, arguments=arguments)
+            self._correct(distribution, arguments)
+        run = Draws(key=self._keys[node], form=distribution.form, numbers=numbers, times=times, arguments=arguments)
         run.operands, run.values, run.output = np.arange(width), np.zeros(width), drawn
         self._kernel.draw_all(run)
         if np.isnan(drawn).any():
             # A positive distribution whose mean is 0 gives 0. An incidence is 0 at the first time.
             copies, *given = np.moveaxis(arguments, 2, 0)
-            drawn[(DISTRIBUTIONS[law.form].degenerate_value(given) == 0) & (copies >= 0)] = 0.0
+            drawn[(DISTRIBUTIONS[distribution.form].degenerate_value(given) == 0) & (copies >= 0)] = 0.0
         if np.isnan(drawn).any():
             row, time = np.argwhere(np.isnan(drawn))[0]
-            state = {it: known[it][row, time] for it in self._outputs.recorded}
+            state = {recorded: known[recorded][row, time] for recorded in self._outputs.recorded}
             moment = faults.Moment(self._network, times[time], state)
-            found = faults.bad_draw(moment, law, arguments[row, time].tolist(), MOST_TERMS)
+            found = faults.bad_draw(moment, distribution, arguments[row, time].tolist(), MOST_TERMS)
             raise RunError([replace(found, fix=f"{found.fix}\nthis was run {numbers[row]} with seed {self._seed}")])
         return drawn
 
-    def _mend(self, law: net.Draw, arguments: Floats) -> None:
+    def _correct(self, distribution: net.Draw, arguments: Floats) -> None:
         """Where counts are real numbers, an argument that must be whole is rounded, and a solver's error is undone."""
-        operands = [(law.operands[0], COUNT), *DISTRIBUTIONS[law.form].with_domains(law.operands[1:])]
+        copies, *given = distribution.operands
+        operands = [(copies, COUNT), *DISTRIBUTIONS[distribution.form].with_domains(given)]
         for index, (operand, domain) in enumerate(operands):
             if self._network.constant(operand) is None:
                 arguments[:, :, index] = domain.corrected(arguments[:, :, index])
@@ -100,7 +99,7 @@ class Scatter:
 @dataclass(frozen=True)
 class DrawingWorker:
     inner: Worker
-    scatter: Scatter
+    noise: ObservationNoise
 
     @property
     def progress(self) -> float:
@@ -108,10 +107,10 @@ class DrawingWorker:
 
     def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
         recorded, events = self.inner.simulate(first, last, wanted)
-        return self.scatter.appended(recorded, np.arange(first, last), {}), events
+        return self.noise.appended(recorded, np.arange(first, last), {}), events
 
 
-class OnePath:
+class SharedSolution:
     """A deterministic method's one solution, as that of every run. Threads share it."""
 
     def __init__(self, solver: Worker) -> None:

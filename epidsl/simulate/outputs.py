@@ -22,7 +22,7 @@ _KINDS: dict[str, Literal["compartment", "var", "observable"]] = {
 class Outputs:
     """`recorded` has the states, counts and `past` sums from which the chosen columns are computed.
 
-    `drawn` has the laws of the `data` lines among them. `fill` takes their draws after what is recorded.
+    `drawn` has the distributions of the `data` lines among them. `fill` takes their draws after what is recorded.
     A run records at the times of `windows.grid`: the output times, and those at which a window of `incidence` opens.
     """
 
@@ -41,16 +41,16 @@ class Outputs:
         ]
         self.times = times
         self.variables = tuple(variables) if names is None else select(variables, names)
-        self.columns = [network.members[it.name][member] for it in self.variables for member in it.members]
+        self.columns = [network.members[kept.name][member] for kept in self.variables for member in kept.members]
         # Some methods step to the recorded times, so these must not depend on which columns are chosen.
         self.windows = Windows(network, range(len(network.nodes)), times, np.r_[times[0], times[:-1]], times)
         self.recorded = recorded_for(network, self.columns)
         needed = network.needs(self.columns, stop=set(self.recorded).__contains__)
         self.drawn = [node for node in needed if isinstance(network.nodes[node], net.Draw)]
         self._network = network
-        places = self._places = {node: place for place, node in enumerate([*self.recorded, *self.drawn])}
-        self._sources = np.array([places.get(node, 0) for node in self.columns], np.intp)
-        self._derived = {column: node for column, node in enumerate(self.columns) if node not in places}
+        positions = self._places = {node: k for k, node in enumerate([*self.recorded, *self.drawn])}
+        self._sources = np.array([positions.get(node, 0) for node in self.columns], np.intp)
+        self._derived = {column: node for column, node in enumerate(self.columns) if node not in positions}
         self._read = inputs_of(network, self._derived.values())
 
     def known(self, recorded: Floats, nodes: Iterable[int]) -> dict[int, Floats]:

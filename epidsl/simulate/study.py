@@ -1,4 +1,4 @@
-"""All that decides a set of runs, wherever they are made."""
+"""A study is all that determines a set of runs, whether they are made here or on a cluster."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -45,15 +45,15 @@ class Study:
         prepared = choice.implementation(self.network.spec, self.method).prepare(self.job(watcher))
         if not self.outputs.drawn:
             return prepared
-        from epidsl.simulate.observation_noise import DrawingWorker, OnePath, Scatter
+        from epidsl.simulate.observation_noise import DrawingWorker, ObservationNoise, SharedSolution
 
-        scatter = Scatter(self.network, self.outputs, self.method, self.seed, watcher)
-        shared = OnePath(prepared.make_worker()) if METHODS[self.method].is_deterministic else None
-        return replace(prepared, make_worker=lambda: DrawingWorker(shared or prepared.make_worker(), scatter))
+        noise = ObservationNoise(self.network, self.outputs, self.method, self.seed, watcher)
+        shared = SharedSolution(prepared.make_worker()) if METHODS[self.method].is_deterministic else None
+        return replace(prepared, make_worker=lambda: DrawingWorker(shared or prepared.make_worker(), noise))
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Runs:
     """Consecutive runs from `first` on, and the remarks of the method that made them."""
 
     first: int

@@ -166,9 +166,9 @@ class Evaluator(Watcher):
             node: values[done, k : k + 1].repeat(len(runs), axis=0) for node, k in nodes.items() if node in read
         }
         if study.outputs.drawn:
-            from epidsl.simulate.observation_noise import Scatter
+            from epidsl.simulate.observation_noise import ObservationNoise
 
-            scatter = Scatter(study.network, study.outputs, study.method, study.seed, self)
+            scatter = ObservationNoise(study.network, study.outputs, study.method, study.seed, self)
             try:
                 recorded = scatter.appended(recorded, np.tile(runs, done.sum()), constants)
             except RunError:
@@ -185,7 +185,7 @@ class Evaluator(Watcher):
         try:
             study = self._study(block, index)
             prepared = study.prepare(self)
-            columns, events = run_ensemble(prepared.make_worker, prepared.together, study.outputs, block.runs, 1, self)
+            columns, events = run_ensemble(prepared, study.outputs, block.runs, 1, self)
         except (DiagnosedError, UsageError, UnknownColumnError) as error:
             tally.faults[block.numbers[index]] = faults_of(error)
             return
@@ -306,6 +306,6 @@ def _evaluate(version: str, block: SweepBlock, parcel: bytes) -> BlockResult | E
 
 @lru_cache(maxsize=16)
 def _evaluator(parcel: bytes, _thread: int) -> Evaluator:
-    from epidsl.simulate.cluster.parcel import unpack
+    from epidsl.simulate.cluster.task import unpack
 
     return Evaluator(unpack(parcel), {}, lambda: None)

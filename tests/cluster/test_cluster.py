@@ -18,8 +18,8 @@ from epidsl import _bundled
 from epidsl.methods.job import Watcher
 from epidsl.methods.table import METHODS
 from epidsl.simulate.cluster import connection
-from epidsl.simulate.cluster.parcel import pack, unpack
 from epidsl.simulate.cluster.spread import collect
+from epidsl.simulate.cluster.task import pack, unpack
 from epidsl.simulate.driver import Request, simulate, study_of
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}

@@ -10,8 +10,7 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.cohorts.kernel.records import ATOM, BulkRun
 from epidsl.methods.cohorts.tables import StayTables
 from epidsl.methods.exact.general.plan import GeneralPlan
-from epidsl.methods.exact.general.runs import diagnose, impossible_age
-from epidsl.methods.exact.general.worker import TableWorker
+from epidsl.methods.exact.general.runs import TableWorker, diagnose, impossible_age
 from epidsl.methods.job import Job
 from epidsl.runtime.batch import Status
 from epidsl.runtime.trees import FAN, time_tree_size, weight_tree_size

@@ -15,8 +15,7 @@ from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.discrete import plan as discrete
 from epidsl.methods.discrete.kernel.records import StepRun
 from epidsl.methods.exact.general.plan import GeneralPlan
-from epidsl.methods.exact.general.runs import moment_of, new_run, zeros
-from epidsl.methods.exact.general.worker import TableWorker
+from epidsl.methods.exact.general.runs import TableWorker, moment_of, new_run, zeros
 from epidsl.methods.job import Job, Prepared
 from epidsl.methods.output_times import require_whole_steps
 from epidsl.model import network as net

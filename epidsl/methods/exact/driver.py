@@ -15,17 +15,16 @@ from epidsl.methods.exact.direct import driver as small
 from epidsl.methods.exact.direct import plan as direct
 from epidsl.methods.exact.general import plan as general
 from epidsl.methods.exact.general import source as general_source
-from epidsl.methods.exact.general.ageing import Ageing, ImpossibleAge
+from epidsl.methods.exact.general.ageing import Ageing, ImpossibleAgeError
 from epidsl.methods.exact.general.kernel.records import Run
-from epidsl.methods.exact.general.runs import diagnose, impossible_age, new_run
-from epidsl.methods.exact.general.worker import TableWorker
+from epidsl.methods.exact.general.runs import TableWorker, diagnose, impossible_age, new_run
 from epidsl.methods.job import Job, Prepared
 from epidsl.model import network as net
 from epidsl.model.template import shared_plan
 from epidsl.runtime import cache
 from epidsl.runtime.batch import Status
 
-# Only the part of the arena that clocks come to fill takes up memory.
+# The arena holds the clocks. Only the part that they fill takes up memory.
 _FIRST_ARENA = 1 << 23
 _LARGEST_ARENA = 1 << 29
 _SMALL_ARENA = 128
@@ -34,9 +33,8 @@ _SMALL_ARENA = 128
 def kernel_source(network: net.Network) -> str:
     if direct.suits(network):
         return direct.plan(network).source
-    return (
-        f"{general_source.shapes_source(network.spec)[0]}\n\n# The loop, which all models share.\n{general_source.LOOP}"
-    )
+    shapes, _ = general_source.shapes_source(network.spec)
+    return f"{shapes}\n\n# The loop, which all models share.\n{general_source.LOOP}"
 
 
 def is_small(network: net.Network) -> bool:
@@ -58,7 +56,7 @@ def prepare(job: Job) -> Prepared:
 
 
 def table_worker(job: Job) -> TableWorker:
-    """One of the general kernel, however small the network, with tables that nobody else reads."""
+    """A worker of the general kernel, however small the network, with tables of its own."""
     job = replace(job, network=with_whole_counts(job.network))
     return _worker_maker(job, general.plan(job.network).bind(job.network))()
 
@@ -80,15 +78,15 @@ class _GeneralWorker(TableWorker):
         arena = np.empty(_FIRST_ARENA if len(plan.tables.fixed_stay) else 0)
         super().__init__(job, plan, kernel, new_run(Run, plan, arena=arena))
         self._ageing = ageing
-        self._impossible: ImpossibleAge | None = None
+        self._impossible: ImpossibleAgeError | None = None
 
     def attend(self) -> None:
         run, self._impossible = self._run, None
         if run.status == Status.NEEDS_AGES and self._ageing:
             run.status = Status.GOING
             try:
-                self._ageing.place_occupants(run)
-            except ImpossibleAge as fault:
+                self._ageing.start_clocks(run)
+            except ImpossibleAgeError as fault:
                 run.status, self._impossible = Status.BAD_STAY, fault
 
     def shrink(self) -> None:

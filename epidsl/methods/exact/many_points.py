@@ -30,19 +30,19 @@ class PointsWorker(Protocol):
 
 
 def points_worker(job: Job, method: str, template: Template) -> PointsWorker | None:
-    """For one thread. None where a method works more out from the constants than is brought up to date here."""
+    """A worker for one thread, or None if the method derives more from the constants than is updated here."""
     network, columns = job.network, template.nodes
-    if method != "exact" or network.spec.discrete or any(it.age is not None for it in network.initials):
+    if method != "exact" or network.spec.discrete or any(initial.age is not None for initial in network.initials):
         return None
     changing = _changing_states(template)
-    starts = {state: place - len(changing) for place, state in enumerate(changing)}
+    starts = {state: k - len(changing) for k, state in enumerate(changing)}
     if exact.is_small(network):
-        return small.points_worker(replace(job, network=with_whole_counts(network)), columns, starts)
+        return small.DirectPointsWorker(replace(job, network=with_whole_counts(network)), columns, starts)
     return _General(job, template, starts)
 
 
 def with_starts(template: Template, values: Floats) -> tuple[Floats, Flags]:
-    """The rows as a worker takes them, which end in the initial values; and those that `with_whole_counts` accepts."""
+    """Appends the initial values to each row, and tells in which rows `with_whole_counts` would accept them."""
     network, states = template.network, _changing_states(template)
     starts = values[:, [template.nodes[network.initials[state].value] for state in states]]
     is_count = np.array([network.state(state).is_compartment for state in states], bool)
@@ -54,7 +54,7 @@ def with_starts(template: Template, values: Floats) -> tuple[Floats, Flags]:
 
 
 def _changing_states(template: Template) -> list[int]:
-    return [state for state, it in enumerate(template.network.initials) if it.value in template.nodes]
+    return [state for state, initial in enumerate(template.network.initials) if initial.value in template.nodes]
 
 
 class _General:
@@ -68,9 +68,9 @@ class _General:
         network, columns = self._job.network, dict(self._template.nodes)
         self._worker = exact.table_worker(self._job)
         plan, run, tables = self._worker.plan, self._worker.run, self._worker.plan.tables
-        stays = [it.value if it.arrow.kind == "stay" else None for it in plan.arrows[tables.rated :]]
+        stays = [arrow.value if arrow.arrow.kind == "stay" else None for arrow in plan.arrows[tables.rated :]]
         triggers = [network.interventions[event].trigger for event in tables.agenda_event]
-        periods = [it.length if isinstance(it, net.Period) else None for it in triggers]
+        periods = [trigger.length if isinstance(trigger, net.Period) else None for trigger in triggers]
         origins: dict[int, int] = {}
         lasts: dict[int, int] = {}
         for event, times in self._template.moments.items():
@@ -78,17 +78,17 @@ class _General:
             origins |= dict(zip(entries, times, strict=False))
             lasts |= {entries[0]: times[1]} if isinstance(triggers[entries[0]], net.Period) else {}
         for node, numbers in self._template.curves.items():
-            places = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]].tolist()
-            columns |= dict(zip(places, numbers, strict=False))
+            operands = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]].tolist()
+            columns |= dict(zip(operands, numbers, strict=False))
         copies = [
             (tables.agenda_origin, origins),
             (tables.agenda_last, lasts),
             (tables.initial, {**columns, **self._starts}),
             *((array, columns) for array in (run.low, run.high, run.probe_low, run.probe_high)),
-            (tables.fixed_stay, {place: columns[it] for place, it in enumerate(stays) if it in columns}),
-            (tables.agenda_period, {place: columns[it] for place, it in enumerate(periods) if it in columns}),
+            (tables.fixed_stay, {k: columns[node] for k, node in enumerate(stays) if node in columns}),
+            (tables.agenda_period, {k: columns[node] for k, node in enumerate(periods) if node in columns}),
         ]
-        self._copies = [(array, np.array([*it]), np.array([*it.values()])) for array, it in copies if it]
+        self._copies = [(array, np.array([*pairs]), np.array([*pairs.values()])) for array, pairs in copies if pairs]
         self._tables = tables
         self._knots: list[int] = []
         for node in plan.stopping if self._template.curves else ():
@@ -104,8 +104,8 @@ class _General:
         events, sound = np.zeros(output.shape[:2], np.int64), np.ones(len(values), bool)
         for point, row in enumerate(values):
             self._done = point * len(runs)
-            for array, places, sources in self._copies:
-                array[places] = row[sources]
+            for array, targets, sources in self._copies:
+                array[targets] = row[sources]
             if self._knots:
                 self._tables.knots = [*sorted(set(self._tables.initial[self._knots].tolist())), np.inf]
             try:

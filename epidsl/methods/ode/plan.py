@@ -12,7 +12,7 @@ import numpy as np
 
 from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.program import Stage
-from epidsl.methods.agenda import VERBS, Entry, agenda
+from epidsl.methods.agenda import VERBS, AgendaEntry, agenda
 from epidsl.methods.ode.kernel.records import OdeTables
 from epidsl.methods.ode.program import OdeProgram
 from epidsl.methods.ode.sliding import Slide, Threshold
@@ -104,7 +104,7 @@ def _steady_events(network: net.Network) -> tuple[int, ...]:
     return tuple(event for event, at in triggers if isinstance(at, net.Period) and is_random(network, at.length))
 
 
-def _agenda(network: net.Network, steady: Sequence[int]) -> list[Entry]:
+def _agenda(network: net.Network, steady: Sequence[int]) -> list[AgendaEntry]:
     return [entry for entry in agenda(network) if entry.event not in steady]
 
 

@@ -1,4 +1,4 @@
-"""Random bits from Doty-Humphrey's SFC64, and the two draws that every event needs."""
+"""Random bits from Doty-Humphrey's SFC64, and the uniform and exponential draws that every firing needs."""
 
 import math
 

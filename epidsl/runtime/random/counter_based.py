@@ -1,4 +1,4 @@
-"""Random numbers that are functions of a counter, and free of calls and tables, so that loops over them vectorise."""
+"""A counter-based generator: number n is a hash of n. It has no calls or tables, so loops over it vectorise."""
 
 import math
 from typing import Any
@@ -121,9 +121,9 @@ def minus_log(x: float) -> float:
 
 @hot
 def to_waits_and_marks(cells: Floats, waits: int, size: int) -> None:
-    """Turns a row of words, from place `waits` on, into unit waits and a next row of marks. A third row is spoilt.
+    """Turns the row of words at `waits` into exponential numbers, with uniform ones in the next row.
 
-    The loops are short, so that the processor can overlap many passes of each.
+    A third row is scratch space. The loops are short, so that the processor can overlap many passes of each.
     """
     marks, spare = waits + size, waits + 2 * size
     for k in range(size):

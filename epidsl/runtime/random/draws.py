@@ -1,15 +1,15 @@
-"""Draws from the laws as the language writes them. Arguments that a law does not allow give NaN."""
+"""Draws from the distributions as the language writes them. Invalid arguments give NaN."""
 
 import math
 
 import numpy as np
 
 from epidsl.distributions.table import DISTRIBUTIONS, Form
-from epidsl.runtime.batch import Stream
-from epidsl.runtime.block import Floats, Indices
+from epidsl.runtime.batch import Batch, Stream
+from epidsl.runtime.block import Counts, Floats, Indices
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.random import samplers
-from epidsl.runtime.random.bits import uniform
+from epidsl.runtime.random.bits import begin_run, uniform
 
 MOST_TERMS = 1e8
 # `_closed_sum` draws these forms, and `_single` draws the others.
@@ -18,12 +18,12 @@ _KNOWN_SUMS = tuple(int(form) for form, distribution in DISTRIBUTIONS.items() if
 
 @kernel
 def draw(stream: Stream, form: int, values: Floats, operands: Indices) -> float:
-    """The operands are the places in `values` of the number of draws to add, and then of the law's arguments."""
+    """The operands are the indices in `values` of the number of draws to add, and then of the arguments."""
     copies = values[operands[0]]
     if not (copies >= 0.0 and copies == np.floor(copies) and math.isfinite(copies)):
         return np.nan
-    for place in range(1, len(operands)):
-        if not math.isfinite(values[operands[place]]):
+    for k in range(1, len(operands)):
+        if not math.isfinite(values[operands[k]]):
             return np.nan
     if copies == 0.0:
         return 0.0
@@ -77,7 +77,7 @@ def _choice(stream: Stream, values: Floats, operands: Indices) -> float:
 
 @kernel
 def _closed_sum(stream: Stream, form: int, n: float, x: float, y: float) -> float:
-    """For the laws whose sums are again a known law, so that `n` draws cost as much as one."""
+    """Draws a sum of `n` draws at once, where that sum has a known distribution."""
     if form == Form.EXPONENTIAL_RATE and x >= 0.0:
         return samplers.gamma(stream, n) / abs(x)
     if form == Form.EXPONENTIAL_MEAN and x > 0.0:
@@ -107,3 +107,24 @@ def _closed_sum(stream: Stream, form: int, n: float, x: float, y: float) -> floa
 @kernel
 def _poisson(stream: Stream, mean: float) -> float:
     return samplers.poisson(stream, mean) if math.isfinite(mean) else mean
+
+
+class Draws(Batch):
+    """The draws of a `data` line for the runs in `numbers`. `arguments` is (runs, times, operands)."""
+
+    form: int
+    numbers: Counts
+    arguments: Floats
+    operands: Indices
+
+
+@kernel
+def draw_all(run: Draws) -> None:
+    rows, width = len(run.times), len(run.operands)
+    for k in range(len(run.numbers)):
+        run.index = run.numbers[k]
+        begin_run(run)
+        for cell in range(k * rows, (k + 1) * rows):
+            for operand in range(width):
+                run.values[operand] = run.arguments[cell * width + operand]
+            run.output[cell] = draw(run, run.form, run.values, run.operands)

@@ -1,4 +1,4 @@
-"""Exact samplers of the standard laws. Callers have checked the arguments."""
+"""Exact samplers of the standard distributions. Callers have checked the arguments."""
 
 import math
 

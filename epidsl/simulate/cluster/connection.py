@@ -1,4 +1,4 @@
-"""From what the user calls a cluster to a client whose workers can do the work."""
+"""Connects to the cluster that the user names, and checks that its workers can do the work."""
 
 import asyncio
 import logging
@@ -18,8 +18,8 @@ from distributed.versions import VersionMismatchWarning
 from epidsl._version import __version__
 from epidsl.diagnostics.errors import UsageError
 from epidsl.runtime.background import in_background
-from epidsl.simulate.cluster.faults import lost_scheduler, other_version, unusable
 from epidsl.simulate.cluster.local import check_local_workers, local_cluster
+from epidsl.simulate.cluster.task import lost_scheduler, other_version, unusable
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_FIRST_WORKER = 5
@@ -106,7 +106,7 @@ def _check_epidsl(client: Client) -> None:
 
 
 def _named(workers: dict[str, Any], scheduler: Any) -> dict[str, Any]:
-    return {f"the worker {address}": it for address, it in workers.items()} | {"the scheduler": scheduler}
+    return {f"the worker {address}": answer for address, answer in workers.items()} | {"the scheduler": scheduler}
 
 
 @contextmanager

@@ -20,7 +20,7 @@ import psutil
 from distributed import Client, LocalCluster, Worker
 
 import epidsl._version
-from epidsl.simulate.cluster.faults import unusable
+from epidsl.simulate.cluster.task import unusable
 
 _LOOPBACK = "127.0.0.1"
 _ANY_PORT = f"{_LOOPBACK}:0"
@@ -44,7 +44,7 @@ def local_cluster(threads: int) -> Iterator[Client]:
             )
         )
         count = min(threads, _MOST_PROCESSES)
-        shares = (len(range(place, threads, count)) for place in range(count))
+        shares = (len(range(k, threads, count)) for k in range(count))
         workers = [stack.enter_context(_worker(cluster.scheduler_address, share, folder)) for share in shares]
         client = stack.enter_context(Client(cluster, set_as_default=False))
         while len(client.nthreads()) < count:

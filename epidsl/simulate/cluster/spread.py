@@ -12,11 +12,9 @@ from epidsl._version import __version__
 from epidsl.diagnostics.errors import Error
 from epidsl.methods.job import Watcher
 from epidsl.simulate.cluster.connection import count_threads
-from epidsl.simulate.cluster.faults import lost_scheduler, unusable
 from epidsl.simulate.cluster.local import check_local_workers
-from epidsl.simulate.cluster.parcel import pack
-from epidsl.simulate.cluster.task import Answer, simulate_runs
-from epidsl.simulate.study import Piece, Study
+from epidsl.simulate.cluster.task import Answer, lost_scheduler, pack, simulate_runs, unusable
+from epidsl.simulate.study import Runs, Study
 
 _CELLS_PER_TASK = 1 << 20
 _TASKS_PER_THREAD = 4
@@ -24,18 +22,13 @@ _SECONDS_FOR_NEW_WORKER = 30
 
 
 def ship(client: Client, study: object) -> Future:
-    """A task, where scattered data would be lost with the worker that holds it."""
+    """Sends the study as a task, because scattered data would be lost with the worker that holds it."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return client.submit(bytes, pack(study), pure=False)
 
 
-def submit(client: Client, shipped: Future, runs: range) -> Future:
-    """Starts these runs of a shipped study, with its settings, over there. Dropping the future cancels them."""
-    return client.submit(simulate_runs, __version__, shipped, runs.start, runs.stop, pure=False, priority=-runs.start)
-
-
 def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> Any:
-    """Waits for a task, such as `submit` starts. Raises `RunError` if the cluster fails."""
+    """Waits for a task. Raises `RunError` if the cluster fails."""
     patience = 0.5
     while True:
         was_done = future.done()
@@ -57,7 +50,7 @@ def collect(client: Client, future: Future, meanwhile: Callable[[], None]) -> An
             raise unusable(f"a worker failed ({type(fault).__name__})", fix) from fault
 
 
-def spread(client: Client, study: Study, watcher: Watcher) -> Iterator[Piece]:
+def spread(client: Client, study: Study, watcher: Watcher) -> Iterator[Runs]:
     """Few tasks are out at any time, so that finished runs do not pile up. The first fault is that of the first run."""
     runs, shipped = study.distinct_runs, ship(client, study)
     pending: deque[tuple[Future, int]] = deque()
@@ -72,7 +65,8 @@ def spread(client: Client, study: Study, watcher: Watcher) -> Iterator[Piece]:
             size = max(1, min(runs // most_tasks, _CELLS_PER_TASK // study.cells))
             while given < runs and len(pending) < most_tasks:
                 batch = range(given, min(given + size, runs))
-                pending.append((submit(client, shipped, batch), len(batch)))
+                arguments = __version__, shipped, batch.start, batch.stop
+                pending.append((client.submit(simulate_runs, *arguments, pure=False, priority=-given), len(batch)))
                 given = batch.stop
             answer: Answer = collect(client, pending[0][0], report)
             for warning in answer.warnings:

@@ -4,13 +4,13 @@ import numpy as np
 
 from epidsl.methods.cohorts.kernel import branches, entries, pools, rivals
 from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
-from epidsl.methods.exact.general.kernel import keepers
+from epidsl.methods.exact.general.kernel import clocks
 from epidsl.methods.exact.general.kernel.start import start_run
 from epidsl.runtime.jit import hot, kernel
 
 
 def keep_cohorts(run: type[BulkRun]) -> None:
-    keepers.register(run, entries.adjust)
+    clocks.register(run, entries.adjust)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Drives the two kernels for small networks."""
+"""Drives the two kernels of the direct method: many runs in vector lanes, and the rest one at a time."""
 
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -14,7 +14,7 @@ from epidsl.methods.exact.direct.kernel.lanes import FEWEST_LANES, LANES, LaneRu
 from epidsl.methods.exact.direct.kernel.loop import BLOCK
 from epidsl.methods.faults import Moment
 from epidsl.methods.job import Job, Prepared
-from epidsl.methods.runaway import Look, Runaway
+from epidsl.methods.runaway import Checkpoint, Runaway
 from epidsl.methods.worker import KernelWorker
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import cache
@@ -23,17 +23,12 @@ from epidsl.runtime.block import Counts, Flags, aligned_zeros
 from epidsl.runtime.random.counter_based import STEP
 
 # These kernels do not check counts. They start far below 2^53, and stop where one more call could take a count past it.
-MOST_AT_START, _BRINK = LARGEST_COUNT / 2, 9e15
+MOST_AT_START, _NEAR_OVERFLOW = LARGEST_COUNT / 2, 9e15
 
 
 def prepare(job: Job, plan: direct.DirectPlan) -> Prepared:
     lone, many = _compiled(job, plan)
     return Prepared(lambda: _Worker(job, plan, lone, many), together=LANES if many else 1)
-
-
-def points_worker(job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> "_PointsWorker":
-    """A point is a row, with these columns for constants, by node, and for initial values, by state."""
-    return _PointsWorker(job, columns, starts)
 
 
 def _compiled(job: Job, plan: direct.DirectPlan) -> tuple[ModuleType, ModuleType | None]:
@@ -64,7 +59,7 @@ class _Worker(KernelWorker):
         run.following = first
         if self._many and last - first >= FEWEST_LANES and self._suits_lanes():
             self._in_lanes(self._many, wanted)
-            # In order, so that the first run with a fault is the one to tell of it.
+            # Lanes are finished in order, so that the fault that is reported is that of the first run.
             for lane in np.argsort(run.lane_run):
                 if run.lane_run[lane] >= 0:
                     self._take_over(lane)
@@ -81,15 +76,15 @@ class _Worker(KernelWorker):
         return bool((points[..., list(self._plan.coefficients)] >= 0).all())
 
     def _in_lanes(self, kernel: ModuleType, wanted: Callable[[], bool]) -> None:
-        """Also stops if the oldest run runs away, or time stands still in any. The other kernel then tells of it."""
+        """Also stops if the oldest run runs away, or time stands still in any. The other kernel reports that."""
         run, runaway = self._run, Runaway(self._job, leaps=False)
         times, before = run.cells[lanes.TIME :][:LANES], np.full((2, LANES), np.nan)
         numbers = run.cells[lanes.FIRST_STATE :].reshape(-1, LANES)
         states = numbers[: len(run.values)]
 
-        def look(_calls: int) -> Look:
+        def look(_calls: int) -> Checkpoint:
             fired = run.passes - run.missed[oldest]
-            return Look(self._moment(times[oldest], numbers[:, oldest]), fired, fired)
+            return Checkpoint(self._moment(times[oldest], numbers[:, oldest]), fired, fired)
 
         while True:
             kernel.advance(run)
@@ -99,7 +94,7 @@ class _Worker(KernelWorker):
             if run.status != Status.GOING or run.busy < FEWEST_LANES or not wanted():
                 return
             oldest = np.where(busy, run.lane_run, run.last).argmin()
-            if (busy & (now == before).all(axis=0)).any() or states.max() > _BRINK:
+            if (busy & (now == before).all(axis=0)).any() or states.max() > _NEAR_OVERFLOW:
                 return
             if runaway.verdict(run.lane_run[oldest], times[oldest], look):
                 return
@@ -118,7 +113,7 @@ class _Worker(KernelWorker):
     def _advance(self) -> None:
         run = self._run
         self._lone.advance(run)
-        if run.status == Status.GOING and run.values.max() > _BRINK:
+        if run.status == Status.GOING and run.values.max() > _NEAR_OVERFLOW:
             run.status = Status.OVERFLOW
 
     def _moment(self, time: float, numbers: Floats) -> Moment:
@@ -126,9 +121,9 @@ class _Worker(KernelWorker):
         nodes = (*self._plan.slots, *(node for node, _ in self._plan.origins))
         return Moment(self._job.network, float(time), dict(zip(nodes, numbers.tolist(), strict=True)))
 
-    def look(self, _calls: int) -> Look:
+    def look(self, _calls: int) -> Checkpoint:
         run = self._run
-        return Look(self._moment(run.time, np.append(run.values, run.constants)), run.fired, run.fired)
+        return Checkpoint(self._moment(run.time, np.append(run.values, run.constants)), run.fired, run.fired)
 
     def _diagnose(self) -> Diagnostic:
         run = self._run
@@ -141,15 +136,16 @@ class _Worker(KernelWorker):
         return faults.bad_rate(moment, transition, rate)
 
 
-class _PointsWorker(_Worker):
-    """The lanes take the runs of all points as one ensemble."""
+class DirectPointsWorker(_Worker):
+    """Runs all points as one ensemble. A point's row has `columns` for constants, by node, and `starts`, by state."""
 
     def __init__(self, job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> None:
         plan = direct.plan(job.network).bind(job.network)
         super().__init__(job, plan, *_compiled(job, plan))
         states, origins = len(self._plan.initial), self._plan.origins
-        self._sources = {**starts, **{k: columns[it] for k, (it, _) in enumerate(origins, states) if it in columns}}
-        self._shares = [place for place, (_, is_share) in enumerate(origins, states) if is_share]
+        varied = {slot: columns[node] for slot, (node, _) in enumerate(origins, states) if node in columns}
+        self._sources = {**starts, **varied}
+        self._shares = [slot for slot, (_, is_share) in enumerate(origins, states) if is_share]
 
     def simulate_points(self, values: Floats, runs: range, wanted: Callable[[], bool]) -> tuple[Floats, Counts, Flags]:
         run, table = self._run, np.tile([*self._plan.initial, *self._plan.constants], (len(values), 1))
@@ -166,7 +162,7 @@ class _PointsWorker(_Worker):
                     return recorded, fired, sound
                 following = last
             except RunError:
-                # All the runs before the one at fault are whole.
+                # All the runs before the one that failed are complete.
                 recorded, fired, self._ahead = run.output.reshape(last - first, *output.shape[1:]), run.events, None
                 sound[run.index // len(runs)] = False
                 following = (run.index // len(runs) + 1) * len(runs)

@@ -46,7 +46,7 @@ class DirectPlan:
 
 
 def suits(network: net.Network) -> bool:
-    """Looks at nothing that a param's value could change, so that a setting never brings another kernel."""
+    """Whether this method can run the network. No param's value decides it, so `--set` never compiles anew."""
     spec, transitions = network.spec, network.transitions
     if not network.rigid or spec.events or not transitions or any(arrow.timed for arrow in spec.arrows):
         return False
@@ -59,7 +59,7 @@ def suits(network: net.Network) -> bool:
     return (
         network.time not in needed
         and len(needed) <= _MOST_NODES
-        and sum(len(network.nodes[place].operands) for place in needed) <= _MOST_OPERANDS
+        and sum(len(network.nodes[node].operands) for node in needed) <= _MOST_OPERANDS
         and len(_slots(network)) <= _MOST_STATES
         and sum(len(transition.outcomes) for transition in transitions) <= _MOST_CHANNELS
         and all(copies <= _MOST_COPIES for transition in transitions for copies in transition.reactants.values())
@@ -67,14 +67,14 @@ def suits(network: net.Network) -> bool:
 
 
 def _slots(network: net.Network) -> list[int]:
-    return [place for place, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
+    return [index for index, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
 
 
 def plan(network: net.Network) -> DirectPlan:
     slots = _slots(network)
     careful, quick, in_lanes = (_Rates(network, slots, style) for style in get_args(_Style))
     state = [f"x{slot}" for slot in range(len(slots))]
-    constants = [f"c{place}" for place in range(len(quick.constants))]
+    constants = [f"c{k}" for k in range(len(quick.constants))]
     unpack = [f"{as_tuple(state)} = state", f"{as_tuple(constants)} = constants"]
     deltas = _deltas(network, slots)
     changing = [slot for slot, row in enumerate(deltas) if any(row)]
@@ -121,7 +121,7 @@ def plan(network: net.Network) -> DirectPlan:
 
 
 def _items(array: str, names: list[str]) -> str:
-    return as_tuple([f"{array}[{place}]" for place in range(len(names))])
+    return as_tuple([f"{array}[{k}]" for k in range(len(names))])
 
 
 def _describe(node: net.Node) -> str:
@@ -131,7 +131,7 @@ def _describe(node: net.Node) -> str:
 class _Rates:
     """The code for the rate of each channel. An arrow with branches is one channel for each.
 
-    All styles give the same numbers where they find the rates valid. Only the careful one never doubts valid rates.
+    All styles give the same numbers where they find the rates valid. Only the careful one never rejects valid rates.
     """
 
     def __init__(self, network: net.Network, slots: list[int], style: _Style) -> None:
@@ -141,7 +141,7 @@ class _Rates:
         self.coefficients: list[str] = []
         self._network, self._style = network, style
         self._names = {node: f"x{slot}" for slot, node in enumerate(slots)}
-        self._doubtful: list[str] = []
+        self._to_check: list[str] = []
         for transition in network.transitions:
             self.code.lines.append(printer.comment(transition.arrow.span))
             # Counts times a constant have the sign of the constant, and vanish with a reactant.
@@ -159,31 +159,31 @@ class _Rates:
             if trusted:
                 self.coefficients.append(self._value(transition.value))
             else:
-                self._doubtful += channels
+                self._to_check += channels
 
     def body(self) -> list[str]:
         sums = [self.channels[0]]
         for rate in self.channels[1:]:
             sums.append(self.code.assign(f"{sums[-1]} + {rate}"))
-        doubtful = [*dict.fromkeys(self.coefficients if self._style == "quick" else ()), *self._doubtful]
-        least = f"min(0.0, {', '.join(doubtful)})" if doubtful else "0.0"
+        to_check = [*dict.fromkeys(self.coefficients if self._style == "quick" else ()), *self._to_check]
+        least = f"min(0.0, {', '.join(to_check)})" if to_check else "0.0"
         return [*self.code.lines, f"return {as_tuple(sums)}, {least}"]
 
-    def _constant(self, place: int, is_share: bool = False) -> str:
-        self.constants.append((place, is_share))
+    def _constant(self, index: int, is_share: bool = False) -> str:
+        self.constants.append((index, is_share))
         return f"c{len(self.constants) - 1}"
 
-    def _value(self, place: int) -> str:
-        if place not in self._names:
-            node = self._network.nodes[place]
+    def _value(self, index: int) -> str:
+        if index not in self._names:
+            node = self._network.nodes[index]
             operands = [self._value(operand) for operand in node.operands]
             if isinstance(node, net.Computed):
-                self._names[place] = apply(node.shape, self.code, operands)
+                self._names[index] = apply(node.shape, self.code, operands)
             elif isinstance(node, net.Sum):
-                self._names[place] = self.code.assign(" + ".join(operands) or "0.0")
+                self._names[index] = self.code.assign(" + ".join(operands) or "0.0")
             else:
-                self._names[place] = self._constant(place)
-        return self._names[place]
+                self._names[index] = self._constant(index)
+        return self._names[index]
 
     def _rate(self, transition: net.Transition, trusted: bool) -> str:
         factors, present = [self._value(transition.value)], []
@@ -200,9 +200,9 @@ class _Rates:
 
 def _deltas(network: net.Network, slots: list[int]) -> list[list[int]]:
     """For each slot, what each channel adds to it."""
-    channels = [(it.counters, it.change(outcome)) for it in network.transitions for outcome in it.outcomes]
+    channels = [(arrow.counters, arrow.change(outcome)) for arrow in network.transitions for outcome in arrow.outcomes]
     return [
-        [change.get(place, 0) + (network.nodes[place] in counters) for counters, change in channels] for place in slots
+        [change.get(node, 0) + (network.nodes[node] in counters) for counters, change in channels] for node in slots
     ]
 
 
@@ -210,7 +210,7 @@ def _by_sides(deltas: list[list[int]]) -> list[str]:
     """The lines that give each slot's change.
 
     A change starts midway between the first channel's and the last's. Each running sum then adds or takes half the
-    difference between its two channels, by the side that the mark is on. A jump instead could not be predicted.
+    difference between its two channels, by the side that the mark is on. A branch instead could not be predicted.
     """
     lines = []
     for slot, row in enumerate(deltas):

@@ -1,4 +1,7 @@
-"""Gives initial occupants who have an age the rest of their stay, conditional on having stayed that long."""
+"""Draws the rest of the stay for initial occupants of age a: the stay T given that T >= a.
+
+It uses rejection sampling, and inverts the survival function where so long a stay is too rare for that.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,28 +19,26 @@ from epidsl.model.shapes import slot
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.batch import Status
 
-# The stays of those who have the given ages, from as many uniform numbers; NaN where nobody stays that long.
+# A tail turns ages and uniform numbers into stays. It gives NaN where nobody stays that long.
 Tail = Callable[[Floats, Floats], Floats]
 
 _TRIES_BEFORE_INVERTING = 10_000
 _TRIES_WITHOUT_A_TAIL = 100_000_000
 
 
-class ImpossibleAge(Exception):
+class ImpossibleAgeError(Exception):
     def __init__(self, state: int, age: float) -> None:
         self.state, self.age = state, age
 
 
 class Ageing:
-    """The kernel draws stays until one is long enough. For the rare ages at which that fails, the law is inverted."""
-
     def __init__(self, network: net.Network, tables: Tables, kernel: ModuleType, seed: int) -> None:
         self._network, self._tables, self._kernel, self._seed = network, tables, kernel, seed
         exits = network.exits()
         self._exits = {state: exits[state] for state in np.flatnonzero(tables.age_program >= 0).tolist()}
         self._tails = {state: _tails(network, group) for state, group in self._exits.items()}
 
-    def place_occupants(self, run: Run) -> None:
+    def start_clocks(self, run: Run) -> None:
         for state, tails in self._tails.items():
             if run.values[state] > len(run.arena):
                 run.status, run.faulty_index = Status.NEEDS_ROOM, int(self._tables.exit_start[state])
@@ -46,7 +47,7 @@ class Ageing:
             leaving, exits = np.full_like(ages, np.nan), np.zeros(len(ages), np.int64)
             self._kernel.draw_ages(self._tables, run, state, ages)
             if run.status == Status.GOING and len(invalid := ages[~(np.isfinite(ages) & (ages >= 0))]):
-                raise ImpossibleAge(state, invalid[0])
+                raise ImpossibleAgeError(state, invalid[0])
             self._kernel.draw_remaining(self._tables, run, state, ages, _TRIES_BEFORE_INVERTING, leaving, exits)
             hard = np.flatnonzero(np.isnan(leaving))
             if len(hard) and tails and run.status == Status.GOING:
@@ -63,19 +64,20 @@ class Ageing:
             if run.status != Status.GOING:
                 return
             if np.isnan(leaving).any():
-                raise ImpossibleAge(state, ages[np.isnan(leaving)][0])
+                raise ImpossibleAgeError(state, ages[np.isnan(leaving)][0])
             order = np.argsort(leaving, kind="stable")
             self._kernel.queue_occupants(self._tables, run, leaving[order], exits[order])
 
     def _may_last(self, state: int, age: float) -> bool:
-        stays = [it.value for it in self._exits[state] if it.arrow.kind == "stay"]
+        stays = [exit.value for exit in self._exits[state] if exit.arrow.kind == "stay"]
         return not any(value_range(self._network, stay, lambda _: (-math.inf, math.inf))[1] < age for stay in stays)
 
 
 def _tails(network: net.Network, exits: Sequence[net.Transition]) -> list[Tail]:
-    """One for each exit; or none at all unless the stays are independent, and each is linear in one law at most."""
-    draws = [node for it in exits for node in network.needs([it.value]) if isinstance(network.nodes[node], net.Draw)]
-    tails = [_tail(network, it.value) if it.arrow.kind == "stay" else None for it in exits]
+    """A tail for each exit, if the stays are independent and each is linear in at most one draw. Otherwise none."""
+    needed = (node for exit in exits for node in network.needs([exit.value]))
+    draws = [node for node in needed if isinstance(network.nodes[node], net.Draw)]
+    tails = [_tail(network, exit.value) if exit.arrow.kind == "stay" else None for exit in exits]
     return [] if None in tails or len(set(draws)) < len(draws) else [tail for tail in tails if tail]
 
 
@@ -101,17 +103,17 @@ def _tail(network: net.Network, stay: int) -> Tail | None:
         from epidsl.distributions.numeric import one_draw
 
         with np.errstate(all="ignore"):
-            law = one_draw(draw.form, arguments)
-            beyond, inverse = (law.sf, law.isf) if slope > 0 else (law.cdf, law.ppf)
+            distribution = one_draw(draw.form, arguments)
+            beyond, inverse = (distribution.sf, distribution.isf) if slope > 0 else (distribution.cdf, distribution.ppf)
             chance = beyond((ages - offset) / slope)
             return np.where(chance > 1e-290, offset + slope * inverse(uniforms * chance), np.nan)
 
     return tail
 
 
-def _inlined(network: net.Network, place: int) -> sympy.Expr:
-    node = network.nodes[place]
+def _inlined(network: net.Network, index: int) -> sympy.Expr:
+    node = network.nodes[index]
     if isinstance(node, net.Computed):
         return node.shape.xreplace({slot(k): _inlined(network, operand) for k, operand in enumerate(node.operands)})
-    value = network.constant(place)
-    return sympy.Symbol(str(place)) if value is None or not math.isfinite(value) else sympy.Rational(value)
+    value = network.constant(index)
+    return sympy.Symbol(str(index)) if value is None or not math.isfinite(value) else sympy.Rational(value)

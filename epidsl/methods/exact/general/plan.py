@@ -1,4 +1,4 @@
-"""Network to the tables of the general kernel. `methods.exact.general.kernel.records` says what each table means."""
+"""Turns a network into the tables of the general kernel. `kernel.records` says what each table means."""
 
 import math
 from collections import Counter, defaultdict
@@ -42,10 +42,8 @@ class GeneralPlan:
         stays = [network.constant(arrow.value) if arrow.arrow.kind == "stay" else None for arrow in timed]
         tables.fixed_stay = [math.nan if stay is None else stay for stay in stays]
         entries = agenda(network)
-        tables.agenda_origin, tables.agenda_last = (
-            [entry.origin for entry in entries],
-            [entry.last for entry in entries],
-        )
+        tables.agenda_origin = [entry.origin for entry in entries]
+        tables.agenda_last = [entry.last for entry in entries]
         tables.agenda_period = [network.constant(entry.period) or math.inf for entry in entries]
         return replace(self, tables=tables)
 
@@ -62,13 +60,13 @@ class Planner:
         self._exits = dict(sorted(network.exits().items()))
         self._rated = [transition for transition in network.transitions if not transition.arrow.timed]
         self.arrows = [*self._rated, *(transition for group in self._exits.values() for transition in group)]
-        self.conditions = [it for it in network.interventions if isinstance(it.trigger, net.Condition)]
+        self.conditions = [event for event in network.interventions if isinstance(event.trigger, net.Condition)]
         self.steps = [step for intervention in network.interventions for step in intervention.steps]
         self.programs = Programs(network)
         self.tables = tables
         tables.time, tables.rated = network.time, len(self._rated)
         if tables.fractional:
-            # Increments of real numbers would drift.
+            # A running sum of real numbers would drift by rounding, so each sum is computed anew.
             self.programs.headcounts.clear()
         self._plan_readers()
         self._plan_stays()
@@ -91,8 +89,8 @@ class Planner:
 
     def _plan_readers(self) -> None:
         tables, programs = self.tables, self.programs
-        inputs = [sorted({*programs.inputs(programs.add([it.value])), *it.reactants}) for it in self._rated]
-        holds = [it.trigger.holds for it in self.conditions if isinstance(it.trigger, net.Condition)]
+        inputs = [sorted({*programs.inputs(programs.add([arrow.value])), *arrow.reactants}) for arrow in self._rated]
+        holds = [event.trigger.holds for event in self.conditions if isinstance(event.trigger, net.Condition)]
         inputs += [programs.inputs(programs.add([node])) for node in holds]
         tables.input_start, tables.inputs = flat(inputs)
         tables.reads_time = [tables.time in row for row in inputs[len(self._rated) :]]
@@ -102,21 +100,21 @@ class Planner:
 
     def _plan_dependents(self, size: int) -> None:
         nodes, programs, tables = self._network.nodes, self.programs, self.tables
-        bounded = sorted({place for row in programs.rows[: len(self._reader_inputs)] for place in row})
+        bounded = sorted({node for row in programs.rows[: len(self._reader_inputs)] for node in row})
         reads: dict[int, set[int]] = {}
         affected, readers = defaultdict(list), defaultdict(list)
-        for place in bounded:
-            operands = nodes[place].operands
-            reads[place] = set(filter(programs.is_input, operands)).union(*(reads.get(it, ()) for it in operands))
-            for node in reads[place]:
-                affected[node].append(place)
+        for index in bounded:
+            operands = nodes[index].operands
+            reads[index] = set(filter(programs.is_input, operands)).union(*(reads.get(k, ()) for k in operands))
+            for node in reads[index]:
+                affected[node].append(index)
         for reader, inputs in enumerate(self._reader_inputs):
             for node in {*inputs, *reads.get(programs.results[reader], ())}:
                 readers[node].append(reader)
         affected[size], readers[size] = bounded, list(range(len(self._reader_inputs)))
         tables.affected_start, tables.affected = flat(affected.get(node, ()) for node in range(size + 1))
         tables.reader_start, tables.readers = flat(readers.get(node, ()) for node in range(size + 1))
-        costs = {place: 3 + len(nodes[place].operands) for place in bounded}
+        costs = {node: 3 + len(nodes[node].operands) for node in bounded}
         tables.evaluation_cost = [MISS_COST + sum(map(costs.__getitem__, row)) for row in programs.rows[: tables.rated]]
         tables.refresh_cost = [
             MISS_COST + 1.5 * sum(map(costs.__getitem__, affected.get(node, ()))) + 20 * len(readers.get(node, ()))
@@ -161,7 +159,8 @@ class Planner:
             drawn: set[int] = set()
             programs += [self.programs.add([step.amount], drawn) for step in intervention.steps]
         tables.amount_program = programs
-        tables.condition_event = [k for k, it in enumerate(interventions) if isinstance(it.trigger, net.Condition)]
+        triggers = [event.trigger for event in interventions]
+        tables.condition_event = [k for k, trigger in enumerate(triggers) if isinstance(trigger, net.Condition)]
 
     def _plan_agenda(self) -> None:
         network, tables, entries = self._network, self.tables, agenda(self._network)
@@ -177,11 +176,11 @@ class Planner:
         tables.mass_action = [transition.arrow.kind == "mass action" for transition in self._rated]
         tables.reactant_start, tables.reactants = flat(transition.reactants for transition in self._rated)
         tables.copies = [copies for transition in self._rated for copies in transition.reactants.values()]
-        probabilities = [[outcome.probability or 0 for outcome in it.outcomes] for it in self.arrows]
+        probabilities = [[outcome.probability or 0 for outcome in arrow.outcomes] for arrow in self.arrows]
         tables.outcome_start, tables.probability = flat(probabilities)
         tables.branch_program = [
-            self.programs.add(nodes) if it.arrow.branches and None in map(network.constant, nodes) else -1
-            for it, nodes in zip(self.arrows, probabilities, strict=True)
+            self.programs.add(nodes) if arrow.arrow.branches and None in map(network.constant, nodes) else -1
+            for arrow, nodes in zip(self.arrows, probabilities, strict=True)
         ]
 
     def _plan_effects(self) -> None:
@@ -192,7 +191,7 @@ class Planner:
             for state in self.programs.headcounts[tally]:
                 tallies[state].append(tally)
         tables.tally_start, tables.tallies = flat(tallies.get(state, ()) for state in range(network.time))
-        counters = {node: place for place, node in enumerate(network.nodes) if isinstance(node, net.Firings)}
+        counters = {node: index for index, node in enumerate(network.nodes) if isinstance(node, net.Firings)}
         effects, clocked = [], []
         for transition in self.arrows:
             for outcome in transition.outcomes:

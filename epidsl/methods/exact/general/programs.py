@@ -11,7 +11,7 @@ _MOST_REPEATS, _LONG_SUM = 8, 16
 
 
 class Programs:
-    """`headcounts` has the compartments of each sum that adds nothing else. Those that are `used` are inputs."""
+    """A headcount is a sum of compartments alone, such as N. It is an input, which each firing keeps up to date."""
 
     def __init__(self, network: net.Network) -> None:
         self.rows: list[list[int]] = []
@@ -20,36 +20,37 @@ class Programs:
         self.headcounts: dict[int, list[int]] = {}
         self._network = network
         counted = {state: [state] for state in network.compartments}
-        for place, node in enumerate(network.nodes):
+        for index, node in enumerate(network.nodes):
             if isinstance(node, net.Sum) and all(operand in counted for operand in node.operands):
-                # Lets that each add the last to itself would double the list again and again.
-                if sum(len(counted[it]) for it in node.operands) > len(node.operands) + _MOST_REPEATS * network.time:
+                # In a chain such as `let b = a + a`, `let c = b + b`, the list would double at each step.
+                length = sum(len(counted[term]) for term in node.operands)
+                if length > len(node.operands) + _MOST_REPEATS * network.time:
                     continue
-                counted[place] = self.headcounts[place] = [state for it in node.operands for state in counted[it]]
+                counted[index] = self.headcounts[index] = [state for term in node.operands for state in counted[term]]
         self._inputs: list[tuple[list[int], list[set[int]]]] = []
         self._long_sums: dict[int, tuple[list[int], set[int]] | None] = {}
         random: set[int] = set()
-        for place, node in enumerate(network.nodes):
+        for index, node in enumerate(network.nodes):
             if isinstance(node, net.Draw) or not random.isdisjoint(node.operands):
-                random.add(place)
+                random.add(index)
             elif isinstance(node, net.Sum) and len(node.operands) > _LONG_SUM:
-                self._long_sums[place] = None
+                self._long_sums[index] = None
 
-    def is_input(self, place: int) -> bool:
-        return place in self.headcounts or isinstance(self._network.nodes[place], net.State | net.Time | net.Firings)
+    def is_input(self, index: int) -> bool:
+        return index in self.headcounts or isinstance(self._network.nodes[index], net.State | net.Time | net.Firings)
 
     def add(self, roots: Sequence[int], drawn: set[int] | None = None) -> int:
         """A program for the roots, with the last as its result.
 
-        Programs that share `drawn` run one after another, and a law that several of them use is drawn in the first.
+        Programs that share `drawn` run one after another, and a draw that several of them use is made in the first.
         """
         nodes, done = self._network.nodes, drawn or set()
-        needed = self._network.needs(roots, stop=lambda place: self._is_shared(place) or self._ends(place, done))
+        needed = self._network.needs(roots, stop=lambda index: self._is_shared(index) or self._ends(index, done))
         self.used.update(needed)
-        own = [place for place in needed if nodes[place].operands and not self._ends(place, done)]
+        own = [index for index in needed if nodes[index].operands and not self._ends(index, done)]
         if drawn is not None:
-            drawn.update(place for place in own if isinstance(nodes[place], net.Draw))
-        shared = [self._shared(place) for place in own if self._is_shared(place)]
+            drawn.update(index for index in own if isinstance(nodes[index], net.Draw))
+        shared = [self._shared(index) for index in own if self._is_shared(index)]
         self.rows.append(sorted(set(own).union(*(steps for steps, _ in shared))))
         self._inputs.append((own, [inputs for _, inputs in shared]))
         self.results.append(roots[-1])
@@ -58,26 +59,26 @@ class Programs:
     def inputs(self, program: int) -> list[int]:
         """The inputs that it reads. The time counts only where it matters between the knots of curves too."""
         own, shared = self._inputs[program]
-        read = self._read_by(place for place in own if not self._is_shared(place))
+        read = self._read_by(index for index in own if not self._is_shared(index))
         return sorted(read.union(filter(self.is_input, [self.results[program]]), *shared))
 
-    def _ends(self, place: int, done: Container[int]) -> bool:
-        return self.is_input(place) or place in done
+    def _ends(self, index: int, done: Container[int]) -> bool:
+        return self.is_input(index) or index in done
 
-    def _is_shared(self, place: int) -> bool:
-        return place in self._long_sums
+    def _is_shared(self, index: int) -> bool:
+        return index in self._long_sums
 
     def _shared(self, root: int) -> tuple[list[int], set[int]]:
         """The steps and the inputs of a long sum, such as a force of infection, which many programs may have."""
         if (found := self._long_sums[root]) is None:
             needed = self._network.needs([root], stop=self.is_input)
             self.used.update(needed)
-            steps = [place for place in needed if self._network.nodes[place].operands and not self.is_input(place)]
+            steps = [index for index in needed if self._network.nodes[index].operands and not self.is_input(index)]
             found = self._long_sums[root] = steps, self._read_by(steps)
         return found
 
     def _read_by(self, steps: Iterable[int]) -> set[int]:
-        smooth = (node for place in steps if not _is_step_function(node := self._network.nodes[place]))
+        smooth = (node for index in steps if not _is_step_function(node := self._network.nodes[index]))
         return {operand for node in smooth for operand in node.operands if self.is_input(operand)}
 
     def node_tables(self, shapes: Sequence[Expr]) -> tuple[list[int], list[Sequence[int]], list[int]]:
@@ -86,12 +87,12 @@ class Programs:
         size, curves = len(network.nodes), []
         kinds = [SUM] * size
         operands: list[Sequence[int]] = [()] * size
-        for place in sorted(set(chain.from_iterable(self.rows))):
-            node = network.nodes[place]
-            kinds[place], operands[place] = _kind(node, numbers), node.operands
+        for index in sorted(set(chain.from_iterable(self.rows))):
+            node = network.nodes[index]
+            kinds[index], operands[index] = _kind(node, numbers), node.operands
             if isinstance(node, net.Curve):
-                operands[place] = range(size, size := size + 2 * len(node.knots))
-                curves.append(place)
+                operands[index] = range(size, size := size + 2 * len(node.knots))
+                curves.append(index)
         return kinds, operands, curves
 
 

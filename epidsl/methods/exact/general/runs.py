@@ -1,5 +1,9 @@
-"""What the kernels that read the general tables share: the state of a run, and why it stopped."""
+"""What the kernels that read the general tables share: the state of a run, why it stopped, and their worker."""
 
+import threading
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +14,11 @@ from epidsl.methods.exact.general.kernel.bands import LARGEST_RATE
 from epidsl.methods.exact.general.kernel.records import Run
 from epidsl.methods.exact.general.plan import GeneralPlan
 from epidsl.methods.faults import Moment
+from epidsl.methods.job import Job
+from epidsl.methods.runaway import Checkpoint
+from epidsl.methods.worker import KernelWorker
 from epidsl.model import network as net
+from epidsl.runtime.background import in_background
 from epidsl.runtime.batch import Status
 from epidsl.runtime.block import aligned_zeros
 from epidsl.runtime.random.draws import MOST_TERMS
@@ -36,11 +44,11 @@ def new_run(kind: type[AnyRun], plan: GeneralPlan, **fields: np.ndarray) -> AnyR
         probe_high=tables.initial.copy(),
         **fields,
         **zeros(nodes + 1, "moved", "is_moved"),
-        **zeros(nodes, "values", "width", "debt"),
+        **zeros(nodes, "values", "width", "wasted_cost"),
         weights=aligned_zeros(tree, first=1),
         before=aligned_zeros(tree, first=1),
-        **zeros(tables.rated, "floor", "doubtful", "is_doubtful"),
-        **zeros(tables.rated + conditions, "turn"),
+        **zeros(tables.rated, "floor", "unproved", "is_unproved"),
+        **zeros(tables.rated + conditions, "charged"),
         **zeros(exits, "offset", "capacity", "head", "length", "live"),
         **zeros(time_tree_size(exits), "clock_times", "clock_owners"),
         **zeros(conditions, "holds", "watched", "is_watched", "quiet_until", "pending", "is_prompt"),
@@ -60,43 +68,78 @@ def impossible_age(network: net.Network, state: int, age: float) -> Diagnostic:
 
 
 def moment_of(network: net.Network, run: Run) -> Moment:
-    kept = [place for place, it in enumerate(network.nodes) if isinstance(it, net.State | net.Firings | net.Constant)]
+    kept = [k for k, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings | net.Constant)]
     return Moment(network, run.time, {node: run.values[node] for node in kept})
 
 
 def diagnose(network: net.Network, plan: GeneralPlan, run: Run) -> Diagnostic:
-    moment, faulty_index = moment_of(network, run), run.faulty_index
+    moment, index, value = moment_of(network, run), run.faulty_index, run.faulty_value
     match run.status:
-        case Status.BAD_RATE if 0 <= run.faulty_value <= LARGEST_RATE:
-            return faults.unbounded(moment, plan.arrows[faulty_index])
+        case Status.BAD_RATE if 0 <= value <= LARGEST_RATE:
+            return faults.unbounded(moment, plan.arrows[index])
         case Status.BAD_RATE:
-            return faults.bad_rate(moment, plan.arrows[faulty_index], run.faulty_value)
+            return faults.bad_rate(moment, plan.arrows[index], value)
         case Status.BAD_BRANCHES:
-            return faults.bad_branches(moment, plan.arrows[faulty_index])
+            return faults.bad_branches(moment, plan.arrows[index])
         case Status.BAD_STAY:
-            return faults.bad_stay(moment, plan.arrows[faulty_index], run.faulty_value)
+            return faults.bad_stay(moment, plan.arrows[index], value)
         case Status.BAD_DRAW:
-            draw = network.nodes[faulty_index]
+            draw = network.nodes[index]
             assert isinstance(draw, net.Draw)
             return faults.bad_draw(moment, draw, run.values[list(draw.operands)].tolist(), MOST_TERMS)
         case Status.BAD_AMOUNT:
-            return faults.bad_amount(moment, plan.steps[faulty_index], run.faulty_value)
+            return faults.bad_amount(moment, plan.steps[index], value)
         case Status.BAD_PERIOD:
-            return faults.bad_trigger(
-                moment, network.interventions[plan.tables.agenda_event[faulty_index]], run.faulty_value
-            )
+            return faults.bad_trigger(moment, network.interventions[plan.tables.agenda_event[index]], value)
         case Status.BAD_CONDITION | Status.UNDECIDED:
-            return faults.bad_trigger(moment, plan.conditions[faulty_index], run.faulty_value)
+            return faults.bad_trigger(moment, plan.conditions[index], value)
         case Status.BAD_INITIAL:
-            return faults.bad_initial(network, faulty_index, run.faulty_value)
+            return faults.bad_initial(network, index, value)
         case Status.OVERFLOW:
-            return faults.overflow(moment, plan.arrows[faulty_index])
+            return faults.overflow(moment, plan.arrows[index])
         case Status.NEEDS_ROOM:
-            transition = plan.arrows[plan.tables.rated + faulty_index]
+            transition = plan.arrows[plan.tables.rated + index]
             message = f"there is no memory for the clocks of {network.describe(transition)}"
             fix = "look for growth without bound; for a population this large, use the method tau or ode"
             return moment.fault("E0909", transition.arrow.span, message, fix, transition.reactants)
     if run.last_event >= 0:
-        intervention = network.interventions[run.last_event]
-        return faults.stuck(moment, intervention.event.span, [it.target or it.source or 0 for it in intervention.steps])
+        event = network.interventions[run.last_event]
+        return faults.stuck(moment, event.event.span, [step.target or step.source or 0 for step in event.steps])
     return faults.stuck(moment, plan.arrows[run.last_arrow].arrow.span, plan.arrows[run.last_arrow].reactants)
+
+
+class TableWorker(KernelWorker):
+    """Drives a kernel that reads the general tables. Sweeps change its tables, and particle filters copy its run."""
+
+    def __init__(self, job: Job, plan: GeneralPlan, kernel: ModuleType, run: Run) -> None:
+        super().__init__(job, run)
+        run.recorded = job.recorded
+        self.plan, self.kernel, self.run = plan, kernel, run
+
+    def _drive(self, wanted: Callable[[], bool]) -> None:
+        """One step may start millions of clocks, and the main thread could not take Ctrl-C meanwhile."""
+        drive = partial(super()._drive, wanted)
+        if threading.current_thread() is threading.main_thread():
+            in_background(drive)
+        else:
+            drive()
+
+    def attend(self) -> None:
+        """Does what the kernel has left to Python, other than making room. Call it after each `kernel.advance`."""
+        raise NotImplementedError
+
+    def fault(self) -> Diagnostic:
+        """Why the run has stopped."""
+        return self._diagnose()
+
+    def shrink(self) -> None:
+        """Leaves the run little room for clocks, so that its copies are small."""
+        raise NotImplementedError
+
+    def enlarge(self) -> None:
+        """Gives the run more room for clocks. It must then start again."""
+        raise NotImplementedError
+
+    def look(self, calls: int) -> Checkpoint:
+        run = self.run
+        return Checkpoint(moment_of(self._job.network, run), calls * run.budget, run.fired, run.last_event)

@@ -12,7 +12,7 @@ from epidsl.model.spec import Every, Formula, On, Spec
 
 _MOST_COMMENTS = 4
 
-# The loop is the same for all models. These stubs give it a place in the cache.
+# The loop is the same for all models. These stubs let it be compiled and cached once.
 LOOP = """\
 from epidsl.methods.exact.general.kernel import loop
 from epidsl.methods.exact.general.kernel.records import Run, Tables
@@ -49,7 +49,7 @@ def queue_occupants(tables, run, leaving, exits):
 
 
 def formulas(spec: Spec) -> tuple[list[Formula], list[Formula]]:
-    """Those that a kernel computes: the rates and conditions, which it also bounds, and the others."""
+    """The formulas that a kernel computes: the rates and conditions, which it also bounds, and the others."""
     bounded = [arrow.value for arrow in spec.arrows if not arrow.timed]
     bounded += [event.trigger.condition for event in spec.events if isinstance(event.trigger, On)]
     others = [arrow.value for arrow in spec.arrows if arrow.timed]
@@ -75,7 +75,7 @@ def shapes_source(spec: Spec, bound_branches: bool = False) -> tuple[str, list[E
         "from epidsl.runtime.jit import callback",
         "from epidsl.runtime.function_pointers import BOUND_SIGNATURE, VALUE_SIGNATURE",
         "",
-        "# Mass action, sums, curves, laws and clocks are tables that epidsl.methods.exact.general.kernel reads.",
+        "# Mass action, sums, curves, distributions and clocks are tables that the general kernel reads.",
         "# What is left of each expression is a shape; `a` has the nodes that it is computed from.",
         *function("callback(VALUE_SIGNATURE)", "value(shape, node, a, values)", _cases(every, numbers, False)),
         *bound_function(shapes.within(bounded), numbers),

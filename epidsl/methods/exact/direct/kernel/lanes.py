@@ -1,7 +1,7 @@
 """The direct method for many runs at once, one in each lane of the processor's vectors.
 
-A run meets the same numbers and the same arithmetic here as in `direct`, so either kernel may take it over from the
-other. This one stops when it has too few runs left to be the faster, or meets a fault; `direct` does the rest.
+A run meets the same numbers and the same arithmetic here as in `loop`, so either kernel may take it over from the
+other. This one stops when it has too few runs left to be the faster, or meets a fault; `loop` does the rest.
 """
 
 from collections.abc import Callable
@@ -60,13 +60,13 @@ def _refill(run: LaneRuns, lane: int) -> None:
     states = len(run.initial)
     for slot in range(states):
         cells[FIRST_STATE + slot * LANES + lane] = run.initial[slot]
-    for place in range(len(run.constants)):
-        cells[FIRST_STATE + (states + place) * LANES + lane] = run.constants[place]
+    for k in range(len(run.constants)):
+        cells[FIRST_STATE + (states + k) * LANES + lane] = run.constants[k]
 
 
 @kernel
-def _attend(run: LaneRuns, lane: int) -> None:
-    """Sees to a lane whose next event lies beyond an output time, or whose rates are invalid."""
+def _serve_held_lane(run: LaneRuns, lane: int) -> None:
+    """Records the rows of a lane whose next event lies beyond an output time, or reports its invalid rates."""
     cells = run.cells
     cells[ORIGIN + lane] = as_float(as_word(cells[ORIGIN + lane]) - np.uint64(STEP))
     run.missed[lane] += 1
@@ -87,7 +87,7 @@ def _attend(run: LaneRuns, lane: int) -> None:
 
 @hot
 def _draw(cells: Floats) -> None:
-    """`word_at`, a round in each loop. `_attend` takes a held lane's draws back."""
+    """Computes `word_at` for all lanes, one round in each loop. A lane that is then held gets its draws back."""
     for lane in range(LANES):
         origin = as_word(cells[ORIGIN + lane])
         cells[WAIT + lane], cells[ORIGIN + lane] = as_float(first_round(origin)), as_float(origin + np.uint64(STEP))
@@ -121,5 +121,5 @@ def advance(run: LaneRuns, load: Callable, rates: Callable, fire: Callable) -> N
             held |= as_word(cells[BIT + lane]) & (np.uint64(goes) - np.uint64(1))
         run.passes += 1
         while held:
-            _attend(run, trailing_zeros(held))
+            _serve_held_lane(run, trailing_zeros(held))
             held &= held - np.uint64(1)

@@ -1,8 +1,11 @@
-"""The kernel for small networks with rates in the state alone: Gillespie's direct method, all in registers.
+"""Gillespie's (1977) direct method, with the state in the processor's registers.
+
+With rates a_j and their sum a, the next firing comes after an exponential wait of mean 1 / a, and is that of arrow j
+with probability a_j / a. It is picked by a mark, a uniform number in (0, a), among the running sums of the rates.
 
 The model supplies functions on tuples, which are inlined. `load` and `store` move the state from and to an array.
-`careful_rates` gives the running sums of the rates and the least rate. `rates` gives the same or else numbers that are
-not valid, as for an empty group. `fire` gives the state after the arrow on which a mark falls.
+`careful_rates` gives the running sums and the least rate. `rates` is quicker, but may give invalid numbers for valid
+rates, as with 0 / 0 for an empty group. `fire` gives the state after the arrow on which a mark falls.
 """
 
 from collections.abc import Callable
@@ -16,7 +19,7 @@ from epidsl.runtime.random.bits import begin_run
 from epidsl.runtime.random.counter_based import as_float, to_waits_and_marks, word_at
 
 BLOCK = 64
-# With more channels than this, older rates pick another arrow too often to be of use.
+# `advance` guesses the next arrow from older rates. With more channels than this, it would guess wrong too often.
 FEW_CHANNELS = 4
 _NEXT, _MARKS = np.uint64(1), np.uint64(BLOCK)
 
@@ -44,8 +47,8 @@ def begin_at_point(run: DirectRun) -> None:
         point, states, constants = index // run.per_point, len(run.initial), len(run.constants)
         for slot in range(states):
             run.initial[slot] = run.points[point * (states + constants) + slot]
-        for place in range(constants):
-            run.constants[place] = run.points[point * (states + constants) + states + place]
+        for k in range(constants):
+            run.constants[k] = run.points[point * (states + constants) + states + k]
         run.index = run.first_of_point + index - point * run.per_point
     begin_run(run)
     run.index = index
@@ -55,8 +58,8 @@ def begin_at_point(run: DirectRun) -> None:
 def _draw_block(run: DirectRun) -> None:
     draws, origin, key, first = run.draws, run.a, run.b, run.fired
     run.drawn_from = first
-    for place in range(BLOCK):
-        draws[place] = as_float(word_at(origin, key, first + place))
+    for k in range(BLOCK):
+        draws[k] = as_float(word_at(origin, key, first + k))
     to_waits_and_marks(draws, 0, BLOCK)
 
 
@@ -91,29 +94,29 @@ def advance(
         if run.fired == run.drawn_from + BLOCK:
             _draw_block(run)
         state, constants = load(run.values, run.constants)
-        time, output_time, place = run.time, run.times[run.row], np.uint64(run.fired - run.drawn_from)
+        time, output_time, position = run.time, run.times[run.row], np.uint64(run.fired - run.drawn_from)
         later, valid = time, True
-        while place < BLOCK:
+        while position < BLOCK:
             older, least = careful_rates(state, constants)
-            later, valid = time + run.draws[place] / abs(older[-1]), (least >= 0.0) & (older[-1] < np.inf)
+            later, valid = time + run.draws[position] / abs(older[-1]), (least >= 0.0) & (older[-1] < np.inf)
             if not (valid and later <= output_time):
                 break
-            time, state = later, fire(state, older, run.draws[place + _MARKS] * older[-1])
-            place += _NEXT
+            time, state = later, fire(state, older, run.draws[position + _MARKS] * older[-1])
+            position += _NEXT
             # The same step again, for as long as the older rates pick the same arrow as the present ones. The path is
             # the same, but the processor can go on to the next state without waiting for the rates of this one.
-            while place < BLOCK and len(older) <= FEW_CHANNELS:
+            while position < BLOCK and len(older) <= FEW_CHANNELS:
                 sums, least = rates(state, constants)
-                wait, share = run.draws[place] / sums[-1], run.draws[place + _MARKS]
+                wait, share = run.draws[position] / sums[-1], run.draws[position + _MARKS]
                 later, margin = time + wait, _agreement(older, share * older[-1], sums, share * sums[-1], wait)
                 if not (margin > 0.0 and later <= output_time and least >= 0.0):
                     break
                 time, state = later, fire(state, older, share * older[-1])
-                place += _NEXT
+                position += _NEXT
         store(run.values, state)
-        run.time, run.fired = time, run.drawn_from + np.int64(place)
+        run.time, run.fired = time, run.drawn_from + np.int64(position)
         if not valid:
             fail(run, Status.BAD_RATE, -1, np.nan)
-        elif place < BLOCK:
+        elif position < BLOCK:
             # The event that lies beyond the output time is worked out again, from the same numbers.
             record_before(run, later)

@@ -1,9 +1,12 @@
-"""Fires arrows."""
+"""Picks the arrow of a candidate, accepts or rejects it, and fires it.
+
+A mark is a uniform number scaled to a sum of weights: it picks the item into whose share of that sum it falls.
+"""
 
 import numpy as np
 
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
-from epidsl.methods.exact.general.kernel import bands, keepers
+from epidsl.methods.exact.general.kernel import bands, clocks
 from epidsl.methods.exact.general.kernel.nodes import evaluate, ways
 from epidsl.methods.exact.general.kernel.records import MISS_COST, Run, Tables
 from epidsl.runtime.batch import LARGEST_COUNT, LARGEST_REAL, Status, fail
@@ -15,28 +18,27 @@ from epidsl.runtime.trees import pick
 @hot
 def _pick_ahead(tables: Tables, run: Run) -> None:
     arrow, mark = pick(run.before, run.first_leaf, uniform(run) * run.weights[0])
-    # Rounding can take a mark past the last arrow, which then thins it away.
+    # Rounding can take a mark past the last arrow, which then rejects it.
     run.picked, run.mark = min(arrow, tables.rated - 1), mark if arrow < tables.rated else np.inf
     run.picked_floor = run.floor[np.uint64(run.picked)]
 
 
 @hot
 def candidate(tables: Tables, run: Run) -> int:
-    """The arrow that the candidate firing of this moment falls on, or -1 if it is thinned away.
+    """The arrow that the candidate firing of this moment falls on, or -1 if it is rejected.
 
-    The next one is picked already now, so that the processor walks the tree while it sees to this one. A change of any
-    bound discards that pick.
+    The next candidate is picked in advance, so that the processor can overlap the two. A new bound discards that pick.
     """
     if run.picked < 0:
         _pick_ahead(tables, run)
     arrow, mark, floor = run.picked, run.mark, run.picked_floor
     _pick_ahead(tables, run)
-    return arrow if mark < floor or _passes(tables, run, arrow, mark) else -1
+    return arrow if mark < floor or _is_accepted(tables, run, arrow, mark) else -1
 
 
 @kernel
-def _passes(tables: Tables, run: Run, arrow: int, mark: float) -> bool:
-    """Tries first whether the reactants' own counts decide it, within the bounds of the rest of the rate."""
+def _is_accepted(tables: Tables, run: Run, arrow: int, mark: float) -> bool:
+    """The acceptance test. The rate is computed only if the reactants' counts and the bounds do not decide it."""
     factor, result = ways(tables, arrow, run.values), tables.result[arrow]
     if factor == 0.0 or (run.low[result] >= 0.0 and not factor * run.low[result] <= mark < factor * run.high[result]):
         reactants = tables.reactants[tables.reactant_start[arrow] : tables.reactant_start[arrow + 1]]
@@ -82,7 +84,7 @@ def _branch(tables: Tables, run: Run, arrow: np.uint64) -> np.uint64:
 
 @kernel
 def check_count(tables: Tables, run: Run, arrow: int, node: int, gain: float) -> None:
-    """Asks before the gain is added, as the sum would be rounded."""
+    """Checks for overflow before the gain is added, because the sum would be rounded."""
     if node < tables.time and not gain <= (LARGEST_REAL if tables.fractional else LARGEST_COUNT) - run.values[node]:
         fail(run, Status.OVERFLOW, arrow, gain)
 
@@ -95,11 +97,11 @@ def fire(tables: Tables, run: Run, arrow: int) -> None:
     run.fired += 1
     run.last_arrow, run.last_event = arrow, -1
     following = outcome + np.uint64(1)
-    for place in range(np.uint64(tables.effect_start[outcome]), np.uint64(tables.effect_start[following])):
-        node = tables.effects[place]
-        value = run.values[node] + tables.deltas[place]
+    for k in range(np.uint64(tables.effect_start[outcome]), np.uint64(tables.effect_start[following])):
+        node = tables.effects[k]
+        value = run.values[node] + tables.deltas[k]
         if value >= LARGEST_COUNT:
-            check_count(tables, run, arrow, node, tables.deltas[place])
+            check_count(tables, run, arrow, node, tables.deltas[k])
         bands.put(tables, run, node, value)
-    for place in range(np.uint64(tables.clocked_start[outcome]), np.uint64(tables.clocked_start[following])):
-        keepers.adjust(tables, run, tables.clocked[place], tables.arrivals[place])
+    for k in range(np.uint64(tables.clocked_start[outcome]), np.uint64(tables.clocked_start[following])):
+        clocks.adjust(tables, run, tables.clocked[k], tables.arrivals[k])

@@ -1,7 +1,7 @@
 """Keeps a band around each input, and the bounds of the rates over those bands.
 
 A band doubles when its count leaves it, and halves when loose bounds have cost as much in exact evaluations as
-changing it would. Either choice looks only at the past, and so leaves the process exact.
+changing it would. Both choices depend on the past alone, so the process stays exact.
 """
 
 import math
@@ -15,14 +15,14 @@ from epidsl.runtime.block import Indices
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.trees import set_weight
 
-# Leaves room for the sum of all rates.
+# This is low enough for the sum of all rates not to overflow.
 LARGEST_RATE = 1e290
 _WIDEST_SHARE, _WIDEST_AT_ZERO = 0.5, 2.0
 # Interval arithmetic may never prove that a rate which touches 0 stays above it. In a window this short, relative to
 # the time, the two ends are taken as proof; each candidate within it is still evaluated and checked.
 _SHORT_WINDOW = 1e-5
-# Windows that may be tried within 100 short ones, after which a rate counts as one that cannot be bounded.
-_MOST_DOUBTS = 1_000_000
+# A rate cannot be bounded if it needs this many tiny windows within the length of 100 short ones.
+_MOST_SHORT_WINDOWS = 1_000_000
 
 
 @hot
@@ -49,7 +49,7 @@ def centre(tables: Tables, run: Run, node: int, width: float) -> None:
 
 @hot
 def put(tables: Tables, run: Run, node: int, value: float) -> None:
-    """Changes an input. One that nothing reads has an endless band."""
+    """Changes an input. The band of an input that nothing reads is infinite, so it never moves."""
     run.values[node] = value
     if (value < run.low[node]) | (value > run.high[node]):
         centre(tables, run, node, 2.0 * run.width[node] + 1.0)
@@ -68,13 +68,13 @@ def open_window(tables: Tables, run: Run, width: float) -> None:
 
 @kernel
 def open_all(tables: Tables, run: Run) -> None:
-    for place in range(len(tables.watched_inputs)):
-        node = tables.watched_inputs[place]
+    for k in range(len(tables.watched_inputs)):
+        node = tables.watched_inputs[k]
         centre(tables, run, node, math.sqrt(abs(run.values[node])))
     run.next_knot = 0
     open_window(tables, run, 1.0)
-    for place in range(run.moved_count):
-        run.is_moved[run.moved[place]] = False
+    for k in range(run.moved_count):
+        run.is_moved[run.moved[k]] = False
     run.moved_count = 0
     _mark(run, len(run.values))
 
@@ -92,15 +92,15 @@ def _narrow(tables: Tables, run: Run, node: int) -> bool:
 
 
 @kernel
-def charge(tables: Tables, run: Run, reader: int, suspects: Indices, cost: float) -> None:
-    """Puts the cost of loose bounds down to one of the suspects, each in its turn. One that has cost enough narrows."""
-    for _ in range(len(suspects)):
-        turn = run.turn[reader] = (run.turn[reader] + 1) & 0xFFFFFFF
-        node = suspects[np.uint32(turn) % np.uint32(len(suspects))]
+def charge(tables: Tables, run: Run, reader: int, inputs: Indices, cost: float) -> None:
+    """Charges the cost of loose bounds to the inputs in rotation, and halves a band that has cost enough."""
+    for _ in range(len(inputs)):
+        count = run.charged[reader] = (run.charged[reader] + 1) & 0xFFFFFFF
+        node = inputs[np.uint32(count) % np.uint32(len(inputs))]
         if run.low[node] < run.high[node]:
-            run.debt[node] += cost
-            if run.debt[node] > tables.refresh_cost[node]:
-                run.debt[node] = 0.0
+            run.wasted_cost[node] += cost
+            if run.wasted_cost[node] > tables.refresh_cost[node]:
+                run.wasted_cost[node] = 0.0
                 _narrow(tables, run, node)
             return
 
@@ -130,18 +130,18 @@ def refresh(tables: Tables, run: Run) -> None:
         node = run.moved[run.moved_count]
         run.is_moved[node] = False
         bound(tables, tables.affected[tables.affected_start[node] : tables.affected_start[node + 1]], run.low, run.high)
-        for place in range(tables.reader_start[node], tables.reader_start[node + 1]):
-            reader = tables.readers[place]
+        for k in range(tables.reader_start[node], tables.reader_start[node + 1]):
+            reader = tables.readers[k]
             if reader >= tables.rated:
                 _watch(run, reader - tables.rated)
                 continue
             low, high = _rate_bounds(tables, run, reader)
             if is_valid(low) and is_valid(high):
                 _publish(run, reader, low, high)
-            elif not run.is_doubtful[reader]:
-                run.is_doubtful[reader] = True
-                run.doubtful[run.doubtful_count] = reader
-                run.doubtful_count += 1
+            elif not run.is_unproved[reader]:
+                run.is_unproved[reader] = True
+                run.unproved[run.unproved_count] = reader
+                run.unproved_count += 1
 
 
 @hot
@@ -153,19 +153,19 @@ def _watch(run: Run, condition: int) -> None:
 
 
 @kernel
-def resolve_doubts(tables: Tables, run: Run) -> None:
-    """Narrows bands until each rate is proved valid within them, or is found invalid as things stand."""
-    while run.doubtful_count > 0 and run.status == Status.GOING:
-        arrow = run.doubtful[run.doubtful_count - 1]
-        if _is_resolved(tables, run, arrow):
-            run.is_doubtful[arrow] = False
-            run.doubtful_count -= 1
+def prove_rates(tables: Tables, run: Run) -> None:
+    """Narrows bands until each rate is proved valid within them, or is found invalid in the present state."""
+    while run.unproved_count > 0 and run.status == Status.GOING:
+        arrow = run.unproved[run.unproved_count - 1]
+        if _is_proved(tables, run, arrow):
+            run.is_unproved[arrow] = False
+            run.unproved_count -= 1
         else:
             refresh(tables, run)
 
 
 @kernel
-def _is_resolved(tables: Tables, run: Run, arrow: int) -> bool:
+def _is_proved(tables: Tables, run: Run, arrow: int) -> bool:
     low, high = _rate_bounds(tables, run, arrow)
     if not (is_valid(low) and is_valid(high)):
         present = rate(tables, run, arrow, run.time)
@@ -173,20 +173,20 @@ def _is_resolved(tables: Tables, run: Run, arrow: int) -> bool:
             fail(run, Status.BAD_RATE, arrow, present)
             return False
         shortest = _SHORT_WINDOW * max(1.0, run.time - run.start)
-        if run.time > run.doubts_since + 100.0 * shortest:
-            run.doubts, run.doubts_since = 0, run.time
-        run.doubts += run.high[tables.time] > run.time and run.window_end - run.time < 0.1 * shortest
-        if run.doubts > _MOST_DOUBTS:
+        if run.time > run.short_windows_since + 100.0 * shortest:
+            run.short_windows, run.short_windows_since = 0, run.time
+        run.short_windows += run.high[tables.time] > run.time and run.window_end - run.time < 0.1 * shortest
+        if run.short_windows > _MOST_SHORT_WINDOWS:
             fail(run, Status.BAD_RATE, arrow, present)
             return False
         short = run.window_end - run.time <= shortest
         excused = short and low < 0.0 and is_valid(high) and is_valid(rate(tables, run, arrow, run.high[tables.time]))
         narrowed, waived = False, False
-        for place in range(tables.input_start[arrow], tables.input_start[arrow + 1]):
-            if excused and tables.inputs[place] == tables.time:
+        for k in range(tables.input_start[arrow], tables.input_start[arrow + 1]):
+            if excused and tables.inputs[k] == tables.time:
                 waived = True
             else:
-                narrowed |= _narrow(tables, run, tables.inputs[place])
+                narrowed |= _narrow(tables, run, tables.inputs[k])
         if narrowed:
             return False
         low, high = (0.0, high) if waived else (present, present)

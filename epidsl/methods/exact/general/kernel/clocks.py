@@ -4,14 +4,18 @@ Each exit has a queue of the individuals for whom it comes first. With a fixed s
 they came, so the queue is a ring, in which a cancelled entry is NaN. Any other queue is a four-way heap.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from numba.extending import overload
 
 from epidsl.ir.forms.scalars import snap
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.block import Floats
-from epidsl.runtime.jit import hot, kernel
+from epidsl.runtime.jit import INNER, hot, kernel
 from epidsl.runtime.random.bits import uniform
 from epidsl.runtime.trees import set_time
 
@@ -25,13 +29,13 @@ def _is_ring(tables: Tables, exit: int) -> bool:
 
 
 @hot
-def _place(run: Run, exit: int, position: int) -> np.uint64:
+def _index(run: Run, exit: int, position: int) -> np.uint64:
     return np.uint64(run.offset[exit] + ((run.head[exit] + position) & (run.capacity[exit] - 1)))
 
 
 @hot
-def _announce(run: Run, exit: int) -> None:
-    first = run.arena[_place(run, exit, 0)] if run.length[exit] > 0 else np.inf
+def _publish_first(run: Run, exit: int) -> None:
+    first = run.arena[_index(run, exit, 0)] if run.length[exit] > 0 else np.inf
     set_time(run.clock_times, run.clock_owners, exit, first)
 
 
@@ -43,7 +47,7 @@ def _grow(run: Run, exit: int) -> bool:
         fail(run, Status.NEEDS_ROOM, exit, 0.0)
         return False
     for position in range(run.length[exit]):
-        run.arena[run.arena_used + position] = run.arena[_place(run, exit, position)]
+        run.arena[run.arena_used + position] = run.arena[_index(run, exit, position)]
     run.offset[exit], run.capacity[exit], run.head[exit] = run.arena_used, capacity, 0
     run.arena_used += capacity
     return True
@@ -60,7 +64,7 @@ def _sift_up(arena: Floats, offset: int, position: int, time: float) -> int:
 
 @kernel
 def _heap_remove(run: Run, exit: int, position: int) -> None:
-    """Lets the hole sink to a leaf and refills it from there, which needs few branches that are hard to predict."""
+    """Bottom-up deletion: the hole sinks to a leaf and is refilled from there, with few unpredictable branches."""
     arena, offset = run.arena, run.offset[exit]
     last = run.length[exit] = run.length[exit] - 1
     while 4 * position + 1 <= last:
@@ -85,11 +89,11 @@ def push(tables: Tables, run: Run, exit: int, time: float) -> None:
     run.length[exit] += 1
     run.live[exit] += 1
     if _is_ring(tables, exit):
-        run.arena[_place(run, exit, position)] = time
+        run.arena[_index(run, exit, position)] = time
     else:
         position = _sift_up(run.arena, run.offset[exit], position, time)
     if position == 0:
-        _announce(run, exit)
+        _publish_first(run, exit)
 
 
 @hot
@@ -97,28 +101,28 @@ def pop(tables: Tables, run: Run, exit: int) -> None:
     run.live[exit] -= 1
     if _is_ring(tables, exit):
         passed, length = 1, run.length[exit]
-        while passed < length and np.isnan(run.arena[_place(run, exit, passed)]):
+        while passed < length and np.isnan(run.arena[_index(run, exit, passed)]):
             passed += 1
         run.head[exit] += passed
         run.length[exit] = length - passed
     else:
         _heap_remove(run, exit, 0)
-    _announce(run, exit)
+    _publish_first(run, exit)
 
 
 @kernel
 def _compact(run: Run, exit: int) -> None:
     kept = 0
     for position in range(run.length[exit]):
-        time = run.arena[_place(run, exit, position)]
-        run.arena[_place(run, exit, kept)] = time
+        time = run.arena[_index(run, exit, position)]
+        run.arena[_index(run, exit, kept)] = time
         kept += not np.isnan(time)
     run.length[exit] = kept
 
 
 @kernel
 def cancel(tables: Tables, run: Run, state: int) -> None:
-    """Takes the clock of one occupant, each as likely as any other."""
+    """Cancels the clock of one occupant, who is chosen uniformly at random."""
     exit, last = np.int64(tables.exit_start[state]), tables.exit_start[state + 1] - 1
     if exit < last:
         occupants = 0
@@ -129,7 +133,7 @@ def cancel(tables: Tables, run: Run, state: int) -> None:
             chosen -= run.live[exit]
             exit += 1
     position = int(uniform(run) * run.length[exit])
-    while np.isnan(run.arena[_place(run, exit, position)]):
+    while np.isnan(run.arena[_index(run, exit, position)]):
         position = int(uniform(run) * run.length[exit])
     if position == 0:
         pop(tables, run, exit)
@@ -138,14 +142,14 @@ def cancel(tables: Tables, run: Run, state: int) -> None:
     if not _is_ring(tables, exit):
         _heap_remove(run, exit, position)
         return
-    run.arena[_place(run, exit, position)] = np.nan
+    run.arena[_index(run, exit, position)] = np.nan
     if run.length[exit] > _ENTRIES_PER_LIVE * run.live[exit] + _SMALLEST_QUEUE:
         _compact(run, exit)
 
 
 @hot
 def first_exit(tables: Tables, run: Run, state: int, entry: float) -> tuple[int, float]:
-    """The exit that an individual who enters then will take, and when; of equals, the first."""
+    """The exit that an individual who enters then will take, and when. In a tie the first exit wins."""
     winner, earliest = np.int64(tables.exit_start[state]), np.inf
     for exit in range(tables.exit_start[state], tables.exit_start[state + 1]):
         stay = tables.fixed_stay[exit]
@@ -162,7 +166,7 @@ def first_exit(tables: Tables, run: Run, state: int, entry: float) -> tuple[int,
 
 
 @kernel
-def adjust(tables: Tables, run: Run, state: int, arrivals: int) -> None:
+def _adjust_each(tables: Tables, run: Run, state: int, arrivals: int) -> None:
     """Starts that many clocks in a compartment with timed arrows, or cancels as many if the number is negative."""
     # Queues double, and leave their old parts of the arena behind.
     if 2 * arrivals > len(run.arena):
@@ -175,3 +179,22 @@ def adjust(tables: Tables, run: Run, state: int, arrivals: int) -> None:
         else:
             exit, time = first_exit(tables, run, state, run.time)
             push(tables, run, exit, time)
+
+
+_KEEPERS: dict[Any, Callable] = {Run._numba_type_: _adjust_each}
+
+
+def register(run: type[Run], keeper: Callable) -> None:
+    """Lets another type of run keep its clocks in its own way, such as in cohorts."""
+    _KEEPERS[run._numba_type_] = keeper
+
+
+def adjust(tables: Tables, run: Run, state: int, arrivals: float) -> None:
+    """Starts that many clocks in a compartment, or cancels as many if the number is negative. For kernels only."""
+    raise NotImplementedError
+
+
+@overload(adjust, jit_options={**INNER, "forceinline": True}, strict=False)
+def _by_kind_of_run(tables: Any, run: Any, state: Any, arrivals: Any) -> Callable:
+    keeper = _KEEPERS[run]
+    return lambda tables, run, state, arrivals: keeper(tables, run, state, arrivals)

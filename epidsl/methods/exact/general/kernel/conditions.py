@@ -1,4 +1,4 @@
-"""Finds the moments at which `on` conditions turn true."""
+"""Finds the times at which `on` conditions become true, by bisection with interval arithmetic."""
 
 import numpy as np
 
@@ -16,10 +16,10 @@ _MOST_PROBES = 5_000_000
 
 @kernel
 def test_conditions(tables: Tables, run: Run) -> None:
-    """Notes each condition that has turned true. One that an event or a firing turned fires before any other event."""
+    """Notes each condition that has become true. If a firing or an event made it so, it is prompt and fires first."""
     kept = 0
-    for place in range(run.watched_count):
-        condition = run.watched[place]
+    for k in range(run.watched_count):
+        condition = run.watched[k]
         reader = tables.rated + condition
         low, high = intervals.truth((run.low[tables.result[reader]], run.high[tables.result[reader]]))
         value = low if low == high else evaluate(tables, run, reader, run.time)
@@ -43,25 +43,20 @@ def test_conditions(tables: Tables, run: Run) -> None:
 
 @kernel
 def charge_watched(tables: Tables, run: Run) -> None:
-    """A watched condition is tested after every firing anywhere, so its bands narrow until they decide it."""
-    for place in range(run.watched_count):
-        if not tables.reads_time[run.watched[place]]:
-            reader = tables.rated + run.watched[place]
-            bands.charge(
-                tables,
-                run,
-                reader,
-                tables.inputs[tables.input_start[reader] : tables.input_start[reader + 1]],
-                MISS_COST,
-            )
+    """A watched condition is tested after every firing. That is costly, so its bands narrow until they decide it."""
+    for k in range(run.watched_count):
+        if not tables.reads_time[run.watched[k]]:
+            reader = tables.rated + run.watched[k]
+            inputs = tables.inputs[tables.input_start[reader] : tables.input_start[reader + 1]]
+            bands.charge(tables, run, reader, inputs, MISS_COST)
 
 
 @kernel
-def next_turn(tables: Tables, run: Run, horizon: float) -> float:
+def next_crossing(tables: Tables, run: Run, horizon: float) -> float:
     """The first moment up to `horizon` at which time alone changes a condition, or infinity."""
     earliest = np.inf
-    for place in range(run.watched_count):
-        condition = run.watched[place]
+    for k in range(run.watched_count):
+        condition = run.watched[k]
         if tables.reads_time[condition]:
             earliest = min(earliest, _search(tables, run, condition, min(horizon, earliest)))
     return earliest
@@ -69,10 +64,10 @@ def next_turn(tables: Tables, run: Run, horizon: float) -> float:
 
 @kernel
 def _search(tables: Tables, run: Run, condition: int, horizon: float) -> float:
-    """Steps over the stretches in which bounds prove that nothing changes, down to single floats where they do not."""
+    """Skips each interval in which bounds prove that nothing changes, and halves the others, down to single floats."""
     reader, low, high = tables.rated + condition, run.probe_low, run.probe_high
-    for place in range(tables.input_start[reader], tables.input_start[reader + 1]):
-        node = tables.inputs[place]
+    for k in range(tables.input_start[reader], tables.input_start[reader + 1]):
+        node = tables.inputs[k]
         low[node] = high[node] = run.values[node]
     program = tables.programs[tables.program_start[reader] : tables.program_start[reader + 1]]
     present = 1.0 if run.holds[condition] else 0.0

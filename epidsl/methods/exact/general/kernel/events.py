@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from epidsl.ir.forms.scalars import snap
-from epidsl.methods.exact.general.kernel import bands, keepers
+from epidsl.methods.exact.general.kernel import bands, clocks
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.runtime.batch import ADD, LARGEST_COUNT, LARGEST_REAL, MOVE, REMOVE, SET, Status, fail
@@ -36,7 +36,7 @@ def open_agenda(tables: Tables, run: Run) -> None:
 
 @kernel
 def _following(tables: Tables, run: Run, entry: int, time: float) -> float:
-    """A fixed period is multiplied, not added up, so that rounding does not drift. An `at` has an endless one."""
+    """A fixed period is multiplied, not added up, so that rounding does not drift. An `at` has an infinite one."""
     if tables.agenda_program[entry] < 0:
         run.agenda_ticks[entry] += 1.0
         origin = tables.agenda_origin[entry]
@@ -106,8 +106,8 @@ def act(tables: Tables, run: Run, event: int) -> None:
 @kernel
 def _shift(tables: Tables, run: Run, state: int, arrivals: float) -> None:
     bands.put(tables, run, state, run.values[state] + arrivals)
-    for place in range(tables.tally_start[state], tables.tally_start[state + 1]):
-        tally = np.int64(tables.tallies[place])
+    for k in range(tables.tally_start[state], tables.tally_start[state + 1]):
+        tally = np.int64(tables.tallies[k])
         bands.put(tables, run, tally, run.values[tally] + arrivals)
     if tables.exit_start[state] < tables.exit_start[state + 1]:
-        keepers.adjust(tables, run, state, arrivals)
+        clocks.adjust(tables, run, state, arrivals)

@@ -1,9 +1,9 @@
-"""The main loop: takes whichever comes first of a candidate firing, a clock, and a pause for everything else."""
+"""The main loop. Each step takes the earliest of the next candidate firing, the next clock and the next pause."""
 
 import numpy as np
 
 from epidsl.methods.exact.general.kernel import arrows, bands, clocks
-from epidsl.methods.exact.general.kernel.conditions import charge_watched, next_turn, test_conditions
+from epidsl.methods.exact.general.kernel.conditions import charge_watched, next_crossing, test_conditions
 from epidsl.methods.exact.general.kernel.events import fire_next_event
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.methods.exact.general.kernel.start import start_run
@@ -28,7 +28,7 @@ def advance(tables: Tables, run: Run) -> None:
             continue
         jump, clock, pause = run.jump, run.clock_times[1], run.pause
         time = min(jump, clock, pause)
-        # Outputs only look on, so they cannot change the path.
+        # Recording draws no random number, so the output times cannot change the path.
         if time > run.times[np.uint64(run.row)] and record_before(run, time):
             continue
         run.time = time
@@ -67,7 +67,7 @@ def pause_now(tables: Tables, run: Run) -> None:
 
 @kernel
 def settle(tables: Tables, run: Run) -> bool:
-    """Sees to what has changed at this moment. Tells whether the run may go on, which it may not after an event."""
+    """Updates bounds and conditions, and plans the next pause. Gives False if it fired an event that was due."""
     run.clocks_at = np.nan
     if run.watched_count > _FEW_WATCHED:
         charge_watched(tables, run)
@@ -81,14 +81,14 @@ def settle(tables: Tables, run: Run) -> bool:
     if run.time >= end:
         run.jump = np.inf
         return True
-    # Only now will time pass, so only now must the rates be valid.
-    bands.resolve_doubts(tables, run)
-    # Waits have no memory, so a pending candidate may be drawn anew.
+    # A rate may be invalid between two events of one instant, so rates are checked only when time is about to pass.
+    bands.prove_rates(tables, run)
+    # An exponential wait has no memory, so the next candidate may be drawn anew.
     if run.weights[0] != run.drawn_for:
         draw_jump(run)
     run.pause = min(run.agenda_times[1], run.window_end)
     run.unsettled = run.watched_count > 0
     if run.unsettled:
         horizon = min(run.jump, run.clock_times[1], run.agenda_times[1], run.high[tables.time], end)
-        run.pause = min(run.pause, next_turn(tables, run, horizon))
+        run.pause = min(run.pause, next_crossing(tables, run, horizon))
     return run.status == Status.GOING

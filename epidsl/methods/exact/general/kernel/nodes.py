@@ -13,7 +13,7 @@ from epidsl.runtime.random.draws import draw
 
 @kernel
 def _curve(linear: bool, values: Floats, operands: Indices, time: float) -> float:
-    """The operands are the places of the knots, then of the heights."""
+    """The operands are the indices in `values` of the knots, and then of the heights."""
     knots = len(operands) // 2
     passed, ahead = 0, knots
     while passed < ahead:
@@ -31,7 +31,7 @@ def _curve(linear: bool, values: Floats, operands: Indices, time: float) -> floa
 
 @kernel
 def evaluate(tables: Tables, run: Run, program: int, time: float) -> float:
-    """A program's result at that time. Each law in it is drawn anew."""
+    """A program's result at that time. Each distribution in it is drawn anew."""
     values = run.values
     values[tables.time] = time
     for step in range(tables.program_start[program], tables.program_start[program + 1]):
@@ -41,8 +41,8 @@ def evaluate(tables: Tables, run: Run, program: int, time: float) -> float:
             call(tables.value_function, kind, node, (operands, values))
         elif kind == SUM:
             total = 0.0
-            for place in range(len(operands)):
-                total += values[operands[place]]
+            for k in range(len(operands)):
+                total += values[operands[k]]
             values[node] = total
         elif kind > DRAW:
             values[node] = _curve(kind == RAMPS, values, operands, time)
@@ -50,12 +50,12 @@ def evaluate(tables: Tables, run: Run, program: int, time: float) -> float:
             values[node] = draw(run, DRAW - kind, values, operands)
     result = values[tables.result[program]]
     if result != result:
-        _blame_a_draw(tables, run, program)
+        _report_bad_draw(tables, run, program)
     return result
 
 
 @kernel
-def _blame_a_draw(tables: Tables, run: Run, program: int) -> None:
+def _report_bad_draw(tables: Tables, run: Run, program: int) -> None:
     for step in range(tables.program_start[program], tables.program_start[program + 1]):
         node = tables.programs[step]
         if tables.kind[node] <= DRAW and np.isnan(run.values[node]):
@@ -72,9 +72,9 @@ def bound(tables: Tables, nodes: Indices, low: Floats, high: Floats) -> None:
             call(tables.bound_function, kind, node, (operands, low, high))
         elif kind == SUM:
             least, most = 0.0, 0.0
-            for place in range(len(operands)):
-                least += low[operands[place]]
-                most += high[operands[place]]
+            for k in range(len(operands)):
+                least += low[operands[k]]
+                most += high[operands[k]]
             low[node], high[node] = (least, most) if least > -np.inf or most < np.inf else intervals.UNKNOWN
         else:
             first = _curve(kind == RAMPS, low, operands, low[tables.time])
@@ -83,10 +83,10 @@ def bound(tables: Tables, nodes: Indices, low: Floats, high: Floats) -> None:
 
 @hot
 def ways(tables: Tables, arrow: int, counts: Floats) -> float:
-    """In how many ways the arrow's reactants can be chosen; for a rate as written, 1 if there is any way."""
+    """The number of ways to choose the arrow's reactants. For a rate as written it is 1 if they are all present."""
     product = 1.0
-    for place in range(tables.reactant_start[arrow], tables.reactant_start[arrow + 1]):
-        present, needed = counts[tables.reactants[place]], tables.copies[place]
+    for k in range(tables.reactant_start[arrow], tables.reactant_start[arrow + 1]):
+        present, needed = counts[tables.reactants[k]], tables.copies[k]
         if present < needed:
             return 0.0
         product *= present

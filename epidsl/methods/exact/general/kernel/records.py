@@ -6,9 +6,9 @@ A list for each row is stored flat: row `r` of `x` is `x[x_start[r]:x_start[r + 
 from epidsl.runtime.batch import Batch
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 
-# Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a law's form.
+# Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a distribution's form.
 SUM, STEPS, RAMPS, DRAW = -1, -2, -3, -4
-# Costs are roughly in nanoseconds. This is that of a candidate which its lower bound does not decide.
+# The cost, roughly in nanoseconds, of a candidate that its rate's lower bound does not accept at once.
 MISS_COST = 15.0
 
 
@@ -42,7 +42,7 @@ class Tables(Block):
     watched_inputs: Indices
     is_count: Flags
     knots: Floats
-    # Of computing a rate exactly, and of narrowing an input's band and widening it again.
+    # The cost of computing each rate, and that of narrowing each input's band and widening it again.
     evaluation_cost: Floats
     refresh_cost: Floats
 
@@ -104,20 +104,22 @@ class Run(Batch):
     moved_count: int
     is_moved: Flags
 
-    # The tree of the rates' upper bounds. A `doubtful` rate's bounds do not yet prove it valid.
+    # The tree of the rates' upper bounds, and their lower bounds in `floor`. The bounds of an `unproved` rate do not
+    # yet show that it is finite and not negative. `bands.charge` keeps `charged` and `wasted_cost`.
     first_leaf: int
     weights: Floats
     before: Floats
     floor: Floats
-    turn: Counts
-    debt: Floats
-    doubtful: Indices
-    doubtful_count: int
-    is_doubtful: Flags
-    doubts: int
-    doubts_since: float
+    charged: Counts
+    wasted_cost: Floats
+    unproved: Indices
+    unproved_count: int
+    is_unproved: Flags
+    short_windows: int
+    short_windows_since: float
 
-    # The next candidate, which was drawn at the rate `drawn_for`, and the next time at which all else must be seen to.
+    # `jump` is the time of the next candidate, drawn at the total rate `drawn_for`. `pause` is the next time at which
+    # an event is due, a condition changes or the window ends. If the run is `unsettled`, `loop.settle` comes first.
     jump: float
     drawn_for: float
     picked: int
@@ -139,7 +141,7 @@ class Run(Batch):
     clock_times: Floats
     clock_owners: Indices
 
-    # Conditions. Those `watched` are the ones whose bounds do not prove that they still are as they were.
+    # Conditions. One is `watched` while its bounds allow both true and false, and `pending` until its event has fired.
     holds: Flags
     watched: Indices
     watched_count: int

@@ -1,10 +1,10 @@
-"""Sets a run going. Nothing of the run before it may remain that could change its path."""
+"""Starts a run. Whatever the previous run left that could change the path is cleared."""
 
 import math
 
 import numpy as np
 
-from epidsl.methods.exact.general.kernel import bands, clocks, events, keepers
+from epidsl.methods.exact.general.kernel import bands, clocks, events
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
@@ -17,16 +17,16 @@ from epidsl.runtime.trees import clear_times
 @kernel
 def start_run(tables: Tables, run: Run) -> None:
     begin_run(run)
-    _forget(tables, run)
+    _clear(tables, run)
     _draw_initial_state(tables, run)
     if run.status != Status.GOING:
         return
     for state in range(tables.time):
-        for place in range(tables.tally_start[state], tables.tally_start[state + 1]):
-            run.values[tables.tallies[place]] += run.values[state]
+        for k in range(tables.tally_start[state], tables.tally_start[state + 1]):
+            run.values[tables.tallies[k]] += run.values[state]
     for state in range(tables.time):
         if tables.exit_start[state] < tables.exit_start[state + 1] and tables.age_program[state] < 0:
-            keepers.adjust(tables, run, state, run.values[state])
+            clocks.adjust(tables, run, state, run.values[state])
     bands.open_all(tables, run)
     events.open_agenda(tables, run)
     if tables.aged:
@@ -34,20 +34,20 @@ def start_run(tables: Tables, run: Run) -> None:
 
 
 @kernel
-def _forget(tables: Tables, run: Run) -> None:
+def _clear(tables: Tables, run: Run) -> None:
     for node in range(len(run.values)):
-        run.values[node], run.debt[node] = tables.initial[node], 0.0
+        run.values[node], run.wasted_cost[node] = tables.initial[node], 0.0
     for arrow in range(tables.rated):
-        run.turn[arrow], run.is_doubtful[arrow] = 0, False
+        run.charged[arrow], run.is_unproved[arrow] = 0, False
     for exit in range(len(run.length)):
         run.head[exit], run.length[exit], run.live[exit] = 0, 0, 0
     for condition in range(len(run.holds)):
         run.holds[condition], run.is_watched[condition] = False, False
         run.pending[condition], run.quiet_until[condition] = 0, -np.inf
-        run.turn[tables.rated + condition] = 0
+        run.charged[tables.rated + condition] = 0
     clear_times(run.clock_times, run.clock_owners)
-    run.picked, run.doubts, run.doubts_since = -1, 0, run.start
-    run.doubtful_count, run.watched_count, run.pending_count, run.last_event = 0, 0, 0, -1
+    run.picked, run.short_windows, run.short_windows_since = -1, 0, run.start
+    run.unproved_count, run.watched_count, run.pending_count, run.last_event = 0, 0, 0, -1
     run.jump, run.drawn_for, run.clocks_at, run.just_paused = np.inf, 0.0, np.nan, 1
 
 
@@ -75,7 +75,7 @@ def draw_remaining(
 ) -> None:
     """Draws stays until one is as long as the age, for each occupant whose leaving time is still NaN.
 
-    Each occupant for whom the tries run out halves those of the rest, so that hopeless ages cost little.
+    The number of tries halves whenever they run out, so that impossible ages cost little.
     """
     for occupant in range(len(ages)):
         if not np.isnan(leaving[occupant]):
