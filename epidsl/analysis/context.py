@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy
@@ -12,6 +12,7 @@ from epidsl.analysis.findings import Quantity
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, Program, value_of
 from epidsl.symbolic.budget import Budget
+from epidsl.symbolic.equations import Exit
 from epidsl.symbolic.steady import Branch, branches
 
 # Beyond this many compartments, elimination and symbolic Jacobians only use up the time.
@@ -19,15 +20,13 @@ MOST_FOR_ALGEBRA = 120
 
 
 def is_written(expr: Basic) -> bool:
-    """Whether the language can say it."""
-    return not (
-        expr.atoms(sympy.Dummy)
-        or expr.has(sympy.gamma, sympy.polygamma, sympy.Derivative, sympy.nan, sympy.zoo, sympy.I)
-    )
+    """Whether the expression can be written in a model."""
+    unwritable = (sympy.Dummy, sympy.gamma, sympy.polygamma, sympy.Derivative, sympy.nan, sympy.zoo, sympy.I)
+    return not expr.has(*unwritable)
 
 
 class Context:
-    """Where params have no value, `snapshot` is at typical ones: that tells formulas apart, but is never reported."""
+    """Where params have no value, `snapshot` uses generic ones to tell formulas apart. These are never reported."""
 
     def __init__(self, model: NumericSystem, budget: Budget) -> None:
         self.model, self.system, self.budget = model, model.system, budget
@@ -37,7 +36,7 @@ class Context:
         self.notes: list[str] = []
 
     def quantity(self, formula: Expr | None, value: float | None) -> Quantity:
-        """A formula is given only if it gives the number."""
+        """Pairs a formula with its value. The formula is dropped unless it reproduces the value."""
         if formula is not None and not is_written(formula):
             formula = None
         if formula is not None and value is not None:
@@ -63,10 +62,13 @@ class Context:
 
     @cached_property
     def constant_rates(self) -> dict[Symbol, float]:
-        """Those of the stays that depend on no param and no count."""
+        """The exit rates of the stays that depend on no param and no count."""
         equations, rates = self.system.equations, self.exit_rates(self.snapshot.initial)
-        fixed = [it for it in equations.stays if it.hazard.is_number]
-        fixed = [it for it in fixed if not any(equations.written(way.duration).has(*self.values) for way in it.exits)]
+
+        def has_params(way: Exit) -> bool:
+            return bool(equations.written(way.duration).has(*self.values))
+
+        fixed = [stay for stay in equations.stays if stay.hazard.is_number and not any(map(has_params, stay.exits))]
         return {way.flux: rates[way.flux] for stay in fixed for way in stay.exits}
 
     @cached_property
@@ -78,35 +80,28 @@ class Context:
             return None
         found = self.budget.run(what, 0.25, branches, infection.healthy, self.constant_rates, (), False, ())
         nobody = dict.fromkeys(infection.compartments, sympy.S.Zero)
-        return [it.within(self.system, nobody) for it in found[0]] if found else None
+        return [branch.within(self.system, nobody) for branch in found[0]] if found else None
 
     def states_of(self, branch: Branch, near: Floats | None = None) -> list[Floats]:
         """The real states that a branch gives at the values."""
-        values: Mapping[Symbol, float] = {
-            **self.values,
-            **self.exit_rates(self.snapshot.initial if near is None else near),
-        }
-        formulas = [branch.state[it] for it in self.system.live]
+        values = {**self.values, **self.exit_rates(self.snapshot.initial if near is None else near)}
+        formulas = [branch.state[state] for state in self.system.live]
         if branch.unknown is None:
             states = [Program(formulas).numbers(values)]
         else:
             state = Program(formulas, [branch.unknown]).bind(values)
-            states = [
-                state(np.array([root])) for root in _roots(Program(branch.coefficients).numbers(values), branch.root)
-            ]
+            roots = _roots(Program(branch.coefficients).numbers(values), branch.root)
+            states = [state(np.array([root])) for root in roots]
         guards = Program(branch.guards, self.system.live).bind(values)
-        return [it for it in states if np.isfinite(it).all() and guards(it).all()]
+        return [x for x in states if np.isfinite(x).all() and guards(x).all()]
 
     def branch_of(self, x: Floats, among: list[Branch]) -> Branch | None:
-        size = np.abs(x).max(initial=0.0)
-        close = (
-            it for it in among if any(np.allclose(y, x, rtol=1e-6, atol=1e-11 * size) for y in self.states_of(it, x))
-        )
-        return next(close, None)
+        is_close = partial(np.allclose, b=x, rtol=1e-6, atol=1e-11 * np.abs(x).max(initial=0.0))
+        return next((branch for branch in among if any(map(is_close, self.states_of(branch, x)))), None)
 
 
 def _roots(terms: Floats, side: int) -> list[float]:
     if not np.isfinite(terms).all() or (side and not terms[0]):
         return []
-    real = sorted(float(it.real) for it in np.roots(terms) if abs(it.imag) <= 1e-7 * abs(it))
+    real = sorted(float(root.real) for root in np.roots(terms) if abs(root.imag) <= 1e-7 * abs(root))
     return real if not side or not real else [real[-1] if side * terms[0] > 0 else real[0]]

@@ -23,7 +23,7 @@ _NEARLY_NOBODY = Rational(1, 10**25)
 
 
 class Dynamics:
-    """What does not depend on the params' values. A state has the live compartments.
+    """The compiled rates, for any values of the params. A state is an array over the compartments that are not sinks.
 
     The conserved totals are those of `totals_of`, if that is given.
     """
@@ -33,14 +33,14 @@ class Dynamics:
         equations, live = system.equations, system.live
         self.place = {symbol: row for row, symbol in enumerate(live)}
         self.stays = equations.stays
-        self.variables = variables = [*live, *(it.flux for stay in self.stays for it in stay.exits)]
+        self.variables = variables = [*live, *(way.flux for way in equations.all_exits)]
         self.flows = Program([flow.rate for flow in equations.flows], variables)
         self.entries = Program([stay.entries for stay in self.stays], variables)
-        hazards = [it.hazard.xreplace({it.compartment: it.compartment + _NEARLY_NOBODY}) for it in self.stays]
+        hazards = [stay.hazard.xreplace({stay.compartment: stay.compartment + _NEARLY_NOBODY}) for stay in self.stays]
         self.hazards = Program(hazards, live)
         kind = StepLaws if equations.discrete else StayLaws
         self.laws = [kind(stay.exits, equations.draws) for stay in self.stays]
-        self.initial = Program([system.initial[it] for it in live])
+        self.initial = Program([system.initial[state] for state in live])
         change = sparse.dok_array((len(live), len(equations.flows)))
         for column, flow in enumerate(equations.flows):
             for compartment in flow.change.keys() & self.place.keys():
@@ -48,7 +48,7 @@ class Dynamics:
         self.change = change.tocsr()
         self.gross = abs(self.change)
         totals = (totals_of or system).live_totals
-        weights = [[float(total.get(it, 0)) for it in live] for total in totals]
+        weights = [[float(total.get(state, 0)) for state in live] for total in totals]
         self.totals = np.array(weights).reshape(len(weights), len(live))
         self.dependent = [self.place[list(total)[-1]] for total in totals]
         self.independent = sorted(set(range(len(live))) - set(self.dependent))
@@ -57,7 +57,7 @@ class Dynamics:
     def terms(self) -> tuple[Program, Floats]:
         """The terms of the rates, and what each does to each count."""
         changes = self.system.changes
-        effects = [[float(change[it]) for change in changes.values()] for it in self.system.live]
+        effects = [[float(change[state]) for change in changes.values()] for state in self.system.live]
         return Program(changes, self.variables), np.array(effects)
 
     def reduced(self, jacobian: Floats) -> Floats:
@@ -96,7 +96,7 @@ class Steady:
             if not same or level.imag:
                 rates.append(law.exit_rates(np.asarray(hazards[number])))
                 continue
-            # Most hazards never change.
+            # Most hazards are constant, so the last result is kept.
             if self._last.get(number, (None,))[0] != level:
                 self._last[number] = level.real, law.exit_rates(np.asarray(level.real))
             rates.append(self._last[number][1].reshape(-1, *[1] * (x.ndim - 1)))
@@ -104,21 +104,21 @@ class Steady:
 
     def extended(self, x: Array) -> Array:
         """The state, followed by the steady flux of each timed arrow."""
-        place, stays = self.dynamics.place, self.dynamics.stays
-        fluxes = [rates * x[place[it.compartment]] for it, rates in zip(stays, self.exit_rates(x), strict=True)]
+        index, stays = self.dynamics.place, self.dynamics.stays
+        fluxes = [rates * x[index[stay.compartment]] for stay, rates in zip(stays, self.exit_rates(x), strict=True)]
         return np.concatenate([x, *fluxes]) if fluxes else x
 
     def drift(self, x: Array) -> Array:
         return self.dynamics.change @ self.flows(self.extended(x))
 
     def residual(self, x: Floats) -> Floats:
-        """0 at an equilibrium that has the initial state's conserved totals, which take the place of some rows."""
+        """The right-hand side, with some rows replaced by the error in the conserved totals. It is 0 at equilibria."""
         residual = self.drift(x)
         residual[self.dynamics.dependent] = self.dynamics.totals @ x - self.amounts
         return residual
 
     def jacobian(self, x: Floats) -> Floats:
-        """That of `residual`."""
+        """The Jacobian of `residual`."""
         jacobian = slopes(self.drift, x)
         jacobian[self.dynamics.dependent] = self.dynamics.totals
         return jacobian
@@ -136,7 +136,7 @@ class Steady:
             return bool(np.isfinite(residual).all() and (np.abs(residual) <= allowed).all() and not self._creeps(x))
 
     def _creeps(self, x: Floats) -> bool:
-        """Whether, far out, a total that the large terms keep is changed by terms that they hide in rounding.
+        """Whether, at a huge state, small terms that are lost in rounding change a total that the large terms conserve.
 
         A population with arrivals and no deaths has no equilibrium, however well its huge flows seem to balance.
         """
@@ -167,7 +167,7 @@ class Steady:
                 x = np.maximum(x + step, x * (0.2 if per_head else 1e-3)) if positive else x + step
                 if np.abs(x).max(initial=0.0) > furthest:
                     return None
-                # Pressed against 0 by a root that lies well beyond it, the state will move no more.
+                # The root has a clearly negative count, so the iteration is stuck at 0.
                 if np.abs(x - last).max(initial=0.0) < 1e-10 * size and np.abs(step).max(initial=0.0) > 1e-4 * size:
                     break
                 small = np.abs(step) <= 1e-9 * np.abs(x) + 1e-14 * size
@@ -195,7 +195,7 @@ class Steady:
         return step
 
     def _settled(self, x: Floats) -> Floats | None:
-        """The state, with what is only rounding away from 0 made 0, if it is an equilibrium."""
+        """The state with counts that are 0 up to rounding set to 0, if that is an equilibrium."""
         size = max(np.abs(x).max(initial=0.0), self.scale)
         for least in (1e-8, 1e-13, 0.0):
             tiny = np.abs(x) < least * size
@@ -213,6 +213,6 @@ def equilibrated(matrix: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def solved(matrix: Floats, target: Floats, x: Floats) -> Floats:
-    """The least change of the state `x` that the matrix takes nearest to the target."""
+    """The least-squares solution of smallest norm, measured relative to the counts `x`."""
     scaled, units, rows = equilibrated(matrix, x)
     return units * np.linalg.lstsq(scaled, target / rows, rcond=1e-14)[0]

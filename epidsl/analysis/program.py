@@ -40,12 +40,12 @@ def _complemented_powers(expr: Basic) -> list[tuple[Basic, Basic]]:
 
 
 def _joined_powers(product: Basic) -> Basic:
-    """`I * I^(p - 1)` as `I^p`, which has a value and a slope at 0."""
-    bases = [base for it in product.args if (base := it.as_base_exp()[0]).is_Symbol]
+    """`I * I^(p - 1)` as `I^p`, which has a value and a derivative at 0."""
+    bases = [base for factor in product.args if (base := factor.as_base_exp()[0]).is_Symbol]
     if len(set(bases)) == len(bases):
         return product
     powers: dict[Basic, Basic] = {}
-    for base, exponent in (it.as_base_exp() for it in product.args):
+    for base, exponent in (factor.as_base_exp() for factor in product.args):
         powers[base] = powers.get(base, 0) + exponent
     return sympy.Mul(*(base**exponent for base, exponent in powers.items()))
 
@@ -73,7 +73,7 @@ class Program:
         return self._registers[expr]
 
     def _emit(self, operation: Operation, *operands: int) -> int:
-        """Nothing is folded, as that would take the rules for real numbers."""
+        """Constants are not folded, since folding follows the rules of real numbers and these may be complex."""
         stage = max(ir.Stage.PARAMETER, *(self._program.stages[operand] for operand in operands))
         return self._program.emit(operation, *operands, stage=stage)
 
@@ -103,14 +103,12 @@ class Program:
             raise UnknownFunction(f"there is no operation for '{expr.func}'")
         operation = LOW_POWER if expr.is_Pow and expr.exp.is_Integer and expr.exp < 3 else _BY_CLASS[expr.func]
         operands = list(map(register, expr.args))
-        return (
-            emit(operation, *operands)
-            if len(operands) == operation.arity
-            else reduce(partial(emit, operation), operands)
-        )
+        if len(operands) == operation.arity:
+            return emit(operation, *operands)
+        return reduce(partial(emit, operation), operands)
 
     def _product(self, factors: Sequence[Basic]) -> int:
-        """`0/0` in a rate is 0."""
+        """A product in which 0/0 is 0, as in any rate."""
         divides = any(factor.is_Pow and factor.exp.is_negative for factor in factors)
         result, is_finite = self._register(factors[0]), factors[0].is_Atom
         for factor in factors[1:]:
@@ -156,11 +154,11 @@ def value_of(expr: Basic, values: Mapping[Symbol, float]) -> float | None:
 
 
 def is_steep(matrix: Floats) -> bool:
-    """Whether some of these slopes are infinite or undefined."""
+    """Whether some of these derivatives are infinite or undefined."""
     return not (np.abs(matrix) < np.sqrt(STEEP)).all()
 
 
 def slopes(function: Function, point: Floats) -> Floats:
-    """The Jacobian of the function at the point."""
+    """The Jacobian at the point, by the complex step: f'(x) = Im f(x + ih) / h (Squire and Trapp 1998)."""
     with np.errstate(all="ignore"):
         return function(point[:, None] + 1j * _STEP * np.eye(len(point))).imag / _STEP

@@ -1,6 +1,7 @@
 """Any node of a network as an ordinary sympy expression in the states, the params and the time."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
@@ -37,11 +38,15 @@ def exact(value: float) -> Expr:
     return sympy.Rational(Fraction(repr(float(value)))) if math.isfinite(value) else sympy.Float(value)
 
 
+def symbols_in(exprs: Iterable[Expr]) -> set[sympy.Symbol]:
+    return set().union(*(expr.free_symbols for expr in exprs))
+
+
 class Algebra(ConstantFolder[Expr]):
     """Symbols are plain, and named as the language writes them: `I[0,1]`, `count(infection)`.
 
     A param that is derived from others is written out. `parameters` has those that have come up so far, and `draws`
-    the law that each dummy stands for.
+    the distribution that each dummy stands for.
     """
 
     faulty = 0.0
@@ -57,14 +62,14 @@ class Algebra(ConstantFolder[Expr]):
         self.named = cache(self._named)
 
     def node(self, root: int) -> Expr:
-        for place in self.network.needs([root], stop=self._expressions.__contains__):
-            if place not in self._expressions:
-                node = self.network.nodes[place]
-                self._expressions[place] = self._build(node, [self._expressions[it] for it in node.operands])
+        for index in self.network.needs([root], stop=self._expressions.__contains__):
+            if index not in self._expressions:
+                node = self.network.nodes[index]
+                self._expressions[index] = self._build(node, [self._expressions[operand] for operand in node.operands])
         return self._expressions[root]
 
     def values(self) -> dict[sympy.Symbol, Expr]:
-        return {symbol: exact(it.value) for symbol, it in self.parameters.items() if it.value is not None}
+        return {symbol: exact(param.value) for symbol, param in self.parameters.items() if param.value is not None}
 
     def _build(self, node: net.Node, operands: list[Expr]) -> Expr:
         match node:

@@ -35,7 +35,7 @@ _PR_SET_PDEATHSIG = 1
 _FAILED = "the algebra did not succeed"
 # Idle threads of BLAS spin, and their time would count.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-# Windows has no timer of processor time, so an orphan goes by the clock, with room for this much load.
+# Windows has no timer of processor time, so there the worker allows itself this many times as much clock time.
 _MOST_LOAD = 50
 
 
@@ -70,7 +70,7 @@ class Budget:
 
     def _start(self) -> None:
         errors = None if os.environ.get("EPIDSL_TRACEBACK") else subprocess.DEVNULL
-        command = [sys.executable, "-P", "-c", _START, *(str(it) or os.getcwd() for it in sys.path)]
+        command = [sys.executable, "-P", "-c", _START, *(str(path) or os.getcwd() for path in sys.path)]
         self._used = 0.0
         with suppress(OSError):
             self._process = subprocess.Popen(
@@ -102,7 +102,7 @@ class Budget:
     def attempt(
         self, share: float, work: Callable[..., Iterator[Found]], *arguments: Any
     ) -> tuple[list[Found], str | None]:
-        """As `run`, with the cause if the work did not finish."""
+        """What the work yields in its share of the time, and the cause if it did not finish."""
         if self.remaining <= 0.01:
             return [], _OUT_OF_TIME
         if self._process is None:
@@ -143,7 +143,7 @@ class Budget:
 
 
 def _processor_time(process: int, replies: queue.SimpleQueue[_Reply]) -> float:
-    """0 if it is unknown, or if a reply has come meanwhile, which is judged by its own time."""
+    """The seconds that the process has used. It is 0 if unknown, or if a reply has come, which states its own time."""
     with suppress(psutil.Error, OSError):
         times = psutil.Process(process).cpu_times()
         if replies.empty():

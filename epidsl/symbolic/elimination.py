@@ -7,7 +7,7 @@ where there is none the equations reduce one another's degrees. No step loses a 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, cleared, coefficients, places_in, product_of, times
+from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, cleared, coefficients, indices_in, product_of, times
 from epidsl.symbolic.signs import Signs
 
 _MOST_STEPS = 3000
@@ -36,7 +36,7 @@ class Elimination:
 
     def __init__(self, field: Field, signs: Signs, unknowns: Sequence[int]) -> None:
         self._field, self._signs = field, signs
-        self._unknowns = {place: rank for rank, place in enumerate(unknowns)}
+        self._unknowns = {index: rank for rank, index in enumerate(unknowns)}
         self._steps = 0
         self._factored: dict[str, list[Poly]] = {}
 
@@ -54,20 +54,20 @@ class Elimination:
         return solutions
 
     def _within(self, poly: Poly) -> set[int]:
-        return places_in(poly) & self._unknowns.keys()
+        return indices_in(poly) & self._unknowns.keys()
 
     def _degree(self, poly: Poly) -> int:
-        places = self._within(poly)
-        return max(sum(powers[place] for place in places) for powers in poly.monoms())
+        indices = self._within(poly)
+        return max(sum(powers[index] for index in indices) for powers in poly.monoms())
 
     def _factors(self, poly: Poly) -> list[Poly]:
-        """Those that can be 0."""
+        """The irreducible factors that can be 0."""
         if len(poly) > _MOST_TERMS or poly.total_degree() > 3 * _MOST_DEGREE:
             raise TooHard("the equations grow too large")
         key = str(poly)
         if key not in self._factored:
             factors = (factor for factor, _ in poly.factor()[1] if self._within(factor))
-            self._factored[key] = sorted((it for it in factors if not self._never_zero(it)), key=len)
+            self._factored[key] = sorted((factor for factor in factors if not self._never_zero(factor)), key=len)
         return self._factored[key]
 
     def _never_zero(self, poly: Poly) -> bool:
@@ -77,36 +77,35 @@ class Elimination:
         if any(poly.is_zero() for poly in case.nonzero):
             return
         nonzero = [factor for poly in case.nonzero for factor in self._factors(poly)]
-        choices = [
-            [it for it in self._factors(poly) if it not in nonzero] for poly in case.equations if not poly.is_zero()
-        ]
+        factored = [self._factors(poly) for poly in case.equations if not poly.is_zero()]
+        choices = [[factor for factor in factors if factor not in nonzero] for factors in factored]
         if not all(choices):
             return
-        single = list({str(it[0]): it[0] for it in choices if len(it) == 1}.values())
-        several = [it for it in choices if len(it) > 1 and not any(factor in single for factor in it)]
-        products = [product_of(it) for it in several]
-        if empty := [it for it in single if len(it) == 1]:
-            yield self._assign(_Case(single + products, nonzero, case.values), {min(self._within(it)) for it in empty})
-        elif sums := [it for it in single if self._signs.of(it)]:
+        single = list({str(options[0]): options[0] for options in choices if len(options) == 1}.values())
+        several = [group for group in choices if len(group) > 1 and not any(factor in single for factor in group)]
+        products = list(map(product_of, several))
+        if empty := {min(self._within(poly)) for poly in single if len(poly) == 1}:
+            yield self._assign(_Case(single + products, nonzero, case.values), empty)
+        elif terms := [term for poly in single if self._signs.of(poly) for term in self._terms(poly)]:
             # A sum of terms that are not negative is 0 only if each is.
-            others = [it for it in single if it not in sums]
-            yield _Case([*others, *products, *(it for poly in sums for it in self._terms(poly))], nonzero, case.values)
+            others = [poly for poly in single if not self._signs.of(poly)]
+            yield _Case([*others, *products, *terms], nonzero, case.values)
         elif several:
             split = min(several, key=lambda factors: (len(factors[0]), sum(map(len, factors))))
-            others = single + [product_of(it) for it in several if it is not split]
+            others = single + [product_of(options) for options in several if options is not split]
             for number, factor in enumerate(split):
                 yield _Case([*others, factor], [*nonzero, *split[:number]], case.values)
         else:
             yield from self._eliminate(_Case(single, nonzero, case.values))
 
     def _terms(self, poly: Poly) -> list[Poly]:
-        shapes = {tuple(min(n, 1) * (place in self._unknowns) for place, n in enumerate(it)) for it in poly.monoms()}
+        shapes = {tuple(min(n, 1) * (k in self._unknowns) for k, n in enumerate(powers)) for powers in poly.monoms()}
         return [self._field.context.from_dict({shape: 1}) for shape in shapes]
 
     def _assign(self, case: _Case, empty: set[int]) -> _Case:
         zeros = dict.fromkeys(empty, 0)
         equations, nonzero = ([poly.subs(zeros) for poly in polys] for polys in (case.equations, case.nonzero))
-        return _Case(equations, nonzero, [*case.values, *((place, self._field.zero) for place in empty)])
+        return _Case(equations, nonzero, [*case.values, *((index, self._field.zero) for index in empty)])
 
     def _eliminate(self, case: _Case) -> Iterator[_Case | Solution]:
         degrees = [self._degree(poly) for poly in case.equations]
@@ -114,42 +113,42 @@ class Elimination:
             raise TooHard("too many of the equations are nonlinear")
         options = []
         for number, (poly, degree) in enumerate(zip(case.equations, degrees, strict=True)):
-            for place in (it for it in self._within(poly) if poly.degrees()[it] == 1):
-                slope = poly.derivative(place)
-                cost = (degree > 1, self._degree(slope), len(self._within(poly)), self._unknowns[place], len(poly))
-                options.append((cost, number, place))
+            for index in (k for k in self._within(poly) if poly.degrees()[k] == 1):
+                slope = poly.derivative(index)
+                cost = (degree > 1, self._degree(slope), len(self._within(poly)), self._unknowns[index], len(poly))
+                options.append((cost, number, index))
         if options:
-            _, number, place = min(options)
-            rest, slope = coefficients(case.equations[number], place)
-            others, value = [it for k, it in enumerate(case.equations) if k != number], Ratio.of(-rest, slope)
-            if any(it not in case.nonzero for it in self._factors(slope)):
+            _, number, index = min(options)
+            rest, slope = coefficients(case.equations[number], index)
+            others, value = [poly for k, poly in enumerate(case.equations) if k != number], Ratio.of(-rest, slope)
+            if any(factor not in case.nonzero for factor in self._factors(slope)):
                 yield _Case([*others, slope, rest], case.nonzero, case.values)
-            equations, nonzero = ([cleared(it, place, value) for it in polys] for polys in (others, case.nonzero))
-            yield _Case(equations, [*nonzero, slope], [*case.values, (place, value)])
-        elif len(case.equations) <= 1 and all(len(self._within(it)) == 1 for it in case.equations):
+            equations, nonzero = ([cleared(poly, index, value) for poly in polys] for polys in (others, case.nonzero))
+            yield _Case(equations, [*nonzero, slope], [*case.values, (index, value)])
+        elif len(case.equations) <= 1 and all(len(self._within(poly)) == 1 for poly in case.equations):
             yield self._finished(case)
         else:
             yield from self._lower_degree(case)
 
     def _lower_degree(self, case: _Case) -> Iterator[_Case]:
         """One step of Euclid's algorithm, in the unknown of least degree that two equations share."""
-        shared = [(place, [it for it in case.equations if place in places_in(it)]) for place in self._unknowns]
-        shared = [(place, sorted(it, key=lambda poly: poly.degrees()[place])) for place, it in shared if len(it) > 1]
+        shared = [(index, [poly for poly in case.equations if index in indices_in(poly)]) for index in self._unknowns]
+        shared = [(k, sorted(polys, key=lambda poly: poly.degrees()[k])) for k, polys in shared if len(polys) > 1]
         if not shared:
             raise TooHard("more than one equation stays nonlinear")
-        place, (low, high, *_) = min(shared, key=lambda it: it[1][0].degrees()[it[0]])
-        symbol, lead = self._field.context.gen(place), coefficients(low, place)[-1]
-        others = [it for it in case.equations if it is not high and it is not low]
-        if any(it not in case.nonzero for it in self._factors(lead)):
-            yield _Case([*others, high, lead, low - lead * symbol ** low.degrees()[place]], case.nonzero, case.values)
-        shift = symbol ** (high.degrees()[place] - low.degrees()[place])
-        lowered = times(high, lead) - times(low, coefficients(high, place)[-1]) * shift
+        index, (low, high, *_) = min(shared, key=lambda pair: pair[1][0].degrees()[pair[0]])
+        symbol, lead = self._field.context.gen(index), coefficients(low, index)[-1]
+        others = [poly for poly in case.equations if poly is not high and poly is not low]
+        if any(factor not in case.nonzero for factor in self._factors(lead)):
+            yield _Case([*others, high, lead, low - lead * symbol ** low.degrees()[index]], case.nonzero, case.values)
+        shift = symbol ** (high.degrees()[index] - low.degrees()[index])
+        lowered = times(high, lead) - times(low, coefficients(high, index)[-1]) * shift
         yield _Case([*others, low, lowered], [*case.nonzero, lead], case.values)
 
     def _finished(self, case: _Case) -> Solution:
         values: dict[int, Ratio] = {}
-        for place, value in reversed(case.values):
-            for later in (places_in(value.top) | places_in(value.bottom)) & values.keys():
+        for index, value in reversed(case.values):
+            for later in (indices_in(value.top) | indices_in(value.bottom)) & values.keys():
                 value = value.substituted(later, values[later])
-            values[place] = value
+            values[index] = value
         return Solution(values, case.equations[0] if case.equations else None)

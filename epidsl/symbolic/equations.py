@@ -28,8 +28,8 @@ _MOST_TERMS = 400
 class Flow:
     """One branch of an arrow, or the mean effect of an action. `rate` is the whole rate, in firings per unit time.
 
-    One who is on both sides of an arrow with a rate is in neither `takes` nor `gives`. A `bare` flow is written
-    `0 => X` or `X => 0`, and may be just a term of a differential equation. One `from_nowhere` has no reactant.
+    An individual on both sides of an arrow with a rate is in neither `takes` nor `gives`. A `bare` flow is written
+    `0 => X` or `X => 0`, and may be just a term of a differential equation. A flow `from_nowhere` has no reactant.
     """
 
     rate: Expr
@@ -41,8 +41,8 @@ class Flow:
 
     @property
     def change(self) -> dict[Symbol, int]:
-        net_change = {it: self.gives.get(it, 0) - self.takes.get(it, 0) for it in (*self.takes, *self.gives)}
-        return {state: delta for state, delta in net_change.items() if delta}
+        change = {state: self.gives.get(state, 0) - self.takes.get(state, 0) for state in (*self.takes, *self.gives)}
+        return {state: delta for state, delta in change.items() if delta}
 
 
 @dataclass(frozen=True)
@@ -84,29 +84,33 @@ class Equations:
                 terms[compartment].append(delta * flow.rate)
         return {compartment: sympy.Add(*parts) for compartment, parts in terms.items()}
 
+    @property
+    def all_exits(self) -> list[Exit]:
+        return [way for group in self.exits.values() for way in group]
+
     @cached_property
     def stays(self) -> tuple[Stay, ...]:
         return tuple(self._stay(compartment, exits) for compartment, exits in self.exits.items())
 
     def _stay(self, compartment: Symbol, exits: tuple[Exit, ...]) -> Stay:
-        fluxes = {it.flux for it in exits}
-        entries = (it.gives[compartment] * it.rate for it in self.flows if compartment in it.gives)
-        losses = (it for it in self.flows if compartment in it.takes and not it.rate.free_symbols & fluxes)
-        hazard = sympy.Add(*(it.takes[compartment] * it.rate / compartment for it in losses))
+        fluxes = {way.flux for way in exits}
+        entries = (flow.gives[compartment] * flow.rate for flow in self.flows if compartment in flow.gives)
+        losses = (flow for flow in self.flows if compartment in flow.takes and not flow.rate.free_symbols & fluxes)
+        hazard = sympy.Add(*(flow.takes[compartment] * flow.rate / compartment for flow in losses))
         return Stay(compartment, exits, sympy.Add(*entries), hazard)
 
     def replaced(self, values: Mapping[Symbol, Expr]) -> Self:
         """With the values in place of the symbols, and without the flows that are then 0."""
         flows = (replace(flow, rate=substituted(flow.rate, values)) for flow in self.flows)
         exits = {
-            compartment: tuple(replace(it, duration=it.duration.xreplace(values)) for it in group)
+            compartment: tuple(replace(way, duration=way.duration.xreplace(values)) for way in group)
             for compartment, group in self.exits.items()
         }
         draws = {symbol: draw.replaced(values) for symbol, draw in self.draws.items()}
         return replace(self, flows=tuple(flow for flow in flows if flow.rate != 0), exits=exits, draws=draws)
 
     def written(self, duration: Expr) -> Expr:
-        """A duration with its laws in place of its draws, for display."""
+        """A duration with its distributions in place of its draws, for display."""
         while present := duration.free_symbols & self.draws.keys():
             duration = duration.xreplace({symbol: self.draws[symbol].written for symbol in present})
         return duration
@@ -124,9 +128,9 @@ def equations_of(network: net.Network) -> Equations:
     """Vars and the time stay symbols. Of the events only an `every` with a random period is there, as a steady flow."""
     algebra, random = Algebra(linear_in_draws(network)), random_periods(network)
     steady = []
-    for place, event in enumerate(algebra.network.interventions):
+    for index, event in enumerate(algebra.network.interventions):
         period = event.trigger
-        if isinstance(period, net.Period) and place in random:
+        if isinstance(period, net.Period) and index in random:
             window = ((network.start if period.first is None else period.first) <= TIME) & (period.last >= TIME)
             whole = period.first is None and math.isinf(period.last)
             switch = 1 if whole else sympy.Piecewise((1, window), (0, True))
@@ -151,16 +155,16 @@ def jacobian(network: net.Network) -> sympy.Matrix:
 
 
 def derivatives(rows: Iterable[Expr], columns: Iterable[Symbol]) -> sympy.Matrix:
-    """Counts are real, and a step is flat on either side."""
-    rows, place = list(rows), {symbol: column for column, symbol in enumerate(columns)}
-    matrix = sympy.zeros(len(rows), len(place))
+    """The Jacobian matrix. Counts are taken as real numbers, and `floor` and `ceiling` have the derivative 0."""
+    rows, index = list(rows), {symbol: column for column, symbol in enumerate(columns)}
+    matrix = sympy.zeros(len(rows), len(index))
     for row, expr in enumerate(rows):
         for term in sympy.Add.make_args(expr):
             term = in_pieces(term)
-            steps = {it: sympy.Dummy() for it in term.atoms(sympy.floor, sympy.ceiling)}
+            steps = {step: sympy.Dummy() for step in term.atoms(sympy.floor, sympy.ceiling)}
             back, flat = {dummy: step for step, dummy in steps.items()}, term.xreplace(steps)
-            for symbol in flat.free_symbols & place.keys():
-                matrix[row, place[symbol]] += flat.diff(symbol).xreplace(back)
+            for symbol in flat.free_symbols & index.keys():
+                matrix[row, index[symbol]] += flat.diff(symbol).xreplace(back)
     return matrix
 
 
@@ -174,12 +178,16 @@ def substituted(rate: Expr, values: Mapping[Symbol, Expr]) -> Expr:
     return sympy.S.Zero if rate.is_Mul and sympy.S.Zero in parts else rate.func(*parts)
 
 
+def divisors_in(expr: Expr) -> list[Expr]:
+    return [power.base for power in expr.atoms(sympy.Pow) if power.exp.is_negative]
+
+
 def terms_of(expr: Expr) -> list[Expr]:
     """The terms of the expression with its products multiplied out, unless they would be very many."""
     if expr.is_Add:
         return [term for part in expr.args for term in terms_of(part)]
     # A sum that also divides stays whole, so that it cancels in N*(I/N + A/N).
-    divisors = {it.base for it in expr.atoms(sympy.Pow) if it.exp.is_negative} if expr.is_Mul else ()
+    divisors = divisors_in(expr) if expr.is_Mul else ()
     factors = [[part] if part in divisors else terms_of(part) for part in expr.args] if expr.is_Mul else []
     if not 1 < math.prod(map(len, factors)) <= _MOST_TERMS:
         return [expr]
@@ -196,9 +204,8 @@ def in_pieces(expr: Expr) -> Expr:
         if isinstance(call, sympy.Abs):
             return sympy.Piecewise((first, first >= 0), (-first, True))
         for other in others:
-            first = sympy.Piecewise(
-                (first, first >= other if call.func is sympy.Max else first <= other), (other, True)
-            )
+            wins = first >= other if call.func is sympy.Max else first <= other
+            first = sympy.Piecewise((first, wins), (other, True))
         return first
 
     kinds = (sympy.Abs, sympy.Min, sympy.Max, sympy.Mod)
@@ -211,9 +218,9 @@ def renewal_equations(equations: Equations) -> list[Renewal]:
 
 def _renewal(stay: Stay, equations: Equations) -> Renewal:
     name = stay.compartment.name
-    taken = {it.name for it in stay.entries.free_symbols | stay.hazard.free_symbols | {stay.compartment}}
+    taken = {symbol.name for symbol in stay.entries.free_symbols | stay.hazard.free_symbols | {stay.compartment}}
     names = chain("auvw", (f"a{number}" for number in count(1)))
-    age, moment = islice((Symbol(it) for it in names if it not in taken), 2)
+    age, moment = islice((Symbol(name) for name in names if name not in taken), 2)
     entries, hazard, lasts = (sympy.Function(f"{word}_{name}") for word in ("entries", "hazard", "survival"))
     varying = stay.hazard.has(TIME, *equations.compartments)
     spared = sympy.Integral(hazard(moment), (moment, TIME - age, TIME)) if varying else stay.hazard * age
@@ -221,13 +228,13 @@ def _renewal(stay: Stay, equations: Equations) -> Renewal:
     def cohorts(kernel: Expr) -> Expr:
         return sympy.Integral(entries(TIME - age) * kernel * sympy.exp(-spared), (age, 0, sympy.oo))
 
-    densities = [sympy.Function(it.flux.name.replace("exit", "density", 1)) for it in stay.exits]
+    densities = [sympy.Function(way.flux.name.replace("exit", "density", 1)) for way in stay.exits]
     sides = [(entries(TIME), stay.entries), *[(hazard(TIME), stay.hazard)] * varying]
     sides += [(stay.compartment, cohorts(lasts(age)))]
-    sides += [(it.flux, cohorts(density(age))) for it, density in zip(stay.exits, densities, strict=True)]
+    sides += [(way.flux, cohorts(density(age))) for way, density in zip(stay.exits, densities, strict=True)]
     arrows = "; ".join(
-        f"{density.name}({age}) is the density of leaving at age {age} by '{it.span.text}'"
-        for it, density in zip(stay.exits, densities, strict=True)
+        f"{density.name}({age}) is the density of leaving at age {age} by '{way.span.text}'"
+        for way, density in zip(stay.exits, densities, strict=True)
     )
     legend = f"{lasts.name}({age}) is the chance that no clock has run out by age {age}; {arrows}."
     return Renewal(tuple(sympy.Eq(*pair, evaluate=False) for pair in sides), legend)
@@ -241,7 +248,7 @@ def build_equations(algebra: Algebra, further: Iterable[Flow] = ()) -> Equations
         fix = "'epidsl show ode' gives its difference equations, and 'epidsl stability' their Jacobians"
         raise ModelError([Diagnostic("E1001", message, network.spec.timeline.span, fix)])
     exits, fluxes = exits_of(algebra)
-    flows = [flow for it in network.transitions for flow in arrow_flows(algebra, it, fluxes.get(it))]
+    flows = [flow for arrow in network.transitions for flow in arrow_flows(algebra, arrow, fluxes.get(arrow))]
     compartments = tuple(symbols[state] for state in network.flowing)
     return Equations(compartments, (*flows, *further), exits, draws_of(algebra))
 
@@ -252,14 +259,14 @@ def exits_of(algebra: Algebra) -> tuple[dict[Symbol, tuple[Exit, ...]], dict[net
     for state, group in algebra.network.exits().items():
         for number, transition in enumerate(group, 1):
             fluxes[transition] = sympy.Dummy(f"exit{number if len(group) > 1 else ''}_{symbols[state].name}")
-        exits[symbols[state]] = tuple(Exit(fluxes[it], _duration(algebra, it), it.arrow.span) for it in group)
+        exits[symbols[state]] = tuple(Exit(fluxes[way], _duration(algebra, way), way.arrow.span) for way in group)
     return exits, fluxes
 
 
 def draws_of(algebra: Algebra) -> dict[Symbol, Drawn]:
-    """The law of each draw that has come up so far."""
-    operands = {symbol: [algebra.node(it) for it in draw.operands] for symbol, draw in list(algebra.draws.items())}
-    return {symbol: Drawn(algebra.draws[symbol].form, it[0], tuple(it[1:])) for symbol, it in operands.items()}
+    """The distribution of each draw that the algebra has met so far."""
+    operands = {symbol: [algebra.node(node) for node in draw.operands] for symbol, draw in list(algebra.draws.items())}
+    return {symbol: Drawn(algebra.draws[symbol].form, nodes[0], tuple(nodes[1:])) for symbol, nodes in operands.items()}
 
 
 def _duration(algebra: Algebra, transition: net.Transition) -> Expr:
@@ -271,14 +278,14 @@ def arrow_flows(algebra: Algebra, transition: net.Transition, flux: Symbol | Non
     symbols = algebra.states
     rate = algebra.node(transition.value) if flux is None else flux
     if flux is None and transition.arrow.kind == "mass action":
-        rate *= sympy.Mul(*(symbols[it] ** n / math.factorial(n) for it, n in transition.reactants.items()))
+        rate *= sympy.Mul(*(symbols[k] ** n / math.factorial(n) for k, n in transition.reactants.items()))
     for outcome in transition.outcomes:
         change = transition.change(outcome)
-        takes = {it: -n for it, n in change.items() if n < 0} if flux is None else transition.reactants
-        gives = {it: n for it, n in change.items() if n > 0} if flux is None else outcome.products
+        takes = {k: -n for k, n in change.items() if n < 0} if flux is None else transition.reactants
+        gives = {k: n for k, n in change.items() if n > 0} if flux is None else outcome.products
         share = 1 if outcome.probability is None else algebra.node(outcome.probability)
         if takes or gives:
-            taken, given = ({symbols[it]: n for it, n in side.items()} for side in (takes, gives))
+            taken, given = ({symbols[k]: n for k, n in side.items()} for side in (takes, gives))
             bare = transition.arrow.kind == "as written" and not (transition.reactants and outcome.products)
             for part in _summands(algebra, transition.value) if bare else [rate]:
                 yield Flow(part * share, taken, given, transition.arrow.span, bare, not transition.reactants)
@@ -289,9 +296,9 @@ def _summands(algebra: Algebra, value: int) -> list[Expr]:
     node, whole = algebra.network.nodes[value], algebra.node(value)
     if not (isinstance(node, net.Computed) and node.shape.is_Add):
         return [whole]
-    operands = [algebra.node(it) for it in node.operands]
-    terms = [as_number(apply(it, SYMPY, operands)) for it in node.shape.args]
-    parts = [part.as_coeff_Mul() for it in terms for part in sympy.Add.make_args(it)]
+    operands = [algebra.node(operand) for operand in node.operands]
+    terms = [as_number(apply(term, SYMPY, operands)) for term in node.shape.args]
+    parts = [part.as_coeff_Mul() for term in terms for part in sympy.Add.make_args(term)]
     merges = {part for n, part in parts if n > 0 and part != 1} & {part for n, part in parts if n < 0}
     return terms if merges and whole != 0 else [whole]
 
@@ -301,12 +308,12 @@ def mean_flows(algebra: Algebra, event: net.Intervention) -> Iterator[Flow]:
     assert isinstance(event.trigger, net.Period)
     symbols, network = algebra.states, algebra.network
     for step in as_written(network, event.steps):
-        ends = [it for it in (step.source, step.target) if it is not None]
-        if step.source == step.target or not all(network.state(it).is_compartment for it in ends):
+        ends = [end for end in (step.source, step.target) if end is not None]
+        if step.source == step.target or not all(network.state(end).is_compartment for end in ends):
             continue
         amount, period = algebra.node(step.amount), algebra.node(event.trigger.length)
         rate = with_mean_draws(amount / period, draws_of(algebra))
-        takes, gives = ({} if it is None else {symbols[it]: 1} for it in (step.source, step.target))
+        takes, gives = ({} if end is None else {symbols[end]: 1} for end in (step.source, step.target))
         if step.action.verb == "set":
             emptying = with_mean_draws(symbols[ends[0]] / period, draws_of(algebra))
             takes, gives = {}, {symbols[ends[0]]: 1}

@@ -1,4 +1,4 @@
-"""An approximation of timed arrows by arrows with a rate: each stay becomes a chain of stages with the same mean."""
+"""The linear chain trick: each stay is approximated by a chain of exponential stages with the same mean."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -48,34 +48,34 @@ def _check(network: net.Network) -> None:
             found.add(_refusal(span, "a stay in discrete time", "write the model in continuous time"))
         elif others:
             found.add(_refusal(others[0].arrow.span, "two stays that compete", "write one stay, with branches"))
-        elif any(place <= network.time for place in network.needs([first.value])) or first.arrow.kind != "stay":
+        elif any(index <= network.time for index in network.needs([first.value])) or first.arrow.kind != "stay":
             found.add(_refusal(span, "a stay that depends on the time or a var", "write 'T + stay', in params"))
-        elif not _is_linear(stay, [it for it in algebra.draws if stay.has(it)]):
+        elif not _is_linear(stay, [draw for draw in algebra.draws if stay.has(draw)]):
             found.add(_refusal(span, "a stay whose mean has no plain formula", "write the stay as one law"))
     for transition in network.transitions:
         if any(copies > 1 and state in exits for state, copies in transition.reactants.items()):
-            found.add(
-                _refusal(transition.arrow.span, "a stay whose occupants meet in pairs", "use '=>' and one reactant")
-            )
+            span = transition.arrow.span
+            found.add(_refusal(span, "a stay whose occupants meet in pairs", "use '=>' and one reactant"))
     for step in written_steps(network):
         if step.source in exits or (step.action.verb == "set" and step.target in exits):
             found.add(_refusal(step.action.span, "a stay that an event cuts short", "use an arrow with a rate"))
-    for diffusion in (it for it in network.diffusions if it.state in exits):
+    for diffusion in (noise for noise in network.diffusions if noise.state in exits):
         found.add(_refusal(diffusion.noise.span, "a stay in a compartment with noise", "remove the noise"))
     found.raise_if_failed()
 
 
 def _is_linear(stay: sympy.Expr, draws: list[sympy.Dummy]) -> bool:
-    return not draws or (bool(stay.is_polynomial(*draws)) and all(sympy.degree(stay, it) <= 1 for it in draws))
+    return not draws or (bool(stay.is_polynomial(*draws)) and all(sympy.degree(stay, draw) <= 1 for draw in draws))
 
 
 def _with_mean_stays(network: net.Network) -> net.Network:
-    timed = [it for it in network.transitions if it.arrow.timed]
-    # Laws become their means in initial values, so the stays go through as such.
-    carriers = tuple(net.Initial(it.value, it.arrow.span, None, None) for it in timed)
+    timed = [transition for transition in network.transitions if transition.arrow.timed]
+    # `with_means` replaces draws in initial values, so the stays are passed to it as initial values.
+    carriers = tuple(net.Initial(transition.value, transition.arrow.span, None, None) for transition in timed)
     carried = with_means(replace(network, initials=carriers, interventions=()))
-    means = {it: replace(it, value=mean.value) for it, mean in zip(timed, carried.initials, strict=True)}
-    network = replace(network, nodes=carried.nodes, transitions=tuple(means.get(it, it) for it in network.transitions))
+    means = {way: replace(way, value=mean.value) for way, mean in zip(timed, carried.initials, strict=True)}
+    transitions = tuple(means.get(transition, transition) for transition in network.transitions)
+    network = replace(network, nodes=carried.nodes, transitions=transitions)
     found = Collector()
     for transition in means.values():
         mean = value_of_constant(network, transition.value)
@@ -92,7 +92,6 @@ class _Stager:
         parts = {state: self._parts(network, state) for state in exits}
         self._network, self._chains = with_states(network, parts)
         self._nodes = list(self._network.nodes)
-        self._arrows = {it: replace(it, kind="mass action") if it.timed else it for it in network.spec.arrows}
 
     def _parts(self, network: net.Network, state: int) -> list[net.State]:
         whole = network.state(state)
@@ -103,19 +102,19 @@ class _Stager:
 
     def network(self) -> net.Network:
         network, spec = self._network, self._network.spec
-        transitions = [
-            part for it in network.transitions for part in (self._chain(it) if it.arrow.timed else self._spread(it))
-        ]
+        transitions: list[net.Transition] = []
+        for transition in network.transitions:
+            transitions += self._chain(transition) if transition.arrow.timed else self._spread(transition)
         interventions = [
-            replace(it, steps=tuple(replace(step, target=self._entrance(step.target)) for step in it.steps))
-            for it in network.interventions
+            replace(event, steps=tuple(replace(step, target=self._entrance(step.target)) for step in event.steps))
+            for event in network.interventions
         ]
         message = (
             f"this is an approximation: each stay is replaced by an Erlang law of {self._stages} "
             f"stage{'s' * (self._stages > 1)} with the same mean, and initial occupants start in the first"
         )
         fix = "K stages give a stay a standard deviation of mean/sqrt(K); see whether the results change with K"
-        warning = Diagnostic("W1108", message, next(it.span for it in spec.arrows if it.timed), fix)
+        warning = Diagnostic("W1108", message, next(arrow.span for arrow in spec.arrows if arrow.timed), fix)
         return replace(
             network,
             nodes=tuple(self._nodes),
@@ -137,7 +136,7 @@ class _Stager:
         return self._chains[node][0] if node in self._chains else node
 
     def _entering(self, outcome: net.Outcome, staying: Mapping[int, int]) -> net.Outcome:
-        """Whoever is on both sides of an arrow with a rate keeps their stage."""
+        """New entrants begin in the first stage. An individual on both sides of an arrow keeps its stage."""
         products: Counter[int] = Counter()
         for node, copies in outcome.products.items():
             kept = int(node in staying)
@@ -147,20 +146,20 @@ class _Stager:
 
     def _chain(self, transition: net.Transition) -> Iterator[net.Transition]:
         (whole,) = transition.reactants
-        chain, arrow = self._chains[whole], self._arrows[transition.arrow]
+        chain, arrow = self._chains[whole], replace(transition.arrow, kind="mass action")
         rate = self._ratio(self._add(net.Constant(float(self._stages), True)), transition.value)
         for stage, following in pairwise(chain):
             yield net.Transition(arrow, None, {stage: 1}, (net.Outcome(None, {following: 1}),), rate)
-        outcomes = tuple(self._entering(it, {}) for it in transition.outcomes)
+        outcomes = tuple(self._entering(outcome, {}) for outcome in transition.outcomes)
         yield net.Transition(arrow, transition.label, {chain[-1]: 1}, outcomes, rate)
 
     def _spread(self, transition: net.Transition) -> Iterator[net.Transition]:
         """One arrow for each stage that a reactant can be in."""
-        wholes = [it for it in transition.reactants if it in self._chains]
-        for stages in product(*(self._chains[it] for it in wholes)):
+        wholes = [node for node in transition.reactants if node in self._chains]
+        for stages in product(*(self._chains[whole] for whole in wholes)):
             chosen, value = dict(zip(wholes, stages, strict=True)), transition.value
             for whole, stage in chosen.items() if transition.arrow.kind == "as written" else ():
                 value = self._ratio(value, stage, whole)
-            reactants = {chosen.get(it, it): copies for it, copies in transition.reactants.items()}
-            outcomes = tuple(self._entering(it, chosen) for it in transition.outcomes)
+            reactants = {chosen.get(node, node): copies for node, copies in transition.reactants.items()}
+            outcomes = tuple(self._entering(outcome, chosen) for outcome in transition.outcomes)
             yield replace(transition, reactants=reactants, outcomes=outcomes, value=value)

@@ -35,7 +35,7 @@ def product_of(factors: Iterable[Poly]) -> Poly:
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """In lowest terms."""
+    """A quotient of polynomials, in lowest terms."""
 
     top: Poly
     bottom: Poly
@@ -76,38 +76,38 @@ class Ratio:
         top, bottom = (self.top, self.bottom) if power >= 0 else (self.bottom, self.top)
         return Ratio.of(top ** abs(power), bottom ** abs(power))
 
-    def derivative(self, place: int) -> "Ratio":
-        top = self.top.derivative(place) * self.bottom - self.top * self.bottom.derivative(place)
+    def derivative(self, index: int) -> "Ratio":
+        top = self.top.derivative(index) * self.bottom - self.top * self.bottom.derivative(index)
         return Ratio.of(top, self.bottom**2)
 
-    def substituted(self, place: int, value: "Ratio") -> "Ratio":
-        excess = max(self.top.degrees()[place], 0) - self.bottom.degrees()[place]
-        ratio = Ratio.of(cleared(self.top, place, value), cleared(self.bottom, place, value))
+    def substituted(self, index: int, value: "Ratio") -> "Ratio":
+        excess = max(self.top.degrees()[index], 0) - self.bottom.degrees()[index]
+        ratio = Ratio.of(cleared(self.top, index, value), cleared(self.bottom, index, value))
         return ratio * Ratio(value.bottom**0, value.bottom) ** int(excess)
 
 
-def coefficients(poly: Poly, place: int) -> list[Poly]:
-    """Those of each power of one symbol, from the 0th."""
-    found, symbol = [], poly.context().gen(place)
+def coefficients(poly: Poly, index: int) -> list[Poly]:
+    """The coefficients of each power of one symbol, lowest power first."""
+    found, symbol = [], poly.context().gen(index)
     while not poly.is_zero():
-        found.append(poly.subs({place: 0}))
+        found.append(poly.subs({index: 0}))
         poly = (poly - found[-1]) / symbol
     return found
 
 
-def cleared(poly: Poly, place: int, value: Ratio) -> Poly:
+def cleared(poly: Poly, index: int, value: Ratio) -> Poly:
     """The polynomial with the value for one symbol, times the power of its denominator that keeps it a polynomial."""
-    if poly.degrees()[place] <= 0:
+    if poly.degrees()[index] <= 0:
         return poly
-    *lower, result = coefficients(poly, place)
+    *lower, result = coefficients(poly, index)
     scale = value.bottom
     for coefficient in reversed(lower):
         result, scale = times(result, value.top) + times(coefficient, scale), times(scale, value.bottom)
     return result
 
 
-def places_in(poly: Poly) -> set[int]:
-    return {place for place, degree in enumerate(poly.degrees()) if degree > 0}
+def indices_in(poly: Poly) -> set[int]:
+    return {index for index, degree in enumerate(poly.degrees()) if degree > 0}
 
 
 def _is_whole_power(expr: Expr) -> bool:
@@ -125,12 +125,12 @@ def atoms_of(expr: Expr) -> Iterator[Expr]:
 
 
 class Field:
-    """The rational functions of all that the given expressions are made of."""
+    """The field of rational functions in the symbols and other atoms of the given expressions."""
 
     def __init__(self, exprs: Iterable[Expr]) -> None:
         found = {atom for expr in exprs for atom in atoms_of(sympy.S(expr))}
         self.atoms: list[Expr] = sorted(found, key=sympy.default_sort_key)
-        self.place = {atom: place for place, atom in enumerate(self.atoms)}
+        self.place = {atom: index for index, atom in enumerate(self.atoms)}
         self.context = flint.fmpq_mpoly_ctx.get(("x", max(1, len(self.atoms))), "lex")
         self._known: dict[Expr, Ratio] = {}
         self.zero, self.one = self.of(sympy.S.Zero), self.of(sympy.S.One)
@@ -157,14 +157,8 @@ class Field:
         return result
 
     def expanded(self, poly: Poly) -> Expr:
-        return sympy.Add(
-            *(
-                sympy.Mul(
-                    as_number(factor), *(atom ** int(n) for atom, n in zip(self.atoms, powers, strict=False) if n)
-                )
-                for powers, factor in poly.terms()
-            )
-        )
+        powers = ([atom ** int(n) for atom, n in zip(self.atoms, row, strict=False) if n] for row in poly.monoms())
+        return sympy.Add(*(sympy.Mul(as_number(a), *row) for a, row in zip(poly.coeffs(), powers, strict=True)))
 
     def plain(self, ratio: Ratio) -> Expr:
         return self.expanded(ratio.top) / self.expanded(ratio.bottom)
@@ -179,22 +173,22 @@ class Field:
                 raise TooHard("the matrix of transitions is singular")
             rows[column], rows[pivot] = rows[pivot], rows[column]
             lead = rows[column] = [entry / rows[column][column] for entry in rows[column]]
-            for row in (it for it in range(size) if it != column and rows[it][column]):
+            for row in (k for k in range(size) if k != column and rows[k][column]):
                 share = rows[row][column]
                 rows[row] = [mine - share * its if its else mine for mine, its in zip(rows[row], lead, strict=True)]
         return [row[size:] for row in rows]
 
     def determinant(self, matrix: Sequence[Sequence[Ratio]]) -> Ratio:
-        """By minors, each worked out once, with the rows' denominators cleared: no division, and quick if sparse."""
+        """Laplace expansion with each minor computed once. It needs no division, and is quick on a sparse matrix."""
         minors, scale = {0: self.one.top}, self.one.top
         for row in matrix:
             common = self.one.top
             for entry in row:
                 common = times(common, entry.bottom / common.gcd(entry.bottom))
-            entries = [(column, times(it.top, common / it.bottom)) for column, it in enumerate(row) if it]
+            entries = [(column, times(entry.top, common / entry.bottom)) for column, entry in enumerate(row) if entry]
             grown: dict[int, Poly] = {}
             for used, minor in minors.items():
-                for column, entry in (it for it in entries if not used >> it[0] & 1):
+                for column, entry in (pair for pair in entries if not used >> pair[0] & 1):
                     term = times(minor, entry) * (-1) ** (used >> column).bit_count()
                     grown[used | 1 << column] = grown.get(used | 1 << column, 0) + term
             minors, scale = grown, times(scale, common)
@@ -204,11 +198,10 @@ class Field:
 
     def characteristic(self, matrix: Sequence[Sequence[Ratio]], symbol: Expr) -> list[Ratio]:
         """The coefficients of the characteristic polynomial in `symbol`, from the leading 1 down."""
-        shifted = [
-            [self.of(symbol) - it if i == j else -it for j, it in enumerate(row)] for i, row in enumerate(matrix)
-        ]
+        own = self.of(symbol)
+        shifted = [[own - entry if i == j else -entry for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
         whole = self.determinant(shifted)
-        return [Ratio.of(it, whole.bottom) for it in reversed(coefficients(whole.top, self.place[symbol]))]
+        return [Ratio.of(term, whole.bottom) for term in reversed(coefficients(whole.top, self.place[symbol]))]
 
 
 def as_number(fraction: Any) -> Expr:

@@ -11,14 +11,14 @@ from epidsl.distributions.table import DISTRIBUTIONS, Form
 
 @dataclass(frozen=True)
 class Drawn:
-    """The sum of `copies` draws of a law."""
+    """The sum of `copies` draws from one distribution."""
 
     form: Form
     copies: Expr
     arguments: tuple[Expr, ...]
 
     def replaced(self, values: Mapping[Symbol, Expr]) -> "Drawn":
-        return Drawn(self.form, self.copies.xreplace(values), tuple(it.xreplace(values) for it in self.arguments))
+        return Drawn(self.form, self.copies.xreplace(values), tuple(value.xreplace(values) for value in self.arguments))
 
     @property
     def mean(self) -> Expr:
@@ -26,14 +26,12 @@ class Drawn:
 
     @property
     def written(self) -> Expr:
-        """For display."""
-        law = DISTRIBUTIONS[self.form]
-        named = (it if law.positional else sympy.Eq(Symbol(name), it, evaluate=False) for name, it in self._named())
-        one = sympy.Function(law.name)(*(self.arguments if law.positional else named))
+        """The draw as a model would write it, for display."""
+        distribution = DISTRIBUTIONS[self.form]
+        pairs = zip(distribution.arguments, self.arguments, strict=False)
+        named = (sympy.Eq(Symbol(name), value, evaluate=False) for name, value in pairs)
+        one = sympy.Function(distribution.name)(*(self.arguments if distribution.positional else named))
         return one if self.copies == 1 else sympy.Function("SumOf")(self.copies, one)
-
-    def _named(self) -> list[tuple[str, Expr]]:
-        return list(zip(DISTRIBUTIONS[self.form].arguments, self.arguments, strict=False))
 
 
 Draws = Mapping[Symbol, Drawn]
@@ -58,7 +56,7 @@ def affine_parts(duration: Expr, draws: Draws) -> tuple[Expr, dict[Symbol, Expr]
     present = sorted(duration.free_symbols & draws.keys(), key=sympy.default_sort_key)
     slopes = {symbol: duration.diff(symbol) for symbol in present}
     inner = [part for symbol in present for part in (slopes[symbol], draws[symbol].copies, *draws[symbol].arguments)]
-    if any(part.has(*draws) for part in inner) or any(it.has(*present) for it in duration.atoms(sympy.Function)):
+    if any(part.has(*draws) for part in inner) or any(call.has(*present) for call in duration.atoms(sympy.Function)):
         return None
     return duration.xreplace(dict.fromkeys(present, sympy.S.Zero)), slopes
 

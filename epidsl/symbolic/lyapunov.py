@@ -24,8 +24,8 @@ _MOST_CHOICES = 2000
 
 def generator(system: System) -> Expr:
     rates = system.equations.rates
-    noise = ((term / it) ** 2 / 2 for process in system.noise for it, term in process.items() if it in rates)
-    return sympy.Add(*((1 - 1 / it) * rate for it, rate in rates.items() if rate != 0), *noise)
+    noise = ((term / x) ** 2 / 2 for process in system.noise for x, term in process.items() if x in rates)
+    return sympy.Add(*((1 - 1 / x) * rate for x, rate in rates.items() if rate != 0), *noise)
 
 
 def bound(system: System, values: Mapping[Symbol, float], ranges: Mapping[Symbol, Interval]) -> Iterator[Expr]:
@@ -44,14 +44,14 @@ def bound(system: System, values: Mapping[Symbol, float], ranges: Mapping[Symbol
         return proved or (0 if not value.is_Number else 1 if value > 0 else -1)
 
     def supremum(expr: Expr) -> Expr | None:
-        """Over the ranges, term by term. None if it is infinite."""
+        """An upper bound over the ranges, taken term by term. None if it is infinite."""
         total = sympy.S.Zero
         for part, factor in _grouped(expr, ranges).items():
             direction, (low, high) = sign(factor) if part != 1 else 1, range_of(part, ranges)
             ends = [] if factor == 0 else [high] if direction > 0 else [low] if direction < 0 else [low, high]
             if not all(map(math.isfinite, ends)):
                 return None
-            total += sympy.Max(*(factor * exact(float(f"{it:.15g}")) for it in ends)) if ends else 0
+            total += sympy.Max(*(factor * exact(float(f"{end:.15g}")) for end in ends)) if ends else 0
         return total
 
     def is_positive(expr: Expr) -> bool:
@@ -69,7 +69,7 @@ def bound(system: System, values: Mapping[Symbol, float], ranges: Mapping[Symbol
         if not is_positive(part) or (greatest := supremum(factor)) is None:
             return
         if (direction := sign(greatest)) >= 0:
-            most = next((it for it in _larger(part, states) if not it.has(*states)), None)
+            most = next((larger for larger in _larger(part, states) if not larger.has(*states)), None)
             if most is None:
                 return
             total += (greatest if direction else sympy.Max(0, greatest)) * most
@@ -91,14 +91,15 @@ def _larger(part: Expr, states: Collection[Symbol]) -> Iterator[Expr]:
     choices = []
     for factor in sympy.Mul.make_args(part):
         base, power = factor.as_base_exp()
-        choices.append([it**power for it in _smaller(base, states)] if base.is_Add and power.is_negative else [factor])
-    return (sympy.Mul(*it) for it in islice(product(*choices), _MOST_CHOICES))
+        terms = _smaller(base, states) if base.is_Add and power.is_negative else [base]
+        choices.append([term**power for term in terms])
+    return (sympy.Mul(*factors) for factors in islice(product(*choices), _MOST_CHOICES))
 
 
 def _smaller(expr: Expr, states: Collection[Symbol]) -> list[Expr]:
     """The positive terms of a sum. A constant such as 1 - p stays whole, since 1 alone would be larger."""
     if not (expr.has(*states) and (expr.is_Add or expr.is_Mul)):
         return [expr]
-    parts = [_smaller(it, states) for it in expr.args]
-    choices = chain(*parts) if expr.is_Add else (sympy.Mul(*it) for it in product(*parts))
+    parts = [_smaller(part, states) for part in expr.args]
+    choices = chain(*parts) if expr.is_Add else (sympy.Mul(*factors) for factors in product(*parts))
     return list(islice(choices, _MOST_CHOICES))

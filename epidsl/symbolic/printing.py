@@ -32,10 +32,10 @@ def python_names(symbols: Iterable[sympy.Symbol], taken: Iterable[str] = ()) -> 
     """A different identifier for each symbol: `I_0_1` for `I[0,1]`, `lambda_` for `lambda`."""
     used = {*keyword.kwlist, "math", "abs", "min", "max", "__debug__", *taken}
     names = {}
-    for symbol in sorted(symbols, key=lambda it: not it.name.isidentifier()):
+    for symbol in sorted(symbols, key=lambda symbol: not symbol.name.isidentifier()):
         # Python takes identifiers with the same normal form for one.
         letters = unicodedata.normalize("NFKC", symbol.name)
-        name = re.sub(" +", "_", "".join(it if f"x{it}".isidentifier() else " " for it in letters).strip())
+        name = re.sub(" +", "_", "".join(c if f"x{c}".isidentifier() else " " for c in letters).strip())
         name = name if name.isidentifier() else f"x{name}"
         while name in used:
             name += "_"
@@ -140,7 +140,7 @@ class _EpiPrinter(Readable, StrPrinter):
         return f"d{self._print(expr.expr)}/d{self._print(expr.variables[0])}"
 
     def _print_Integral(self, expr: sympy.Integral) -> str:
-        variable, *ends = (self._print(it).replace("(1/0)", "infinity") for it in expr.limits[-1])
+        variable, *ends = (self._print(limit).replace("(1/0)", "infinity") for limit in expr.limits[-1])
         body = expr.func(expr.function, *expr.limits[:-1]) if expr.limits[1:] else expr.function
         return f"integral({self._print(body)} for {variable} in {'..'.join(ends)})"
 

@@ -1,4 +1,4 @@
-"""The equilibria of a system, by algebra."""
+"""The equilibria of a system as formulas: each smooth piece of its rates is set to 0 and solved by elimination."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,8 +13,8 @@ from sympy.logic.boolalg import Boolean
 from epidsl.ir.operations import SYMPY
 from epidsl.symbolic.algebra import exact
 from epidsl.symbolic.elimination import Elimination, Solution
-from epidsl.symbolic.equations import Equations, Stay, in_pieces, substituted
-from epidsl.symbolic.field import Field, Ratio, TooHard, atoms_of, coefficients, places_in
+from epidsl.symbolic.equations import Equations, Stay, divisors_in, in_pieces, substituted
+from epidsl.symbolic.field import Field, Ratio, TooHard, atoms_of, coefficients, indices_in
 from epidsl.symbolic.laws import stay_mean, stay_transform
 from epidsl.symbolic.signs import Signs, limit_parts
 from epidsl.symbolic.system import System, unchanged
@@ -44,15 +44,15 @@ class Branch:
 
     @property
     def polynomial(self) -> Expr:
-        return sympy.Add(*(it * sympy.Pow(self.unknown, power) for power, it in enumerate(reversed(self.coefficients))))
+        return polynomial_in(self.unknown, self.coefficients)
 
     def within(self, system: System, others: Mapping[Symbol, Expr]) -> "Branch":
-        """As a branch of a larger system, whose other compartments have these counts."""
-        state = {it: others[it] if it in others else self.state[it] for it in system.live}
+        """The same branch in a larger system, whose other compartments have these counts."""
+        state = {name: others[name] if name in others else self.state[name] for name in system.live}
         return replace(self, state=state, equations=system.equations)
 
     def closed(self, expr: Expr, anywhere: bool = False) -> Expr:
-        """With the quadratic's root for the unknown. If `anywhere`, it stays real where there is no such root."""
+        """Puts the quadratic's root for the unknown. With `anywhere`, the result is real even where the root is not."""
         if not self.root:
             return expr
         radicand = sympy.Abs(self.discriminant, evaluate=False) if anywhere else self.discriminant
@@ -61,8 +61,13 @@ class Branch:
 
     @property
     def formulas(self) -> dict[Symbol, Expr | None]:
-        closed = {it: self.closed(count) for it, count in self.state.items()}
-        return {it: None if self.unknown and count.has(self.unknown) else count for it, count in closed.items()}
+        closed = {name: self.closed(count) for name, count in self.state.items()}
+        return {name: None if self.unknown and count.has(self.unknown) else count for name, count in closed.items()}
+
+
+def polynomial_in(unknown: Expr, terms: Sequence[Expr]) -> Expr:
+    """The polynomial with these coefficients, highest power first."""
+    return sympy.Add(*(term * unknown**power for power, term in enumerate(reversed(terms))))
 
 
 def exit_rates(equations: Equations, state: Mapping[Symbol, Expr], known: Mapping[Symbol, float]) -> dict[Symbol, Expr]:
@@ -70,7 +75,7 @@ def exit_rates(equations: Equations, state: Mapping[Symbol, Expr], known: Mappin
     rates = {}
     for stay in equations.stays:
         formula = _exit_rate(stay, substituted(stay.hazard, state), equations)
-        for flux in (it.flux for it in stay.exits):
+        for flux in (way.flux for way in stay.exits):
             rates[flux] = formula if formula is not None else exact(known[flux]) if flux in known else flux
     return rates
 
@@ -99,7 +104,7 @@ def _exit_rate(stay: Stay, hazard: Expr, equations: Equations) -> Expr | None:
 
 
 def fluxes(equations: Equations, rates: Mapping[Symbol, Expr]) -> dict[Symbol, Expr]:
-    return {it.flux: stay.compartment * rates[it.flux] for stay in equations.stays for it in stay.exits}
+    return {way.flux: stay.compartment * rates[way.flux] for stay in equations.stays for way in stay.exits}
 
 
 def _pieces(equations: Equations) -> list[tuple[Equations, tuple[Boolean, ...]]]:
@@ -108,18 +113,18 @@ def _pieces(equations: Equations) -> list[tuple[Equations, tuple[Boolean, ...]]]
 
     def cased(rate: Expr) -> Expr:
         kinks = rate.atoms(sympy.Min, sympy.Max, sympy.Abs)
-        return rate.xreplace({it: in_pieces(it) for it in kinks if it.free_symbols & states})
+        return rate.xreplace({kink: in_pieces(kink) for kink in kinks if kink.free_symbols & states})
 
     done = []
-    pending: list[tuple[list[Expr], tuple[Boolean, ...]]] = [([cased(it.rate) for it in equations.flows], ())]
+    pending: list[tuple[list[Expr], tuple[Boolean, ...]]] = [([cased(flow.rate) for flow in equations.flows], ())]
     while pending:
         rates, guards = pending.pop()
-        tests = [it for rate in rates for it in rate.atoms(Relational) if it.free_symbols & states]
+        tests = [test for rate in rates for test in rate.atoms(Relational) if test.free_symbols & states]
         if not tests:
             flows = tuple(replace(flow, rate=rate) for flow, rate in zip(equations.flows, rates, strict=True))
             done.append((replace(equations, flows=flows), guards))
             continue
-        first = min(tests, key=lambda it: (it.has(sympy.Piecewise), sympy.default_sort_key(it)))
+        first = min(tests, key=lambda test: (test.has(sympy.Piecewise), sympy.default_sort_key(test)))
         for truth, guard in ((sympy.true, first), (sympy.false, first.negated)):
             pending.append(([rate.xreplace({first: truth}) for rate in rates], (*guards, guard)))
         if len(done) + len(pending) > _MOST_PIECES:
@@ -140,54 +145,44 @@ class _Piece:
     ) -> None:
         self.system, self.equations, live = system, piece, system.live
         states, steady = set(live), fluxes(piece, rates)
-        drifts = [piece.rates[it].xreplace(steady) for it in live]
-        # Where one compartment alone feeds another that nobody leaves, it is empty. Closed models need little more.
+        drifts = [piece.rates[state].xreplace(steady) for state in live]
+        # A compartment that alone feeds one that nobody leaves must be empty. That solves most closed models.
         feeders = (drift.as_independent(*live, as_Add=False)[1] for drift in drifts)
-        empty = {it: sympy.S.Zero for it in feeders if it in states}
-        drifts = [substituted(it, empty) for it in drifts]
-        if any(
-            sum(it.exp.is_negative is True and it.has(*live) for it in drift.atoms(sympy.Pow)) > 6 for drift in drifts
-        ):
+        empty = {feeder: sympy.S.Zero for feeder in feeders if feeder in states}
+        drifts = [substituted(drift, empty) for drift in drifts]
+        divisors = [[base for base in divisors_in(drift) if base.has(*live)] for drift in drifts]
+        if max(map(len, divisors), default=0) > 6:
             raise TooHard("the rates divide by too many different sums")
-        for atom in (it for drift in drifts for it in atoms_of(drift)):
+        for atom in (atom for drift in drifts for atom in atoms_of(drift)):
             if atom not in states and atom.free_symbols & states:
                 raise TooHard("the equations are not rational in the compartments")
-        totals = [sum(n * it for it, n in total.items()) - system.amount(total) for total in system.live_totals]
-        divisors = {
-            it.base
-            for drift in drifts
-            for it in drift.atoms(sympy.Pow)
-            if it.exp.is_negative and it.free_symbols & states
-        }
+        totals = [sum(n * state for state, n in total.items()) - system.amount(total) for total in system.live_totals]
         extras = [*live, *system.initial.values(), *limit_parts(system.parameters), *also]
         self.field = field = Field([*drifts, *totals, *extras])
         self.signs = Signs(field, system.parameters)
-        equations = [field.of(it).top for it in (*self._linear_sums(drifts), *totals, *drifts, *empty)]
-        order = [it for kind in (False, True) for it in reversed(live) if (it in last) == kind]
-        solver = Elimination(field, self.signs, [field.place[it] for it in order])
-        self.solutions = solver.solve(equations, [field.of(it).top for it in divisors])
+        equations = [field.of(expr).top for expr in (*self._linear_sums(drifts), *totals, *drifts, *empty)]
+        order = [state for kind in (False, True) for state in reversed(live) if (state in last) == kind]
+        solver = Elimination(field, self.signs, [field.place[state] for state in order])
+        self.solutions = solver.solve(equations, [field.of(base).top for base in set().union(*divisors)])
 
     def _linear_sums(self, drifts: Sequence[Expr]) -> list[Expr]:
         """Sums of equations in which the nonlinear flows cancel."""
-        live = self.system.live
-        curved = [it for term, it in self.system.changes.items() if len(term.free_symbols.intersection(live)) > 1]
+        live, changes = self.system.live, self.system.changes
+        nonlinear = [change for term, change in changes.items() if len(term.free_symbols.intersection(live)) > 1]
         drift = dict(zip(live, drifts, strict=True))
-        return [
-            sympy.Add(*(n * drift[it] for it, n in total.items()))
-            for total in unchanged(curved, live)
-            if len(total) > 1
-        ]
+        totals = [total for total in unchanged(nonlinear, live) if len(total) > 1]
+        return [sympy.Add(*(n * drift[state] for state, n in total.items())) for total in totals]
 
     def parts(self, solution: Solution) -> tuple[dict[Symbol, Ratio], Symbol | None, int]:
         """The state with its free compartments at their initial counts, the unknown, and how many are free."""
         field, live = self.field, self.system.live
-        bound = places_in(solution.polynomial) if solution.polynomial is not None else set()
-        unknown = next((it for it in live if field.place[it] in bound), None)
-        free = [it for it in live if field.place[it] not in solution.values and it != unknown]
-        state = {it: solution.values.get(field.place[it], field.of(it)) for it in live}
+        bound = indices_in(solution.polynomial) if solution.polynomial is not None else set()
+        unknown = next((state for state in live if field.place[state] in bound), None)
+        free = [state for state in live if field.place[state] not in solution.values and state != unknown]
+        state = {name: solution.values.get(field.place[name], field.of(name)) for name in live}
         for symbol in free:
             start = field.of(self.system.initial[symbol])
-            state = {it: count.substituted(field.place[symbol], start) for it, count in state.items()}
+            state = {name: count.substituted(field.place[symbol], start) for name, count in state.items()}
         return state, unknown, len(free)
 
 
@@ -204,7 +199,7 @@ def _solved(
             raise TooHard("the chance of outlasting a stay depends on the state")
         piece = _Piece(system, equations, rates, infected, also)
         for solution in piece.solutions:
-            ill = (solution.values.get(piece.field.place[it], piece.field.one) for it in infected)
+            ill = (solution.values.get(piece.field.place[state], piece.field.one) for state in infected)
             if not skip_healthy or any(ill):
                 yield piece, solution, guards
 
@@ -216,7 +211,7 @@ def branches(
     skip_healthy: bool,
     preferred: Sequence[Expr],
 ) -> Iterator[list[Branch]]:
-    """Yields once: all that are feasible for some values of the params. Formulas use the `preferred` where they can."""
+    """Yields one list, of the branches that some params make feasible. Formulas use the `preferred` if they can."""
     found = []
     for piece, solution, guards in _solved(system, known, infected, skip_healthy, preferred):
         tidy, (state, unknown, free) = Tidy(piece.field, piece.signs), piece.parts(solution)
@@ -224,15 +219,13 @@ def branches(
             continue
         for expr in preferred:
             tidy.prefer(expr)
-        branch = Branch({it: tidy(count) for it, count in state.items()}, piece.equations, guards, free)
+        branch = Branch({name: tidy(count) for name, count in state.items()}, piece.equations, guards, free)
         if unknown is None:
-            if all(substituted(it, branch.state) is not sympy.false for it in guards):
+            if all(substituted(guard, branch.state) is not sympy.false for guard in guards):
                 found.append(branch)
             continue
-        terms = [
-            piece.field.whole(it) for it in reversed(coefficients(solution.polynomial, piece.field.place[unknown]))
-        ]
-        terms = [-it for it in terms] if piece.signs.of_ratio(terms[0]) < 0 else terms
+        terms = list(map(piece.field.whole, reversed(coefficients(solution.polynomial, piece.field.place[unknown]))))
+        terms = [-term for term in terms] if piece.signs.of_ratio(terms[0]) < 0 else terms
         branch = replace(branch, unknown=unknown, coefficients=tuple(map(tidy, terms)))
         if len(terms) != 3:
             found.append(branch)
@@ -248,29 +241,29 @@ def branches(
 def exact_states(
     system: System, known: Mapping[Symbol, float], infected: Sequence[Symbol], skip_healthy: bool
 ) -> Iterator[tuple[list[list[float]], bool]]:
-    """Yields once: the feasible equilibria at the params' values, and whether they are isolated, and so are all."""
+    """Yields the feasible equilibria at the params' values, and whether they are isolated, so that none is missed."""
     system = system.fixed(system.parameters)
     flows = tuple(replace(flow, rate=_rounded(flow.rate)) for flow in system.equations.flows)
-    initial = {it: _rounded(count) for it, count in system.initial.items()}
+    initial = {state: _rounded(count) for state, count in system.initial.items()}
     system = replace(system, equations=replace(system.equations, flows=flows), initial=initial)
     states, isolated = [], True
     for piece, solution, guards in _solved(system, known, infected, skip_healthy):
         ratios, unknown, free = piece.parts(solution)
-        formulas = {it: piece.field.plain(count) for it, count in ratios.items()}
+        formulas = {state: piece.field.plain(count) for state, count in ratios.items()}
         isolated &= not free
         for root in [None] if unknown is None else _real_roots(piece.field.expanded(solution.polynomial), unknown):
-            state = {it: count.xreplace({unknown: root}).evalf(_DIGITS) for it, count in formulas.items()}
-            if all(it.is_nonnegative for it in state.values()) and all(_nearly(it, state) for it in guards):
-                states.append([float(it) for it in state.values()])
+            state = {state: count.xreplace({unknown: root}).evalf(_DIGITS) for state, count in formulas.items()}
+            if all(count.is_nonnegative for count in state.values()) and all(_nearly(guard, state) for guard in guards):
+                states.append([float(count) for count in state.values()])
     yield states, isolated
 
 
 def _rounded(expr: Expr) -> Expr:
-    return expr.xreplace({it: exact(float(it)) for it in atoms_of(expr) if it.is_number and it.is_real})
+    return expr.xreplace({atom: exact(float(atom)) for atom in atoms_of(expr) if atom.is_number and atom.is_real})
 
 
 def _nearly(guard: Boolean, state: Mapping[Symbol, Expr]) -> bool:
-    """A state on the border of its piece is kept, for the numbers to judge."""
+    """Whether the guard holds, or the state is on its border, where the numerical search decides."""
     left, right = (substituted(side, state).evalf(_DIGITS) for side in guard.args)
     return bool(abs(left - right) <= 1e-40 * abs(left) or guard.func(left, right))
 
@@ -278,10 +271,7 @@ def _nearly(guard: Boolean, state: Mapping[Symbol, Expr]) -> bool:
 def _real_roots(polynomial: Expr, unknown: Symbol) -> list[Expr]:
     if polynomial.free_symbols != {unknown}:
         raise TooHard("a stay has no closed form")
-    terms = [
-        sympy.Rational(it if it.is_Rational else it.evalf(_DIGITS))
-        for it in sympy.Poly(polynomial, unknown).all_coeffs()
-    ]
+    terms = [sympy.Rational(a if a.is_Rational else a.evalf(_DIGITS)) for a in polynomial.as_poly(unknown).all_coeffs()]
     with flint.ctx.workdps(_DIGITS):
-        roots: Any = flint.fmpq_poly([flint.fmpq(int(it.p), int(it.q)) for it in reversed(terms)]).complex_roots()
-        return [sympy.Float(it.real.str(_DIGITS, radius=False), _DIGITS) for it, _ in roots if it.imag.is_zero()]
+        roots: Any = flint.fmpq_poly([flint.fmpq(int(term.p), int(term.q)) for term in reversed(terms)]).complex_roots()
+        return [sympy.Float(root.real.str(_DIGITS, radius=False), _DIGITS) for root, _ in roots if root.imag.is_zero()]

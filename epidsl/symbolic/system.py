@@ -1,4 +1,4 @@
-"""The autonomous system that stability is about: a model frozen at one moment."""
+"""The autonomous system that a stability report is about: a model with its rates frozen at one time."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,8 +13,8 @@ from epidsl.diagnostics.collector import line_list, listing
 from epidsl.diagnostics.records import Span
 from epidsl.model import network as net
 from epidsl.model.means import linear_in_draws, nonlinear_laws
-from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact
-from epidsl.symbolic.autonomy import changes_after
+from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact, symbols_in
+from epidsl.symbolic.changing import changes_after
 from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, substituted, terms_of
 from epidsl.symbolic.laws import with_mean_draws
 from epidsl.symbolic.steps import Difference, difference_equations
@@ -28,8 +28,8 @@ _GOLDEN = 0.6180339887498949
 class System:
     """`initial` is in the params. `declared` are the compartments that an `infected` statement names.
 
-    `noise` has the coefficients of each Wiener process. A conserved total takes the place of one of the `kept` only if
-    it must. `changing` has the ways in which the model departs from these equations after `at`.
+    `noise` has the coefficients of each Wiener process. A conserved total eliminates one of the `kept` only if it has
+    no other compartment. `changing` has the ways in which the model departs from these equations after `at`.
     """
 
     at: float
@@ -48,7 +48,7 @@ class System:
     def live(self) -> tuple[Symbol, ...]:
         """The compartments that are not pure sinks."""
         sinks = set(self.sinks)
-        return tuple(it for it in self.equations.compartments if it not in sinks)
+        return tuple(state for state in self.equations.compartments if state not in sinks)
 
     @cached_property
     def totals(self) -> list[dict[Symbol, Expr]]:
@@ -57,28 +57,28 @@ class System:
 
     @cached_property
     def live_totals(self) -> list[dict[Symbol, Expr]]:
-        """Those without a pure sink. The last compartment of each is in no other."""
-        return unchanged(self.changes.values(), sorted(self.live, key=lambda it: it not in self.kept))
+        """The conserved totals that have no pure sink. The last compartment of each is in no other total."""
+        return unchanged(self.changes.values(), sorted(self.live, key=lambda state: state not in self.kept))
 
     @cached_property
     def coordinates(self) -> tuple[Symbol, ...]:
         """The compartments that remain once each conserved total has taken the place of one."""
         dependent = {list(total)[-1] for total in self.live_totals}
-        return tuple(it for it in self.live if it not in dependent)
+        return tuple(state for state in self.live if state not in dependent)
 
     @property
     def values(self) -> dict[Symbol, float]:
-        return {symbol: it.value for symbol, it in self.parameters.items() if it.value is not None}
+        return {symbol: param.value for symbol, param in self.parameters.items() if param.value is not None}
 
     @property
     def missing(self) -> list[Symbol]:
-        return [symbol for symbol, it in self.parameters.items() if it.value is None]
+        return [symbol for symbol, param in self.parameters.items() if param.value is None]
 
     def typical_values(self) -> dict[Symbol, float]:
-        """The params' values, with unremarkable ones for those that are 0, at an end of their range, or have none."""
+        """The params' values, with generic ones for those that are 0, at an end of their range, or have none."""
         values: dict[Symbol, float] = {}
-        for place, (symbol, param) in enumerate(self.parameters.items()):
-            share = 0.2 + 0.6 * ((place + 1) * _GOLDEN % 1)
+        for index, (symbol, param) in enumerate(self.parameters.items()):
+            share = 0.2 + 0.6 * ((index + 1) * _GOLDEN % 1)
             ends = [end.xreplace({**self.values, **values}) for end in param.limits or ()]
             if ends and all(sympy.S(end).is_finite and sympy.S(end).is_number for end in ends):
                 low, high = map(float, ends)
@@ -89,44 +89,43 @@ class System:
         return values
 
     def params_read(self) -> list[Symbol]:
-        """Those that the equations or the initial state have."""
-        read = _symbols_read(self.equations, ()).union(*(it.free_symbols for it in self.initial.values()))
-        return [it for it in self.parameters if it in read]
+        """The params that occur in the equations or the initial state."""
+        read = _symbols_read(self.equations, ()) | symbols_in(self.initial.values())
+        return [param for param in self.parameters if param in read]
 
     def amount(self, total: Weights) -> Expr:
-        return sympy.Add(*(weight * self.initial[it] for it, weight in total.items()))
+        return sympy.Add(*(weight * self.initial[state] for state, weight in total.items()))
 
     def fixed(self, symbols: Iterable[Symbol]) -> "System":
-        """With these params replaced by their values."""
+        """The system with these params replaced by their values."""
         values = {symbol: exact(self.values[symbol]) for symbol in symbols}
-        parameters = {
-            symbol: replace(it, limits=it.limits and (it.limits[0].xreplace(values), it.limits[1].xreplace(values)))
-            for symbol, it in self.parameters.items()
-            if symbol not in values
-        }
+        parameters = {symbol: param for symbol, param in self.parameters.items() if symbol not in values}
+        for symbol, param in parameters.items():
+            limits = param.limits and sympy.Tuple(*param.limits).xreplace(values).args
+            parameters[symbol] = replace(param, limits=limits)
         initial = {state: count.xreplace(values) for state, count in self.initial.items()}
         equations, noise = self.equations.replaced(values), _noise_at(self.noise, values)
         return replace(self, equations=equations, parameters=parameters, initial=initial, noise=noise)
 
     @cached_property
     def changes(self) -> dict[Expr, Counter[Symbol]]:
-        """What each term of the rates does. A term may be in several flows, as when births make up for deaths."""
+        """Each term of the rates, with its effect on the counts. Flows may share a term, as births and deaths do."""
         changes: dict[Expr, Counter[Symbol]] = {}
         for flow in self.equations.flows:
             for term in terms_of(flow.rate):
                 factor, rest = term.as_coeff_Mul(rational=True)
-                changes.setdefault(rest, Counter()).update({it: factor * n for it, n in flow.change.items()})
+                changes.setdefault(rest, Counter()).update({state: factor * n for state, n in flow.change.items()})
         return changes
 
 
 def pure_sinks(equations: Equations) -> tuple[Symbol, ...]:
     """The compartments that some flow enters, that nobody leaves, and that no rate reads."""
     flows = equations.flows
-    active = {it for flow in flows for it in (*flow.takes, *flow.rate.free_symbols)}
+    active = {state for flow in flows for state in (*flow.takes, *flow.rate.free_symbols)}
     # Where a rate as written may turn negative, the compartment can settle, and so has a say in the equilibria.
-    active |= {it for flow in flows if flow.bare and _has_negative_term(flow.rate) for it in flow.gives}
-    fed = {it for flow in flows for it in flow.gives}
-    idle = tuple(it for it in equations.compartments if it in fed and it not in active)
+    active |= {state for flow in flows if flow.bare and _has_negative_term(flow.rate) for state in flow.gives}
+    fed = {state for flow in flows for state in flow.gives}
+    idle = tuple(state for state in equations.compartments if state in fed and state not in active)
     return idle if len(idle) < len(equations.compartments) else ()
 
 
@@ -136,8 +135,8 @@ def _has_negative_term(rate: Expr) -> bool:
 
 def unchanged(changes: Iterable[Mapping[Symbol, Expr | int]], among: Sequence[Symbol]) -> list[dict[Symbol, Expr]]:
     """A basis of the weighted sums of `among` that none of the changes alters, with whole weights."""
-    place = {symbol: column for column, symbol in enumerate(among)}
-    rows = [{place[it]: QQ.convert(n) for it, n in change.items() if n and it in place} for change in changes]
+    index = {symbol: column for column, symbol in enumerate(among)}
+    rows = [{index[state]: QQ.convert(n) for state, n in change.items() if n and state in index} for change in changes]
     rows = [row for row in rows if row]
     basis = DomainMatrix(dict(enumerate(rows)), (len(rows), len(among)), QQ).rep.nullspace()[0]
     totals = []
@@ -153,47 +152,47 @@ def freeze(network: net.Network, at: float | None) -> System:
     at = network.start if at is None else at
     nonlinear, network = nonlinear_laws(network), linear_in_draws(network)
     algebra = Algebra(network)
-    periodic = [it for it in network.interventions if _in_force(it, network, at)]
+    periodic = [event for event in network.interventions if _in_force(event, network, at)]
     if network.spec.discrete:
         equations: Equations = difference_equations(algebra, periodic, exact(at))
     else:
-        equations = build_equations(algebra, [flow for it in periodic for flow in mean_flows(algebra, it)])
+        equations = build_equations(algebra, [flow for event in periodic for flow in mean_flows(algebra, event)])
     noise = noise_terms(algebra)
-    starts = [algebra.node(it.value) for it in network.initials]
+    starts = [algebra.node(initial.value) for initial in network.initials]
     draws = draws_of(algebra)
-    initial = {symbol: with_mean_draws(it, draws) for symbol, it in zip(algebra.states, starts, strict=True)}
+    initial = {symbol: with_mean_draws(start, draws) for symbol, start in zip(algebra.states, starts, strict=True)}
     compartments = set(equations.compartments)
     held = {symbol: initial.pop(symbol) for symbol in algebra.states if symbol not in compartments}
     counts = [Symbol(node.name) for node in network.nodes if isinstance(node, net.Firings)]
     read = _symbols_read(equations, noise)
     if isinstance(equations, Difference):
-        held = {it: value for it, value in held.items() if all(it != stage.var for stage in equations.stages)}
+        held = {var: value for var, value in held.items() if all(var != stage.var for stage in equations.stages)}
     constant = {TIME: exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)}
     equations, noise = equations.replaced(constant), _noise_at(noise, constant)
     notes = _event_notes(network, periodic)
-    values = [it.value for it in network.transitions] + [it.amount for it in network.phase_steps]
+    values = [arrow.value for arrow in network.transitions] + [step.amount for step in network.phase_steps]
     if TIME in read or (equations.discrete and network.time in network.needs(values)):
         notes.insert(0, f"Whatever depends on time is frozen at t = {number_text(at)}.")
-    if names := [it.name for it in (*held, *counts) if it in read]:
+    if names := [var.name for var in (*held, *counts) if var in read]:
         notes.append(f"Vars and counts of firings are held at their initial values: {listing(names, most=12)}.")
-    if any(it.has(*draws) for it in starts):
+    if any(start.has(*draws) for start in starts):
         notes.append("An initial count that is drawn is taken at its mean.")
     notes += _mean_notes(nonlinear)
     if network.diffusions:
         notes.append("R0 and the equilibria are those of the deterministic limit; the noise has a section of its own.")
-    free = [algebra.states[it] for it in range(network.time) if not network.state(it).is_compartment]
-    if names := [it.name for it in free if it in compartments]:
+    free = [algebra.states[state] for state in range(network.time) if not network.state(state).is_compartment]
+    if names := [var.name for var in free if var in compartments]:
         notes.append(
             f"These vars count as compartments, so states where one is negative are not sought: {listing(names)}."
         )
-    used = _symbols_read(equations, noise).union(*(it.free_symbols for it in initial.values()))
-    used |= {it for symbol, param in algebra.parameters.items() if symbol in used for it in _limit_symbols(param)}
-    parameters = {symbol: it for symbol, it in algebra.parameters.items() if symbol in used}
-    order = {name: place for place, name in enumerate(network.spec.families)}
+    known, used = algebra.parameters, _symbols_read(equations, noise) | symbols_in(initial.values())
+    used |= symbols_in(end for name in used & known.keys() for end in known[name].limits or ())
+    parameters = {symbol: param for symbol, param in algebra.parameters.items() if symbol in used}
+    order = {name: index for index, name in enumerate(network.spec.families)}
     parameters = dict(sorted(parameters.items(), key=lambda pair: order[pair[0].name.partition("[")[0]]))
-    families = {algebra.states[it]: network.state(it).family for it in range(network.time)}
+    families = {algebra.states[state]: network.state(state).family for state in range(network.time)}
     sinks = pure_sinks(equations)
-    changing = changes_after(algebra, at, periodic, [it for it in (*held, *counts) if it in read])
+    changing = changes_after(algebra, at, periodic, [var for var in (*held, *counts) if var in read])
     declared = _declared(algebra)
     return System(at, equations, sinks, parameters, initial, families, declared, tuple(notes), noise, changing=changing)
 
@@ -201,9 +200,9 @@ def freeze(network: net.Network, at: float | None) -> System:
 def noise_terms(algebra: Algebra) -> tuple[Weights, ...]:
     """The coefficients of each Wiener process."""
     processes: dict[str, dict[Symbol, Expr]] = {}
-    for it in algebra.network.diffusions:
-        terms, state = processes.setdefault(it.process, {}), algebra.states[it.state]
-        terms[state] = terms.get(state, 0) + it.sign * algebra.node(it.coefficient)
+    for diffusion in algebra.network.diffusions:
+        terms, state = processes.setdefault(diffusion.process, {}), algebra.states[diffusion.state]
+        terms[state] = terms.get(state, 0) + diffusion.sign * algebra.node(diffusion.coefficient)
     return tuple(processes.values())
 
 
@@ -217,22 +216,18 @@ def _mean_notes(nonlinear: Mapping[Span, bool]) -> Iterator[str]:
 
 
 def _noise_at(noise: Iterable[Weights], values: Mapping[Symbol, Expr]) -> tuple[Weights, ...]:
-    return tuple({it: substituted(term, values) for it, term in process.items()} for process in noise)
-
-
-def _limit_symbols(param: Parameter) -> set[Symbol]:
-    return {symbol for end in param.limits or () for symbol in end.free_symbols}
+    return tuple({state: substituted(term, values) for state, term in process.items()} for process in noise)
 
 
 def _symbols_read(equations: Equations, noise: Iterable[Weights]) -> set[Symbol]:
-    parts = [flow.rate for flow in equations.flows] + [it.duration for way in equations.exits.values() for it in way]
+    parts = [flow.rate for flow in equations.flows] + [way.duration for way in equations.all_exits]
     parts += [term for process in noise for term in process.values()]
     if isinstance(equations, Difference):
-        parts += [end for it in equations.windows.values() for end in (it.first, it.last)]
-    read = set().union(*(part.free_symbols for part in parts))
+        parts += [end for window in equations.windows.values() for end in (window.first, window.last)]
+    read = symbols_in(parts)
     for symbol, draw in reversed(list(equations.draws.items())):
         if symbol in read:
-            read.update(*(part.free_symbols for part in (draw.copies, *draw.arguments)))
+            read |= symbols_in([draw.copies, *draw.arguments])
     return read
 
 
@@ -242,15 +237,15 @@ def _in_force(event: net.Intervention, network: net.Network, at: float) -> bool:
 
 
 def _event_notes(network: net.Network, periodic: Sequence[net.Intervention]) -> list[str]:
-    counted = {it.event for it in periodic}
-    aside = [it for it in network.spec.events if it not in counted]
+    counted = {event.event for event in periodic}
+    aside = [event for event in network.spec.events if event not in counted]
     notes = []
     if counted:
-        lines = line_list(it.span.line for it in counted)
+        lines = line_list(event.span.line for event in counted)
         rest = "" if network.spec.discrete else "; what it does to vars is set aside"
         notes.append(f"An 'every' in force counts as its mean flow ({lines}){rest}.")
     if aside:
-        lines = line_list(it.span.line for it in aside)
+        lines = line_list(event.span.line for event in aside)
         notes.append(f"Events 'at' and 'on', and an 'every' that is not in force, are set aside ({lines}).")
     return notes
 
@@ -263,5 +258,5 @@ def _declared(algebra: Algebra) -> tuple[Symbol, ...]:
         for binding in constants.bindings(repeat, formula.span):
             states.add(members.get(constants.subscripts(formula.expr, binding, formula)))
     # A compartment that is split into stages is their sum.
-    named = set(network.needs(it for it in states if it is not None))
-    return tuple(algebra.states[it] for it in network.flowing if it in named)
+    named = set(network.needs(state for state in states if state is not None))
+    return tuple(algebra.states[state] for state in network.flowing if state in named)

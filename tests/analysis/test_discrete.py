@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import epidsl
-from epidsl.analysis.equilibria.schur_cohn import schur_cohn_matrices
+from epidsl.analysis.equilibria.routh_hurwitz import schur_cohn_matrices
 from epidsl.analysis.program import value_of
 from epidsl.report.equations.listing import ode_listing
 from tests.analysis.reports import counts, feasible, network_of, report_of, same

@@ -1,6 +1,6 @@
 """Reduces the inequalities of feasibility and stability to the few that do not follow from the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -9,11 +9,13 @@ from sympy import Expr, Symbol
 from sympy.logic.boolalg import Boolean
 
 from epidsl.analysis.r0.formulas import StrainFormula
-from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, product_of
+from epidsl.symbolic.field import Field, Poly, Ratio, TooHard, coefficients, indices_in, product_of
 from epidsl.symbolic.signs import Signs
+from epidsl.symbolic.steady import Branch
 from epidsl.symbolic.tidy import Tidy
 
 _READABLE_TERMS = 40
+_MOST_PARAMS, _MOST_TERMS = 8, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +40,8 @@ class Conditions:
         self.necessary: list[Requirement] = []
         self._others: list[Boolean] = []
         self._factored: dict[Requirement, tuple[int, list[tuple[Poly, int]]]] = {}
-        powers = {symbol: (field.of(it.power), it.degree) for symbol, it in strains.items()}
-        self._comparisons = [(field.of(it.excess), symbol, sympy.S.One) for symbol, it in strains.items()]
+        powers = {symbol: (field.of(strain.power), strain.degree) for symbol, strain in strains.items()}
+        self._comparisons = [(field.of(strain.excess), symbol, sympy.S.One) for symbol, strain in strains.items()]
         self._comparisons += [
             (first[0] - second[0], a, b)
             for (a, first), (b, second) in combinations(powers.items(), 2)
@@ -47,15 +49,15 @@ class Conditions:
         ]
 
     def result(self) -> tuple[Boolean, ...]:
-        kept = [it.strict if any(factor in self._strict for factor in factors) else it for _, factors, it in self._kept]
-        found = [it for it in dict.fromkeys((*kept, *self._others)) if it is not sympy.true]
+        kept = [test.strict if any(map(self._strict.__contains__, parts)) else test for _, parts, test in self._kept]
+        found = [condition for condition in dict.fromkeys((*kept, *self._others)) if condition is not sympy.true]
         return (sympy.false,) if sympy.false in found else tuple(found)
 
     def add(self, condition: Boolean) -> None:
         self._others.append(condition)
 
     def sign(self, value: Ratio) -> int:
-        """As far as it follows from what has been required or assumed; else 0."""
+        """The sign, if it follows from what has been required or assumed, and otherwise 0."""
         sign, unknown = self._open(Requirement(value))
         return 0 if unknown else sign
 
@@ -67,29 +69,29 @@ class Conditions:
             self._signs.assume(self._kept[-1][0])
 
     def relation(self, value: Ratio) -> Boolean:
-        """That the value is positive, which is neither required nor assumed."""
+        """The condition that the value is positive. It is neither required nor assumed."""
         sign, factors = self._open(Requirement(value))
         return self._relation(sign * product_of(factors), True, None) if factors else sympy.S(sign > 0)
 
     def require(self, requirements: Sequence[Requirement]) -> None:
         """The simplest that is not yet proved is taken as given, and so on until none is left."""
-        pending = [it for it in requirements if it.value or it.strict]
+        pending = [wanted for wanted in requirements if wanted.value or wanted.strict]
         while pending and sympy.false not in self._others:
-            opened = [(it, *self._open(it)) for it in pending]
-            undecided = [it for it in opened if it[2]]
-            for requirement, sign, _ in (it for it in opened if not it[2]):
+            opened = [(wanted, *self._open(wanted)) for wanted in pending]
+            undecided = [entry for entry in opened if entry[2]]
+            for requirement, sign, _ in (entry for entry in opened if not entry[2]):
                 self._close(requirement, sign)
             if not undecided:
                 return
-            requirement, sign, factors = min(undecided, key=lambda it: self._effort(it[2]))
+            requirement, sign, factors = min(undecided, key=lambda entry: self._effort(entry[2]))
             self._keep(requirement, sign, factors)
             self._close(requirement, 1)
-            pending = [it[0] for it in undecided if it[0] is not requirement]
+            pending = [entry[0] for entry in undecided if entry[0] is not requirement]
 
     def _effort(self, factors: list[Poly]) -> tuple[bool, int, int]:
-        """R0 = 1 comes first, as much follows from it."""
+        """A key that sorts simple conditions first, and before all a comparison of R0 with 1, which implies many."""
         thresholds = (difference.top for difference, _, right in self._comparisons if difference and right == 1)
-        known = len(factors) == 1 and any(divmod(it, factors[0])[1].is_zero() for it in thresholds)
+        known = len(factors) == 1 and any(divmod(threshold, factors[0])[1].is_zero() for threshold in thresholds)
         return not known, len(factors), sum(map(len, factors))
 
     def _factors(self, requirement: Requirement) -> tuple[int, list[tuple[Poly, int]]]:
@@ -108,13 +110,13 @@ class Conditions:
             else:
                 unknown.append(factor)
         for product, parts, _ in self._kept:
-            if len(parts) > 1 and all(it in unknown for it in parts):
+            if len(parts) > 1 and all(part in unknown for part in parts):
                 sign *= 1 if product == product_of(parts) else -1
-                unknown = [it for it in unknown if it not in parts]
+                unknown = [factor for factor in unknown if factor not in parts]
         return sign, unknown
 
     def _close(self, requirement: Requirement, sign: int) -> None:
-        """What is left to ask of a requirement whose sign is settled: that no factor is 0."""
+        """Once the sign of a requirement is known, it remains to require that no factor is 0."""
         if sign <= 0:
             self.add(sympy.false)
         elif requirement.strict:
@@ -135,7 +137,7 @@ class Conditions:
 
     def _relation(self, poly: Poly, strict: bool, written: Expr | None) -> Boolean:
         above, below = (sympy.Gt, sympy.Lt) if strict else (sympy.Ge, sympy.Le)
-        for difference, left, right in (it for it in self._comparisons if it[0]):
+        for difference, left, right in (entry for entry in self._comparisons if entry[0]):
             if divmod(difference.top, poly)[1].is_zero():
                 sign = self._signs.of_ratio(difference / self._field.whole(poly))
                 if sign:
@@ -153,3 +155,71 @@ class Conditions:
 def _leading_size(poly: Poly) -> Poly:
     size = abs(poly.leading_coefficient())
     return size if max(map(abs, poly.coeffs())) > 12 else 1
+
+
+class QuadraticRoot:
+    """Conditions on an equilibrium whose unknown is a root of a quadratic, without the square root where possible.
+
+    As on paper, the quadratic is solved for a param instead. Many signs are then plain, since the unknown is positive
+    and the quadratic's derivative has the sign of the square root. `fresh` gives conditions that assume nothing yet.
+    """
+
+    def __init__(self, branch: Branch, field: Field, fresh: Callable[[], Conditions]) -> None:
+        self._branch, self._field, self._fresh, self._plain = branch, field, fresh, fresh()
+        self._terms = [field.of(term) for term in branch.coefficients]
+        self._signs = list(map(self._plain.sign, self._terms))
+        self._unknown = field.place[branch.unknown]
+        whole = field.of(branch.polynomial)
+        slope = whole.derivative(self._unknown) * field.of(branch.root)
+        solved = [
+            (index, Ratio.of(-parts[0], parts[1]))
+            for index in sorted(indices_in(whole.top) - {self._unknown})
+            if field.atoms[index].is_Symbol and len(parts := coefficients(whole.top, index)) == 2
+        ]
+        self._trials = [(*pair, fresh()) for pair in sorted(solved, key=lambda pair: len(pair[1]))[:_MOST_PARAMS]]
+        for index, value, trial in self._trials:
+            if sign := self._plain.sign(own := field.of(field.atoms[index])):
+                trial.assume(own.substituted(index, value) * field.of(sign))
+            trial.assume(slope.substituted(index, value))
+
+    @property
+    def is_always_real(self) -> bool:
+        return self._signs[0] * self._signs[2] < 0
+
+    def existence(self) -> tuple[list[Requirement], list[Boolean]]:
+        """The conditions for the root to be real and positive."""
+        branch, (_, b, c), (lead, middle, last) = self._branch, self._terms, self._signs
+        real = sympy.Gt(branch.discriminant, 0, evaluate=False)
+        if self.is_always_real and branch.root == lead:
+            return [], []
+        if lead <= 0:
+            return [], [real, sympy.Gt(branch.unknown, 0)]
+        if branch.root < 0 or last > 0:
+            return [Requirement(c), Requirement(-b)], [real]
+        below = self._fresh()
+        below.assume(c)
+        if middle > 0 or below.sign(b) > 0:
+            return [Requirement(-c)], []
+        return [], [self._plain.relation(-c) | (self._plain.relation(-b) & real)]
+
+    def undecided(self, requirements: Iterable[Requirement]) -> list[Requirement]:
+        """Drops the requirements that hold wherever the root exists and the earlier ones hold."""
+        left = []
+        for requirement in requirements:
+            value, sign = requirement.value, 0
+            if self._unknown in indices_in(value.top) | indices_in(value.bottom) and len(value) <= _MOST_TERMS:
+                sign = self._sign(value)
+            if sign <= 0:
+                left.append(Requirement(-self._field.one) if sign else requirement)
+        return left
+
+    def _sign(self, value: Ratio) -> int:
+        """The sign of the value. If none is proved, the value is taken as positive from now on."""
+        tried = []
+        for index, param, trial in self._trials:
+            tried.append((trial, value.substituted(index, param)))
+            if sign := trial.sign(tried[-1][1]):
+                return sign
+        for trial, written in tried:
+            trial.assume(written)
+        return 0

@@ -1,26 +1,30 @@
-"""An equilibrium's Jacobian, characteristic polynomial and conditions of stability, as formulas."""
+"""An equilibrium's Jacobian, characteristic polynomial and conditions of stability, as formulas.
+
+By the Routh–Hurwitz criterion, all roots of λ^n + a1 λ^(n-1) + … + an have negative real parts exactly when all the
+leading minors of its Hurwitz matrix are positive (Gantmacher 1959, The Theory of Matrices, chapter 15).
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import chain
-from typing import TypeVar
+from operator import add
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
 from sympy import Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
-from epidsl.analysis.equilibria.conditions import Conditions, Requirement
-from epidsl.analysis.equilibria.quadratic import QuadraticRoot
-from epidsl.analysis.equilibria.schur_cohn import lookback_rows, schur_cohn_matrices
-from epidsl.analysis.equilibria.transforms import characteristic_rows
+from epidsl.analysis.equilibria.conditions import Conditions, QuadraticRoot, Requirement
+from epidsl.analysis.equilibria.transforms import characteristic_rows, lookback_rows
 from epidsl.analysis.findings import EIGENVALUE, Factor
 from epidsl.analysis.r0.formulas import StrainFormula
 from epidsl.analysis.spectrum.eigenvalues import blocks_of
 from epidsl.symbolic.equations import derivatives, substituted
-from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients, places_in
+from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients, indices_in
 from epidsl.symbolic.signs import Signs, decided, limit_parts
-from epidsl.symbolic.steady import Branch, exit_rates
+from epidsl.symbolic.steady import Branch, exit_rates, polynomial_in
 from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
 from epidsl.symbolic.tidy import Tidy
@@ -45,7 +49,7 @@ class Local:
 
 
 @dataclass(frozen=True)
-class Findings:
+class LocalFormulas:
     """`criteria` have the strains' symbols and the branch's unknown. `closed` are the same without the unknown."""
 
     jacobian: ImmutableMatrix | None = None
@@ -59,13 +63,31 @@ def hurwitz_matrix(terms: Sequence[Entry], order: int, zero: Entry) -> list[list
     return [[terms[k] if 0 <= (k := 2 * j - i + 1) < len(terms) else zero for j in range(order)] for i in range(order)]
 
 
+def schur_cohn_matrices(terms: Sequence[Any], zero: Any) -> Iterator[list[list[Any]]]:
+    """All roots are inside the unit circle exactly when all their determinants are positive (Anderson and Jury, 1973).
+
+    `terms` are a monic polynomial's coefficients, from the highest power down. The first two give P(1) and ±P(-1).
+    """
+    degree = len(terms) - 1
+    yield [[reduce(add, terms)]]
+    yield [[reduce(add, (-term if k % 2 else term for k, term in enumerate(terms)))]]
+    for size in reversed(range(degree - 1, 0, -2)):
+        for ends in ([-term for term in terms], terms):
+            yield [
+                [
+                    (terms[j - i] if j >= i else zero) + (ends[degree - k] if (k := i + j + 1 - size) >= 0 else zero)
+                    for j in range(size)
+                ]
+                for i in range(size)
+            ]
+
+
 def hurwitz_determinants(terms: Sequence[Expr]) -> list[Expr]:
-    """Written in the coefficients as they are, not multiplied out."""
+    """The Hurwitz determinants, written in the coefficients as they are and not multiplied out."""
     names = [sympy.S.One, *sympy.symbols(f"a1:{len(terms)}", cls=sympy.Dummy)]
     field = Field(names)
-    minors = (
-        field.determinant(hurwitz_matrix(list(map(field.of, names)), k, field.zero)) for k in range(1, len(terms))
-    )
+    entries = list(map(field.of, names))
+    minors = (field.determinant(hurwitz_matrix(entries, k, field.zero)) for k in range(1, len(terms)))
     tidy = Tidy(field, Signs(field, {}))
     return [tidy(minor).xreplace(dict(zip(names[1:], terms[1:], strict=True))) for minor in minors]
 
@@ -73,20 +95,18 @@ def hurwitz_determinants(terms: Sequence[Expr]) -> list[Expr]:
 class _Work:
     def __init__(self, local: Local, entries: Sequence[Sequence[Expr]]) -> None:
         self.local, branch = local, local.branch
-        entries = [[decided(it, local.system.parameters) for it in row] for row in entries]
-        self.guards = [substituted(it, branch.state) for it in branch.guards]
-        self.rational = {symbol: it for symbol, it in local.strains.items() if len(it.routes) <= 8 and not it.nested}
-        exprs = [EIGENVALUE, *(it for row in entries for it in row), *branch.state.values(), *branch.coefficients]
-        exprs += [part for it in self.rational.values() for part in (it.power, it.excess)]
+        entries = [[decided(entry, local.system.parameters) for entry in row] for row in entries]
+        self.guards = [substituted(guard, branch.state) for guard in branch.guards]
+        self.rational = {name: r for name, r in local.strains.items() if len(r.routes) <= 8 and not r.nested}
+        exprs = [EIGENVALUE, *(entry for row in entries for entry in row), *branch.state.values(), *branch.coefficients]
+        exprs += [part for strain in self.rational.values() for part in (strain.power, strain.excess)]
         self.field = Field([*exprs, *limit_parts(local.system.parameters)])
         self.signs = Signs(self.field, local.system.parameters)
         self.tidy = Tidy(self.field, self.signs)
-        for expr in (expr for it in self.rational.values() for expr in it.preferred):
+        for expr in (expr for strain in self.rational.values() for expr in strain.preferred):
             self.tidy.prefer(expr)
         self.matrix = [[self.field.of(entry) for entry in row] for row in entries]
-        self.pattern = np.array([[bool(it) for it in row] for row in self.matrix], bool).reshape(
-            len(entries), len(entries)
-        )
+        self.pattern = np.array(list(map(bool, chain(*self.matrix))), bool).reshape(len(entries), len(entries))
         self.zeros = local.continuum
         self.factors: list[Factor] = []
         self.undecided = False
@@ -100,7 +120,7 @@ class _Work:
             if self.is_neutral(terms, names):
                 continue
             written = _written(self, block, terms)
-            polynomial = sympy.Add(*(term * EIGENVALUE**power for power, term in enumerate(reversed(written))))
+            polynomial = polynomial_in(EIGENVALUE, written)
             if self.local.system.equations.discrete:
                 self.add_schur_cohn(Factor(names, polynomial), terms, governor is None)
                 continue
@@ -109,7 +129,7 @@ class _Work:
             self._requirements += [] if governor else [_hurwitz(self, terms, written, shown)]
 
     def is_neutral(self, terms: Sequence[Ratio], names: tuple[str, ...]) -> bool:
-        """Takes the factor if its root is one that a continuum or a conserved total adds."""
+        """Whether the factor's root is due to a continuum or a conserved total. If so, the factor is recorded."""
         root = int(self.local.system.equations.discrete)
         if not self.zeros or len(terms) != 2 or terms[1] + self.field.of(root):
             return False
@@ -122,7 +142,7 @@ class _Work:
             self.factors.append(factor)
             self.undecided |= decides
             return
-        minors = [self.field.determinant(it) for it in schur_cohn_matrices(terms, self.field.zero)]
+        minors = [self.field.determinant(matrix) for matrix in schur_cohn_matrices(terms, self.field.zero)]
         shown = [] if max(map(len, minors)) > 5 * _SHORT else minors
         self.factors.append(replace(factor, hurwitz=tuple(map(self.tidy, shown))))
         self._requirements += [map(Requirement, minors)] * decides
@@ -132,10 +152,10 @@ class _Work:
 
     def governor(self, compartments: Sequence[Symbol]) -> Symbol | None:
         """The strain whose number decides this block, by the theorem of van den Driessche and Watmough."""
-        return next((it for it, own in self.local.governed.items() if set(own) == set(compartments)), None)
+        return next((symbol for symbol, own in self.local.governed.items() if set(own) == set(compartments)), None)
 
-    def concluded(self, found: Findings) -> Findings:
-        """With the conditions."""
+    def concluded(self, found: LocalFormulas) -> LocalFormulas:
+        """Adds the conditions of feasibility and stability."""
         branch = self.local.branch
         if branch.unknown is not None and not branch.root:
             raise TooHard("the equilibrium has no closed form")
@@ -144,14 +164,14 @@ class _Work:
         feasible = [Requirement(self.field.of(count), strict=False) for count in branch.state.values()]
         # The constant terms come first, as it is they that give thresholds such as R0 = 1.
         first = [*feasible, *map(next, self._requirements)]
-        later = sorted(chain(*self._requirements), key=lambda it: len(it.value))
+        later = sorted(chain(*self._requirements), key=lambda need: len(need.value))
         if not branch.root:
             criteria = self._reduced([], first, later)
             return replace(found, criteria=criteria, closed=criteria)
         root = QuadraticRoot(branch, self.field, self._fresh)
         needed, given = root.existence()
         criteria = self._reduced(given, [*needed, *root.undecided(first)], root.undecided(later))
-        closed = tuple(branch.closed(it, anywhere=not root.is_always_real) for it in criteria)
+        closed = tuple(branch.closed(criterion, anywhere=not root.is_always_real) for criterion in criteria)
         return replace(found, criteria=criteria, closed=closed)
 
     def _fresh(self) -> Conditions:
@@ -160,7 +180,7 @@ class _Work:
     def _reduced(self, given: list[Boolean], first: list[Requirement], later: list[Requirement]) -> tuple[Boolean, ...]:
         conditions = self._begun(given, first)
         if len(conditions.necessary) > 1:
-            # One that came to light late may imply those before it.
+            # A condition that was found late may imply earlier ones, so the reduction is repeated with it first.
             conditions = self._begun(given, [*conditions.necessary, *first])
         for requirement in later:
             conditions.require([requirement])
@@ -174,7 +194,7 @@ class _Work:
             conditions.add(condition)
         for symbol in self.strains:
             power = self.rational[symbol].power if symbol in self.rational else None
-            if power is not None and all(it.is_Symbol for it in field.atoms):
+            if power is not None and all(atom.is_Symbol for atom in field.atoms):
                 conditions.require([Requirement(field.one - field.of(power))])
             else:
                 conditions.add(symbol < 1)
@@ -182,8 +202,8 @@ class _Work:
         return conditions
 
 
-def findings(local: Local) -> Iterator[Findings]:
-    """Yields ever more complete findings."""
+def findings(local: Local) -> Iterator[LocalFormulas]:
+    """Yields the Jacobian, then with its factors, then with the conditions, as the time may run out between them."""
     equations = local.system.equations
     if isinstance(equations, Difference) and equations.has_memory:
         yield from _looking_back(local, equations)
@@ -191,10 +211,10 @@ def findings(local: Local) -> Iterator[Findings]:
         yield from _timed(local) if equations.exits else _ordinary(local)
 
 
-def _ordinary(local: Local) -> Iterator[Findings]:
+def _ordinary(local: Local) -> Iterator[LocalFormulas]:
     system, branch = local.system, local.branch
     kept = system.coordinates
-    slopes = derivatives((branch.equations.rates[it] for it in kept), system.live)
+    slopes = derivatives((branch.equations.rates[state] for state in kept), system.live)
     follow = sympy.Matrix(len(system.live), len(kept), lambda i, j: int(system.live[i] == kept[j]))
     for total in system.live_totals:
         *others, given = total
@@ -202,14 +222,14 @@ def _ordinary(local: Local) -> Iterator[Findings]:
             follow[system.live.index(given), kept.index(other)] = -total[other] / total[given]
     matrix = slopes * follow + sympy.eye(len(kept)) * int(system.equations.discrete)
     work = _Work(local, [[substituted(entry, branch.state) for entry in row] for row in matrix.tolist()])
-    found = Findings(ImmutableMatrix([[work.tidy(entry) for entry in row] for row in work.matrix]))
+    found = LocalFormulas(ImmutableMatrix([[work.tidy(entry) for entry in row] for row in work.matrix]))
     yield found
     blocks = blocks_of(work.pattern)
-    governors = [work.governor([kept[it] for it in block]) for block in blocks]
-    if any(len(block) > _LARGEST_BLOCK and not it for block, it in zip(blocks, governors, strict=True)):
+    governors = [work.governor([kept[row] for row in block]) for block in blocks]
+    if any(len(block) > _LARGEST_BLOCK and not governor for block, governor in zip(blocks, governors, strict=True)):
         raise TooHard("a block of the Jacobian is too large")
     for block, governor in zip(blocks, governors, strict=True):
-        work.add_block(block, tuple(kept[it].name for it in block), governor)
+        work.add_block(block, tuple(kept[row].name for row in block), governor)
     found = replace(found, factors=tuple(work.factors))
     yield found
     yield work.concluded(found)
@@ -224,34 +244,30 @@ def _polynomials(work: _Work, block: Sequence[int]) -> Iterator[list[Ratio]]:
 
 
 def _irreducible(field: Field, whole: Ratio) -> Iterator[list[Ratio]]:
-    place = field.place[EIGENVALUE]
-    for factor, power in sorted(whole.top.factor()[1], key=lambda it: it[0].degrees()[place]):
-        *lower, lead = coefficients(factor, place)
+    index = field.place[EIGENVALUE]
+    for factor, power in sorted(whole.top.factor()[1], key=lambda pair: pair[0].degrees()[index]):
+        *lower, lead = coefficients(factor, index)
         if lower:
-            yield from [[field.one, *(Ratio.of(it, lead) for it in reversed(lower))]] * int(power)
+            yield from [[field.one, *(Ratio.of(term, lead) for term in reversed(lower))]] * int(power)
 
 
 def _written(work: _Work, block: Sequence[int], terms: Sequence[Ratio]) -> list[Expr]:
     """The coefficients: factored, or where that is long, in terms of the entries of the block."""
-    long = [
-        len(terms) == len(block) + 1 and max(map(len, (it for it, _ in term.top.factor()[1])), default=0) > _SHORT
-        for term in terms
-    ]
+    sizes = [max((len(factor) for factor, _ in term.top.factor()[1]), default=0) for term in terms]
+    long = [len(terms) == len(block) + 1 and size > _SHORT for size in sizes]
     if not any(long):
         return [work.tidy(term) for term in terms]
-    names = [[sympy.Dummy() if it else sympy.S.Zero for it in row] for row in work.part(block)]
+    names = [[sympy.Dummy() if entry else sympy.S.Zero for entry in row] for row in work.part(block)]
     pairs = zip(chain(*names), chain(*work.part(block)), strict=True)
-    entries, field = {name: work.tidy(-it) for name, it in pairs if it}, Field([EIGENVALUE, *chain(*names)])
-    general = field.characteristic([[-field.of(it) for it in row] for row in names], EIGENVALUE)
+    entries, field = {name: work.tidy(-entry) for name, entry in pairs if entry}, Field([EIGENVALUE, *chain(*names)])
+    general = field.characteristic([[-field.of(entry) for entry in row] for row in names], EIGENVALUE)
     tidy = Tidy(field, Signs(field, {}))
-    return [
-        tidy(it).xreplace(entries) if far else work.tidy(term)
-        for it, term, far in zip(general, terms, long, strict=True)
-    ]
+    choices = zip(general, terms, long, strict=True)
+    return [tidy(short).xreplace(entries) if far else work.tidy(term) for short, term, far in choices]
 
 
 def _hurwitz(work: _Work, terms: Sequence[Ratio], written: Sequence[Expr], shown: list[Expr]) -> Iterator[Requirement]:
-    """By Liénard and Chipart, positive coefficients leave only every other determinant to ask about."""
+    """By Liénard and Chipart, positive coefficients leave only every second determinant to be tested."""
     field, degree = work.field, len(terms) - 1
     yield from (Requirement(terms[k], written=written[k]) for k in range(degree, 0, -1))
     for order in range(degree - 1, 1, -2):
@@ -262,19 +278,19 @@ def _hurwitz(work: _Work, terms: Sequence[Ratio], written: Sequence[Expr], shown
         yield Requirement(minor, written=shown[order - 1])
 
 
-def _timed(local: Local) -> Iterator[Findings]:
+def _timed(local: Local) -> Iterator[LocalFormulas]:
     system, branch = local.system, local.branch
     rates = exit_rates(branch.equations, branch.state, local.known)
     owners, rows = characteristic_rows(system, branch.equations, branch.state, rates)
     work, conclusive = _Work(local, rows), True
     work.zeros += len(system.live_totals)
     for block in blocks_of(work.pattern):
-        members = list(dict.fromkeys(owners[it] for it in block))
-        names, governor = tuple(it.name for it in members), work.governor(members)
-        if not any(it in branch.equations.exits for it in members) and len(block) <= _LARGEST_BLOCK:
+        members = list(dict.fromkeys(owners[row] for row in block))
+        names, governor = tuple(state.name for state in members), work.governor(members)
+        if not any(state in branch.equations.exits for state in members) and len(block) <= _LARGEST_BLOCK:
             growth = work.field.of(EIGENVALUE)
             for i in block:
-                work.matrix[i] = [growth - it if i == j else -it for j, it in enumerate(work.matrix[i])]
+                work.matrix[i] = [growth - entry if i == j else -entry for j, entry in enumerate(work.matrix[i])]
             work.add_block(block, names, governor)
         elif len(block) > _LARGEST_TIMED_BLOCK:
             raise TooHard("a block of the characteristic matrix is too large")
@@ -282,46 +298,46 @@ def _timed(local: Local) -> Iterator[Findings]:
             work.factors.append(Factor(names, _by_transforms(work, determinant)))
             work.strains += [governor] if governor else []
             conclusive &= governor is not None
-    yield Findings(factors=tuple(work.factors))
+    yield LocalFormulas(factors=tuple(work.factors))
     if not conclusive:
         raise TooHard("the characteristic function has the transform of a stay; with --erlang it is a polynomial")
-    yield work.concluded(Findings(factors=tuple(work.factors)))
+    yield work.concluded(LocalFormulas(factors=tuple(work.factors)))
 
 
-def _looking_back(local: Local, equations: Difference) -> Iterator[Findings]:
+def _looking_back(local: Local, equations: Difference) -> Iterator[LocalFormulas]:
     system, branch = local.system, local.branch
     owners, rows = lookback_rows(system, equations, branch.state, exit_rates(equations, branch.state, local.known))
     work, conclusive = _Work(local, rows), True
     work.zeros += len(system.live_totals)
-    far = {work.field.place[it] for it in work.field.atoms if it != EIGENVALUE and it.has(EIGENVALUE)}
+    far = {work.field.place[atom] for atom in work.field.atoms if atom != EIGENVALUE and atom.has(EIGENVALUE)}
     for block in blocks_of(work.pattern):
-        members = list(dict.fromkeys(owner for it in block if (owner := owners[it]) is not None))
-        names, governor = tuple(it.name for it in members), work.governor(members)
+        members = list(dict.fromkeys(owner for row in block if (owner := owners[row]) is not None))
+        names, governor = tuple(state.name for state in members), work.governor(members)
         if len(block) > _LARGEST_TIMED_BLOCK:
             raise TooHard("a block of the characteristic matrix is too large")
         determinant = work.field.determinant(work.part(block))
         work.strains += [governor] if governor else []
-        if far & places_in(determinant.top):
+        if far & indices_in(determinant.top):
             work.factors.append(Factor(names, _by_transforms(work, determinant)))
             conclusive &= governor is not None
             continue
-        for terms in (it for it in _irreducible(work.field, determinant) if it[-1] and not work.is_neutral(it, names)):
-            polynomial = sympy.Add(*(work.tidy(it) * EIGENVALUE**power for power, it in enumerate(reversed(terms))))
-            work.add_schur_cohn(Factor(names, polynomial), terms, governor is None)
-    yield Findings(factors=tuple(work.factors))
+        for terms in _irreducible(work.field, determinant):
+            if terms[-1] and not work.is_neutral(terms, names):
+                polynomial = polynomial_in(EIGENVALUE, list(map(work.tidy, terms)))
+                work.add_schur_cohn(Factor(names, polynomial), terms, governor is None)
+    yield LocalFormulas(factors=tuple(work.factors))
     if not conclusive:
-        raise TooHard(
-            "a window or a stay is long or is a param, and the Schur–Cohn conditions are as many as its steps"
-        )
-    yield work.concluded(Findings(factors=tuple(work.factors)))
+        cause = "a window or a stay is long or is a param, and the Schur–Cohn conditions are as many as its steps"
+        raise TooHard(cause)
+    yield work.concluded(LocalFormulas(factors=tuple(work.factors)))
 
 
 def _by_transforms(work: _Work, determinant: Ratio) -> Expr:
-    """Gathered by the transforms that it has, and by powers."""
+    """The determinant, with its terms collected by the stays' transforms and by powers of the eigenvalue."""
     field = work.field
     parts = [(sympy.S.One, determinant.top)]
-    divides = field.place[EIGENVALUE] in places_in(determinant.bottom)
-    for atom in (it for it in field.atoms if it.has(EIGENVALUE) and not (divides and it == EIGENVALUE)):
+    divides = field.place[EIGENVALUE] in indices_in(determinant.bottom)
+    for atom in (atom for atom in field.atoms if atom.has(EIGENVALUE) and not (divides and atom == EIGENVALUE)):
         split = ((factor, enumerate(coefficients(poly, field.place[atom]))) for factor, poly in parts)
-        parts = [(factor * atom**n, it) for factor, powers in split for n, it in powers if not it.is_zero()]
+        parts = [(factor * atom**n, part) for factor, powers in split for n, part in powers if not part.is_zero()]
     return sympy.Add(*(factor * work.tidy(Ratio.of(poly, determinant.bottom)) for factor, poly in parts))

@@ -9,21 +9,23 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from epidsl.analysis.context import MOST_FOR_ALGEBRA, Context, is_written
 from epidsl.analysis.equilibria import routh_hurwitz
 from epidsl.analysis.equilibria.listing import Candidate
-from epidsl.analysis.equilibria.schur_cohn import schur_cohn_matrices
 from epidsl.analysis.findings import EIGENVALUE, Equilibrium, Factor, Kind, Quantity, RootOf
 from epidsl.analysis.program import Floats, Program, slopes, value_of
 from epidsl.analysis.r0.reproduction import Reproductions
 from epidsl.analysis.search.newton import same_state
 from epidsl.analysis.spectrum.eigenvalues import blocks_of, multiplier, spectrum
 from epidsl.diagnostics.collector import listing
+from epidsl.symbolic.equations import divisors_in
 from epidsl.symbolic.steady import Branch
 
+_ARTICLES = {"disease-free": "a disease-free equilibrium", "endemic": "an endemic equilibrium"}
+_UNDEFINED = "A rate is 0/0 here. The Jacobian is that for each compartment alone; a mixed group may act otherwise."
 _LARGEST_MATRIX_SHOWN = 40
 _LARGEST_POLYNOMIAL_SHOWN = 10
 
 
 def portray(context: Context, candidate: Candidate, numbers: Reproductions, share: float) -> Equilibrium:
-    """`share` is that of the remaining time which its algebra may take."""
+    """Describes the equilibrium. Its algebra may take this `share` of the remaining time."""
     x, branch = candidate.x, candidate.branch
     kind = _kind(context, candidate)
     state, notes = _state(context, candidate, kind)
@@ -34,13 +36,13 @@ def portray(context: Context, candidate: Candidate, numbers: Reproductions, shar
             f"It is one of a continuum of equilibria, of dimension {continuum}, taken from {where}. "
             "The verdict is about the directions across that."
         )
-    coordinates = tuple(it.name for it in context.system.coordinates)
+    coordinates = tuple(state.name for state in context.system.coordinates)
     found = Equilibrium(kind, state, None, None, coordinates=coordinates, continuum=continuum, notes=tuple(notes))
     if x is not None and (slide := context.snapshot.on_switch(x)):
         said = (*found.notes, *slide.notes)
         return replace(found, feasible=True, verdict=slide.verdict, eigenvalues=slide.roots, notes=said)
     if branch and branch.unknown is not None and is_written(branch.polynomial):
-        counts = {it.name: count for it, count in branch.state.items()}
+        counts = {state.name: count for state, count in branch.state.items()}
         found = replace(found, root_of=RootOf(branch.unknown, branch.polynomial, counts))
     if x is not None:
         found = _with_numbers(context, found, x)
@@ -53,8 +55,8 @@ def _kind(context: Context, candidate: Candidate) -> Kind:
     if candidate.x is not None:
         return context.snapshot.kind(candidate.x)
     assert candidate.branch is not None
-    counts = [candidate.branch.state[it] for it in context.model.infection.compartments]
-    return "other" if not counts else "endemic" if any(it != 0 for it in counts) else "disease-free"
+    counts = [candidate.branch.state[state] for state in context.model.infection.compartments]
+    return "other" if not counts else "endemic" if any(count != 0 for count in counts) else "disease-free"
 
 
 def _continuum(context: Context, candidate: Candidate, kind: Kind) -> int:
@@ -69,7 +71,7 @@ def _state(context: Context, candidate: Candidate, kind: Kind) -> tuple[dict[str
     system, x, branch = context.system, candidate.x, candidate.branch
     formulas = branch.formulas if branch else dict.fromkeys(system.live)
     numbers = dict(zip(system.live, [None] * len(system.live) if x is None else x.tolist(), strict=True))
-    state = {it: context.quantity(formulas[it], numbers[it]) for it in system.live}
+    state = {name: context.quantity(formulas[name], numbers[name]) for name in system.live}
     growing, idle = [], []
     for sink in system.sinks:
         count = _sink_count(context, sink, kind)
@@ -79,28 +81,27 @@ def _state(context: Context, candidate: Candidate, kind: Kind) -> tuple[dict[str
         if count is None:
             count = system.initial[sink]
             idle.append(sink.name)
-        read = {it: formulas[it] for it in count.free_symbols & formulas.keys()}
+        read = {name: formulas[name] for name in count.free_symbols & formulas.keys()}
         value = None if x is None else value_of(count, {**context.values, **numbers})
         state[sink] = context.quantity(None if None in read.values() else count.xreplace(read), value)
     notes = [f"Pure sinks that go on growing are left out of the state: {listing(growing)}."] if growing else []
     notes += [f"Pure sinks may hold any count, and are shown at their initial ones: {listing(idle)}."] if idle else []
-    return {it.name: state[it] for it in system.equations.compartments if it in state}, notes
+    return {name.name: state[name] for name in system.equations.compartments if name in state}, notes
 
 
 def _sink_count(context: Context, sink: Symbol, kind: Kind) -> Expr | None:
-    """In terms of the live compartments, where a conserved total gives it."""
+    """A sink's count in terms of the other compartments, where a conserved total gives it."""
     system, healthy = context.system, context.model.infection.healthy
     for part in (healthy, system) if kind == "disease-free" else (system,):
         for total in part.totals:
             if set(total).intersection(system.sinks) == {sink}:
-                return (part.amount(total) - sum(n * it for it, n in total.items() if it != sink)) / total[sink]
+                others = sum(n * state for state, n in total.items() if state != sink)
+                return (part.amount(total) - others) / total[sink]
     return None
 
 
 def _grows(context: Context, sink: Symbol, candidate: Candidate) -> bool:
-    states = (
-        [candidate.x] if candidate.branch is None or candidate.x is not None else context.states_of(candidate.branch)
-    )
+    states = context.states_of(candidate.branch) if candidate.branch and candidate.x is None else [candidate.x]
     feeding = [sink in flow.gives for flow in context.system.equations.flows]
     return any(context.snapshot.flows(context.snapshot.extended(x))[feeding].any() for x in states if x is not None)
 
@@ -112,28 +113,22 @@ def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibriu
     if not roots.roots and not roots.notes:
         notes.append("There are no eigenvalues: no disturbance that is left feeds back on itself.")
     if _has_empty_divisor(context, x):
-        notes.append(
-            "A rate is 0/0 here. The Jacobian is that for each compartment alone; a mixed group may act otherwise."
-        )
+        notes.append(_UNDEFINED)
     values = tuple(map(multiplier, roots.roots)) if discrete else roots.roots
     found = replace(found, feasible=snapshot.feasible(x), verdict=roots.verdict, eigenvalues=values, notes=tuple(notes))
     if snapshot.laws or context.model.lookback or len(found.coordinates) > _LARGEST_MATRIX_SHOWN or not roots.roots:
         return found
     matrix = _jacobian(context, x)
-    blocks = [it for it in blocks_of(matrix != 0) if len(it) <= _LARGEST_POLYNOMIAL_SHOWN]
-    factors = tuple(
-        _numeric_factor([found.coordinates[row] for row in it], matrix[np.ix_(it, it)], discrete) for it in blocks
-    )
-    whole = sum(map(len, blocks)) == len(matrix)
-    return replace(
-        found, jacobian=ImmutableMatrix([[it or 0 for it in row] for row in matrix.tolist()]), factors=factors * whole
-    )
+    blocks = [block for block in blocks_of(matrix != 0) if len(block) <= _LARGEST_POLYNOMIAL_SHOWN]
+    names = np.array(found.coordinates, object)
+    factors = tuple(_numeric_factor(list(names[block]), matrix[np.ix_(block, block)], discrete) for block in blocks)
+    shown = ImmutableMatrix([[entry or 0 for entry in row] for row in matrix.tolist()])
+    return replace(found, jacobian=shown, factors=factors if sum(map(len, blocks)) == len(matrix) else ())
 
 
 def _has_empty_divisor(context: Context, x: Floats) -> bool:
     live = context.system.live
-    powers = {it for flow in context.system.equations.flows for it in flow.rate.atoms(sympy.Pow)}
-    divisors = [it.base for it in powers if it.exp.is_negative and it.has(*live)]
+    divisors = {base for flow in context.system.equations.flows for base in divisors_in(flow.rate) if base.has(*live)}
     return not Program(divisors, live).bind(context.values)(x).all()
 
 
@@ -148,8 +143,8 @@ def _numeric_factor(names: list[str], block: Floats, discrete: bool) -> Factor:
     if discrete:
         # Multipliers crowd near 1, where the determinants cancel beyond the digits of a float.
         exact = sympy.Matrix(block).applyfunc(sympy.Rational).to_DM().charpoly()
-        tests = schur_cohn_matrices([sympy.Rational(it) for it in exact], sympy.S.Zero)
-        minors = [float(it.domain.to_sympy(it.det())) for it in (sympy.Matrix(test).to_DM() for test in tests)]
+        tests = routh_hurwitz.schur_cohn_matrices([sympy.Rational(term) for term in exact], sympy.S.Zero)
+        minors = [float(sympy.Rational(sympy.Matrix(test).to_DM().det())) for test in tests]
     else:
         minors = [np.linalg.det(routh_hurwitz.hurwitz_matrix(terms, order, 0.0)) for order in range(1, len(terms))]
     return Factor(tuple(names), sympy.Add(EIGENVALUE ** len(block), *lower), tuple(map(sympy.Float, minors)))
@@ -158,7 +153,7 @@ def _numeric_factor(names: list[str], block: Floats, discrete: bool) -> Factor:
 def _with_general_equation(context: Context, found: Equilibrium, x: Floats, share: float) -> Equilibrium:
     """The characteristic equation in terms of the counts themselves."""
     system = context.system
-    state = {it: it if count else sympy.S.Zero for it, count in zip(system.live, x, strict=True)}
+    state = {name: name if count else sympy.S.Zero for name, count in zip(system.live, x, strict=True)}
     task = routh_hurwitz.Local(system, Branch(state, system.equations), found.continuum, {}, {}, context.exit_rates(x))
     stages, cause = context.budget.attempt(share, routh_hurwitz.findings, task)
     if not stages:
@@ -169,9 +164,7 @@ def _with_general_equation(context: Context, found: Equilibrium, x: Floats, shar
 
 
 def _article(kind: Kind) -> str:
-    return {"disease-free": "a disease-free equilibrium", "endemic": "an endemic equilibrium"}.get(
-        kind, "an equilibrium"
-    )
+    return _ARTICLES.get(kind, "an equilibrium")
 
 
 def _with_formulas(
@@ -181,11 +174,10 @@ def _with_formulas(
     if len(system.live) > MOST_FOR_ALGEBRA // 2:
         context.budget.leave_out(f"Formulas for the stability of {where}", "the model is too large")
         return found
-    task = routh_hurwitz.Local(
-        system, branch, found.continuum, numbers.formulas, _governed(context, branch, numbers), context.constant_rates
-    )
+    governed = _governed(context, branch, numbers)
+    task = routh_hurwitz.Local(system, branch, found.continuum, numbers.formulas, governed, context.constant_rates)
     stages, cause = context.budget.attempt(share, routh_hurwitz.findings, task)
-    last = stages[-1] if stages else routh_hurwitz.Findings()
+    last = stages[-1] if stages else routh_hurwitz.LocalFormulas()
     if cause:
         what = "The conditions" if last.factors else "The conditions, and the characteristic equation as a formula,"
         context.budget.leave_out(f"{what} for {where}", cause)
@@ -194,23 +186,19 @@ def _with_formulas(
         if not context.agrees(last.jacobian, _jacobian(context, x), counts):
             context.budget.leave_out(f"Formulas for the stability of {where}", "a rate has a kink there")
             return found
-    found = replace(
-        found,
-        jacobian=found.jacobian if last.jacobian is None else last.jacobian,
-        factors=last.factors or found.factors,
-    )
+    jacobian = found.jacobian if last.jacobian is None else last.jacobian
+    found = replace(found, jacobian=jacobian, factors=last.factors or found.factors)
     if last.criteria is None:
         return found
-    written = {symbol: it.number for symbol, it in numbers.formulas.items()}
-    conditions = tuple(it.xreplace(written) for it in last.closed)
+    written = {symbol: strain.number for symbol, strain in numbers.formulas.items()}
+    conditions = tuple(condition.xreplace(written) for condition in last.closed)
     if not all(map(is_written, conditions)):
         context.budget.leave_out(f"The conditions for {where}", "a stay has no closed form")
         return found
-    holds = all(value_of(it, context.values) for it in conditions)
+    holds = all(value_of(condition, context.values) for condition in conditions)
     if x is not None and found.verdict != "marginal" and holds != (found.feasible and found.verdict == "stable"):
-        context.budget.leave_out(
-            f"The conditions for {where}", "these values are a special case that they do not cover"
-        )
+        cause = "these values are a special case that they do not cover"
+        context.budget.leave_out(f"The conditions for {where}", cause)
         return found
     return replace(found, conditions=conditions, criteria=last.criteria)
 
@@ -220,10 +208,9 @@ def _governed(context: Context, branch: Branch, numbers: Reproductions) -> dict[
     reference = context.snapshot.disease_free
     if numbers.r0 is None or reference is None or context.model.infection.imports:
         return {}
-    if any(branch.state[it] != 0 for it in context.model.infection.compartments):
+    if any(branch.state[state] != 0 for state in context.model.infection.compartments):
         return {}
-    if not any(same_state(it, reference) for it in context.states_of(branch, reference)):
+    if not any(same_state(x, reference) for x in context.states_of(branch, reference)):
         return {}
-    return {
-        it.symbol: tuple(map(Symbol, it.compartments)) for it in numbers.r0.strains if it.symbol in numbers.formulas
-    }
+    strains = [strain for strain in numbers.r0.strains if strain.symbol in numbers.formulas]
+    return {strain.symbol: tuple(map(Symbol, strain.compartments)) for strain in strains}

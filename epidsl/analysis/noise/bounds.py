@@ -1,4 +1,4 @@
-"""What a report adds for a model with noise."""
+"""What a report adds for Itô equations: a bound that keeps solutions positive, and a rare infection's growth rate."""
 
 from dataclasses import replace
 
@@ -25,21 +25,20 @@ _MOST_INFECTED = 40
 
 
 class _NoRate(Exception):
-    """The message says why."""
+    """There is no growth rate. The message says why."""
 
 
 def noise_of(context: Context, numbers: Reproductions, network: Network) -> Noise:
-    """What it claims holds at all times, so nothing here is taken from values frozen at one."""
+    """The results must hold at all times, so none is taken from rates that are frozen at one time."""
     system, notes = context.system, []
     if system.equations.exits or len(system.live) > MOST_FOR_ALGEBRA:
-        why = (
-            "with timed arrows the counts alone are no Markov process" if system.equations.exits else "it is too large"
-        )
+        timed = system.equations.exits
+        why = "with timed arrows the counts alone are no Markov process" if timed else "it is too large"
         return Noise(None, None, None, (f"The noise is not analysed: {why}.",))
     changing = Changing(network)
     unfrozen = _unfrozen(system, changing)
     parts = [*unfrozen.equations.rates.values(), *(term for process in unfrozen.noise for term in process.values())]
-    ranges = {symbol: it for symbol, it in changing.ranges.items() if any(part.has(symbol) for part in parts)}
+    ranges = {symbol: limits for symbol, limits in changing.ranges.items() if any(part.has(symbol) for part in parts)}
     steps = [(event, step) for event in network.interventions for step in as_written(network, event.steps)]
     jumps = [(event, step) for event, step in steps if _changes_count(network, step)]
     bound = None
@@ -62,16 +61,15 @@ def noise_of(context: Context, numbers: Reproductions, network: Network) -> Nois
 def _unfrozen(system: System, algebra: Algebra) -> System:
     """The arrows and the noise as this algebra writes them. A param that the report does not list is a number."""
     equations, noise = build_equations(algebra), noise_terms(algebra)
-    fixed = {symbol: it for symbol, it in algebra.values().items() if symbol not in system.parameters}
-    noise = tuple({it: substituted(term, fixed) for it, term in process.items()} for process in noise)
-    parameters = {symbol: it for symbol, it in algebra.parameters.items() if symbol not in fixed}
-    return replace(
-        system, equations=equations.replaced(fixed), noise=noise, parameters={**parameters, **system.parameters}
-    )
+    fixed = {symbol: value for symbol, value in algebra.values().items() if symbol not in system.parameters}
+    noise = tuple({state: substituted(term, fixed) for state, term in process.items()} for process in noise)
+    parameters = {symbol: param for symbol, param in algebra.parameters.items() if symbol not in fixed}
+    parameters |= system.parameters
+    return replace(system, equations=equations.replaced(fixed), noise=noise, parameters=parameters)
 
 
 def _changes_count(network: Network, step: Step) -> bool:
-    return any(it is not None and it in network.flowing for it in (step.source, step.target))
+    return any(state is not None and state in network.flowing for state in (step.source, step.target))
 
 
 def _bound(context: Context, system: System, ranges: dict[Symbol, Interval], notes: list[str]) -> Quantity | None:
@@ -92,18 +90,19 @@ def _growth(context: Context, r0: Reproduction | None) -> Growth:
         raise _NoRate("it is taken where R0 is")
     if len(ill) > _MOST_INFECTED:
         raise _NoRate("there are too many infected compartments")
-    nobody = dict.fromkeys(ill, sympy.S.Zero) | {it: system.initial[it] for it in system.sinks}
-    rows = [[infection.gains[it] - infection.losses[it] for it in ill]]
-    rows += [[sympy.S(process.get(it, 0)) for it in ill] for process in system.noise if process.keys() & set(ill)]
-    matrices = [derivatives(part, ill).applyfunc(lambda it: substituted(it, nobody)) for part in rows]
-    steep = (it.has(sympy.zoo, sympy.nan, sympy.oo) for it in matrices)
-    if any(steep) or any(substituted(it, nobody) != 0 for part in rows[1:] for it in part):
+    nobody = dict.fromkeys(ill, sympy.S.Zero) | {sink: system.initial[sink] for sink in system.sinks}
+    rows = [[infection.gains[state] - infection.losses[state] for state in ill]]
+    rows += [[sympy.S(process.get(state, 0)) for state in ill] for process in system.noise if process.keys() & set(ill)]
+    matrices = [derivatives(part, ill).applyfunc(lambda entry: substituted(entry, nobody)) for part in rows]
+    steep = (matrix.has(sympy.zoo, sympy.nan, sympy.oo) for matrix in matrices)
+    if any(steep) or any(substituted(entry, nobody) != 0 for part in rows[1:] for entry in part):
         raise _NoRate("the noise on the infected does not shrink in proportion to them")
     ordered = sorted(system.noise, key=lambda process: not process.keys() & set(ill))
-    noise = [[substituted(sympy.S(process.get(it, 0)), nobody) for it in infection.healthy.live] for process in ordered]
+    healthy = infection.healthy.live
+    noise = [[substituted(sympy.S(process.get(state, 0)), nobody) for state in healthy] for process in ordered]
     invasion = Invasion(context.snapshot.healthy, x[context.model.uninfected], matrices, noise)
     if len(ill) == 1 and invasion.sits_still:
-        exact = matrices[0][0] - sympy.Add(*(it[0] ** 2 for it in matrices[1:])) / 2
+        exact = matrices[0][0] - sympy.Add(*(matrix[0] ** 2 for matrix in matrices[1:])) / 2
         return Growth(_at_rest(context, exact, r0, x), None, "It is the rate without noise, less half the variance.")
     if not context.has_values:
         raise _NoRate("it has no closed form here, and an estimate needs the params' values")
@@ -121,5 +120,5 @@ def _growth(context: Context, r0: Reproduction | None) -> Growth:
 
 def _at_rest(context: Context, expr: Expr, r0: Reproduction, x: np.ndarray) -> Quantity:
     counts = dict(zip(context.system.live, x.tolist(), strict=True))
-    formulas = {Symbol(name): sympy.Dummy() if it.formula is None else it.formula for name, it in r0.state.items()}
+    formulas = {Symbol(name): sympy.Dummy() if q.formula is None else q.formula for name, q in r0.state.items()}
     return context.quantity(substituted(expr, formulas), value_of(expr, {**context.values, **counts}))

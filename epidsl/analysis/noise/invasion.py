@@ -1,7 +1,7 @@
 """Estimates the top Lyapunov exponent of the infected, linearised about noisy paths without infection.
 
 With dy = A y dt + Σ B y dW and u the direction of y, it is the long-run mean of u·Au + Σ (|Bu|²/2 - (u·Bu)²), after
-Khasminskii. That mean has far less scatter than log |y| itself.
+Khasminskii. That mean has far less variance than log |y| itself.
 """
 
 from collections.abc import Sequence
@@ -29,13 +29,11 @@ class Invasion:
         live = healthy.dynamics.system.live
         self._healthy, self._rest, self._random = healthy, rest, np.random.default_rng(0)
         self._shape = (len(matrices), *matrices[0].shape)
-        self._entries = Program([it for matrix in matrices for it in matrix], live).bind(healthy.values)
-        self._noise = Program([it for row in noise for it in row], live).bind(healthy.values)
+        self._entries = Program([entry for matrix in matrices for entry in matrix], live).bind(healthy.values)
+        self._noise = Program([entry for row in noise for entry in row], live).bind(healthy.values)
         self._processes = len(noise)
         rates = np.linalg.eigvals(healthy.dynamics.reduced(slopes(healthy.drift, rest)))
-        spread = np.divide(
-            self._spread(rest[:, None])[..., 0], rest, where=rest > 0, out=np.zeros((len(noise), len(rest)))
-        )
+        spread = self._spread(rest[:, None])[..., 0] / np.where(rest > 0, rest, np.inf)
         self._fast = max(np.abs(rates).max(initial=0.0), (spread**2).sum(axis=0).max(initial=0.0))
         self._slow = -rates.real.max(initial=-np.inf)
 
@@ -63,8 +61,8 @@ class Invasion:
     def estimate(self) -> tuple[float, float]:
         """The exponent and its error. Two runs at different steps are extrapolated to a step of 0."""
         coarse, fine = self._run(1), self._run(2)
-        scatter = np.sqrt((4 * fine.var() + coarse.var()) / _PATHS)
-        return float(2 * fine.mean() - coarse.mean()), float(scatter + abs(fine.mean() - coarse.mean()))
+        error = np.sqrt((4 * fine.var() + coarse.var()) / _PATHS)
+        return float(2 * fine.mean() - coarse.mean()), float(error + abs(fine.mean() - coarse.mean()))
 
     def _run(self, fineness: int) -> Floats:
         """The mean on each path."""
@@ -74,7 +72,7 @@ class Invasion:
         drift, *spreads = self._entries(self._rest).reshape(self._shape)
         rates, vectors = np.linalg.eig(drift)
         if len(rates) > 1:
-            fast = max(fast, np.ptp(rates.real), np.abs(rates).max(), sum(np.linalg.norm(it, 2) ** 2 for it in spreads))
+            fast = max(fast, np.ptp(rates.real), np.abs(rates).max(), sum(np.linalg.norm(b, 2) ** 2 for b in spreads))
         gap = np.diff(np.sort(rates.real))[-1] if len(rates) > 1 else np.inf
         step, skipped = _STEP / (fast or 1.0) / fineness, fineness * _count(fast, gap, 0)
         u = np.repeat(np.abs(vectors[:, [rates.real.argmax()]]) + 1e-6, _PATHS, axis=1)
@@ -96,5 +94,5 @@ class Invasion:
 
 
 def _count(fast: float, slow: float, least: int) -> int:
-    """The steps that it takes to forget the start."""
+    """The number of steps of burn-in, given the fastest and the slowest rate."""
     return int(np.clip(_RELAXATIONS * fast / _STEP / max(slow, 1e-300), least, _MOST_STEPS))

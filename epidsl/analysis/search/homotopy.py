@@ -69,11 +69,11 @@ def _near_zeros(curve: Iterable[tuple[Floats, float]]) -> Iterator[Floats]:
     """The states where r changes sign, and those on both sides of where it nears 0 and turns back."""
     with np.errstate(all="ignore"):
         points = list(curve)
-    for place, ((before, low), (x, rate)) in enumerate(pairwise(points)):
+    for index, ((before, low), (x, rate)) in enumerate(pairwise(points)):
         if low * rate < 0:
             yield before + low / (low - rate) * (x - before)
             yield from (before, x)
-        elif place + 2 < len(points):
-            after, high = points[place + 2]
+        elif index + 2 < len(points):
+            after, high = points[index + 2]
             if rate * high > 0 and abs(rate) < min(abs(low), abs(high)):
                 yield from (before, after)

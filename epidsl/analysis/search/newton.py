@@ -1,4 +1,4 @@
-"""Looks for the feasible equilibria of a system by numbers alone."""
+"""Looks for the feasible solutions of f(x) = 0 by Newton's method from many starts, and by integrating the ODEs."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -95,7 +95,7 @@ def search(
     wanted: Callable[[Floats], bool] = lambda _: True,
     guesses: Iterable[Floats] = (),
 ) -> list[Floats]:
-    """The `known` guesses, polished, and what else is found. One point stands for a whole continuum.
+    """The equilibria that the `known` guesses lead to, and any others found. One point stands for a whole continuum.
 
     `strains` are groups of compartments that may be absent together. With no `effort`, only the `known` are tried.
     The further `guesses` are tried in a thorough search.
@@ -104,10 +104,10 @@ def search(
     spread: list[Floats] = []
 
     def keep(x: Floats | None) -> None:
-        if x is None or (x < 0).any() or not wanted(x) or any(same_state(x, it) for it in found):
+        if x is None or (x < 0).any() or not wanted(x) or any(same_state(x, y) for y in found):
             return
         if continuum(steady, x):
-            if any(_joined(steady, x, it) for it in spread):
+            if any(_joined(steady, x, y) for y in spread):
                 return
             spread.append(x)
         found.append(x)
@@ -126,7 +126,7 @@ def search(
     thorough = effort >= 0.25 and size <= _LARGEST_FOLLOWED
     for start in guesses if thorough else ():
         keep(steady.polish(start, positive=True, per_head=True))
-    # Between two stable states there is another.
+    # An unstable equilibrium often lies between two stable ones.
     for first, second in islice(combinations(list(found), 2), tries // 4):
         chord = [first + share * (second - first) for share in (0.5, 0.25, 0.75)]
         for start in (*chord, *(between(steady, first, second) if thorough and effort >= 1 else ())):
@@ -147,11 +147,12 @@ def _starts(steady: Steady, strains: Sequence[Sequence[int]], found: Sequence[Fl
     while True:
         present: list[Sequence[int] | None] = [None, *strains] if len(strains) > 1 else [None]
         for only in (*present, None):
-            scale = generator.choice([steady.scale, *(it.sum() for it in found if it.any())])
+            scale = generator.choice([steady.scale, *(x.sum() for x in found if x.any())])
             wide = generator.random() < 0.4
             start = scale * 10 ** generator.uniform(*((-5, 2.5) if wide else (-2, 0.3)), size) / np.sqrt(size)
             if only is not None:
-                absent = [it for it in strains if it is not only and (len(strains) < 3 or generator.random() < 0.8)]
+                others = [strain for strain in strains if strain is not only]
+                absent = [strain for strain in others if len(strains) < 3 or generator.random() < 0.8]
                 start[[row for strain in absent for row in strain]] = 0
             elif not strains and size > 1 and generator.random() < 0.4:
                 start[generator.random(size) < 0.4] = 0

@@ -7,7 +7,7 @@ larger system, which has a as a further unknown and h as its right-hand side.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, starmap
 
 import numpy as np
 import sympy
@@ -33,29 +33,28 @@ class Switch:
     sides: Mapping[Relational, bool]
 
     def taken(self, rate: Expr, above: bool) -> Expr:
-        return rate.xreplace({it: sympy.S(truth == above) for it, truth in self.sides.items()})
+        return rate.xreplace({test: sympy.S(truth == above) for test, truth in self.sides.items()})
 
 
 def switches_of(system: System) -> list[Switch]:
     """The surfaces across which some rate jumps."""
     live, found = set(system.live), dict[Expr, dict[Relational, bool]]()
-    rates = [] if system.equations.discrete else [it.rate for it in system.equations.flows]
-    tests = {
-        it for rate in rates for it in rate.atoms(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge) if it.free_symbols & live
-    }
+    rates = [] if system.equations.discrete else [flow.rate for flow in system.equations.flows]
+    tests = set().union(*(rate.atoms(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge) for rate in rates))
+    tests = {test for test in tests if test.free_symbols & live}
     for test in sorted(tests, key=sympy.default_sort_key):
         level = test.gts - test.lts
-        is_turned = -level in found
-        found.setdefault(-level if is_turned else level, {})[test] = not is_turned
-    return [it for level, sides in found.items() if _jumps(system, it := Switch(level, sides))]
+        is_negated = -level in found
+        found.setdefault(-level if is_negated else level, {})[test] = not is_negated
+    return [switch for switch in starmap(Switch, found.items()) if _jumps(system, switch)]
 
 
 def _jumps(system: System, switch: Switch) -> bool:
-    """Tried at a few states on the surface, which Newton's method finds."""
-    rates = [it.rate for it in system.equations.flows if it.rate.has(*switch.sides)]
-    values = system.typical_values() | {it.flux: 1.0 for stay in system.equations.stays for it in stay.exits}
+    """Whether a rate jumps across the switch. That is tested at a few states on it, found by Newton's method."""
+    rates = [flow.rate for flow in system.equations.flows if flow.rate.has(*switch.sides)]
+    values = system.typical_values() | {way.flux: 1.0 for way in system.equations.all_exits}
     level = Program([switch.level], system.live).bind(values)
-    sides = Program([switch.taken(it, side) for side in (True, False) for it in rates], system.live).bind(values)
+    sides = Program([switch.taken(rate, side) for side in (True, False) for rate in rates], system.live).bind(values)
     generator = np.random.default_rng(0)
     for scale in (1.0, 1e2, 1e4, 1e-2):
         x = scale * generator.uniform(0.1, 1, len(system.live))
@@ -76,20 +75,19 @@ class Surface:
     """Where all the `switches` are at their levels. A state of its `system` has their weights after the counts."""
 
     def __init__(self, system: System, switches: Sequence[Switch]) -> None:
-        flows, weights = list(system.equations.flows), [Symbol(f"weight {it}") for it in range(len(switches))]
+        flows, weights = list(system.equations.flows), [Symbol(f"weight {k}") for k in range(len(switches))]
         for switch, weight in zip(switches, weights, strict=True):
-            for place, flow in enumerate(flows):
+            for index, flow in enumerate(flows):
                 if flow.rate.has(*switch.sides):
-                    above, below = (switch.taken(flow.rate, it) for it in (True, False))
-                    flows[place] = replace(flow, rate=weight * above + (1 - weight) * below)
+                    above, below = (switch.taken(flow.rate, side) for side in (True, False))
+                    flows[index] = replace(flow, rate=weight * above + (1 - weight) * below)
             flows.append(Flow(switch.level, {}, {weight: 1}, flows[0].span, bare=True))
         compartments = (*system.equations.compartments, *weights)
         equations = replace(system.equations, compartments=compartments, flows=tuple(flows))
-        self.system = replace(
-            system, equations=equations, initial={**system.initial, **dict.fromkeys(weights, sympy.S.Half)}
-        )
+        initial = {**system.initial, **dict.fromkeys(weights, sympy.S.Half)}
+        self.system = replace(system, equations=equations, initial=initial)
         self.dynamics = Dynamics(self.system, totals_of=system)
-        self.levels = Program([it.level for it in switches], system.live)
+        self.levels = Program([switch.level for switch in switches], system.live)
         self.count = len(switches)
 
 
@@ -97,8 +95,8 @@ def surfaces_of(system: System) -> tuple[list[Surface], bool]:
     """Each switch, and where there are few, each meeting of them. Also whether those are all."""
     switches = switches_of(system)
     most = _MOST_TOGETHER if len(switches) <= _MOST_TOGETHER else 1
-    groups = [it for size in range(1, most + 1) for it in combinations(switches[:_MOST_SWITCHES], size)]
-    return [Surface(system, it) for it in groups], len(switches) <= _MOST_TOGETHER
+    groups = [group for size in range(1, most + 1) for group in combinations(switches[:_MOST_SWITCHES], size)]
+    return [Surface(system, group) for group in groups], len(switches) <= _MOST_TOGETHER
 
 
 class Sliding:
@@ -109,9 +107,9 @@ class Sliding:
         self._levels = surface.levels.bind(values)
 
     def equilibria(self, starts: Sequence[Floats], effort: float) -> Iterator[Floats]:
-        """Those that the `starts` lead to, or with some `effort`, random states."""
+        """The equilibria that Newton's method reaches from the `starts`, and with some `effort` from random states."""
         generator, initial = np.random.default_rng(0), self._steady.initial[: -self._count]
-        scale = max(float(it.sum()) for it in (initial, *starts)) or 1.0
+        scale = max(float(x.sum()) for x in (initial, *starts)) or 1.0
         scattered = (scale * 10 ** generator.uniform(-2, 0, len(initial)) for _ in range(int(np.ceil(8 * effort))))
         for start in (*starts, *[initial] * bool(effort), *scattered):
             if (found := self._solved(start)) is not None:
@@ -140,10 +138,7 @@ class Sliding:
         matrix, size = self._steady.dynamics.reduced(slopes(self._steady.drift, weighted)), -self._count
         drift, jump, normal = matrix[:size, :size], matrix[:size, size:], matrix[size:, :size]
         pull = normal @ jump
-        if (
-            is_steep(matrix)
-            or np.linalg.svd(pull, compute_uv=False).min() <= 1e-9 * (np.abs(normal) @ np.abs(jump)).max()
-        ):
+        if is_steep(matrix) or np.linalg.norm(pull, -2) <= 1e-9 * (np.abs(normal) @ np.abs(jump)).max():
             return Spectrum((), "marginal", (f"{lead} The jump does not push across it, so paths may circle it.",))
         basis = null_space(normal)
         along = of_matrix(basis.T @ (drift - jump @ np.linalg.solve(pull, normal @ drift)) @ basis, np.abs(drift).max())

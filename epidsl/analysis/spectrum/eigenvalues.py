@@ -10,10 +10,9 @@ import numpy as np
 from epidsl.analysis.dynamics import Steady, solved
 from epidsl.analysis.findings import Verdict
 from epidsl.analysis.program import Array, Floats, is_steep, slopes
-from epidsl.analysis.spectrum.characteristic import Characteristic
+from epidsl.analysis.spectrum.characteristic import Characteristic, in_stages
 from epidsl.analysis.spectrum.multipliers import Lookback, largest_multipliers
 from epidsl.analysis.spectrum.roots import Roots, rightmost_roots
-from epidsl.analysis.spectrum.stages import in_stages
 
 _ROUNDING = 1e-13
 _LEAST = 1e-100
@@ -48,21 +47,21 @@ def spectrum(steady: Steady, x: Floats, continuum: int, lookback: Lookback | Non
             return _looking_back(largest_multipliers(lookback, steady, x), continuum + len(steady.dynamics.dependent))
         if steady.laws:
             return _with_delays(steady, x, continuum + len(steady.dynamics.dependent))
-        matrix, doubt = steady.dynamics.reduced(jacobian), _doubt(steady, x, jacobian)
-    found = [it for block in blocks_of(matrix != 0) for it in _eigenvalues(matrix, doubt, block)]
+        matrix, error_bound = steady.dynamics.reduced(jacobian), _error_bound(steady, x, jacobian)
+    found = [pair for block in blocks_of(matrix != 0) for pair in _eigenvalues(matrix, error_bound, block)]
     if steady.dynamics.system.equations.discrete:
         found = [(_logarithm(root), error + 1e-15) for root, error in found]
     return _judged(found, continuum)
 
 
 def of_matrix(matrix: Floats, size: float) -> Spectrum:
-    """That of a matrix in continuous time, whose entries were computed from numbers up to `size`."""
-    doubt = np.full(matrix.shape, 1e3 * _ROUNDING * size)
-    return _judged(_eigenvalues(matrix, doubt, list(range(len(matrix)))) if len(matrix) else [], 0)
+    """The spectrum of a matrix in continuous time, whose entries were computed from numbers up to `size`."""
+    error_bound = np.full(matrix.shape, 1e3 * _ROUNDING * size)
+    return _judged(_eigenvalues(matrix, error_bound, list(range(len(matrix)))) if len(matrix) else [], 0)
 
 
 def _logarithm(change: complex) -> complex:
-    """That of the multiplier 1 + change."""
+    """The logarithm of the multiplier 1 + change."""
     return cmath.log(complex(1 + change.real, change.imag + 0.0) or _LEAST)
 
 
@@ -81,7 +80,7 @@ def _looking_back(located: Roots, zeros: int) -> Spectrum:
     return replace(result, verdict="marginal") if located.hidden_growth and result.verdict == "stable" else result
 
 
-def _doubt(steady: Steady, x: Floats, jacobian: Floats) -> Floats:
+def _error_bound(steady: Steady, x: Floats, jacobian: Floats) -> Floats:
     """How far rounding, in the state and in the rates, may have moved each entry of the reduced Jacobian."""
     dynamics, pinned = steady.dynamics, steady.jacobian(x)
     signs = np.random.default_rng(0).uniform(0.5, 1, len(x)) * (-1) ** np.arange(len(x))
@@ -93,13 +92,13 @@ def _doubt(steady: Steady, x: Floats, jacobian: Floats) -> Floats:
     return np.nan_to_num(np.maximum(*moved)) + _ROUNDING * (gross[kept] + np.abs(dynamics.reduced(gross)))
 
 
-def _eigenvalues(matrix: Floats, doubt: Floats, block: list[int]) -> list[tuple[complex, float]]:
-    """Each with a bound on its error."""
+def _eigenvalues(matrix: Floats, error_bound: Floats, block: list[int]) -> list[tuple[complex, float]]:
+    """The eigenvalues of one block, each with a bound on its error."""
     from scipy.linalg import eig, matrix_balance
 
     part, (units, _) = matrix_balance(matrix[np.ix_(block, block)], permute=False, separate=True)
     size = np.linalg.norm(part)
-    error = np.linalg.norm(doubt[np.ix_(block, block)] * units / units[:, None]) + 1e-15 * size
+    error = np.linalg.norm(error_bound[np.ix_(block, block)] * units / units[:, None]) + 1e-15 * size
     values, left, right = eig(part, left=True)
     # SciPy promises unit length only for the right ones.
     overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)) / np.linalg.norm(left, axis=0), 1e-300)
@@ -109,7 +108,7 @@ def _eigenvalues(matrix: Floats, doubt: Floats, block: list[int]) -> list[tuple[
 
 
 def _judged(found: list[tuple[complex, float]], zeros: int, notes: tuple[str, ...] = ()) -> Spectrum:
-    found = sorted(found, key=lambda it: abs(it[0]))[zeros:]
+    found = sorted(found, key=lambda pair: abs(pair[0]))[zeros:]
     verdict: Verdict = "stable"
     if any(root.real > error for root, error in found):
         verdict = "unstable"
@@ -129,14 +128,14 @@ def _with_delays(steady: Steady, x: Floats, zeros: int) -> Spectrum:
             searched += [rightmost_roots(part)] if len(block) > 1 or part.pattern.any() else []
         # A stage that nothing comes back to gives a pole of its stay's transform, and no root.
         elif len(block) > 1 or block[0] not in chained:
-            found += _eigenvalues(whole.rates, whole.doubt, block)
+            found += _eigenvalues(whole.rates, whole.error_bound, block)
     if not searched:
         return _judged(found, zeros)
-    edge, cut = max(it.edge for it in searched), max(it.cut for it in searched)
-    found += [(root, it.error) for it in searched for root in it.roots]
-    result = _judged([it for it in found if it[0].real > edge], zeros)
+    edge, cut = max(search.edge for search in searched), max(search.cut for search in searched)
+    found += [(root, search.error) for search in searched for root in search.roots]
+    result = _judged([pair for pair in found if pair[0].real > edge], zeros)
     note = "The roots come from a search; it is not proved that none lies further right."
-    if all(it.sure for it in searched):
+    if all(search.sure for search in searched):
         lead = "The roots listed are all that have" if result.roots else "No root has"
         note = f"{lead} a real part above {edge:.4g}, as the argument principle confirms."
     notes = [note]
@@ -145,8 +144,7 @@ def _with_delays(steady: Steady, x: Floats, zeros: int) -> Spectrum:
             f"Left of {cut:.4g} the transform of a Gamma law is continued analytically, and roots are not sought "
             "beside the real axis, where it is singular."
         )
-    if result.verdict == "stable" and any(it.hidden_growth for it in searched):
-        return Spectrum(
-            result.roots, "marginal", (*notes, "Some roots were not located, and may lie to the right of 0.")
-        )
+    if result.verdict == "stable" and any(search.hidden_growth for search in searched):
+        notes.append("Some roots were not located, and may lie to the right of 0.")
+        result = replace(result, verdict="marginal")
     return replace(result, notes=tuple(notes))

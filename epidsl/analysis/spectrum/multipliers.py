@@ -1,7 +1,7 @@
 """The largest multipliers of a fixed point whose step looks back, through windows or stays.
 
-A disturbance grows as z^t, with z = exp(λ). The characteristic function tends to 1 for large z, so its turning round a
-circle counts the multipliers outside, which is what the Schur–Cohn conditions ask. Newton's method then finds them.
+A disturbance grows as z^t, with z = exp(λ). The characteristic function tends to 1 for large z, so by the argument
+principle its winding number on a circle counts the multipliers outside it. Newton's method then finds them.
 """
 
 import math
@@ -26,15 +26,14 @@ class Lookback:
 
     def __init__(self, system: System, equations: Difference) -> None:
         unsteady, signals = equations.unsteady
-        self.fluxes = [it.flux for stay in equations.stays for it in stay.exits]
+        self.fluxes = [way.flux for way in equations.all_exits]
         known, memory = [*system.live, *self.fluxes], equations.memory()
-        outputs = [*(unsteady.rates[it] for it in system.live), *signals.values()]
+        outputs = [*(unsteady.rates[state] for state in system.live), *signals.values()]
         outputs += [part for stay in unsteady.stays for part in (stay.entries, stay.hazard)]
         self.outputs = Program(outputs, [*known, *signals])
-        self.memory = Program([memory[it] for it in signals], known)
-        self.ends = Program(
-            [end for it in signals for end in (equations.windows[it].first, equations.windows[it].last)]
-        )
+        self.memory = Program([memory[window] for window in signals], known)
+        windows = [equations.windows[symbol] for symbol in signals]
+        self.ends = Program([end for window in windows for end in (window.first, window.last)])
 
 
 class _Function:
@@ -87,18 +86,18 @@ class _Circle:
 
 
 def _circle(logarithm: roots.Logarithm, edge: float, delay: float) -> _Circle:
-    """The upper half is enough. `dips` are where the function comes nearest to 0 on it, the deepest first."""
+    """Counts the roots outside a circle, from its upper half. `dips` are the local minima of the modulus on it."""
     heights = np.union1d(np.linspace(0, math.pi, 64 + int(3 * delay)), np.geomspace(abs(edge) / 64, 3, 80))
     path = edge + 1j * heights
     values = logarithm(path)
-    turning = roots.turning(logarithm, path, values)
+    winding = roots.winding(logarithm, path, values)
     sizes = np.pad(values.real, 1, constant_values=np.inf)
     low = np.flatnonzero((sizes[1:-1] <= sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
-    return _Circle(edge, None if turning is None else round(-turning / math.pi), path[low[values.real[low].argsort()]])
+    return _Circle(edge, None if winding is None else round(-winding / math.pi), path[low[values.real[low].argsort()]])
 
 
 def largest_multipliers(lookback: Lookback, steady: Steady, x: Floats) -> roots.Roots:
-    """The roots are the multipliers' logarithms."""
+    """The logarithms of the largest multipliers."""
     function = _Function(lookback, steady, steady.values, x)
     pace, wanted = 1 / function.delay, 12 if function.delay < _SHORT_MEMORY else 2
     ones = roots.count_near(function, 0j, 1e-6 * pace)
@@ -116,25 +115,21 @@ def largest_multipliers(lookback: Lookback, steady: Steady, x: Floats) -> roots.
     for density in (1, 4, 16):
         if circle.count is not None and len(found) >= circle.count:
             break
-        reals = np.concatenate(
-            [np.linspace(circle.edge, 0, 4 * density)[:-1], np.geomspace(pace / 1e3, 4, 8 * density)]
-        )
-        heights = np.concatenate([[0], np.geomspace(pace / 10, math.pi, 4 * density)])
-        seeds = np.concatenate(
-            [np.add.outer(reals[:: 1 + density // 4], 1j * heights).ravel(), circle.dips[: 60 * density]]
-        )
+        reals = np.append(np.linspace(circle.edge, 0, 4 * density)[:-1], np.geomspace(pace / 1e3, 4, 8 * density))
+        heights = np.append(0, np.geomspace(pace / 10, math.pi, 4 * density))
+        seeds = np.append(np.add.outer(reals[:: 1 + density // 4], 1j * heights), circle.dips[: 60 * density])
         located = roots.newton(logarithm, seeds, circle.edge, 40, pace)
         found = _distinct([*found, *located], pace)
         if circle.count is not None and len(found) < circle.count:
             found = roots.with_multiplicity(logarithm, found, pace)
     sure = circle.count == len(found)
-    hidden = not sure and _circle(logarithm, 1e-5 * pace, function.delay).count != sum(it.real > 0 for it in found)
+    hidden = not sure and _circle(logarithm, 1e-5 * pace, function.delay).count != sum(root.real > 0 for root in found)
     return roots.Roots((*found, *[0j] * ones), circle.edge, 1e-8 * pace, sure, hidden)
 
 
 def _distinct(found: list[complex], pace: float) -> list[complex]:
-    """A negative multiplier is its own conjugate."""
-    turned = [complex(it.real, math.remainder(it.imag, 2 * math.pi)) for it in found]
-    distinct = roots.distinct(turned, pace)
-    negative = [complex(it.real, math.pi) for it in distinct if it.imag > math.pi - 1e-6]
-    return [*(it for it in distinct if abs(it.imag) <= math.pi - 1e-6), *negative]
+    """Each root once, with its conjugate. A negative multiplier is its own conjugate."""
+    wrapped = [complex(root.real, math.remainder(root.imag, 2 * math.pi)) for root in found]
+    distinct = roots.distinct(wrapped, pace)
+    negative = [complex(root.real, math.pi) for root in distinct if root.imag > math.pi - 1e-6]
+    return [*(root for root in distinct if abs(root.imag) <= math.pi - 1e-6), *negative]

@@ -17,7 +17,7 @@ Logarithm = Callable[[Array], Array]
 
 _WANTED = 3
 # The most radians that the longest delay may turn through along the box.
-_MOST_TURNING = 2000.0
+_MOST_PHASE = 2000.0
 _MOST_POINTS = 60_000
 # The half width of a slit, as a share of its distance from 0.
 _SLIT = 1e-2
@@ -56,7 +56,7 @@ def rightmost_roots(part: Characteristic) -> Roots:
         if count is not None and len(roots) >= count:
             break
         found = newton(logarithm, _seeds(edge, radius, delay, pace, density), edge, radius, pace)
-        roots = distinct([*roots, *(it for it in found if it.real > cut or abs(it.imag) > -_SLIT * cut)], pace)
+        roots = distinct([*roots, *(root for root in found if root.real > cut or abs(root.imag) > -_SLIT * cut)], pace)
         if count is not None and len(roots) < count:
             roots = with_multiplicity(logarithm, roots, pace)
     sure = bounded and count == len(roots)
@@ -71,11 +71,11 @@ def _box(
 ) -> tuple[float, float, bool, int | None]:
     """Moves the left edge out until it has a few roots to its right, or can go no further."""
     furthest = max(100 * pace, 2 * part.paces.max())
-    limit = min([furthest, -20 * cut, *(it.law.reach + it.hazard for it in part.stays if not it.law.gamma)])
+    limit = min([furthest, -20 * cut, *(stay.law.reach + stay.hazard for stay in part.stays if not stay.law.gamma)])
     depth, box = min(0.0937 * pace, limit, -cut), None
     while True:
         radius = 2 * max(depth, pace)
-        while not (bounded := part.gain(-depth, radius) < 1) and radius * delay < _MOST_TURNING:
+        while not (bounded := part.gain(-depth, radius) < 1) and radius * delay < _MOST_PHASE:
             radius *= 1.5
         if box and box[2] and not bounded:
             return box
@@ -87,29 +87,29 @@ def _box(
         depth = min(depth * 1.9, limit, -cut if depth < -cut else np.inf)
 
 
-def turning(logarithm: Logarithm, path: Array, values: Array | None = None) -> float | None:
+def winding(logarithm: Logarithm, path: Array, values: Array | None = None) -> float | None:
     """The change of the argument along the path, which is refined until no step is in doubt."""
     values, most = logarithm(path) if values is None else values, max(_MOST_POINTS, 4 * len(path))
     for _ in range(40):
         steps = np.diff(values)
-        turns = (steps.imag + np.pi) % (2 * np.pi) - np.pi
+        angles = (steps.imag + np.pi) % (2 * np.pi) - np.pi
         if not np.isfinite(steps).all() or len(path) > most:
             return None
-        coarse = np.flatnonzero(np.hypot(steps.real, turns) > 0.7)
+        coarse = np.flatnonzero(np.hypot(steps.real, angles) > 0.7)
         if not len(coarse):
-            return float(turns.sum())
+            return float(angles.sum())
         middles = (path[coarse] + path[coarse + 1]) / 2
         path, values = np.insert(path, coarse + 1, middles), np.insert(values, coarse + 1, logarithm(middles))
     return None
 
 
 def count_near(logarithm: Logarithm, centre: complex, radius: float) -> int:
-    angle = turning(logarithm, centre + radius * np.exp(2j * np.pi * np.linspace(0, 1, 65)))
+    angle = winding(logarithm, centre + radius * np.exp(2j * np.pi * np.linspace(0, 1, 65)))
     return max(0, round((angle or 0) / (2 * np.pi)))
 
 
 def _count_within(logarithm: Logarithm, edge: float, radius: float, delay: float, cut: float) -> int | None:
-    """Roots come in conjugate pairs, so the upper half of the box's boundary is enough."""
+    """Counts the roots in a box. They come in conjugate pairs, so the upper half of the box's boundary is enough."""
     even = np.linspace(0, radius, 24 + int(2 * radius * delay))
     heights = np.union1d(even, np.geomspace(abs(edge) / 8, radius, 40))
     top = np.union1d(np.linspace(edge, radius, 24), edge + np.geomspace(0.1 / delay, radius - edge, 24))
@@ -119,7 +119,7 @@ def _count_within(logarithm: Logarithm, edge: float, radius: float, delay: float
         along = np.linspace(edge, cut, 2 + int(4 * (cut - edge) / lift)) + 1j * lift
         left = np.concatenate([left[left.imag > lift], along, [cut]])
     path = np.concatenate([radius + 1j * np.linspace(0, radius, 24), top[::-1] + 1j * radius, left])
-    angle = turning(logarithm, path)
+    angle = winding(logarithm, path)
     return None if angle is None else round(angle / np.pi)
 
 
@@ -127,9 +127,8 @@ def _seeds(edge: float, radius: float, delay: float, pace: float, density: int) 
     heights = np.linspace(0, radius, density * min(200, 4 + int(radius * delay / 3)))[1:]
     heights = np.concatenate([heights, np.geomspace(1e-3 * pace, radius, 6 * density)])
     near = -np.geomspace(1e-3 * min(pace, -edge), -edge / 4, 3 * density)
-    widths = np.concatenate(
-        [np.linspace(edge, 0, 3 * density + 1)[:-1], near, np.geomspace(1e-3 * pace, radius, 5 * density)]
-    )
+    right = np.geomspace(1e-3 * pace, radius, 5 * density)
+    widths = np.concatenate([np.linspace(edge, 0, 3 * density + 1)[:-1], near, right])
     lines = [edge / 2] if density == 1 else [0.8 * edge, 0.1 * edge, pace]
     return np.concatenate([widths + 0j, widths * (1 + 1j), *(line + 1j * heights for line in lines)])
 
@@ -154,7 +153,7 @@ def newton(logarithm: Logarithm, points: Array, edge: float, radius: float, pace
 
 
 def distinct(roots: list[complex], pace: float) -> list[complex]:
-    """Each once, with its conjugate."""
+    """Each root once, with its conjugate."""
     upper: list[complex] = []
     for root in roots:
         near = 1e-6 * (abs(root) + pace)

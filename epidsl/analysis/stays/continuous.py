@@ -1,4 +1,4 @@
-"""The law of a stay with competing timed arrows, as weights on ages, and its Laplace transforms."""
+"""The distribution of a stay as a quadrature rule on ages, and its Laplace transform L(s) = Σ w exp(-s a)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,14 @@ from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from sympy import Dummy, Symbol
 
 from epidsl.analysis.program import Array, Floats, Function, Program
-from epidsl.analysis.stays.panels import MOST_TURNING, Panels
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.distributions.table import DISTRIBUTIONS
+from epidsl.symbolic.algebra import symbols_in
 from epidsl.symbolic.equations import Exit
 from epidsl.symbolic.laws import Drawn, Draws, affine_parts, stay_transform
 
@@ -26,6 +27,37 @@ _BINS, _BINS_OF_A_SUM = 1500, 500
 _FEW = 12
 # Up to this product of |s| and the longest stay the weights are exact to rounding, while closed forms cancel.
 _SMOOTH = 15.0
+# With this many nodes, and |s| times a panel's width at most _PANEL_PHASE, the error is that of rounding.
+_NODES, _PANEL_PHASE = 20, 5.0
+MOST_PHASE = 4096 * _PANEL_PHASE
+
+
+class Panels:
+    """Sums w exp(-s a) over many ages a, for many s at once, by Chebyshev interpolation on equal panels.
+
+    With the weights moved onto the nodes, the exponential factors into one for the panel and one for the node.
+    """
+
+    def __init__(self, ages: Floats, weights: Floats) -> None:
+        self._ages, self._weights = ages, weights
+        self._moved: dict[int, Floats] = {}
+
+    def rule(self, fastest: float) -> tuple[Floats, Floats, Floats]:
+        """The panels' starts, the nodes in one, and the weights by exit, panel and node; for |s| up to `fastest`."""
+        count = 2 ** int(np.ceil(np.log2(max(1.0, fastest * self._ages[-1] / _PANEL_PHASE))))
+        width, nodes = self._ages[-1] / count, chebpts1(_NODES)
+        if count not in self._moved:
+            panel = np.minimum((self._ages / width).astype(int), count - 1)
+            within = chebvander(2 * (self._ages / width - panel) - 1, _NODES - 1)
+            basis = within @ np.linalg.inv(chebvander(nodes, _NODES - 1))
+            self._moved[count] = np.zeros((len(self._weights), count, _NODES))
+            for moved, weights in zip(self._moved[count], self._weights, strict=True):
+                np.add.at(moved, panel, weights[:, None] * basis)
+        return width * np.arange(count), width * (nodes + 1) / 2, self._moved[count]
+
+    def transforms(self, s: Array) -> Array:
+        starts, nodes, weights = self.rule(float(np.abs(s).max()))
+        return ((weights @ np.exp(-nodes[:, None] * s)) * np.exp(-starts[:, None] * s)).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -71,15 +103,15 @@ class StayLaw:
         return float(self.ages[np.searchsorted(np.cumsum(self.weights.sum(axis=0)), 0.999)])
 
     def transforms(self, s: Array) -> tuple[Array, Array]:
-        """Those of each exit's density, along a new first axis, and of the chance that no clock has run out."""
+        """The transforms of each exit's density, along a new first axis, and of the survival function."""
         flat = np.ravel(s)
         exits = np.empty((len(self.weights), len(flat)), flat.dtype)
         lasting = np.empty_like(flat)
-        turning, ages, weights = np.abs(flat) * self.ages[-1], self.ages, self.weights
+        phase, ages, weights = np.abs(flat) * self.ages[-1], self.ages, self.weights
         many = len(flat) > _FEW and len(ages) > 10 * _FEW
-        far = (turning > _SMOOTH) & (self.closed is not None or many & (turning < MOST_TURNING))
+        far = (phase > _SMOOTH) & (self.closed is not None or many & (phase < MOST_PHASE))
         near = flat[~far]
-        if many and (turning[~far] <= _SMOOTH).all():
+        if many and (phase[~far] <= _SMOOTH).all():
             starts, nodes, moved = self._panels.rule(_SMOOTH / ages[-1])
             ages, weights = np.add.outer(starts, nodes).ravel(), moved.reshape(len(moved), -1)
         with np.errstate(all="ignore"):
@@ -99,19 +131,19 @@ class StayLaw:
 
 
 class StayLaws:
-    """The law of one compartment's stay, for any values of the params."""
+    """The distribution of one compartment's stay, for any values of the params."""
 
     def __init__(self, exits: Sequence[Exit], draws: Draws) -> None:
         self._exits = exits
-        used = set().union(*(it.duration.free_symbols for it in exits))
+        used = symbols_in(way.duration for way in exits)
         self._draws = {symbol: draw for symbol, draw in draws.items() if symbol in used}
         parts = [part for draw in self._draws.values() for part in (draw.copies, *draw.arguments)]
         if any(part.has(*draws) for part in parts):
             raise self._refusal("the arguments of its law are drawn themselves", "give the stay a single law")
         self._arguments = [Program([draw.copies, *draw.arguments]) for draw in self._draws.values()]
-        self._durations = Program([it.duration for it in exits], list(self._draws))
+        self._durations = Program([way.duration for way in exits], list(self._draws))
         self._params = sorted(used.union(*(part.free_symbols for part in parts)) - draws.keys(), key=str)
-        self._affine = [affine_parts(it.duration, draws) for it in exits]
+        self._affine = [affine_parts(way.duration, draws) for way in exits]
         s = Dummy("s")
         closed = stay_transform(exits[0].duration, draws, s) if len(exits) == 1 and self._draws else None
         self._closed = None if closed is None else Program([closed], [s])
@@ -155,19 +187,19 @@ class StayLaws:
             shape, scale = gamma(*draw.arguments)
             terms += [draw.copies * shape, scale * slope]
         length, *numbers = Program(terms).numbers(values).tolist()
-        pairs = [it for it in zip(numbers[::2], numbers[1::2], strict=True) if all(it)]
+        pairs = [pair for pair in zip(numbers[::2], numbers[1::2], strict=True) if all(pair)]
         if not pairs or min(scale for _, scale in pairs) < 0:
             return None
         return GammaSum(length, tuple((shape, 1 / scale) for shape, scale in pairs))
 
     def _race(self, laws: Sequence[Any], durations: Function) -> tuple[Floats, Floats, float] | None:
-        """Exact where each exit is fixed, or grows linearly with a continuous draw of its own."""
+        """The rule for competing exits, if each is fixed or grows linearly with a continuous draw of its own."""
         own = [list(parts[1]) for parts in self._affine if parts]
         if len(own) < len(self._exits) or max(map(len, own)) > 1 or sum(map(len, own)) != len(laws):
             return None
         starts = durations(np.zeros(len(laws)))
         gains = durations(np.ones(len(laws))) - starts
-        mine = [laws[list(self._draws).index(it[0])] if it else None for it in own]
+        mine = [laws[list(self._draws).index(draws[0])] if draws else None for draws in own]
         if any(
             law is not None and (isinstance(law, tuple) or gain <= 0) for law, gain in zip(mine, gains, strict=True)
         ):
@@ -187,7 +219,7 @@ class StayLaws:
         return np.concatenate(ages), np.hstack(weights), 1e-10
 
     def _combined(self, laws: Sequence[Any], durations: Function) -> tuple[Floats, Floats, float]:
-        """Every combination of the draws."""
+        """The product rule over every combination of the draws."""
         smooth = len(self._exits) == 1 and self._affine[0] is not None
         finer = 1 if smooth else 16 if len(laws) == 1 else 2
         rules = [law if isinstance(law, tuple) else rule_of(law, panels=_PANELS * finer) for law in laws]
@@ -246,7 +278,7 @@ def _added(first: Rule, second: Rule) -> Rule:
 
 
 def condensed(rule: Rule, bins: int) -> Rule:
-    """At most two points a bin, which keep its mass and its first three moments."""
+    """A shorter rule, with two points in each bin, which keep its mass and its first three moments."""
     values, where = np.unique(rule[0], return_inverse=True)
     chances = np.bincount(where, rule[1], len(values)).astype(float)
     values, chances = values[chances > 0], chances[chances > 0]

@@ -1,4 +1,4 @@
-"""The law of a stay in discrete time, where it is rounded up to whole steps."""
+"""The distribution of a stay in discrete time, where it is rounded up to whole steps."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -8,22 +8,14 @@ import numpy as np
 from sympy import Symbol
 
 from epidsl.analysis.program import Array, Floats, Function
-from epidsl.analysis.stays.continuous import (
-    MOST_COMBINATIONS,
-    Rule,
-    StayLaw,
-    StayLaws,
-    condensed,
-    edges_of,
-    reach_of,
-    rule_of,
-)
+from epidsl.analysis.stays import continuous
+from epidsl.analysis.stays.continuous import Rule, StayLaw, StayLaws, condensed, edges_of, reach_of, rule_of
 
 _LONGEST = 200_000
 
 
 def decay(hazard: Array) -> Array:
-    """The rate that takes this share in a step."""
+    """The continuous rate that removes this share in one step."""
     return -np.log1p(-np.where(hazard == 1, 1 - 1e-16, hazard))
 
 
@@ -45,7 +37,7 @@ class StepLaw(StayLaw):
 class StepLaws(StayLaws):
     def _law_of(self, laws: Sequence[Any], durations: Function, values: Mapping[Symbol, float]) -> StayLaw:
         rules = [law if isinstance(law, tuple) else self._cells(law, k, durations) for k, law in enumerate(laws)]
-        if np.prod([float(len(rule[0])) for rule in rules]) > MOST_COMBINATIONS:
+        if np.prod([float(len(rule[0])) for rule in rules]) > continuous.MOST_COMBINATIONS:
             raise self._refusal("its draws have too many combinations", "give the stay a single law")
         grid = np.array([axis.ravel() for axis in np.meshgrid(*(rule[0] for rule in rules), indexing="ij")])
         chances = reduce(np.multiply.outer, (rule[1] for rule in rules), np.ones(1)).ravel()
@@ -53,13 +45,13 @@ class StepLaws(StayLaws):
         if not np.isfinite(lengths.min(axis=0)).all() or chances[lengths.min(axis=0) < 0].sum() > 1e-6:
             raise self._refusal("it is endless, or may be negative", "give a stay above 0, as with max(0, …)")
         steps = np.maximum(1, np.ceil(lengths))
-        ages, places = np.unique(steps.min(axis=0) - 1, return_inverse=True)
+        ages, indices = np.unique(steps.min(axis=0) - 1, return_inverse=True)
         weights = np.zeros((len(steps), len(ages)))
-        np.add.at(weights, (steps.argmin(axis=0), places), chances / chances.sum())
+        np.add.at(weights, (steps.argmin(axis=0), indices), chances / chances.sum())
         return StepLaw(ages, weights, reach_of(ages + 1, weights.sum(axis=0)), 1e-10)
 
     def _cells(self, law: Any, number: int, durations: Function) -> Rule:
-        """Exact if each stay that uses the draw is monotone in it and uses no other: a point for each whole step."""
+        """A point for each whole step, which is exact if each stay is monotone in this draw and uses no other."""
         symbol, edges = list(self._draws)[number], edges_of(law, 2000)
         lengths, breaks = durations(np.tile(edges, (len(self._draws), 1))), [edges[[0, -1]]]
         for way, length in zip(self._exits, lengths, strict=True):
