@@ -10,7 +10,7 @@ from sympy import Basic, Expr, Symbol
 
 from epidsl.analysis.findings import Quantity
 from epidsl.analysis.numeric import NumericSystem, Snapshot
-from epidsl.analysis.program import Floats, Program, value_of
+from epidsl.analysis.program import Evaluator, Floats, value_of
 from epidsl.symbolic.budget import Budget
 from epidsl.symbolic.equations import Exit
 from epidsl.symbolic.steady import Branch, branches
@@ -52,7 +52,7 @@ class Context:
         values = {**self.values, **(further or {})}
         if not formulas.free_symbols <= values.keys():
             return False
-        exact = Program(formulas).numbers(values)
+        exact = Evaluator(formulas).numbers(values)
         return np.allclose(exact, numbers.ravel(), rtol=1e-5, atol=1e-9 * np.abs(numbers).max(initial=0.0))
 
     def exit_rates(self, x: Floats) -> dict[Symbol, float]:
@@ -87,12 +87,12 @@ class Context:
         values = {**self.values, **self.exit_rates(self.snapshot.initial if near is None else near)}
         formulas = [branch.state[state] for state in self.system.live]
         if branch.unknown is None:
-            states = [Program(formulas).numbers(values)]
+            states = [Evaluator(formulas).numbers(values)]
         else:
-            state = Program(formulas, [branch.unknown]).bind(values)
-            roots = _roots(Program(branch.coefficients).numbers(values), branch.root)
+            state = Evaluator(formulas, [branch.unknown]).bind(values)
+            roots = _roots(Evaluator(branch.coefficients).numbers(values), branch.root)
             states = [state(np.array([root])) for root in roots]
-        guards = Program(branch.guards, self.system.live).bind(values)
+        guards = Evaluator(branch.guards, self.system.live).bind(values)
         return [x for x in states if np.isfinite(x).all() and guards(x).all()]
 
     def branch_of(self, x: Floats, among: list[Branch]) -> Branch | None:

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 from sympy import Rational, Symbol
 
-from epidsl.analysis.program import Array, Floats, Program, slopes
+from epidsl.analysis.program import Array, Evaluator, Floats, jacobian_of
 from epidsl.analysis.stays.continuous import StayLaws
 from epidsl.analysis.stays.discrete import StepLaws
 from epidsl.symbolic.system import System
@@ -31,34 +31,34 @@ class Dynamics:
     def __init__(self, system: System, totals_of: System | None = None) -> None:
         self.system = system
         equations, live = system.equations, system.live
-        self.place = {symbol: row for row, symbol in enumerate(live)}
+        self.index = {symbol: row for row, symbol in enumerate(live)}
         self.stays = equations.stays
         self.variables = variables = [*live, *(way.flux for way in equations.all_exits)]
-        self.flows = Program([flow.rate for flow in equations.flows], variables)
-        self.entries = Program([stay.entries for stay in self.stays], variables)
+        self.flows = Evaluator([flow.rate for flow in equations.flows], variables)
+        self.entries = Evaluator([stay.entries for stay in self.stays], variables)
         hazards = [stay.hazard.xreplace({stay.compartment: stay.compartment + _NEARLY_NOBODY}) for stay in self.stays]
-        self.hazards = Program(hazards, live)
+        self.hazards = Evaluator(hazards, live)
         kind = StepLaws if equations.discrete else StayLaws
         self.laws = [kind(stay.exits, equations.draws) for stay in self.stays]
-        self.initial = Program([system.initial[state] for state in live])
+        self.initial = Evaluator([system.initial[state] for state in live])
         change = sparse.dok_array((len(live), len(equations.flows)))
         for column, flow in enumerate(equations.flows):
-            for compartment in flow.change.keys() & self.place.keys():
-                change[self.place[compartment], column] = flow.change[compartment]
+            for compartment in flow.change.keys() & self.index.keys():
+                change[self.index[compartment], column] = flow.change[compartment]
         self.change = change.tocsr()
         self.gross = abs(self.change)
         totals = (totals_of or system).live_totals
         weights = [[float(total.get(state, 0)) for state in live] for total in totals]
         self.totals = np.array(weights).reshape(len(weights), len(live))
-        self.dependent = [self.place[list(total)[-1]] for total in totals]
+        self.dependent = [self.index[list(total)[-1]] for total in totals]
         self.independent = sorted(set(range(len(live))) - set(self.dependent))
 
     @cached_property
-    def terms(self) -> tuple[Program, Floats]:
+    def terms(self) -> tuple[Evaluator, Floats]:
         """The terms of the rates, and what each does to each count."""
         changes = self.system.changes
         effects = [[float(change[state]) for change in changes.values()] for state in self.system.live]
-        return Program(changes, self.variables), np.array(effects)
+        return Evaluator(changes, self.variables), np.array(effects)
 
     def reduced(self, jacobian: Floats) -> Floats:
         """The Jacobian over the coordinates, with the others given by the conserved totals."""
@@ -104,7 +104,7 @@ class Steady:
 
     def extended(self, x: Array) -> Array:
         """The state, followed by the steady flux of each timed arrow."""
-        index, stays = self.dynamics.place, self.dynamics.stays
+        index, stays = self.dynamics.index, self.dynamics.stays
         fluxes = [rates * x[index[stay.compartment]] for stay, rates in zip(stays, self.exit_rates(x), strict=True)]
         return np.concatenate([x, *fluxes]) if fluxes else x
 
@@ -119,7 +119,7 @@ class Steady:
 
     def jacobian(self, x: Floats) -> Floats:
         """The Jacobian of `residual`."""
-        jacobian = slopes(self.drift, x)
+        jacobian = jacobian_of(self.drift, x)
         jacobian[self.dynamics.dependent] = self.dynamics.totals
         return jacobian
 

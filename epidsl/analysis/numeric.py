@@ -11,10 +11,10 @@ from epidsl.analysis.dynamics import Dynamics, Steady
 from epidsl.analysis.findings import Kind
 from epidsl.analysis.next_generation.infection import find_infection
 from epidsl.analysis.next_generation.matrices import Generations, NextGeneration, strains_of
-from epidsl.analysis.program import Floats, Program
+from epidsl.analysis.program import Evaluator, Floats
 from epidsl.analysis.search.homotopy import by_prevalence
 from epidsl.analysis.search.newton import continuum, same_state, search, settle
-from epidsl.analysis.search.sliding import Sliding, Surface, surfaces_of
+from epidsl.analysis.search.sliding import Sliding, SwitchSurface, surfaces_of
 from epidsl.analysis.spectrum.eigenvalues import Spectrum, spectrum
 from epidsl.analysis.spectrum.multipliers import Lookback
 from epidsl.diagnostics.errors import ModelError
@@ -47,14 +47,14 @@ class NumericSystem:
         self.healthy_params = self.infection.healthy.params_read()
         self.latest_healthy: tuple[tuple[float, ...], Floats | None] | None = None
         self.generation = NextGeneration(system, self.infection)
-        self.detours = Program(self.infection.detours.values(), system.live)
+        self.detours = Evaluator(self.infection.detours.values(), system.live)
         equations = system.equations
         self.lookback = (
             Lookback(system, equations) if isinstance(equations, Difference) and equations.has_memory else None
         )
         self.compartments = tuple(state.name for state in system.live)
-        self.infected = [self.dynamics.place[state] for state in self.infection.compartments]
-        self.uninfected = [self.dynamics.place[state] for state in self.infection.healthy.live]
+        self.infected = [self.dynamics.index[state] for state in self.infection.compartments]
+        self.uninfected = [self.dynamics.index[state] for state in self.infection.healthy.live]
 
     def at(self, changes: Mapping[str, float] | None = None) -> "Snapshot":
         """The system with the named parameters changed. Every parameter must then have a value."""
@@ -72,11 +72,11 @@ class NumericSystem:
         return snapshot.generations(x)
 
     @cached_property
-    def incidence(self) -> Program:
-        return Program([self.infection.incidence[state] for state in self.system.live], self.dynamics.variables)
+    def incidence(self) -> Evaluator:
+        return Evaluator([self.infection.incidence[state] for state in self.system.live], self.dynamics.variables)
 
     @cached_property
-    def surfaces(self) -> tuple[list[Surface], bool]:
+    def surfaces(self) -> tuple[list[SwitchSurface], bool]:
         """The switching surfaces on which an equilibrium may lie, and whether the list is complete."""
         return surfaces_of(self.system)
 

@@ -50,7 +50,7 @@ def _joined_powers(product: Basic) -> Basic:
     return sympy.Mul(*(base**exponent for base, exponent in powers.items()))
 
 
-class Program:
+class Evaluator:
     """Any symbol that is not among the `variables` is a param."""
 
     def __init__(self, outputs: Iterable[Basic], variables: Sequence[Symbol] = ()) -> None:
@@ -149,7 +149,7 @@ def value_of(expr: Basic, values: Mapping[Symbol, float]) -> float | None:
     """None if a param has no value, or the result is no finite real number. A condition is 1 or 0."""
     if not expr.free_symbols <= values.keys():
         return None
-    value = float(Program([expr]).numbers(values)[0])
+    value = float(Evaluator([expr]).numbers(values)[0])
     return value + 0.0 if np.isfinite(value) else None
 
 
@@ -158,7 +158,7 @@ def is_steep(matrix: Floats) -> bool:
     return not (np.abs(matrix) < np.sqrt(STEEP)).all()
 
 
-def slopes(function: Function, point: Floats) -> Floats:
+def jacobian_of(function: Function, point: Floats) -> Floats:
     """The Jacobian at the point, by the complex step: f'(x) = Im f(x + ih) / h (Squire and Trapp 1998)."""
     with np.errstate(all="ignore"):
         return function(point[:, None] + 1j * _STEP * np.eye(len(point))).imag / _STEP

@@ -9,7 +9,7 @@ from sympy import Symbol
 
 from epidsl.analysis.context import Context
 from epidsl.analysis.equilibria.listing import list_equilibria
-from epidsl.analysis.equilibria.summary import portray
+from epidsl.analysis.equilibria.summary import describe
 from epidsl.analysis.equilibria.transforms import transforms_of
 from epidsl.analysis.findings import Analysis, Total
 from epidsl.analysis.next_generation.infection import find_infection
@@ -36,7 +36,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
         found = list_equilibria(context, [expr for formula in numbers.formulas.values() for expr in formula.preferred])
         count = len(found.candidates)
         equilibria = [
-            portray(context, one, numbers, min(0.5, 2 / (count - k))) for k, one in enumerate(found.candidates)
+            describe(context, one, numbers, min(0.5, 2 / (count - k))) for k, one in enumerate(found.candidates)
         ]
         noise = noise_of(context, numbers, network) if written.noise else None
     system = context.system

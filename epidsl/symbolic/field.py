@@ -130,7 +130,7 @@ class Field:
     def __init__(self, exprs: Iterable[Expr]) -> None:
         found = {atom for expr in exprs for atom in atoms_of(sympy.S(expr))}
         self.atoms: list[Expr] = sorted(found, key=sympy.default_sort_key)
-        self.place = {atom: index for index, atom in enumerate(self.atoms)}
+        self.index = {atom: index for index, atom in enumerate(self.atoms)}
         self.context = flint.fmpq_mpoly_ctx.get(("x", max(1, len(self.atoms))), "lex")
         self._known: dict[Expr, Ratio] = {}
         self.zero, self.one = self.of(sympy.S.Zero), self.of(sympy.S.One)
@@ -150,7 +150,7 @@ class Field:
         if _is_whole_power(expr):
             return self.of(expr.base) ** int(expr.exp)
         if not (expr.is_Add or expr.is_Mul):
-            return self.whole(self.context.gen(self.place[expr]))
+            return self.whole(self.context.gen(self.index[expr]))
         result, *others = map(self.of, expr.args)
         for other in others:
             result = result + other if expr.is_Add else result * other
@@ -201,7 +201,7 @@ class Field:
         own = self.of(symbol)
         shifted = [[own - entry if i == j else -entry for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
         whole = self.determinant(shifted)
-        return [Ratio.of(term, whole.bottom) for term in reversed(coefficients(whole.top, self.place[symbol]))]
+        return [Ratio.of(term, whole.bottom) for term in reversed(coefficients(whole.top, self.index[symbol]))]
 
 
 def as_number(fraction: Any) -> Expr:

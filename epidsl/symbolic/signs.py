@@ -55,7 +55,7 @@ class Signs:
         self._points: list[list] = []
         # A range in terms of other params comes before theirs.
         for atom in sorted(field.atoms, key=lambda atom: all(end.is_number for end in self._range(atom) or ())):
-            self._confine(field.place[atom], atom)
+            self._confine(field.index[atom], atom)
 
     def _range(self, atom: Expr) -> tuple[Expr, Expr] | None:
         param = self._parameters.get(atom)

@@ -162,7 +162,7 @@ class _Piece:
         self.signs = Signs(field, system.parameters)
         equations = [field.of(expr).top for expr in (*self._linear_sums(drifts), *totals, *drifts, *empty)]
         order = [state for kind in (False, True) for state in reversed(live) if (state in last) == kind]
-        solver = Elimination(field, self.signs, [field.place[state] for state in order])
+        solver = Elimination(field, self.signs, [field.index[state] for state in order])
         self.solutions = solver.solve(equations, [field.of(base).top for base in set().union(*divisors)])
 
     def _linear_sums(self, drifts: Sequence[Expr]) -> list[Expr]:
@@ -177,12 +177,12 @@ class _Piece:
         """The state with its free compartments at their initial counts, the unknown, and how many are free."""
         field, live = self.field, self.system.live
         bound = indices_in(solution.polynomial) if solution.polynomial is not None else set()
-        unknown = next((state for state in live if field.place[state] in bound), None)
-        free = [state for state in live if field.place[state] not in solution.values and state != unknown]
-        state = {name: solution.values.get(field.place[name], field.of(name)) for name in live}
+        unknown = next((state for state in live if field.index[state] in bound), None)
+        free = [state for state in live if field.index[state] not in solution.values and state != unknown]
+        state = {name: solution.values.get(field.index[name], field.of(name)) for name in live}
         for symbol in free:
             start = field.of(self.system.initial[symbol])
-            state = {name: count.substituted(field.place[symbol], start) for name, count in state.items()}
+            state = {name: count.substituted(field.index[symbol], start) for name, count in state.items()}
         return state, unknown, len(free)
 
 
@@ -199,7 +199,7 @@ def _solved(
             raise TooHard("the chance of outlasting a stay depends on the state")
         piece = _Piece(system, equations, rates, infected, also)
         for solution in piece.solutions:
-            ill = (solution.values.get(piece.field.place[state], piece.field.one) for state in infected)
+            ill = (solution.values.get(piece.field.index[state], piece.field.one) for state in infected)
             if not skip_healthy or any(ill):
                 yield piece, solution, guards
 
@@ -224,7 +224,7 @@ def branches(
             if all(substituted(guard, branch.state) is not sympy.false for guard in guards):
                 found.append(branch)
             continue
-        terms = list(map(piece.field.whole, reversed(coefficients(solution.polynomial, piece.field.place[unknown]))))
+        terms = list(map(piece.field.whole, reversed(coefficients(solution.polynomial, piece.field.index[unknown]))))
         terms = [-term for term in terms] if piece.signs.of_ratio(terms[0]) < 0 else terms
         branch = replace(branch, unknown=unknown, coefficients=tuple(map(tidy, terms)))
         if len(terms) != 3:

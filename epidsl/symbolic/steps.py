@@ -27,7 +27,7 @@ _PAST = sympy.Function("past")
 
 
 @dataclass(frozen=True)
-class Stage:
+class StepStage:
     """`flows` that fire at once, or else the new `value` of a `var`; both in the state that the stage finds."""
 
     title: str
@@ -36,7 +36,7 @@ class Stage:
     var: Symbol | None = None
     value: Expr = sympy.S.Zero
 
-    def changed(self, change: Callable[[Expr], Expr]) -> "Stage":
+    def changed(self, change: Callable[[Expr], Expr]) -> "StepStage":
         flows = (replace(flow, rate=change(flow.rate)) for flow in self.flows)
         return replace(self, flows=tuple(flow for flow in flows if flow.rate != 0), value=change(self.value))
 
@@ -71,7 +71,7 @@ class Difference(Equations):
     exit's `flux` is the number, before the step, of those whose stay ends in it.
     """
 
-    stages: tuple[Stage, ...]
+    stages: tuple[StepStage, ...]
     windows: Mapping[Symbol, Window]
     hazards: Mapping[Symbol, Expr]
 
@@ -94,7 +94,7 @@ class Difference(Equations):
 
     def walk(
         self,
-        stages: Sequence[Stage] | None = None,
+        stages: Sequence[StepStage] | None = None,
         memory: Mapping[Symbol, Expr] | None = None,
         adjust: Callable[[Flow], Expr] = lambda flow: flow.rate,
         moving: bool = True,
@@ -213,14 +213,14 @@ def _check_stays(equations: Difference, vars_set: Sequence[Symbol]) -> None:
             raise ModelError([Diagnostic("E1003", message, stay.exits[0].span, fix)])
 
 
-def _phases(algebra: Algebra, fluxes: Mapping[net.Transition, Symbol]) -> Iterator[Stage]:
+def _phases(algebra: Algebra, fluxes: Mapping[net.Transition, Symbol]) -> Iterator[StepStage]:
     network = algebra.network
     owners = {id(part): phase.name for phase in network.spec.phases for part in (*phase.actions, *phase.arrows)}
     written = as_written(network, network.phase_steps)
 
-    def together(title: str, transitions: Iterable[net.Transition]) -> list[Stage]:
+    def together(title: str, transitions: Iterable[net.Transition]) -> list[StepStage]:
         flows = tuple(flow for arrow in transitions for flow in arrow_flows(algebra, arrow, fluxes.get(arrow)))
-        return [Stage(title, flows[0].span, flows)] if flows else []
+        return [StepStage(title, flows[0].span, flows)] if flows else []
 
     for name in (*(phase.name for phase in network.spec.phases), None):
         title = "Arrows outside any phase" if name is None else f"Phase {name}"
@@ -241,11 +241,11 @@ def _share(algebra: Algebra, event: net.Intervention, switched: bool) -> Expr:
     return share if whole or not switched else sympy.Piecewise((share, in_force), (0, True))
 
 
-def _actions(algebra: Algebra, steps: Sequence[tuple[net.Step, Expr]], title: str, together: bool) -> list[Stage]:
+def _actions(algebra: Algebra, steps: Sequence[tuple[net.Step, Expr]], title: str, together: bool) -> list[StepStage]:
     """The stages of some actions. If `together`, the vars' new values are saved first, and all flows fire at once."""
     if not together or not steps:
         return [_action(algebra, step, title, share) for step, share in steps]
-    stages: list[Stage] = []
+    stages: list[StepStage] = []
     taken: dict[int | None, Expr] = {}
     for step, share in sorted(steps, key=lambda pair: pair[0].source is None):
         end = step.target if step.action.verb == "set" else step.source
@@ -254,27 +254,24 @@ def _actions(algebra: Algebra, steps: Sequence[tuple[net.Step, Expr]], title: st
     sets = {Symbol(f"new({stage.var.name})"): stage for stage in stages if stage.var is not None}
     return [
         *(replace(stage, var=new) for new, stage in sets.items()),
-        Stage(title, stages[0].span, tuple(flow for stage in stages for flow in stage.flows)),
+        StepStage(title, stages[0].span, tuple(flow for stage in stages for flow in stage.flows)),
         *(replace(stage, value=new) for new, stage in sets.items()),
     ]
 
 
-def _action(algebra: Algebra, step: net.Step, title: str, share: Expr, taken: Expr = sympy.S.Zero) -> Stage:
+def _action(algebra: Algebra, step: net.Step, title: str, share: Expr, taken: Expr = sympy.S.Zero) -> StepStage:
     """`taken` is what actions that fire together with this one have taken from the compartment that it empties."""
     span = step.action.span
     amount = with_mean_draws(algebra.node(step.amount), draws_of(algebra))
     source, target = (None if end is None else algebra.states[end] for end in (step.source, step.target))
     if step.target is not None and not algebra.network.state(step.target).is_compartment:
-        return Stage(title, span, (), target, share * amount + (1 - share) * target)
+        return StepStage(title, span, (), target, share * amount + (1 - share) * target)
     if step.action.verb == "set":
-        return Stage(
-            title,
-            span,
-            (Flow(share * target - taken, {target: 1}, {}, span), Flow(share * amount, {}, {target: 1}, span)),
-        )
+        flows = Flow(share * target - taken, {target: 1}, {}, span), Flow(share * amount, {}, {target: 1}, span)
+        return StepStage(title, span, flows)
     if source is not None:
         per_head = ((amount + taken) / source).xreplace(algebra.values())
         is_part = not per_head.has(*algebra.states, TIME) and not (per_head - 1).is_positive
         amount = amount if is_part else sympy.Min(amount, source - taken)
     takes, gives = ({} if end is None else {end: 1} for end in (source, target))
-    return Stage(title, span, () if source == target else (Flow(share * amount, takes, gives, span),))
+    return StepStage(title, span, () if source == target else (Flow(share * amount, takes, gives, span),))

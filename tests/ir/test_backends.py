@@ -136,7 +136,7 @@ def test_an_unknown_operation_raises(backend):
 
 
 def test_an_unknown_function_in_a_formula_raises():
-    from epidsl.analysis.program import Program as Compiled
+    from epidsl.analysis.program import Evaluator as Compiled
     from epidsl.analysis.program import UnknownFunction
 
     with pytest.raises(UnknownFunction, match="besselj"):

@@ -168,7 +168,7 @@ class QuadraticRoot:
         self._branch, self._field, self._fresh, self._plain = branch, field, fresh, fresh()
         self._terms = [field.of(term) for term in branch.coefficients]
         self._signs = list(map(self._plain.sign, self._terms))
-        self._unknown = field.place[branch.unknown]
+        self._unknown = field.index[branch.unknown]
         whole = field.of(branch.polynomial)
         slope = whole.derivative(self._unknown) * field.of(branch.root)
         solved = [

@@ -214,13 +214,13 @@ def findings(local: Local) -> Iterator[LocalFormulas]:
 def _ordinary(local: Local) -> Iterator[LocalFormulas]:
     system, branch = local.system, local.branch
     kept = system.coordinates
-    slopes = derivatives((branch.equations.rates[state] for state in kept), system.live)
+    partials = derivatives((branch.equations.rates[state] for state in kept), system.live)
     follow = sympy.Matrix(len(system.live), len(kept), lambda i, j: int(system.live[i] == kept[j]))
     for total in system.live_totals:
         *others, given = total
         for other in others:
             follow[system.live.index(given), kept.index(other)] = -total[other] / total[given]
-    matrix = slopes * follow + sympy.eye(len(kept)) * int(system.equations.discrete)
+    matrix = partials * follow + sympy.eye(len(kept)) * int(system.equations.discrete)
     work = _Work(local, [[substituted(entry, branch.state) for entry in row] for row in matrix.tolist()])
     found = LocalFormulas(ImmutableMatrix([[work.tidy(entry) for entry in row] for row in work.matrix]))
     yield found
@@ -244,7 +244,7 @@ def _polynomials(work: _Work, block: Sequence[int]) -> Iterator[list[Ratio]]:
 
 
 def _irreducible(field: Field, whole: Ratio) -> Iterator[list[Ratio]]:
-    index = field.place[EIGENVALUE]
+    index = field.index[EIGENVALUE]
     for factor, power in sorted(whole.top.factor()[1], key=lambda pair: pair[0].degrees()[index]):
         *lower, lead = coefficients(factor, index)
         if lower:
@@ -309,7 +309,7 @@ def _looking_back(local: Local, equations: Difference) -> Iterator[LocalFormulas
     owners, rows = lookback_rows(system, equations, branch.state, exit_rates(equations, branch.state, local.known))
     work, conclusive = _Work(local, rows), True
     work.zeros += len(system.live_totals)
-    far = {work.field.place[atom] for atom in work.field.atoms if atom != EIGENVALUE and atom.has(EIGENVALUE)}
+    far = {work.field.index[atom] for atom in work.field.atoms if atom != EIGENVALUE and atom.has(EIGENVALUE)}
     for block in blocks_of(work.pattern):
         members = list(dict.fromkeys(owner for row in block if (owner := owners[row]) is not None))
         names, governor = tuple(state.name for state in members), work.governor(members)
@@ -336,8 +336,8 @@ def _by_transforms(work: _Work, determinant: Ratio) -> Expr:
     """The determinant, with its terms collected by the stays' transforms and by powers of the eigenvalue."""
     field = work.field
     parts = [(sympy.S.One, determinant.top)]
-    divides = field.place[EIGENVALUE] in indices_in(determinant.bottom)
+    divides = field.index[EIGENVALUE] in indices_in(determinant.bottom)
     for atom in (atom for atom in field.atoms if atom.has(EIGENVALUE) and not (divides and atom == EIGENVALUE)):
-        split = ((factor, enumerate(coefficients(poly, field.place[atom]))) for factor, poly in parts)
+        split = ((factor, enumerate(coefficients(poly, field.index[atom]))) for factor, poly in parts)
         parts = [(factor * atom**n, part) for factor, powers in split for n, part in powers if not part.is_zero()]
     return sympy.Add(*(factor * work.tidy(Ratio.of(poly, determinant.bottom)) for factor, poly in parts))

@@ -10,7 +10,7 @@ from epidsl.analysis.context import MOST_FOR_ALGEBRA, Context, is_written
 from epidsl.analysis.equilibria import routh_hurwitz
 from epidsl.analysis.equilibria.listing import Candidate
 from epidsl.analysis.findings import EIGENVALUE, Equilibrium, Factor, Kind, Quantity, RootOf
-from epidsl.analysis.program import Floats, Program, slopes, value_of
+from epidsl.analysis.program import Evaluator, Floats, jacobian_of, value_of
 from epidsl.analysis.r0.reproduction import Reproductions
 from epidsl.analysis.search.newton import same_state
 from epidsl.analysis.spectrum.eigenvalues import blocks_of, multiplier, spectrum
@@ -24,7 +24,7 @@ _LARGEST_MATRIX_SHOWN = 40
 _LARGEST_POLYNOMIAL_SHOWN = 10
 
 
-def portray(context: Context, candidate: Candidate, numbers: Reproductions, share: float) -> Equilibrium:
+def describe(context: Context, candidate: Candidate, numbers: Reproductions, share: float) -> Equilibrium:
     """Describes the equilibrium. Its algebra may take this `share` of the remaining time."""
     x, branch = candidate.x, candidate.branch
     kind = _kind(context, candidate)
@@ -129,11 +129,11 @@ def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibriu
 def _has_empty_divisor(context: Context, x: Floats) -> bool:
     live = context.system.live
     divisors = {base for flow in context.system.equations.flows for base in divisors_in(flow.rate) if base.has(*live)}
-    return not Program(divisors, live).bind(context.values)(x).all()
+    return not Evaluator(divisors, live).bind(context.values)(x).all()
 
 
 def _jacobian(context: Context, x: Floats) -> Floats:
-    matrix = context.model.dynamics.reduced(slopes(context.snapshot.drift, x))
+    matrix = context.model.dynamics.reduced(jacobian_of(context.snapshot.drift, x))
     return matrix + np.eye(len(matrix)) * context.system.equations.discrete
 
 

@@ -11,7 +11,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from epidsl.symbolic.equations import Flow, substituted, terms_of
-from epidsl.symbolic.steps import Difference, Stage
+from epidsl.symbolic.steps import Difference, StepStage
 
 Rows = dict[Symbol, Expr]
 
@@ -28,7 +28,7 @@ def split_step(steps: Difference, infected: Sequence[Symbol]) -> tuple[Rows, Row
         is_new = sum(n for state, n in flow.change.items() if state in ill) > 0
         return sympy.S.Zero if is_new else local(flow)
 
-    def fading(stage: Stage) -> Stage:
+    def fading(stage: StepStage) -> StepStage:
         """An infected var keeps only what comes from its own last value."""
         if stage.var not in ill:
             return stage

@@ -17,7 +17,7 @@ from epidsl.analysis.findings import Infected
 from epidsl.analysis.next_generation.cycles import Cycles
 from epidsl.analysis.next_generation.discrete import split_step
 from epidsl.analysis.next_generation.terms import Match, Passage, passages_of
-from epidsl.analysis.program import Program, value_of
+from epidsl.analysis.program import Evaluator, value_of
 from epidsl.symbolic.equations import Equations, substituted, terms_of
 from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System
@@ -79,7 +79,7 @@ def _drivers(passage: Passage, compartments: set[Symbol], values: Mapping[Symbol
     sources = set(passage.sources) if len(passage.sources) == 1 else set()
     if not set(read) - sources:
         return frozenset()
-    rate = Program([passage.flow.rate], read).bind(values)
+    rate = Evaluator([passage.flow.rate], read).bind(values)
     each, found = np.eye(len(read)), np.zeros(len(read), bool)
     # The smallest size is for shares, where a factor such as `1 - caution` ends the flow at 1.
     for size in (1.0, 1e4, 1e-3):

@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 
 from epidsl.analysis.dynamics import Steady
 from epidsl.analysis.next_generation.infection import Infection
-from epidsl.analysis.program import Array, Floats, Program, is_steep, slopes
+from epidsl.analysis.program import Array, Evaluator, Floats, is_steep, jacobian_of
 from epidsl.analysis.spectrum.eigenvalues import blocks_of
 from epidsl.symbolic.system import System
 
@@ -69,7 +69,7 @@ def generation_rows(system: System, infection: Infection, initially: bool) -> li
 class NextGeneration:
     def __init__(self, system: System, infection: Infection, initially: bool = False) -> None:
         fluxes = [way.flux for stay in system.equations.stays for way in stay.exits]
-        self.program = Program(generation_rows(system, infection, initially), [*system.live, *fluxes])
+        self.program = Evaluator(generation_rows(system, infection, initially), [*system.live, *fluxes])
         self._rows = [system.live.index(state) for state in infection.compartments]
 
     def flows_at(self, steady: Steady, x: Floats) -> Floats:
@@ -77,7 +77,7 @@ class NextGeneration:
         return self.program.bind(steady.values)(steady.extended(x))
 
     def at(self, steady: Steady, values: Mapping[Symbol, float], x: Floats) -> Generations:
-        rows, rates, index = self.program.bind(values), steady.exit_rates(x), steady.dynamics.place
+        rows, rates, index = self.program.bind(values), steady.exit_rates(x), steady.dynamics.index
 
         def flows(infected: Array) -> Array:
             state = np.repeat(x[:, None].astype(complex), infected.shape[1], axis=1)
@@ -86,7 +86,7 @@ class NextGeneration:
             fluxes = [np.outer(rate, state[index[stay.compartment]]) for stay, rate in stays]
             return rows(np.concatenate([state, *fluxes]))
 
-        return Generations(*np.split(slopes(flows, x[self._rows]), 2))
+        return Generations(*np.split(jacobian_of(flows, x[self._rows]), 2))
 
 
 def strains_of(typical: Generations) -> list[list[int]]:

@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr
 
 from epidsl.analysis.dynamics import Steady
-from epidsl.analysis.program import Floats, Program, slopes
+from epidsl.analysis.program import Evaluator, Floats, jacobian_of
 
 _PATHS = 256
 _STEP = 0.1
@@ -29,10 +29,10 @@ class Invasion:
         live = healthy.dynamics.system.live
         self._healthy, self._rest, self._random = healthy, rest, np.random.default_rng(0)
         self._shape = (len(matrices), *matrices[0].shape)
-        self._entries = Program([entry for matrix in matrices for entry in matrix], live).bind(healthy.values)
-        self._noise = Program([entry for row in noise for entry in row], live).bind(healthy.values)
+        self._entries = Evaluator([entry for matrix in matrices for entry in matrix], live).bind(healthy.values)
+        self._noise = Evaluator([entry for row in noise for entry in row], live).bind(healthy.values)
         self._processes = len(noise)
-        rates = np.linalg.eigvals(healthy.dynamics.reduced(slopes(healthy.drift, rest)))
+        rates = np.linalg.eigvals(healthy.dynamics.reduced(jacobian_of(healthy.drift, rest)))
         spread = self._spread(rest[:, None])[..., 0] / np.where(rest > 0, rest, np.inf)
         self._fast = max(np.abs(rates).max(initial=0.0), (spread**2).sum(axis=0).max(initial=0.0))
         self._slow = -rates.real.max(initial=-np.inf)

@@ -172,7 +172,7 @@ def sensitivity_formulas(
     for expr in formula.preferred:
         tidy.prefer(expr)
     for param in params:
-        index, threshold = field.place[param], None
+        index, threshold = field.index[param], None
         if any(atom != param and atom.has(param) for atom in atoms_of(formula.power)):
             elasticity = param * derivatives([formula.power], [param])[0] / (formula.power * formula.degree)
             elasticity = elasticity if formula.quadratic else _tidied(elasticity, system)

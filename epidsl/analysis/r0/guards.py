@@ -8,7 +8,7 @@ import numpy as np
 
 from epidsl.analysis.dynamics import Steady
 from epidsl.analysis.numeric import Snapshot
-from epidsl.analysis.program import Floats, is_steep, slopes
+from epidsl.analysis.program import Floats, is_steep, jacobian_of
 from epidsl.analysis.search.newton import continuum
 from epidsl.analysis.spectrum.eigenvalues import blocks_of, spectrum
 from epidsl.diagnostics.collector import listing
@@ -51,7 +51,7 @@ def threshold_fault(snapshot: Snapshot, x: Floats, radius: float) -> str | None:
         return "the state without infection is no equilibrium, since some flows of the infected go on when nobody is"
     # With imports, the state is an equilibrium of the uninfected alone.
     steady, state = (snapshot, x) if is_steady else (snapshot.healthy, x[model.uninfected])
-    jacobian = slopes(steady.drift, state)
+    jacobian = jacobian_of(steady.drift, state)
     if is_steady and (names := _links(snapshot, jacobian)):
         return _passes_through(names)
     if abs(radius - 1) < 1e-6 or is_steep(jacobian) or (radius > 1 and not is_steady):
@@ -94,5 +94,5 @@ def _may_oscillate(healthy: Steady) -> bool:
     """Whether the uninfected have delays and nonlinear rates, so that the Jacobian does not decide their stability."""
     if not healthy.laws:
         return False
-    here, there = (slopes(healthy.drift, healthy.initial + share * healthy.scale) for share in (0.1, 0.7))
+    here, there = (jacobian_of(healthy.drift, healthy.initial + share * healthy.scale) for share in (0.1, 0.7))
     return not np.allclose(here, there, rtol=1e-10, atol=0)

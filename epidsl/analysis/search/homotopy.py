@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from epidsl.analysis.dynamics import Steady, solved
-from epidsl.analysis.program import Array, Floats, Function, slopes
+from epidsl.analysis.program import Array, Floats, Function, jacobian_of
 
 _SHARES = np.array([1e-4, 1e-3, 1e-2, 0.03, *np.linspace(0.06, 0.94, 16), 0.97, 0.99, 0.999, 0.9999])
 _PREVALENCES = np.concatenate([np.geomspace(1e-9, 1e-3, 7)[:-1], np.geomspace(1e-3, 0.3, 18), np.linspace(0.36, 1, 9)])
@@ -48,7 +48,7 @@ def _curve(
         if (weights >= 0).all() and weights @ x > 0:
             x = np.where(weights > 0, x * level / (weights @ x), x)
         for _ in range(12):
-            push, bend = free * direction(x), free[:, None] * slopes(direction, x)
+            push, bend = free * direction(x), free[:, None] * jacobian_of(direction, x)
             matrix = np.block([[steady.jacobian(x) - rate * bend, -push[:, None]], [weights, 0.0]])
             target = np.append(rate * push - steady.residual(x), level - weights @ x)
             if not (np.isfinite(matrix).all() and np.isfinite(target).all() and push.any()):

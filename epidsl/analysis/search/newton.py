@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from epidsl.analysis.dynamics import Steady, equilibrated, solved
-from epidsl.analysis.program import Floats, slopes
+from epidsl.analysis.program import Floats, jacobian_of
 from epidsl.analysis.search.homotopy import between
 
 _MOST_EVALUATIONS = 1500
@@ -32,8 +32,8 @@ def settle(steady: Steady, start: Floats) -> Floats | None:
 
 def _linear_limit(steady: Steady, start: Floats) -> Floats | None:
     """The equilibrium of linear equations that has the same totals, whatever their weights, if it is feasible."""
-    jacobian = slopes(steady.drift, start)
-    elsewhere = slopes(steady.drift, start + steady.scale / 7)
+    jacobian = jacobian_of(steady.drift, start)
+    elsewhere = jacobian_of(steady.drift, start + steady.scale / 7)
     if not np.isfinite(jacobian).all() or not np.allclose(jacobian, elsewhere, rtol=1e-12, atol=0):
         return None
     rows = np.abs(jacobian).max(axis=1, keepdims=True)
@@ -51,7 +51,7 @@ def _follow(steady: Steady, start: Floats) -> Floats:
         return np.nan_to_num(steady.drift(np.maximum(x, 0)), posinf=0, neginf=0)
 
     def jacobian(_: float, x: Floats) -> Floats:
-        return np.nan_to_num(slopes(steady.drift, np.maximum(x, 0)), posinf=0, neginf=0)
+        return np.nan_to_num(jacobian_of(steady.drift, np.maximum(x, 0)), posinf=0, neginf=0)
 
     last, least = start, 1e-13 * steady.scale
     with warnings.catch_warnings(action="ignore"):

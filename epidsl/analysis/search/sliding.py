@@ -16,7 +16,7 @@ from sympy import Expr, Symbol
 from sympy.core.relational import Relational
 
 from epidsl.analysis.dynamics import Dynamics, Steady
-from epidsl.analysis.program import Floats, Program, is_steep, slopes
+from epidsl.analysis.program import Evaluator, Floats, is_steep, jacobian_of
 from epidsl.analysis.search.newton import continuum, same_state
 from epidsl.analysis.spectrum.eigenvalues import Spectrum, of_matrix
 from epidsl.symbolic.equations import Flow
@@ -53,13 +53,13 @@ def _jumps(system: System, switch: Switch) -> bool:
     """Whether a rate jumps across the switch. That is tested at a few states on it, found by Newton's method."""
     rates = [flow.rate for flow in system.equations.flows if flow.rate.has(*switch.sides)]
     values = system.typical_values() | {way.flux: 1.0 for way in system.equations.all_exits}
-    level = Program([switch.level], system.live).bind(values)
-    sides = Program([switch.taken(rate, side) for side in (True, False) for rate in rates], system.live).bind(values)
+    level = Evaluator([switch.level], system.live).bind(values)
+    sides = Evaluator([switch.taken(rate, side) for side in (True, False) for rate in rates], system.live).bind(values)
     generator = np.random.default_rng(0)
     for scale in (1.0, 1e2, 1e4, 1e-2):
         x = scale * generator.uniform(0.1, 1, len(system.live))
         for _ in range(30):
-            gradient, excess = slopes(level, x)[0], level(x)[0]
+            gradient, excess = jacobian_of(level, x)[0], level(x)[0]
             if not gradient.any() or is_steep(gradient):
                 break
             if abs(excess) <= 1e-13 * np.abs(gradient) @ x:
@@ -71,7 +71,7 @@ def _jumps(system: System, switch: Switch) -> bool:
     return False
 
 
-class Surface:
+class SwitchSurface:
     """Where all the `switches` are at their levels. A state of its `system` has their weights after the counts."""
 
     def __init__(self, system: System, switches: Sequence[Switch]) -> None:
@@ -87,22 +87,22 @@ class Surface:
         initial = {**system.initial, **dict.fromkeys(weights, sympy.S.Half)}
         self.system = replace(system, equations=equations, initial=initial)
         self.dynamics = Dynamics(self.system, totals_of=system)
-        self.levels = Program([switch.level for switch in switches], system.live)
+        self.levels = Evaluator([switch.level for switch in switches], system.live)
         self.count = len(switches)
 
 
-def surfaces_of(system: System) -> tuple[list[Surface], bool]:
+def surfaces_of(system: System) -> tuple[list[SwitchSurface], bool]:
     """Each switch, and where there are few, each meeting of them. Also whether those are all."""
     switches = switches_of(system)
     most = _MOST_TOGETHER if len(switches) <= _MOST_TOGETHER else 1
     groups = [group for size in range(1, most + 1) for group in combinations(switches[:_MOST_SWITCHES], size)]
-    return [Surface(system, group) for group in groups], len(switches) <= _MOST_TOGETHER
+    return [SwitchSurface(system, group) for group in groups], len(switches) <= _MOST_TOGETHER
 
 
 class Sliding:
     """A surface at given values of the params."""
 
-    def __init__(self, surface: Surface, values: Mapping[Symbol, float]) -> None:
+    def __init__(self, surface: SwitchSurface, values: Mapping[Symbol, float]) -> None:
         self._count, self._steady = surface.count, Steady(surface.dynamics, values)
         self._levels = surface.levels.bind(values)
 
@@ -125,7 +125,7 @@ class Sliding:
 
     def weighted(self, x: Floats) -> Floats | None:
         """The state with its weights, if it is an equilibrium on this surface."""
-        if not (np.abs(self._levels(x)) <= 1e-7 * np.abs(slopes(self._levels, x)) @ np.abs(x)).all():
+        if not (np.abs(self._levels(x)) <= 1e-7 * np.abs(jacobian_of(self._levels, x)) @ np.abs(x)).all():
             return None
         found = self._solved(x)
         return found if found is not None and same_state(found[: -self._count], x) else None
@@ -135,7 +135,7 @@ class Sliding:
         lead = "It lies on a switch of the rates, where the flows of the two sides balance (a Filippov equilibrium)."
         if self._steady.laws:
             return Spectrum((), "marginal", (f"{lead} With timed arrows its stability is not worked out.",))
-        matrix, size = self._steady.dynamics.reduced(slopes(self._steady.drift, weighted)), -self._count
+        matrix, size = self._steady.dynamics.reduced(jacobian_of(self._steady.drift, weighted)), -self._count
         drift, jump, normal = matrix[:size, :size], matrix[:size, size:], matrix[size:, :size]
         pull = normal @ jump
         if is_steep(matrix) or np.linalg.norm(pull, -2) <= 1e-9 * (np.abs(normal) @ np.abs(jump)).max():

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epidsl.analysis.dynamics import Steady
-from epidsl.analysis.program import Array, Floats, slopes
+from epidsl.analysis.program import Array, Floats, jacobian_of
 from epidsl.analysis.stays.continuous import StayLaw
 
 # The rows that stages may add: where no other stay is left, and where the roots must still be searched for.
@@ -78,13 +78,14 @@ class Characteristic:
     @staticmethod
     def at(steady: Steady, x: Floats) -> "Characteristic":
         dynamics, whole = steady.dynamics, steady.extended(x)
-        flows, below = slopes(steady.flows, whole), ((0, len(whole) - len(x)), (0, 0))
+        flows, below = jacobian_of(steady.flows, whole), ((0, len(whole) - len(x)), (0, 0))
         rates, gross = np.pad(dynamics.change @ flows, below), np.pad(dynamics.gross @ np.abs(flows), below)
-        entry_gradient, hazard_gradient = slopes(steady.entries, whole), np.pad(slopes(steady.hazards, x), below[::-1])
+        entry_gradient = jacobian_of(steady.entries, whole)
+        hazard_gradient = np.pad(jacobian_of(steady.hazards, x), below[::-1])
         entries, hazards = steady.entries(whole), steady.hazards(x)
         stays, row = [], len(x)
         for number, (stay, law) in enumerate(zip(dynamics.stays, steady.laws, strict=True)):
-            rows = [dynamics.place[stay.compartment], *range(row, row + len(stay.exits))]
+            rows = [dynamics.index[stay.compartment], *range(row, row + len(stay.exits))]
             row += len(stay.exits)
             rates[rows] = 0
             felt = hazard_gradient[number] if entries[number] else np.zeros(len(whole))

@@ -9,7 +9,7 @@ import numpy as np
 
 from epidsl.analysis.dynamics import Steady, solved
 from epidsl.analysis.findings import Verdict
-from epidsl.analysis.program import Array, Floats, is_steep, slopes
+from epidsl.analysis.program import Array, Floats, is_steep, jacobian_of
 from epidsl.analysis.spectrum.characteristic import Characteristic, in_stages
 from epidsl.analysis.spectrum.multipliers import Lookback, largest_multipliers
 from epidsl.analysis.spectrum.roots import Roots, rightmost_roots
@@ -40,7 +40,7 @@ def blocks_of(pattern: Array) -> list[list[int]]:
 
 def spectrum(steady: Steady, x: Floats, continuum: int, lookback: Lookback | None) -> Spectrum:
     with np.errstate(all="ignore"):
-        jacobian = slopes(steady.drift, x)
+        jacobian = jacobian_of(steady.drift, x)
         if is_steep(jacobian):
             return Spectrum((), "marginal", ("A rate has no finite derivative here, so linearisation cannot decide.",))
         if lookback:
@@ -86,8 +86,8 @@ def _error_bound(steady: Steady, x: Floats, jacobian: Floats) -> Floats:
     signs = np.random.default_rng(0).uniform(0.5, 1, len(x)) * (-1) ** np.arange(len(x))
     shift = solved(pinned, _ROUNDING * signs * steady.turnover(x, pinned), x) + 10 * _ROUNDING * signs * x
     shift[x == 0] = 0
-    moved = [np.abs(dynamics.reduced(slopes(steady.drift, x + side * shift) - jacobian)) for side in (1, -1)]
-    gross = dynamics.gross @ np.abs(slopes(steady.flows, x))
+    moved = [np.abs(dynamics.reduced(jacobian_of(steady.drift, x + side * shift) - jacobian)) for side in (1, -1)]
+    gross = dynamics.gross @ np.abs(jacobian_of(steady.flows, x))
     kept = np.ix_(dynamics.independent, dynamics.independent)
     return np.nan_to_num(np.maximum(*moved)) + _ROUNDING * (gross[kept] + np.abs(dynamics.reduced(gross)))
 

@@ -12,7 +12,7 @@ import numpy as np
 from sympy import Symbol
 
 from epidsl.analysis.dynamics import Steady
-from epidsl.analysis.program import Array, Floats, Program, slopes
+from epidsl.analysis.program import Array, Evaluator, Floats, jacobian_of
 from epidsl.analysis.spectrum import roots
 from epidsl.analysis.stays.discrete import decay
 from epidsl.symbolic.steps import Difference
@@ -30,10 +30,10 @@ class Lookback:
         known, memory = [*system.live, *self.fluxes], equations.memory()
         outputs = [*(unsteady.rates[state] for state in system.live), *signals.values()]
         outputs += [part for stay in unsteady.stays for part in (stay.entries, stay.hazard)]
-        self.outputs = Program(outputs, [*known, *signals])
-        self.memory = Program([memory[window] for window in signals], known)
+        self.outputs = Evaluator(outputs, [*known, *signals])
+        self.memory = Evaluator([memory[window] for window in signals], known)
         windows = [equations.windows[symbol] for symbol in signals]
-        self.ends = Program([end for window in windows for end in (window.first, window.last)])
+        self.ends = Evaluator([end for window in windows for end in (window.first, window.last)])
 
 
 class _Function:
@@ -41,7 +41,7 @@ class _Function:
         known, outputs = steady.extended(x), lookback.outputs.bind(values)
         point = np.concatenate([known, lookback.memory.bind(values)(known)])
         self.size, self.count, self.steady = len(point), len(x), steady
-        self.levels, self.slopes = outputs(point), slopes(outputs, point)
+        self.levels, self.partials = outputs(point), jacobian_of(outputs, point)
         self.ends = lookback.ends.numbers(values).reshape(-1, 2)
         self.delay = 1 + self.ends[:, 1].max(initial=0.0) + sum(law.span + 1 for law in steady.laws)
         self.reach = min([30 / self.delay, 8.0, *(law.reach for law in steady.laws)])
@@ -57,12 +57,12 @@ class _Function:
         count, windows, dynamics = self.count, len(self.ends), self.steady.dynamics
         back, rise = np.exp(-growth), -np.expm1(-growth)
         matrices = np.zeros((len(growth), self.size, self.size), complex)
-        matrices[:, :count] = -back[:, None, None] * self.slopes[:count]
+        matrices[:, :count] = -back[:, None, None] * self.partials[:count]
         matrices[:, range(count), range(count)] += rise[:, None]
         for number, (first, last) in enumerate(self.ends):
             kernel = -np.exp(-growth * first) * np.expm1(-growth * max(0, last - first + 1)) / rise
             row = self.size - windows + number
-            matrices[:, row] = -np.outer(kernel, self.slopes[count + number])
+            matrices[:, row] = -np.outer(kernel, self.partials[count + number])
             matrices[:, row, row] += 1
         flux_rows = iter(range(count, self.size))
         for number, (stay, law) in enumerate(zip(dynamics.stays, self.steady.laws, strict=True)):
@@ -70,10 +70,10 @@ class _Function:
             entries, hazard = self.levels[at : at + 2]
             rate = decay(np.array([hazard]))
             moved, still = ([lasting, *exits] for exits, lasting in map(law.transforms, (rate + growth, rate)))
-            rows = [dynamics.place[stay.compartment], *(next(flux_rows) for _ in stay.exits)]
+            rows = [dynamics.index[stay.compartment], *(next(flux_rows) for _ in stay.exits)]
             for row, now, steady in zip(rows, moved, still, strict=True):
                 spared = entries * (steady - now) * np.exp(rate) * back / rise
-                matrices[:, row] = np.outer(spared, self.slopes[at + 1]) - np.outer(now * back, self.slopes[at])
+                matrices[:, row] = np.outer(spared, self.partials[at + 1]) - np.outer(now * back, self.partials[at])
                 matrices[:, row, row] += 1
         return matrices
 

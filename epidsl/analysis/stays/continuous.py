@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from sympy import Dummy, Symbol
 
-from epidsl.analysis.program import Array, Floats, Function, Program
+from epidsl.analysis.program import Array, Evaluator, Floats, Function
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.distributions.table import DISTRIBUTIONS
@@ -140,13 +140,13 @@ class StayLaws:
         parts = [part for draw in self._draws.values() for part in (draw.copies, *draw.arguments)]
         if any(part.has(*draws) for part in parts):
             raise self._refusal("the arguments of its law are drawn themselves", "give the stay a single law")
-        self._arguments = [Program([draw.copies, *draw.arguments]) for draw in self._draws.values()]
-        self._durations = Program([way.duration for way in exits], list(self._draws))
+        self._arguments = [Evaluator([draw.copies, *draw.arguments]) for draw in self._draws.values()]
+        self._durations = Evaluator([way.duration for way in exits], list(self._draws))
         self._params = sorted(used.union(*(part.free_symbols for part in parts)) - draws.keys(), key=str)
         self._affine = [affine_parts(way.duration, draws) for way in exits]
         s = Dummy("s")
         closed = stay_transform(exits[0].duration, draws, s) if len(exits) == 1 and self._draws else None
-        self._closed = None if closed is None else Program([closed], [s])
+        self._closed = None if closed is None else Evaluator([closed], [s])
         self._law = lru_cache(8)(self._build)
 
     def at(self, values: Mapping[Symbol, float]) -> StayLaw:
@@ -186,7 +186,7 @@ class StayLaws:
                 return None
             shape, scale = gamma(*draw.arguments)
             terms += [draw.copies * shape, scale * slope]
-        length, *numbers = Program(terms).numbers(values).tolist()
+        length, *numbers = Evaluator(terms).numbers(values).tolist()
         pairs = [pair for pair in zip(numbers[::2], numbers[1::2], strict=True) if all(pair)]
         if not pairs or min(scale for _, scale in pairs) < 0:
             return None
