@@ -1,1 +1,1 @@
-"""What the methods that move individuals in bulk share: tables of stays, and the worker."""
+"""Shared by the methods that fire arrows in bulk. A cohort is a group whose stays end at about the same time."""

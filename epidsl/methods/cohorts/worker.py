@@ -68,7 +68,7 @@ class BulkWorker(TableWorker):
                 setattr(run, field, np.zeros(size))
 
     def _answer(self, state: int, aged: int, _values: int) -> None:
-        """The kernel calls this, and cannot pass an exception on."""
+        """Writes the table that the kernel asks for. Exceptions are stored, as they cannot pass through the kernel."""
         run, first = self._run, len(self._stays.lasting)
         try:
             atoms, age = self._stays.ask(state, bool(aged), run.values)

@@ -30,7 +30,7 @@ def prepare(job: Job) -> Prepared:
 
 
 def _limit(network: net.Network) -> net.Network:
-    """Laws become their means, and an event with a random period does its mean share in every step."""
+    """Replaces draws with their means. An event with a random period does its average share in every step."""
     means = with_means(network, guarded=True)
     nodes = [*means.nodes, net.Constant(1.0, True)]
 

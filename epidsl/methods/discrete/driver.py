@@ -37,7 +37,7 @@ def prepare(job: Job) -> Prepared:
 
 
 def table_worker(job: Job) -> TableWorker:
-    """One with tables that nobody else reads."""
+    """A worker whose tables are its own, so that the caller may change them."""
     worker = prepare(job).make_worker()
     assert isinstance(worker, TableWorker)
     return worker
@@ -77,15 +77,11 @@ class _StepWorker(BulkWorker):
         tables = self.plan.tables
         groups = np.split(tables.group_arrows, tables.group_start[1:-1])
         exits = [self.plan.arrows[arrow] for group in groups if run.faulty_index in group for arrow in group]
-        chances = [moment.value(it.value) for it in exits]
+        chances = [moment.value(exit.value) for exit in exits]
         (source,) = transition.reactants
         message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"
-        lines = listing(
-            (
-                f"{number_text(chance)} for {network.describe(it)} on line {it.arrow.span.line}"
-                for it, chance in zip(exits, chances, strict=True)
-            ),
-            most=16,
-        )
+        places = [f"for {network.describe(exit)} on line {exit.arrow.span.line}" for exit in exits]
+        lines = listing((f"{number_text(p)} {place}" for p, place in zip(chances, places, strict=True)), most=16)
         fix = f"they are {lines}\nin one phase they add up to 1 at most; a rate r is the probability 1 - exp(-r)"
-        return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, [source, *(it.value for it in exits)])
+        about = [source, *(exit.value for exit in exits)]
+        return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, about)

@@ -1,4 +1,4 @@
-"""Network to the tables of the kernel for discrete time."""
+"""Builds the tables of the discrete-time kernel from a network."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from epidsl.methods.cohorts.plan import plan_pools, plan_rivals
+from epidsl.methods.cohorts.tables import plan_pools, plan_rivals
 from epidsl.methods.discrete.kernel.records import StepTables
 from epidsl.methods.discrete.source import refined_constants, shapes_source
 from epidsl.methods.exact.general.plan import GeneralPlan, Planner
@@ -43,21 +43,22 @@ class StepPlan(GeneralPlan):
 
 
 def lowered(network: net.Network) -> net.Network:
-    """The network in the general kernel's terms.
+    """Rewrites `past` and phases as things that the general kernel knows.
 
-    A `past` is a sum whose last operand is a number that the kernel keeps up to date. The actions of each phase, and
-    none for the arrows outside them, are an event that no time sets off; these events come last.
+    A `past` becomes a sum whose last operand the kernel updates. Each phase's actions become an event without a
+    trigger, and an empty one stands for the arrows outside all phases. These events come last.
     """
     nodes = list(network.nodes)
-    for place, node in enumerate(network.nodes):
+    for index, node in enumerate(network.nodes):
         if isinstance(node, net.Past):
             present = node.operands[:1] if network.constant(node.operands[1]) == 0 else ()
-            nodes[place] = net.Sum((*present, len(nodes)))
+            nodes[index] = net.Sum((*present, len(nodes)))
             nodes.append(net.Constant(0.0, False))
     spec, phases = network.spec, []
     assert spec.timeline is not None
-    for span, actions in [*((it.span, it.actions) for it in spec.phases), (spec.timeline.span, ())]:
-        steps = tuple(step for step in network.phase_steps if any(step.action.span == it.span for it in actions))
+    for span, actions in [*((phase.span, phase.actions) for phase in spec.phases), (spec.timeline.span, ())]:
+        spans = [action.span for action in actions]
+        steps = tuple(step for step in network.phase_steps if step.action.span in spans)
         phases.append(net.Intervention(Event(span, Repeat(), At(()), actions), net.Timetable(()), steps))
     return replace(network, nodes=tuple(nodes), interventions=(*network.interventions, *phases))
 
@@ -72,25 +73,21 @@ def plan(network: net.Network, written: net.Network, recorded: Sequence[int], st
     plan_rivals(network, planner, [*phases, range(tables.rated, len(planner.arrows))], tables)
     found = planner.finish(*shapes_source(network, programs.used, tables.rival_nodes.tolist()))
     plan_pools(network, tables)
-    pasts = {place: node for place in sorted(programs.used) if isinstance(node := _node(written, place), net.Past)}
+    pasts = {at: node for at, node in enumerate(written.nodes) if at in programs.used and isinstance(node, net.Past)}
     _plan_windows(network, pasts, steps, tables)
     _plan_residues(planner.size, tables)
     tables.watched_inputs = ()
     return StepPlan(**vars(found), used=programs.used)
 
 
-def _node(network: net.Network, place: int) -> net.Node | None:
-    return network.nodes[place] if place < len(network.nodes) else None
-
-
 def _plan_phases(network: net.Network, arrows: Sequence[net.Transition], tables: StepTables) -> list[list[int]]:
-    """Gives the arrows of each phase."""
+    """Groups each phase's arrows by their source. Returns the arrows of each phase."""
     written = network.spec.phases
-    phase_of = {arrow: place for place, phase in enumerate(written) for arrow in phase.arrows}
+    phase_of = {arrow: index for index, phase in enumerate(written) for arrow in phase.arrows}
     phases: list[dict[int, list[int]]] = [{} for _ in range(len(written) + 1)]
-    for place, transition in enumerate(arrows):
-        source = next(iter(transition.reactants), -1 - place)
-        phases[phase_of.get(transition.arrow, len(written))].setdefault(source, []).append(place)
+    for index, transition in enumerate(arrows):
+        source = next(iter(transition.reactants), -1 - index)
+        phases[phase_of.get(transition.arrow, len(written))].setdefault(source, []).append(index)
     tables.phase_event = range(len(network.interventions) - len(phases), len(network.interventions))
     tables.phase_start, tables.group_source = flat([max(source, -1) for source in phase] for phase in phases)
     tables.group_start, tables.group_arrows = flat(group for phase in phases for group in phase.values())
@@ -100,18 +97,18 @@ def _plan_phases(network: net.Network, arrows: Sequence[net.Transition], tables:
 def _plan_windows(network: net.Network, pasts: dict[int, net.Past], steps: int, tables: StepTables) -> None:
     """No window needs to reach further back than the run is long."""
     windows = []
-    for place, past in pasts.items():
+    for index, past in pasts.items():
         var, newest, oldest = past.operands
         lag, last = int(max(network.constant(newest) or 0, 1)), int(min(network.constant(oldest) or 0, steps))
         if lag <= last:
-            windows.append((var, network.nodes[place].operands[-1], lag, last - lag + 1))
+            windows.append((var, network.nodes[index].operands[-1], lag, last - lag + 1))
     columns = list(zip(*windows, strict=True)) or [()] * 4
     tables.window_var, tables.window_sum, tables.window_lag, tables.window_span = columns
     tables.window_start = [0, *accumulate(lag + span for _, _, lag, span in windows)]
 
 
 def _plan_residues(size: int, tables: StepTables) -> None:
-    """What rounding took from each value follows all the values. A shape's last operand is how far on that is."""
+    """Rounding errors are stored after all the values, and each shape gets that offset as its last operand."""
     rows = np.split(tables.operands, tables.operand_start[1:-1])
     tables.operand_start, tables.operands = flat(
         [*row, size] if kind >= 0 else row for row, kind in zip(rows, tables.kind, strict=True)

@@ -66,11 +66,11 @@ class _PairConstants(ConstantFolder[Pair]):
 
 
 def shapes_source(network: net.Network, used: Iterable[int], rival_nodes: Iterable[int]) -> tuple[str, list[Expr]]:
-    """The shapes of the text come first; any others are those of the means of laws. Only rivals need bounds."""
+    """Generates the value function, and bounds for rival arrows. Shapes that come from means are numbered last."""
     bounded, others = formulas(network.spec)
     shapes = Shapes(network.spec).within(bounded + others)
-    for place in sorted(used):
-        if isinstance(node := network.nodes[place], net.Computed):
+    for index in sorted(used):
+        if isinstance(node := network.nodes[index], net.Computed):
             shapes.setdefault(node.shape, [])
     body = []
     for number, (shape, spans) in enumerate(shapes.items()):
@@ -78,16 +78,16 @@ def shapes_source(network: net.Network, used: Iterable[int], rival_nodes: Iterab
         result = apply(shape, code, [f"(values[a[{k}]], values[a[{k}] + a[{slots}]])" for k in range(slots)])
         body += case(number, spans, [*code.lines, f"values[node], values[node + a[{slots}]] = {result}"])
     function = printer.function("callback(VALUE_SIGNATURE)", "value(shape, node, a, values)", body)
-    if wanted := {node.shape for place in rival_nodes if isinstance(node := network.nodes[place], net.Computed)}:
+    if wanted := {node.shape for index in rival_nodes if isinstance(node := network.nodes[index], net.Computed)}:
         numbers = {shape: number for number, shape in enumerate(shapes)}
         function += bound_function({shape: spans for shape, spans in shapes.items() if shape in wanted}, numbers)
     return printer.module([*_HEAD, *function]), list(shapes)
 
 
 def refined_constants(network: net.Network, used: Iterable[int]) -> dict[int, Pair]:
-    """Works the constants out again from what was written, through the params that they name."""
+    """Recomputes the constants from their expressions in compensated arithmetic."""
     constants, nodes = _PairConstants(network.constants), {index: network.nodes[index] for index in used}
     origins = {index: node.origin for index, node in nodes.items() if isinstance(node, net.Constant) and node.origin}
     with np.errstate(all="ignore"):
         pairs = {index: constants.fold(*origin) for index, origin in origins.items()}
-    return {place: found for place, found in pairs.items() if math.isfinite(sum(found))}
+    return {index: found for index, found in pairs.items() if math.isfinite(sum(found))}

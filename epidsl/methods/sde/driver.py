@@ -1,19 +1,37 @@
-"""Method `sde`, and what `langevin` shares with it."""
+"""Prepares the methods `sde` and `langevin`, and drives their kernel through a group of runs at a time."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from types import ModuleType
 
+import numpy as np
+
+from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.job import Job, Prepared
+from epidsl.methods.ode import failures as limit_failures
 from epidsl.methods.ode.failures import check_means
-from epidsl.methods.ode.solver import link, load
-from epidsl.methods.sde import plan as noise
-from epidsl.methods.sde.worker import PathWorker, lanes_for
+from epidsl.methods.ode.kernel.records import OdeStatus
+from epidsl.methods.ode.solver import ATOL, RTOL, link, load, new_ode_run
+from epidsl.methods.sde import failures
+from epidsl.methods.sde.kernel.records import Paths
+from epidsl.methods.sde.plan import NoisePlan, StepPlanner
+from epidsl.methods.worker import KernelWorker
 from epidsl.model.network import Network
+from epidsl.results.ensemble import Floats
+from epidsl.runtime.batch import Status
+from epidsl.runtime.block import LINE, Counts, aligned_zeros
 from epidsl.syntax.spelling import number_text
+
+_MOST_LANES, _MOST_CELLS = 256, 1 << 21
+_CELLS_PER_CALL = 50_000_000
+# A run is given up if, at the pace of its latest steps, it would need more than _MOST_STEPS.
+_STEPS_BETWEEN_REVIEWS, _MOST_STEPS = 500_000, 1e9
 
 
 @lru_cache(maxsize=8)
-def _plan(network: Network, demographic: bool, end: float, dt: float | None) -> noise.NoisePlan:
-    plan = noise.plan(network, demographic, end, dt)
+def _plan(network: Network, demographic: bool, end: float, dt: float | None) -> NoisePlan:
+    plan = StepPlanner(network, demographic, end, dt).plan
     check_means(plan.flow)
     return plan
 
@@ -34,10 +52,94 @@ LOOP = """\
 from epidsl.methods.ode.kernel.records import OdeTables, OdeRun
 from epidsl.runtime.jit import entry
 from epidsl.methods.sde.kernel import loop
-from epidsl.methods.sde.kernel.records import Paths, Scheme
+from epidsl.methods.sde.kernel.records import Paths, StepScheme
 
 
-@entry(OdeTables, Scheme, Paths, OdeRun)
+@entry(OdeTables, StepScheme, Paths, OdeRun)
 def advance(tables, scheme, run, solve):
     loop.advance(tables, scheme, run, solve)
 """
+
+
+def lanes_for(plan: NoisePlan) -> int:
+    return int(np.clip(_MOST_CELLS // len(plan.initial_rows), LINE, _MOST_LANES))
+
+
+class PathWorker(KernelWorker):
+    def __init__(self, job: Job, plan: NoisePlan, kernel: ModuleType) -> None:
+        self._plan, self._kernel, self._lanes = plan, kernel, min(lanes_for(plan), job.runs)
+        solve = self._solve = new_ode_run(job, plan.flow, RTOL, ATOL)
+        stride = -(-self._lanes // LINE) * LINE
+        self._cells = aligned_zeros(len(plan.initial_rows) * stride).reshape(-1, stride)
+        self._cells[:] = np.array(plan.initial_rows)[:, None]
+        lengths = {
+            **dict.fromkeys(("accepted", "origin", "salt", "next_row", "pause"), stride),
+            **dict.fromkeys(("agenda_times", "agenda_ticks"), stride * len(plan.flow.tables.agenda_event)),
+            **dict.fromkeys(("gain", "loss"), plan.flow.tables.size),
+            **dict.fromkeys(("share", "cut"), int(plan.scheme.channel.max(initial=0)) + 1),
+            "holds": stride * len(plan.flow.tables.condition),
+            "operands": 3,
+        }
+        self._paths = Paths(
+            cells=self._cells,
+            stride=stride,
+            recorded=solve.recorded,
+            budget=1 + _CELLS_PER_CALL // (len(plan.scheme.code) * (stride + 4 * LINE)),
+            **{field: np.zeros(length) for field, length in lengths.items()},
+        )
+        super().__init__(job, self._paths)
+
+    @property
+    def progress(self) -> float:
+        run = self._paths
+        if run.index >= run.last:
+            return 0.0
+        share = (run.time - run.start) / (run.times[-1] - run.start) if run.start < run.time < run.times[-1] else 0.0
+        return run.index - run.first + share * run.lanes
+
+    @property
+    def _clocks(self) -> Floats:
+        return self._cells[self._plan.flow.tables.size, : self._paths.lanes]
+
+    def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[Floats, Counts]:
+        run, output = self._paths, self._begin(first, last)
+        while run.index < last and wanted():
+            lanes = min(self._lanes, last - run.index)
+            self._follow_group(lanes, wanted)
+            run.index += lanes
+        return output, run.events
+
+    def _follow_group(self, lanes: int, wanted: Callable[[], bool]) -> None:
+        """Raises the fault of the lowest-numbered run that fails, so after a fault the lanes before it go on."""
+        run, plan, fault = self._paths, self._plan, None
+        run.lanes, run.steps, run.status = lanes, 0, Status.GOING
+        reviewed = 0, run.start
+        while run.lanes and run.status != Status.FINISHED and wanted():
+            run.status, self._solve.status = Status.GOING, OdeStatus.GOING
+            self._kernel.advance(plan.flow.tables, plan.scheme, run, self._solve)
+            run.time = self._clocks.min()
+            if run.status == Status.GOING and run.steps - reviewed[0] >= _STEPS_BETWEEN_REVIEWS:
+                self._review(*reviewed)
+                reviewed = run.steps, run.time
+            if run.status not in (Status.GOING, Status.FINISHED):
+                fault, run.lanes = self._fault(), 0 if run.status == Status.STUCK else run.faulty_index
+                run.steps += 1
+        if fault:
+            raise fault
+
+    def _review(self, steps: int, time: float) -> None:
+        run = self._paths
+        if (run.steps - steps) * (run.times[-1] - run.time) > _MOST_STEPS * (run.time - time):
+            run.status, run.faulty_index = Status.STUCK, int(self._clocks.argmin())
+
+    def _fault(self) -> RunError:
+        run, found = self._paths, self._diagnose()
+        where = f"{found.fix}\nthis was run {run.index + run.faulty_index} with seed {self._job.seed}"
+        return RunError([Diagnostic(found.code, found.message, found.span, where)])
+
+    def _diagnose(self) -> Diagnostic:
+        run, plan = self._paths, self._plan
+        if self._solve.status != OdeStatus.GOING:
+            return limit_failures.diagnose(plan.flow, self._solve)
+        column = self._cells[:, run.faulty_index]
+        return failures.crawling(plan, column) if run.status == Status.STUCK else failures.diagnose(plan, column)

@@ -1,4 +1,4 @@
-"""Tells why a path cannot go on: the line, the time and the state. `column` has the rows of its lane."""
+"""Explains why a path cannot go on, with the line, time and state. `column` holds every row's value in its lane."""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _HUGE = 1e100
 
 def _moments(plan: NoisePlan, column: Floats) -> Iterator[Moment]:
     for rows in plan.stages:
-        values = {node: float(column[rows[place]]) for node, place in plan.flow.unknowns.items()}
+        values = {node: float(column[rows[register]]) for node, register in plan.flow.unknowns.items()}
         yield Moment(plan.flow.network, float(column[rows[-1]]), values)
 
 
@@ -49,18 +49,19 @@ def _firing(moment: Moment, transition: net.Transition) -> float:
     if transition.arrow.kind != "mass action":
         return moment.value(transition.value)
     with np.errstate(all="ignore"):
-        ways = math.prod(np.float64(moment.values[it]) ** n for it, n in transition.reactants.items())
+        ways = math.prod(np.float64(moment.values[state]) ** n for state, n in transition.reactants.items())
         return float(moment.value(transition.value) * ways) if ways else 0.0
 
 
 def _invalid(plan: NoisePlan, moment: Moment, is_start: bool) -> Iterator[Diagnostic]:
-    """Within a step, only what is undefined counts."""
+    """Finds invalid rates and coefficients. At a step's inner stages, only undefined values count as invalid."""
     network, doubtful = moment.network, set(plan.system.doubtful if is_start else ())
     for number, transition in enumerate(network.transitions):
         firing, rate = _firing(moment, transition), moment.value(transition.value)
         if not math.isfinite(firing) or (number in doubtful and max(rate, firing) < -RATE_SLACK):
             yield faults.bad_rate(moment, transition, rate)
-        shares = [moment.value(it.probability) for it in transition.outcomes if it.probability is not None] or [1.0]
+        nodes = [outcome.probability for outcome in transition.outcomes]
+        shares = [moment.value(node) for node in nodes if node is not None] or [1.0]
         slack = PROBABILITY_SLACK if is_start else math.inf
         if firing and not (min(shares) >= -slack and abs(sum(shares) - 1) <= slack):
             yield faults.bad_branches(moment, transition)
@@ -75,9 +76,13 @@ def _invalid(plan: NoisePlan, moment: Moment, is_start: bool) -> Iterator[Diagno
 def _fastest(moment: Moment) -> tuple[Span, list[int]]:
     """The line of the largest term, and the nodes that it reads."""
     network = moment.network
-    terms = [(_firing(moment, it), it.arrow.span, [*it.reactants, it.value]) for it in network.transitions]
-    terms += [(moment.value(it.coefficient), it.noise.span, [it.state, it.coefficient]) for it in network.diffusions]
-    terms += [(0.0, it.event.span, [step.amount for step in it.steps]) for it in network.interventions]
-    terms += [(0.0, it.span, [state]) for state, it in enumerate(network.initials)]
+    terms = [
+        (_firing(moment, arrow), arrow.arrow.span, [*arrow.reactants, arrow.value]) for arrow in network.transitions
+    ]
+    terms += [
+        (moment.value(term.coefficient), term.noise.span, [term.state, term.coefficient]) for term in network.diffusions
+    ]
+    terms += [(0.0, event.event.span, [step.amount for step in event.steps]) for event in network.interventions]
+    terms += [(0.0, initial.span, [state]) for state, initial in enumerate(network.initials)]
     _, span, about = max(terms, key=lambda term: math.inf if math.isnan(term[0]) else abs(term[0]))
     return span, about

@@ -6,55 +6,54 @@ make individuals out of nothing.
 
 from functools import reduce
 
-from epidsl.methods.sde.program import POISSON, StepProgram
-from epidsl.methods.sde.stage import Stage
-from epidsl.methods.sde.terms import Equations, Term
+from epidsl.methods.sde.program import POISSON, StepProgram, StepStage
+from epidsl.methods.sde.terms import ItoEquations, ItoTerm
 
 _FEW = 20.0
-# So many firings take all there is, and a greater mean would only cost time.
+# This many firings empty a small compartment, so a greater mean would only cost time.
 _LARGEST_MEAN = 50.0
 
 
 class Jumps:
-    """For the state at the start of a step, which the program's first inputs hold."""
+    """Builds the instructions for jumps, from the state at the start of a step."""
 
-    def __init__(self, program: StepProgram, system: Equations) -> None:
+    def __init__(self, program: StepProgram, system: ItoEquations) -> None:
         self._program = program
-        self._terms = [it for it in system.terms if it.variance is not None and system.floored & it.changes.keys()]
-        self._counts = {it.channel: program.smallest(sorted(system.floored & it.changes.keys())) for it in self._terms}
+        floored = system.floored
+        self._terms = [term for term in system.terms if term.variance is not None and floored & term.changes.keys()]
+        self._counts = {term.channel: program.smallest(sorted(floored & term.changes.keys())) for term in self._terms}
 
-    def rate(self, stage: Stage, share: float) -> int:
-        """The reciprocal of a step in which no arrow fires for more than that share of a small count.
+    def rate(self, stage: StepStage, share: float) -> int:
+        """The reciprocal of the longest step in which no arrow's firings exceed `share` of a small count.
 
-        For a large count it keeps the standard deviation of the firings to a share of it.
+        For a large count, the limit applies to the standard deviation of the firings.
         """
         program, rates = self._program, []
         for term in self._terms:
             count = self._counts[term.channel]
             reach = program.maximum(program.one, program.scaled(1 / _FEW, count))
-            rates.append(
-                program.over(stage[term.variance or 0], program.times(program.plus(count, program.one), reach))
-            )
+            size = program.times(program.plus(count, program.one), reach)
+            rates.append(program.over(stage[term.variance or 0], size))
         return program.scaled(1 / share, program.finite(program.largest(rates)))
 
-    def is_jumping(self, term: Term) -> int:
+    def is_jumping(self, term: ItoTerm) -> int:
         program = self._program
         return program.less(self._counts[term.channel], program.literal(_FEW)) if self.has(term) else program.zero
 
-    def has(self, term: Term) -> bool:
+    def has(self, term: ItoTerm) -> bool:
         return term.channel in self._counts
 
-    def unless_jumping(self, term: Term, amount: int) -> int:
+    def unless_jumping(self, term: ItoTerm, amount: int) -> int:
         return self._program.times(amount, self._program.minus(self._program.one, self.is_jumping(term)))
 
-    def expected(self, term: Term, stage: Stage, step: int) -> int:
+    def expected(self, term: ItoTerm, stage: StepStage, step: int) -> int:
         """The mean of the firings that are jumps."""
         if term.variance is None:
             return self._program.zero
         return self._program.times(self._program.times(stage[term.variance], step), self.is_jumping(term))
 
-    def firings(self, term: Term, expected: int, normal: int) -> int:
-        """Where less than one is left to take, a jump takes that, and comes the more often."""
+    def firings(self, term: ItoTerm, expected: int, normal: int) -> int:
+        """If less than one individual is left, a jump takes what is left and is more frequent in proportion."""
         program = self._program
         if expected == program.zero:
             return program.zero

@@ -1,4 +1,4 @@
-"""Method `langevin`."""
+"""Method `langevin`: the chemical Langevin equation (Gillespie, 2000), with noise sqrt(rate) dW on each arrow."""
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.methods.job import Job, Prepared

@@ -1,15 +1,17 @@
-"""Straight-line code for `methods.sde.kernel`: how it is built, and how its values share rows."""
+"""Builds straight-line code for `methods.sde.kernel`, allocates its rows, and copies the model's values into it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import permutations
 
 import numpy as np
 
+from epidsl.ir.derivatives import Derivative
 from epidsl.ir.operations import OPERATIONS, Operation
 from epidsl.ir.program import Program, Stage
-from epidsl.methods.ode.table import OPCODES
+from epidsl.methods.ode.program import OdeProgram
+from epidsl.methods.ode.table import HOLD, HOLD_SIDE, OPCODES, RAMPS, STEPS
 from epidsl.methods.sde.kernel import records as op
 
 # These exist only in this kernel: `methods.sde.kernel.records` says what they do.
@@ -28,12 +30,12 @@ _OPCODES = {
 
 
 @dataclass(frozen=True)
-class Layout:
-    """`rows` has the row of each value that was asked for, and `filling` what each row holds at first."""
+class RowLayout:
+    """`rows` has the row of each value that was asked for, and `initial_rows` what each row holds at first."""
 
     code: list[int]
     rows: dict[int, int]
-    filling: list[float]
+    initial_rows: list[float]
 
 
 class StepProgram(Program):
@@ -70,7 +72,7 @@ class StepProgram(Program):
         return b if a == self.one else a if b == self.one else self.apply(_PRODUCT, *sorted((a, b)))
 
     def mass(self, a: int, b: int) -> int:
-        is_plain = any(np.isfinite(self.number(it)) for it in (a, b))
+        is_plain = any(np.isfinite(self.number(factor)) for factor in (a, b))
         return self.times(a, b) if is_plain else self.apply(OPERATIONS["mass"], a, b)
 
     def scaled(self, factor: float, a: int) -> int:
@@ -110,30 +112,30 @@ class StepProgram(Program):
         return self.emit(_FINITE, a)
 
     def widest(self, terms: Iterable[int]) -> int:
-        """The greatest size among those that are finite."""
+        """The largest absolute value among the finite terms."""
         distinct = sorted(set(terms))
-        known = self.largest(self.absolute(self.finite(it)) for it in distinct if self.is_literal(it))
-        return reduce(partial(self.emit, _WIDEN), (it for it in distinct if not self.is_literal(it)), known)
+        known = self.largest(self.absolute(self.finite(term)) for term in distinct if self.is_literal(term))
+        return reduce(partial(self.emit, _WIDEN), (term for term in distinct if not self.is_literal(term)), known)
 
     def largest(self, terms: Iterable[int]) -> int:
-        """Of values that are 0 or more."""
-        ordered = sorted(set(terms) - {self.zero}, key=lambda it: (not self.is_literal(it), it))
+        """The maximum of terms that are not negative."""
+        ordered = sorted(set(terms) - {self.zero}, key=lambda term: (not self.is_literal(term), term))
         return reduce(self.maximum, ordered) if ordered else self.zero
 
     def smallest(self, terms: Sequence[int]) -> int:
         return reduce(self.minimum, terms) if terms else self.zero
 
-    def factored(self, place: int) -> tuple[float, int]:
-        """A number and a place, whose product the value is."""
-        for factor, other in permutations(self.operands[place]) if self.operations[place] is _PRODUCT else ():
+    def factored(self, register: int) -> tuple[float, int]:
+        """Splits a value into a literal factor and the register that it multiplies."""
+        for factor, other in permutations(self.operands[register]) if self.operations[register] is _PRODUCT else ():
             if self.is_literal(factor):
                 further, core = self.factored(other)
                 return self.values[factor] * further, core
-        return 1.0, place
+        return 1.0, register
 
-    def _fused(self, place: int, operation: Operation) -> tuple[int, ...]:
-        """A sum or a difference does the multiplication that leads to it, which spares a pass over the lanes."""
-        operands = self.operands[place]
+    def _fused(self, register: int, operation: Operation) -> tuple[int, ...]:
+        """Fuses a sum or difference with a product that it reads, which saves a pass over the lanes."""
+        operands = self.operands[register]
         for other, product in {_PLUS: [operands, operands[::-1]], _MINUS: [operands]}.get(operation, []):
             if self.operations[product] is _PRODUCT:
                 return (op.ACCRUE if operation is _PLUS else op.DEDUCT, *self.operands[product], other)
@@ -142,28 +144,74 @@ class StepProgram(Program):
     def _needed(self, results: Iterable[int]) -> dict[int, tuple[int, ...]]:
         """The instructions that the results need, in order."""
         read, needed = set(results), {}
-        for place in reversed(range(len(self))):
-            if place in read and (operation := self.operations[place]):
-                needed[place] = self._fused(place, operation)
-                read.update(needed[place][1:])
+        for register in reversed(range(len(self))):
+            if register in read and (operation := self.operations[register]):
+                needed[register] = self._fused(register, operation)
+                read.update(needed[register][1:])
         return dict(reversed(needed.items()))
 
-    def lay_out(self, results: Sequence[int]) -> Layout:
-        """Uses a row again once its value is spent, to stay within the cache."""
+    def lay_out(self, results: Sequence[int]) -> RowLayout:
+        """Allocates rows to registers. A row is reused after its last reader, to stay within the processor's cache."""
         needed = self._needed(results)
-        last_reader = {it: place for place, (_, *operands) in needed.items() for it in operands}
+        last_reader = {operand: register for register, (_, *operands) in needed.items() for operand in operands}
         last_reader |= dict.fromkeys(results, -1)
-        rows, filling = {place: place for place in self._inputs}, [0.0] * len(self._inputs)
-        for place in sorted(filter(self.is_literal, last_reader)):
-            rows[place] = len(filling)
-            filling.append(self.values[place])
+        rows, initial_rows = {register: register for register in self._inputs}, [0.0] * len(self._inputs)
+        for register in sorted(filter(self.is_literal, last_reader)):
+            rows[register] = len(initial_rows)
+            initial_rows.append(self.values[register])
         code: list[int] = []
         free: list[int] = []
-        for place, (operation, *operands) in needed.items():
+        for register, (operation, *operands) in needed.items():
             if not free:
-                free.append(len(filling))
-                filling.append(0.0)
-            rows[place] = free.pop()
-            code += (operation, rows[place], *(rows[it] for it in operands), 0, 0)[:5]
-            free += sorted({rows[it] for it in operands if last_reader[it] == place and it in needed})
-        return Layout(code, rows, filling)
+                free.append(len(initial_rows))
+                initial_rows.append(0.0)
+            rows[register] = free.pop()
+            code += (operation, rows[register], *(rows[operand] for operand in operands), 0, 0)[:5]
+            free += sorted(
+                {rows[operand] for operand in operands if last_reader[operand] == register and operand in needed}
+            )
+        return RowLayout(code, rows, initial_rows)
+
+
+def dependency_masks(model: OdeProgram, size: int) -> list[int]:
+    """For each register, a bit for each of the unknowns that it is computed from, and bit `size` for the time."""
+    masks = [1 << register if register <= size else 0 for register in range(len(model))]
+    for register, operands in enumerate(model.operands):
+        for operand in operands:
+            masks[register] |= masks[operand]
+    return masks
+
+
+class StepStage:
+    """The model's values at one state and time within a step. `stage[register]` is the step's copy of a register.
+
+    `inputs` has the step's registers for the unknowns and then for the time.
+    """
+
+    def __init__(self, program: StepProgram, model: OdeProgram, masks: Sequence[int], inputs: Sequence[int]) -> None:
+        self.inputs = inputs
+        self._program, self._model, self._masks = program, model, masks
+        self._copies = dict(enumerate(inputs))
+
+    def __getitem__(self, root: int) -> int:
+        if root not in self._copies:
+            for register in self._model.needs([root], lambda register: register not in self._copies):
+                self._copies[register] = self._lower(register)
+        return self._copies[root]
+
+    def _lower(self, register: int) -> int:
+        program, operation = self._program, self._model.operations[register]
+        if operation is None:
+            return program.literal(self._model.values[register])
+        operands = [self._copies[operand] for operand in self._model.operands[register]]
+        if operation in (STEPS, RAMPS):
+            # The kernel reads the curve, even at a time that is known.
+            return program.emit(operation, *operands, stage=Stage.TIME)
+        if operation in (HOLD, HOLD_SIDE):
+            return operands[0]
+        return getattr(program, "mass" if operation.name == "times" else operation.name)(*operands)
+
+    def along(self, direction: Mapping[int, int]) -> Derivative:
+        """The derivative of any of the model's values, as the inputs change at the rates that `direction` has."""
+        moved = sum(1 << unknown for unknown in direction)
+        return Derivative(self._model, direction, self._program, self.__getitem__, lambda at: self._masks[at] & moved)

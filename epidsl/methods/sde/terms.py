@@ -1,4 +1,4 @@
-"""A model as Itô equations: the terms of its drift and of its noise, as places of the deterministic limit's tape."""
+"""A model as Itô equations: the terms of its drift and of its noise, as registers of its ODE program."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from epidsl.ir.forms.intervals import Interval
 from epidsl.methods.ode.plan import OdePlan
-from epidsl.methods.sde.reactants import Reactants
+from epidsl.methods.sde.reactants import Flow, Reactants
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, on_states, value_range
 
@@ -18,13 +18,13 @@ _LONGEST_CHAIN = 12
 
 
 @dataclass(frozen=True)
-class Term:
-    """Each unknown in `changes` gains that multiple of the value at `place`, times dt or the dW of `process`.
+class ItoTerm:
+    """Each unknown in `changes` gains that multiple of the value at `register`, times dt or the dW of `process`.
 
     The terms of one `channel` may keep a total between them. An arrow's noise is the root of its `variance`.
     """
 
-    place: int
+    register: int
     changes: Mapping[int, float]
     channel: int
     process: int | None = None
@@ -32,14 +32,14 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Equations:
-    """`drift` has a place for each unknown. The first `declared` processes are those of `noise` statements.
+class ItoEquations:
+    """`drift` has a register for each unknown. The first `declared` processes are those of `noise` statements.
 
     `floored` are the unknowns that cannot be negative, and `doubtful` the transitions whose rate might be.
     The `drained` compartments have an arrow whose rate per head has no bound as they empty.
     """
 
-    terms: tuple[Term, ...]
+    terms: tuple[ItoTerm, ...]
     drift: tuple[int, ...]
     declared: int
     processes: int
@@ -48,54 +48,55 @@ class Equations:
     drained: frozenset[int]
 
 
-def equations(plan: OdePlan, demographic: bool, small: float) -> Equations:
+def equations(plan: OdePlan, demographic: bool, small: float) -> ItoEquations:
     """`small` is a negligible count."""
-    network, tape = plan.network, plan.program
+    network, model = plan.network, plan.program
     floored = _floored(network)
     doubtful = [
         number
-        for number, it in enumerate(network.transitions)
-        if not it.arrow.is_equation
-        and (demographic or it.arrow.kind == "mass action")
-        and not _range(network, it.value, floored)[0] >= 0
+        for number, transition in enumerate(network.transitions)
+        if not transition.arrow.is_equation
+        and (demographic or transition.arrow.kind == "mass action")
+        and not _range(network, transition.value, floored)[0] >= 0
     ]
     terms = _declared_terms(plan)
     declared = processes = len({term.process for term in terms})
     channel, unsafe = len(network.diffusions), {network.transitions[number] for number in doubtful}
     reactants = Reactants(plan, demographic, small)
-    for transition, flux, changes in reactants.mended(_flows(plan)):
+    for transition, flux, changes in reactants.corrected(_flows(plan)):
         channel += 1
         if transition is None or transition.arrow.is_equation:
-            terms.append(Term(flux, changes, channel))
+            terms.append(ItoTerm(flux, changes, channel))
             continue
         as_written = list(transition.reactants) if transition.arrow.kind == "as written" else []
         # A reactant that the arrow uses up is guarded by the floor at 0, which is smoother than a switch.
-        terms.append(Term(_needing(plan, flux, [it for it in as_written if changes.get(it, 0) >= 0]), changes, channel))
+        catalysts = [state for state in as_written if changes.get(state, 0) >= 0]
+        terms.append(ItoTerm(_needing(plan, flux, catalysts), changes, channel))
         if demographic and changes:
             variance = _needing(plan, flux, as_written)
             if transition in unsafe or transition.outcomes[1:]:
-                variance = tape.maximum(variance, tape.literal(0.0))
-            terms.append(Term(tape.sqrt(variance), changes, channel, processes, variance))
+                variance = model.maximum(variance, model.literal(0.0))
+            terms.append(ItoTerm(model.sqrt(variance), changes, channel, processes, variance))
             processes += 1
-    return Equations(
+    return ItoEquations(
         tuple(terms), _drift(plan, terms), declared, processes, floored, tuple(doubtful), reactants.drained
     )
 
 
 def _needing(plan: OdePlan, flux: int, reactants: list[int]) -> int:
-    tape = plan.program
-    return reduce(tape.mass, (tape.greater(state, tape.literal(0.0)) for state in reactants), flux)
+    model = plan.program
+    return reduce(model.mass, (model.greater(state, model.literal(0.0)) for state in reactants), flux)
 
 
-def _flows(plan: OdePlan) -> list[tuple[net.Transition | None, int, dict[int, float]]]:
+def _flows(plan: OdePlan) -> list[Flow]:
     """Each branch of each arrow; then, with no arrow, what the events with a random period bring and take."""
     network, tables = plan.network, plan.tables
-    counters = {network.nodes[node]: place for node, place in plan.unknowns.items() if node > network.time}
+    counters = {network.nodes[node]: register for node, register in plan.unknowns.items() if node > network.time}
     owners = np.repeat(np.arange(tables.size), np.diff(tables.flux_start.astype(int))).tolist()
     rest = Counter(dict(zip(zip(owners, tables.fluxes.tolist(), strict=True), tables.deltas.tolist(), strict=True)))
-    flows: list[tuple[net.Transition | None, int, dict[int, float]]] = []
+    flows: list[Flow] = []
     for transition in network.transitions:
-        counted = {counters[it]: 1.0 for it in transition.counters if it in counters}
+        counted = {counters[counter]: 1.0 for counter in transition.counters if counter in counters}
         for outcome, flux in zip(transition.outcomes, plan.fluxes[transition], strict=True):
             change = transition.change(outcome)
             flows.append((transition, flux, {**change, **dict(sorted(counted.items()))}))
@@ -104,37 +105,37 @@ def _flows(plan: OdePlan) -> list[tuple[net.Transition | None, int, dict[int, fl
     return [*flows, *_steady_flows(plan, steady)]
 
 
-def _steady_flows(plan: OdePlan, entries: list[tuple[int, int, int]]) -> list[tuple[None, int, dict[int, float]]]:
-    """The two ends of a `move`, which the tape has as opposite amounts at one frequency, become one flow."""
-    tape = plan.program
+def _steady_flows(plan: OdePlan, entries: list[tuple[int, int, int]]) -> list[Flow]:
+    """The two ends of a `move`, which the program has as opposite amounts at one frequency, become one flow."""
+    model = plan.program
     flows: dict[int, Counter[int]] = {}
     for state, flux, delta in entries:
         flows.setdefault(flux, Counter())[state] += delta
     for flux in list(flows):
-        if flux in flows and len(operands := tape.operands[flux]) == 2:
-            opposite = tape.mass(tape.negative(operands[0]), operands[1])
+        if flux in flows and len(operands := model.operands[flux]) == 2:
+            opposite = model.mass(model.negative(operands[0]), operands[1])
             if opposite != flux:
                 flows[flux].subtract(flows.pop(opposite, {}))
     return [(None, flux, dict(changes)) for flux, changes in flows.items()]
 
 
-def _drift(plan: OdePlan, terms: list[Term]) -> tuple[int, ...]:
-    tape = plan.program
+def _drift(plan: OdePlan, terms: list[ItoTerm]) -> tuple[int, ...]:
+    model = plan.program
     sides: list[tuple[list[int], list[int]]] = [([], []) for _ in range(plan.tables.size)]
     for term in terms:
         for unknown, delta in term.changes.items() if term.process is None else ():
-            sides[unknown][delta < 0].append(tape.times(tape.literal(float(abs(delta))), term.place))
+            sides[unknown][delta < 0].append(model.times(model.literal(float(abs(delta))), term.register))
 
     def balance(gains: list[int], losses: list[int]) -> int:
         # In a chain each product joins its sum, but a derivative has to go through the whole of it.
         if len(gains) + len(losses) > _LONGEST_CHAIN:
-            return tape.minus(tape.total(gains), tape.total(losses))
-        return reduce(tape.minus, losses, reduce(tape.plus, gains, tape.literal(0.0)))
+            return model.minus(model.total(gains), model.total(losses))
+        return reduce(model.minus, losses, reduce(model.plus, gains, model.literal(0.0)))
 
     return tuple(balance(*side) for side in sides)
 
 
-def _declared_terms(plan: OdePlan) -> list[Term]:
+def _declared_terms(plan: OdePlan) -> list[ItoTerm]:
     diffusions = plan.network.diffusions
     by_process: dict[str, list[int]] = {}
     for number, diffusion in enumerate(diffusions):
@@ -144,7 +145,7 @@ def _declared_terms(plan: OdePlan) -> list[Term]:
         leaders = _balanced_groups(plan.network, [diffusions[number] for number in numbers])
         for number, leader in zip(numbers, leaders, strict=True):
             changes = {diffusions[number].state: float(diffusions[number].sign)}
-            terms.append(Term(plan.noises[number], changes, numbers[leader], process))
+            terms.append(ItoTerm(plan.noises[number], changes, numbers[leader], process))
     return terms
 
 
@@ -153,12 +154,12 @@ def _balanced_groups(network: net.Network, diffusions: list[net.Diffusion]) -> l
     if len(diffusions) == 1:
         return [0]
     count, generator = len(diffusions) + _SPARE_SAMPLES, np.random.default_rng(0)
-    roots = [it.coefficient for it in diffusions]
+    roots = [term.coefficient for term in diffusions]
     scales = np.geomspace(0.1, 1e4, count)
-    inputs = [it for it in network.needs(roots) if isinstance(network.nodes[it], net.State | net.Firings)]
+    inputs = [node for node in network.needs(roots) if isinstance(network.nodes[node], net.State | net.Firings)]
     known = {node: scales * generator.uniform(0.1, 1, count) for node in inputs}
     values = on_states(network, roots, known | {network.time: network.start + generator.permutation(scales)})
-    sizes = np.array([np.broadcast_to(it.sign * values[it.coefficient], count) for it in diffusions], float)
+    sizes = np.array([np.broadcast_to(term.sign * values[term.coefficient], count) for term in diffusions], float)
     sizes[:, ~np.isfinite(sizes).all(axis=0)] = 0
     for axis in (0, 1):
         sizes /= np.maximum(abs(sizes).max(axis=axis, keepdims=True), 1e-300)
@@ -185,18 +186,18 @@ def _range(network: net.Network, root: int, floored: frozenset[int], empty: int 
 def _floored(network: net.Network) -> frozenset[int]:
     """The compartments, and each var that nothing can take below 0: there its noise vanishes and it does not fall."""
     compartments = frozenset(network.compartments)
-    pushes: dict[int, list[int]] = {it: [network.initials[it].value] for it in range(network.time)}
+    pushes: dict[int, list[int]] = {state: [network.initials[state].value] for state in range(network.time)}
     for transition in network.transitions:
         for state in transition.outcomes[0].products if transition.arrow.is_equation else ():
             pushes[state].append(transition.value)
     coefficients: dict[int, list[int]] = {}
     for diffusion in network.diffusions:
         coefficients.setdefault(diffusion.state, []).append(diffusion.coefficient)
-    steps = [step for it in network.interventions for step in it.steps]
+    steps = [step for event in network.interventions for step in event.steps]
     return compartments | {
         var
         for var in coefficients.keys() - compartments
-        if all(_range(network, it, compartments, var) == (0, 0) for it in coefficients[var])
-        and all(_range(network, it, compartments, var)[0] >= 0 for it in pushes[var])
-        and all(_range(network, it.amount, compartments | {var})[0] >= 0 for it in steps if it.target == var)
+        if all(_range(network, node, compartments, var) == (0, 0) for node in coefficients[var])
+        and all(_range(network, node, compartments, var)[0] >= 0 for node in pushes[var])
+        and all(_range(network, step.amount, compartments | {var})[0] >= 0 for step in steps if step.target == var)
     }

@@ -1,1 +1,1 @@
-"""What the kernels that fire arrows in bulk share: cohorts in place of clocks, and quick samplers of counts."""
+"""Compiled code that keeps cohorts in place of one clock for each individual, and draws counts quickly."""

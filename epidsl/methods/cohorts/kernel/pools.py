@@ -1,4 +1,4 @@
-"""Keeps the cohorts. Nothing here depends on how many slots a pool has, so a run with more room takes the same path."""
+"""Stores each compartment's cohorts in a pool. No draw depends on a pool's capacity, so enlarging it keeps the path."""
 
 import math
 
@@ -91,7 +91,7 @@ def _key(run: BulkRun, exit: int, begin: float) -> np.uint64:
 
 @kernel
 def single_out(run: BulkRun, cohort: int) -> None:
-    """Gives the first to leave a spread cohort a time of its own; the rest are spread from then on."""
+    """Splits off the first member of a cohort to leave, and draws its exact leaving time."""
     begin, end, exit = begins(run, cohort), run.ends[cohort], run.exits[cohort]
     first = min(begin - (end - begin) * math.expm1(math.log(unit(run)) / size(run, cohort)), end)
     postpone(run, cohort, min(np.nextafter(first, np.inf), end))
@@ -101,7 +101,7 @@ def single_out(run: BulkRun, cohort: int) -> None:
 
 @kernel
 def remove(tables: BulkTables, run: BulkRun, pool: int, number: float) -> None:
-    """Takes that many occupants, each as likely as any other."""
+    """Removes `number` occupants, chosen uniformly at random."""
     first, present = pool * run.slots, total(run, pool)
     if number > 0.0 and (tables.fractional or number >= present):
         for cohort in range(first, first + run.used[pool]):
@@ -111,13 +111,13 @@ def remove(tables: BulkTables, run: BulkRun, pool: int, number: float) -> None:
     while number > 16 + run.used[pool] // 2:
         number -= _thin(tables, run, pool, number)
     for _ in range(int(number)):
-        mark = np.floor(uniform(run) * total(run, pool))
-        shrink(run, first + pick(run.sizes_before[pool * run.tree_size :], run.first_size, mark)[0], 1.0)
+        u = np.floor(uniform(run) * total(run, pool))
+        shrink(run, first + pick(run.sizes_before[pool * run.tree_size :], run.first_size, u)[0], 1.0)
 
 
 @kernel
 def _thin(tables: BulkTables, run: BulkRun, pool: int, most: float) -> float:
-    """Takes each occupant with one probability, unless that comes to too many. Either way all are treated alike."""
+    """Removes each occupant with the same probability, or nobody if that would exceed `most`. Returns the number."""
     first, chance, number = pool * run.slots, (most - 1.5 * math.sqrt(most)) / total(run, pool), 0.0
     for slot in range(run.used[pool]):
         run.chosen[slot] = binomial(tables, run, size(run, first + slot), chance)

@@ -7,10 +7,10 @@ import numpy as np
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.runtime.block import Counts, Flags, Floats, Indices
 
-# How a compartment's stays are found: computed once for all entrants; from a table that holds for the whole run; from
-# one that Python makes for the present vars and time; or drawn for each entrant.
+# How a compartment's stays are found. CERTAIN: one value for all entrants. TABLED: from a fixed table.
+# ASKED: from a table that Python makes for the current vars and time. DRAWN: one draw for each entrant.
 CERTAIN, TABLED, ASKED, DRAWN = range(4)
-# An atom of a table is an exit, the mean and the width of its stays, and its chance given none of the atoms before.
+# An atom is a row of such a table: an exit, the mean and width of its stays, and its probability given no earlier row.
 ATOM = 4
 
 
@@ -60,12 +60,12 @@ class BulkRun(Run):
     ask: int
     asked: int
 
-    # Firings by outcome, and the changes by pool that its cohorts do not show yet.
+    # The firings of each outcome, and each pool's gains and losses that are not yet in its cohorts.
     firings: Floats
     entering: Floats
     taken: Floats
 
-    # By outcome: the probabilities that firings are shared out by, and room to keep them.
+    # By outcome: the stored branch probabilities, and a spare copy of them.
     branch_chances: Floats
     earlier_chances: Floats
     # By rival arrow: the firings that are yet to take a branch, and those of them that bounds do not decide.

@@ -1,9 +1,9 @@
 """Fires rival arrows, whose firings change the state x that their own branch probabilities p(x) read.
 
-Those who wait go one by one in random order, and each sees what the others have done. To spare most of those steps,
-interval arithmetic gives a least probability for each branch over a batch. Whoever falls below these needs no state,
-so all up to the first who does not go at once. This is thinning with a squeeze (Devroye, 1986, section II.5), and it is
-exact. Its cost goes as the logarithm of the number at a hard cap, and as its root under a smooth one.
+The firings take place one by one in random order, and each sees the earlier ones. To save steps, interval arithmetic
+gives a lower bound on each branch's probability over a batch. A firing whose uniform number falls below these bounds
+does not need the state, so all such firings are drawn at once. This is thinning with a squeeze (Devroye, 1986, section
+II.5), and it is exact. For n firings it costs O(log n) at a hard cap, and O(sqrt n) under a smooth one.
 
 In the deterministic limit the numbers who took the branches grow as p(x), which the midpoint rule integrates.
 """
@@ -26,10 +26,10 @@ from epidsl.runtime.random.samplers import unit
 _FAR_SDS, _FAR_COUNT = 8.0, 16.0
 # Branches that keep switching back and forth get this many exact batches. The rest then go in as many equal ones.
 _MOST_BATCHES = 1 << 20
-# In the limit: the most that a probability may change in a batch, as a share of itself, and that times the batch's
-# share of all who wait; and a change that is only rounding.
+# Tolerances of the deterministic limit: on the relative change of a probability in a batch, on that change times the
+# batch's share of the firings, and the size of a change that counts as rounding.
 _CHANGE, _ERROR, _ROUNDING = 0.02, 1e-6, 1e-13
-# The least batch, as a share of all, grows between these with each switch that it crosses, and slowly in any case.
+# The smallest batch grows from the first share to the second: quickly at each switch that it crosses, else slowly.
 _FINEST, _COARSEST, _AT_A_SWITCH, _IN_ANY_CASE = 1e-15, 2.0**-16, 1.25, 1.0002
 
 
@@ -55,7 +55,7 @@ def fire(tables: BulkTables, run: BulkRun, group: int) -> None:
 
 @kernel
 def _weigh(tables: BulkTables, run: BulkRun, arrows: Indices) -> float:
-    """Finds the present probabilities, and gives the number who wait; 0 after a fault."""
+    """Stores the current branch probabilities. Returns the number of waiting firings, or 0 after a fault."""
     total = 0.0
     for arrow in arrows:
         if run.waiting[arrow] > 0.0:
@@ -66,7 +66,7 @@ def _weigh(tables: BulkTables, run: BulkRun, arrows: Indices) -> float:
 
 @kernel
 def _bound_batch(tables: BulkTables, run: BulkRun, group: int, arrows: Indices, share: float) -> None:
-    """Bounds the probabilities while that share of those who wait go, with no branch likelier than at present."""
+    """Bounds the probabilities over a batch in which `share` of the waiting firings take place."""
     low, high = run.probe_low, run.probe_high
     for node in tables.rival_inputs[tables.rival_input_start[group] : tables.rival_input_start[group + 1]]:
         low[node] = high[node] = run.values[node]
@@ -77,8 +77,8 @@ def _bound_batch(tables: BulkTables, run: BulkRun, group: int, arrows: Indices, 
                 most *= 1.0 + _CHANGE
             elif most > 0.0:
                 most = min(np.ceil(most + _FAR_SDS * math.sqrt(most) + _FAR_COUNT), run.waiting[arrow])
-            for place in range(tables.effect_start[outcome], tables.effect_start[outcome + 1]):
-                node, change = tables.effects[place], most * tables.deltas[place]
+            for index in range(tables.effect_start[outcome], tables.effect_start[outcome + 1]):
+                node, change = tables.effects[index], most * tables.deltas[index]
                 low[node], high[node] = max(low[node] + min(change, 0.0), 0.0), high[node] + max(change, 0.0)
     bound(tables, tables.rival_nodes[tables.rival_node_start[group] : tables.rival_node_start[group + 1]], low, high)
 
@@ -93,7 +93,7 @@ def _go(tables: BulkTables, run: BulkRun, arrow: int, number: float) -> None:
 
 @kernel
 def _draw(tables: BulkTables, run: BulkRun, group: int, arrows: Indices) -> None:
-    """Each who waits has a uniform time in 0..1. A batch ends at `share`, or with the first who needs the state."""
+    """Gives each firing a uniform time in 0..1. A batch ends at `share`, or at the first that the bounds leave open."""
     share, batches, total = 1.0, 0, _weigh(tables, run, arrows)
     while total > 0.0 and batches < _MOST_BATCHES:
         _bound_batch(tables, run, group, arrows, share)
@@ -120,7 +120,7 @@ def _draw(tables: BulkTables, run: BulkRun, group: int, arrows: Indices) -> None
 
 @kernel
 def _squeeze(tables: BulkTables, run: BulkRun, arrow: int) -> float:
-    """Lowers the arrow's probabilities to their bounds, and gives what they lose."""
+    """Lowers the arrow's probabilities to their lower bounds, and returns the share of probability removed."""
     lost, total = 0.0, 0.0
     for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
         present, least = run.branch_chances[outcome], run.probe_low[tables.probability[outcome]]
@@ -131,7 +131,7 @@ def _squeeze(tables: BulkTables, run: BulkRun, arrow: int) -> float:
 
 @kernel
 def _go_alone(tables: BulkTables, run: BulkRun, arrow: int) -> None:
-    """One takes a branch by what its probability now has above the bound."""
+    """Fires once, choosing a branch in proportion to how far its current probability exceeds its lower bound."""
     first, end = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
     for outcome in range(first, end):
         run.earlier_chances[outcome] = run.branch_chances[outcome]
@@ -150,7 +150,7 @@ def _go_alone(tables: BulkTables, run: BulkRun, arrow: int) -> None:
 
 @kernel
 def _integrate(tables: BulkTables, run: BulkRun, group: int, arrows: Indices) -> None:
-    """`batch` and `left` are shares of all who waited."""
+    """The deterministic limit, with adaptive steps. `batch` and `left` are shares of all the waiting firings."""
     batch, left, finest = 1.0, 1.0, _FINEST
     while _weigh(tables, run, arrows) > 0.0:
         batch = min(batch, left)
@@ -166,7 +166,7 @@ def _integrate(tables: BulkTables, run: BulkRun, group: int, arrows: Indices) ->
 
 @kernel
 def _undue_change(tables: BulkTables, run: BulkRun, group: int, arrows: Indices, batch: float, left: float) -> float:
-    """The greatest change of a probability in the batch, of those that are more than is allowed."""
+    """The largest change of a probability over the batch among those that exceed the tolerance, or 0."""
     _bound_batch(tables, run, group, arrows, batch / left)
     allowed, greatest = min(_CHANGE, _ERROR / batch), 0.0
     for arrow in arrows:
@@ -179,7 +179,7 @@ def _undue_change(tables: BulkTables, run: BulkRun, group: int, arrows: Indices,
 
 @kernel
 def _step(tables: BulkTables, run: BulkRun, arrows: Indices, share: float) -> None:
-    """Half go by the first probabilities, and half by those that make the mean equal those of the middle."""
+    """One step of the midpoint rule: half the batch at the current probabilities, and half at extrapolated ones."""
     for arrow in arrows:
         _go(tables, run, arrow, 0.5 * share * run.waiting[arrow])
     for arrow in arrows:

@@ -1,6 +1,6 @@
-"""The operations of `scalars` on a value and what rounding took from it, which is kept only near 1.
+"""Compensated arithmetic near 1: each value is a pair of a float and its rounding error (Dekker, 1971).
 
-So `1 - p` still knows a tiny `p`, as do its powers and products, and taking one of them from 1 gives all the digits.
+The pair for `1 - p` keeps all the digits of a tiny `p`, so `1 - (1 - p)^n` is accurate. Far from 1 the error is 0.
 """
 
 import math

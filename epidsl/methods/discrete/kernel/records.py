@@ -1,7 +1,8 @@
 """The tables and the run of a model in discrete time."""
 
-from epidsl.methods.cohorts.kernel.firing import keep_cohorts
+from epidsl.methods.cohorts.kernel.firing import adjust
 from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
+from epidsl.methods.exact.general.kernel import clocks
 from epidsl.runtime.block import Counts, Floats, Indices
 
 
@@ -32,4 +33,4 @@ class StepRun(BulkRun):
     newer_sum: Floats
 
 
-keep_cohorts(StepRun)
+clocks.register(StepRun, adjust)

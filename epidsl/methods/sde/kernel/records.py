@@ -20,29 +20,29 @@ MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, WIDEN, POISSON, CALLED = range(8, 1
 class Input(IntEnum):
     """Rows, counted from that of the time."""
 
-    # No step passes STOP. BRINK is the float before it, where what changes at the stop has not yet changed.
+    # No step passes STOP. BEFORE_STOP is the float before it, where what changes at the stop has not yet changed.
     STOP = 1
-    BRINK = 2
-    # The length that the error of the last step suggests for the next.
-    WISH = 3
+    BEFORE_STOP = 2
+    # The step size that the last step's error suggests.
+    NEXT_STEP = 3
     NORMALS = 4
 
 
-class Scheme(Block):
+class StepScheme(Block):
     code: Indices
     processes: int
 
     # The rows of the results. `error` does not depend on the noise, and above 1 the step is to be tried again.
     # `margin` is below 0, or no number, if a rate is invalid or a value undefined. `lowest` is the least value of
-    # those that may not be negative, and `turned` is not 0 if something that a condition reads has changed sides.
+    # those that may not be negative, and `switched` is not 0 if something that a condition reads has changed sides.
     reached: Indices
     later: int
     half_step: int
-    wish: int
+    next_step: int
     error: int
     margin: int
     lowest: int
-    turned: int
+    switched: int
 
     # The step as a list of moves, each of which adds `delta` times `amount` to an unknown; a rate acts for half a step.
     # The moves of one channel belong together, as what an arrow takes and what it gives do.
@@ -65,9 +65,9 @@ class Paths(Batch):
     steps: int
     operands: Indices
 
-    # For each lane. `pause` is the next time at which events and switches must be seen to.
-    # `calm` is 1 if the step just tried needs nothing but to be taken.
-    calm: Floats
+    # For each lane. `pause` is the next time at which events and switches must be checked.
+    # `accepted` is 1 if the last step was valid and reached no stop, so that it needs no handling by lane.
+    accepted: Floats
     origin: Counts
     salt: Counts
     next_row: Counts

@@ -1,4 +1,4 @@
-"""Runs code on all lanes, an instruction at a time, and makes their normal numbers."""
+"""Interprets a step's instructions on all lanes at once, and draws their normal numbers."""
 
 import math
 
@@ -8,7 +8,7 @@ from epidsl.ir.forms import scalars
 from epidsl.methods.ode.kernel.interpreter import curve_at
 from epidsl.methods.ode.kernel.records import GENERATED, RAMPS, WIDTH, OdeTables
 from epidsl.methods.sde.kernel import records as op
-from epidsl.methods.sde.kernel.records import Input, Paths, Scheme
+from epidsl.methods.sde.kernel.records import Input, Paths, StepScheme
 from epidsl.runtime.function_pointers import call
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.random.counter_based import as_float, as_word, cubic, minus_log, times_plus, to_pair, word_at
@@ -18,7 +18,7 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 
 
 @kernel
-def execute(tables: OdeTables, scheme: Scheme, run: Paths) -> None:
+def execute(tables: OdeTables, scheme: StepScheme, run: Paths) -> None:
     """Unsigned indices and one plain loop for each operation let LLVM use vectors."""
     code, cells, stride, lanes = scheme.code, run.cells, np.uint64(run.stride), np.uint64(run.lanes)
     for at in range(0, len(code), WIDTH):
@@ -93,7 +93,7 @@ def _poisson(mean: float, normal: float) -> float:
 
 
 @kernel
-def _lane_by_lane(tables: OdeTables, scheme: Scheme, run: Paths, at: int) -> None:
+def _lane_by_lane(tables: OdeTables, scheme: StepScheme, run: Paths, at: int) -> None:
     code, cells = scheme.code, run.cells
     operation, to = code[at] - op.CALLED, code[at + 1] * run.stride
     for lane in range(run.lanes):
@@ -106,22 +106,22 @@ def _lane_by_lane(tables: OdeTables, scheme: Scheme, run: Paths, at: int) -> Non
 
 
 @kernel
-def take_calm_steps(tables: OdeTables, scheme: Scheme, run: Paths) -> None:
-    cells, calm, stride, lanes = run.cells, run.calm, np.uint64(run.stride), np.uint64(run.lanes)
+def take_accepted_steps(tables: OdeTables, scheme: StepScheme, run: Paths) -> None:
+    cells, accepted, stride, lanes = run.cells, run.accepted, np.uint64(run.stride), np.uint64(run.lanes)
     error, margin = np.uint64(scheme.error) * stride, np.uint64(scheme.margin) * stride
-    lowest, turned = np.uint64(scheme.lowest) * stride, np.uint64(scheme.turned) * stride
+    lowest, switched = np.uint64(scheme.lowest) * stride, np.uint64(scheme.switched) * stride
     later, stop = np.uint64(scheme.later) * stride, np.uint64(tables.size + Input.STOP.value) * stride
     for k in range(lanes):
         is_valid = (cells[error + k] <= 1.0) & (cells[margin + k] >= 0.0) & (cells[lowest + k] >= 0.0)
-        calm[k] = 1.0 if is_valid & (cells[turned + k] == 0.0) & (cells[later + k] < cells[stop + k]) else 0.0
+        accepted[k] = 1.0 if is_valid & (cells[switched + k] == 0.0) & (cells[later + k] < cells[stop + k]) else 0.0
     for row in range(tables.size + 1):
         to, reached = np.uint64(row) * stride, scheme.reached[row] * stride if row < tables.size else later
         for k in range(lanes):
             new, old = cells[reached + k], cells[to + k]
-            cells[to + k] = new if calm[k] != 0.0 else old
-    to, wish = np.uint64(tables.size + Input.WISH.value) * stride, np.uint64(scheme.wish) * stride
+            cells[to + k] = new if accepted[k] != 0.0 else old
+    to, next_step = np.uint64(tables.size + Input.NEXT_STEP.value) * stride, np.uint64(scheme.next_step) * stride
     for k in range(lanes):
-        cells[to + k] = cells[wish + k]
+        cells[to + k] = cells[next_step + k]
 
 
 @hot
@@ -132,8 +132,8 @@ def _polynomial(terms: tuple, x: float) -> float:
 
 
 @kernel
-def draw_normals(tables: OdeTables, scheme: Scheme, run: Paths) -> None:
-    """Box and Muller's pairs, as functions of the run and of the step's number. There is an even number of rows."""
+def draw_normals(tables: OdeTables, scheme: StepScheme, run: Paths) -> None:
+    """The Box–Muller transform of words that depend only on the run and the step. Rows are filled in pairs."""
     cells, origin, salt = run.cells, run.origin, run.salt
     for process in range(0, scheme.processes, 2):
         row, counter = tables.size + Input.NORMALS.value + process, run.steps * (scheme.processes + 1) + process

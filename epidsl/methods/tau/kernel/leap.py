@@ -1,7 +1,7 @@
-"""One leap, by the weak trapezoidal rule of Anderson and Mattingly, which is of second order.
+"""Tau-leaping by the weak trapezoidal rule of Anderson and Mattingly (2011), which is of second order.
 
 The first half fires at the rates of the start. The second fires at twice those of the middle, less those of the start.
-Branch probabilities that read the state are taken in the same way.
+Branch probabilities that read the state are taken in the same way. Where leaps do not pay, exact steps are taken.
 """
 
 import numpy as np
@@ -10,19 +10,23 @@ from epidsl.methods.cohorts.kernel import branches, firing, pools
 from epidsl.methods.cohorts.kernel.counts import binomial, poisson
 from epidsl.methods.exact.general.kernel import arrows
 from epidsl.methods.exact.general.kernel.bands import is_valid
+from epidsl.methods.exact.general.kernel.loop import amid_clocks, draw_jump, pause_now, settle
 from epidsl.methods.exact.general.kernel.nodes import evaluate, rate
 from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
-from epidsl.runtime.batch import Status, fail
-from epidsl.runtime.jit import kernel
+from epidsl.methods.tau.kernel.step_size import leap_end
+from epidsl.runtime.batch import Status, fail, record_before
+from epidsl.runtime.jit import hot, kernel, template
 from epidsl.runtime.random.bits import exponential, uniform
 
-# Those who pass through more timed arrows than this in half a leap go on at its end.
+# An individual may pass through this many timed arrows in half a leap. Further ones wait for its end.
 _MOST_PASSES = 8
+# After a leap is rejected, exact steps are taken for this many times the cost of a leap.
+_PATIENCE = 4
 
 
 @kernel
 def leap(tables: LeapTables, run: LeapRun, end: float) -> None:
-    """Ends early at the first candidate firing of a critical arrow."""
+    """Leaps to `end`, or to the first candidate firing of a critical arrow if that comes sooner."""
     ceiling = 0.0
     for arrow in range(tables.rated):
         ceiling += run.ceiling[arrow]
@@ -53,7 +57,7 @@ def _present_rate(tables: LeapTables, run: LeapRun, arrow: int) -> float:
 
 @kernel
 def _note_branches(tables: LeapTables, run: LeapRun) -> None:
-    """Within a half, the arrows that fire first would show the others a state that the process never has."""
+    """Stores the branch probabilities before any arrow fires, so that the order of the arrows does not matter."""
     for arrow in range(len(run.expected)):
         if tables.branches_read_state[arrow]:
             evaluate(tables, run, tables.branch_program[arrow], run.time)
@@ -81,9 +85,9 @@ def _fire(tables: LeapTables, run: LeapRun, end: float) -> None:
         number = poisson(tables, run, run.rates[arrow] * (end - run.time))
         # The choice of the leap makes it all but impossible that this limit binds.
         outcomes = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
-        for place in range(tables.effect_start[outcomes[0]], tables.effect_start[outcomes[1]]):
-            if tables.deltas[place] < 0.0:
-                number = min(number, np.floor(run.values[tables.effects[place]] / -tables.deltas[place]))
+        for index in range(tables.effect_start[outcomes[0]], tables.effect_start[outcomes[1]]):
+            if tables.deltas[index] < 0.0:
+                number = min(number, np.floor(run.values[tables.effects[index]] / -tables.deltas[index]))
         _fire_many(tables, run, arrow, number, end)
 
 
@@ -98,7 +102,7 @@ def _fire_many(tables: LeapTables, run: LeapRun, arrow: int, number: float, end:
 
 @kernel
 def _pass_through(tables: LeapTables, run: LeapRun, end: float) -> None:
-    """Brings the cohorts, and the time, up to `end`."""
+    """Advances the cohorts and the time to `end`."""
     for _ in range(_MOST_PASSES):
         firing.admit(tables, run, run.time, end)
         firing.take(tables, run)
@@ -133,3 +137,56 @@ def _try_critical(tables: LeapTables, run: LeapRun, mark: float) -> None:
                 arrows.fire(tables, run, arrow)
             return
         mark -= run.ceiling[arrow]
+
+
+@template
+def advance(tables: LeapTables, run: LeapRun) -> None:
+    steps = 0
+    while run.status == Status.GOING and steps < run.budget:
+        steps += 1
+        if not run.started:
+            firing.start(tables, run)
+            run.proposed_length, run.exact_steps = np.inf, 0
+            steps += len(run.values) // 16
+        elif run.unsettled and not amid_clocks(run) and not settle(tables, run):
+            continue
+        elif run.exact_steps > 0 or min(run.clock_times[1], run.pause) <= run.time:
+            _exact_step(tables, run)
+        elif not record_before(run, np.nextafter(run.time, np.inf)):
+            _try_leap(tables, run)
+            steps += int(tables.leap_cost)
+
+
+@kernel
+def _try_leap(tables: LeapTables, run: LeapRun) -> None:
+    end = leap_end(tables, run, min(run.pause, run.times[run.row], run.time + tables.longest))
+    if end == run.time:
+        run.exact_steps = _PATIENCE * int(tables.leap_cost)
+        return
+    leap(tables, run, end)
+    run.unsettled, run.jump, run.drawn_for, run.clocks_at = 1, np.inf, -1.0, np.nan
+    if run.time >= run.pause:
+        pause_now(tables, run)
+
+
+@hot
+def _exact_step(tables: LeapTables, run: LeapRun) -> None:
+    clock, pause = run.clock_times[1], run.pause
+    time = min(run.jump, clock, pause)
+    if time > run.times[np.uint64(run.row)] and record_before(run, time):
+        return
+    run.time = time
+    run.exact_steps -= 1
+    if pause == time:
+        pause_now(tables, run)
+    elif clock == time:
+        cohort, run.clocks_at = run.clock_owners[1], time
+        if run.ends[cohort] > time:
+            pools.single_out(run, cohort)
+        else:
+            firing.release(tables, run, cohort)
+    else:
+        arrow = arrows.candidate(tables, run)
+        draw_jump(run)
+        if arrow >= 0:
+            arrows.fire(tables, run, arrow)

@@ -1,7 +1,8 @@
 """The tables and the run of tau-leaping."""
 
-from epidsl.methods.cohorts.kernel.firing import keep_cohorts
+from epidsl.methods.cohorts.kernel.firing import adjust
 from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
+from epidsl.methods.exact.general.kernel import clocks
 from epidsl.runtime.block import Flags, Floats, Indices
 
 
@@ -9,7 +10,7 @@ class LeapTables(BulkTables):
     epsilon: float
     longest: float
     # A leap costs about as much as this many exact steps.
-    worth: float
+    leap_cost: float
     # The counts that arrows change; `is_guarded` marks those on which anything depends.
     changing: Indices
     is_guarded: Flags
@@ -20,7 +21,7 @@ class LeapTables(BulkTables):
 
 
 class LeapRun(BulkRun):
-    stride: float
+    proposed_length: float
     exact_steps: int
     # By arrow. A critical one changes a small count, and fires singly, by thinning against its ceiling.
     rates: Floats
@@ -30,9 +31,9 @@ class LeapRun(BulkRun):
     # Whether `branch_chances` holds for this half of the leap.
     has_chances: Flags
     # By node: the mean and the variance of its change in the leap, and the mean of its losses.
-    shift: Floats
-    spread: Floats
+    mean_change: Floats
+    variance: Floats
     loss: Floats
 
 
-keep_cohorts(LeapRun)
+clocks.register(LeapRun, adjust)

@@ -27,23 +27,23 @@ _UNLIKELY = 1e-4
 
 @kernel
 def leap_end(tables: LeapTables, run: LeapRun, limit: float) -> float:
-    """When the leap is to end; the present, if exact steps are better."""
+    """The time at which the next leap should end, or the current time if exact steps are better."""
     critical_rate = _classify(tables, run)
     while run.status == Status.GOING:
-        wanted = run.time + run.stride
+        wanted = run.time + run.proposed_length
         end = _expect_leavers(tables, run, min(wanted, limit))
         length = end - run.time
-        if not _expect_changes(tables, run, length) >= tables.worth * (1.0 + critical_rate * length):
-            run.stride *= 4.0
+        if not _expect_changes(tables, run, length) >= tables.leap_cost * (1.0 + critical_rate * length):
+            run.proposed_length *= 4.0
             break
-        strain = _strain(tables, run)
-        if strain <= 1.0 and _is_steady(tables, run, end) and _is_safe(tables, run, end):
-            run.stride = length * min(1.5, 0.9 / strain) if end == wanted else run.stride
-            run.grain = length / strain
+        ratio = _error_ratio(tables, run)
+        if ratio <= 1.0 and _is_steady(tables, run, end) and _is_safe(tables, run, end):
+            run.proposed_length = length * min(1.5, 0.9 / ratio) if end == wanted else run.proposed_length
+            run.grain = length / ratio
             return end
-        run.stride = length * (max(0.8 / strain, 0.1) if strain > 1.0 else 0.5)
-        if not run.time + run.stride < end:
-            run.stride = length
+        run.proposed_length = length * (max(0.8 / ratio, 0.1) if ratio > 1.0 else 0.5)
+        if not run.time + run.proposed_length < end:
+            run.proposed_length = length
             break
     return run.time
 
@@ -54,11 +54,10 @@ def _classify(tables: LeapTables, run: LeapRun) -> float:
     total = 0.0
     for arrow in range(len(run.is_critical)):
         critical = False
-        for place in range(
-            tables.effect_start[tables.outcome_start[arrow]], tables.effect_start[tables.outcome_start[arrow + 1]]
-        ):
-            node = tables.effects[place]
-            critical |= tables.is_guarded[node] and run.values[node] < _SMALL_COUNT * max(-tables.deltas[place], 1.0)
+        first, end = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
+        for index in range(tables.effect_start[first], tables.effect_start[end]):
+            node = tables.effects[index]
+            critical |= tables.is_guarded[node] and run.values[node] < _SMALL_COUNT * max(-tables.deltas[index], 1.0)
         run.is_critical[arrow] = critical
         if arrow < tables.rated:
             run.rates[arrow] = rate(tables, run, arrow, run.time)
@@ -68,7 +67,7 @@ def _classify(tables: LeapTables, run: LeapRun) -> float:
 
 @kernel
 def _expect_leavers(tables: LeapTables, run: LeapRun, end: float) -> float:
-    """Brings the end forward to the first who leaves by a critical arrow, and counts those due before it."""
+    """Shortens the leap to the first departure by a critical timed arrow, and counts the departures before it."""
     cohort = _scan(tables, run, end)
     while cohort >= 0 and run.status == Status.GOING:
         if pools.begins(run, cohort) < run.ends[cohort]:
@@ -106,10 +105,10 @@ def _scan(tables: LeapTables, run: LeapRun, end: float) -> int:
 
 @kernel
 def _expect_changes(tables: LeapTables, run: LeapRun, length: float) -> float:
-    """Gives the mean number of firings."""
-    for place in range(len(tables.changing)):
-        node = tables.changing[place]
-        run.shift[node], run.spread[node], run.loss[node] = 0.0, 0.0, 0.0
+    """Finds the mean and variance of each count's change in the leap. Returns the expected number of firings."""
+    for index in range(len(tables.changing)):
+        node = tables.changing[index]
+        run.mean_change[node], run.variance[node], run.loss[node] = 0.0, 0.0, 0.0
     total = 0.0
     for arrow in range(len(run.expected)):
         if arrow < tables.rated:
@@ -122,23 +121,23 @@ def _expect_changes(tables: LeapTables, run: LeapRun, length: float) -> float:
         first, end = tables.outcome_start[arrow], tables.outcome_start[arrow + 1]
         for outcome in range(first, end):
             firings = run.expected[arrow] * (run.values[tables.probability[outcome]] if end - first > 1 else 1.0)
-            for place in range(tables.effect_start[outcome], tables.effect_start[outcome + 1]):
-                node, delta = tables.effects[place], tables.deltas[place]
-                run.shift[node] += firings * delta
-                run.spread[node] += firings * delta * delta
+            for index in range(tables.effect_start[outcome], tables.effect_start[outcome + 1]):
+                node, delta = tables.effects[index], tables.deltas[index]
+                run.mean_change[node] += firings * delta
+                run.variance[node] += firings * delta * delta
                 run.loss[node] -= firings * min(delta, 0.0)
     return total
 
 
 @kernel
-def _strain(tables: LeapTables, run: LeapRun) -> float:
-    """By what factor the leap is too long for the count that it changes most."""
+def _error_ratio(tables: LeapTables, run: LeapRun) -> float:
+    """The largest ratio of a count's change in the leap to the change that is allowed."""
     worst, turnover = 0.0, min(_TURNOVER * tables.epsilon, 0.25)
-    for place in range(len(tables.changing)):
-        node = tables.changing[place]
+    for index in range(len(tables.changing)):
+        node = tables.changing[index]
         if tables.is_guarded[node]:
             allowed = max(tables.epsilon * run.values[node], 1.0)
-            worst = max(worst, abs(run.shift[node]) / allowed, run.spread[node] / (allowed * allowed))
+            worst = max(worst, abs(run.mean_change[node]) / allowed, run.variance[node] / (allowed * allowed))
             worst = max(worst, run.loss[node] / max(turnover * run.values[node], 1.0))
     # Those whose stay ends count even if they enter again, which leaves the count as it is.
     for pool in range(len(tables.pooled)):
@@ -156,24 +155,22 @@ def _rate_change(tables: LeapTables) -> float:
 
 @kernel
 def _probe(tables: LeapTables, run: LeapRun, end: float, drifts: float, sds: float, margin: float) -> None:
-    """Bounds everything over the leap's time, with each count within its drift and some noise."""
+    """Bounds all rates over the leap, letting each count move by multiples of its mean change and of its noise."""
     low, high = run.probe_low, run.probe_high
     for node in range(tables.time):
         low[node] = high[node] = run.values[node]
-    for place in range(len(tables.watched_inputs)):
-        node = tables.watched_inputs[place]
+    for index in range(len(tables.watched_inputs)):
+        node = tables.watched_inputs[index]
         low[node] = high[node] = run.values[node]
-    for place in range(len(tables.changing)):
-        node = tables.changing[place]
-        shift, noise = (
-            drifts * run.shift[node],
-            sds * math.sqrt(run.spread[node]) + margin * (run.spread[node] > _UNLIKELY),
-        )
+    for index in range(len(tables.changing)):
+        node = tables.changing[index]
+        mean_change = drifts * run.mean_change[node]
+        noise = sds * math.sqrt(run.variance[node]) + margin * (run.variance[node] > _UNLIKELY)
         # The rates may change in the leap, which moves its gains and its losses.
-        noise += _rate_change(tables) * (run.shift[node] + 2.0 * run.loss[node]) if margin > 0.0 else 0.0
-        gains = run.shift[node] + run.loss[node] > 0.0
-        low[node] = max(run.values[node] + min(shift, 0.0) - noise * (run.loss[node] > 0.0), 0.0)
-        high[node] = run.values[node] + max(shift, 0.0) + noise * gains
+        noise += _rate_change(tables) * (run.mean_change[node] + 2.0 * run.loss[node]) if margin > 0.0 else 0.0
+        gains = run.mean_change[node] + run.loss[node] > 0.0
+        low[node] = max(run.values[node] + min(mean_change, 0.0) - noise * (run.loss[node] > 0.0), 0.0)
+        high[node] = run.values[node] + max(mean_change, 0.0) + noise * gains
     low[tables.time], high[tables.time] = run.time, np.nextafter(end, -np.inf)
     bound(tables, tables.bounded, low, high)
 
@@ -188,7 +185,7 @@ def _rate_bounds(tables: LeapTables, run: LeapRun, arrow: int) -> tuple[float, f
 
 @kernel
 def _is_steady(tables: LeapTables, run: LeapRun, end: float) -> bool:
-    """Whether time alone, and then the likely change of the state too, leaves the leaping arrows much as they are."""
+    """Whether the non-critical rates change little in the leap, both with time alone and with the likely state."""
     if tables.follows_time:
         _probe(tables, run, end, 0.0, 0.0, 0.0)
         if not _are_within(tables, run, end - run.time, tables.epsilon, _NEGLIGIBLE_FIRINGS):
@@ -218,9 +215,9 @@ def _are_within(tables: LeapTables, run: LeapRun, length: float, share: float, f
 
 @kernel
 def _is_safe(tables: LeapTables, run: LeapRun, end: float) -> bool:
-    """Whether even an unlikely leap turns no condition, switches no leaping arrow on or off, and halves no branch.
+    """Whether even an unlikely leap flips no condition, switches no arrow on or off, and halves no branch.
 
-    Sets the ceilings.
+    Also sets the ceilings of the critical arrows' rates.
     """
     _probe(tables, run, end, 1.0, _FAR_SDS, _FAR_COUNT)
     for condition in range(len(run.holds)):
