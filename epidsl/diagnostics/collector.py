@@ -86,12 +86,12 @@ class Collector:
             raise AssertionError("a statement was dropped though no fault was reported") from self._dropped
 
 
-def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
+def suggest(word: str, known: Iterable[str], otherwise: str, closeness: float = 0.65) -> str:
     """A did-you-mean for a misspelt word, where one of the known words is near enough."""
     if len(word) > _LONGEST_COMPARED:
         return otherwise
     by_folded_case = {candidate.casefold(): candidate for candidate in sorted(known) if candidate != word}
-    nearest = get_close_matches(word.casefold(), by_folded_case, n=1, cutoff=0.65)
+    nearest = get_close_matches(word.casefold(), by_folded_case, n=1, cutoff=closeness)
     return f"did you mean '{by_folded_case[nearest[0]]}'?" if nearest else otherwise
 
 

@@ -48,6 +48,9 @@ class Span:
         """What the span covers, on one line."""
         return " ".join(self.source.text[self.start : self.end].split())
 
+    def holds(self, other: "Span") -> bool:
+        return other.source is self.source and self.start <= other.start and other.end <= self.end
+
     def to(self, last: "Span") -> "Span":
         return Span(self.source, self.start, last.end)
 

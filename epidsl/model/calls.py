@@ -14,10 +14,49 @@ from epidsl.io.tables import TableFile
 from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
-from epidsl.model.names import Names
+from epidsl.model.names import NOUNS, Names
 from epidsl.syntax import commas, tree
 
 _DISTRIBUTION_NAMES = {law.name for law in DISTRIBUTIONS.values()}
+# Models have always been free to use these as names and to call them too. A model's name hides any other built-in.
+_NEVER_HIDDEN = {
+    *("if", "min", "max", "mod", "abs", "floor", "ceil", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "tanh"),
+    *("sum", "count", "incidence", "past", "schedule", "interpolate", "table", "labels", "SumOf", "Choice", "Uniform"),
+    *("Triangular", "Beta", "Exponential", "Gamma", "Weibull", "Normal", "LogNormal", "Poisson", "Binomial"),
+    *("Bernoulli", "DiscreteUniform", "Geometric", "NegBinomial"),
+}
+# How to write what other languages have a function for. A near spelling would often be another function.
+_ELSEWHERE = {
+    "ln": "log(x)",
+    "log2": "log(x) / log(2)",
+    "pow": "x^y",
+    "exp2": "2^x",
+    "cbrt": "x^(1/3)",
+    "ceiling": "ceil(x)",
+    "trunc int": "sign(x) * floor(abs(x))",
+    "expit sigmoid plogis invlogit inv_logit ilogit": "logistic(x)",
+    "qlogis": "logit(x)",
+    "arcsin": "asin(x)",
+    "arccos": "acos(x)",
+    "arctan": "atan(x)",
+    "asinh arcsinh": "log(x + sqrt(x^2 + 1))",
+    "acosh arccosh": "log(x + sqrt(x^2 - 1))",
+    "atanh arctanh": "log((1 + x) / (1 - x)) / 2",
+    "cot": "1 / tan(x)",
+    "coth": "1 / tanh(x)",
+    "erfc": "1 - erf(x)",
+    "pnorm Phi": "(1 + erf(x / sqrt(2))) / 2",
+    "gamma": "exp(lgamma(x)) for the gamma function, or Gamma(shape=…, mean=…) for the distribution",
+    "factorial": "exp(lgamma(n + 1))",
+    "gammaln loggamma": "lgamma(x)",
+    "sgn signum": "sign(x)",
+    "step heaviside Heaviside": "(x >= 0)",
+    "ifelse": "if(condition, a, b)",
+    "pmin fmin minimum": "min(a, b)",
+    "pmax fmax maximum": "max(a, b)",
+    "clip clamp": "min(max(x, low), high)",
+    "delay": "lag(x, tau)",
+}
 
 
 class ArgumentReader(Protocol):
@@ -38,6 +77,13 @@ def read(reader: ArgumentReader, node: tree.Call | tree.Comprehension) -> Expr:
     name = node.name.text
     if isinstance(node, tree.Comprehension):
         return _comprehension(reader, node)
+    own = reader.names.families.get(name)
+    if own and name not in _NEVER_HIDDEN and not (own.definition and own.definition.holds(node.span)):
+        fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
+        if name in {*FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL}:
+            message = f"'{name}' is {NOUNS[own.kind]} of this model, which hides the built-in of that name"
+            raise Fault("E0207", node.name.span, message, f"rename it on line {own.span.line}; or {fix}")
+        raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", fix)
     if name in FUNCTIONS:
         operation = FUNCTIONS[name]
         arguments = (*operation.arguments, *["…"] * operation.variadic)
@@ -49,11 +95,17 @@ def read(reader: ArgumentReader, node: tree.Call | tree.Comprehension) -> Expr:
     if name in ("table", "labels"):
         fix = """write 'param C[a,b] = table("file.csv")' or 'index a in labels("file.csv")'"""
         raise Fault("E0208", node.span, f"'{name}' cannot be part of an expression", fix)
+    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", _instead_of(name))
+
+
+def _instead_of(name: str) -> str:
+    for words, formula in _ELSEWHERE.items():
+        if name in words.split():
+            return f"write {formula}"
     known = f"the functions are {listing(FUNCTIONS, most=len(FUNCTIONS))}"
-    fix = "write 'log'" if name == "ln" else suggest(name, [*FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL], known)
-    if name in reader.names.families and name != "ln":
-        fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
-    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", fix)
+    # Among short names, one that differs by a letter is seldom the one that was meant.
+    candidates = [*FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL]
+    return suggest(name, candidates, known, closeness=0.8)
 
 
 def _plain_arguments(node: tree.Call, *wanted: str) -> Sequence[tree.Expression]:

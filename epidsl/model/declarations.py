@@ -58,7 +58,8 @@ def _listed_word(node: tree.Expression) -> str:
     raise Fault("E0307", node.span, "this is neither a label nor an integer", f'quote it: "{node.span.text}"')
 
 
-def declare(names: Names, kind: Kind, target: tree.Reference) -> None:
+def declare(names: Names, kind: Kind, item: tree.Item) -> None:
+    target = item.target
     names.claim(target.name)
     indices = []
     for subscript in target.subscripts or ():
@@ -69,7 +70,7 @@ def declare(names: Names, kind: Kind, target: tree.Reference) -> None:
     if len(set(indices)) < len(indices):
         fix = "declare two indices over the same values, as in 'index a, b in …'"
         raise Fault("E0301", target.span, "this family has the same index twice", fix)
-    names.families[target.name.text] = FamilyName(kind, target.name.span, tuple(indices))
+    names.families[target.name.text] = FamilyName(kind, target.name.span, tuple(indices), item.span)
 
 
 def share_where(reader: Reader, statement: tree.Declaration, used: Sequence[Sequence[str]]) -> list[Repeat]:

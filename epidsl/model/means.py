@@ -242,7 +242,7 @@ class _Means:
                 operands.append(node_ids[part] if part in node_ids else self._add(net.Constant(float(part), True)))
                 return slot(len(operands) - 1)
             if isinstance(part, sympy.gamma):
-                return shape(_stirling(part.args[0]))
+                return ex.Apply.of("exp", ex.Apply.of("lgamma", shape(part.args[0])))
             if ex.is_reciprocal(part):
                 return ex.multiply((shape(sympy.S.One), ex.reciprocal(shape(part.args[0]))))
             inner = [shape(operand) for operand in part.args]
@@ -253,14 +253,6 @@ class _Means:
     def _add(self, node: net.Node) -> int:
         self.nodes.append(node)
         return len(self.nodes) - 1
-
-
-def _stirling(x: Expr) -> Expr:
-    """The gamma function by Stirling's series, with a relative error below 1e-13 from 1 up."""
-    z = x + 12
-    series = 1 / (12 * z) - 1 / (360 * z**3) + 1 / (1260 * z**5) - 1 / (1680 * z**7)
-    rising = sympy.Mul(*(x + k for k in range(12)))
-    return math.sqrt(2 * math.pi) * z ** (z - 0.5) * sympy.exp(series - z) / rising
 
 
 def value_of_constant(network: net.Network, root: int) -> float | None:

@@ -26,6 +26,8 @@ class FamilyName:
     kind: Kind
     span: Span
     indices: tuple[str, ...]
+    # The whole of its item in the declaration.
+    definition: Span | None = None
 
 
 @dataclass

@@ -28,6 +28,7 @@ class Reader:
         self.found = found
         self.contexts: list[tuple[Formula, Usage]] = []
         self.used: set[str] = set()
+        self.calls: dict[str, Span] = {}
         self.curve_files: list[tuple[Span, TableFile]] = []
         self._folder = folder
         self._places: dict[Expr, Span] = {}
@@ -109,6 +110,7 @@ class Reader:
             case tree.Operation():
                 return ex.Apply.of(node.name, *self._operands(node))
             case tree.Call() | tree.Comprehension():
+                self.calls.setdefault(node.name.text, node.name.span)
                 return self.placed(calls.read(self, node), node.span)
             case tree.Vector():
                 fix = "a list can only be the whole value of a family, as in 'param q[m] = [0.4, 0.6]'"

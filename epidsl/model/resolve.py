@@ -82,6 +82,7 @@ class _Resolver:
             events=tuple(self._each(tree.Event, lambda node: events.read_event(self._reader, node))),
             noises=tuple(self._each(tree.Noise, lambda node: events.read_noise(self._reader, node, discrete))),
             phases=tuple(phases),
+            calls=self._reader.calls,
         )
         _check_contexts(self._reader, spec)
         if not self._found.failed:
@@ -120,7 +121,7 @@ class _Resolver:
                 if statement.keyword == "init":
                     continue
                 with self._found.attempt():
-                    declarations.declare(self._names, statement.keyword, item.target)
+                    declarations.declare(self._names, statement.keyword, item)
                 if item.target.name.text not in self._names.families:
                     self._names.failed.add(item.target.name.text)
 

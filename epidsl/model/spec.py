@@ -259,6 +259,8 @@ class Spec:
     events: tuple[Event, ...]
     noises: tuple[Noise, ...]
     phases: tuple[Phase, ...]
+    # The first call of each built-in.
+    calls: Mapping[str, Span]
 
     @property
     def discrete(self) -> bool:

@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
 from epidsl.diagnostics.records import printable
+from epidsl.ir.forms.symbolic import LogGamma, Round
 from epidsl.symbolic.printing import Readable, decimal_text
 
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi"
@@ -94,6 +95,10 @@ class _Printer(Readable, LatexPrinter):
         return latex_number(decimal_text(float(number)))
 
     def _print_Function(self, call: sympy.Expr, exp: str | None = None) -> str:
+        if isinstance(call, Round | LogGamma):
+            name = "round" if isinstance(call, Round) else "lgamma"
+            text = rf"\operatorname{{{name}}}\left({self._print(call.args[0])}\right)"
+            return text if exp is None else f"{text}^{{{exp}}}"
         if not isinstance(call, AppliedUndef):
             return super()._print_Function(call, exp)
         text = rf"{latex_name(call.func.__name__)}\left({', '.join(map(self._print, call.args))}\right)"

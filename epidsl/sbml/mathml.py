@@ -65,8 +65,6 @@ def _root(degree: Expr, x: Expr) -> Expr:
 
 
 _HYPERBOLIC: dict[str, Callable[[Expr], Expr]] = {
-    "SINH": lambda x: (_exp(x) - _exp(-x)) / 2,
-    "COSH": lambda x: (_exp(x) + _exp(-x)) / 2,
     "ARCSINH": lambda x: call("choose", call("less", x, ZERO), -ONE, ONE) * _log(_abs(x) + _sqrt(x * x + 1)),
     "ARCCOSH": lambda x: _log(x + _sqrt(x * x - 1)),
     "ARCTANH": lambda x: _log(quotient(1 + x, 1 - x)) / 2,
@@ -110,8 +108,8 @@ _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "CSC": lambda x: 1 / _sin(x),
     "COT": lambda x: _cos(x) / _sin(x),
     "COTH": lambda x: 1 / _tanh(x),
-    "SECH": lambda x: quotient(ONE, _HYPERBOLIC["COSH"](x)),
-    "CSCH": lambda x: quotient(ONE, _HYPERBOLIC["SINH"](x)),
+    "SECH": lambda x: quotient(ONE, call("cosh", x)),
+    "CSCH": lambda x: quotient(ONE, call("sinh", x)),
     "ARCSECH": lambda x: _HYPERBOLIC["ARCCOSH"](quotient(ONE, x)),
     "ARCCSCH": lambda x: _HYPERBOLIC["ARCSINH"](quotient(ONE, x)),
     "ARCCOTH": lambda x: _HYPERBOLIC["ARCTANH"](quotient(ONE, x)),
@@ -121,9 +119,6 @@ _OPERATIONS |= {getattr(libsbml, f"AST_FUNCTION_{name}"): build for name, build 
 # The functions that the language lacks, where their argument is a number.
 _OF_NUMBERS: dict[int, Callable[[float], float]] = {
     libsbml.AST_FUNCTION_FACTORIAL: lambda x: math.gamma(x + 1),
-    libsbml.AST_FUNCTION_ARCSIN: math.asin,
-    libsbml.AST_FUNCTION_ARCCOS: math.acos,
-    libsbml.AST_FUNCTION_ARCTAN: math.atan,
     libsbml.AST_FUNCTION_ARCSEC: lambda x: math.acos(1 / x),
     libsbml.AST_FUNCTION_ARCCSC: lambda x: math.asin(1 / x),
     libsbml.AST_FUNCTION_ARCCOT: lambda x: math.atan(1 / x),

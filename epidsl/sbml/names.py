@@ -8,7 +8,8 @@ from itertools import chain, count
 from epidsl.model.names import BUILT_IN
 from epidsl.syntax.complaints import RESERVED
 
-RESERVED_IN_EPI = RESERVED | BUILT_IN.keys()
+# A name would hide one of these functions, which a converted formula may call.
+RESERVED_IN_EPI = RESERVED | BUILT_IN.keys() | {"asin", "acos", "atan", "sinh", "cosh"}
 
 
 class Namer:

@@ -74,10 +74,19 @@ def as_truth(term: MathTerm) -> MathTerm:
     return term if term.is_truth else MATHML.unequal(term, number(0))
 
 
+class NoMathML(Exception):
+    """SBML lacks the function with this name."""
+
+
 class _MathML(Backend[MathTerm]):
+    literal = staticmethod(number)
+
     def apply(self, operation: Operation, *operands: MathTerm) -> MathTerm:
+        if operation.mathml is None and operation.definition:
+            return operation.definition(self, *operands)
         tag, converted = operation.mathml, as_truth if operation.kind == "logic" else as_number
-        assert tag is not None
+        if tag is None:
+            raise NoMathML(operation.spelling)
         first, *others = (converted(operand).element for operand in operands)
         is_longer = tag in ("plus", "times") and first.tag == "apply" and first[0].tag == tag
         element = _holding("apply", *(first if is_longer else (Element(tag), first)), *others)

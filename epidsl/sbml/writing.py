@@ -40,8 +40,12 @@ def to_sbml(network: net.Network, found: Collector) -> Written:
         fix = "--erlang K approximates each stay by K stages with the same mean"
         found.add(no_form(arrow.span, "a timed arrow", fix).diagnostic)
     found.raise_if_failed()
-    with np.errstate(all="ignore"):
-        markup = _SbmlWriter(network, found).markup()
+    try:
+        with np.errstate(all="ignore"):
+            markup = _SbmlWriter(network, found).markup()
+    except terms.NoMathML as lack:
+        span = spec.calls.get(str(lack), Span(spec.source, 0, 0))
+        found.add(no_form(span, f"the function '{lack}'", "write the formula without it").diagnostic)
     found.raise_if_failed()
     notes = [f"Line {warning.line} of the .epi model: {warning.message}." for warning in found.in_order()]
     return Written(markup.text(notes), found.in_order())

@@ -30,7 +30,7 @@ def as_python(expr: Basic, names: Mapping[Basic, str]) -> str:
 
 def python_names(symbols: Iterable[sympy.Symbol], taken: Iterable[str] = ()) -> dict[Basic, str]:
     """A different identifier for each symbol: `I_0_1` for `I[0,1]`, `lambda_` for `lambda`."""
-    used = {*keyword.kwlist, "math", "abs", "min", "max", "__debug__", *taken}
+    used = {*keyword.kwlist, "math", "abs", "round", "min", "max", "__debug__", *taken}
     names = {}
     for symbol in sorted(symbols, key=lambda symbol: not symbol.name.isidentifier()):
         # Python takes identifiers with the same normal form for one.
@@ -97,6 +97,9 @@ class _EpiPrinter(Readable, StrPrinter):
 
     def _print_NegativeInfinity(self, _: Expr) -> str:
         return f"-{self._print(sympy.oo)}"
+
+    def _print_NaN(self, _: Expr) -> str:
+        return "math.nan" if self.module else "nan"
 
     def _print_ImaginaryUnit(self, _: Expr) -> str:
         return f"{self.module}sqrt(-1)"

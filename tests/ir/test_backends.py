@@ -22,7 +22,7 @@ from epidsl.methods.job import Watcher
 from epidsl.methods.ode import solver, table
 from epidsl.sbml import terms
 
-VALUES = [-2.5, 0.0, 0.3, 1.75]
+VALUES = [-2.5, 0.0, 0.3, 0.875, 1.75]
 operations = pytest.mark.parametrize("name", OPERATIONS)
 
 
@@ -91,6 +91,10 @@ BACKENDS = {
 @operations
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_an_operation_has_one_value_in_every_back_end(name, backend):
+    if backend == "mathml" and name in ("erf", "lgamma", "polygamma"):
+        with pytest.raises(terms.NoMathML):
+            in_mathml(name, [1.0] * OPERATIONS[name].arity)
+        return
     cases = finite_cases(name)
     assert len(cases) >= 2
     for row, expected in cases:
@@ -102,10 +106,10 @@ def test_an_operation_has_one_value_in_every_back_end(name, backend):
 def test_a_function_has_one_value_under_every_method(method):
     calls = {name: f"{name}({', '.join('xyz'[: operation.arity])})" for name, operation in FUNCTIONS.items()}
     lines = [f"var v_{name}\nat 1: set v_{name} = {call}" for name, call in calls.items()]
-    model = epidsl.parse("\n".join(["var x = 1.75, y = 0.3, z = 2", "compartment A", "0 -> A @ 1", *lines]))
+    model = epidsl.parse("\n".join(["var x = 0.75, y = 0.3, z = 2", "compartment A", "0 -> A @ 1", *lines]))
     result = model.run(method, until=2, seed=1)
     for name, operation in FUNCTIONS.items():
-        expected = getattr(scalars, operation.name)(*(1.75, 0.3, 2.0)[: operation.arity])
+        expected = getattr(scalars, operation.name)(*(0.75, 0.3, 2.0)[: operation.arity])
         assert result[f"v_{name}"][0, -1] == pytest.approx(expected, rel=1e-14), name
 
 
@@ -119,7 +123,11 @@ def test_first_and_second_derivatives_equal_differences(name):
     along = [Derivative(program, {register: program.literal(1.0)}) for register in inputs]
     pairs = [(root, first(root), k) for k, first in enumerate(along)]
     pairs += [(first, second(first), k) for _, first, _ in list(pairs) for k, second in enumerate(along)]
-    for row in itertools.permutations([0.3, 1.75, 2.6], len(inputs)):
+    rows = [row for row, _ in finite_cases(name, [0.3, 0.7, 1.75, 2.6]) if len(set(row)) == len(row)]
+    if name == "polygamma":
+        rows, pairs = [(0.0, 0.3), (2.0, 2.6)], [pairs[1], pairs[5]]
+    assert rows
+    for row in rows:
         for function, derivative, k in pairs:
             points = np.array(row)[:, None] + np.outer(np.arange(len(row)) == k, [-step, 0, step])
             values, exact = program.evaluate(ARRAYS, [function, derivative], dict(zip(inputs, points, strict=True)))

@@ -216,7 +216,7 @@ REFUSED = {
     "delay of the event 'e1'": lambda b: fill(b.event("time > 1", A="1").createDelay(), math="2"),
     "priority": lambda b: (b.event("time > 1", priority="1", A="1"), b.event("time > 1", priority="2", A="2")),
     "function 'delay'": lambda b: fill(b.model.getReaction(0).getKineticLaw(), math="delay(A, 1)"),
-    "function 'arctan'": lambda b: fill(b.model.getReaction(0).getKineticLaw(), math="arctan(A)"),
+    "function 'arccot'": lambda b: fill(b.model.getReaction(0).getKineticLaw(), math="arccot(A)"),
     "no kinetic law": lambda b: b.model.getReaction(0).unsetKineticLaw(),
     "package 'comp'": lambda b: (
         b.document.enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True),

@@ -5,20 +5,21 @@ their real parts first, so at a kink the step gives the derivative towards large
 """
 
 import operator
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from epidsl.ir.forms import arrays
-from epidsl.ir.operations import Operation, backend_of
+from epidsl.ir.operations import ARRAYS, OPERATIONS, Operation, backend_of
 
 # Stands for an infinite derivative, but leaves 0 when it is multiplied by 0.
 STEEP = 1e60
 
-# These occur in formulas that algebra gives, and in no kernel. NumPy's `log1p` loses digits for complex numbers.
-LOG1P = Operation("log1p", ("x",), special.log1p)
-EXPM1 = Operation("expm1", ("x",), np.expm1)
+LOG1P, EXPM1 = OPERATIONS["log1p"], OPERATIONS["expm1"]
+# This occurs in formulas that algebra gives, and in no kernel.
 GAMMA = Operation("gamma", ("x",), special.gamma)
 # A power whose exponent is a whole number below 3, which needs no care at 0.
 LOW_POWER = Operation("low_power", ("a", "b"), np.power)
@@ -43,6 +44,26 @@ def _remainder(a: Any, b: Any) -> Any:
     return rest + (a - np.real(a) - (b - np.real(b)) * np.rint((np.real(a) - rest) / np.real(b)))
 
 
+def _to_first_order(operation: Operation, *operands: Any) -> Any:
+    """f(x + ih) = f(x) + ih f'(x), which is all that a complex step needs of a function of real numbers."""
+    reals = list(map(np.real, operands))
+    value = operation.array(*reals)
+    derivatives = operation.partials(_REAL, *reals) if operation.partials else ()
+    for derivative, operand in zip(derivatives, operands, strict=False):
+        if np.iscomplexobj(operand):
+            value = value + 1j * arrays.mass(np.clip(derivative, -STEEP, STEEP), operand.imag)
+    return value
+
+
+def _form(operation: Operation) -> Any:
+    is_real_function = operation.spelling and operation.name not in _ANALYTIC
+    is_real = is_real_function or operation.name == "polygamma"
+    return _FORMS.get(operation.name, partial(_to_first_order, operation) if is_real else operation.array)
+
+
+_REAL = SimpleNamespace(**vars(ARRAYS), literal=float)
+# The functions whose NumPy forms serve for all complex numbers.
+_ANALYTIC = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "tanh", "sinh", "cosh", "expm1", "minimum", "maximum")
 # Where the table's form for real arrays is wrong for complex ones, or needlessly slow.
 _FORMS: dict[str, Any] = {
     "plus": operator.add,
@@ -50,8 +71,8 @@ _FORMS: dict[str, Any] = {
     "times": _times,
     "power": _power,
     "absolute": lambda a: np.where(a < 0, -a, a),
-    "floor": lambda a: np.floor(np.real(a)),
-    "ceil": lambda a: np.ceil(np.real(a)),
+    # NumPy's own loses digits for complex numbers.
+    "log1p": special.log1p,
     "mod": _remainder,
     "choose": np.where,
     "less": np.less,
@@ -65,5 +86,5 @@ _FORMS: dict[str, Any] = {
     "negation": np.logical_not,
 }
 
-COMPLEX_ARRAYS = backend_of(lambda operation: _FORMS.get(operation.name, operation.array))
-vars(COMPLEX_ARRAYS).update({operation.name: operation.array for operation in (LOG1P, EXPM1, GAMMA, LOW_POWER)})
+COMPLEX_ARRAYS = backend_of(_form)
+vars(COMPLEX_ARRAYS).update({operation.name: operation.array for operation in (GAMMA, LOW_POWER)})

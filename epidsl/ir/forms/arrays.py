@@ -1,6 +1,7 @@
 """The NumPy forms of the operations that are more than one of NumPy's own functions. They agree with `scalars`."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ from epidsl.ir.forms.scalars import CALENDAR_PARTS, DECIMAL_PARTS, QUOTIENT_SLAC
 
 def comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
+
+
+def from_scipy(name: str) -> Callable[[Any], Any]:
+    """SciPy takes long to import, so that waits for the first call."""
+    return lambda a: getattr(import_module("scipy.special"), name)(a)
 
 
 def power(a: Any, b: Any) -> Any:

@@ -12,6 +12,8 @@ Interval = tuple[float, float]
 
 UNKNOWN = (np.nan, np.nan)
 _ANYTHING = (-np.inf, np.inf)
+# Where `lgamma` is least among the positive numbers.
+_LGAMMA_MINIMUM = 1.4616321449683623
 
 
 def between(a: float, b: float) -> Interval:
@@ -133,6 +135,64 @@ def tanh(a: Interval) -> Interval:
     return between(np.tanh(a[0]), np.tanh(a[1]))
 
 
+def sinh(a: Interval) -> Interval:
+    return between(scalars.sinh(a[0]), scalars.sinh(a[1]))
+
+
+def asin(a: Interval) -> Interval:
+    return between(scalars.asin(a[0]), scalars.asin(a[1]))
+
+
+def acos(a: Interval) -> Interval:
+    return between(scalars.acos(a[0]), scalars.acos(a[1]))
+
+
+def atan(a: Interval) -> Interval:
+    return between(scalars.atan(a[0]), scalars.atan(a[1]))
+
+
+def expm1(a: Interval) -> Interval:
+    return between(scalars.expm1(a[0]), scalars.expm1(a[1]))
+
+
+def log1p(a: Interval) -> Interval:
+    return between(scalars.log1p(a[0]), scalars.log1p(a[1]))
+
+
+def logit(a: Interval) -> Interval:
+    return between(scalars.logit(a[0]), scalars.logit(a[1]))
+
+
+def logistic(a: Interval) -> Interval:
+    return between(scalars.logistic(a[0]), scalars.logistic(a[1]))
+
+
+def erf(a: Interval) -> Interval:
+    return between(scalars.erf(a[0]), scalars.erf(a[1]))
+
+
+def cosh(a: Interval) -> Interval:
+    low, high = absolute(a)
+    return np.cosh(low), np.cosh(high)
+
+
+def lgamma(a: Interval) -> Interval:
+    """Its last digits are not monotone, so the ends are moved outwards."""
+    ends = between(scalars.lgamma(a[0]), scalars.lgamma(a[1]))
+    if not a[0] < a[1]:
+        return ends
+    if a[0] < 0.0:
+        return _ANYTHING
+    low = scalars.lgamma(_LGAMMA_MINIMUM) if a[0] <= _LGAMMA_MINIMUM <= a[1] else ends[0]
+    return low * (1.0 - 1e-14) - 1e-14, ends[1] * (1.0 + 1e-14) + 1e-14
+
+
+def polygamma(order: Interval, a: Interval) -> Interval:
+    """Only derivatives use it, and nothing bounds those."""
+    value = scalars.polygamma(order[0], a[0]) if order[0] == order[1] and a[0] == a[1] else np.nan
+    return value, value
+
+
 def absolute(a: Interval) -> Interval:
     ends = between(abs(a[0]), abs(a[1]))
     return (0.0, ends[1]) if _holds_zero(a) else ends
@@ -144,6 +204,14 @@ def floor(a: Interval) -> Interval:
 
 def ceil(a: Interval) -> Interval:
     return np.ceil(a[0]), np.ceil(a[1])
+
+
+def rint(a: Interval) -> Interval:
+    return between(scalars.rint(a[0]), scalars.rint(a[1]))
+
+
+def sign(a: Interval) -> Interval:
+    return between(scalars.sign(a[0]), scalars.sign(a[1]))
 
 
 def minimum(a: Interval, b: Interval) -> Interval:
@@ -211,3 +279,7 @@ def either(a: Interval, b: Interval) -> Interval:
 def choose(condition: Interval, a: Interval, b: Interval) -> Interval:
     low, high = truth(condition)
     return UNKNOWN if low != low else a if low == 1.0 else b if high == 0.0 else _hull(a, b)
+
+
+def provided(condition: Interval, a: Interval) -> Interval:
+    return a if truth(condition)[0] == 1.0 else UNKNOWN

@@ -4,6 +4,8 @@ Zero wins over infinity, in `0/0` and in `0 * (1/0)` alike: that is the rule for
 a NaN, not even a comparison, so an undefined value always reaches a check. Truth is 1 or 0.
 """
 
+import math
+
 import numpy as np
 
 ROUNDING = 1e-14
@@ -87,6 +89,69 @@ def tanh(a: float) -> float:
     return np.tanh(a)
 
 
+def sinh(a: float) -> float:
+    return np.sinh(a)
+
+
+def cosh(a: float) -> float:
+    return np.cosh(a)
+
+
+def asin(a: float) -> float:
+    return np.arcsin(a)
+
+
+def acos(a: float) -> float:
+    return np.arccos(a)
+
+
+def atan(a: float) -> float:
+    return np.arctan(a)
+
+
+def expm1(a: float) -> float:
+    return np.expm1(a)
+
+
+def log1p(a: float) -> float:
+    return np.log1p(a)
+
+
+def logit(a: float) -> float:
+    return np.log(np.divide(a, 1.0 - a))
+
+
+def logistic(a: float) -> float:
+    return 1.0 / (1.0 + np.exp(-a))
+
+
+def erf(a: float) -> float:
+    return math.erf(a)
+
+
+def lgamma(a: float) -> float:
+    """log |Γ(a)|. Python's own function raises an exception at a pole and on overflow."""
+    return np.inf if (a <= 0.0 and a == np.floor(a)) or a > 2.5e305 else math.lgamma(a)
+
+
+def polygamma(order: float, a: float) -> float:
+    """The derivative of `lgamma` of that order plus 1, by Abramowitz and Stegun's 6.4.6 and 6.4.11."""
+    if not (order >= 0.0 and order == np.floor(order) and order < 100.0 and a > -1e4):
+        return np.nan
+    near = 0.0
+    while a < 20.0 + order:
+        near += np.power(a + 0.0, -1.0 - order)
+        a += 1.0
+    # The sum of the asymptotic series, in units of order! / a^order.
+    series, term, k = 0.5 / a, (order + 1.0) / (2.0 * a * a), 2.0
+    for bernoulli in (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6):
+        series += bernoulli * term
+        term *= (order + k) * (order + k + 1.0) / ((k + 1.0) * (k + 2.0) * a * a)
+        k += 2.0
+    series += 1.0 / order if order else -np.log(a)
+    return np.power(-1.0, order + 1.0) * math.gamma(order + 1.0) * (near + series * np.power(a, -order))
+
+
 def absolute(a: float) -> float:
     return abs(a)
 
@@ -97,6 +162,14 @@ def floor(a: float) -> float:
 
 def ceil(a: float) -> float:
     return np.ceil(a)
+
+
+def rint(a: float) -> float:
+    return np.rint(a) + 0.0
+
+
+def sign(a: float) -> float:
+    return greater(a, 0.0) - less(a, 0.0)
 
 
 def minimum(a: float, b: float) -> float:
@@ -157,6 +230,10 @@ def either(a: float, b: float) -> float:
 
 def choose(condition: float, a: float, b: float) -> float:
     return b if condition == 0.0 else a if condition == condition else np.nan
+
+
+def provided(condition: float, a: float) -> float:
+    return choose(condition, a, np.nan)
 
 
 def snap(time: float, origin: float = 0.0) -> float:

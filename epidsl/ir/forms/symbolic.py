@@ -1,5 +1,6 @@
 """The sympy forms of the operations that are more than one of sympy's own functions."""
 
+from fractions import Fraction
 from typing import Any
 
 import sympy
@@ -7,6 +8,32 @@ from sympy import Expr
 from sympy.logic.boolalg import Boolean
 
 _LARGEST_EXACT_POWER = 64
+
+
+class Round(sympy.Function):
+    """The nearest whole number, with halves to even. It is flat between its steps."""
+
+    is_integer = True
+
+    @classmethod
+    def eval(cls, x: Expr) -> Expr | None:
+        if x.is_number and x.is_real:
+            return sympy.Integer(round(Fraction(str(x if x.is_Rational else x.evalf(30)))))
+        return None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.S.Zero
+
+
+class LogGamma(sympy.Function):
+    """log |Γ(x)|. sympy's own is complex below 0, and would work out every digit of a factorial."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.polygamma(0, self.args[0], evaluate=False)
+
+    def _eval_evalf(self, prec: int) -> Expr | None:
+        x = self.args[0]._eval_evalf(prec) if self.args[0].is_number else None
+        return None if x is None else sympy.re(sympy.loggamma(x))
 
 
 def as_condition(value: Any) -> Boolean:

@@ -135,6 +135,10 @@ class OdeProgram(Program):
         hold = HOLD_SIDE if Stage.STATE in (self.stages[a], self.stages[b]) else HOLD
         return self.times(*(self.apply(OPERATIONS[side], a, b, hold=hold) for side in ("at_most", "at_least")))
 
+    def sign(self, a: int) -> int:
+        """As comparisons, the solver can slide along its step."""
+        return self.minus(self.greater(a, self.literal(0.0)), self.less(a, self.literal(0.0)))
+
     def unequal(self, a: int, b: int) -> int:
         return self.minus(self.literal(1.0), self.equal(a, b))
 

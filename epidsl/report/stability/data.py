@@ -19,7 +19,7 @@ from epidsl.symbolic.printing import as_epi
 
 Data = dict[str, Any]
 
-_NOT_IN_THE_LANGUAGE = (AppliedUndef, sympy.Integral, sympy.Derivative, sympy.I, sympy.nan)
+_NOT_IN_THE_LANGUAGE = (AppliedUndef, sympy.Integral, sympy.Derivative, sympy.I, sympy.nan, sympy.polygamma)
 
 
 def as_data(findings: Findings) -> Data:
