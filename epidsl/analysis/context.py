@@ -13,6 +13,7 @@ from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Evaluator, Floats, value_of
 from epidsl.symbolic.budget import Budget
 from epidsl.symbolic.equations import Exit
+from epidsl.symbolic.shorthand import Shorthand
 from epidsl.symbolic.steady import Branch, branches
 
 # Beyond this many compartments, elimination and symbolic Jacobians only use up the time.
@@ -34,6 +35,9 @@ class Context:
         self.values = self.system.values if self.has_values else self.system.typical_values()
         self.snapshot = Snapshot(model, self.values)
         self.notes: list[str] = []
+        self.shorthand = Shorthand(self.system.parameters)
+        # The disease-free state at which R0 is taken, in shorthand. A count that has no formula is missing.
+        self.free_state: dict[Symbol, Expr] = {}
 
     def quantity(self, formula: Expr | None, value: float | None) -> Quantity:
         """Pairs a formula with its value. The formula is dropped unless it reproduces the value."""

@@ -5,13 +5,14 @@ form was found, and a number is None where a param has no value. Notes are whole
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from sympy import Dummy, Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
 from epidsl.symbolic.equations import Equations
+from epidsl.symbolic.shorthand import Shorthand
 
 Kind = Literal["disease-free", "endemic", "other"]
 Verdict = Literal["stable", "unstable", "marginal"]
@@ -42,30 +43,32 @@ class Infected:
 
 @dataclass(frozen=True)
 class Route:
-    """The term of a reproduction number that is due to the infections caused by those in `through`."""
+    """The term of a reproduction number that is due to the infections caused by those in `through`.
+
+    `symbol` stands for it in the shorthand, if it is defined there.
+    """
 
     through: str
     term: Quantity
+    symbol: Symbol | None = None
 
 
 @dataclass(frozen=True)
 class Strain:
     """Infected compartments that reproduce among themselves. `symbol` stands for `number` in `Equilibrium.criteria`.
 
-    `routes` add up to `number`; there are none where it is no such sum. Where it is the larger root of a `quadratic`,
-    that has the sum and the product of the roots.
+    `routes` add up to `number`; there are none where it is no such sum.
     """
 
     symbol: Symbol
     compartments: tuple[str, ...]
     number: Quantity
     routes: tuple[Route, ...] = ()
-    quadratic: tuple[Expr, Expr] | None = None
 
 
 @dataclass(frozen=True)
 class Matrices:
-    """F, V and K = F V^-1 over the infected compartments: formulas where they were found, and else numbers."""
+    """F, V and K = F V^-1 over the infected compartments: formulas in shorthand if there are any, or numbers."""
 
     new_infections: ImmutableMatrix
     transitions: ImmutableMatrix
@@ -197,6 +200,7 @@ class Analysis:
     noise: Noise | None = None
     erlang: int | None = None
     changing: tuple[str, ...] = ()
+    shorthand: Shorthand = field(default_factory=Shorthand)
 
 
 # A dummy, as a param may be called λ; with a fixed number, so that the process that does the algebra has the same one.

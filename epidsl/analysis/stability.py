@@ -14,6 +14,7 @@ from epidsl.analysis.equilibria.transforms import transforms_of
 from epidsl.analysis.findings import Analysis, Total
 from epidsl.analysis.next_generation.infection import find_infection
 from epidsl.analysis.noise.bounds import noise_of
+from epidsl.analysis.notation import shorthand_of
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.program import value_of
 from epidsl.analysis.r0.reproduction import reproductions
@@ -32,6 +33,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
     written = frozen(network, at)
     with Budget(budget) as allowance, np.errstate(all="ignore"):
         context = Context(NumericSystem(_specialised(written)), allowance)
+        context.shorthand = shorthand_of(network, context.system)
         numbers = reproductions(context)
         found = list_equilibria(context, [expr for formula in numbers.formulas.values() for expr in formula.preferred])
         count = len(found.candidates)
@@ -58,6 +60,7 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
         left_out=tuple(allowance.left_out),
         noise=noise,
         changing=system.changing,
+        shorthand=context.shorthand,
     )
 
 

@@ -9,13 +9,14 @@ from epidsl.diagnostics.errors import UsageError
 EXAMPLE = "epidsl stability sliar --scan beta=0..1e-5 --out sliar.html"
 
 _RANGE = "NAME=LOW..HIGH"
+_FOR_THE_REST = "For formulas and proofs, add --out report.html (or .tex, .md, .json), or --out - to print them."
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
-    add("--out", metavar="FILE", help="write the report as .html, .md, .tex, .json or .txt")
+    add("--out", metavar="FILE", help="write the whole report as .html, .md, .tex, .json or .txt; - prints it")
     add("--at", metavar="T", type=moment, help="freeze what depends on time at T (default: the start)")
     add("--budget", metavar="SECONDS", type=float, default=30, help="processor time for algebra (default: 30)")
     add("--erlang", metavar="K", type=int, help="approximate each stay by K stages with the same mean")
@@ -35,7 +36,7 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 
 
 def execute(options: Namespace) -> int:
-    from epidsl.report.stability.report import check_output, make_report
+    from epidsl.report.stability.report import check_output, make_report, summary_text
 
     if options.scan and len(options.scan) > 1:
         raise UsageError("--scan takes one param; for two, use --region")
@@ -45,7 +46,9 @@ def execute(options: Namespace) -> int:
     warn(network)
     scan, region = (ranges and dict(ranges) for ranges in (options.scan, options.region))
     report = make_report(network, options.at, scan, region, options.budget, options.erlang)
-    if options.out in (None, "-"):
+    if options.out is None:
+        print_document(f"{summary_text(report)}\n{_FOR_THE_REST}\n")
+    elif options.out == "-":
         print_document(str(report))
     else:
         report.save(options.out)

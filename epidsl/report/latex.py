@@ -40,6 +40,11 @@ ESCAPES = {
 }
 _RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
 _NAME = re.compile(r"(?P<stem>_*[^_\[]+?)(?P<digits>[0-9]*)(?:_(?P<tail>[^\[]+))?(?:\[(?P<member>.*)\])?")
+# A letter with its subscript joined on: `betaH`, `mu1h`, `gammav`, `Sh`, `bP`. A word such as `num` is none.
+_JOINED = re.compile(
+    rf"({'|'.join(GREEK)})[A-Z0-9][A-Za-z0-9]{{0,2}}|({'|'.join(name for name in GREEK if len(name) > 3)})[a-z]{{1,2}}"
+    r"|([A-Z])[A-Za-z][0-9]?|([a-z])[A-Z][0-9]?"
+)
 
 
 def as_latex(expr: Basic) -> str:
@@ -55,13 +60,15 @@ def escaped(text: str) -> str:
 
 
 def name_parts(name: str) -> tuple[str, list[str]]:
-    """The stem and the subscripts: μ and 1 for `mu1`, I and 0, 1 for `I[0,1]`. `contact_rate` stays whole."""
+    """The stem and the subscripts: μ and 1 for `mu1`, S and h for `Sh`, I and 0, 1 for `I[0,1]`."""
     found = _NAME.fullmatch(name)
     if found is None or "(" in name.partition("[")[0]:
         return name, []
     stem, digits, tail, member = found.groups("")
     if len(stem) > 2 and stem not in GREEK and len(tail) > 3:
         stem, digits, tail = name.partition("[")[0], "", ""
+    if (joined := _JOINED.fullmatch(stem + digits)) and stem not in GREEK:
+        stem, digits = joined[joined.lastindex or 0], (stem + digits)[joined.end(joined.lastindex or 0) :]
     labels = [label.strip('"') for label in re.findall(r'"[^"]*"|[^,]+', member)]
     return GREEK.get(stem, stem), [GREEK.get(part, part) for part in (digits, tail, *labels) if part]
 

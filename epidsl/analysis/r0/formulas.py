@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import sympy
@@ -12,6 +12,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from epidsl.analysis.findings import EIGENVALUE, Matrices
 from epidsl.symbolic.equations import derivatives, substituted
 from epidsl.symbolic.field import Field, Ratio, TooHard, atoms_of, coefficients
+from epidsl.symbolic.shorthand import Shorthand
 from epidsl.symbolic.signs import Signs, decided, limit_parts
 from epidsl.symbolic.steady import exit_rates, fluxes
 from epidsl.symbolic.system import System
@@ -29,10 +30,11 @@ class Linearisation:
     rows: tuple[Expr, ...]
     state: Mapping[Symbol, Expr]
     known: Mapping[Symbol, float]
+    shorthand: Shorthand | None = None
 
     def part(self, positions: Sequence[int]) -> "Linearisation":
         rows = tuple(self.rows[offset + k] for offset in (0, len(self.infected)) for k in positions)
-        return Linearisation(self.system, tuple(self.infected[k] for k in positions), rows, self.state, self.known)
+        return replace(self, infected=tuple(self.infected[k] for k in positions), rows=rows)
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class _SymbolicMatrices:
         jacobian = derivatives((row.xreplace(fluxes(equations, per_head)) for row in problem.rows), problem.infected)
         there = {**problem.state, **exit_rates(equations, problem.state, problem.known)}
         entries = jacobian.applyfunc(lambda entry: decided(substituted(entry, there), system.parameters)).tolist()
+        entries = [list(map(problem.shorthand, row)) for row in entries] if problem.shorthand else entries
         self.field = Field([EIGENVALUE, *(entry for row in entries for entry in row), *limit_parts(system.parameters)])
         self.signs = Signs(self.field, system.parameters)
         self.tidy = Tidy(self.field, self.signs)

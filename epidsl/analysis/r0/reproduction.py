@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -13,6 +14,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from epidsl.analysis.context import Context, is_written
 from epidsl.analysis.findings import Matrices, Quantity, Reproduction, Route, Sensitivity, Strain
 from epidsl.analysis.next_generation.matrices import Generations, NextGeneration, generation_rows
+from epidsl.analysis.notation import checked, name_counts, values_with
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, value_of
 from epidsl.analysis.r0 import formulas as r0_formulas
@@ -20,10 +22,12 @@ from epidsl.analysis.r0.formulas import Linearisation, StrainFormula
 from epidsl.analysis.r0.guards import detour_fault, guard_fault, threshold_fault
 from epidsl.analysis.r0.sensitivity import ParameterResponse
 from epidsl.diagnostics.collector import listing
+from epidsl.symbolic.shorthand import size_of
 
-_LARGEST_MATRIX_OF_FORMULAS = 10
+_LARGEST_MATRIX_OF_FORMULAS = 14
 _LARGEST_MATRIX_SHOWN = 40
 _MOST_STRAINS_WITH_FORMULAS = 16
+_LONGEST_DIFFERENTIATED = 100
 # Limits the params that are varied, by the operations that each evaluation takes.
 _SENSITIVITY_WORK = 12_000
 
@@ -117,6 +121,9 @@ def _reproduction(
     counts = {live: sympy.Dummy() if state[live] is None else state[live] for live in system.live}
     rows = tuple(generation_rows(system, model.infection, initially))
     problem = Linearisation(system, infected, rows, counts, context.constant_rates)
+    if not initially:
+        name_counts(context, state)
+    short = replace(problem, state=counts if initially else counts | context.free_state, shorthand=context.shorthand)
     strains, formulas = [], {}
     for symbol, positions in zip(_strain_symbols(context), model.strains, strict=True):
         part, formula = generations.part(positions), _formula(context, problem, positions, what)
@@ -126,12 +133,13 @@ def _reproduction(
         elif formula:
             context.budget.leave_out(f"A formula for {what}", "a stay or a count in it has no closed form")
         routes = _routes(context, [infected[k] for k in positions], part, formulas.get(symbol))
-        quadratic = formula.quadratic if formula and symbol in formulas and formula.degree == 1 else None
-        strains.append(Strain(symbol, tuple(infected[k].name for k in positions), number, routes, quadratic))
+        if symbol in formulas and not initially:
+            routes = _in_shorthand(context, symbol, short.part(positions), part.radius, routes)
+        strains.append(Strain(symbol, tuple(infected[k].name for k in positions), number, routes))
     numbers = [strain.number.formula for strain in strains]
     largest = None if None in numbers else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
     where = {live.name: context.quantity(state[live], size) for live, size in zip(system.live, x, strict=True)}
-    matrices = _matrices(context, problem, generations)
+    matrices = None if initially and context.free_state else _matrices(context, short, generations)
     whole = context.quantity(largest, generations.radius)
     return Reproduction(_symbol(context), whole, where, tuple(strains), matrices), formulas
 
@@ -158,6 +166,22 @@ def _formula(context: Context, problem: Linearisation, positions: Sequence[int],
     return next(iter(context.budget.run(title, 0.2, r0_formulas.strain_formula, problem.part(positions))), None)
 
 
+def _in_shorthand(
+    context: Context, symbol: Symbol, problem: Linearisation, value: float, routes: tuple[Route, ...]
+) -> tuple[Route, ...]:
+    """Defines the strain's symbol in the shorthand, as a sum over its routes if there are several, and names those."""
+    for formula in context.budget.run(None, 0.1, r0_formulas.strain_formula, problem):
+        if checked(context, formula.number, value).formula is None:
+            break
+        terms, number = {state.name: term for state, term in formula.routes}, formula.number
+        if len(terms) > 1 and terms.keys() == {route.through for route in routes}:
+            define = partial(context.shorthand.define, positive=True)
+            routes = tuple(replace(way, symbol=define(f"{symbol}_{way.through}", terms[way.through])) for way in routes)
+            number = sympy.Add(*(route.symbol for route in routes))
+        context.shorthand.define(symbol, number, positive=True)
+    return routes
+
+
 def _routes(
     context: Context, own: Sequence[Symbol], part: Generations, formula: StrainFormula | None
 ) -> tuple[Route, ...]:
@@ -175,7 +199,8 @@ def _matrices(context: Context, problem: Linearisation, generations: Generations
             "Formulas for the next-generation matrices", 0.15, r0_formulas.matrices, problem
         ):
             parts = (found.new_infections, found.transitions, found.next_generation)
-            if all(map(is_written, parts)) and all(map(context.agrees, parts, numbers)):
+            values = values_with(context.shorthand, context.values, *parts)
+            if all(map(is_written, parts)) and all(map(context.agrees, parts, numbers, [values] * 3)):
                 return found
     if size > _LARGEST_MATRIX_SHOWN or not context.has_values:
         context.budget.leave_out("The next-generation matrices", "they are large, or have no closed form")
@@ -212,7 +237,11 @@ def _sensitivities(
         )
         params = params[:most]
     exact = {}
-    if whole is not None and whole != 0 and len(found.strains) == 1 and not formulas[found.strains[0].symbol].nested:
+    # The formulas for a long number's elasticities are too long to be of use.
+    is_short = (
+        whole is not None and whole != 0 and (size_of(whole) <= _LONGEST_DIFFERENTIATED or not context.has_values)
+    )
+    if is_short and len(found.strains) == 1 and not formulas[found.strains[0].symbol].nested:
         work = (r0_formulas.sensitivity_formulas, system, formulas[found.strains[0].symbol], params)
         exact = {row[0]: row[1:] for row in context.budget.run("Formulas for elasticities and thresholds", 0.12, *work)}
     if not context.has_values:

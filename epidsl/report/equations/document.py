@@ -1,41 +1,59 @@
 """A document that can be written in any format. A `str` in it is plain text, and a sympy expression is a formula."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import sympy
 from sympy import Basic
 
 from epidsl.report.diagram.drawing import Drawing
 
-Inline: TypeAlias = str | Basic
+
+@dataclass(frozen=True)
+class Cite:
+    """Stands for the name and number of the statement or section that has this label, such as "Theorem 2"."""
+
+    label: str
+
+
+Inline: TypeAlias = str | Basic | Cite
+# Running text is one piece, or several in a row: `["It is stable if ", R0 < 1, "."]`.
+Text: TypeAlias = Inline | Sequence[Inline]
 Point = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Heading:
-    text: str
+    """`number` is filled in when the document is laid out."""
+
+    text: Text
     level: int = 2
+    label: str = ""
+    number: int = 0
 
 
 @dataclass(frozen=True)
 class Paragraph:
-    text: str
+    text: Text
     strong: bool = False
 
 
 @dataclass(frozen=True)
 class Bullets:
-    items: Sequence[str]
+    items: Sequence[Text]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Sides that are all equal; or just one, such as a condition. Sums are in falling powers of any `variable`."""
+    """Sides that are all equal; or just one, such as a condition. Sums are in falling powers of any `variable`.
+
+    A report writes a formula in its shorthand, unless it is `verbatim`.
+    """
 
     sides: Sequence[Basic]
     variable: sympy.Symbol | None = None
+    verbatim: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,8 +64,8 @@ class Matrix:
 
 @dataclass(frozen=True)
 class Table:
-    head: Sequence[str]
-    rows: Sequence[Sequence[Inline]]
+    head: Sequence[Text]
+    rows: Sequence[Sequence[Text]]
 
 
 @dataclass(frozen=True)
@@ -57,7 +75,7 @@ class Diagram:
 
 @dataclass(frozen=True)
 class Axis:
-    label: str
+    label: Text
     low: float
     high: float
     logarithmic: bool
@@ -67,15 +85,59 @@ class Axis:
 class Chart:
     """`lines` are solid or not, and `marks` named. Each of `areas` has its name and rectangles, by opposite corners."""
 
-    caption: str
+    caption: Text
     x: Axis
     y: Axis
     lines: Sequence[tuple[bool, Sequence[Point]]] = ()
     marks: Sequence[tuple[str, Point]] = ()
     areas: Sequence[tuple[str, Sequence[tuple[Point, Point]]]] = ()
+    small: bool = False
 
 
-Block = Heading | Paragraph | Bullets | Formula | Matrix | Table | Diagram | Chart
+@dataclass(frozen=True)
+class Statement:
+    """A numbered statement with its proof. A report lists each `summary`, of one line, on its first screen.
+
+    `number` is filled in when the document is laid out.
+    """
+
+    kind: Literal["Theorem", "Proposition", "Lemma", "Remark"]
+    title: str
+    claim: Sequence["Block"]
+    proof: Sequence["Block"] = ()
+    summary: Text = ""
+    label: str = ""
+    number: int = 0
+
+
+@dataclass(frozen=True)
+class Contents:
+    sections: Sequence[Heading]
+
+
+Block = Heading | Paragraph | Bullets | Formula | Matrix | Table | Diagram | Chart | Statement | Contents
+
+
+def runs(text: Text) -> list[Inline]:
+    return [text] if isinstance(text, str | Basic | Cite) else list(text)
+
+
+def written(text: Text, words: Callable[[str], str], maths: Callable[[Basic], str]) -> str:
+    """The text in some format, given how that format writes words and formulas."""
+    return "".join(maths(run) if isinstance(run, Basic) else words(str(run)) for run in runs(text))
+
+
+def led(lead: str, blocks: Sequence[Block], end: str = "") -> list[Block]:
+    """The blocks with words before their first paragraph and after their last, or in paragraphs of their own."""
+    first, *rest = blocks
+    body = [Paragraph([lead, " ", *runs(first.text)]), *rest] if isinstance(first, Paragraph) else None
+    *rest, last = body or [Paragraph(lead), *blocks]
+    if not end:
+        return [*rest, last]
+    return [
+        *rest,
+        *([Paragraph([*runs(last.text), " ", end])] if isinstance(last, Paragraph) else [last, Paragraph(end)]),
+    ]
 
 
 def terms(expr: Basic, variable: sympy.Symbol | None = None) -> list[tuple[str, Basic]]:
@@ -109,6 +171,18 @@ class Bracketed(sympy.UnevaluatedExpr):
 
     def _latex(self, printer: sympy.printing.printer.Printer) -> str:
         return rf"\left({printer._print(self.args[0])}\right)"
+
+
+class Notation(sympy.Symbol):
+    """Mathematics that is no sympy expression, written once in plain text and once in LaTeX. Neither is escaped."""
+
+    def __new__(cls, text: str, latex: str) -> "Notation":
+        notation = super().__new__(cls, text)
+        notation.latex = latex
+        return notation
+
+    def _latex(self, printer: sympy.printing.printer.Printer) -> str:
+        return self.latex
 
 
 def pieces(formula: Formula) -> list[tuple[str, Basic]]:

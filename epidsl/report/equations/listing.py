@@ -27,7 +27,7 @@ def ode_listing(network: Network, form: str) -> str:
         return _step_listing(network, form)
     blocks = list(equation_blocks(equations_of(network)))
     formulas = [block for block in blocks if isinstance(block, Formula)]
-    remarks = [printable(block.text) for block in blocks if isinstance(block, Paragraph)]
+    remarks = [printable(str(block.text)) for block in blocks if isinstance(block, Paragraph)]
     if network.interventions:
         remarks.append("Events act on top of these equations; an 'every' with a random period is in them as a flow.")
     if form == "latex":
@@ -51,7 +51,7 @@ def _step_listing(network: Network, form: str) -> str:
     for _, run in groupby(blocks, type):
         group = list(run)
         mark = "%" if form == "latex" else "#"
-        lines += [f"{mark} {printable(block.text)}" for block in group if isinstance(block, Paragraph)]
+        lines += [f"{mark} {printable(str(block.text))}" for block in group if isinstance(block, Paragraph)]
         if formulas := [block for block in group if isinstance(block, Formula)]:
             lines += _aligned(formulas) if form == "latex" else map(_plain, formulas)
     return _lines(lines)

@@ -1,14 +1,18 @@
 """A chart as SVG, by matplotlib, and as pgfplots."""
 
+import re
 from itertools import cycle
+from typing import Any
 
 from epidsl.diagnostics.records import printable
-from epidsl.report.equations.document import Axis, Chart, Point
-from epidsl.report.latex import escaped
+from epidsl.report.equations.document import Axis, Chart, Point, Text, written
+from epidsl.report.latex import as_latex, escaped
+from epidsl.symbolic.printing import as_epi
 
 _STABLE, _UNSTABLE = "1f4e79", "b4442c"
 _AREAS = ("c9d6e3", "e69f00", "56b4e9", "009e73", "f0e442", "0072b2", "d55e00", "cc79a7", "777777", "332288")
 _MARKERS = {"transcritical": ("o", "*"), "fold": ("s", "square*"), "hopf": ("D", "diamond*"), "model": ("P", "+")}
+_MARKERS["flip"] = ("^", "triangle*")
 _MARK_NAMES = {"hopf": "Hopf", "model": "the model's values"}
 
 
@@ -17,9 +21,8 @@ def chart_svg(chart: Chart) -> str:
 
     from epidsl.results.figure import LITERAL, StandaloneFigure
 
-    figure = StandaloneFigure(
-        figsize=(7.2, 4.2 + (1 + 0.2 * len(chart.areas)) * bool(chart.areas)), layout="constrained"
-    )
+    size = (4.8, 2.7) if chart.small else (7.2, 4.2 + (1 + 0.2 * len(chart.areas)) * bool(chart.areas))
+    figure = StandaloneFigure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
     for (name, cells), colour in zip(chart.areas, cycle(_AREAS), strict=False):
         shapes = [[(a, b), (c, b), (c, d), (a, d)] for (a, b), (c, d) in cells]
@@ -31,7 +34,7 @@ def chart_svg(chart: Chart) -> str:
         axes.plot(*point, _MARKERS[name][0], color="black", mfc="white", label=_MARK_NAMES.get(name, name))
     for side, axis in (("x", chart.x), ("y", chart.y)):
         axes.set(**{f"{side}scale": "log" if axis.logarithmic else "linear", f"{side}lim": (axis.low, axis.high)})
-        getattr(axes, f"set_{side}label")(printable(axis.label), **LITERAL)
+        getattr(axes, f"set_{side}label")(**_label(axis.label, LITERAL, side))
     handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
     if handles:
         columns = 1 if chart.areas else len(handles)
@@ -43,9 +46,21 @@ def chart_svg(chart: Chart) -> str:
     return before + rest.partition("</metadata>")[2]
 
 
+def _label(label: Text, literal: dict[str, Any], side: str) -> dict[str, Any]:
+    """Matplotlib sets a label as a formula only if it is made of the simplest commands, which it surely knows."""
+    latex = written(label, lambda words: words.replace("$", "?"), lambda expr: f"${as_latex(expr)}$")
+    is_simple = re.fullmatch(r"([A-Za-z0-9 ,+{}_$]|\\(?!text)[A-Za-z]+)*", latex) and not isinstance(label, str)
+    if is_simple:
+        return {f"{side}label": latex, **literal, "parse_math": True}
+    return {f"{side}label": printable(written(label, str, as_epi)), **literal}
+
+
 def chart_pgfplots(chart: Chart) -> str:
-    legend = r"legend style={at={(0.5,-0.18)}, anchor=north, draw=none}, legend cell align=left"
-    options = [_axis("x", chart.x), _axis("y", chart.y), "width=14cm, height=9cm, axis on top", legend]
+    size, where = "width=14cm, height=9cm", "at={(0.5,-0.18)}, anchor=north"
+    if chart.small:
+        size, where = "width=9cm, height=5cm", "at={(1.03,0.5)}, anchor=west"
+    legend = f"legend style={{{where}, draw=none}}, legend cell align=left"
+    options = [_axis("x", chart.x), _axis("y", chart.y), size, "axis on top", legend]
     plots: list[tuple[str, str, str]] = []
     for (name, cells), colour in zip(chart.areas, cycle(_AREAS), strict=False):
         style = f"area legend, draw={_colour(colour)}, fill={_colour(colour)}"
@@ -66,7 +81,8 @@ def chart_pgfplots(chart: Chart) -> str:
 
 
 def _axis(side: str, axis: Axis) -> str:
-    limits = f"{side}min={axis.low:.8g}, {side}max={axis.high:.8g}, {side}label={{{escaped(axis.label)}}}"
+    label = written(axis.label, escaped, lambda expr: f"${as_latex(expr)}$")
+    limits = f"{side}min={axis.low:.8g}, {side}max={axis.high:.8g}, {side}label={{{label}}}"
     return limits + f", {side}mode=log" * axis.logarithmic
 
 

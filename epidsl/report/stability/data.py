@@ -6,16 +6,17 @@ from dataclasses import asdict
 from typing import Any
 
 import sympy
-from sympy import Basic
+from sympy import Basic, Symbol
 from sympy.core.function import AppliedUndef
 
 from epidsl._version import __version__
-from epidsl.analysis.findings import Equilibrium, Noise, Quantity, Reproduction
+from epidsl.analysis.findings import Analysis, Equilibrium, Noise, Quantity, Reproduction
 from epidsl.analysis.scan.diagram import Scan
 from epidsl.analysis.scan.region import Region, Side
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
 from epidsl.symbolic.printing import as_epi
+from epidsl.symbolic.shorthand import Shorthand
 
 Data = dict[str, Any]
 
@@ -32,6 +33,7 @@ def as_data(findings: Findings) -> Data:
         "frozen": list(analysis.changing),
         "params": dict(analysis.params),
         "totals": [{"total": as_epi(total.expression), **_quantity(total.amount)} for total in analysis.totals],
+        "shorthand": _shorthand(analysis),
         "infected": list(analysis.infected.names),
         "r0": analysis.r0 and _reproduction(analysis.r0),
         "why_no_r0": analysis.why_no_r0,
@@ -46,6 +48,22 @@ def as_data(findings: Findings) -> Data:
         "notes": [*analysis.notes, analysis.infected.how, analysis.completeness],
         "left_out": list(analysis.left_out),
     }
+
+
+def _shorthand(analysis: Analysis) -> Data:
+    """The symbols that are plain names and that stand for formulas in the parameters."""
+    shorthand, hidden = analysis.shorthand, _hidden(analysis.shorthand)
+    shown = {symbol: meaning for symbol, meaning in shorthand.definitions.items() if symbol not in hidden}
+    return {symbol.name: _formula(shorthand.expanded(meaning, hidden)) for symbol, meaning in shown.items()}
+
+
+def _hidden(shorthand: Shorthand) -> list[Symbol]:
+    """The symbols that are written out in JSON: members of families, and those that are not in the parameters alone."""
+    found: list[Symbol] = []
+    for symbol, meaning in shorthand.definitions.items():
+        plain = shorthand.expanded(meaning, found).free_symbols <= {*shorthand.parameters, *shorthand.definitions}
+        found += [] if plain and symbol.name.isidentifier() and _formula(meaning) else [symbol]
+    return found
 
 
 def _number(value: float | None) -> float | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from html import escape, unescape
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -30,6 +31,11 @@ _STYLE = """
 .epidsl table { border-collapse: collapse; margin-left: 1.5rem; border-block: 1.5px solid #444 }
 .epidsl th { border-bottom: 1px solid #888 }
 .epidsl th, .epidsl td { padding: .2rem .8rem; text-align: left; font-variant-numeric: lining-nums tabular-nums }
+.epidsl .statement { margin-top: 1.2rem; padding-left: .9rem; border-left: 3px solid #b9c6d6 }
+.epidsl .proof::after { content: '\\220E'; display: block; text-align: right; margin-top: -.8rem }
+.epidsl nav ol { columns: 2 }
+.epidsl nav a { color: #2a5d8f; text-decoration: none }
+.epidsl p math, .epidsl li math, .epidsl figcaption math { math-style: compact; margin: 0 }
 .epidsl figure { margin: 1.2rem 0; text-align: center }
 .epidsl figcaption { font-size: .9em; color: #444 }
 .epidsl svg { max-width: 100%; height: auto }
@@ -55,11 +61,19 @@ def as_fragment(blocks: Sequence[doc.Block]) -> str:
 def _block(block: doc.Block) -> str:
     match block:
         case doc.Heading():
-            return f"<h{block.level}>{_plain(block.text)}</h{block.level}>"
+            anchor, number = (f' id="section-{block.number}"', f"{block.number}. ") if block.number else ("", "")
+            return f"<h{block.level}{anchor}>{number}{_text(block.text)}</h{block.level}>"
         case doc.Paragraph():
-            return f'<p class="verdict">{_plain(block.text)}</p>' if block.strong else f"<p>{_plain(block.text)}</p>"
+            return f'<p class="verdict">{_text(block.text)}</p>' if block.strong else f"<p>{_text(block.text)}</p>"
         case doc.Bullets():
-            return f"<ul>{''.join(f'<li>{_plain(item)}</li>' for item in block.items)}</ul>"
+            return f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in block.items)}</ul>"
+        case doc.Contents():
+            links = (f'<li><a href="#section-{part.number}">{_text(part.text)}</a></li>' for part in block.sections)
+            return f"<nav><h2>Contents</h2><ol>{''.join(links)}</ol></nav>"
+        case doc.Statement():
+            claim = _led(f"<b>{block.kind} {block.number}</b> ({_plain(block.title)}).", block.claim)
+            proof = f'<div class="proof">{_led("<i>Proof.</i>", block.proof)}</div>' if block.proof else ""
+            return f'<div class="statement">{claim}</div>\n{proof}'
         case doc.Formula():
             # A browser breaks no formula, so each term is one of its own.
             first, *rest = latex_pieces(doc.pieces(block))
@@ -68,22 +82,29 @@ def _block(block: doc.Block) -> str:
         case doc.Matrix():
             return f'<div class="wide formula">{_mathml(f"{as_latex(block.name)} = {as_latex(block.entries)}")}</div>'
         case doc.Table():
-            head = "".join(f"<th>{_plain(cell)}</th>" for cell in block.head)
-            rows = "".join(f"<tr>{''.join(f'<td>{_cell(cell)}</td>' for cell in row)}</tr>\n" for row in block.rows)
+            head = "".join(f"<th>{_text(cell)}</th>" for cell in block.head)
+            rows = "".join(f"<tr>{''.join(f'<td>{_text(cell)}</td>' for cell in row)}</tr>\n" for row in block.rows)
             return f'<div class="wide"><table>\n<tr>{head}</tr>\n{rows}</table></div>'
         case doc.Diagram():
             return f"<figure>{as_svg(block.drawing, 'Diagram')}</figure>"
-    return f"<figure>{chart_svg(block)}<figcaption>{_plain(block.caption)}</figcaption></figure>"
+    kind = ' class="small"' * block.small
+    return f"<figure{kind}>{chart_svg(block)}<figcaption>{_text(block.caption)}</figcaption></figure>"
 
 
-def _cell(cell: doc.Inline) -> str:
-    return _plain(cell) if isinstance(cell, str) else _mathml(as_latex(cell))
+def _led(lead: str, blocks: Sequence[doc.Block]) -> str:
+    body = "\n".join(map(_block, blocks))
+    return f"<p>{lead} {body[3:]}" if body.startswith("<p>") else f"<p>{lead}</p>\n{body}"
+
+
+def _text(text: doc.Text) -> str:
+    return doc.written(text, _plain, lambda expr: _mathml(as_latex(expr)))
 
 
 def _plain(text: str) -> str:
     return escape(printable(text), quote=False)
 
 
+@lru_cache(1024)
 def _mathml(latex: str) -> str:
     """Converts LaTeX. Text bypasses the converter, which neither reads LaTeX's escapes nor writes HTML's."""
     words: list[str] = []

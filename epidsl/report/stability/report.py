@@ -100,7 +100,7 @@ class Report:
             file.write(text.encode())
 
     def __str__(self) -> str:
-        return as_text(compose(self._findings, with_diagram=False))
+        return as_text(compose(self._findings, typeset=False))
 
     def __repr__(self) -> str:
         return f"<epidsl.Report of {self._findings.title!r}>"
@@ -121,6 +121,11 @@ class Report:
         if ending == ".html":
             return as_page(blocks, f"Stability: {self._findings.title}")
         return as_markdown(blocks) if ending == ".md" else as_tex(blocks)
+
+
+def summary_text(report: Report) -> str:
+    """The report's first screen."""
+    return as_text(compose(report._findings, typeset=False, whole=False))
 
 
 def check_output(path: StrPath) -> str:

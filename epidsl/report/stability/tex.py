@@ -7,16 +7,22 @@ from epidsl.report.diagram.forms import as_tikz
 from epidsl.report.equations import document as doc
 from epidsl.report.latex import GREEK_COMMANDS, as_latex, escaped, latex_pieces
 from epidsl.report.stability.charts import chart_pgfplots
+from epidsl.report.stability.widths import PAGE_WIDTH, text_width
 
 _MOST_ROWS_ON_ONE_PAGE = 12
 _PREAMBLE = r"""\documentclass[11pt]{article}
 \usepackage[margin=2.2cm]{geometry}
-\usepackage{amsmath,amssymb,graphicx,longtable,tikz}
+\usepackage{amsmath,amssymb,amsthm,array,graphicx,longtable,tikz}
 \IfFileExists{lmodern.sty}{\usepackage{lmodern}\usepackage[T1]{fontenc}}{}
 \setcounter{MaxMatrixCols}{30}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
 \sloppy
+\theoremstyle{definition}
+\newtheorem{theorem}{Theorem}
+\newtheorem{proposition}[theorem]{Proposition}
+\newtheorem{lemma}[theorem]{Lemma}
+\newtheorem{remark}[theorem]{Remark}
 % Shrinks what is wider than a share of the line.
 \newcommand{\fit}[2][0.9]{\sbox0{#2}\ifdim\wd0>#1\linewidth\resizebox{#1\linewidth}{!}{\usebox0}\else\usebox0\fi}
 \newcommand{\term}[1]{\fit{$\displaystyle #1$}\hspace{0pt}}
@@ -40,8 +46,17 @@ _CYRILLIC_NAMES = {
     "њ": "nje",
 }
 _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u030c": "v", "\u0327": "c"}
-_SIGNS = {"−": "-", "–": "--", "—": "---", "’": "'", "…": r"\dots{}", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}"}
-_MATH_SIGNS = {"→": r"\to", "⇒": r"\Rightarrow", "≤": r"\le", "≥": r"\ge", "×": r"\times", "·": r"\cdot"}
+_SIGNS = {"–": "--", "—": "---", "’": "'", "…": r"\dots{}", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}"}
+_MATH_SIGNS = {
+    "−": "-",
+    "±": r"\pm",
+    "→": r"\to",
+    "⇒": r"\Rightarrow",
+    "≤": r"\le",
+    "≥": r"\ge",
+    "×": r"\times",
+    "·": r"\cdot",
+}
 
 
 def as_tex(blocks: Sequence[doc.Block]) -> str:
@@ -73,13 +88,19 @@ def _stand_in(letter: str) -> str:
 def _block(block: doc.Block) -> str:
     match block:
         case doc.Heading(level=1):
-            return rf"{{\raggedright\LARGE\bfseries {escaped(block.text)}\par}}"
+            return rf"{{\raggedright\LARGE\bfseries {_text(block.text)}\par}}"
         case doc.Heading():
-            return rf"\{'sub' * (block.level - 2)}section*{{{escaped(block.text)}}}"
+            return rf"\{'sub' * (block.level - 2)}section{'' if block.number else '*'}{{{_text(block.text)}}}"
         case doc.Paragraph():
-            return rf"\textbf{{{escaped(block.text)}}}" if block.strong else escaped(block.text)
+            return _environment("quote", [_text(block.text)]) if block.strong else _text(block.text)
         case doc.Bullets():
-            return _environment("itemize", [rf"\item{{}} {escaped(item)}" for item in block.items])
+            return _environment("itemize", [rf"\item{{}} {_text(item)}" for item in block.items])
+        case doc.Contents():
+            return r"\textbf{Contents.} " + " ".join(f"{part.number}.~{_text(part.text)}." for part in block.sections)
+        case doc.Statement():
+            claim, proof = (["\n\n".join(map(_block, blocks))] for blocks in (block.claim, block.proof))
+            text = _environment(block.kind.lower(), [r"\leavevmode", *claim], f"[{{{escaped(block.title)}}}]")
+            return f"{text}\n{_environment('proof', proof, '{}')}" if block.proof else text
         case doc.Formula():
             first, *rest = latex_pieces(doc.pieces(block))
             return _environment("formula", [rf"\term{{{first}}}%", *(rf"\term{{{{}} {part}}}%" for part in rest)])
@@ -89,7 +110,11 @@ def _block(block: doc.Block) -> str:
             return _table(block)
         case doc.Diagram():
             return _environment("center", [rf"\fit[1]{{{as_tikz(block.drawing)}}}"])
-    return _environment("center", [rf"\fit[1]{{{chart_pgfplots(block)}}}", "", rf"\small {escaped(block.caption)}"])
+    return _environment("center", [rf"\fit[1]{{{chart_pgfplots(block)}}}", "", rf"\small {_text(block.caption)}"])
+
+
+def _text(text: doc.Text) -> str:
+    return doc.written(text, escaped, lambda expr: f"${as_latex(expr)}$")
 
 
 def _environment(name: str, lines: Sequence[str], argument: str = "") -> str:
@@ -97,13 +122,18 @@ def _environment(name: str, lines: Sequence[str], argument: str = "") -> str:
 
 
 def _table(block: doc.Table) -> str:
-    def cell(content: doc.Inline) -> str:
-        text = escaped(content) if isinstance(content, str) else rf"$\displaystyle {as_latex(content)}$"
-        return rf"\fit[{1.3 / len(block.head):.2f}]{{{text}}}"
+    def cell(content: doc.Text) -> str:
+        return doc.written(content, escaped, lambda expr: rf"$\displaystyle {as_latex(expr)}$")
 
     head, *rows = (" & ".join(map(cell, row)) + r" \\ \noalign{\smallskip}" for row in (block.head, *block.rows))
     lines = [r"\hline\noalign{\smallskip}", head, r"\hline\noalign{\smallskip}", *rows, r"\hline"]
-    columns = f"{{{'l' * len(block.head)}}}"
+    widths = [max(map(text_width, column)) + 1.2 for column in zip(block.head, *block.rows, strict=True)]
+    columns = ["l"] * len(widths)
+    # The widest column is wrapped if the table would not fit.
+    if (excess := sum(widths) - PAGE_WIDTH) > 0:
+        columns[widths.index(max(widths))] = (
+            rf">{{\raggedright\arraybackslash}}p{{{max(max(widths) - excess, 12):.0f}em}}"
+        )
     if len(rows) > _MOST_ROWS_ON_ONE_PAGE:
-        return _environment("longtable", lines, columns)
-    return _environment("center", [_environment("tabular", lines, columns)])
+        return _environment("longtable", lines, f"{{{''.join(columns)}}}")
+    return _environment("center", [rf"\fit[1]{{{_environment('tabular', lines, '{' + ''.join(columns) + '}')}}}"])

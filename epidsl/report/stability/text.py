@@ -22,7 +22,15 @@ def as_text(blocks: Sequence[doc.Block]) -> str:
 def _lines(block: doc.Block) -> list[str]:
     match block:
         case doc.Heading():
-            return [block.text, "=-."[block.level - 1] * min(len(block.text), _WIDTH)]
+            title = f"{block.number}. " * bool(block.number) + _text(block.text)
+            return [title, "=-."[block.level - 1] * min(len(title), _WIDTH)]
+        case doc.Statement():
+            proof = doc.led("Proof.", block.proof, "QED") if block.proof else []
+            return as_text(
+                [*doc.led(f"{block.kind} {block.number} ({block.title}).", block.claim), *proof]
+            ).splitlines()
+        case doc.Contents():
+            return ["Contents", *(f"{_INDENT}{section.number}. {_text(section.text)}" for section in block.sections)]
         case doc.Paragraph():
             return _wrapped(block.text)
         case doc.Bullets():
@@ -39,14 +47,23 @@ def _lines(block: doc.Block) -> list[str]:
     return ["The plot is in the other forms of this report, such as --out report.html."]
 
 
-def _wrapped(text: str, first: str = "", later: str = "") -> list[str]:
+def _text(text: doc.Text) -> str:
+    return doc.written(text, str, as_epi)
+
+
+def _wrapped(text: doc.Text, first: str = "", later: str = "") -> list[str]:
     return textwrap.wrap(
-        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_long_words=False, break_on_hyphens=False
+        _text(text),
+        _WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 
-def _aligned(rows: Sequence[Sequence[doc.Inline]]) -> list[str]:
-    texts = [[cell if isinstance(cell, str) else as_epi(cell) for cell in row] for row in rows]
+def _aligned(rows: Sequence[Sequence[doc.Text]]) -> list[str]:
+    texts = [list(map(_text, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     return ["   ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in texts]
 

@@ -34,7 +34,7 @@ def equilibrium_name(analysis: Analysis, index: int) -> str:
     return f"Equilibrium {index + 1}" + f" ({kind})" * (kind != "other")
 
 
-def standing(equilibrium: Equilibrium) -> str:
+def standing(equilibrium: Equilibrium, briefly: bool = False) -> str:
     """What follows the equilibrium's name in a sentence."""
     if equilibrium.feasible is False:
         return "is not feasible at these values"
@@ -49,12 +49,17 @@ def standing(equilibrium: Equilibrium) -> str:
         return "is never both feasible and stable"
     text = " and ".join(map(as_epi, criteria))
     root = equilibrium.root_of
-    if len(text) > _LONGEST_FORMULA_IN_WORDS or (root and any(test.has(root.unknown) for test in criteria)):
+    if (
+        (briefly and text)
+        or len(text) > _LONGEST_FORMULA_IN_WORDS
+        or (root and any(test.has(root.unknown) for test in criteria))
+    ):
         return "is feasible and stable under the conditions below"
     return f"is feasible and stable exactly when {text}" if text else "is always feasible and stable"
 
 
-def verdict(analysis: Analysis) -> str:
+def verdict(analysis: Analysis, with_equilibria: bool = True) -> str:
+    """Without the equilibria, it leaves to a table what is said of each."""
     feasible = [index for index, found in enumerate(analysis.equilibria) if found.feasible is not False]
     sentences = [*_reproduction_sentences(analysis), *_noise_sentences(analysis)]
     if analysis.erlang:
@@ -62,22 +67,24 @@ def verdict(analysis: Analysis) -> str:
         sentences.insert(
             0, f"This is an approximation: each stay is replaced by an Erlang law of {stages} with the same mean."
         )
-    for index in feasible[:6]:
+    for index in feasible[:6] if with_equilibria else ():
         sentences.append(
             qualified(analysis, f"{equilibrium_name(analysis, index)} {standing(analysis.equilibria[index])}.")
         )
     verdicts = [analysis.equilibria[index].verdict for index in feasible]
-    if len(feasible) > 6:
+    if with_equilibria and len(feasible) > 6:
         sentences.append(f"There are {len(feasible) - 6} more below.")
     if not feasible:
         sentences.append("There is no feasible equilibrium." if analysis.complete else "No equilibrium was found.")
     elif verdicts.count("stable") > 1:
-        sentences.append(qualified(analysis, "More than one is stable, so the outcome depends on the start."))
+        sentences.append(
+            qualified(analysis, "More than one equilibrium is stable, so the outcome depends on the start.")
+        )
     elif set(verdicts) == {"unstable"} and not any(found.continuum for found in analysis.equilibria):
         none = "No equilibrium is stable." if analysis.complete else "No stable equilibrium was found."
         sentences.append(qualified(analysis, none))
     elif set(verdicts) == {"unstable"}:
-        which = "It stands" if len(feasible) == 1 else "One stands"
+        which = "The equilibrium stands" if len(feasible) == 1 else "One stands"
         sentences.append(f"{which} for a continuum of equilibria, of which others may be stable.")
     return " ".join(sentences)
 

@@ -1,23 +1,33 @@
 """Shorter ways to write the same formulas, as a paper would."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import sympy
 from sympy import Expr, Symbol
 
 from epidsl.analysis.findings import Equilibrium, Factor, Reproduction
+from epidsl.symbolic.field import Field, TooHard
+from epidsl.symbolic.shorthand import size_of, term_count
+from epidsl.symbolic.signs import Signs
+from epidsl.symbolic.tidy import Tidy
+
+_MOST_TERMS = 3000
 
 
 def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> Equilibrium:
-    """With a strain's symbol wherever it makes a formula shorter: `N/R0`."""
-    strains = reproduction.strains if reproduction else ()
-    rules = [rule for strain in strains for rule in _rules(strain.symbol, strain.number.formula)]
+    """With a strain's symbol wherever it makes a formula shorter, as in `N/R0` and `mu*(R0 - 1)/beta`."""
+    strains = [strain for strain in (reproduction.strains if reproduction else ()) if strain.number.formula is not None]
+    rules = [rule for strain in strains[:4] for rule in _rules(strain.symbol, strain.number.formula)]
 
+    @cache
     def short(expr: Expr) -> Expr:
-        for part, replacement in rules:
-            if (other := expr.xreplace({part: replacement})) != expr:
-                expr = min(expr, other, sympy.factor_terms(other), key=sympy.count_ops)
+        if term_count(expr) <= _MOST_TERMS and size_of(expr) > 1:
+            for meaning, name in rules:
+                with suppress(TooHard):
+                    expr = min(expr, _by_way_of(expr, meaning, name), key=size_of)
         return expr
 
     if not rules:
@@ -38,11 +48,24 @@ def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> 
     return replace(equilibrium, state=state, factors=factors, jacobian=jacobian)
 
 
-def _rules(symbol: Symbol, formula: Expr | None) -> Iterator[tuple[Expr, Expr]]:
-    """Each sum among the factors of the number, in terms of the number."""
-    for factor in () if formula is None else sympy.Mul.make_args(formula):
-        if factor.is_Add and sympy.count_ops(factor) > 3:
-            yield factor, symbol * factor / formula
+def _rules(symbol: Symbol, formula: Expr) -> Iterator[tuple[Expr, Expr]]:
+    """Pairs of a rational expression and the same in terms of the symbol."""
+    roots = {part.exp.q for part in sympy.Mul.make_args(formula) if part.is_Pow and part.exp.is_Rational}
+    degree = max(roots, default=1)
+    if term_count(power := formula**degree) <= _MOST_TERMS and formula.free_symbols:
+        yield from ((power - 1, symbol**degree - 1), (power, symbol**degree))
+
+
+def _by_way_of(expr: Expr, meaning: Expr, name: Expr) -> Expr:
+    """The expression as a multiple or a fraction of `name`, if it shares a factor with that one's meaning."""
+    if not meaning.free_symbols & expr.free_symbols:
+        return expr
+    field = Field([expr, meaning])
+    whole, part = field.of(expr), field.of(meaning)
+    for side, power in ((whole.top, 1), (whole.bottom, -1)):
+        if whole and part and not side.gcd(part.top).is_constant() and len(rest := whole / part**power) < len(whole):
+            return name**power * Tidy(field, Signs(field, {}))(rest)
+    return expr
 
 
 def coefficients(polynomial: Expr, variable: Symbol) -> list[Expr] | None:

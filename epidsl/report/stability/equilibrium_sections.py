@@ -1,0 +1,121 @@
+"""The part of the report about each equilibrium and its local stability."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import sympy
+from sympy import Symbol
+
+from epidsl.analysis.findings import EIGENVALUE, Analysis, Equilibrium, Factor
+from epidsl.diagnostics.collector import listing
+from epidsl.report.equations.document import Block, Bullets, Formula, Heading, Matrix, Paragraph
+from epidsl.report.latex import name_parts
+from epidsl.report.stability import wording
+from epidsl.report.stability.displays import MOST_ROWS, is_short, quantity_table
+from epidsl.report.stability.rewriting import coefficients, hurwitz_in, in_terms_of
+
+_MOST_ROOTS, _HIGHEST_NAMED_DEGREE = 12, 5
+
+
+def equilibrium_blocks(analysis: Analysis) -> Iterator[Block]:
+    yield Heading("Equilibria", label="equilibria")
+    yield Paragraph(analysis.completeness)
+    # A param may well be called lambda.
+    taken = {name.replace("λ", "lambda") for name in (*analysis.params, *map(str, analysis.equations.compartments))}
+    taken |= {symbol.name for symbol in analysis.shorthand.definitions}
+    names = ("z", "zeta") if analysis.equations.discrete else ("lambda", "z", "zeta")
+    variable = Symbol(next((name for name in names if name not in taken), "root"))
+    for transform in analysis.transforms[:MOST_ROWS]:
+        applied = transform.applied.xreplace({EIGENVALUE: variable})
+        yield Paragraph(
+            [applied, " is the mean of ", sympy.exp(-variable * Symbol("stay")), f" for {transform.meaning}."]
+        )
+        if transform.formula is not None:
+            yield Formula([applied, transform.formula.xreplace({EIGENVALUE: variable})])
+    for index, found in enumerate(analysis.equilibria):
+        equilibrium = in_terms_of(found, analysis.r0)
+        yield Heading(wording.equilibrium_name(analysis, index), 3)
+        yield Paragraph(wording.qualified(analysis, f"It {wording.standing(equilibrium, briefly=True)}."))
+        yield from _state(equilibrium)
+        yield from _linearisation(equilibrium, variable, analysis)
+
+
+def _state(equilibrium: Equilibrium) -> Iterator[Block]:
+    # A root of a quadratic is long in closed form, and the quadratic follows.
+    state = equilibrium.state
+    if equilibrium.root_of:
+        state = {name: replace(count, formula=None) for name, count in state.items() if count.value is not None}
+    yield from quantity_table(["Compartment", "Formula", "Value"], [(Symbol(name), state[name]) for name in state])
+    if root := equilibrium.root_of:
+        yield Paragraph(f"Here {root.unknown.name} is a root of")
+        yield Formula([root.polynomial, sympy.S.Zero], root.unknown)
+        others = {Symbol(name): formula for name, formula in root.state.items() if name != root.unknown.name}
+        yield from (Formula(pair) for pair in others.items())
+    if equilibrium.notes:
+        yield Bullets(equilibrium.notes)
+
+
+def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysis) -> Iterator[Block]:
+    equations, discrete = analysis.equations, analysis.equations.discrete
+    conserving = len(equilibrium.coordinates) < len(equations.compartments) - len(analysis.sinks)
+    timed = any(
+        not factor.hurwitz and not factor.polynomial.is_polynomial(EIGENVALUE) for factor in equilibrium.factors
+    )
+    if equilibrium.jacobian is not None and equilibrium.coordinates:
+        yield Paragraph(f"The Jacobian{' of a step' * discrete}, over {listing(equilibrium.coordinates, most=12)}:")
+        yield Matrix(Symbol("J"), equilibrium.jacobian)
+    if equilibrium.factors:
+        yield Paragraph(f"The characteristic {'function' if timed else 'polynomial'} is the product of these factors:")
+    factors = sorted(equilibrium.factors, key=lambda factor: len(factor.hurwitz))
+    if len(factors) > MOST_ROWS:
+        yield Paragraph(f"(Only the last {MOST_ROWS} of {len(factors)} are printed.)")
+    for index, factor in enumerate(factors[-MOST_ROWS:], 1):
+        name = Symbol(f"P_{index}")
+        if discrete:
+            yield from _step_factor(factor, name, variable)
+        else:
+            yield from _factor(factor, name, variable, bool(equations.exits))
+    criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
+    if criteria and sympy.false not in criteria:
+        yield Paragraph(wording.qualified(analysis, "It is feasible and stable exactly when:"))
+        yield from (Formula([test]) for test in criteria)
+        if (root := equilibrium.root_of) and any(test.has(root.unknown) for test in criteria):
+            yield Paragraph(f"Here {root.unknown.name} is its count at this equilibrium, as given above.")
+    if roots := wording.roots(equilibrium.eigenvalues, 10 if discrete else 7):
+        which = "Multipliers, largest first" if discrete else "Rightmost roots" if equations.exits else "Eigenvalues"
+        others = "smaller ones" if discrete else "more to their left"
+        more = f", and {len(roots) - _MOST_ROOTS} {others}" * (len(roots) > _MOST_ROOTS)
+        yield Paragraph(f"{which}: {', '.join(roots[:_MOST_ROOTS])}{more}.")
+    if equilibrium.factors and (equilibrium.continuum or (equilibrium.jacobian is None and conserving)):
+        cause = "The continuum" if equilibrium.continuum else "A conserved total"
+        yield Paragraph(f"{cause} puts a root at {int(discrete)} in these factors, which is not listed or judged.")
+
+
+def _step_factor(factor: Factor, name: Symbol, variable: Symbol) -> Iterator[Block]:
+    polynomial = factor.polynomial.xreplace({EIGENVALUE: variable})
+    yield Formula([name, polynomial], variable if coefficients(polynomial, variable) else None)
+    if len(factor.hurwitz) > 2:
+        yield Paragraph(
+            "The Schur-Cohn conditions: its roots are inside the unit circle exactly when all of these are positive. "
+            "The first two are its values at 1 and, up to the sign, at -1; the others are Jury's inner determinants."
+        )
+        yield from (Formula([Symbol(f"C_{order}"), minor]) for order, minor in enumerate(factor.hurwitz, 1))
+
+
+def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iterator[Block]:
+    polynomial = factor.polynomial.xreplace({EIGENVALUE: variable})
+    parts = None if timed else coefficients(polynomial, variable)
+    forms = [[minor] for minor in factor.hurwitz]
+    if parts and 2 < len(parts) <= _HIGHEST_NAMED_DEGREE:
+        stems = {name_parts(symbol.name)[0] for symbol in polynomial.free_symbols}
+        letter = next((stem for stem in "abcquw" if stem not in stems), "coefficient")
+        names = [Symbol(f"{letter}_{order}") for order in range(1, len(parts) + 1)]
+        yield Formula([name, sympy.Poly([1, *names], variable).as_expr()], variable)
+        yield from (Formula(pair) for pair in zip(names, parts, strict=True))
+        forms = [[short, *filter(is_short, full)] for short, full in zip(hurwitz_in(names), forms, strict=False)]
+        forms[-1:] = [form[:1] if polynomial.free_symbols - {variable} else form for form in forms[-1:]]
+    else:
+        yield Formula([name, polynomial], None if timed else variable)
+    if len(forms) > 1:
+        yield Paragraph(f"The Hurwitz determinants of this factor, from the block of {listing(factor.compartments)}:")
+        yield from (Formula([Symbol(f"H_{order}"), *form]) for order, form in enumerate(forms, 1))
