@@ -13,7 +13,7 @@ from epidsl.diagnostics.errors import UsageError
 from epidsl.diagnostics.records import Diagnostic, printable
 from epidsl.inference.outcome import Estimate, FitOutcome
 from epidsl.io.atomic import StrPath, check_writable, whole_file
-from epidsl.model.scenarios import items_of, names_in
+from epidsl.model.scenarios import names_in
 from epidsl.results.wording import counted
 from epidsl.syntax.spelling import split_setting
 
@@ -74,17 +74,14 @@ class Fit:
         network = self._outcome.network
         while name in network.spec.scenarios:
             name += "_again"
-        # A scenario extends one other, so any further ones are written out.
-        parent = next(iter(names_in(network.scenario)), None)
-        further = items_of(network.spec, network.scenario)[len(items_of(network.spec, parent)) :]
         values: dict[str, str] = {}
-        for target, _, value in map(split_setting, (*(item.span.text for item in further), *network.settings)):
+        for target, _, value in map(split_setting, network.settings):
             values.pop(target.strip(), None)
             values[target.strip()] = " ".join(value.split())
         values = {target: value for target, value in values.items() if target.replace(" ", "") not in self.params}
         lines = [f"{target} = {value}" for target, value in values.items()]
         lines += [f"{param} = {value:.10g}" for param, value in self.params.items()]
-        base = f" extends {parent}" if parent else ""
+        base = f" extends {', '.join(names_in(network.scenario))}" if network.scenario else ""
         return "\n".join([f"scenario {name}{base} {{", *(f"  {line}" for line in lines), "}\n"])
 
     def to_dict(self) -> dict[str, Any]:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache, reduce
 from itertools import product
 from operator import add
 from typing import Any, Self
 
 import numpy as np
+import sympy
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.errors import FileError
@@ -18,7 +20,7 @@ from epidsl.ir.operations import STRICT_ARRAYS, strict
 from epidsl.model import expressions as ex
 from epidsl.model import extent
 from epidsl.model.expressions import Expr
-from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
+from epidsl.model.spec import Assignment, Changed, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
 from epidsl.model.usage import definition_order
 from epidsl.syntax import commas
 from epidsl.syntax.spelling import Subscript, member_name, number_text
@@ -55,6 +57,7 @@ class Constants:
         self._labels: dict[str, int] = {}
         self._extent, self._allowance = extent.Extent(spec), float(extent.MOST_COMBINATIONS)
         self._excess: Fault | None = None
+        self._changes: dict[Assignment, dict[Member, Formula | float]] = {}
         self.assignments = _in_force(spec, settings)
         definitions = {name: self.assignments[name] for name, family in spec.families.items() if _is_defined(family)}
         self.order = definition_order(spec.indices, spec.families, definitions, found)
@@ -159,6 +162,10 @@ class Constants:
         indices, value = assignment.repeat.indices, assignment.value
         if isinstance(value, Formula):
             return value
+        if isinstance(value, Changed):
+            if assignment not in self._changes:
+                self._changes[assignment] = self._changed(assignment, value)
+            return self._changes[assignment]
         axes = [self.domains[index] for index in indices]
         if isinstance(value, Tabled):
             try:
@@ -166,6 +173,27 @@ class Constants:
             except FileError as error:
                 raise Fault("E0306", value.span, error.cause, error.fix) from None
         return dict(zip(product(*axes), self._flatten(value, indices), strict=True))
+
+    def _changed(self, assignment: Assignment, change: Changed) -> dict[Member, Formula | float]:
+        """The entries of `*=` or the like: each member's earlier formula, joined to the change."""
+        name, before = assignment.reference.name, copy(self)
+        before.assignments = {name: self.assignments[name][: self.assignments[name].index(assignment)]}
+        earlier, amounts = before.sources(name), self._entries(replace(assignment, value=change.by))
+        entries: dict[Member, Formula | float] = {}
+        for member, binding in self.targets(assignment).items():
+            if member not in earlier:
+                message = f"{member_name(name, member)} has no value for '{change.sign}=' to change"
+                raise Fault("E0214", assignment.span, message, "give it one where it is declared")
+            (_, old, own), key = earlier[member], tuple(binding.values())
+            amount = amounts[key] if isinstance(amounts, dict) else amounts
+            old_expr, new = (
+                sympy.Rational(repr(part)) if isinstance(part, float) else part.expr for part in (old, amount)
+            )
+            fixed = {index: own[index] for index in self.free_indices(old_expr) if binding.get(index) != own[index]}
+            join = ex.add if change.sign in "+-" else ex.multiply
+            new = ex.negated(new) if change.sign == "-" else ex.reciprocal(new) if change.sign == "/" else new
+            entries[key] = Formula(join((ex.with_indices(old_expr, fixed), new)), assignment.span)
+        return entries
 
     def _flatten(self, value: Listed | Formula, indices: Sequence[str]) -> list[Formula]:
         if isinstance(value, Formula) and not indices:
@@ -352,6 +380,10 @@ def _in_force(spec: Spec, settings: Sequence[Assignment]) -> dict[str, list[Assi
         by_name.get(assignment.reference.name, []).append(assignment)
     for assignment in settings:
         earlier = by_name.get(assignment.reference.name, [])
+        if isinstance(assignment.value, Changed):
+            # A parameter without a value still has none after a change.
+            earlier += [assignment] if earlier else []
+            continue
         # An assignment that a setting replaces is dropped, since its list may not fit an index that is also set.
         if _covers_family(assignment, spec):
             earlier.clear()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import sympy
 
@@ -12,7 +13,19 @@ from epidsl.model import usage
 from epidsl.model.names import FamilyName, Names
 from epidsl.model.reader import Reader, check_bound, repeat_over, word_of
 from epidsl.model.sides import is_choice
-from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Kind, Limits, Listed, Repeat, Tabled, indices_of
+from epidsl.model.spec import (
+    Assignment,
+    Changed,
+    Family,
+    Formula,
+    IndexSet,
+    Kind,
+    Limits,
+    Listed,
+    Repeat,
+    Tabled,
+    indices_of,
+)
 from epidsl.model.usage import Usage
 from epidsl.syntax import tree
 from epidsl.syntax.spelling import Subscript
@@ -150,7 +163,9 @@ def read_inits(reader: Reader, statement: tree.Declaration) -> list[Assignment]:
 def read_setting(reader: Reader, item: tree.Item) -> Assignment:
     """An item of a scenario, or a `--set`."""
     target = reader.member(item.target, *SETTABLE)
-    return read_assignment(reader, item, target, repeat_over(reader, [target], None), usage.CONSTANT)
+    whole = read_assignment(reader, item, target, repeat_over(reader, [target], None), usage.CONSTANT)
+    assert not isinstance(whole.value, Changed)
+    return replace(whole, value=Changed(item.span, item.change, whole.value)) if item.change else whole
 
 
 def read_index(reader: Reader, statement: tree.Index, name: tree.Name) -> IndexSet:

@@ -4,7 +4,7 @@ They stay as written: sums, products and powers are unevaluated, and the classes
 would cancel `I/I`, split `(t/1000)^200` into parts that overflow, and try to work out `9^9^9^9`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -181,6 +181,18 @@ def free_indices(expr: Expr) -> list[str]:
         return [expr.name]
     bound = expr.indices if isinstance(expr, Total) else ()
     return list(dict.fromkeys(name for part in operands(expr) for name in free_indices(part) if name not in bound))
+
+
+def with_indices(expr: Expr, values: Mapping[str, int | str]) -> Expr:
+    """The expression with values in place of some free indices, and otherwise as it is written."""
+    if isinstance(expr, Index) and expr.name in values:
+        return Label.of(value) if isinstance(value := values[expr.name], str) else sympy.Integer(value)
+    if not values or not expr.args:
+        return expr
+    if isinstance(expr, Total):
+        values = {index: value for index, value in values.items() if index not in expr.indices}
+    parts = [with_indices(part, values) for part in expr.args]
+    return expr.func(*parts, evaluate=False) if expr.is_Add or expr.is_Mul or expr.is_Pow else expr.func(*parts)
 
 
 def number(expr: Expr) -> float:

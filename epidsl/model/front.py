@@ -30,14 +30,20 @@ def read_spec(source: Source, folder: Path, found: Collector) -> Spec:
     return resolve(parse_document(source, found), folder, found)
 
 
-def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], found: Collector) -> Network:
-    """Adds this stage's diagnostics to `found`, and raises `ModelError` with all of them if any is an error."""
+def build_network(
+    spec: Spec, scenario: str | None, settings: Sequence[Source], found: Collector, earlier: Sequence[Source] = ()
+) -> Network:
+    """Adds this stage's diagnostics to `found`, and raises `ModelError` with all of them if any is an error.
+
+    `earlier` are settings that apply first, such as fitted values. The scenario follows, and then `settings`.
+    """
     for name in () if found.failed else names_in(scenario):
         if name not in spec.scenarios:
             known = f"it has {listing(spec.scenarios, most=12)}" if spec.scenarios else "it has none"
             message = f"{spec.source.name} has no scenario '{name}'"
             found.report("E0204", None, message, suggest(name, spec.scenarios, known))
-    assignments = [*items_of(spec, scenario), *resolve_settings(spec, settings, found)]
+    first, last = (resolve_settings(spec, given, found) for given in (earlier, settings))
+    assignments = [*first, *items_of(spec, scenario), *last]
     with np.errstate(all="ignore"):
         network = expand(spec, assignments, found)
         check_values(network, found)
@@ -45,7 +51,8 @@ def build_network(spec: Spec, scenario: str | None, settings: Sequence[Source], 
         check_reach(network, found)
         check_order(network, found)
     texts = tuple(setting.text for setting in settings)
-    return replace(lower_together(network), scenario=scenario, settings=texts, warnings=found.in_order())
+    network = replace(lower_together(network), scenario=scenario, settings=texts, earlier=tuple(earlier))
+    return replace(network, warnings=found.in_order())
 
 
 def check_values(network: Network, found: Collector) -> None:
@@ -65,4 +72,4 @@ def with_values(network: Network, values: Mapping[str, float]) -> Network:
     """The same model with new values for some parameters."""
     further = [f"{name}={float(value)!r}" for name, value in values.items()]
     settings = [Source("params", text) for text in (*network.settings, *further)]
-    return build_network(network.spec, network.scenario, settings, Collector())
+    return build_network(network.spec, network.scenario, settings, Collector(), network.earlier)

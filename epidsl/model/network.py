@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from epidsl.diagnostics.records import Diagnostic, Span
+from epidsl.diagnostics.records import Diagnostic, Source, Span
 from epidsl.distributions.table import Form
 from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.expressions import Expr
@@ -222,6 +222,8 @@ class Network:
     rigid: bool
     scenario: str | None = None
     settings: tuple[str, ...] = ()
+    # The settings that applied before the scenario.
+    earlier: tuple[Source, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
 
     @property

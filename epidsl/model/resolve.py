@@ -1,19 +1,33 @@
 """Name resolution, from the syntax tree to a `Spec`: every name is looked up, and every expression becomes sympy."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+import networkx as nx
 import sympy
 
-from epidsl.diagnostics.collector import Abandoned, Collector, Fault, Made, suggest
+from epidsl.diagnostics.collector import Collector, Fault, Made, suggest
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.times.clock import TimeRange
 from epidsl.model import declarations, events, usage
 from epidsl.model.arrows import read_arrow, read_equation
 from epidsl.model.names import Names, duplicate
 from epidsl.model.reader import Reader, check_bound, repeat_over
-from epidsl.model.spec import Arrow, Assignment, Family, Formula, IndexSet, Limits, Phase, Repeat, Spec, Timeline
+from epidsl.model.spec import (
+    Arrow,
+    Assignment,
+    Family,
+    Formula,
+    IndexSet,
+    Limits,
+    Phase,
+    Repeat,
+    Spec,
+    Timeline,
+    scenario_items,
+)
 from epidsl.syntax import tree
 from epidsl.syntax.parser import parse_setting
 
@@ -188,11 +202,24 @@ class _Resolver:
     def _scenarios(self) -> dict[str, tuple[Assignment, ...]]:
         nodes = self._named_once(tree.Scenario, "scenario")
         own = {name: self._scenario_items(node) for name, node in nodes.items()}
-        scenarios = {}
-        for name in nodes:
-            with self._found.attempt():
-                scenarios[name] = tuple(item for step in reversed(self._lineage(name, nodes)) for item in own[step])
-        return scenarios
+        graph = nx.DiGraph()
+        graph.add_nodes_from(nodes)
+        for name, node in nodes.items():
+            for parent in node.parents:
+                graph.add_edge(name, parent.text, span=parent.span)
+                if parent.text not in nodes and parent.text not in self._document.unreadable:
+                    fix = suggest(parent.text, nodes, "declare it, or remove 'extends'")
+                    self._found.report("E0204", parent.span, f"there is no scenario '{parent.text}'", fix)
+        while not nx.is_directed_acyclic_graph(graph):
+            steps = nx.find_cycle(graph)
+            chain = " -> ".join([steps[0][0], *(parent for _, parent in steps)])
+            span = graph.edges[steps[-1]]["span"]
+            self._found.report("E0203", span, f"a scenario extends itself: {chain}", "remove one 'extends'")
+            graph.remove_edges_from(steps)
+        whole: dict[str, tuple[Assignment, ...]] = {}
+        for name in filter(nodes.__contains__, reversed(list(nx.topological_sort(graph)))):
+            whole[name] = (*scenario_items([parent.text for parent in nodes[name].parents], whole), *own[name])
+        return {name: whole[name] for name in nodes}
 
     def _scenario_items(self, node: tree.Scenario) -> list[Assignment]:
         items = self._found.keep(lambda item: declarations.read_setting(self._reader, item), node.items)
@@ -202,21 +229,7 @@ class _Resolver:
             if first is not item:
                 what = f"this scenario's '{item.target.span.text}'"
                 self._found.add(duplicate(what, item.target.span, first.span).diagnostic)
-        return items
-
-    def _lineage(self, name: str, nodes: dict[str, tree.Scenario]) -> list[str]:
-        lineage = [name]
-        while parent := nodes[lineage[-1]].parent:
-            if parent.text in self._document.unreadable and parent.text not in nodes:
-                raise Abandoned
-            if parent.text not in nodes:
-                fix = suggest(parent.text, nodes, "declare it, or remove 'extends'")
-                raise Fault("E0204", parent.span, f"there is no scenario '{parent.text}'", fix)
-            if parent.text in lineage:
-                chain = " -> ".join([*lineage[lineage.index(parent.text) :], parent.text])
-                raise Fault("E0203", parent.span, f"a scenario extends itself: {chain}", "remove one 'extends'")
-            lineage.append(parent.text)
-        return lineage
+        return [replace(item, scenario=node.name.text) for item in items]
 
     def _check_curve_files(self, timeline: Timeline | None) -> None:
         ends = (timeline.limits.low.expr, timeline.limits.high.expr) if timeline and timeline.limits else ()

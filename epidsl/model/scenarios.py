@@ -9,7 +9,8 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.model import expressions as ex
 from epidsl.model.constants import Constants, Member
 from epidsl.model.network import Network
-from epidsl.model.spec import Assignment, Spec
+from epidsl.model.resolve import resolve_settings
+from epidsl.model.spec import Assignment, Changed, Spec, scenario_items
 from epidsl.syntax.spelling import member_name, split_setting
 
 # Several scenarios travel as one text, which is also how results and reports name them.
@@ -25,13 +26,7 @@ def names_in(scenario: str | None) -> list[str]:
 
 
 def items_of(spec: Spec, scenario: str | None) -> list[Assignment]:
-    """The assignments in order. A parent of two scenarios applies only once, or else it would undo the first."""
-    items: list[Assignment] = []
-    for name in names_in(scenario):
-        every, applied = spec.scenarios.get(name, ()), set(map(id, items))
-        inherited = {id(item) for other in spec.scenarios.values() if len(other) < len(every) for item in other}
-        items += [item for item in every if id(item) not in applied or id(item) not in inherited]
-    return items
+    return scenario_items(names_in(scenario), spec.scenarios)
 
 
 def overridden(network: Network) -> list[Diagnostic]:
@@ -43,7 +38,9 @@ def overridden(network: Network) -> list[Diagnostic]:
     if network.scenario is None or not network.settings:
         return found
     items = items_of(network.spec, network.scenario)
-    declared, before = Constants(network.spec, (), Collector()), Constants(network.spec, items, Collector())
+    first = resolve_settings(network.spec, network.earlier, Collector())
+    declared, before = (Constants(network.spec, given, Collector()) for given in (first, [*first, *items]))
+    changed = {item.reference.name for item in items if isinstance(item.value, Changed)}
     undone: dict[str, dict[str, bool]] = {}
     own, is_left = set(map(id, items)), False
     for name in before.assignments.keys() & before.members.keys():
@@ -51,10 +48,10 @@ def overridden(network: Network) -> list[Diagnostic]:
         with suppress(Abandoned):
             earlier = before.sources(name)
             for member, (assignment, *_) in network.constants.sources(name).items():
-                is_own = member in earlier and id(earlier[member][0]) in own
+                is_own = id(earlier[member][0]) in own if member in earlier else name in changed
                 value, source = _value(before, name, member), assignment.span.source
                 is_same = value is not None and value == _value(network.constants, name, member)
-                if source is network.spec.source or (is_same and source.name != "--vary"):
+                if source.text not in network.settings or (is_same and source.name != "--vary"):
                     is_left |= is_own
                 elif is_own or (value != _value(declared, name, member) and not _names_params(assignment)):
                     undone.setdefault(source.name, {})[member_name(name, member)] = is_own

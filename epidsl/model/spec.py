@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -78,6 +78,15 @@ class Tabled:
     table: TableFile
 
 
+@dataclass(frozen=True)
+class Changed:
+    """The right-hand side of `*=` or the like. `sign` is the operator that joins it to the earlier value."""
+
+    span: Span
+    sign: str
+    by: Formula | Listed | Tabled
+
+
 @dataclass(frozen=True, eq=False)
 class Assignment:
     """Gives members of a family their value, which is the initial one for a compartment or a var."""
@@ -85,8 +94,10 @@ class Assignment:
     span: Span
     target: Formula
     repeat: Repeat
-    value: Formula | Listed | Tabled
+    value: Formula | Listed | Tabled | Changed
     aged: Formula | None = None
+    # The scenario in whose own braces it stands.
+    scenario: str | None = None
 
     @property
     def reference(self) -> Reference:
@@ -94,13 +105,24 @@ class Assignment:
 
     def formulas(self) -> list[Formula]:
         """The formulas of the value and of the age."""
-        found, pending = [], [self.value, self.aged]
+        found, pending = [], [self.value.by if isinstance(self.value, Changed) else self.value, self.aged]
         for part in pending:
             if isinstance(part, Listed):
                 pending += part.items
             elif isinstance(part, Formula):
                 found.append(part)
         return found
+
+
+def scenario_items(names: Sequence[str], scenarios: Mapping[str, Sequence[Assignment]]) -> list[Assignment]:
+    """The assignments of several scenarios, each once, so that a shared parent neither undoes one nor scales twice."""
+    items: dict[Assignment, None] = {}
+    for name in names:
+        for item in scenarios.get(name, ()):
+            if item.scenario == name:
+                items.pop(item, None)
+            items[item] = None
+    return list(items)
 
 
 @dataclass(frozen=True)

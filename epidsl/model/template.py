@@ -32,6 +32,7 @@ from epidsl.model.expressions import Expr
 from epidsl.model.front import build_network, check_values
 from epidsl.model.parameters import ParameterProgram, decides_structure
 from epidsl.model.resolve import resolve_settings
+from epidsl.model.scenarios import items_of
 from epidsl.model.spec import At, Every, Formula, On, Spec
 
 Plan = TypeVar("Plan")
@@ -58,17 +59,35 @@ class Binder:
     """
 
     def __init__(
-        self, spec: Spec, scenario: str | None, settings: Sequence[Source], names: Sequence[str], flag: str = "params"
+        self,
+        spec: Spec,
+        scenario: str | None,
+        settings: Sequence[Source],
+        names: Sequence[str],
+        flag: str = "params",
+        earlier: Sequence[Source] = (),
+        apply_first: bool = False,
     ) -> None:
-        self._build = lambda texts: build_network(
-            spec, scenario, [*settings, *(Source(flag, text) for text in texts)], Collector()
-        )
-        self._names, self._lock, self._is_compiled = names, threading.Lock(), False
+        """`earlier` is as in `build_network`. With `apply_first`, the names too are set before the scenario."""
+        is_overlaid = False
+        if apply_first:
+            own = resolve_settings(spec, [Source(flag, f"{name}=0") for name in names], Collector())
+            later = [*items_of(spec, scenario), *resolve_settings(spec, settings, Collector())]
+            is_overlaid = not {item.reference.name for item in own}.isdisjoint(item.reference.name for item in later)
+
+        def build(texts: Sequence[str]) -> net.Network:
+            point = [Source(flag, text) for text in texts]
+            first, last = ([*earlier, *point], settings) if is_overlaid else (earlier, [*settings, *point])
+            return build_network(spec, scenario, last, Collector(), first)
+
+        # A template needs the names to have the last word on their values.
+        self._build, self._names, self._lock, self._is_compiled = build, names, threading.Lock(), is_overlaid
         self.template: Template | None = None
 
     @classmethod
     def of(cls, network: net.Network, names: Sequence[str]) -> "Binder":
-        return cls(network.spec, network.scenario, [Source("params", text) for text in network.settings], names)
+        settings = [Source("params", text) for text in network.settings]
+        return cls(network.spec, network.scenario, settings, names, earlier=network.earlier)
 
     def at(self, point: Sequence[float], texts: Sequence[str] | None = None) -> net.Network:
         """The network at a point. Raises `ModelError` as a fresh build does.

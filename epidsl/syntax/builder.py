@@ -9,6 +9,7 @@ from epidsl.diagnostics.collector import Fault
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
 from epidsl.syntax import commas, tree
+from epidsl.syntax.layout import CHANGES
 
 _DECLARATIONS: dict[str, tree.Keyword] = {
     "params": "param",
@@ -33,7 +34,7 @@ _LOGIC = {"any_of": "either", "all_of": "both", "inverted": "negation", "power":
 _NODES: dict[str, Any] = {"reference": tree.Reference, "range": tree.Range, "every": tree.Every, "on": tree.On}
 _NODES |= {"param": tree.Item, "assignment": tree.Item}
 _PASS_THROUGH = {"where", "setting"}
-_LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair"}
+_LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair", "parents"}
 MOST_COPIES = 1_000_000
 _DEEPEST = 120
 _PLAIN_SPACES = str.maketrans("\xa0\u2007\u202f", "   ")
@@ -141,8 +142,11 @@ class TreeBuilder:
     def _infected(self, span: Span, *members: tree.Reference) -> tree.Infected:
         return tree.Infected(span, members)
 
-    def _scenario(self, span: Span, name: tree.Name, parent: tree.Name | None, *items: tree.Item) -> tree.Scenario:
-        return tree.Scenario(span, name, parent, items)
+    def _scenario(self, span: Span, name: tree.Name, parents: Any, *items: tree.Item) -> tree.Scenario:
+        return tree.Scenario(span, name, parents or (), items)
+
+    def _change(self, span: Span, target: tree.Reference, sign: Token, value: tree.Expression) -> tree.Item:
+        return tree.Item(span, target, value, change=CHANGES[sign.type])
 
     def _term(self, span: Span, copies: tree.Number | None, member: tree.Reference) -> tree.Term:
         number = float(copies.digits) if copies else 1.0

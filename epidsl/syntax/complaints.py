@@ -10,7 +10,7 @@ from epidsl.diagnostics.collector import Fault, listing, suggest
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
 from epidsl.syntax import commas, dates
-from epidsl.syntax.layout import ARROWS, FLOWS
+from epidsl.syntax.layout import ARROWS, CHANGES, FLOWS
 
 RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
 
@@ -107,6 +107,10 @@ def _likely_mistake(source: Source, tokens: Sequence[Token], position: int, fitt
         return "'together' and 'in turn' stand before the actions, as in 'every 1 together: …'"
     if position and dates.is_date(tokens[position - 1] + token):
         return f"a model takes no dates; {dates.ADVICE}"
+    if token.type in CHANGES and "EQUALS" in fitting:
+        return f"'{token}' changes a value only in a scenario; here give the whole value after '='"
+    if token.type == "SLASH_EQUALS" and "UNEQUAL" in fitting:
+        return "to ask whether two values differ write '!='"
     if token in RESERVED and "NAME" in fitting:
         return f"'{token}' is a reserved word, and cannot be a name"
     if token.type == "EQUALS" and "EQUAL" in fitting:

@@ -101,13 +101,14 @@ class Index(Node):
 
 @dataclass(frozen=True)
 class Item(Node):
-    """One of the comma-separated parts of a declaration."""
+    """One of the comma-separated parts of a declaration. `change` is the `*` of `beta *= 0.5`, or the like."""
 
     target: Reference
     value: Expression | None = None
     range: Range | None = None
     prior: Expression | None = None
     aged: Expression | None = None
+    change: str | None = None
 
 
 Keyword = Literal["param", "compartment", "var", "init", "let", "observe", "random", "data"]
@@ -128,7 +129,7 @@ class Infected(Node):
 @dataclass(frozen=True)
 class Scenario(Node):
     name: Name
-    parent: Name | None
+    parents: tuple[Name, ...]
     items: tuple[Item, ...]
 
 

@@ -7,6 +7,11 @@ from pathlib import Path
 import pytest
 
 import epidsl
+from epidsl.diagnostics.collector import Collector
+from epidsl.diagnostics.records import Source
+from epidsl.model.front import build_network
+from epidsl.model.scenarios import overridden
+from epidsl.model.template import Binder
 
 TEXT = """
 time 0..1
@@ -112,3 +117,70 @@ def test_the_last_of_two_wins_with_a_warning(flags, cli, path):
     outcome = cli("run", path, "--method=ode", "--out=-", *flags.split())
     assert outcome.out.endswith("\n0,1,3\n")
     assert outcome.err.count("W0805") == 1
+
+
+CHANGES = """\
+index a, b in {x, y}
+param R0 = 3, gamma = 0.1, beta = R0 * gamma in 0..1, mu
+param w[a] = [1, 2], C[a,b] = w[a] + 10 * w[b]
+compartment I[a] = 4
+I[a] -> 0 @ beta * mu * sum(C[a,b] for b)
+scenario half { beta *= 0.5, mu *= 2 }
+scenario less extends half { beta -= 0.05 }
+scenario more extends half { beta += 0.1; I[x] /= 2 }
+scenario both extends less, more { C[b,x] *= w[b], w += [10, 20] }
+scenario wild { beta *= 10 }
+"""
+
+
+def built(scenario, earlier=(), later=(), text=CHANGES):
+    first, last = ([Source("params", text) for text in texts] for texts in (earlier, later))
+    return build_network(epidsl.parse(text)._spec, scenario, last, Collector(), first)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "earlier", "later", "beta"),
+    [
+        ("half", [], [], 0.15),
+        ("both", [], [], 0.2),
+        ("less + more", [], [], 0.2),
+        ("less + half", [], [], 0.125),
+        ("half + half", [], [], 0.15),
+        ("half", ["beta=0.8"], [], 0.4),
+        ("half", [], ["R0=5"], 0.25),
+        ("half", ["beta=0.8"], ["beta=0.7"], 0.7),
+    ],
+)
+def test_a_change_applies_once_to_the_value_that_would_otherwise_hold(scenario, earlier, later, beta):
+    assert built(scenario, earlier, later).constants.known("beta", ()) == pytest.approx(beta)
+
+
+def test_a_change_follows_each_member_s_own_formula():
+    network = built("both")
+    found = [network.constants.known("C", (a, b)) for a in "xy" for b in "xy"]
+    assert found == [(11 + 110) * 11, 11 + 220, (22 + 110) * 22, 22 + 220]
+    assert [network.constant(initial.value) for initial in network.initials] == [2, 4]
+
+
+def test_a_change_reaches_every_member_of_a_large_family():
+    text = "index a, b in 1..60\nparam C[a,b] = a + b\nobserve y = sum(C)\nscenario s { C *= 2, C[1,b] += 1 }"
+    constants = built("s", text=text).constants
+    assert (constants.known("C", (1, 5)), constants.known("C", (60, 60))) == (13, 240)
+
+
+def test_a_changed_value_keeps_to_its_range_and_a_missing_one_stays_missing():
+    assert built("half").missing == {"mu"}
+    with pytest.raises(epidsl.ModelError, match="outside its range"):
+        built("wild")
+    assert [warning.code for warning in overridden(built("half", later=["mu=1", "R0=2"]))] == ["W0804"]
+
+
+@pytest.mark.parametrize(("name", "beta"), [("beta", [0.1, 0.2]), ("R0", [0.01, 0.02])])
+def test_a_binder_can_set_its_names_before_the_scenario(name, beta):
+    binder = Binder(epidsl.parse(CHANGES)._spec, "half", (), [name], apply_first=True)
+    assert [binder.at([value]).constants.known("beta", ()) for value in (0.2, 0.4)] == pytest.approx(beta)
+
+
+def test_a_setting_takes_no_change():
+    with pytest.raises(epidsl.ModelError, match="only in a scenario"):
+        built(None, later=["beta*=2"])
