@@ -49,48 +49,27 @@ def sum_of_draws(form: Form, copies: Any, arguments: Sequence[Any]) -> Any:
     return _frozen(*distribution.scipy_sum(copies, *arguments)) if distribution.scipy_sum else one_draw(form, arguments)
 
 
-def _frozen(name: str, *arguments: Any, kinks: Sequence[float] = ()) -> Any:
-    frozen = getattr(stats, name)(*arguments)
+def _frozen(name: Any, *arguments: Any, kinks: Sequence[float] = ()) -> Any:
+    frozen = (getattr(stats, name) if isinstance(name, str) else name)(*arguments)
     frozen.kinks = kinks
     return frozen
 
 
 def log_density(form: Form, values: Any, arguments: Sequence[Any]) -> np.ndarray:
-    """The log density with its constants: NaN for arguments that are not allowed, -inf for an impossible value."""
-    distribution, arguments = DISTRIBUTIONS[form], _corrected(form, arguments)
-    with np.errstate(all="ignore"):
-        if distribution.log_density:
-            found = distribution.log_density(values, *arguments)
-        else:
-            found = _from_scipy(form, "logpmf" if distribution.discrete else "logpdf", values, arguments)
-    if not np.isnan(found).any():
-        return found
-    # A distribution that has shrunk to one value gives that one for certain, and no other.
-    only = distribution.degenerate_value(arguments)
-    return np.where(np.isnan(only), found, np.where(values == only, 0.0, -np.inf))
+    return DISTRIBUTIONS[form].log_density_at(values, arguments)
 
 
 def quantile(form: Form, levels: Any, arguments: Sequence[Any]) -> np.ndarray:
-    only = DISTRIBUTIONS[form].degenerate_value(_corrected(form, arguments))
+    distribution = DISTRIBUTIONS[form]
+    only = distribution.degenerate_value(distribution.corrected(arguments))
     with np.errstate(all="ignore"):
-        return np.where(np.isnan(only), _from_scipy(form, "ppf", levels, arguments), only)
+        return np.where(np.isnan(only), distribution.bound(arguments).ppf(levels), only)
 
 
 def mean(form: Form, arguments: Sequence[Any]) -> np.ndarray:
-    distribution, arguments = DISTRIBUTIONS[form], _corrected(form, arguments)
+    distribution = DISTRIBUTIONS[form]
+    arguments = distribution.corrected(arguments)
     only = distribution.degenerate_value(arguments)
     with np.errstate(all="ignore"):
         invalid = sum(margin < 0 for margin in distribution.margins(arguments))
         return np.where(np.isnan(only) & (invalid == 0), distribution.mean(*arguments), only)
-
-
-def _from_scipy(form: Form, method: str, points: Any, arguments: Sequence[Any]) -> np.ndarray:
-    """A fit calls this often, so it does not freeze the distribution, which is slow."""
-    scipy = DISTRIBUTIONS[form].scipy
-    assert scipy is not None
-    name, *converted = scipy(*_corrected(form, arguments, rounded=True))
-    return getattr(getattr(stats, name), method)(points, *converted)
-
-
-def _corrected(form: Form, arguments: Sequence[Any], rounded: bool = False) -> list[np.ndarray]:
-    return [domain.corrected(value, rounded) for value, domain in DISTRIBUTIONS[form].with_domains(arguments)]

@@ -1,8 +1,9 @@
-"""What is known of a distribution, and what follows from that without SciPy."""
+"""What is known of a distribution, and what follows from that. SciPy is imported only when it is needed."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -54,7 +55,7 @@ class Distribution:
     arguments: Mapping[str, Domain]
     # The mean, from numbers, arrays or sympy expressions.
     mean: Callable[..., Any]
-    # The name in `scipy.stats`, then the arguments that SciPy takes. They may be arrays.
+    # The name in `scipy.stats`, or a class like a frozen distribution, then the arguments. They may be arrays.
     scipy: Callable[..., tuple] | None
     # The same for the sum of `copies` draws, where it is known. The sampler then draws that sum at once.
     scipy_sum: Callable[..., tuple] | None = None
@@ -62,6 +63,8 @@ class Distribution:
     discrete: bool = False
     # Arguments must be named unless every textbook gives them in the same order.
     positional: bool = False
+    # This many arguments at the start may go without their names even so.
+    unnamed: int = 0
     # The arguments must not decrease, as in a <= mode <= b.
     ordered: bool = False
     # Whether there is only one value, and that value. This covers the limits that a data line reaches when nobody is
@@ -75,12 +78,21 @@ class Distribution:
     transform: Callable[..., Any] | None = None
     # The shape and the scale, if this is a gamma distribution.
     gamma: Callable[..., tuple] | None = None
+    # If not, `mean` is found numerically, and for sympy expressions it is only a rough stand-in.
+    mean_is_formula: bool = True
+    # Whether one value has a probability while the others have a density.
+    mixed: bool = False
 
     takes_lists = False
 
     @property
+    def most_unnamed(self) -> int:
+        return len(self.arguments) if self.positional else self.unnamed
+
+    @property
     def usage(self) -> str:
-        return f"{self.name}({', '.join(name if self.positional else f'{name}=' for name in self.arguments)})"
+        names = (name + "=" * (index >= self.most_unnamed) for index, name in enumerate(self.arguments))
+        return f"{self.name}({', '.join(names)})"
 
     @property
     def needs(self) -> str:
@@ -117,6 +129,29 @@ class Distribution:
             holds = holds & ~(array < domain.low)
         return np.where(holds, value, np.nan)
 
+    def corrected(self, arguments: Sequence[Any], rounded: bool = False) -> list[np.ndarray]:
+        return [domain.corrected(value, rounded) for value, domain in self.with_domains(arguments)]
+
+    def bound(self, arguments: Sequence[Any]) -> Any:
+        """SciPy's methods with these arguments filled in. Freezing does the same, but is too slow for a fit."""
+        assert self.scipy is not None
+        name, *converted = self.scipy(*self.corrected(arguments, rounded=True))
+        return _Bound(name, converted) if isinstance(name, str) else name(*converted)
+
+    def log_density_at(self, values: Any, arguments: Sequence[Any]) -> np.ndarray:
+        """The log density with its constants: NaN for arguments that are not allowed, -inf for an impossible value."""
+        arguments = self.corrected(arguments)
+        with np.errstate(all="ignore"):
+            if self.log_density:
+                found = self.log_density(values, *arguments)
+            else:
+                found = getattr(self.bound(arguments), "logpmf" if self.discrete else "logpdf")(values)
+        if not np.isnan(found).any():
+            return found
+        # A distribution that has shrunk to one value gives that one for certain, and no other.
+        only = self.degenerate_value(arguments)
+        return np.where(np.isnan(only), found, np.where(values == only, 0.0, -np.inf))
+
     def certain(self, *arguments: float) -> float | None:
         """The value of a draw that can have only one, or None. It is NaN if the arguments are not allowed."""
         if not self.allows(*arguments):
@@ -126,6 +161,19 @@ class Distribution:
             return low
         value = float(self.degenerate_value(arguments))
         return None if math.isnan(value) else value
+
+
+class _Bound:
+    def __init__(self, name: str, arguments: Sequence[Any]) -> None:
+        from scipy import stats
+
+        self._family, self._arguments = getattr(stats, name), arguments
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._call, getattr(self._family, method))
+
+    def _call(self, method: Callable[..., Any], *points: Any) -> Any:
+        return method(*points, *self._arguments)
 
 
 class Categorical(Distribution):

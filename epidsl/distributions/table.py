@@ -7,6 +7,7 @@ SciPy is imported only where it is used, since `check` needs none of it.
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ from epidsl.distributions.record import (
     Domain,
     outcomes,
 )
+
+# These are added to a plain form. `Truncated` applies first and `ZeroInflated` last.
+TRUNCATED, ROUNDED, ZERO_INFLATED = 64, 128, 256
+MODIFIERS = {"Truncated": TRUNCATED, "Rounded": ROUNDED, "ZeroInflated": ZERO_INFLATED}
 
 
 class Form(IntEnum):
@@ -52,6 +57,34 @@ class Form(IntEnum):
     GEOMETRIC_MEAN = 18
     GEOMETRIC_P = 19
     NEGATIVE_BINOMIAL = 20
+    BETA_BINOMIAL = 21
+    STUDENT_T = 22
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Form | None":
+        """A form with modifiers is a member too, though iteration does not list it."""
+        if not TRUNCATED <= value < 2 * ZERO_INFLATED:
+            return None
+        form = int.__new__(cls, value)
+        form._name_, form._value_ = f"{cls(value % TRUNCATED).name}_{value}", value
+        return form
+
+    def __reduce_ex__(self, _protocol: Any) -> tuple:
+        return Form, (int(self),)
+
+
+class _Table(dict[Form, Distribution]):
+    def __missing__(self, form: Form) -> Distribution:
+        return _modified(form)
+
+
+@cache
+def _modified(form: Form) -> Distribution:
+    from epidsl.distributions import modified
+
+    makers = {TRUNCATED: modified.truncated, ROUNDED: modified.rounded, ZERO_INFLATED: modified.zero_inflated}
+    last = max(modifier for modifier in makers if form & modifier)
+    return makers[last](DISTRIBUTIONS[Form(form - last)])
 
 
 def _exp(x: Any) -> Any:
@@ -136,8 +169,21 @@ def _log_negative_binomial(count: Any, mean: Any, size: Any) -> Any:
     return np.where((mean >= 0) & (size > 0), found, np.nan)
 
 
+def _log_beta_binomial(count: Any, n: Any, mean: Any, size: Any) -> Any:
+    """As for the two above, `n` need not be whole and `size` may be huge."""
+    special, rest = _special(), np.maximum(n - count, 0.0)
+
+    def log_rising(x: Any, terms: Any) -> Any:
+        return np.where(terms > 0, special.gammaln(terms) - special.betaln(x, terms), 0.0)
+
+    ways = -np.log1p(count + rest) - special.betaln(count + 1, rest + 1)
+    found = ways + log_rising(mean * size, count) + log_rising((1 - mean) * size, rest) - log_rising(size, count + rest)
+    found = np.where(n > count - SOLVER_SLACK, found, -np.inf)
+    return np.where((n >= 0) & (mean >= 0) & (mean <= 1) & (size > 0), found, np.nan)
+
+
 # fmt: off
-DISTRIBUTIONS: dict[Form, Distribution] = {
+DISTRIBUTIONS: dict[Form, Distribution] = _Table({
     Form.UNIFORM: Distribution(
         "Uniform", {"a": REAL, "b": REAL}, positional=True, ordered=True, support=lambda a, b: (a, b),
         mean=lambda a, b: (a + b) / 2, scipy=lambda a, b: ("uniform", a, b - a), degenerate=lambda a, b: (a == b, a),
@@ -174,6 +220,11 @@ DISTRIBUTIONS: dict[Form, Distribution] = {
         support=lambda mean, sd: (-FAR, FAR) if sd else (mean, mean), scipy=lambda mean, sd: ("norm", mean, sd),
         scipy_sum=lambda copies, mean, sd: ("norm", copies * mean, np.sqrt(copies) * sd),
         degenerate=lambda mean, sd: (sd == 0, mean)),
+    Form.STUDENT_T: Distribution(
+        "StudentT", {"df": POSITIVE, "centre": REAL, "scale": NON_NEGATIVE}, positional=True,
+        mean=lambda df, centre, scale: centre, scipy=lambda df, centre, scale: ("t", df, centre, scale),
+        support=lambda df, centre, scale: (-FAR, FAR) if scale else (centre, centre),
+        degenerate=lambda df, centre, scale: (scale == 0, centre)),
     Form.LOGNORMAL: Distribution(
         "LogNormal", {"mu": REAL, "sigma": NON_NEGATIVE}, mean=lambda mu, sigma: _exp(mu + sigma**2 / 2),
         scipy=lambda mu, sigma: ("lognorm", sigma, 0, np.exp(mu)),
@@ -185,12 +236,18 @@ DISTRIBUTIONS: dict[Form, Distribution] = {
     Form.POISSON: Distribution(
         "Poisson", {"mean": NON_NEGATIVE}, positional=True, discrete=True, mean=lambda mean: mean,
         scipy=lambda mean: ("poisson", mean), scipy_sum=lambda copies, mean: ("poisson", copies * mean),
-        log_density=_log_poisson, transform=lambda s, mean: _exp(mean * (_exp(-s) - 1))),
+        log_density=_log_poisson, transform=lambda s, mean: _exp(mean * (_exp(-s) - 1)),
+        degenerate=lambda mean: (mean == 0, 0.0)),
     Form.BINOMIAL: Distribution(
         "Binomial", {"n": COUNT, "p": PROBABILITY}, positional=True, discrete=True, support=lambda n, p: (0.0, n),
         mean=lambda n, p: n * p, scipy=lambda n, p: ("binom", n, p),
         scipy_sum=lambda copies, n, p: ("binom", copies * n, p), log_density=_log_binomial,
         transform=lambda s, n, p: (1 - p + p * _exp(-s))**n, degenerate=lambda n, p: (n == 0, 0.0)),
+    Form.BETA_BINOMIAL: Distribution(
+        "BetaBinomial", {"n": COUNT, "mean": PROBABILITY, "size": POSITIVE}, unnamed=1, discrete=True,
+        support=lambda n, mean, size: (0.0, n), mean=lambda n, mean, size: n * mean, log_density=_log_beta_binomial,
+        scipy=lambda n, mean, size: ("betabinom", n, mean * size, (1 - mean) * size),
+        degenerate=lambda n, mean, size: ((n == 0) | (mean == 0) | (mean == 1), np.where(n == 0, 0.0, n * mean))),
     Form.BERNOULLI: Distribution(
         "Bernoulli", {"p": PROBABILITY}, positional=True, discrete=True, support=lambda p: (0.0, 1.0),
         mean=lambda p: p, scipy=lambda p: ("bernoulli", p), scipy_sum=lambda copies, p: ("binom", copies, p),
@@ -210,5 +267,5 @@ DISTRIBUTIONS: dict[Form, Distribution] = {
     Form.CHOICE: Categorical(
         "Choice", {"values": REAL, "weights": NON_NEGATIVE}, positional=True, discrete=True, support=_choice_support,
         mean=_choice_mean, scipy=None, transform=_choice_transform),
-}
+})
 # fmt: on

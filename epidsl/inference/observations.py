@@ -1,7 +1,8 @@
 """Pairs a model's `data` lines with the columns of a data file, and gives the log density of each value."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from epidsl.diagnostics.errors import FileError, RunError
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.distributions import numeric
 from epidsl.distributions.table import DISTRIBUTIONS, Form
-from epidsl.io.series import Series, read_series
+from epidsl.io.layouts import LabelAxis
+from epidsl.io.series import FamilyColumn, Series, read_series
 from epidsl.io.times.clock import TimeRange
 from epidsl.ir.forms.arrays import snap
 from epidsl.model import network as net
@@ -45,7 +47,8 @@ def arguments_of(network: net.Network) -> list[int]:
 
 def windows_of(network: net.Network, series: Series) -> Windows:
     """The time that each row covers. Parameters may set the start or a window's length, so this can vary in a fit."""
-    return Windows(network, inputs_of(network, arguments_of(network)), series.times, *spans_of(series, network.start))
+    inputs = inputs_of(network, arguments_of(network))
+    return Windows(network, inputs, series.times, *spans_of(series, network.start), series.covariates)
 
 
 def arguments_at(network: net.Network, known: Mapping[int, Any]) -> list[list[np.ndarray]]:
@@ -77,7 +80,9 @@ class Observations:
 
     def location(self, column: int, row: int) -> str:
         series = self.series
-        return f"{series.name}, row {series.rows[row]}: {series.columns[column]} is {_text(series, column, row)}"
+        return (
+            f"{series.name}, row {series.row_of(column, row)}: {series.columns[column]} is {_text(series, column, row)}"
+        )
 
     def impossible_value(self, column: int, row: int, arguments: list[float], when: str) -> Diagnostic:
         """The error for a value whose density is not above 0."""
@@ -101,7 +106,8 @@ def observe(network: net.Network, data: object, start: object, weeks: str | None
     counts = [name for name, draw in draws.items() if DISTRIBUTIONS[draw.form].discrete]
     fires = any(isinstance(network.nodes[node], net.Firings) for node in network.needs(arguments_of(network)))
     try:
-        series = read_series(data, list(draws), start, timeline, weeks, counts, with_periods=fires)
+        members, covariates = _members(network), [column.name for column in columns_of(network, draws.values())]
+        series = read_series(data, list(draws), start, timeline, weeks, counts, fires, members, covariates)
         periods = None if series.periods is None else snap(series.periods)
         series = replace(series, times=snap(series.times), periods=periods)
         _check_times(network, series)
@@ -112,9 +118,42 @@ def observe(network: net.Network, data: object, start: object, weeks: str | None
         forms, spans = tuple(draw.form for draw in draws.values()), tuple(draw.span for draw in draws.values())
         found = Observations(series, forms, spans, warnings)
         _check_counts(found)
+        _check_covariates(network, found, list(draws.values()))
     except FileError as error:
         raise refusal("E1220", error.cause, None, error.fix) from None
     return found
+
+
+def columns_of(network: net.Network, draws: Iterable[net.Draw]) -> list[net.Column]:
+    """What these distributions read with `column(…)`."""
+    nodes = (network.nodes[node] for node in network.needs(operand for draw in draws for operand in draw.operands))
+    return list(dict.fromkeys(node for node in nodes if isinstance(node, net.Column)))
+
+
+def _members(network: net.Network) -> dict[str, FamilyColumn]:
+    domains = network.constants.domains
+    axis = cache(lambda index: LabelAxis(index, domains[index]))
+    columns = columns_of(network, draws_of(network).values()) + [
+        net.Column(family.name, tuple(zip(family.repeat.indices, member, strict=True)))
+        for family in network.spec.of_kind("data")
+        for member in network.members[family.name]
+    ]
+    return {
+        column.name: FamilyColumn(
+            column.heading, {axis(name): domains[name].index(label) for name, label in column.labels}
+        )
+        for column in columns
+        if column.labels
+    }
+
+
+def _check_covariates(network: net.Network, found: Observations, draws: Sequence[net.Draw]) -> None:
+    for index, draw in enumerate(draws) if found.series.covariates else ():
+        for column in columns_of(network, [draw]):
+            lacking = np.isnan(found.series.covariates[column.name]) & ~np.isnan(found.series.values[index])
+            if lacking.any():
+                cause = f"{found.location(index, int(lacking.argmax()))}, but '{column.heading}' is missing"
+                raise FileError(cause, "fill it in, or write NA for both")
 
 
 def _check_draws(network: net.Network, draws: Mapping[str, net.Draw]) -> None:

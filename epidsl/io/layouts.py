@@ -246,13 +246,13 @@ def _grid(description: str, body: Rows, down: Sequence[Key], across: Sequence[Ke
     return ArrayLayout(description, entries, [[key for key in down for _ in across], list(across) * len(down)])
 
 
-def read_array(sheet: Sheet, axes: Sequence[LabelAxis]) -> np.ndarray:
-    """The array on which all valid layouts agree."""
+def read_array(sheet: Sheet, axes: Sequence[LabelAxis], default: float | None = None) -> np.ndarray:
+    """The array on which all valid layouts agree. `default` fills the members that the file leaves out."""
     readings: list[tuple[ArrayLayout, np.ndarray]] = []
     failures: list[tuple[ArrayLayout, FileError]] = []
     for layout in layouts(sheet, axes):
         try:
-            readings.append((layout, _fill(layout, axes, sheet)))
+            readings.append((layout, fill(layout, axes, sheet, default)))
         except FileError as error:
             failures.append((layout, error))
     if not readings:
@@ -268,7 +268,7 @@ def read_array(sheet: Sheet, axes: Sequence[LabelAxis]) -> np.ndarray:
     return array
 
 
-def _fill(layout: ArrayLayout, axes: Sequence[LabelAxis], sheet: Sheet) -> np.ndarray:
+def fill(layout: ArrayLayout, axes: Sequence[LabelAxis], sheet: Sheet, default: float | None) -> np.ndarray:
     positions = [_positions(keys, axis, sheet.name) for keys, axis in zip(layout.keys, axes, strict=True)]
     cells: dict[tuple[int, ...], Cell] = {}
     for cell, *position in zip(layout.entries, *positions, strict=True):
@@ -276,13 +276,15 @@ def _fill(layout: ArrayLayout, axes: Sequence[LabelAxis], sheet: Sheet) -> np.nd
             cause = f"{sheet.name}, {cell.location}: the entry for {_labels(position, axes)} repeats {earlier.location}"
             raise FileError(cause, "correct the repeated label, or delete one of the two")
     shape = tuple(map(len, axes))
-    ordered = []
-    for wanted in product(*map(range, shape)):
-        if wanted not in cells:
-            raise FileError(f"{sheet.name} has no entry for {_labels(wanted, axes)}", "add it, even if it is 0")
-        ordered.append(cells[wanted])
-    numbers = NumberReader.for_cells(sheet.name, ordered, sheet.separator)
-    return np.array([numbers.read(cell) for cell in ordered], dtype=float).reshape(shape)
+    if default is None and len(cells) < math.prod(shape):
+        absent = next(wanted for wanted in product(*map(range, shape)) if wanted not in cells)
+        raise FileError(
+            f"{sheet.name} has no entry for {_labels(absent, axes)}", "add it, or give table(…) a default=0"
+        )
+    numbers, array = NumberReader.for_cells(sheet.name, cells.values(), sheet.separator), np.full(shape, default or 0.0)
+    for where, cell in sorted(cells.items()):
+        array[where] = numbers.read(cell)
+    return array
 
 
 def _positions(keys: Sequence[Key], axis: LabelAxis, file: str) -> list[int]:

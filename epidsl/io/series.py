@@ -3,8 +3,8 @@
 import math
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import chain, pairwise
 from numbers import Real
@@ -15,6 +15,8 @@ import numpy as np
 
 from epidsl.diagnostics.errors import FileError, UsageError
 from epidsl.io.cells import Cell, NumberReader, Row, Rows, is_number, plain_dashes, shortlist, squeeze, tidy
+from epidsl.io.label_columns import label_columns
+from epidsl.io.layouts import LabelAxis
 from epidsl.io.sheets import Sheet
 from epidsl.io.tables import blaming_the_encoding, read_table
 from epidsl.io.text import clean_text
@@ -32,7 +34,8 @@ class Series:
     """`values` is (columns, times), with NaN where one is missing. The times rise; `rows` are those of the file.
 
     Where rows stand for weeks, months or the like, `periods` has the times at which each opens and then those at which
-    each closes. `doubts` tell where the file could have been read in another way.
+    each closes. `doubts` tell where the file could have been read in another way. In a long file each value
+    has its own row, which `value_rows` has. `covariates` are columns that the model reads but does not predict.
     """
 
     name: str
@@ -42,6 +45,26 @@ class Series:
     values: np.ndarray
     periods: np.ndarray | None = None
     doubts: tuple[FileError, ...] = ()
+    value_rows: np.ndarray | None = None
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def row_of(self, column: int, time: int) -> int:
+        return self.rows[time] if self.value_rows is None else int(self.value_rows[column, time])
+
+    def head(self, count: int) -> "Series":
+        """The first so many times."""
+        periods, value_rows = (None if table is None else table[:, :count] for table in (self.periods, self.value_rows))
+        covariates = {name: values[:count] for name, values in self.covariates.items()}
+        kept = self.times[:count], self.rows[:count], self.columns, self.values[:, :count]
+        return Series(self.name, *kept, periods, self.doubts, value_rows, covariates)
+
+
+@dataclass(frozen=True)
+class FamilyColumn:
+    """One member's values. A long file has them under `heading`, in the rows with these `labels`, by index."""
+
+    heading: str
+    labels: Mapping[LabelAxis, int]
 
 
 @blaming_the_encoding()
@@ -53,18 +76,112 @@ def read_series(
     weeks: str | None = None,
     counts: Collection[str] = (),
     with_periods: bool = True,
+    members: Mapping[str, FamilyColumn] | None = None,
+    covariates: Sequence[str] = (),
 ) -> Series:
     """`data` is a path, a data frame or a dict of columns. `start` is the date of time 0, if the times are dates.
 
     `weeks` is a calendar, and `counts` are the columns of whole numbers. Only `incidence` needs the periods.
+    `members` says how a long file has those of the columns and covariates that belong to families.
     """
     if weeks not in (None, *periods.CALENDARS):
         raise UsageError(f"weeks must be 'iso' or 'mmwr', not {weeks!r}")
     origins = None if start is None else _start_dates(start)
     sheet = read_table(Path(data)).sheet if isinstance(data, str | os.PathLike) else _sheet_of(data)
-    file, (header, body) = sheet.name, _split(sheet, columns)
-    positions = [_position(header, column, columns, file) for column in columns]
-    time_columns = TimeColumns(header, body, positions, _rows_with_data(body, positions), weeks, file)
+    names, members = list(dict.fromkeys([*columns, *covariates])), members or {}
+    file, (header, body) = sheet.name, _split(sheet, [*names, *(member.heading for member in members.values())])
+    stacked = {
+        name: member
+        for name, member in members.items()
+        if not _positions(header, name, names) and _positions(header, member.heading, names)
+    }
+    positions = {
+        name: _position(header, stacked[name].heading if name in stacked else name, names, file) for name in names
+    }
+    axes = list(dict.fromkeys(axis for name in columns if name in stacked for axis in stacked[name].labels))
+    labelled = label_columns(header, body, axes, positions.values(), file)
+    for name in (name for name in columns if name in stacked):
+        for axis in (axis for axis in stacked[name].labels if axis.name not in labelled):
+            cause = f"{file} has a column '{stacked[name].heading}', but none with the labels of {axis.name}"
+            raise FileError(cause, f"add a column '{axis.name}', or give each member a column, such as '{name}'")
+    taken = [*positions.values(), *labelled.values()]
+
+    def read(rows: Rows, wanted: Sequence[str], may_repeat: bool) -> Series:
+        own = {name: positions[name] for name in wanted}
+        return _read(sheet, header, rows, own, taken, counts, origins, timeline, weeks, with_periods, may_repeat)
+
+    if labelled:
+        by_axis = {axis: labelled[axis.name] for axis in axes if axis.name in labelled}
+        series = _read_long(read, body, names, stacked, by_axis, file)
+    else:
+        series = read(body, names, False)
+    values = series.values[: len(columns)]
+    if np.isnan(values).all():
+        raise FileError(f"{file} has only missing values for {shortlist(columns)}", "fill some in")
+    further = {name: series.values[names.index(name)] for name in covariates}
+    return replace(series, columns=tuple(columns), values=values, covariates=further)
+
+
+def _read_long(
+    read: Callable[[Rows, Sequence[str], bool], Series],
+    body: Rows,
+    names: Sequence[str],
+    stacked: Mapping[str, FamilyColumn],
+    labelled: Mapping[LabelAxis, int],
+    file: str,
+) -> Series:
+    """Reads the rows of each combination of labels as a file of their own, and joins those by their times."""
+    wanted: dict[tuple[LabelAxis, ...], dict[tuple, list[str]]] = {}
+    for name in names:
+        labels = stacked[name].labels if name in stacked else {}
+        axes = tuple(axis for axis in labelled if axis in labels)
+        wanted.setdefault(axes, {}).setdefault(tuple(labels[axis] for axis in axes), []).append(name)
+    parts, unknown = [], {}
+    for axes, groups in wanted.items():
+        rows: dict[tuple, list[Row]] = {}
+        for row in body:
+            cells = [(axis, row[labelled[axis]]) for axis in axes]
+            key = tuple(axis.position(cell, file) if axis.matches(cell.text) else None for axis, cell in cells)
+            rows.setdefault(key, []).append(row)
+            unknown.update({cell.text: None for axis, cell in cells if cell.text and not axis.matches(cell.text)})
+        for key, own in groups.items():
+            if key not in rows:
+                labels_text = ", ".join(f"{axis.name} = {axis.members[n]}" for axis, n in zip(axes, key, strict=True))
+                raise FileError(f"{file} has no row for {labels_text}", "check its spelling, or add a row with NA")
+            # A column without some index is written again for each of that index's labels.
+            parts.append(read(tuple(rows[key]), own, len(axes) < len(labelled)))
+    times = np.unique(np.concatenate([part.times for part in parts]))
+    values, value_rows = np.full((len(names), len(times)), np.nan), np.zeros((len(names), len(times)), int)
+    spans = np.zeros((2, len(times))) if all(part.periods is not None for part in parts) else None
+    for part in parts:
+        where = np.ix_([names.index(name) for name in part.columns], times.searchsorted(part.times))
+        values[where], value_rows[where] = part.values, part.rows
+        if spans is not None:
+            spans[:, where[1][0]] = part.periods
+    doubts = list({doubt.cause: doubt for part in parts for doubt in part.doubts}.values())
+    if unknown:
+        cause = f"{file}: the rows for {shortlist(list(unknown))} are passed over, as the model has no such label"
+        doubts.append(FileError(cause, "if they count, add the label to the index, or correct its spelling"))
+    first_rows = tuple(np.where(value_rows > 0, value_rows, value_rows.max()).min(axis=0).tolist())
+    return Series(file, times, first_rows, tuple(names), values, spans, tuple(doubts), value_rows)
+
+
+def _read(
+    sheet: Sheet,
+    header: Row,
+    body: Rows,
+    wanted: Mapping[str, int],
+    taken: Sequence[int],
+    counts: Collection[str],
+    origins: Mapping[str, datetime] | None,
+    timeline: TimeRange,
+    weeks: str | None,
+    with_periods: bool,
+    may_repeat: bool,
+) -> Series:
+    """Reads rows that have one time each. If they `may_repeat`, rows with the same time and values count as one."""
+    file, columns, positions = sheet.name, list(wanted), list(wanted.values())
+    time_columns = TimeColumns(header, body, taken, _rows_with_data(body, positions), weeks, file)
     clock, last_days = time_columns.dates() if origins else (time_columns.times(timeline), None)
     kept = _observations(body, clock, positions, file)
     stamps, cells = [clock.cells[n] for n in kept], [[body[n][position] for n in kept] for position in positions]
@@ -79,14 +196,16 @@ def read_series(
         times = np.array(list(map(numbers.read, stamps)))
         edges = [times, times + 1] if clock.has_years and not clock.heading.is_time else []
         doubts = list(_of_a_guess(clock.heading, times, timeline, file))
+    values = np.array([[math.nan if _is_missing(cell) else numbers.read(cell) for cell in column] for column in cells])
     order = np.argsort(times, kind="stable").tolist()
+    if may_repeat:
+        filled = set(times[~np.isnan(values).all(axis=0)])
+        order = [n for n in order if times[n] not in filled or not np.isnan(values[:, n]).all()]
+        order = list({(times[n], values[:, n].tobytes()): n for n in order}.values())
     _check_order(stamps, order, times, edges, file)
     if timeline.lies_apart_from(times.min(), times.max()):
         fix = "check --start" if origins else "give the times in the model's unit, or as dates with --start"
         doubts.append(FileError(_far(clock.heading, times, timeline, file), f"{fix}; or lengthen the 'time' line"))
-    values = np.array([[math.nan if _is_missing(cell) else numbers.read(cell) for cell in column] for column in cells])
-    if np.isnan(values).all():
-        raise FileError(f"{file} has only missing values for {shortlist(columns)}", "fill some in")
     rows, spans = tuple(stamps[n].row for n in order), np.array(edges)[:, order] if edges and with_periods else None
     return Series(file, times[order], rows, tuple(columns), values[:, order], spans, (*doubts, *numbers.doubts))
 
@@ -147,10 +266,14 @@ def _named(row: Row, wanted: set[str]) -> int:
     return len(wanted & {squeeze(cell.text) for cell in row})
 
 
-def _position(header: Row, column: str, columns: Sequence[str], file: str) -> int:
-    positions = [n for n, cell in enumerate(header) if cell.text == column] or [
+def _positions(header: Row, column: str, columns: Sequence[str]) -> list[int]:
+    return [n for n, cell in enumerate(header) if cell.text == column] or [
         n for n, cell in enumerate(header) if _loosely(cell.text) == _loosely(column) and cell.text not in columns
     ]
+
+
+def _position(header: Row, column: str, columns: Sequence[str], file: str) -> int:
+    positions = _positions(header, column, columns)
     if not positions:
         headings = shortlist([cell.text for cell in header], 12)
         cause = f"{file} has no column '{column}'; row {header[0].row} has {headings}"

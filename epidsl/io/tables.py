@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 from pathlib import Path, PurePath
 
@@ -22,11 +22,14 @@ from epidsl.io.cells import (
     is_heading,
     is_number,
     is_text,
+    shortlist,
     squeeze,
+    tidy,
     without_first_column,
     without_notes,
 )
-from epidsl.io.layouts import LabelAxis, read_array
+from epidsl.io.label_columns import label_columns
+from epidsl.io.layouts import ArrayLayout, Key, LabelAxis, fill, read_array
 from epidsl.io.sheets import Sheet, several_sheets, split_sheet
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded, locate, read_bytes
 from epidsl.io.times.clock import TimeRange
@@ -35,6 +38,8 @@ from epidsl.io.times.periods import meanings
 
 _OTHER_WORKBOOKS = (".xlsb", ".xls", ".ods", ".numbers")
 _ZIP, _ENCRYPTED_OR_XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# A header is looked for in this many rows.
+_MOST_ABOVE = 3
 _ADD_HEADER = "head the column of labels with the word 'label'"
 
 
@@ -49,9 +54,14 @@ def blaming_the_encoding() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class TableFile:
-    """The cells of a file. What they mean depends on which method the model calls for."""
+    """The cells of a file. What they mean depends on which method the model calls for.
+
+    `column` is the heading of the one to read among several, and `default` the value of members that have no entry.
+    """
 
     sheet: Sheet
+    column: str | None = None
+    default: float | None = None
 
     @blaming_the_encoding()
     def labels(self, index_names: Sequence[str] = ()) -> tuple[str, ...]:
@@ -63,7 +73,11 @@ class TableFile:
         are integers; otherwise it is a label. A cell names the column if it is one of `index_names`, the file's
         stem (singular or plural) or a usual header word, such as age, group, label, name, id, patch or region.
         """
-        return read_labels(self.sheet, index_names)
+        if self.column is None:
+            return read_labels(self.sheet, index_names)
+        header, body, column = self._headed(self.column)
+        narrow = ((header[column]._replace(text="label"),), *((row[column],) for row in body))
+        return read_labels(replace(self.sheet, rows=narrow), index_names)
 
     @blaming_the_encoding()
     def values(self, axes: Sequence[Sequence[int | str]], index_names: Sequence[str]) -> np.ndarray:
@@ -72,7 +86,52 @@ class TableFile:
         Entries are matched by label where the file has labels, and by position where it has none. A file with two
         valid readings that differ is refused.
         """
-        return read_array(self.sheet, list(starmap(LabelAxis, zip(index_names, axes, strict=True))))
+        indices = list(starmap(LabelAxis, zip(index_names, axes, strict=True)))
+        if self.column is not None:
+            return self._by_column(indices, *self._headed(self.column))
+        try:
+            return read_array(self.sheet, indices, self.default)
+        except FileError:
+            header, body = self.sheet.rows[0], self.sheet.rows[1:]
+            labelled = label_columns(header, body, indices, (), self.sheet.name).values()
+            others = [n for n, cell in enumerate(header) if n not in labelled and is_heading(cell.text)]
+            numeric = [n for n in others if any(is_number(row[n].text) for row in body)]
+            is_grid = any(axis.matches(header[n].text) for axis in indices for n in others)
+            is_usual = len(header) == len(indices) + 1 and numeric == [len(indices)]
+            if is_grid or is_usual or not numeric or not 0 < len(labelled) == len(indices):
+                raise
+        if len(numeric) > 1:
+            cause = f"{self.sheet.name} has several columns of numbers: {shortlist([header[n].text for n in numeric])}"
+            raise FileError(cause, f'choose one, as in table(…, column="{header[numeric[0]].text}")')
+        return self._by_column(indices, header, body, numeric[0])
+
+    def _headed(self, heading: str) -> tuple[Row, Rows, int]:
+        """The header that has this heading, the rows below it, and the heading's position."""
+        sheet = self.sheet
+        comment = [(sheet.comment, 0)] if len(sheet.comment) == len(sheet.rows[0]) else []
+        for header, first in [*((row, n) for n, row in enumerate(sheet.rows[:_MOST_ABOVE], 1)), *comment]:
+            found = [n for n, cell in enumerate(header) if squeeze(cell.text) == squeeze(tidy(heading))]
+            found = [n for n in found if header[n].text == heading] or found
+            if len(found) > 1:
+                raise FileError(f"{sheet.name}: {len(found)} columns are called '{heading}'", "keep one")
+            if found and sheet.rows[first:]:
+                return header, sheet.rows[first:], found[0]
+        headings = shortlist([cell.text for cell in sheet.rows[0]], 12)
+        raise FileError(f"{sheet.name} has no values under '{heading}'; it has {headings}", "name one of its headings")
+
+    def _by_column(self, axes: Sequence[LabelAxis], header: Row, body: Rows, column: int) -> np.ndarray:
+        labelled = label_columns(header, body, axes, [column], self.sheet.name)
+        keys: list[Sequence[Key]] = []
+        for axis in axes:
+            if axis.name in labelled:
+                keys.append([row[labelled[axis.name]] for row in body])
+            elif len(axes) == 1 and len(axis) == len(body) and len(header) == 1:
+                keys.append(range(len(axis)))
+            else:
+                cause = f"{self.sheet.name} has no column with the labels of {axis.name}: {shortlist(axis.members)}"
+                raise FileError(cause, f"add one, headed '{axis.name}'")
+        layout = ArrayLayout(f"the column '{header[column].text}'", [row[column] for row in body], keys)
+        return fill(layout, axes, self.sheet, self.default)
 
     @blaming_the_encoding()
     def pairs(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -118,6 +177,14 @@ class TableFile:
     def _time_rows(self) -> tuple[ColumnHeading, ColumnHeading, Rows]:
         """The headings of the times and of the values, and the rows with the time first."""
         name, rows = self.sheet.name, without_notes(self.sheet.rows)
+        if self.column is not None:
+            header, body, column = self._headed(self.column)
+            headings = {n: ColumnHeading.of(cell.text) for n, cell in enumerate(header) if n != column}
+            times = [n for n in headings if headings[n].is_time] or [n for n in headings if headings[n].is_about_time]
+            if len(times := times or list(headings)) != 1:
+                raise FileError(f"{name}: it is not clear which column has the times", "head that column 'time'")
+            rows = tuple((row[times[0]], row[column]) for row in body)
+            return headings[times[0]], ColumnHeading.of(""), rows
         if len(rows[0]) == 3 and has_row_numbers(rows):
             rows = without_first_column(rows)
         if len(rows[0]) != 2:

@@ -6,10 +6,11 @@ from typing import Protocol
 
 import sympy
 
-from epidsl.diagnostics.collector import Collector, Fault, listing, suggest
+from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
-from epidsl.distributions.table import DISTRIBUTIONS, Form
+from epidsl.distributions.record import FAR
+from epidsl.distributions.table import DISTRIBUTIONS, MODIFIERS, Form
 from epidsl.io.tables import TableFile
 from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
@@ -17,7 +18,7 @@ from epidsl.model.expressions import Expr
 from epidsl.model.names import NOUNS, Names
 from epidsl.syntax import commas, tree
 
-_DISTRIBUTION_NAMES = {law.name for law in DISTRIBUTIONS.values()}
+_DISTRIBUTION_NAMES = {law.name for law in DISTRIBUTIONS.values()} | set(MODIFIERS)
 # Models have always been free to use these as names and to call them too. A model's name hides any other built-in.
 _NEVER_HIDDEN = {
     *("if", "min", "max", "mod", "abs", "floor", "ceil", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "tanh"),
@@ -192,6 +193,8 @@ def _sum_of(reader: ArgumentReader, node: tree.Call) -> Expr:
 
 
 def _draw(reader: ArgumentReader, node: tree.Call, copies: Expr) -> ex.Draw:
+    if node.name.text in MODIFIERS:
+        return _modified(reader, node, copies)
     form, arguments = _match_form(node)
     if DISTRIBUTIONS[form].takes_lists:
         lists = [argument.items for argument in arguments if isinstance(argument, tree.Vector)]
@@ -202,6 +205,38 @@ def _draw(reader: ArgumentReader, node: tree.Call, copies: Expr) -> ex.Draw:
     return ex.Draw.of(node.span.start, form, copies, [reader.read(argument) for argument in arguments])
 
 
+def _modified(reader: ArgumentReader, node: tree.Call, copies: Expr) -> ex.Draw:
+    name = node.name.text
+    wanted = {"Truncated": ("law", "a", "b"), "Rounded": ("law",), "ZeroInflated": ("p", "law")}[name]
+    given = dict(zip(wanted, _plain_arguments(node, *wanted), strict=True))
+    law = given.pop("law")
+    inner = reader.read(law) if isinstance(law, tree.Call) else None
+    if inner is sympy.S.One:
+        # The reader has reported what is wrong within.
+        raise Abandoned
+    if not isinstance(inner, ex.Draw) or inner.copies != 1 or DISTRIBUTIONS[inner.form].takes_lists:
+        message = f"'{name}' takes one law, written out, other than Choice or SumOf"
+        raise Fault("E0208", law.span, message, f"write {name}({', '.join(wanted)}) with a law such as Normal(5, 2)")
+    if inner.form >= MODIFIERS[name]:
+        fix = "use each once at most, in the order ZeroInflated(p, Rounded(Truncated(law, a, b)))"
+        raise Fault("E0208", law.span, f"'{name}' cannot stand around this law", fix)
+
+    def read(part: tree.Expression) -> Expr:
+        if name == "Truncated" and part.span.text.lstrip("-−") == "inf" and "inf" not in reader.names.families:
+            return sympy.Integer(int(FAR if part.span.text == "inf" else -FAR))
+        return reader.read(part)
+
+    arguments = [*inner.arguments, *map(read, given.values())]
+    return ex.Draw.of(node.span.start, Form(inner.form + MODIFIERS[name]), copies, arguments)
+
+
+def _column(reader: ArgumentReader, node: tree.Call) -> Expr:
+    (heading,) = _plain_arguments(node, '"heading"')
+    if not isinstance(heading, tree.Text) or not heading.value.strip():
+        raise Fault("E0208", heading.span, "'column' takes a heading of the data file", 'write column("tested")')
+    return ex.Column.of(heading.value.strip())
+
+
 def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
     name = node.name.text
     forms = {form: law for form, law in DISTRIBUTIONS.items() if law.name == name}
@@ -209,10 +244,10 @@ def _match_form(node: tree.Call) -> tuple[Form, list[tree.Expression]]:
     for form, law in forms.items():
         rest = list(law.arguments)[len(node.positional) :]
         complete = len(node.positional) + len(node.named) == len(law.arguments) and set(rest) == set(named)
-        if complete and not node.pairs and (law.positional or not node.positional):
+        if complete and not node.pairs and len(node.positional) <= law.most_unnamed:
             return form, [*node.positional, *(named[argument] for argument in rest)]
     fix = f"write {listing((law.usage for law in forms.values()), joint='or')}"
-    if node.positional and not any(law.positional for law in forms.values()):
+    if not any(law.positional or len(node.positional) <= law.unnamed for law in forms.values()):
         raise Fault("E0501", node.span, f"conventions for '{name}' differ, so its arguments must be named", fix)
     raise Fault("E0208", node.span, f"these arguments do not fit '{name}'", commas.with_advice(node.span, fix))
 
@@ -225,4 +260,5 @@ _SPECIAL: dict[str, Callable[[ArgumentReader, tree.Call], Expr]] = {
     "schedule": _curve,
     "interpolate": _curve,
     "SumOf": _sum_of,
+    "column": _column,
 }

@@ -62,6 +62,10 @@ class Over(_Named):
     """`incidence(label, over=length)`. The operands are the `Incidence` and the length."""
 
 
+class Column(_Named):
+    """`column("tested")`: a column of the data file, by its heading."""
+
+
 class Apply(_Named):
     """A function, a comparison or a word of logic, by its name in the table of operations."""
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.records import Span
+from epidsl.distributions.record import FAR
 from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.ir.forms import scalars
 from epidsl.model import expressions as ex
@@ -105,7 +106,7 @@ class Graph:
         return self.add(net.Constant(known, _is_literal(formula.expr), (formula.expr, binding)))
 
     def _node(self, expr: Expr, binding: Binding, formula: Formula) -> int:
-        if "law" in self._shapes.reads(expr):
+        if not self._shapes.reads(expr).isdisjoint(("law", "column")):
             return self._build(expr, binding, formula)
         # The key is the expression and never its value, so that the graph is the same for all parameter values.
         key = (expr, tuple(binding[index] for index in self._constants.free_indices(expr)))
@@ -135,6 +136,8 @@ class Graph:
             counter = self.firings(expr, binding, formula)
             self.counted.setdefault(counter, formula.place(expr))
             return self.add(counter if isinstance(expr, ex.Count) else net.Increase((self.add(counter),)))
+        if isinstance(expr, ex.Column):
+            return self.add(net.Column(expr.name, tuple(binding.items())))
         if isinstance(expr, ex.Over):
             return self.add(self._over(nodes(expr.operands), formula.place(expr)))
         if isinstance(expr, ex.Curve):
@@ -236,7 +239,7 @@ class Graph:
 
 def law_fault(code: str, form: Form, arguments: list[float], span: Span, when: str = "") -> Fault:
     distribution = DISTRIBUTIONS[form]
-    values = map(number_text, arguments)
+    values = (number_text(value * math.inf if abs(value) == FAR else value) for value in arguments)
     given = values if distribution.takes_lists else map("{} = {}".format, distribution.arguments, values)
     message = f"{when}there is no {distribution.name} law with {listing(given)}"
     return Fault(code, span, message, f"it needs {distribution.needs}")

@@ -98,7 +98,15 @@ def rough_means(network: net.Network) -> list[Diagnostic]:
     spans = [span for span, is_found in nonlinear_laws(network).items() if not is_found]
     message = "this law is taken at its mean, so what is computed from it is not at its own mean"
     fix = "keep the state and the time outside any function of a draw, as in 'x * exp(Normal(0, 1))'; or use exact"
-    return [Diagnostic("W0505", message, span, fix) for span in spans]
+    draws = (node for node in network.nodes if isinstance(node, net.Draw)) if spans else ()
+    numerical = {draw.span for draw in draws if not DISTRIBUTIONS[draw.form].mean_is_formula}
+    uncut = "the mean of this law is taken as if it were neither truncated nor rounded"
+    return [
+        Diagnostic("W0505", uncut, span, "give it only numbers and params as arguments; or use exact")
+        if span in numerical
+        else Diagnostic("W0505", message, span, fix)
+        for span in spans
+    ]
 
 
 def means_of(network: net.Network, roots: Sequence[int]) -> tuple[net.Network, list[int]]:
@@ -136,12 +144,25 @@ class _Means:
             given = dict(zip(slots, node.operands, strict=True))
             value = self._computed(slots[0] * DISTRIBUTIONS[node.form].mean(*slots[1:]), given)
             value = self._expected(value) if draws else value
+            if not DISTRIBUTIONS[node.form].mean_is_formula:
+                value = self._numerical_mean(node, value)
             node_ids = dict(zip(slots, operands, strict=True))
             return self._guard(replace(node, operands=operands), node_ids, value) if self._guarded else value
         if operands == node.operands or not isinstance(node, net.Computed | net.Sum | net.Past):
             return node_id
         is_linear = not isinstance(node, net.Computed)
         return self._add(replace(node, operands=operands)) if is_linear else self._expected(node_id)
+
+    def _numerical_mean(self, draw: net.Draw, rough: int) -> int:
+        """The mean of a truncated or a rounded distribution, which can be found only if its arguments are constants."""
+        known = [value_of_constant(self.network, operand) for operand in draw.operands]
+        found = rough
+        if None not in known:
+            from epidsl.distributions import numeric
+
+            found = self._add(net.Constant(float(known[0] * numeric.mean(draw.form, known[1:])), False))
+        self.nonlinear[found] = draw.span, None not in known
+        return found
 
     def _expected(self, node_id: int) -> int:
         """The mean passes through sums, and products of independent factors. What is left takes quadrature."""

@@ -64,6 +64,18 @@ class Firings(_Leaf):
 
 
 @dataclass(frozen=True)
+class Column(_Leaf):
+    """A column of the data file. In a family, each member of the `data` line may have its own, so it has `labels`."""
+
+    heading: str
+    labels: tuple[tuple[str, Subscript], ...]
+
+    @property
+    def name(self) -> str:
+        return member_name(self.heading, tuple(label for _, label in self.labels))
+
+
+@dataclass(frozen=True)
 class Increase:
     """The growth of the first operand since the previous output time, or over the duration in the second operand."""
 
@@ -110,7 +122,7 @@ class Past:
     operands: tuple[int, ...]
 
 
-Node = State | Time | Constant | Firings | Increase | Computed | Sum | Curve | Draw | Past
+Node = State | Time | Constant | Firings | Column | Increase | Computed | Sum | Curve | Draw | Past
 
 
 @dataclass(frozen=True)

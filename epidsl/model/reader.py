@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -62,11 +63,20 @@ class Reader:
         return self._whole(node.span, None, lambda: ex.Count.of(node.name.text, *self.loose_subscripts(node)))
 
     def table(self, call: tree.Call) -> TableFile:
-        if call.named or call.pairs or len(call.positional) != 1 or not isinstance(call.positional[0], tree.Text):
-            name = call.name.text
-            raise Fault("E0208", call.span, f"'{name}' takes the name of a file", f'write {name}("values.csv")')
+        name, named = call.name.text, {key.text: value for key, value in call.named}
+        column, default = named.pop("column", None), named.pop("default", None) if name == "table" else None
+        file = call.positional[0] if len(call.positional) == 1 else None
+        if named or call.pairs or not isinstance(file, tree.Text) or not isinstance(column, tree.Text | None):
+            fix = f'write {name}("values.csv"), or {name}("values.csv", column="heading")'
+            raise Fault("E0208", call.span, f"'{name}' takes the name of a file", fix)
         try:
-            return read_table(self._folder / call.positional[0].value)
+            fill = None if default is None else float(default.span.text.replace("−", "-"))
+        except ValueError:
+            fill = math.nan
+        if fill is not None and not math.isfinite(fill):
+            raise Fault("E0208", call.span, "the default of a table is a plain number", "write default=0")
+        try:
+            return replace(read_table(self._folder / file.value), column=column and column.value, default=fill)
         except FileError as error:
             raise Fault("E0306", call.span, error.cause, error.fix) from None
 

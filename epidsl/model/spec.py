@@ -15,7 +15,7 @@ from epidsl.syntax.tree import Order, Verb
 
 Kind = Literal["param", "compartment", "var", "let", "observe", "random", "data"]
 # What an expression may depend on, beyond params and indices.
-Reading = Literal["compartment", "var", "time", "count", "incidence", "past", "law", "data"]
+Reading = Literal["compartment", "var", "time", "count", "incidence", "past", "law", "data", "column"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import networkx as nx
 
 from epidsl.diagnostics.collector import Collector, Fault
+from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
 from epidsl.model.spec import Assignment, Family, Formula, IndexSet, Limits, Reading
@@ -35,7 +36,7 @@ LET = Usage("a let", _STATE, "name a law with 'random'")
 OBSERVABLE = Usage("an observable", _STATE | {"incidence"}, "for noisy observations write a 'data' line")
 ACTION = Usage("an action", _STATE | {"law"}, "")
 RANDOM = Usage("a random", _STATE | {"law"}, "")
-DATA = Usage("a data line", _STATE | {"law", "incidence"}, "")
+DATA = Usage("a data line", _STATE | {"law", "incidence", "column"}, "")
 
 _DESCRIPTIONS: dict[Reading, str] = {
     "compartment": "a compartment",
@@ -46,9 +47,11 @@ _DESCRIPTIONS: dict[Reading, str] = {
     "past": "the past of a var",
     "law": "a random draw",
     "data": "a data column",
+    "column": "a column of the data file",
 }
 _FIXES: dict[Reading, str] = {
     "incidence": "only 'observe' and 'data' may use incidence, as it depends on the output times; use count(…)",
+    "column": "only a 'data' line may use column(…); elsewhere read a file with schedule(…) or interpolate(…)",
     "data": "use what the data column scatters about",
 }
 _OWN_READINGS: dict[type, Reading] = {
@@ -57,6 +60,7 @@ _OWN_READINGS: dict[type, Reading] = {
     ex.Incidence: "incidence",
     ex.Past: "past",
     ex.Draw: "law",
+    ex.Column: "column",
 }
 
 
@@ -134,6 +138,9 @@ def check_context(formula: Formula, context: Usage, reads: Mapping[str, frozense
             raise _misplaced(formula, part, forbidden[0], use)
         if isinstance(part, ex.Past) and not discrete:
             raise Fault("E0701", formula.place(part), "'past' needs discrete time", "write 'time 0..100 day discrete'")
+        if isinstance(part, ex.Draw) and DISTRIBUTIONS[part.form].mixed and context is not DATA:
+            message = "outside a 'data' line, 'ZeroInflated' takes a law of whole numbers"
+            raise Fault("E0502", formula.place(part), message, "write Bernoulli(1 - p) * law")
         inner = [(operand, CONSTANT if _is_fixed(part, k) else use) for k, operand in enumerate(ex.operands(part))]
         pending += reversed(inner)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.distributions.record import COUNT
-from epidsl.distributions.table import DISTRIBUTIONS
+from epidsl.distributions.table import DISTRIBUTIONS, TRUNCATED, Form
 from epidsl.methods import faults
 from epidsl.methods.job import Watcher, Worker
 from epidsl.methods.table import METHODS
@@ -72,20 +72,39 @@ class ObservationNoise:
             arguments[:, :, column] = known[operand]
         if self._fractional:
             self._correct(distribution, arguments)
-        run = Draws(key=self._keys[node], form=distribution.form, numbers=numbers, times=times, arguments=arguments)
-        run.operands, run.values, run.output = np.arange(width), np.zeros(width), drawn
-        self._kernel.draw_all(run)
+        if distribution.form & TRUNCATED and (arguments[:, :, 0] == 1).all():
+            # Inversion reaches a range that rejection would take too long to hit.
+            from epidsl.distributions import numeric
+
+            levels = self._sampled(node, Form.UNIFORM, np.tile([1.0, 1e-16, 1.0], (*drawn.shape, 1)), numbers)
+            drawn[:] = numeric.quantile(distribution.form, levels, list(np.moveaxis(arguments[:, :, 1:], 2, 0)))
+        else:
+            drawn = self._sampled(node, distribution.form, arguments, numbers)
         if np.isnan(drawn).any():
             # A positive distribution whose mean is 0 gives 0. An incidence is 0 at the first time.
             copies, *given = np.moveaxis(arguments, 2, 0)
             drawn[(DISTRIBUTIONS[distribution.form].degenerate_value(given) == 0) & (copies >= 0)] = 0.0
-        if np.isnan(drawn).any():
-            row, time = np.argwhere(np.isnan(drawn))[0]
+        failed = np.isnan(drawn)
+        for column in self._columns_of(node) if failed.any() else ():
+            failed &= ~np.isnan(known[column])
+        if failed.any():
+            row, time = np.argwhere(failed)[0]
             state = {recorded: known[recorded][row, time] for recorded in self._outputs.recorded}
             moment = faults.Moment(self._network, times[time], state)
             found = faults.bad_draw(moment, distribution, arguments[row, time].tolist(), MOST_TERMS)
             raise RunError([replace(found, fix=f"{found.fix}\nthis was run {numbers[row]} with seed {self._seed}")])
         return drawn
+
+    def _sampled(self, node: int, form: Form, arguments: Floats, numbers: Counts) -> Floats:
+        drawn, width = np.empty(arguments.shape[:2]), arguments.shape[2]
+        run = Draws(key=self._keys[node], form=form, numbers=numbers, times=self._outputs.times, arguments=arguments)
+        run.operands, run.values, run.output = np.arange(width), np.zeros(width), drawn
+        self._kernel.draw_all(run)
+        return drawn
+
+    def _columns_of(self, node: int) -> list[int]:
+        """The columns of the data file that a draw reads. Where one is missing, so is the draw."""
+        return [index for index in self._network.needs([node]) if isinstance(self._network.nodes[index], net.Column)]
 
     def _correct(self, distribution: net.Draw, arguments: Floats) -> None:
         """Where counts are real numbers, an argument that must be whole is rounded, and a solver's error is undone."""

@@ -1,6 +1,6 @@
 """The spans of time over which `incidence` counts, and the times that a run must record for them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -14,12 +14,19 @@ class Windows:
     """A row reads the state at its time. Its counts end where it closes, and a plain `incidence` begins where it opens.
 
     `grid` has all the times to record. `rows`, `closes` and `opens` are indices into it, the last by `Increase` node.
+    `columns` has the values of `column(…)` in each row. Without a data file they are NaN.
     """
 
     def __init__(
-        self, network: net.Network, nodes: Iterable[int], times: Floats, opens: Floats, closes: Floats
+        self,
+        network: net.Network,
+        nodes: Iterable[int],
+        times: Floats,
+        opens: Floats,
+        closes: Floats,
+        columns: Mapping[str, Floats] | None = None,
     ) -> None:
-        self._network, self._times = network, times
+        self._network, self._times, self._columns = network, times, columns or {}
         lengths = {node: over(network, node) for node in nodes if isinstance(network.nodes[node], net.Increase)}
         distinct = set(lengths.values())
         starts = {span: opens if span is None else _earlier(closes, span, network.start) for span in distinct}
@@ -41,6 +48,8 @@ class Windows:
             if isinstance(node, net.Increase):
                 count = node.operands[0]
                 known[index] = read(count, self.closes[rows]) - read(count, self.opens[index][rows])
+            elif isinstance(node, net.Column):
+                known[index] = self._columns.get(node.name, self._times * np.nan)[rows]
             else:
                 known[index] = read(index, (self.closes if isinstance(node, net.Firings) else self.rows)[rows])
         return known
@@ -66,7 +75,7 @@ def inputs_of(network: net.Network, roots: Iterable[int]) -> list[int]:
     """The nodes that `Windows.known` must give for these to be computed."""
 
     def is_input(index: int) -> bool:
-        return is_recorded(network, index) or isinstance(network.nodes[index], net.Increase)
+        return is_recorded(network, index) or isinstance(network.nodes[index], net.Increase | net.Column)
 
     return list(filter(is_input, network.needs(roots, stop=is_input)))
 

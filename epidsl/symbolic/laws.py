@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, Symbol, exp
 
+from epidsl.distributions.record import FAR
 from epidsl.distributions.table import DISTRIBUTIONS, Form
 
 
@@ -28,7 +29,8 @@ class Drawn:
     def written(self) -> Expr:
         """The draw as a model would write it, for display."""
         distribution = DISTRIBUTIONS[self.form]
-        pairs = zip(distribution.arguments, self.arguments, strict=False)
+        values = [value * sympy.oo if value.is_Number and abs(value) >= FAR else value for value in self.arguments]
+        pairs = zip(distribution.arguments, values, strict=False)
         named = (sympy.Eq(Symbol(name), value, evaluate=False) for name, value in pairs)
         one = sympy.Function(distribution.name)(*(self.arguments if distribution.positional else named))
         return one if self.copies == 1 else sympy.Function("SumOf")(self.copies, one)
@@ -62,7 +64,10 @@ def affine_parts(duration: Expr, draws: Draws) -> tuple[Expr, dict[Symbol, Expr]
 
 
 def stay_mean(duration: Expr, draws: Draws) -> Expr | None:
-    return None if affine_parts(duration, draws) is None else with_mean_draws(duration, draws)
+    is_formula = all(
+        DISTRIBUTIONS[draws[symbol].form].mean_is_formula for symbol in duration.free_symbols & draws.keys()
+    )
+    return with_mean_draws(duration, draws) if is_formula and affine_parts(duration, draws) else None
 
 
 def stay_transform(duration: Expr, draws: Draws, s: Expr) -> Expr | None:

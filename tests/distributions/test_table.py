@@ -133,7 +133,7 @@ def test_the_sampler_and_the_table_agree_on_what_is_allowed_and_what_is_certain(
 def test_a_stay_under_every_method_and_in_a_report(form):
     frozen, size, stay = numeric.one_draw(form, example(form)), 20_000, f"T + max({written(form)}, 0)"
     text = f"compartment X = {size}\nX|T -> 0 @ {stay}"
-    times = np.unique(frozen.ppf(np.array([0.1, 0.4, 0.6, 0.9]))) + 1e-3
+    times = np.unique(frozen.ppf(np.array([0.1, 0.4, 0.6, 0.9])).clip(0)) + 1e-3
     model, survival = epidsl.parse(text), 1 - cdf(frozen, times)
     for method in ("exact", "tau"):
         assert_survival(model.run(method, times=times, seed=1)["X"][0], size, survival, method)

@@ -80,7 +80,9 @@ def _bands(network: net.Network, seen: Observations, watcher: Watcher) -> tuple[
     """The fitted mean and its band. `incidence` is defined only at the rows of the data; all else is drawn smoothly."""
     times = seen.series.times
     read = network.needs(node for draw in draws_of(network).values() for node in draw.operands)
-    if seen.series.periods is None and not any(isinstance(network.nodes[index], net.Increase) for index in read):
+    if seen.series.periods is None and not any(
+        isinstance(network.nodes[index], net.Increase | net.Column) for index in read
+    ):
         between = np.linspace(network.start, times[-1], _PLOTTED_TIMES)
         times = np.union1d(times, np.round(between) if network.spec.discrete else between)
     return tuple(

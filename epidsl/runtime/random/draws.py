@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epidsl.distributions.table import DISTRIBUTIONS, Form
+from epidsl.distributions.table import DISTRIBUTIONS, ROUNDED, TRUNCATED, ZERO_INFLATED, Form
 from epidsl.runtime.batch import Batch, Stream
 from epidsl.runtime.block import Counts, Floats, Indices
 from epidsl.runtime.jit import kernel
@@ -12,6 +12,8 @@ from epidsl.runtime.random import samplers
 from epidsl.runtime.random.bits import begin_run, uniform
 
 MOST_TERMS = 1e8
+# A truncated distribution is drawn by rejection, which gives up after so many tries.
+_MOST_TRIES = 20_000_000
 # `_closed_sum` draws these forms, and `_single` draws the others.
 _KNOWN_SUMS = tuple(int(form) for form, distribution in DISTRIBUTIONS.items() if distribution.scipy_sum)
 
@@ -35,8 +37,34 @@ def draw(stream: Stream, form: int, values: Floats, operands: Indices) -> float:
         return np.nan
     total = 0.0
     for _ in range(int(copies)):
-        total += _choice(stream, values, operands) if form == Form.CHOICE else _single(stream, form, x, y, z)
+        if form >= TRUNCATED:
+            total += _modified(stream, form, x, y, z, values, operands)
+        else:
+            total += _choice(stream, values, operands) if form == Form.CHOICE else _single(stream, form, x, y, z)
+        if math.isnan(total):
+            break
     return total
+
+
+@kernel
+def _modified(stream: Stream, form: int, x: float, y: float, z: float, values: Floats, operands: Indices) -> float:
+    """The last operands are the two ends of the range, and then the probability of a zero, where the form has them."""
+    plain, last, zeros, low, high = form % TRUNCATED, len(operands) - 1, 0.0, -np.inf, np.inf
+    if form & ZERO_INFLATED:
+        zeros, last = values[operands[last]], last - 1
+    if form & TRUNCATED:
+        low, high = values[operands[last - 1]], values[operands[last]]
+    if not (0.0 <= zeros <= 1.0 and low <= high):
+        return np.nan
+    for _ in range(_MOST_TRIES):
+        value = _closed_sum(stream, plain, 1.0, x, y) if plain in _KNOWN_SUMS else _single(stream, plain, x, y, z)
+        if math.isnan(value):
+            break
+        if low <= value <= high:
+            if zeros > 0.0 and uniform(stream) < zeros:
+                return 0.0
+            return max(np.rint(value), 0.0) if form & ROUNDED else value
+    return np.nan
 
 
 @kernel
@@ -49,7 +77,12 @@ def _single(stream: Stream, form: int, x: float, y: float, z: float) -> float:
         along = (z - x) * uniform(stream)
         return x + math.sqrt(along * (y - x)) if along < y - x else z - math.sqrt((z - x - along) * (z - y))
     if form == Form.BETA and x > 0.0 and y > 0.0:
-        return 1.0 / (1.0 + math.exp(samplers.log_gamma(stream, y) - samplers.log_gamma(stream, x)))
+        return _beta(stream, x, y)
+    if form == Form.BETA_BINOMIAL and x >= 0.0 and x == np.floor(x) and 0.0 <= y <= 1.0 and z > 0.0:
+        return samplers.binomial(stream, x, _beta(stream, y * z, (1.0 - y) * z) if 0.0 < y < 1.0 else y)
+    if form == Form.STUDENT_T and x > 0.0 and z >= 0.0:
+        spread = z * math.sqrt(0.5 * x) * math.exp(-0.5 * samplers.log_gamma(stream, 0.5 * x))
+        return y + spread * samplers.normal(stream)
     if form == Form.WEIBULL and x > 0.0 and y > 0.0:
         return y * abs(math.log(samplers.unit(stream))) ** (1.0 / x)
     if form == Form.LOGNORMAL and y >= 0.0:
@@ -58,6 +91,11 @@ def _single(stream: Stream, form: int, x: float, y: float, z: float) -> float:
         variance = math.log1p((y / x) * (y / x))
         return x * math.exp(math.sqrt(variance) * samplers.normal(stream) - 0.5 * variance)
     return np.nan
+
+
+@kernel
+def _beta(stream: Stream, a: float, b: float) -> float:
+    return 1.0 / (1.0 + math.exp(samplers.log_gamma(stream, b) - samplers.log_gamma(stream, a)))
 
 
 @kernel
