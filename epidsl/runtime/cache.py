@@ -3,6 +3,7 @@
 `runtime.jit` keeps that code on disk under the module's name. numba's own cache would notice changes in one file only.
 """
 
+import gc
 import hashlib
 import re
 import sys
@@ -79,6 +80,13 @@ def _load(code: str, key: str, announce: Callable[[], None]) -> None:
         module = ModuleType(f"epidsl_kernel_{key}")
         # Cached functions find their globals again by the module's name.
         sys.modules[module.__name__] = module
-        with numba_internals.announcing(announce):
-            exec(compile(code, f"<{module.__name__}>", "exec"), module.__dict__)
+        # Compiling makes millions of objects that last, and the collector would go through them again and again.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            with numba_internals.announcing(announce):
+                exec(compile(code, f"<{module.__name__}>", "exec"), module.__dict__)
+        finally:
+            if was_collecting:
+                gc.enable()
         _LOADED[key] = module

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from epidsl.runtime.numba_internals import first_item
+from epidsl.runtime.numba_internals import call_native, first_item
 
 _FLOATS = types.CPointer(types.float64)
 _INDICES = types.CPointer(types.uint32)
@@ -27,3 +27,14 @@ def call(_typing: Any, address: Any, shape: Any, node: Any, arrays: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64, types.int64, arrays), lower
+
+
+@intrinsic
+def call_entry(_typing: Any, _address: Any, tables: Any, run: Any) -> Any:
+    """Calls an `entry` that takes two blocks, at the address that `numba_internals.address_of` gave."""
+
+    def lower(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        call_native(context, builder, arguments[0], (tables, run), arguments[1:])
+        return context.get_dummy_value()
+
+    return types.void(types.int64, tables, run), lower

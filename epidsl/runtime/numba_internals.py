@@ -7,7 +7,7 @@
 | An argument annotated `int` is compiled for once | Once for each kind of integer |
 | Machine code is kept on disk | Each process compiles anew |
 | The user is told of compiling | Silence |
-| Kernels read and write a `Block` | An error, as no kernel can do without |
+| Kernels read and write a `Block`, and call each other by address | An error, as no kernel can do without |
 """
 
 import inspect
@@ -19,6 +19,7 @@ from operator import attrgetter
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.extending import (
@@ -54,6 +55,7 @@ _CFUNC = _find("ccallback", "CFunc", "compile")
 _TARGET = _find("registry", "cpu_target")
 _DISPATCHER = _find("dispatcher", "Dispatcher", "get_call_template")
 _EVENTS = _find("event", "install_listener"), _find("event", "Listener")
+_FLAGS = _find("targetconfig", "ConfigStack", "top")
 _ATTRIBUTES = _find("typing.templates", "AttributeTemplate")
 
 if _ATTRIBUTES is None:
@@ -62,6 +64,8 @@ if _ATTRIBUTES is None:
 _HAS_PARTS = all((_LIBRARY, _CODEGEN, _COMPILER))
 _HAS_STORE = all((_CODEGEN, _RESULT, _NULL_CACHE, _DUMPS, _CFUNC, _TARGET))
 _WORD = ir.IntType(64)
+# These are for `with`, closures, array expressions and literal arguments, none of which a kernel has.
+_IDLE_PASSES = ("WithLifting", "InlineClosureLikes", "MakeFunctionToJitFunction", "NopythonRewrites", "LiteralUnroll")
 
 
 def _known(**options: bool) -> dict[str, Any]:
@@ -113,6 +117,15 @@ class _Part(_LIBRARY or object):  # type: ignore[misc]
 class _PartCompiler(_COMPILER or object):  # type: ignore[misc]
     def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
         super().__init__(typing, target, library or _Part(target.codegen(), "part"), *others)
+
+    def define_pipelines(self) -> Any:
+        if _FLAGS:
+            # Callees inherit these flags. All that a `hot` function calls would be inlined too, or compiled twice.
+            _FLAGS().top().forceinline = False
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes[:] = [step for step in pipeline.passes if step[0].__name__ not in _IDLE_PASSES]
+        return pipelines
 
 
 # Kernels allocate nothing, so they go without reference counts, which would cost more than an event does.
@@ -191,6 +204,18 @@ def announcing(announce: Callable[[], None]) -> Iterator[None]:
         yield
 
 
+def address_of(entry: Any) -> int:
+    """Where the machine code of an `entry` begins, for `call_native`."""
+    (compiled,) = entry.overloads.values()
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def call_native(context: Any, builder: Any, address: Any, kinds: Any, arguments: Any) -> None:
+    """For an intrinsic: calls an `entry` by its address. It has no result, and raises nothing."""
+    function = builder.inttoptr(address, context.call_conv.get_function_type(types.void, kinds).as_pointer())
+    context.call_conv.call_function(builder, function, types.void, kinds, arguments)
+
+
 def first_item(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     """For an intrinsic: the pointer to an array's data."""
     return context.make_array(kind)(context, builder, array).data
@@ -241,10 +266,14 @@ def _get(context: Any, builder: Any, block_type: BlockType, block: Any, name: st
     # Only Python replaces an array, and never while a kernel runs, so a store need not make LLVM load these again.
     for load in (data, length):
         load.set_metadata("invariant.load", builder.module.add_metadata([]))
-    array = context.make_array(kind)(context, builder)
-    size = _WORD(context.get_abi_sizeof(item))
-    context.populate_array(array, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None)
-    return array._getvalue()
+    # numba's own way to make an array goes through the stack, and every use of a field would pay to compile that.
+    model, size = context.data_model_manager[kind], _WORD(np.dtype(kind.dtype.name).itemsize)
+    array = model.get_value_type()(None)
+    for field, value in {"nitems": length, "itemsize": size, "data": data}.items():
+        array = builder.insert_value(array, value, model.get_field_position(field))
+    for field, value in {"shape": length, "strides": size}.items():
+        array = builder.insert_value(array, value, [model.get_field_position(field), 0])
+    return array
 
 
 @lower_setattr_generic(BlockType)

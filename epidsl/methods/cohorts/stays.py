@@ -7,6 +7,7 @@ from functools import partial
 import networkx as nx
 import numpy as np
 
+from epidsl.ir.forms.scalars import snap
 from epidsl.methods.cohorts.points import draws_in, is_enumerable, points
 from epidsl.model import network as net
 from epidsl.runtime.block import Floats
@@ -43,13 +44,22 @@ def joined(parts: Sequence[StaySample]) -> StaySample:
 
 
 class StayDistribution:
-    """The distribution of one compartment's stays; in discrete time in whole steps, of which a run has `horizon`."""
+    """The distribution of one compartment's stays.
+
+    With a `grid` they are counted in whole steps. It has the origin of the steps, their length, and a run's number.
+    """
 
     def __init__(
-        self, network: net.Network, state: int, exits: Sequence[net.Transition], horizon: float, reads_time: bool
+        self,
+        network: net.Network,
+        state: int,
+        exits: Sequence[net.Transition],
+        reads_time: bool,
+        grid: tuple[float, float, float] | None = None,
     ) -> None:
-        self._network, self._state, self._exits, self._horizon = network, state, exits, horizon
-        self._stepped, self._roots = network.spec.discrete, [exit.value for exit in exits]
+        self._network, self._state, self._exits = network, state, exits
+        self._origin, self._step, self._horizon = grid or (0.0, 1.0, np.inf)
+        self._stepped, self._roots = grid is not None, [exit.value for exit in exits]
         self.vars = [node for node in network.needs(self._roots) if node < network.time]
         self.reads_time = reads_time
         links = nx.Graph((k, -draw) for k, root in enumerate(self._roots) for draw in draws_in(network, [root]))
@@ -73,8 +83,10 @@ class StayDistribution:
 
     def _rounded(self, group: Sequence[int], entry: float, longest: float, values: Floats) -> Floats:
         is_length = np.array([[self._exits[k].arrow.kind == "stay"] for k in group])
-        forgiven = values * (1 - 1e-14 * np.sign(values))
-        steps = np.clip(np.ceil(forgiven) - np.where(is_length, 0.0, np.floor(entry)), 1.0, longest)
+        ends = (values - np.where(is_length, 0.0, self._origin)) / self._step
+        slack = 1e-14 * (np.nan_to_num(abs(ends), posinf=0.0) + abs(self._origin) / self._step * ~is_length)
+        passed = np.floor(snap((entry - self._origin) / self._step, self._origin / self._step))
+        steps = np.clip(np.ceil(ends - slack) - np.where(is_length, 0.0, passed), 1.0, longest)
         stays = values - np.where(is_length, 0.0, entry)
         return np.where(stays >= -1e-14 * abs(entry) * ~is_length, steps, stays)
 
@@ -91,10 +103,10 @@ class StayDistribution:
         parts, impossible = [], [(0.0, np.nan)]
         for age, chance in zip(ages, chances, strict=True):
             if self.reads_time:
-                sample = thin(self.of_entrants(known, start - age, oldest))
+                sample = thin(self.of_entrants(known, start - age * self._step, oldest))
             part = self._remaining(sample, age, chance)
             if part is None:
-                impossible.append((chance, age))
+                impossible.append((chance, age * self._step))
             parts.append(part or StaySample(np.zeros(1, int), np.array([IMPOSSIBLE]), np.array([chance])))
             if self._stepped:
                 parts = [merged(joined(parts))]
@@ -104,9 +116,13 @@ class StayDistribution:
     def _ages(self) -> tuple[Floats, Floats, bool]:
         age = self._network.initials[self._state].age
         assert age is not None
-        label = (lambda values: np.nan_to_num(np.floor(values[0]), nan=-1.0)) if self._stepped else None
+
+        def in_steps(values: Floats) -> Floats:
+            return np.floor(values[0] / self._step * (1 + 1e-14))
+
+        label = (lambda values: np.nan_to_num(in_steps(values), nan=-1.0)) if self._stepped else None
         found = points(self._network, [age], {}, label, 1e-14)
-        ages, indices = np.unique(np.floor(found.values[0]) if self._stepped else found.values[0], return_inverse=True)
+        ages, indices = np.unique(in_steps(found.values) if self._stepped else found.values[0], return_inverse=True)
         chances = np.bincount(indices, found.weights)
         return ages[chances > 1e-13], chances[chances > 1e-13], found.exact
 

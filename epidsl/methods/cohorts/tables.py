@@ -30,6 +30,7 @@ class StayTables:
         self._distributions: dict[int, Any] = {}
         self._made, self._lock = lru_cache(_REMEMBERED)(self._make), threading.Lock()
         self._estimated: set[int] = set()
+        grid = (tables.step_origin, tables.step_length, horizon) if tables.stepped else None
         kinds, reads_time = [CERTAIN] * network.time, [False] * network.time
         lasting = [np.zeros((0, ATOM))] * network.time
         for state, exits in network.exits().items():
@@ -40,7 +41,7 @@ class StayTables:
                 # Imported only now, as SciPy's statistics take long to load.
                 from epidsl.methods.cohorts.stays import StayDistribution
 
-                self._distributions[state] = StayDistribution(network, state, exits, horizon, reads_time[state])
+                self._distributions[state] = StayDistribution(network, state, exits, reads_time[state], grid)
             if random:
                 kinds[state], lasting[state] = self._kind(state)
         tables.stay_kind, tables.stay_reads_time = kinds, reads_time

@@ -11,13 +11,36 @@ from epidsl.methods.cohorts.kernel.records import ATOM, BulkRun
 from epidsl.methods.cohorts.tables import StayTables
 from epidsl.methods.exact.general.plan import GeneralPlan
 from epidsl.methods.exact.general.runs import TableWorker, diagnose, impossible_age
-from epidsl.methods.job import Job
+from epidsl.methods.job import Job, Watcher
+from epidsl.runtime import cache
 from epidsl.runtime.batch import Status
+from epidsl.runtime.numba_internals import address_of
 from epidsl.runtime.trees import FAN, time_tree_size, weight_tree_size
 
 _Ask = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 _FIRST_SLOTS, _BYTES_A_SLOT, _MOST_SLOTS = 64, 96, 1 << 27
 _RECENT, _FEW_RECENT, _FEWEST_ASKED = 1 << 14, 1 << 8, 1 << 16
+
+_RIVALS = """\
+from epidsl.methods.cohorts.kernel import rivals
+from epidsl.methods.cohorts.kernel.records import BulkRun, BulkTables
+from epidsl.runtime.jit import entry
+
+
+@entry(BulkTables, BulkRun)
+def fire(tables, run):
+    rivals.fire(tables, run)
+"""
+
+
+def link(plan: GeneralPlan, loop: str, watcher: Watcher) -> ModuleType:
+    """Gives the tables the addresses of the functions that they need, and returns the compiled loop."""
+    tables, shapes = plan.tables, cache.load(plan.source, watcher.compiling)
+    tables.value_function = shapes.value.address
+    tables.bound_function = shapes.bound.address if hasattr(shapes, "bound") else 0
+    if len(tables.rivals):
+        tables.rival_function = address_of(cache.load(_RIVALS, watcher.compiling).fire)
+    return cache.load(loop, watcher.compiling)
 
 
 class BulkWorker(TableWorker):
@@ -32,7 +55,7 @@ class BulkWorker(TableWorker):
         self._impossible: tuple[int, float] | None = None
         self._callback = _Ask(self._answer)
         run.ask = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        steps = int(job.times[-1] - job.network.start) + 2 if plan.tables.stepped else 0
+        steps = int((job.times[-1] - job.network.start) / plan.tables.step_length) + 2 if plan.tables.stepped else 0
         exits = int(np.diff(plan.tables.exit_start).max(initial=0))
         run.atoms = np.zeros(len(stays.lasting) + stays.asks * ATOM * exits * max(steps, _FEWEST_ASKED))
         run.atoms[: len(stays.lasting)] = stays.lasting

@@ -10,7 +10,7 @@ from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods import faults
 from epidsl.methods.cohorts.tables import StayTables
-from epidsl.methods.cohorts.worker import BulkWorker
+from epidsl.methods.cohorts.worker import BulkWorker, link
 from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.discrete import plan as discrete
 from epidsl.methods.discrete.kernel.records import StepRun
@@ -20,7 +20,6 @@ from epidsl.methods.job import Job, Prepared
 from epidsl.methods.output_times import require_whole_steps
 from epidsl.model import network as net
 from epidsl.model.template import shared_plan
-from epidsl.runtime import cache
 from epidsl.runtime.batch import Status
 from epidsl.syntax.spelling import number_text
 
@@ -50,11 +49,13 @@ def prepare_steps(job: Job, written: net.Network, fractional: bool) -> Prepared:
     settings = tuple(job.recorded), steps, fractional
     compile_plan: Callable[[], GeneralPlan] = partial(discrete.plan, network, written, *settings)
     plan = shared_plan(job.network, (discrete, settings), network, compile_plan, lambda plan: plan.bind(network))
-    job, tables = replace(job, network=network), plan.tables
-    stays = StayTables(network, tables, steps, None)
-    shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(discrete.LOOP, job.watcher.compiling)
-    tables.value_function = shapes.value.address
-    tables.bound_function = shapes.bound.address if hasattr(shapes, "bound") else 0
+    return prepare_workers(replace(job, network=network), plan, steps)
+
+
+def prepare_workers(job: Job, plan: GeneralPlan, steps: int) -> Prepared:
+    """For any plan of the kernel with fixed steps. The job has the `lowered` network."""
+    tables = plan.tables
+    stays, loop = StayTables(job.network, tables, steps, None), link(plan, discrete.LOOP, job.watcher)
 
     def make_worker() -> BulkWorker:
         by_arrow = zeros(len(plan.arrows), "chances", "remaining")
@@ -69,7 +70,7 @@ def prepare_steps(job: Job, written: net.Network, fractional: bool) -> Prepared:
 class _StepWorker(BulkWorker):
     def _diagnose(self) -> Diagnostic:
         run, network = self._run, self._job.network
-        if run.status != Status.BAD_RATE:
+        if run.status != Status.BAD_RATE or self.plan.tables.from_rates:
             return super()._diagnose()
         transition, moment = self.plan.arrows[run.faulty_index], moment_of(network, run)
         if not transition.reactants or not run.faulty_value >= 0:

@@ -65,7 +65,7 @@ def lowered(network: net.Network) -> net.Network:
 
 def plan(network: net.Network, written: net.Network, recorded: Sequence[int], steps: int, fractional: bool) -> StepPlan:
     """`network` is the `lowered` form of `written`."""
-    tables = StepTables(stepped=1, fractional=fractional)
+    tables = StepTables(stepped=1, step_length=1.0, fractional=fractional)
     planner = Planner(network, tables)
     programs = planner.programs
     tables.output_program = [programs.add([node]) for node in recorded if network.nodes[node].operands]

@@ -7,7 +7,7 @@ import numpy as np
 
 from epidsl.diagnostics.errors import UsageError
 from epidsl.methods.cohorts.tables import StayTables, plan_pools, plan_rivals
-from epidsl.methods.cohorts.worker import BulkWorker
+from epidsl.methods.cohorts.worker import BulkWorker, link
 from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.exact.general.plan import GeneralPlan, Planner
 from epidsl.methods.exact.general.runs import new_run, zeros
@@ -16,7 +16,6 @@ from epidsl.methods.job import Job, Prepared
 from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
 from epidsl.model.network import Network
 from epidsl.model.template import shared_plan
-from epidsl.runtime import cache
 from epidsl.syntax.spelling import number_text
 
 _EPSILON = 0.03
@@ -49,8 +48,7 @@ def prepare(job: Job) -> Prepared:
     )
     job, tables = replace(job, network=whole), plan.tables
     stays = StayTables(job.network, tables, math.inf, int(np.clip(4 / epsilon, _FEWEST_BINS, _MOST_BINS)))
-    shapes, loop = cache.load(plan.source, job.watcher.compiling), cache.load(LOOP, job.watcher.compiling)
-    tables.value_function, tables.bound_function = shapes.value.address, shapes.bound.address
+    loop = link(plan, LOOP, job.watcher)
 
     def make_worker() -> BulkWorker:
         by_arrow = zeros(len(plan.arrows), "rates", "expected", "ceiling", "is_critical", "has_chances")

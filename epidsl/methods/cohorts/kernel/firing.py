@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from epidsl.ir.forms.scalars import snap
-from epidsl.methods.cohorts.kernel import branches, pools, rivals
+from epidsl.methods.cohorts.kernel import branches, pools
 from epidsl.methods.cohorts.kernel.counts import binomial
 from epidsl.methods.cohorts.kernel.records import ASKED, ATOM, CERTAIN, TABLED, BulkRun, BulkTables
 from epidsl.methods.exact.general.kernel.clocks import first_exit
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.methods.exact.general.kernel.start import start_run
 from epidsl.runtime.batch import Status, fail
-from epidsl.runtime.function_pointers import call
+from epidsl.runtime.function_pointers import call, call_entry
 from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.random.bits import uniform
 
@@ -33,7 +33,7 @@ def start(tables: BulkTables, run: BulkRun) -> None:
 
 @hot
 def branch(tables: BulkTables, run: BulkRun, arrow: int, number: float, time: float) -> None:
-    """Divides the firings among the arrow's branches. Those of a rival arrow wait for `rivals.fire`."""
+    """Divides the firings among the arrow's branches. Those of a rival arrow wait for `fire_rivals`."""
     first, end = branches.row(tables.outcome_start, arrow)
     run.firings[first] = number
     if end - first > 1 or tables.branch_program[np.uint64(arrow)] >= 0:
@@ -50,6 +50,23 @@ def _share(tables: BulkTables, run: BulkRun, arrow: int, number: float, time: fl
     else:
         for outcome in range(tables.outcome_start[arrow], tables.outcome_start[arrow + 1]):
             run.firings[outcome] = 0.0
+
+
+@hot
+def fire_rivals(tables: BulkTables, run: BulkRun, group: int) -> None:
+    run.group = group
+    call_entry(tables.rival_function, tables, run)
+
+
+@kernel
+def _steps_at(tables: BulkTables, time: float) -> float:
+    """The number of steps from their origin to that time, with the fraction of the last."""
+    return snap((time - tables.step_origin) / tables.step_length, tables.step_origin / tables.step_length)
+
+
+@kernel
+def end_of_step(tables: BulkTables, number: float) -> float:
+    return snap(tables.step_origin + number * tables.step_length, tables.step_origin)
 
 
 @kernel
@@ -82,7 +99,7 @@ def release(tables: BulkTables, run: BulkRun, cohort: int) -> None:
     branch(tables, run, arrow, number, run.time)
     branches.apply(tables, run, arrow)
     if tables.rival_group[arrow] >= 0:
-        rivals.fire(tables, run, tables.rival_group[arrow])
+        fire_rivals(tables, run, tables.rival_group[arrow])
     first, end = branches.row(tables.outcome_start, arrow)
     for index in range(tables.clocked_start[first], tables.clocked_start[end]):
         _admit(tables, run, tables.pool[tables.clocked[index]], run.time, run.time)
@@ -135,16 +152,17 @@ def _ask(tables: BulkTables, run: BulkRun, state: int, number: float, entry: flo
 
 @kernel
 def _leaving(tables: BulkTables, run: BulkRun, state: int, entry: float) -> tuple[int, float]:
-    """The exit and leaving time of one entrant. In discrete time, stays are rounded up before they are compared."""
+    """The exit and leaving time of one entrant. With fixed steps, stays are rounded up before they are compared."""
     if not tables.stepped:
         return first_exit(tables, run, state, entry)
-    winner, earliest, step = np.int64(tables.exit_start[state]), np.inf, np.floor(entry)
+    winner, earliest, step = np.int64(tables.exit_start[state]), np.inf, np.floor(_steps_at(tables, entry))
     for exit in range(tables.exit_start[state], tables.exit_start[state + 1]):
         value = snap(evaluate(tables, run, tables.stay_program[exit], entry))
         stay = value if tables.stay_is_length[exit] else value - entry
         if not stay >= 0.0:
             fail(run, Status.BAD_STAY, tables.rated + exit, stay)
-        time = max(np.ceil(value) + (step if tables.stay_is_length[exit] else 0.0), step + 1.0)
+        steps = snap(value / tables.step_length) if tables.stay_is_length[exit] else _steps_at(tables, value)
+        time = end_of_step(tables, max(np.ceil(steps) + (step if tables.stay_is_length[exit] else 0.0), step + 1.0))
         if time < earliest:
             winner, earliest = np.int64(exit), time
     return winner, earliest
@@ -179,13 +197,14 @@ def _share_out(
     # A grid would distort the leaving times of a single instant's entrants, so it is used only once cohorts are many.
     pool = tables.pool[state]
     is_loose = width == 0.0 and run.used[pool] - run.free_count[pool] < _MOST_LOOSE_COHORTS
+    step = np.floor(_steps_at(tables, entry)) if tables.stepped else 0.0
     for atom in range(first, last):
         exit, stay = int(run.atoms[ATOM * atom]), run.atoms[ATOM * atom + 1]
         entrants = binomial(tables, run, number, run.atoms[ATOM * atom + 3])
         if entrants > 0.0 and not stay >= 0.0:
             fail(run, Status.BAD_STAY, tables.rated + exit, stay)
         elif entrants > 0.0:
-            time = np.floor(entry) + stay if tables.stepped else snap(entry + stay)
+            time = end_of_step(tables, step + stay) if tables.stepped else snap(entry + stay)
             span = math.hypot(width, run.atoms[ATOM * atom + 2])
             if is_loose:
                 _spread(run, pool, exit, time, min(span, 2.0 * (time - run.time)), entrants)

@@ -15,7 +15,10 @@ ATOM = 4
 
 
 class BulkTables(Tables):
+    # If `stepped`, step number k ends at `step_origin + k * step_length`.
     stepped: int
+    step_origin: float
+    step_length: float
     poisson_sums: Floats
     poisson_guide: Annotated[Any, np.uint8]
 
@@ -28,6 +31,8 @@ class BulkTables(Tables):
 
     # Rivals are arrows whose branches read what they themselves change. Each arrow has its group of them, or -1.
     # A group's probabilities are computed by its `rival_nodes`, in order, from its `rival_inputs`.
+    # `rival_function` is the address of `rivals.fire`, which is compiled only for a model that has rivals.
+    rival_function: int
     rival_group: Counts
     rival_start: Indices
     rivals: Indices
@@ -71,3 +76,5 @@ class BulkRun(Run):
     # By rival arrow: the firings that are yet to take a branch, and those of them that bounds do not decide.
     waiting: Floats
     doubted: Floats
+    # The group of rivals that is to fire.
+    group: int

@@ -34,14 +34,9 @@ _FINEST, _COARSEST, _AT_A_SWITCH, _IN_ANY_CASE = 1e-15, 2.0**-16, 1.25, 1.0002
 
 
 @kernel
-def fire_all(tables: BulkTables, run: BulkRun) -> None:
-    for group in range(len(tables.rival_start) - 1):
-        fire(tables, run, group)
-
-
-@kernel
-def fire(tables: BulkTables, run: BulkRun, group: int) -> None:
-    """Fires each arrow of the group as often as `run.waiting` says, and leaves no firings to apply."""
+def fire(tables: BulkTables, run: BulkRun) -> None:
+    """Fires each arrow of `run.group` as often as `run.waiting` says, and leaves no firings to apply."""
+    group = run.group
     arrows = tables.rivals[tables.rival_start[group] : tables.rival_start[group + 1]]
     if tables.fractional:
         _integrate(tables, run, group, arrows)

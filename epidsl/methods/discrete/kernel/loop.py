@@ -1,15 +1,17 @@
-"""The main loop in discrete time: fires the events that are due, records outputs, and takes the next step."""
+"""The main loop for fixed steps: fires the events that are due, records outputs, and takes the next step."""
+
+import math
 
 import numpy as np
 
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
-from epidsl.methods.cohorts.kernel import branches, firing, pools, rivals
-from epidsl.methods.cohorts.kernel.counts import inline_binomial, poisson
+from epidsl.methods.cohorts.kernel import branches, firing, pools
+from epidsl.methods.cohorts.kernel.counts import binomial, inline_binomial, poisson
 from epidsl.methods.discrete.kernel.records import StepRun, StepTables
 from epidsl.methods.exact.general.kernel.bands import is_valid
 from epidsl.methods.exact.general.kernel.conditions import test_conditions
 from epidsl.methods.exact.general.kernel.events import act, fire_next_event
-from epidsl.methods.exact.general.kernel.nodes import evaluate
+from epidsl.methods.exact.general.kernel.nodes import evaluate, rate
 from epidsl.runtime.batch import Status, fail, record_before
 from epidsl.runtime.jit import hot, kernel, template
 
@@ -33,17 +35,19 @@ def advance(tables: StepTables, run: StepRun) -> None:
             continue
         if run.time == run.step:
             _store_latest(tables, run)
-            if run.time == run.times[run.row] and _record(tables, run):
-                continue
-        run.time, run.just_paused = min(run.agenda_times[1], run.step + 1.0), 1
-        if run.time == run.step + 1.0:
+        following = min(run.agenda_times[1], run.next_step)
+        if run.times[run.row] < following and _record(tables, run, following):
+            continue
+        run.time, run.just_paused = following, 1
+        if following == run.next_step:
             _step(tables, run)
 
 
 @kernel
 def _start(tables: StepTables, run: StepRun) -> None:
     firing.start(tables, run)
-    run.step = run.start
+    run.step, run.steps = run.start, 0
+    _plan_next_step(tables, run)
     # No bounds are kept here, so every condition is always watched.
     for condition in range(len(run.holds)):
         run.watched[condition] = condition
@@ -52,17 +56,26 @@ def _start(tables: StepTables, run: StepRun) -> None:
     run.watched_count = len(run.holds)
 
 
+@hot
+def _plan_next_step(tables: StepTables, run: StepRun) -> None:
+    run.next_step = firing.end_of_step(tables, run.steps + 1.0) if tables.from_rates else run.step + 1.0
+
+
 @kernel
-def _record(tables: StepTables, run: StepRun) -> bool:
+def _record(tables: StepTables, run: StepRun, following: float) -> bool:
     for index in range(len(tables.output_program)):
         evaluate(tables, run, tables.output_program[index], run.time)
-    return record_before(run, run.time + 0.5)
+    return record_before(run, following)
 
 
 @kernel
 def _step(tables: StepTables, run: StepRun) -> None:
-    _slide_windows(tables, run, int(run.step - run.start))
-    run.step = run.time
+    _slide_windows(tables, run, run.steps)
+    if tables.from_rates:
+        # Rates and branch probabilities are those of the start of the step.
+        run.time = run.step
+    run.step, run.steps = run.next_step, run.steps + 1
+    _plan_next_step(tables, run)
     for phase in range(len(tables.phase_event)):
         if run.status == Status.GOING:
             run_phase(tables, run, phase)
@@ -82,7 +95,7 @@ def _end_stays(tables: StepTables, run: StepRun) -> None:
         pools.shrink(run, cohort, pools.size(run, cohort))
     for arrow in range(tables.rated, arrows):
         firing.branch(tables, run, arrow, run.remaining[arrow], run.time)
-    rivals.fire_all(tables, run)
+    _fire_rivals(tables, run)
     if run.status != Status.GOING:
         return
     for arrow in range(tables.rated, arrows):
@@ -133,17 +146,25 @@ def run_phase(tables: StepTables, run: StepRun, phase: int) -> None:
     for group in range(first, end):
         if tables.group_source[group] < 0:
             _draw_arrivals(tables, run, tables.group_arrows[tables.group_start[group]])
+        elif tables.from_rates:
+            _draw_exits_from_rates(tables, run, group)
         else:
             _draw_exits(tables, run, group)
-    if len(tables.rivals):
-        rivals.fire_all(tables, run)
+    _fire_rivals(tables, run)
     if run.status != Status.GOING:
         return
+    run.time = run.step
     for index in range(tables.group_start[first], tables.group_start[end]):
         branches.apply(tables, run, tables.group_arrows[index])
     if len(tables.pooled):
         firing.take(tables, run)
         firing.admit(tables, run, run.time, run.time)
+
+
+@hot
+def _fire_rivals(tables: StepTables, run: StepRun) -> None:
+    for group in range(len(tables.rival_start) - 1):
+        firing.fire_rivals(tables, run, group)
 
 
 @hot
@@ -156,11 +177,12 @@ def _value(tables: StepTables, run: StepRun, arrow: int) -> float:
 
 @kernel
 def _draw_arrivals(tables: StepTables, run: StepRun, arrow: int) -> None:
-    mean = _value(tables, run, arrow)
-    if is_valid(mean):
+    value = rate(tables, run, arrow, run.time) if tables.from_rates else _value(tables, run, arrow)
+    mean = value * tables.step_length
+    if is_valid(value):
         firing.branch(tables, run, arrow, mean if tables.fractional else poisson(tables, run, mean), run.time)
     else:
-        fail(run, Status.BAD_RATE, arrow, mean)
+        fail(run, Status.BAD_RATE, arrow, value)
 
 
 @hot
@@ -184,5 +206,26 @@ def _draw_exits(tables: StepTables, run: StepRun, group: int) -> None:
         arrow = tables.group_arrows[index]
         chance = run.chances[arrow]
         number = inline_binomial(tables, run, left, chance / (run.remaining[arrow] + staying)) if chance > 0.0 else 0.0
+        left -= number
+        firing.branch(tables, run, arrow, number, run.time)
+
+
+@kernel
+def _draw_exits_from_rates(tables: StepTables, run: StepRun, group: int) -> None:
+    """Draws how many leave, with the probability 1 - exp(-step * rate per head), and divides them by the rates."""
+    first, end = branches.row(tables.group_start, group)
+    present, total = run.values[tables.group_source[group]], 0.0
+    for back in range(end - first):
+        arrow = tables.group_arrows[end - np.uint64(1) - back]
+        value = rate(tables, run, arrow, run.time)
+        if not is_valid(value):
+            fail(run, Status.BAD_RATE, arrow, value)
+            return
+        total += value
+        run.chances[arrow], run.remaining[arrow] = value, total
+    left = binomial(tables, run, present, -math.expm1(-tables.step_length * total / present)) if total > 0.0 else 0.0
+    for index in range(first, end):
+        arrow = tables.group_arrows[index]
+        number = binomial(tables, run, left, run.chances[arrow] / run.remaining[arrow]) if left > 0.0 else 0.0
         left -= number
         firing.branch(tables, run, arrow, number, run.time)

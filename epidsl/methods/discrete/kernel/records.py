@@ -7,6 +7,9 @@ from epidsl.runtime.block import Counts, Floats, Indices
 
 
 class StepTables(BulkTables):
+    # Whether arrows have rates, as under `binomial`, and not probabilities.
+    from_rates: int
+
     # A phase has the actions of one event, and groups of arrows. A group is those out of one compartment, or a lone
     # arrow out of nothing, whose source is -1.
     phase_event: Indices
@@ -25,7 +28,10 @@ class StepTables(BulkTables):
 
 
 class StepRun(BulkRun):
+    # The ends of the last step and of the next, and the number of steps taken.
     step: float
+    next_step: float
+    steps: int
     chances: Floats
     remaining: Floats
     history: Floats
