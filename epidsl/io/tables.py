@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise, starmap
 from pathlib import Path, PurePath
 
@@ -29,6 +30,7 @@ from epidsl.io.cells import (
     without_notes,
 )
 from epidsl.io.label_columns import label_columns
+from epidsl.io.large_tables import Grid, LongTable, read_large
 from epidsl.io.layouts import ArrayLayout, Key, LabelAxis, fill, read_array
 from epidsl.io.sheets import Sheet, several_sheets, split_sheet
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded, locate, read_bytes
@@ -59,9 +61,15 @@ class TableFile:
     `column` is the heading of the one to read among several, and `default` the value of members that have no entry.
     """
 
-    sheet: Sheet
+    # A large file is split into cells only if `large` has no answer. Until then this has its bytes and its name.
+    content: Sheet | tuple[bytes, str]
+    large: Grid | LongTable | None = field(default=None, compare=False)
     column: str | None = None
     default: float | None = None
+
+    @cached_property
+    def sheet(self) -> Sheet:
+        return self.content if isinstance(self.content, Sheet) else _split(*self.content)
 
     @blaming_the_encoding()
     def labels(self, index_names: Sequence[str] = ()) -> tuple[str, ...]:
@@ -74,7 +82,7 @@ class TableFile:
         stem (singular or plural) or a usual header word, such as age, group, label, name, id, patch or region.
         """
         if self.column is None:
-            return read_labels(self.sheet, index_names)
+            return (self.large and self.large.labels(index_names)) or read_labels(self.sheet, index_names)
         header, body, column = self._headed(self.column)
         narrow = ((header[column]._replace(text="label"),), *((row[column],) for row in body))
         return read_labels(replace(self.sheet, rows=narrow), index_names)
@@ -89,6 +97,8 @@ class TableFile:
         indices = list(starmap(LabelAxis, zip(index_names, axes, strict=True)))
         if self.column is not None:
             return self._by_column(indices, *self._headed(self.column))
+        if self.large and (array := self.large.values(indices, self.default)) is not None:
+            return array
         try:
             return read_array(self.sheet, indices, self.default)
         except FileError:
@@ -219,7 +229,11 @@ def read_table(path: Path) -> TableFile:
         from epidsl.io.workbooks import read_workbook
 
         return TableFile(read_workbook(data, name, sheet))
-    return TableFile(split_sheet(decoded(data, name), name))
+    return TableFile((data, name), large) if (large := read_large(data)) else TableFile(_split(data, name))
+
+
+def _split(data: bytes, name: str) -> Sheet:
+    return split_sheet(decoded(data, name), name)
 
 
 def read_labels(sheet: Sheet, index_names: Sequence[str]) -> tuple[str, ...]:

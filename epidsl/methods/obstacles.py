@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -29,15 +30,24 @@ def obstacle(network: net.Network, method: Method) -> Diagnostic | None:
     if network.missing:
         return None
     with np.errstate(all="ignore"):
-        found = next(_uncountable(network) if method.counts_individuals else _bad_means(network), None)
+        starts = _uncountable(network) if method.counts_individuals else _bad_means(network)
+        found = None if _starts_whole(network) else next(starts, None)
         needs_counts = method.demographic_noise and not method.counts_individuals
         if needs_counts and (told := not_counts(network)) and told.severity == "error":
             found = found or told
         return found or next(_first_firings(network, method), None)
 
 
+def _starts_whole(network: net.Network) -> bool:
+    """Whether every state starts at a count, as most do. That spares a large model the closer checks."""
+    starts = map(network.constant, {initial.value for initial in network.initials})
+    return all(start is not None and 0 <= start < _SURELY_HELD and start % 1 == 0 for start in starts)
+
+
 def not_counts(network: net.Network) -> Diagnostic | None:
     """For `langevin`: an error if the compartments are shares, and a warning if a small one is not whole."""
+    if not network.interventions and _starts_whole(network):
+        return None
     amounts = list(_amounts(with_means(network)))
     small = [entry for entry in amounts if 0 < entry[0] < _FEW]
     odd = [entry for entry in small if not math.isclose(entry[0], round(entry[0]), rel_tol=1e-9)]
@@ -105,22 +115,32 @@ def _bad_means(network: net.Network) -> Iterator[Diagnostic]:
 
 def _first_firings(network: net.Network, method: Method) -> Iterator[Diagnostic]:
     """Arrows that have their reactants at the start, but no valid rate."""
-    starts = [network.constant(initial.value) for initial in network.initials]
-    if None in starts or any(_may_fire_by(network, event) for event in network.interventions):
+    moment, arrows = _first_arrows(network)
+    if network.spec.discrete:
+        yield from _too_likely(network, [arrow for arrow, _ in arrows])
         return
+    for arrow, rate in arrows:
+        if not math.isfinite(rate) or arrow.arrow.kind != "as written" or method.demographic_noise:
+            yield faults.bad_rate(moment, arrow, rate)
+
+
+@lru_cache(maxsize=1)
+def _first_arrows(network: net.Network) -> tuple[faults.Moment, list[tuple[net.Transition, float]]]:
+    """The start, and the arrows that have their reactants then. In continuous time, only those with a doubtful rate."""
+    starts = [network.constant(initial.value) for initial in network.initials]
     values = {state: start or 0.0 for state, start in enumerate(starts)}
     values |= {index: 0.0 for index, node in enumerate(network.nodes) if isinstance(node, net.Firings)}
     moment = faults.Moment(network, network.start, values)
-    arrows = [arrow for arrow in network.transitions if not (arrow.arrow.timed or arrow.arrow.is_equation)]
-    arrows = [arrow for arrow in arrows if all(values[state] >= copies for state, copies in arrow.reactants.items())]
-    if network.spec.discrete:
-        yield from _too_likely(network, arrows)
-        return
-    rates = on_states(network, [arrow.value for arrow in arrows], {**values, network.time: network.start}, scalars)
-    for arrow in arrows:
-        rate, is_signed = float(rates[arrow.value]), arrow.arrow.kind == "as written" and not method.demographic_noise
-        if not math.isfinite(rate) or (rate < -PROBABILITY_SLACK and not is_signed):
-            yield faults.bad_rate(moment, arrow, rate)
+    if None in starts or any(_may_fire_by(network, event) for event in network.interventions):
+        return moment, []
+    rated = {arrow for arrow in network.spec.arrows if not (arrow.timed or arrow.is_equation)}
+    arrows = [arrow for arrow in network.transitions if arrow.arrow in rated]
+    rates: dict[int, float] = {}
+    if not network.spec.discrete:
+        rates = on_states(network, {arrow.value for arrow in arrows}, {**values, network.time: network.start}, scalars)
+        arrows = [arrow for arrow in arrows if not -PROBABILITY_SLACK <= rates[arrow.value] < math.inf]
+    ready = (arrow for arrow in arrows if all(values[state] >= copies for state, copies in arrow.reactants.items()))
+    return moment, [(arrow, float(rates.get(arrow.value, 0.0))) for arrow in ready]
 
 
 def _may_fire_by(network: net.Network, event: net.Intervention) -> bool:

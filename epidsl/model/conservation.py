@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-import networkx as nx
 from sympy import QQ
 from sympy.polys.matrices import DomainMatrix
 
@@ -16,13 +15,25 @@ Weights = Mapping[int, int]
 
 def conserved_totals(network: net.Network) -> list[dict[int, int]]:
     """A basis of the conserved totals, each as whole weights of compartments."""
-    changes = list(_changes(network))
     # Compartments that exchange individuals one for one have equal weights. Pooling them keeps the matrix small.
-    passages = nx.Graph()
-    passages.add_nodes_from(network.compartments)
-    passages.add_edges_from(tuple(change) for change in changes if len(change) == 2 and sum(change.values()) == 0)
+    parents, changes = list(range(network.time)), []
+
+    def root(state: int) -> int:
+        while parents[state] != state:
+            parents[state] = state = parents[parents[state]]
+        return state
+
+    for change in _changes(network):
+        if len(change) == 2 and sum(change.values()) == 0:
+            first, second = change
+            parents[root(second)] = root(first)
+        else:
+            changes.append(change)
+    groups: dict[int, list[int]] = {}
+    for state in network.compartments:
+        groups.setdefault(root(state), []).append(state)
     # Elimination solves for the early columns. In reverse order, each total is a reactant plus its products.
-    pools = sorted(map(sorted, nx.connected_components(passages)), reverse=True)
+    pools = sorted(groups.values(), reverse=True)
     pool_of = {state: number for number, pool in enumerate(pools) for state in pool}
     rows = set()
     for change in changes:
@@ -33,21 +44,23 @@ def conserved_totals(network: net.Network) -> list[dict[int, int]]:
     entries = {number: {pool: QQ(delta) for pool, delta in row} for number, row in enumerate(rows - {frozenset()})}
     basis = DomainMatrix(entries, (len(entries), len(pools)), QQ).rep.nullspace()[0]
     totals = [
-        _whole({state: weight for pool, weight in vector.items() for state in pools[pool]}) for vector in basis.values()
+        dict(sorted((state, weight) for pool, weight in _whole(vector).items() for state in pools[pool]))
+        for vector in basis.values()
     ]
     return sorted(totals, key=list)
 
 
 def _whole(weights: Mapping[int, object]) -> dict[int, int]:
-    fractions = {state: QQ.to_sympy(weights[state]) for state in sorted(weights)}
+    fractions = {pool: QQ.to_sympy(weight) for pool, weight in weights.items()}
     scale = math.lcm(*(fraction.q for fraction in fractions.values()))
-    return {state: int(fraction * scale) for state, fraction in fractions.items()}
+    return {pool: int(fraction * scale) for pool, fraction in fractions.items()}
 
 
 def _changes(network: net.Network) -> Iterator[Weights]:
     for transition in network.transitions:
-        for change in map(transition.change, transition.outcomes):
-            yield {state: delta for state, delta in change.items() if network.state(state).is_compartment}
+        # Only an equation can change a var.
+        if not transition.arrow.is_equation or network.state(*transition.outcomes[0].products).is_compartment:
+            yield from map(transition.change, transition.outcomes)
     for step in written_steps(network):
         if step.source != step.target:
             sides = ((step.source, -1), (step.target, 1))
@@ -62,11 +75,13 @@ def _changes(network: net.Network) -> Iterator[Weights]:
 def total_text(network: net.Network, weights: Weights) -> str:
     """The total as an expression of the language, with `sum(X)` for a whole family."""
     terms: dict[str, int] = {}
-    for family in dict.fromkeys(network.state(state).family for state in weights):
-        states = list(network.members[family].values())
-        if len(states) > 1 and len({weights.get(state) for state in states}) == 1:
+    families: dict[str, list[int]] = {}
+    for state in weights:
+        families.setdefault(network.state(state).family, []).append(state)
+    for family, states in families.items():
+        if 1 < len(states) == len(network.members[family]) and len({weights[state] for state in states}) == 1:
             terms[f"sum({family})"] = weights[states[0]]
         else:
-            terms |= {network.state(state).name: weights[state] for state in states if state in weights}
+            terms |= {network.state(state).name: weights[state] for state in states}
     signed = (f"{'-' if n < 0 else '+'} {f'{abs(n)}*' * (abs(n) != 1)}{name}" for name, n in terms.items())
     return " ".join(signed).removeprefix("+ ")

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import product
-from operator import add
-from typing import Any, Self
+from operator import add, itemgetter
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import sympy
@@ -16,10 +17,11 @@ from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
 from epidsl.diagnostics.errors import FileError
 from epidsl.diagnostics.records import Span
 from epidsl.ir.forms import scalars
-from epidsl.ir.operations import STRICT_ARRAYS, strict
+from epidsl.ir.operations import strict
 from epidsl.model import expressions as ex
 from epidsl.model import extent
 from epidsl.model.expressions import Expr
+from epidsl.model.grids import LARGE, ArrayFamily, Axis, Grids
 from epidsl.model.spec import Assignment, Changed, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
 from epidsl.model.usage import definition_order
 from epidsl.syntax import commas
@@ -27,8 +29,10 @@ from epidsl.syntax.spelling import Subscript, member_name, number_text
 
 Binding = Mapping[str, Subscript]
 Member = tuple[Subscript, ...]
+Value = TypeVar("Value")
 
 _STRICT = strict(scalars)
+_CHANGES = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
 
 class Missing(Abandoned):
@@ -49,12 +53,14 @@ class Constants:
         self.rigid = True
         self.deciding: set[Expr] = set()
         self.domains: dict[str, tuple[Subscript, ...]] = {}
-        self.members: dict[str, dict[Member, None]] = {}
+        self.axes: dict[str, Axis] = {}
+        self.members: dict[str, Mapping[Member, object]] = {}
         self.free_indices = cache(ex.free_indices)
-        self._has_names = cache(lambda expr: any(isinstance(part, ex.Reference) for part in ex.walk(expr)))
-        self._values: dict[str, dict[Member, float | Missing]] = {}
+        self.has_names = cache(lambda expr: any(isinstance(part, ex.Reference) for part in ex.walk(expr)))
+        self._values: dict[str, Mapping[Member, float | Missing]] = {}
         self._totals: dict[tuple[Expr, Member], float] = {}
-        self._labels: dict[str, int] = {}
+        self.grids = Grids(spec, self.axes, self._values, self._note_structural)
+        self._combinations: dict[tuple[str, ...], list[Binding]] = {}
         self._extent, self._allowance = extent.Extent(spec), float(extent.MOST_COMBINATIONS)
         self._excess: Fault | None = None
         self._changes: dict[Assignment, dict[Member, Formula | float]] = {}
@@ -67,6 +73,7 @@ class Constants:
     def stop_counting(self) -> None:
         """Stops counting towards the size limit, since a second pass over the statements adds nothing to the model."""
         self._allowance, self._excess = math.inf, None
+        self._combinations.clear()
 
     def _define(self, name: str) -> None:
         if name in self.spec.indices:
@@ -77,12 +84,50 @@ class Constants:
                 self._excess = self._excess or excess
                 raise
             self.domains[name] = domain
+            self.axes[name] = {value: position for position, value in enumerate(domain)}
             return
         family = self.spec.families[name]
+        if self._define_array(family):
+            return
         bindings = self.bindings(family.repeat, family.span)
         self.members[name] = dict.fromkeys(tuple(binding.values()) for binding in bindings)
         if not self.spec.reads[name]:
             self._values[name] = self._family_values(family)
+
+    def _define_array(self, family: Family) -> bool:
+        """Keeps a large constant family as an array, unless some member lacks a finite value."""
+        name, indices, where = family.name, family.repeat.indices, family.repeat.where
+        if self.spec.reads[name] or not LARGE <= math.prod(shape := self.grids.shape(indices)) <= extent.MOST_MEMBERS:
+            return False
+        holds = self.grids.compute(where.expr if where else sympy.S.One, indices, True)
+        if np.isnan(holds).any() or np.count_nonzero(present := holds != 0) < LARGE:
+            return False
+        if where:
+            self._note_structural(where.expr)
+        axes = [self.axes[index] for index in indices]
+        values = ArrayFamily(axes, np.full(shape, math.nan), present if where else None)
+        self.members[name], is_strict = values, family.kind == "param"
+        for assignment in self.assignments[name]:
+            change = assignment.value if isinstance(assignment.value, Changed) else None
+            given = change.by if change else assignment.value
+            is_whole = assignment is family.assignment or _covers_family(assignment, self.spec)
+            if is_whole and isinstance(given, Tabled | Formula):
+                if isinstance(given, Tabled):
+                    new = self._table(given, indices)
+                else:
+                    new = self.grids.compute(given.expr, indices, is_strict)
+                values.array[...] = _CHANGES[change.sign](values.array, new) if change else new
+            else:
+                for member, (_, value, binding) in self._sources(assignment).items():
+                    values[member] = math.nan
+                    with suppress(Abandoned):
+                        values[member] = value if isinstance(value, float) else self.value(value, binding, is_strict)
+        values.array[~present] = math.nan
+        if not np.isfinite(values.array[present]).all():
+            return False
+        self.count(indices, family.span)
+        self._values[name] = values
+        return True
 
     def _domain(self, index: IndexSet) -> tuple[Subscript, ...]:
         if not isinstance(index.values, Limits):
@@ -116,6 +161,11 @@ class Constants:
         """Runs after all values are known, since a range may name parameters that are derived from this one."""
         if family.limits is None or family.name not in self._values:
             return
+        if isinstance(values := self._values[family.name], ArrayFamily):
+            ends = family.limits.low, family.limits.high
+            least, most = (self.grids.compute(end.expr, family.repeat.indices, True) for end in ends)
+            if (np.isnan(values.array) | ((least <= values.array) & (values.array <= most))).all():
+                return
         for member, (assignment, value, _) in self.sources(family.name).items():
             number, binding = self.known(family.name, member), dict(zip(family.repeat.indices, member, strict=True))
             try:
@@ -133,6 +183,7 @@ class Constants:
         other = copy(self)
         other.assignments, other._totals = assignments, {}
         other._values = self._values | {name: {**self._values[name], **members} for name, members in values.items()}
+        other.grids = Grids(self.spec, self.axes, other._values, other._note_structural)
         return other
 
     def known(self, name: str, member: Member) -> float | None:
@@ -144,18 +195,22 @@ class Constants:
         """For each member that has a value: the last assignment to it, its entry there, and the indices' values."""
         sources: dict[Member, tuple[Assignment, Formula | float, Binding]] = {}
         for assignment in self.assignments[name]:
-            targets, entries = self.targets(assignment), self._entries(assignment)
-            for member, binding in targets.items():
-                value = entries[tuple(binding.values())] if isinstance(entries, dict) else entries
-                sources[member] = (assignment, value, binding)
+            sources |= self._sources(assignment)
         return sources
+
+    def _sources(self, assignment: Assignment) -> dict[Member, tuple[Assignment, Formula | float, Binding]]:
+        targets, entries = self.targets(assignment).items(), self._entries(assignment)
+        if isinstance(entries, dict):
+            return {member: (assignment, entries[tuple(binding.values())], binding) for member, binding in targets}
+        return {member: (assignment, entries, binding) for member, binding in targets}
 
     def targets(self, assignment: Assignment) -> dict[Member, Binding]:
         if assignment.reference.name not in self.members:
             raise Abandoned
         bindings, reference = self._filtered(assignment.repeat, assignment.span), assignment.reference
         if _covers_family(assignment, self.spec):
-            bindings = [binding for binding in bindings if tuple(binding.values()) in self.members[reference.name]]
+            members = self.members[reference.name]
+            return {member: binding for binding in bindings if (member := tuple(binding.values())) in members}
         return {self.member(reference, binding, assignment.target): binding for binding in bindings}
 
     def _entries(self, assignment: Assignment) -> Formula | dict[Member, Formula | float]:
@@ -168,10 +223,7 @@ class Constants:
             return self._changes[assignment]
         axes = [self.domains[index] for index in indices]
         if isinstance(value, Tabled):
-            try:
-                return dict(zip(product(*axes), value.table.values(axes, indices).ravel().tolist(), strict=True))
-            except FileError as error:
-                raise Fault("E0306", value.span, error.cause, error.fix) from None
+            return dict(zip(product(*axes), self._table(value, indices).ravel().tolist(), strict=True))
         return dict(zip(product(*axes), self._flatten(value, indices), strict=True))
 
     def _changed(self, assignment: Assignment, change: Changed) -> dict[Member, Formula | float]:
@@ -195,6 +247,12 @@ class Constants:
             entries[key] = Formula(join((ex.with_indices(old_expr, fixed), new)), assignment.span)
         return entries
 
+    def _table(self, value: Tabled, indices: Sequence[str]) -> np.ndarray:
+        try:
+            return value.table.values([self.domains[index] for index in indices], indices)
+        except FileError as error:
+            raise Fault("E0306", value.span, error.cause, error.fix) from None
+
     def _flatten(self, value: Listed | Formula, indices: Sequence[str]) -> list[Formula]:
         if isinstance(value, Formula) and not indices:
             return [value]
@@ -211,12 +269,16 @@ class Constants:
 
     def bindings(self, repeat: Repeat, span: Span, outer: Binding | None = None) -> list[Binding]:
         """Every combination of the indices that `where` lets through, the last index fastest."""
-        if repeat.indices:
-            self._allowance -= math.prod(len(self.domains.get(index, ())) for index in repeat.indices)
+        self.count(repeat.indices, span)
+        return self._filtered(repeat, span, outer)
+
+    def count(self, indices: Sequence[str], span: Span) -> None:
+        """Counts the combinations of the indices towards the limit on the model's size."""
+        if indices:
+            self._allowance -= math.prod(self.grids.shape(indices))
             if self._excess or self._allowance < 0:
                 self._excess = self._excess or extent.too_many_combinations(span)
                 raise self._excess
-        return self._filtered(repeat, span, outer)
 
     def _filtered(self, repeat: Repeat, span: Span, outer: Binding | None = None) -> list[Binding]:
         if any(index not in self.domains for index in repeat.indices):
@@ -225,31 +287,22 @@ class Constants:
         combinations = math.prod(map(len, axes))
         if combinations > extent.MOST_COMBINATIONS:
             raise extent.too_many_combinations(span)
-        passed = None if where is None else self._candidates(where, repeat.indices, outer or {})
+        try:
+            passed = None if where is None else self.grids.passing(where.expr, repeat.indices, outer or {})
+        except OverflowError:
+            raise extent.tower(where.span if where else span) from None
         if outer is None and (combinations if passed is None else len(passed)) > extent.MOST_MEMBERS:
             raise extent.too_many_copies(span)
-        kept: Iterable[Member] = product(*axes)
-        if passed is not None:
-            kept = (tuple(axis[k] for axis, k in zip(axes, row, strict=True)) for row in passed.tolist())
+        if passed is None and outer is None:
+            # The statements of a large model mostly run over the same indices, and can share their bindings.
+            if repeat.indices not in self._combinations:
+                self._combinations[repeat.indices] = [
+                    dict(zip(repeat.indices, own, strict=True)) for own in product(*axes)
+                ]
+            return self._combinations[repeat.indices]
+        kept = product(*axes) if passed is None else _combinations_at(passed, axes)
         every = ({**(outer or {}), **dict(zip(repeat.indices, values, strict=True))} for values in kept)
         return [binding for binding in every if where is None or self.structural(where.expr, binding, where)]
-
-    def _candidates(self, where: Formula, indices: Sequence[str], outer: Binding) -> np.ndarray:
-        """The positions of the combinations that may pass a `where`, found on arrays. Faulty ones are kept."""
-        self.rigid = self.rigid and not self._has_names(where.expr)
-
-        def leaf(part: Expr) -> np.ndarray:
-            own = [index for index in indices if index in self.free_indices(part)]
-            numbers = []
-            for values in product(*(self.domains[index] for index in own)):
-                try:
-                    numbers.append(self._leaf(part, {**outer, **dict(zip(own, values, strict=True))}, where, _STRICT))
-                except Abandoned:
-                    numbers.append(math.nan)
-            return np.reshape(numbers, [len(self.domains[index]) if index in own else 1 for index in indices])
-
-        holds = _computed(where.expr, STRICT_ARRAYS, leaf, where)
-        return np.argwhere(np.broadcast_to(holds, [len(self.domains[index]) for index in indices]) != 0)
 
     def terms(self, total: ex.Total, binding: Binding, formula: Formula) -> list[Binding]:
         is_plain = total.condition.is_Number and total.condition
@@ -270,6 +323,18 @@ class Constants:
 
     def subscripts(self, reference: Expr, binding: Binding, formula: Formula) -> Member:
         return tuple(self.subscript(part, binding, formula, reference) for part in reference.operands)
+
+    def subscripter(self, reference: Expr, formula: Formula) -> Callable[[Binding], Member]:
+        """`subscripts` as a function of the binding, for a reference that many members evaluate."""
+        if all(isinstance(part, ex.Index) for part in reference.operands):
+            return tuple_getter([part.name for part in reference.operands])
+        parts = [
+            itemgetter(part.name)
+            if isinstance(part, ex.Index)
+            else memoised(partial(self.subscript, part, formula=formula, within=reference), self.free_indices(part), {})
+            for part in reference.operands
+        ]
+        return lambda binding: tuple([part(binding) for part in parts])
 
     def subscript(self, part: Expr, binding: Binding, formula: Formula, within: Expr | None = None) -> Subscript:
         if isinstance(part, ex.Index):
@@ -297,9 +362,12 @@ class Constants:
             raise Fault("E0302", formula.span, message, "round it with floor(…) or ceil(…)")
         return round(number)
 
+    def _note_structural(self, expr: Expr) -> None:
+        self.rigid = self.rigid and not self.has_names(expr)
+
     def structural(self, expr: Expr, binding: Binding, formula: Formula) -> float:
         """The value of an expression that decides which members and arrows exist."""
-        self.rigid = self.rigid and not self._has_names(expr)
+        self._note_structural(expr)
         try:
             number = self.evaluate(expr, binding, formula, _STRICT)
         except Missing as missing:
@@ -315,6 +383,8 @@ class Constants:
         return self.evaluate(formula.expr, binding, formula, _STRICT if is_strict else scalars)
 
     def evaluate(self, expr: Expr, binding: Binding, formula: Formula, maths: Any) -> float:
+        if self.axes and not math.isnan(number := self.grids.entry(expr, binding, maths is _STRICT)):
+            return number
         # A faulty part counts as NaN, so that it does no harm on the side of an `if` or `and` that is not taken.
         faults: list[Abandoned] = []
 
@@ -333,9 +403,7 @@ class Constants:
 
     def _leaf(self, part: Expr, binding: Binding, formula: Formula, maths: Any) -> float:
         if isinstance(part, ex.Index | ex.Label):
-            value = binding[part.name] if isinstance(part, ex.Index) else part.name
-            # Labels are only compared by `==` and `!=`, so any distinct number can stand for each.
-            return float(self._labels.setdefault(value, len(self._labels)) if isinstance(value, str) else value)
+            return self.grids.number(binding[part.name] if isinstance(part, ex.Index) else part.name)
         if isinstance(part, ex.Reference) and part.name in self._values:
             known = self._values[part.name][self.member(part, binding, formula)]
             if isinstance(known, Missing):
@@ -350,6 +418,34 @@ class Constants:
         if part.is_Atom and part.is_number:
             return ex.number(part)
         raise Abandoned
+
+
+def tuple_getter(indices: Sequence[str]) -> Callable[[Binding], Member]:
+    if len(indices) == 1:
+        return lambda binding: (binding[indices[0]],)
+    return itemgetter(*indices) if indices else lambda _: ()
+
+
+def memoised(
+    function: Callable[[Binding], Value], indices: Sequence[str], known: dict[Member, Value]
+) -> Callable[[Binding], Value]:
+    """A function that reads only these indices, computed once for each combination of them."""
+    key_of = tuple_getter(indices)
+
+    def recalled(binding: Binding) -> Value:
+        value = known.get(key := key_of(binding))
+        if value is None:
+            value = known[key] = function(binding)
+        return value
+
+    return recalled
+
+
+def _combinations_at(positions: np.ndarray, axes: Sequence[Sequence[Subscript]]) -> Iterable[Member]:
+    if not axes:
+        return [()] * len(positions)
+    columns = zip(axes, np.unravel_index(positions, [len(axis) for axis in axes]), strict=True)
+    return zip(*(map(axis.__getitem__, own.tolist()) for axis, own in columns), strict=True)
 
 
 def _computed(expr: Expr, maths: Any, leaf: Callable[[Expr], Any], formula: Formula) -> Any:

@@ -1,9 +1,9 @@
 """Turns a `Spec` and settings into a `Network`, by writing each statement out for every combination of indices."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
@@ -12,7 +12,21 @@ from epidsl.model import expressions as ex
 from epidsl.model import network as net
 from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.graph import Graph
-from epidsl.model.spec import Action, Arrow, Assignment, At, Event, Every, Family, Formula, Noise, Repeat, Spec, Term
+from epidsl.model.spec import (
+    Action,
+    Arrow,
+    Assignment,
+    At,
+    Branch,
+    Event,
+    Every,
+    Family,
+    Formula,
+    Noise,
+    Repeat,
+    Spec,
+    Term,
+)
 from epidsl.syntax.spelling import member_name, number_text
 
 
@@ -30,6 +44,7 @@ class _Expander:
         self._inits: dict[str, list[Assignment]] = {}
         for init in spec.inits:
             self._inits.setdefault(init.reference.name, []).append(init)
+        self._plain_initials: dict[tuple[int, str], net.Initial] = {}
         self._start = 0.0
         self._end: float | None = None
 
@@ -91,6 +106,8 @@ class _Expander:
         """The ages come from the model's own text, so that they outlast a setting of the count."""
         assert family.assignment is not None
         ages: dict[Member, tuple[Formula, Binding]] = {}
+        if not family.assignment.aged and family.name not in self._inits:
+            return ages
         holders: dict[Member, tuple[Assignment, set[Member]]] = {}
         for assignment in (family.assignment, *self._inits.get(family.name, ())):
             bindings = self._constants.targets(assignment)
@@ -117,23 +134,37 @@ class _Expander:
     ) -> net.Initial:
         graph = self._graph
         node = graph.add(net.Constant(value, False)) if isinstance(value, float) else graph.strict_node(value, binding)
+        if aged is None and (known := self._plain_initials.get((node, family.name))):
+            return known
         span = value.span if isinstance(value, Formula) else assignment.span
         number, least = graph.constant(node), 0.0 if family.kind == "compartment" else -math.inf
         if number is not None and (number < least or math.isinf(number)):
             message = f"{member_name(family.name, member)} cannot start at {number_text(number)}"
             raise Fault("E0215", span, message, "give a finite number, and for a compartment 0 or more")
         if aged is None:
-            return net.Initial(node, span, None, None)
+            return self._plain_initials.setdefault((node, family.name), net.Initial(node, span, None, None))
         age = graph.strict_node(*aged)
         if (graph.constant(age) or 0.0) < 0:
             raise Fault("E0215", aged[0].span, "an age cannot be negative", "give the time since they entered")
         return net.Initial(node, span, age, aged[0].span)
 
-    def _copies(self, terms: Iterable[Term], binding: Binding) -> dict[int, int]:
-        copies: Counter[int] = Counter()
-        for term in terms:
-            copies[self._state(term.member, binding)] += term.copies
-        return dict(copies)
+    def _copies(self, terms: Iterable[Term]) -> Callable[[Binding], dict[int, int]]:
+        graph = self._graph
+        parts = [
+            (graph.builder(term.member.expr, term.member), term.copies)
+            if term.member.expr.name in graph.members
+            else (partial(self._state, term.member), term.copies)
+            for term in terms
+        ]
+
+        def side(binding: Binding) -> dict[int, int]:
+            copies: dict[int, int] = {}
+            for build, number in parts:
+                state = build(binding)
+                copies[state] = copies.get(state, 0) + number
+            return copies
+
+        return side
 
     def _state(self, member: Formula, binding: Binding) -> int:
         if member.expr.name not in self._graph.members:
@@ -141,24 +172,27 @@ class _Expander:
         return self._graph.node(member, binding)
 
     def _transitions(self, arrow: Arrow) -> list[net.Transition]:
-        return [
-            net.Transition(
-                arrow=arrow,
-                label=self._graph.firings(arrow.label.expr, binding, arrow.label) if arrow.label else None,
-                reactants=self._copies(arrow.reactants, binding),
-                outcomes=self._outcomes(arrow, binding),
-                value=self._graph.node(arrow.value, binding),
-            )
-            for binding in self._constants.bindings(arrow.repeat, arrow.span)
-        ]
+        bindings, label = self._constants.bindings(arrow.repeat, arrow.span), arrow.label
+        reactants, outcomes = self._copies(arrow.reactants), self._outcomes(arrow)
+        value, firings = self._graph.builder(arrow.value.expr, arrow.value), self._graph.firings
+        transitions = []
+        for binding in bindings:
+            counter = firings(label.expr, binding, label) if label else None
+            transitions.append(net.Transition(arrow, counter, reactants(binding), outcomes(binding), value(binding)))
+        return transitions
 
-    def _outcomes(self, arrow: Arrow, binding: Binding) -> tuple[net.Outcome, ...]:
-        outcomes = []
-        for branch in arrow.branches:
-            products = self._copies((*branch.products, *arrow.products), binding)
+    def _outcomes(self, arrow: Arrow) -> Callable[[Binding], tuple[net.Outcome, ...]]:
+        if not arrow.branches:
+            products = self._copies(arrow.products)
+            return lambda binding: (net.Outcome(None, products(binding)),)
+        sides = [self._copies((*branch.products, *arrow.products)) for branch in arrow.branches]
+
+        def outcome(branch: Branch, products: dict[int, int], binding: Binding) -> net.Outcome:
             supplied = {axis: self._constants.subscript(part.expr, binding, part) for axis, part in branch.supplied}
-            outcomes.append(net.Outcome(self._graph.node(branch.probability, {**binding, **supplied}), products))
-        return tuple(outcomes) or (net.Outcome(None, self._copies(arrow.products, binding)),)
+            return net.Outcome(self._graph.node(branch.probability, {**binding, **supplied}), products)
+
+        pairs = list(zip(arrow.branches, sides, strict=True))
+        return lambda binding: tuple(outcome(branch, side(binding), binding) for branch, side in pairs)
 
     def _interventions(self, event: Event) -> list[net.Intervention]:
         def member(binding: Binding) -> net.Intervention:

@@ -1,6 +1,8 @@
 """Builds the graph of values: one node for each distinct thing that a run computes."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import pairwise
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
@@ -10,16 +12,20 @@ from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.ir.forms import scalars
 from epidsl.model import expressions as ex
 from epidsl.model import network as net
-from epidsl.model.constants import Binding, Constants, Member, Missing
+from epidsl.model.constants import Binding, Constants, Member, Missing, memoised
 from epidsl.model.expressions import Expr
 from epidsl.model.extent import MOST_OPERANDS
-from epidsl.model.shapes import Shapes
+from epidsl.model.shapes import PRODUCT, Shapes
 from epidsl.model.sides import is_choice, slots_of, taken
 from epidsl.model.spec import Family, Formula
+from epidsl.model.weighted import Matrix, matrix_of
 from epidsl.syntax.spelling import number_text
 
 # These faults depend on a parameter's value, so they are harmless in a branch of an `if` that is never taken.
 _OF_VALUES = frozenset({"E0209", "E0302", "E0504", "E0601", "E0702", "E1225"})
+
+# Gives the node of one expression for any values of its indices.
+Builder = Callable[[Binding], int]
 
 
 class Graph:
@@ -34,15 +40,16 @@ class Graph:
         self._constants = constants
         self._shapes = Shapes(spec)
         self._node_ids: dict[net.Node, int] = {}
-        self._built: dict[tuple[Expr, Member], int] = {}
+        self._built: dict[Expr, dict[Member, int]] = {}
+        self.builder, self._strict_builder = cache(self._builder), cache(self._strict)
+        self._matrix = cache(self._matrix_of)
         self._faulty: dict[int, Fault] = {}
         self._excused: set[Fault] = set()
         for family in spec.of_kind("compartment", "var"):
             if family.name in constants.members:
-                self.members[family.name] = {
-                    member: self.add(net.State(family.name, member, family.kind == "compartment"))
-                    for member in constants.members[family.name]
-                }
+                members, is_compartment = constants.members[family.name], family.kind == "compartment"
+                self.members[family.name] = {member: node for node, member in enumerate(members, len(self.nodes))}
+                self.nodes += [net.State(family.name, member, is_compartment) for member in members]
         self.time = self.add(net.Time())
         defined = [spec.families[name] for name in constants.order if name in constants.members]
         found.keep(self._define, [family for family in defined if family.kind in ("let", "observe", "random", "data")])
@@ -99,20 +106,77 @@ class Graph:
 
     def strict_node(self, formula: Formula, binding: Binding) -> int:
         """As `node`, for a value in which `0/0` is a fault rather than 0."""
-        if self._shapes.reads(formula.expr):
-            return self.node(formula, binding)
-        value = self.number(formula, binding)
-        known = None if math.isnan(value) else value
-        return self.add(net.Constant(known, _is_literal(formula.expr), (formula.expr, binding)))
+        return self._strict_builder(formula)(binding)
+
+    def _strict(self, formula: Formula) -> Builder:
+        expr, constants = formula.expr, self._constants
+        if self._shapes.reads(expr):
+            return self.builder(expr, formula)
+
+        def build(binding: Binding) -> int:
+            value = self.number(formula, binding)
+            known = None if math.isnan(value) else value
+            return self.add(net.Constant(known, not constants.has_names(expr), (expr, binding)))
+
+        return memoised(build, constants.free_indices(expr), {})
 
     def _node(self, expr: Expr, binding: Binding, formula: Formula) -> int:
-        if not self._shapes.reads(expr).isdisjoint(("law", "column")):
-            return self._build(expr, binding, formula)
+        return self.builder(expr, formula)(binding)
+
+    def _builder(self, expr: Expr, formula: Formula) -> Builder:
+        """Looks at the expression once, so that each member of a family costs little."""
+        shapes = self._shapes
+        build: Builder = partial(self._build, expr, formula=formula)
+        if isinstance(expr, ex.Reference) and shapes.reads(expr) and expr.name in self.members:
+            return self._reference(expr, formula)
+        if shapes.has_shape(expr):
+            build = self._computed(expr, formula)
+        elif shapes.reads(expr) and shapes.is_sum(expr):
+            build = partial(self._sum, [self.builder(term, formula) for term in expr.args])
+        if not shapes.reads(expr).isdisjoint(("law", "column")):
+            return build
         # The key is the expression and never its value, so that the graph is the same for all parameter values.
-        key = (expr, tuple(binding[index] for index in self._constants.free_indices(expr)))
-        if key not in self._built:
-            self._built[key] = self._build(expr, binding, formula)
-        return self._built[key]
+        return memoised(build, self._constants.free_indices(expr), self._built.setdefault(expr, {}))
+
+    def _reference(self, expr: Expr, formula: Formula) -> Builder:
+        members, subscripts, faulty = self.members[expr.name], self._constants.subscripter(expr, formula), self._faulty
+
+        def build(binding: Binding) -> int:
+            node_id = members.get(subscripts(binding))
+            return self._build(expr, binding, formula) if node_id is None or node_id in faulty else node_id
+
+        return build
+
+    def _sum(self, terms: list[Builder], binding: Binding) -> int:
+        return self.add(net.Sum(tuple([term(binding) for term in terms])))
+
+    def _computed(self, expr: Expr, formula: Formula) -> Builder:
+        shape, fillings = self._shapes.cut(expr)
+        builders = [self.builder(part, formula) for part in fillings[: MOST_OPERANDS + 1]]
+
+        def build(binding: Binding) -> int:
+            if len(fillings) > MOST_OPERANDS:
+                message = f"this has more than {MOST_OPERANDS:,} operands, other than the terms of long sums"
+                raise Fault("E0104", formula.span, message, "name parts of it with 'let'")
+            return self.add(net.Computed(shape, self._operands(shape, fillings, builders, binding)))
+
+        return build
+
+    def _total(self, total: ex.Total, binding: Binding, formula: Formula) -> int:
+        if (matrix := self._matrix(total, formula)) is None:
+            term = self.builder(total.body, formula)
+            return self.add(net.Sum(tuple(map(term, self._constants.terms(total, binding, formula)))))
+        node, outside = self.add(matrix.row(self._constants, binding)), matrix.form.outside
+        return (
+            node if outside is None else self.add(net.Computed(PRODUCT, (self._node(outside, binding, formula), node)))
+        )
+
+    def _matrix_of(self, total: ex.Total, formula: Formula) -> Matrix | None:
+        form = self._shapes.factored(total)
+        matrix = matrix_of(total, form, self._constants, self.builder(form.term, formula)) if form else None
+        if matrix:
+            self._constants.count((*matrix.rows, *total.indices), formula.place(total))
+        return matrix
 
     def _build(self, expr: Expr, binding: Binding, formula: Formula) -> int:
         def nodes(parts: tuple[Expr, ...]) -> tuple[int, ...]:
@@ -130,8 +194,7 @@ class Graph:
                 raise self._faulty[node_id]
             return node_id
         if isinstance(expr, ex.Total):
-            terms = self._constants.terms(expr, binding, formula)
-            return self.add(net.Sum(tuple(self._node(expr.body, inner, formula) for inner in terms)))
+            return self._total(expr, binding, formula)
         if isinstance(expr, ex.Count | ex.Incidence):
             counter = self.firings(expr, binding, formula)
             self.counted.setdefault(counter, formula.place(expr))
@@ -146,24 +209,19 @@ class Graph:
             return self.add(self._draw(expr.form, nodes(expr.operands), formula.place(expr)))
         if isinstance(expr, ex.Past):
             return self.add(self._past(nodes(expr.operands), formula.place(expr)))
-        if self._shapes.is_sum(expr):
-            return self.add(net.Sum(nodes(expr.args)))
-        if self._shapes.is_guard(expr):
-            condition, chosen, otherwise = expr.operands
-            side = chosen if self._constants.structural(condition, binding, formula) else otherwise
-            return self._node(side, binding, formula)
-        shape, fillings = self._shapes.cut(expr)
-        if len(fillings) > MOST_OPERANDS:
-            message = f"this has more than {MOST_OPERANDS:,} operands, other than the terms of long sums"
-            raise Fault("E0104", formula.span, message, "name parts of it with 'let'")
-        return self.add(net.Computed(shape, self._operands(shape, fillings, binding, formula)))
+        # What is left is an `if` that indices decide.
+        condition, chosen, otherwise = expr.operands
+        side = chosen if self._constants.structural(condition, binding, formula) else otherwise
+        return self._node(side, binding, formula)
 
-    def _operands(self, shape: Expr, fillings: tuple[Expr, ...], binding: Binding, formula: Formula) -> tuple[int, ...]:
+    def _operands(
+        self, shape: Expr, fillings: tuple[Expr, ...], builders: list[Builder], binding: Binding
+    ) -> tuple[int, ...]:
         """The nodes for a shape's slots. A faulty branch that is never taken, and its condition, become constants."""
         operands, faults = [], {}
-        for position, part in enumerate(fillings):
+        for position, build in enumerate(builders):
             try:
-                operands.append(self._node(part, binding, formula))
+                operands.append(build(binding))
             except Fault as fault:
                 if fault.diagnostic.code not in _OF_VALUES:
                     raise
@@ -192,7 +250,7 @@ class Graph:
             value = self._constants.evaluate(expr, binding, formula, scalars)
         except Missing as missing:
             self.missing |= missing.params
-        return net.Constant(value, _is_literal(expr), (expr, binding))
+        return net.Constant(value, not self._constants.has_names(expr), (expr, binding))
 
     def _curve(self, expr: ex.Curve, binding: Binding, formula: Formula) -> net.Curve:
         span = formula.place(expr)
@@ -243,7 +301,3 @@ def law_fault(code: str, form: Form, arguments: list[float], span: Span, when: s
     given = values if distribution.takes_lists else map("{} = {}".format, distribution.arguments, values)
     message = f"{when}there is no {distribution.name} law with {listing(given)}"
     return Fault(code, span, message, f"it needs {distribution.needs}")
-
-
-def _is_literal(expr: Expr) -> bool:
-    return not any(isinstance(part, ex.Reference) for part in ex.walk(expr))

@@ -278,6 +278,8 @@ class _Means:
 
 def value_of_constant(network: net.Network, root: int) -> float | None:
     """The value of a node that reads neither the state nor the time, such as a mean; else None."""
+    if (value := network.constant(root)) is not None:
+        return value
     inner = (node for node in network.needs([root]) if network.constant(node) is None)
     if all(isinstance(network.nodes[node], net.Computed | net.Sum) for node in inner):
         return float(on_states(network, [root], {}, scalars)[root])

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
+
 from epidsl.diagnostics.records import Diagnostic, Source, Span
 from epidsl.distributions.table import Form
 from epidsl.model.constants import Binding, Constants, Member
@@ -95,6 +97,25 @@ class Sum:
     operands: tuple[int, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class WeightedSum:
+    """One row of a matrix times the vector of the operands, which the other rows share. A weight of 0 adds nothing.
+
+    Only large sums over a table have this form. `origin` is the `sum` as written, the part of it that the weights are
+    the values of, and the values of its indices. `ConstantFolder.weighted_terms` writes it out with named weights.
+    """
+
+    operands: tuple[int, ...]
+    weights: np.ndarray
+    origin: tuple[Expr, Expr, Binding]
+
+    def terms(self) -> list[tuple[float, int]]:
+        """Each weight that is not 0, with its operand."""
+        return [
+            (weight, operand) for weight, operand in zip(self.weights.tolist(), self.operands, strict=True) if weight
+        ]
+
+
 @dataclass(frozen=True)
 class Curve:
     """A step function, or a piecewise linear one, of the one operand, which is the time."""
@@ -122,7 +143,7 @@ class Past:
     operands: tuple[int, ...]
 
 
-Node = State | Time | Constant | Firings | Column | Increase | Computed | Sum | Curve | Draw | Past
+Node = State | Time | Constant | Firings | Column | Increase | Computed | Sum | WeightedSum | Curve | Draw | Past
 
 
 @dataclass(frozen=True)
@@ -152,11 +173,10 @@ class Transition:
     value: int
 
     def change(self, outcome: Outcome) -> dict[int, int]:
-        net = {
-            state: outcome.products.get(state, 0) - self.reactants.get(state, 0)
-            for state in (*self.reactants, *outcome.products)
-        }
-        return {state: delta for state, delta in net.items() if delta}
+        net = {state: -copies for state, copies in self.reactants.items()}
+        for state, copies in outcome.products.items():
+            net[state] = net.get(state, 0) + copies
+        return {state: delta for state, delta in net.items() if delta} if 0 in net.values() else net
 
     @property
     def counters(self) -> set[Firings]:
@@ -249,7 +269,7 @@ class Network:
 
     @property
     def compartments(self) -> list[int]:
-        return [node for node in range(self.time) if self.state(node).is_compartment]
+        return [node for node in range(self.time) if self.nodes[node].is_compartment]  # type: ignore[union-attr]
 
     @property
     def flowing(self) -> list[int]:
@@ -286,8 +306,8 @@ class Network:
         pending = list(seen)
         while pending:
             node = pending.pop()
-            if not stop(node):
-                fresh = set(self.nodes[node].operands) - seen
+            if not seen.issuperset(operands := self.nodes[node].operands) and not stop(node):
+                fresh = set(operands) - seen
                 seen |= fresh
                 pending += fresh
         return sorted(seen)

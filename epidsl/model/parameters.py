@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from functools import cache
-from itertools import chain
+from itertools import chain, product
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from epidsl.ir.program import Program
 from epidsl.model import expressions as ex
 from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.expressions import Expr
+from epidsl.model.network import WeightedSum
 from epidsl.model.spec import Formula, IndexSet, Repeat, Timeline
 
 Value = TypeVar("Value")
@@ -52,6 +53,15 @@ class ConstantFolder(Generic[Value]):
 
     def fold(self, expr: Expr, binding: Binding) -> Value:
         return ex.fold(expr, self._backend, lambda part: self._leaf(part, binding))
+
+    def weighted_terms(self, node: WeightedSum, operands: Sequence[Value]) -> list[Value]:
+        """The terms of a weighted sum as the model has them, each with the expression of its weight."""
+        (total, weight, binding), constants = node.origin, self.constants
+        terms = dict(zip(product(*(constants.domains[index] for index in total.indices)), operands, strict=True))
+        return [
+            self._backend.times(self.fold(weight, inner), terms[tuple(inner[index] for index in total.indices)])
+            for inner in constants.terms(total, binding, Formula(total, self._nowhere))
+        ]
 
     def _leaf(self, part: Expr, binding: Binding) -> Value:
         constants, formula = self.constants, Formula(part, self._nowhere)

@@ -44,6 +44,9 @@ def overridden(network: Network) -> list[Diagnostic]:
     undone: dict[str, dict[str, bool]] = {}
     own, is_left = set(map(id, items)), False
     for name in before.assignments.keys() & before.members.keys():
+        if all(given.span.source.text not in network.settings for given in network.constants.assignments[name]):
+            is_left |= any(id(given) in own for given in before.assignments[name])
+            continue
         # A setting may have changed an index, so that the scenario's own values no longer fit.
         with suppress(Abandoned):
             earlier = before.sources(name)

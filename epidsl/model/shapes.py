@@ -5,6 +5,7 @@ code does not grow with the number of members or depend on the parameters.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import sympy
@@ -28,11 +29,37 @@ def slot_position(symbol: Expr) -> int:
     return int(symbol.name[1:])
 
 
+PRODUCT = ex.multiply((slot(0), slot(1)))
+
+
+@dataclass(frozen=True)
+class Factored:
+    """A `sum` as `outside * sum(weight * term)`, where the weight is constant and the term lacks one of its indices."""
+
+    outside: Expr | None
+    weight: Expr
+    term: Expr
+
+
+def _factors(expr: Expr) -> list[Expr]:
+    if ex.is_negated(expr):
+        return [ex.negated(sympy.S.One), *_factors(expr.args[1])]
+    return [factor for part in expr.args for factor in _factors(part)] if expr.is_Mul else [expr]
+
+
+def _product(factors: list[Expr]) -> Expr:
+    """The numerator comes first, as a shape has no slot for the 1 in `1/N`."""
+    ordered = sorted(factors, key=ex.is_reciprocal)
+    ordered = ordered if ordered and not ex.is_reciprocal(ordered[0]) else [sympy.S.One, *ordered]
+    return ex.multiply(ordered) if ordered[1:] else ordered[0]
+
+
 class Shapes:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self.reads = cache(lambda expr: reads_of(expr, spec.reads))
         self.cut = cache(self._cut)
+        self.factored = cache(self._factored)
         self.is_guard = cache(self._is_guard)
         self._is_headcount = cache(self._adds_compartments)
         self._size = cache(lambda expr: sum(map(self._size, ex.operands(expr))) if self.has_shape(expr) else 1)
@@ -53,6 +80,20 @@ class Shapes:
         if not (isinstance(expr, ex.Apply) and expr.name == "choose"):
             return False
         return not self.reads(expr.operands[0]) and bool(ex.free_indices(expr.operands[0]))
+
+    def _factored(self, total: Expr) -> Factored | None:
+        """The sum as a matrix times a vector, if it has that form, as `sum(M[p,q] * I[q] / N[q] for q)` does."""
+        if not isinstance(total, ex.Total) or not self.reads(total).isdisjoint(("law", "column")):
+            return None
+        factors, summed = _factors(total.body), set(total.indices)
+        outside = [factor for factor in factors if summed.isdisjoint(ex.free_indices(factor))]
+        inside = [factor for factor in factors if not summed.isdisjoint(ex.free_indices(factor))]
+        of_terms = summed.union(*(ex.free_indices(factor) for factor in inside if self.reads(factor)))
+        weights = [factor for factor in inside if not of_terms.issuperset(ex.free_indices(factor))]
+        term = _product([factor for factor in inside if of_terms.issuperset(ex.free_indices(factor))])
+        if not self.reads(term) or (not weights and of_terms.issuperset(ex.free_indices(total.condition))):
+            return None
+        return Factored(_product(outside) if outside else None, _product(weights), term)
 
     def has_shape(self, expr: Expr) -> bool:
         return ex.is_arithmetic(expr) and bool(self.reads(expr)) and not self.is_sum(expr) and not self.is_guard(expr)
@@ -82,6 +123,11 @@ class Shapes:
             for part in self._pieces(formula.expr):
                 if self.has_shape(part):
                     found.setdefault(self.cut(part)[0], []).append(formula.span)
+                elif form := self.factored(part):
+                    # Whether the sum is large enough to be factored depends on the parameters, and the code must not.
+                    pending += [Formula(own, formula.span) for own in (form.term, form.outside) if own is not None]
+                    if form.outside is not None:
+                        found.setdefault(PRODUCT, []).append(formula.span)
                 elif isinstance(part, ex.Reference) and part.name not in opened:
                     opened.add(part.name)
                     family = self._spec.families[part.name]

@@ -30,7 +30,7 @@ from epidsl.model.checks.stays import check_stays
 from epidsl.model.constants import Binding, Constants, Member
 from epidsl.model.expressions import Expr
 from epidsl.model.front import build_network, check_values
-from epidsl.model.parameters import ParameterProgram, decides_structure
+from epidsl.model.parameters import ParameterProgram, decides_structure, followers
 from epidsl.model.resolve import resolve_settings
 from epidsl.model.scenarios import items_of
 from epidsl.model.spec import At, Every, Formula, On, Spec
@@ -115,11 +115,12 @@ def compile_template(network: net.Network, names: Sequence[str]) -> "Template | 
         for position, setting in enumerate(settings)
         for member in constants.targets(setting)
     }
+    params = {name for name, _ in free if network.spec.families[name].kind == "param"}
+    if decides_structure(constants, followers(constants, params)):
+        return None
     parameters = ParameterProgram(constants, free)
     # A name that a later one overrides has no member of its own.
-    if len(parameters.program.parameters) < len(names) or decides_structure(constants, parameters.changed):
-        return None
-    return Template(network, parameters)
+    return None if len(parameters.program.parameters) < len(names) else Template(network, parameters)
 
 
 def origin_of(network: net.Network) -> "tuple[Template | None, Sequence[float]]":

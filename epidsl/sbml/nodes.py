@@ -92,6 +92,8 @@ class Nodes(ConstantFolder[MathTerm]):
                 return apply(node.shape, MATHML, operands)
             case net.Sum():
                 return self.total(operands)
+            case net.WeightedSum():
+                return self.total(self.weighted_terms(node, operands))
             case net.Curve():
                 numbers = [self.fold(part, dict(node.origin[1])) for part in node.origin[0].operands]
                 return _curve(node.linear, operands[0], numbers[: len(node.knots)], numbers[len(node.knots) :])

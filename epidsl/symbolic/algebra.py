@@ -79,6 +79,8 @@ class Algebra(ConstantFolder[Expr]):
                 return as_number(apply(node.shape, SYMPY, operands))
             case net.Sum():
                 return sympy.Add(*operands)
+            case net.WeightedSum():
+                return sympy.Add(*self.weighted_terms(node, operands))
             case net.Curve():
                 numbers = [self.fold(part, dict(node.origin[1])) for part in node.origin[0].operands]
                 return _curve(node.linear, numbers[: len(node.knots)], numbers[len(node.knots) :])

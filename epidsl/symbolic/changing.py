@@ -122,7 +122,7 @@ class Changing(Algebra):
             return as_number(apply(node.shape, self._operations, operands))
         if isinstance(node, net.Curve):
             return self._within(node, (min(node.heights), max(node.heights)))
-        if isinstance(node, net.Constant | net.Sum):
+        if isinstance(node, net.Constant | net.Sum | net.WeightedSum):
             return super()._build(node, operands)
         return self._within(node, (0.0, math.inf) if isinstance(node, net.Firings) else _ANYTHING)
 

@@ -66,6 +66,9 @@ class OdeProgram(Program):
             return apply(node.shape, self, operands)
         if isinstance(node, net.Sum):
             return self.total(operands)
+        if isinstance(node, net.WeightedSum):
+            terms = zip(node.weights.tolist(), operands, strict=True)
+            return self.total(self.times(self.literal(weight), term) for weight, term in terms if weight)
         if isinstance(node, net.Curve):
             return self.curve(node.linear, lambda network: (*network.nodes[index].knots, *network.nodes[index].heights))
         assert isinstance(node, net.Constant)

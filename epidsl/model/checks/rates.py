@@ -9,6 +9,7 @@ from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.model.shapes import slot_position
 from epidsl.model.sides import is_choice
+from epidsl.model.spec import Arrow
 from epidsl.syntax.spelling import number_text
 
 # The power of each compartment that is a factor. None stands for a written 0, of which everything is a factor.
@@ -16,7 +17,8 @@ Powers = dict[int, float] | None
 
 
 def check_rates(network: net.Network, found: Collector) -> None:
-    with_reactants = [own for own in network.transitions if own.arrow.kind == "mass action" and own.reactants]
+    suspects = _suspects(network)
+    with_reactants = [transition for transition in network.transitions if transition.arrow in suspects]
     powers: dict[int, Powers] = {}
     for node in network.needs(transition.value for transition in with_reactants):
         powers[node] = _powers(network, node, powers)
@@ -29,10 +31,33 @@ def check_rates(network: net.Network, found: Collector) -> None:
             found.report("E0401", transition.arrow.value.span, message, fix)
     for transition in network.transitions:
         rate = network.constant(transition.value)
-        if not (transition.arrow.timed or transition.arrow.is_equation) and rate is not None and not rate >= 0:
+        if rate is not None and not rate >= 0 and not (transition.arrow.timed or transition.arrow.is_equation):
             message = f"the rate of {network.describe(transition)} is {number_text(rate)}, which stops a stochastic run"
             fix = "give a rate of 0 or more, or turn the arrow round"
             found.report("W0408", transition.arrow.value.span, message, fix)
+
+
+def _suspects(network: net.Network) -> set[Arrow]:
+    """The mass-action arrows whose rate names the family of a reactant, other than as a divisor."""
+    spec, known = network.spec, dict[str, tuple[set[str], set[str]]]()
+
+    def families(expr: Expr) -> tuple[set[str], set[str]]:
+        """Those that may have a positive power in the expression, and those that may have a negative one."""
+        if isinstance(expr, ex.Reference):
+            return known.get(expr.name, ({expr.name}, set()))
+        parts = [families(operand) for operand in ex.operands(expr)]
+        above, below = (set().union(*(part[side] for part in parts)) for side in range(2))
+        return (below, above) if ex.is_reciprocal(expr) else (above | below,) * 2 if expr.is_Pow else (above, below)
+
+    for name in network.constants.order:
+        if name in spec.families and spec.families[name].kind == "let":
+            known[name] = families(spec.families[name].formula.expr)
+    return {
+        arrow
+        for arrow in spec.arrows
+        if arrow.kind == "mass action"
+        and not families(arrow.value.expr)[0].isdisjoint(term.member.expr.name for term in arrow.reactants)
+    }
 
 
 def _powers(network: net.Network, node_id: int, known: dict[int, Powers]) -> Powers:
@@ -59,6 +84,8 @@ def _powers(network: net.Network, node_id: int, known: dict[int, Powers]) -> Pow
             return None
         case net.Sum():
             return reduce(_common, (known[operand] for operand in node.operands), None)
+        case net.WeightedSum():
+            return reduce(_common, (known[operand] for _, operand in node.terms()), None)
         case net.Computed():
             return within(node.shape)
     return {}

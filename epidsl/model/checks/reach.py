@@ -1,9 +1,10 @@
 """Reachability: warns of compartments that stay empty and arrows that never fire, whatever the parameters are."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import cache
-
-import networkx as nx
+from itertools import filterfalse
+from typing import Any
 
 from epidsl.diagnostics.collector import Collector, listing
 from epidsl.ir.forms import intervals
@@ -14,7 +15,7 @@ from epidsl.model.expressions import Expr
 
 _ZERO: Interval = (0.0, 0.0)
 # A route is a list of nodes, and the states that can be filled once all those nodes can be non-zero.
-Route = tuple[tuple[int, ...], tuple[int, ...]]
+Route = tuple[tuple[int, ...], Iterable[int]]
 
 
 def check_reach(network: net.Network, found: Collector) -> None:
@@ -28,17 +29,19 @@ def check_reach(network: net.Network, found: Collector) -> None:
     arrows = [arrow for arrow in network.spec.arrows if not arrow.is_equation]
     causes = dict.fromkeys(arrows, "its 'where' lets no combination through")
     for transition in network.transitions:
-        empty = [network.state(state).name for state in transition.reactants if state not in live]
+        if transition.arrow not in causes:
+            continue
         if live.issuperset(_needs(transition)):
-            causes.pop(transition.arrow, None)
-        elif transition.arrow in causes:
+            del causes[transition.arrow]
+        else:
+            empty = [network.state(state).name for state in transition.reactants if state not in live]
             causes[transition.arrow] = f"nobody is ever in {listing(empty)}" if empty else "its rate is always 0"
     for arrow, cause in causes.items():
         found.report("W0411", arrow.span, f"this arrow can never fire: {cause}", "mend that, or remove the arrow")
 
 
 def _needs(transition: net.Transition) -> tuple[int, ...]:
-    return (*transition.reactants, *([] if transition.arrow.timed else [transition.value]))
+    return tuple(transition.reactants) if transition.arrow.timed else (*transition.reactants, transition.value)
 
 
 def _present(*nodes: int | None) -> tuple[int, ...]:
@@ -49,8 +52,9 @@ def _routes(network: net.Network) -> Iterator[Route]:
     for state, initial in enumerate(network.initials):
         yield (initial.value,), (state,)
     for transition in network.transitions:
+        needs = _needs(transition)
         for outcome in transition.outcomes:
-            yield (*_needs(transition), *_present(outcome.probability)), tuple(outcome.products)
+            yield needs if outcome.probability is None else (*needs, outcome.probability), outcome.products
     for intervention in network.interventions:
         condition = intervention.trigger.holds if isinstance(intervention.trigger, net.Condition) else None
         for step in intervention.steps:
@@ -68,38 +72,46 @@ def _can_be_nonzero(shape: Expr, operands: tuple[Interval, ...]) -> bool:
 
 def _live_nodes(network: net.Network) -> set[int]:
     """The nodes that can be non-zero, as a least fixed point found with a worklist."""
-    live: set[int] = set()
-
-    def bounds(node_id: int) -> Interval:
-        node = network.nodes[node_id]
-        if isinstance(node, net.Constant) and node.literal and node.value is not None:
-            return node.value, node.value
-        return ANY if node_id in live else _ZERO
-
-    def comes_alive(node: net.Node) -> bool:
-        match node:
-            case net.State():
-                return False
-            case net.Constant():
-                return not (node.literal and node.value == 0)
-            case net.Sum():
-                return not live.isdisjoint(node.operands)
-            case net.Computed():
-                return _can_be_nonzero(node.shape, tuple(map(bounds, node.operands)))
-        return True
-
-    routes = list(dict.fromkeys(_routes(network)))
-    feeds = nx.DiGraph()
-    feeds.add_nodes_from(range(len(network.nodes)))
-    feeds.add_edges_from((operand, node_id) for node_id, node in enumerate(network.nodes) for operand in node.operands)
-    feeds.add_edges_from((need, route) for route in routes for need in route[0])
-    pending: list[int | Route] = [*routes, *reversed(range(len(network.nodes)))]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, int):
-            woken = [item] if item not in live and comes_alive(network.nodes[item]) else []
-        else:
-            woken = [state for state in item[1] if state not in live] if live.issuperset(item[0]) else []
-        live.update(woken)
-        pending += [follower for node_id in woken for follower in feeds.successors(node_id)]
+    nodes, live = network.nodes, set[int]()
+    # What is tried again when a node comes alive. Sums with the same operands are tried as one.
+    waiting: dict[int, list[Route | int | list[int]]] = defaultdict(list)
+    sums: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    bounds, computed = [_ZERO] * len(nodes), []
+    for node_id, node in enumerate(nodes[network.time :], network.time):
+        if isinstance(node, net.Sum | net.WeightedSum):
+            sums[node.operands].append(node_id)
+        elif isinstance(node, net.Computed):
+            computed.append(node_id)
+        elif not isinstance(node, net.Constant) or not node.literal or node.value is None:
+            live.add(node_id)
+            bounds[node_id] = ANY
+        elif node.value != 0:
+            live.add(node_id)
+            bounds[node_id] = node.value, node.value
+    for operands, group in sums.items():
+        for operand in operands:
+            waiting[operand].append(group)
+    for node_id in computed:
+        for operand in nodes[node_id].operands:
+            if operand not in live:
+                waiting[operand].append(node_id)
+    pending = [*computed, *(item for node_id in live for item in waiting.pop(node_id, ())), *_routes(network)]
+    # The list grows while it is read.
+    for item in pending:
+        woken: Iterable[int] = ()
+        if isinstance(item, tuple):
+            if live.issuperset(item[0]):
+                woken = item[1]
+            else:
+                waiting[next(filterfalse(live.__contains__, item[0]))].append(item)
+        elif isinstance(item, list):
+            woken = () if item[0] in live else item
+        elif item not in live:
+            shaped: Any = nodes[item]
+            woken = (item,) if _can_be_nonzero(shaped.shape, tuple(map(bounds.__getitem__, shaped.operands))) else ()
+        for node_id in woken:
+            if node_id not in live:
+                live.add(node_id)
+                bounds[node_id] = ANY
+                pending += waiting.pop(node_id, ())
     return live

@@ -59,6 +59,7 @@ def suits(network: net.Network) -> bool:
     return (
         network.time not in needed
         and len(needed) <= _MOST_NODES
+        and not any(isinstance(network.nodes[node], net.WeightedSum) for node in needed)
         and sum(len(network.nodes[node].operands) for node in needed) <= _MOST_OPERANDS
         and len(_slots(network)) <= _MOST_STATES
         and sum(len(transition.outcomes) for transition in transitions) <= _MOST_CHANNELS

@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, cast
 
+import numpy as np
+
 from epidsl.methods.agenda import VERBS, agenda
 from epidsl.methods.exact.general.kernel.records import MISS_COST, Tables
 from epidsl.methods.exact.general.programs import Programs
+from epidsl.methods.exact.general.running_sums import plan_columns, plan_terms, running_sums
 from epidsl.methods.exact.general.source import shapes_source
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
@@ -49,13 +52,13 @@ class GeneralPlan:
 
 
 def plan(network: net.Network) -> GeneralPlan:
-    return Planner(network, Tables()).finish(*shapes_source(network.spec))
+    return Planner(network, Tables(), keeps_sums=True).finish(*shapes_source(network.spec))
 
 
 class Planner:
     """Fills in the tables, which may be those of a kernel that extends the general one."""
 
-    def __init__(self, network: net.Network, tables: Tables) -> None:
+    def __init__(self, network: net.Network, tables: Tables, keeps_sums: bool = False) -> None:
         self._network = network
         self._exits = dict(sorted(network.exits().items()))
         self._rated = [transition for transition in network.transitions if not transition.arrow.timed]
@@ -68,7 +71,7 @@ class Planner:
         if tables.fractional:
             # A running sum of real numbers would drift by rounding, so each sum is computed anew.
             self.programs.headcounts.clear()
-        self._plan_readers()
+        self._plan_readers(keeps_sums)
         self._plan_stays()
         self._plan_states()
         self._plan_actions()
@@ -80,6 +83,9 @@ class Planner:
         tables, programs = self.tables, self.programs
         tables.kind, operands, curves = programs.node_tables(shapes)
         tables.operand_start, tables.operands = flat(operands)
+        tables.weight_start = [0, *accumulate(len(programs.weights.get(node, ())) for node in range(len(operands)))]
+        tables.weights = np.concatenate([[], *programs.weights.values()])
+        plan_columns(tables)
         tables.program_start, tables.programs = flat(programs.rows)
         tables.result = programs.results
         self.size = len(self._network.nodes) + sum(len(operands[curve]) for curve in curves)
@@ -87,14 +93,18 @@ class Planner:
         arrows, steps, conditions = tuple(self.arrows), tuple(self.steps), tuple(self.conditions)
         return GeneralPlan(source, tables, arrows, steps, conditions, curves, self._stopping)
 
-    def _plan_readers(self) -> None:
+    def _plan_readers(self, keeps_sums: bool) -> None:
         tables, programs = self.tables, self.programs
-        inputs = [sorted({*programs.inputs(programs.add([arrow.value])), *arrow.reactants}) for arrow in self._rated]
         holds = [event.trigger.holds for event in self.conditions if isinstance(event.trigger, net.Condition)]
+        if keeps_sums:
+            roots = [*(arrow.value for arrow in self._rated), *holds]
+            programs.running = running_sums(self._network, roots, programs.headcounts)
+        inputs = [sorted({*programs.inputs(programs.add([arrow.value])), *arrow.reactants}) for arrow in self._rated]
         inputs += [programs.inputs(programs.add([node])) for node in holds]
         tables.input_start, tables.inputs = flat(inputs)
         tables.reads_time = [tables.time in row for row in inputs[len(self._rated) :]]
-        tables.watched_inputs = sorted({node for row in inputs for node in row} - {tables.time})
+        self._followed = plan_terms(self._network, programs, tables)
+        tables.watched_inputs = sorted(self._followed.union(*inputs) - {tables.time})
         self._stopping = [node for node in programs.used if isinstance(self._network.nodes[node], net.Curve)]
         self._reader_inputs = inputs
 
@@ -121,6 +131,7 @@ class Planner:
             for node in range(size)
         ]
         tables.is_count = [node > tables.time or node in self._compartments for node in range(size)]
+        tables.is_count[list(self._followed)] = False
 
     def _plan_stays(self) -> None:
         network, tables = self._network, self.tables

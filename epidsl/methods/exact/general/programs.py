@@ -1,9 +1,11 @@
 """The network's nodes as the general kernel sees them: inputs, and programs that compute the rest from those."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, compress
 
-from epidsl.methods.exact.general.kernel.records import DRAW, RAMPS, STEPS, SUM
+import numpy as np
+
+from epidsl.methods.exact.general.kernel.records import DRAW, RAMPS, STEPS, SUM, WEIGHTED
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 
@@ -18,6 +20,8 @@ class Programs:
         self.results: list[int] = []
         self.used: set[int] = set()
         self.headcounts: dict[int, list[int]] = {}
+        self.weights: dict[int, np.ndarray] = {}
+        self.running: set[int] = set()
         self._network = network
         counted = {state: [state] for state in network.compartments}
         for index, node in enumerate(network.nodes):
@@ -33,11 +37,12 @@ class Programs:
         for index, node in enumerate(network.nodes):
             if isinstance(node, net.Draw) or not random.isdisjoint(node.operands):
                 random.add(index)
-            elif isinstance(node, net.Sum) and len(node.operands) > _LONG_SUM:
+            elif isinstance(node, net.Sum | net.WeightedSum) and len(node.operands) > _LONG_SUM:
                 self._long_sums[index] = None
 
     def is_input(self, index: int) -> bool:
-        return index in self.headcounts or isinstance(self._network.nodes[index], net.State | net.Time | net.Firings)
+        is_kept = index in self.headcounts or index in self.running
+        return is_kept or isinstance(self._network.nodes[index], net.State | net.Time | net.Firings)
 
     def add(self, roots: Sequence[int], drawn: set[int] | None = None) -> int:
         """A program for the roots, with the last as its result.
@@ -66,7 +71,7 @@ class Programs:
         return self.is_input(index) or index in done
 
     def _is_shared(self, index: int) -> bool:
-        return index in self._long_sums
+        return index in self._long_sums and index not in self.running
 
     def _shared(self, root: int) -> tuple[list[int], set[int]]:
         """The steps and the inputs of a long sum, such as a force of infection, which many programs may have."""
@@ -87,12 +92,16 @@ class Programs:
         size, curves = len(network.nodes), []
         kinds = [SUM] * size
         operands: list[Sequence[int]] = [()] * size
-        for index in sorted(set(chain.from_iterable(self.rows))):
+        for index in sorted(self.running.union(chain.from_iterable(self.rows))):
             node = network.nodes[index]
             kinds[index], operands[index] = _kind(node, numbers), node.operands
             if isinstance(node, net.Curve):
                 operands[index] = range(size, size := size + 2 * len(node.knots))
                 curves.append(index)
+            elif isinstance(node, net.WeightedSum) or index in self.running:
+                weights = node.weights if isinstance(node, net.WeightedSum) else np.ones(len(node.operands))
+                kinds[index], self.weights[index] = WEIGHTED, weights[weights != 0]
+                operands[index] = node.operands if weights.all() else list(compress(node.operands, weights.tolist()))
         return kinds, operands, curves
 
 
@@ -108,4 +117,5 @@ def _kind(node: net.Node, shapes: Mapping[Expr, int]) -> int:
             return RAMPS if node.linear else STEPS
         case net.Draw():
             return DRAW - node.form
+    assert isinstance(node, net.Sum | net.WeightedSum)
     return SUM

@@ -45,6 +45,7 @@ def new_run(kind: type[AnyRun], plan: GeneralPlan, **fields: np.ndarray) -> AnyR
         **fields,
         **zeros(nodes + 1, "moved", "is_moved"),
         **zeros(nodes, "values", "width", "wasted_cost"),
+        **zeros(nodes if len(tables.running_sums) else 0, "terms", "rounded"),
         weights=aligned_zeros(tree, first=1),
         before=aligned_zeros(tree, first=1),
         **zeros(tables.rated, "floor", "unproved", "is_unproved"),

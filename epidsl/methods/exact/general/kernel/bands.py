@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from epidsl.methods.exact.general.kernel.nodes import bound, rate, ways
-from epidsl.methods.exact.general.kernel.records import Run, Tables
+from epidsl.methods.exact.general.kernel.nodes import bound, evaluate, rate, ways, weighted_sum
+from epidsl.methods.exact.general.kernel.records import WEIGHTED, Run, Tables
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.block import Indices
 from epidsl.runtime.jit import hot, kernel
@@ -18,6 +18,10 @@ from epidsl.runtime.trees import set_weight
 # This is low enough for the sum of all rates not to overflow.
 LARGEST_RATE = 1e290
 _WIDEST_SHARE, _WIDEST_AT_ZERO = 0.5, 2.0
+# A running sum is no count, so its width is in units of this share of its value.
+_UNIT = 1.0 / 4096
+# A running sum is added up anew once its rounding errors could exceed about 1e-11 of it.
+_MOST_ROUNDED = 1e5
 # Interval arithmetic may never prove that a rate which touches 0 stays above it. In a window this short, relative to
 # the time, the two ends are taken as proof; each candidate within it is still evaluated and checked.
 _SHORT_WINDOW = 1e-5
@@ -42,6 +46,12 @@ def _mark(run: Run, node: int) -> None:
 @kernel
 def centre(tables: Tables, run: Run, node: int, width: float) -> None:
     value = run.values[node]
+    if tables.kind[node] == WEIGHTED:
+        run.width[node] = np.floor(min(width, _WIDEST_SHARE / _UNIT)) if math.isfinite(value) else 0.0
+        share = math.copysign(_UNIT * run.width[node], value)
+        run.low[node], run.high[node] = value * (1.0 - share), value * (1.0 + share)
+        _mark(run, node)
+        return
     width = np.floor(min(width, _WIDEST_SHARE * value + _WIDEST_AT_ZERO)) if tables.is_count[node] else 0.0
     run.width[node], run.low[node], run.high[node] = width, value - min(width, abs(value)), value + width
     _mark(run, node)
@@ -52,7 +62,46 @@ def put(tables: Tables, run: Run, node: int, value: float) -> None:
     """Changes an input. The band of an input that nothing reads is infinite, so it never moves."""
     run.values[node] = value
     if (value < run.low[node]) | (value > run.high[node]):
-        centre(tables, run, node, 2.0 * run.width[node] + 1.0)
+        _leave_band(tables, run, node)
+
+
+@kernel
+def _leave_band(tables: Tables, run: Run, node: int) -> None:
+    """An input that a term of a running sum reads has a band of width 0, so each of its changes comes here."""
+    centre(tables, run, node, 2.0 * run.width[node] + 1.0)
+    for k in range(tables.follower_start[node], tables.follower_start[node + 1]):
+        _update_term(tables, run, tables.followers[k])
+
+
+@kernel
+def _update_term(tables: Tables, run: Run, program: int) -> None:
+    term, value = tables.result[program], evaluate(tables, run, program, run.time)
+    change, run.terms[term] = value - run.terms[term], value
+    if change == 0.0:
+        return
+    values, rounded, low, high = run.values, run.rounded, run.low, run.high
+    sums = tables.column_sums[tables.column_start[term] : tables.column_start[term + 1]]
+    weights = tables.column_weights[tables.column_start[term] : tables.column_start[term + 1]]
+    for k in range(len(sums)):
+        node, step = sums[k], weights[k] * change
+        total = values[node] + step
+        size = rounded[node] + abs(total) + abs(step)
+        if not size < _MOST_ROUNDED * abs(total):
+            total, size = weighted_sum(tables, node, run.terms, run.terms), 0.0
+        values[node], rounded[node] = total, size
+        if not ((low[node] <= total) & (total <= high[node])):
+            centre(tables, run, node, 2.0 * run.width[node] + 1.0)
+
+
+@kernel
+def _restart_sums(tables: Tables, run: Run) -> None:
+    for k in range(len(tables.term_programs)):
+        program = tables.term_programs[k]
+        run.terms[tables.result[program]] = evaluate(tables, run, program, run.time)
+    for k in range(len(tables.running_sums)):
+        node = tables.running_sums[k]
+        run.values[node], run.rounded[node] = weighted_sum(tables, node, run.terms, run.terms), 0.0
+        centre(tables, run, node, _WIDEST_SHARE / _UNIT)
 
 
 @kernel
@@ -68,6 +117,7 @@ def open_window(tables: Tables, run: Run, width: float) -> None:
 
 @kernel
 def open_all(tables: Tables, run: Run) -> None:
+    _restart_sums(tables, run)
     for k in range(len(tables.watched_inputs)):
         node = tables.watched_inputs[k]
         centre(tables, run, node, math.sqrt(abs(run.values[node])))
@@ -82,7 +132,7 @@ def open_all(tables: Tables, run: Run) -> None:
 @kernel
 def _narrow(tables: Tables, run: Run, node: int) -> bool:
     """Halves an input's band, unless it is a single value already."""
-    if run.low[node] == run.high[node] or (node == tables.time and run.high[node] <= run.time):
+    if not run.low[node] < run.high[node] or (node == tables.time and run.high[node] <= run.time):
         return False
     if node == tables.time:
         open_window(tables, run, 0.5 * (run.window_end - run.time))
@@ -129,6 +179,8 @@ def refresh(tables: Tables, run: Run) -> None:
         run.moved_count -= 1
         node = run.moved[run.moved_count]
         run.is_moved[node] = False
+        if node == len(run.values):
+            _restart_sums(tables, run)
         bound(tables, tables.affected[tables.affected_start[node] : tables.affected_start[node + 1]], run.low, run.high)
         for k in range(tables.reader_start[node], tables.reader_start[node + 1]):
             reader = tables.readers[k]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.ir.forms import curves, intervals
-from epidsl.methods.exact.general.kernel.records import DRAW, RAMPS, SUM, Run, Tables
+from epidsl.methods.exact.general.kernel.records import DRAW, RAMPS, SUM, WEIGHTED, Run, Tables
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call
@@ -30,6 +30,16 @@ def _curve(linear: bool, values: Floats, operands: Indices, time: float) -> floa
 
 
 @kernel
+def weighted_sum(tables: Tables, node: int, with_positive: Floats, with_negative: Floats) -> float:
+    """The operands' values are taken from one array or the other, by the sign of their weights."""
+    operands = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]]
+    weights, total = tables.weights[tables.weight_start[node] : tables.weight_start[node + 1]], 0.0
+    for k in range(len(operands)):
+        total += weights[k] * (with_positive[operands[k]] if weights[k] > 0.0 else with_negative[operands[k]])
+    return total
+
+
+@kernel
 def evaluate(tables: Tables, run: Run, program: int, time: float) -> float:
     """A program's result at that time. Each distribution in it is drawn anew."""
     values = run.values
@@ -44,6 +54,8 @@ def evaluate(tables: Tables, run: Run, program: int, time: float) -> float:
             for k in range(len(operands)):
                 total += values[operands[k]]
             values[node] = total
+        elif kind == WEIGHTED:
+            values[node] = weighted_sum(tables, node, values, values)
         elif kind > DRAW:
             values[node] = _curve(kind == RAMPS, values, operands, time)
         else:
@@ -75,6 +87,9 @@ def bound(tables: Tables, nodes: Indices, low: Floats, high: Floats) -> None:
             for k in range(len(operands)):
                 least += low[operands[k]]
                 most += high[operands[k]]
+            low[node], high[node] = (least, most) if least > -np.inf or most < np.inf else intervals.UNKNOWN
+        elif kind == WEIGHTED:
+            least, most = weighted_sum(tables, node, low, high), weighted_sum(tables, node, high, low)
             low[node], high[node] = (least, most) if least > -np.inf or most < np.inf else intervals.UNKNOWN
         else:
             first = _curve(kind == RAMPS, low, operands, low[tables.time])

@@ -7,7 +7,7 @@ from epidsl.runtime.batch import Batch
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 
 # Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a distribution's form.
-SUM, STEPS, RAMPS, DRAW = -1, -2, -3, -4
+SUM, WEIGHTED, STEPS, RAMPS, DRAW = -1, -2, -3, -4, -5
 # The cost, roughly in nanoseconds, of a candidate that its rate's lower bound does not accept at once.
 MISS_COST = 15.0
 
@@ -29,6 +29,19 @@ class Tables(Block):
     program_start: Indices
     programs: Indices
     result: Indices
+    # A weighted sum has a weight for each operand.
+    weight_start: Indices
+    weights: Floats
+
+    # A running sum is a weighted sum that is an input. Each of its terms has a program, and `followers` has those that
+    # read each input. A term's column, which goes by node, has the sums that it is in and its weights there.
+    running_sums: Indices
+    term_programs: Indices
+    follower_start: Indices
+    followers: Indices
+    column_start: Indices
+    column_sums: Indices
+    column_weights: Floats
 
     # Readers are the arrows with a rate, and then the `on` conditions. Reader `r` has program `r`. The rows of
     # `affected` and `readers` go by input, and the last of each stands for all inputs at once.
@@ -103,6 +116,10 @@ class Run(Batch):
     moved: Indices
     moved_count: int
     is_moved: Flags
+
+    # By node: each term as the running sums have it, and the summed sizes of all that was rounded in each such sum.
+    terms: Floats
+    rounded: Floats
 
     # The tree of the rates' upper bounds, and their lower bounds in `floor`. The bounds of an `unproved` rate do not
     # yet show that it is finite and not negative. `bands.charge` keeps `charged` and `wasted_cost`.
