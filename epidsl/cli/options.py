@@ -108,10 +108,13 @@ def tell(messages: Iterable[object]) -> None:
 
 def add_request(parser: ArgumentParser, runs_help: str) -> None:
     add = parser.add_argument
-    add("--method", help="exact, tau, ode, sde or langevin (default: exact; sde with noise, else ode with equations)")
+    add(
+        "--method",
+        help="exact, tau, binomial, ode, sde or langevin (default: exact; sde with noise, else ode with equations)",
+    )
     add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
     add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
-    add("--dt", metavar="DT", type=float, help="the step of sde or langevin; the longest step of ode or tau")
+    add("--dt", metavar="DT", type=float, help="the step of binomial, sde or langevin; the longest step of ode or tau")
     add("--until", metavar="T", type=moment, help="the end (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between output times")
     add("--times", metavar="T,T,...", type=_listed_times, help="the output times, one by one")

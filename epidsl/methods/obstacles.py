@@ -35,6 +35,7 @@ def obstacle(network: net.Network, method: Method) -> Diagnostic | None:
         needs_counts = method.demographic_noise and not method.counts_individuals
         if needs_counts and (told := not_counts(network)) and told.severity == "error":
             found = found or told
+        found = found or (None if method.takes_two else takes_two(network))
         return found or next(_first_firings(network, method), None)
 
 
@@ -42,6 +43,21 @@ def _starts_whole(network: net.Network) -> bool:
     """Whether every state starts at a count, as most do. That spares a large model the closer checks."""
     starts = map(network.constant, {initial.value for initial in network.initials})
     return all(start is not None and 0 <= start < _SURELY_HELD and start % 1 == 0 for start in starts)
+
+
+def sources_of(arrow: net.Transition) -> list[int]:
+    """The compartment of each individual that a firing may take away."""
+    changes = [arrow.change(outcome) for outcome in arrow.outcomes]
+    return [state for state in arrow.reactants for _ in range(-min(change.get(state, 0) for change in changes))]
+
+
+def takes_two(network: net.Network) -> Diagnostic | None:
+    """For `binomial`, whose arrows each need one compartment that they have a rate per head of."""
+    for arrow in network.transitions:
+        if sum(arrow.reactants.values()) > 1 and len(sources_of(arrow)) > 1:
+            message = f"the method binomial cannot honour {network.describe(arrow)}, which takes more than one away"
+            return Diagnostic("E0801", message, arrow.arrow.span, "use the method exact or tau")
+    return None
 
 
 def not_counts(network: net.Network) -> Diagnostic | None:

@@ -18,6 +18,8 @@ class Method:
     demographic_noise: bool = False
     is_deterministic: bool = False
     has_stays: bool = True
+    # Whether an arrow may take two individuals away in one firing.
+    takes_two: bool = True
 
 
 METHODS = {
@@ -29,6 +31,9 @@ METHODS = {
         demographic_noise=True,
     ),
     "tau": Method("epidsl.methods.tau.driver", ("rtol", "dt"), counts_individuals=True, demographic_noise=True),
+    "binomial": Method(
+        "epidsl.methods.binomial.driver", ("dt",), counts_individuals=True, demographic_noise=True, takes_two=False
+    ),
     "ode": Method(
         "epidsl.methods.ode.driver",
         ("rtol", "atol", "dt"),

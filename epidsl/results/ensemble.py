@@ -27,7 +27,7 @@ class Provenance:
     def closing_line(self, runs: int, events: int, seconds: float) -> str:
         """What a command says when it is done. Only the jump methods count events."""
         facts = [*self.remarks, f"seed {self.seed}", counted(runs, "run")]
-        facts += [counted(events, "event")] if self.method in ("exact", "tau") else []
+        facts += [counted(events, "event")] if self.method in ("exact", "tau", "binomial") else []
         return ", ".join([*facts, f"{seconds:.2f} s" if seconds >= 0.1 else f"{seconds * 1000:.0f} ms"])
 
     @property

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods import faults
 from epidsl.methods.cohorts.tables import StayTables
@@ -21,7 +20,6 @@ from epidsl.methods.output_times import require_whole_steps
 from epidsl.model import network as net
 from epidsl.model.template import shared_plan
 from epidsl.runtime.batch import Status
-from epidsl.syntax.spelling import number_text
 
 _WORK_A_CALL = 400_000
 
@@ -78,11 +76,4 @@ class _StepWorker(BulkWorker):
         tables = self.plan.tables
         groups = np.split(tables.group_arrows, tables.group_start[1:-1])
         exits = [self.plan.arrows[arrow] for group in groups if run.faulty_index in group for arrow in group]
-        chances = [moment.value(exit.value) for exit in exits]
-        (source,) = transition.reactants
-        message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"
-        places = [f"for {network.describe(exit)} on line {exit.arrow.span.line}" for exit in exits]
-        lines = listing((f"{number_text(p)} {place}" for p, place in zip(chances, places, strict=True)), most=16)
-        fix = f"they are {lines}\nin one phase they add up to 1 at most; a rate r is the probability 1 - exp(-r)"
-        about = [source, *(exit.value for exit in exits)]
-        return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, about)
+        return discrete.too_likely(moment, exits)

@@ -6,13 +6,19 @@ from itertools import accumulate
 
 import numpy as np
 
+from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.methods.cohorts.tables import plan_pools, plan_rivals
 from epidsl.methods.discrete.kernel.records import StepTables
 from epidsl.methods.discrete.source import refined_constants, shapes_source
+from epidsl.methods.exact.general import source as general
 from epidsl.methods.exact.general.plan import GeneralPlan, Planner
+from epidsl.methods.faults import Moment
+from epidsl.methods.obstacles import sources_of
 from epidsl.model import network as net
 from epidsl.model.spec import At, Event, Repeat
 from epidsl.runtime.block import flat
+from epidsl.syntax.spelling import number_text
 
 LOOP = """\
 from epidsl.methods.discrete.kernel import loop
@@ -55,8 +61,7 @@ def lowered(network: net.Network) -> net.Network:
             nodes[index] = net.Sum((*present, len(nodes)))
             nodes.append(net.Constant(0.0, False))
     spec, phases = network.spec, []
-    assert spec.timeline is not None
-    for span, actions in [*((phase.span, phase.actions) for phase in spec.phases), (spec.timeline.span, ())]:
+    for span, actions in [*((phase.span, phase.actions) for phase in spec.phases), (Span(spec.source, 0, 0), ())]:
         spans = [action.span for action in actions]
         steps = tuple(step for step in network.phase_steps if step.action.span in spans)
         phases.append(net.Intervention(Event(span, Repeat(), At(()), actions), net.Timetable(()), steps))
@@ -80,13 +85,38 @@ def plan(network: net.Network, written: net.Network, recorded: Sequence[int], st
     return StepPlan(**vars(found), used=programs.used)
 
 
+def plan_from_rates(network: net.Network, step: float) -> GeneralPlan:
+    """For the `lowered` form of a model in continuous time, whose steps have that length."""
+    tables = StepTables(
+        stepped=1, from_rates=1, step_origin=network.start, step_length=step, window_start=[0], window_var=()
+    )
+    planner = Planner(network, tables)
+    phases = _plan_phases(network, planner.arrows[: tables.rated], tables)
+    plan_rivals(network, planner, [*phases, range(tables.rated, len(planner.arrows))], tables)
+    found = planner.finish(*general.shapes_source(network.spec, bound_branches=True))
+    plan_pools(network, tables)
+    tables.watched_inputs = ()
+    return found
+
+
+def too_likely(moment: Moment, exits: Sequence[net.Transition]) -> Diagnostic:
+    """The fault of a compartment whose probabilities of leaving in one phase add up to more than 1."""
+    network, chances = moment.network, [moment.value(exit.value) for exit in exits]
+    (source,) = exits[0].reactants
+    message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"
+    places = [f"for {network.describe(exit)} on line {exit.arrow.span.line}" for exit in exits]
+    lines = listing((f"{number_text(p)} {place}" for p, place in zip(chances, places, strict=True)), most=16)
+    fix = f"they are {lines}\nin one phase they add up to 1 at most; a rate r is the probability 1 - exp(-r)"
+    return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, [source, *(exit.value for exit in exits)])
+
+
 def _plan_phases(network: net.Network, arrows: Sequence[net.Transition], tables: StepTables) -> list[list[int]]:
     """Groups each phase's arrows by their source. Returns the arrows of each phase."""
     written = network.spec.phases
     phase_of = {arrow: index for index, phase in enumerate(written) for arrow in phase.arrows}
     phases: list[dict[int, list[int]]] = [{} for _ in range(len(written) + 1)]
     for index, transition in enumerate(arrows):
-        source = next(iter(transition.reactants), -1 - index)
+        source = next(iter(sources_of(transition) if tables.from_rates else transition.reactants), -1 - index)
         phases[phase_of.get(transition.arrow, len(written))].setdefault(source, []).append(index)
     tables.phase_event = range(len(network.interventions) - len(phases), len(network.interventions))
     tables.phase_start, tables.group_source = flat([max(source, -1) for source in phase] for phase in phases)

@@ -10,14 +10,14 @@ import epidsl
 
 SHARES = "compartment S = 0.99, I = 0.01, R\nS -> I @ 0.3 * I\nI -> R @ 0.1"
 DECAY = "\nX -> 0 @ 0.1"
-ALL = ["exact", "tau", "ode", "sde", "langevin"]
+ALL = ["exact", "tau", "binomial", "ode", "sde", "langevin"]
 
 
 @pytest.mark.parametrize(
     ("text", "methods"),
     [
         (SHARES, ["ode", "sde"]),
-        ("compartment S = 1, X\nat 1: move 0.01 from S to X\nS -> X @ X", ["exact", "tau", "ode", "sde"]),
+        ("compartment S = 1, X\nat 1: move 0.01 from S to X\nS -> X @ X", ["exact", "tau", "binomial", "ode", "sde"]),
         ("compartment X = 1234.5" + DECAY, ["ode", "sde", "langevin"]),
         ("compartment X = 1e17" + DECAY, ["ode", "sde", "langevin"]),
         ("compartment X = 0.07 * 100" + DECAY, ALL),
@@ -25,6 +25,7 @@ ALL = ["exact", "tau", "ode", "sde", "langevin"]
         ("compartment X\ninit X = floor(Uniform(5, 9))" + DECAY, ALL),
         ("compartment X = 50, Y = 90\nX => Y @ X - Y", ["ode", "sde"]),
         ("compartment X = 50, Y = 90\nat 0: remove 90 from Y\nX => 0 @ X - Y", ALL),
+        ("compartment X = 50\n2 X -> 0 @ 0.01", ["exact", "tau", "ode", "sde", "langevin"]),
         ("compartment X = 50, Y\nX -> Y @ 1 / Y", []),
         ("discrete\ncompartment X = 0.5" + DECAY, ["ode"]),
         ("discrete\ncompartment X = 5, Y\nX -> Y @ 0.95" + DECAY, []),
