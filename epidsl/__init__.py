@@ -12,6 +12,7 @@ if _TYPE_CHECKING:
     from epidsl._api import Model, load, parse
     from epidsl.diagnostics.errors import Error, ModelError, RunError
     from epidsl.inference.result import Fit
+    from epidsl.inference.sampling.result import Posterior
     from epidsl.report.stability.report import Report
     from epidsl.results.result import Result
     from epidsl.sweep.result import Sweep
@@ -21,6 +22,7 @@ __all__ = [
     "Fit",
     "Model",
     "ModelError",
+    "Posterior",
     "Report",
     "Result",
     "RunError",
@@ -35,6 +37,7 @@ _LAZY = {
     **dict.fromkeys(("Error", "ModelError", "RunError"), "diagnostics.errors"),
     "Fit": "inference.result",
     "Model": "_api",
+    "Posterior": "inference.sampling.result",
     "load": "_api",
     "parse": "_api",
     "Report": "report.stability.report",

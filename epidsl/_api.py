@@ -26,8 +26,10 @@ from epidsl.opening import open_model
 if TYPE_CHECKING:
     import sympy
 
+    from epidsl.inference.density import LogDensity
     from epidsl.inference.outcome import LogLikelihood
     from epidsl.inference.result import Fit
+    from epidsl.inference.sampling.result import Posterior
     from epidsl.report.stability.report import Report
     from epidsl.results.result import Result
     from epidsl.sweep.result import Sweep
@@ -180,21 +182,94 @@ class Model:
         particles: int | None = None,
         iterations: int | None = None,
         seed: int | None = None,
+        intervals: str | None = None,
+        as_of: object = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
     ) -> "Fit":
         """Estimates params from data. The arguments are the flags of `epidsl fit`, with `params` for `--set`.
 
         `data` is a path, a data frame or a dict of columns. `start` is the date of time 0, where the data have dates.
         `weeks` is "iso" or "mmwr", where they have weeks.
         Raises `RunError` for a fault in the data. Doubts about the estimates are in the result's `warnings`.
+        After Ctrl-C it returns the best values so far.
         """
         from epidsl.inference.driver import fit
         from epidsl.inference.outcome import FitRequest
         from epidsl.inference.result import Fit
         from epidsl.report.progress import watching
 
-        request = FitRequest(data, estimate, start, starts, particles, iterations, seed, weeks)
+        request = FitRequest(
+            data, estimate, start, starts, particles, iterations, seed, weeks, intervals, as_of, threads, rtol, atol
+        )
         with watching(sys.stderr) as watcher:
             return Fit(fit(self._network(scenario, params), request, watcher))
+
+    @whole_imports()
+    def sample(
+        self,
+        data: object,
+        estimate: str | Sequence[str] | None = None,
+        *,
+        start: object = None,
+        weeks: str | None = None,
+        scenario: Scenario = None,
+        params: Params | None = None,
+        as_of: object = None,
+        chains: int | None = None,
+        draws: int | None = None,
+        warmup: int | None = None,
+        sampler: str | None = None,
+        acceptance: float | None = None,
+        particles: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        cluster: object = None,
+    ) -> "Posterior":
+        """Draws from the posterior. The arguments are the flags of `epidsl sample`, and `data` is as for `fit`.
+
+        Doubts about convergence are in the result's `warnings`. After Ctrl-C it returns the draws so far.
+        """
+        from epidsl.inference.outcome import FitRequest
+        from epidsl.inference.sampling.driver import SampleRequest, sample
+        from epidsl.inference.sampling.result import Posterior
+        from epidsl.report.progress import watching
+
+        request = FitRequest(
+            data, estimate, start, None, particles, None, seed, weeks, None, as_of, threads, rtol, atol
+        )
+        how = SampleRequest(chains, draws, warmup, sampler, acceptance, cluster)
+        with watching(sys.stderr) as watcher:
+            return Posterior(sample(self._network(scenario, params), request, how, watcher))
+
+    @whole_imports()
+    def log_density(
+        self,
+        data: object,
+        estimate: str | Sequence[str] | None = None,
+        *,
+        start: object = None,
+        weeks: str | None = None,
+        scenario: Scenario = None,
+        params: Params | None = None,
+        as_of: object = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+    ) -> "LogDensity":
+        """The log of likelihood times priors, for other samplers and optimisers. The arguments are those of `fit`.
+
+        `value, gradient = density(values)` takes a value for each of `density.names`, on the params' own scale.
+        """
+        from epidsl.inference.driver import log_density
+        from epidsl.inference.outcome import FitRequest
+        from epidsl.report.progress import watching
+
+        request = FitRequest(data, estimate, start, weeks=weeks, as_of=as_of, rtol=rtol, atol=atol)
+        with watching(sys.stderr) as watcher:
+            return log_density(self._network(scenario, params), request, watcher)
 
     @whole_imports()
     def log_likelihood(

@@ -3,30 +3,24 @@
 import json
 from argparse import ArgumentParser, Namespace
 
-from epidsl.cli.options import MODEL_HELP, add_settings, network_of, tell, warn, watched
+from epidsl.cli.options import add_data, fit_request_of, network_of, tell, warn, watched
 
 EXAMPLE = "epidsl fit school.epi school.csv --estimate beta,gamma --out fit.json --plot fit.png"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help=MODEL_HELP)
-    add("data", metavar="DATA", help="a CSV or .xlsx table with a time column, and one for each 'data' line")
+    add_data(parser)
     add("--estimate", metavar="a,b", action="append", help="the params (default: those with a prior or no value)")
-    add("--start", metavar="DATE", help="the date of time 0, where the data have dates")
-    add("--weeks", type=str.lower, choices=("iso", "mmwr"), help="the data's weeks begin on Monday, or on Sunday (CDC)")
-    add_settings(parser)
+    add("--intervals", choices=("profile", "hessian", "none"), help="how to find them (default: profile)")
     add("--starts", metavar="N", type=int, help="how many searches to make (default: 5, or 3 with --particles)")
-    add("--particles", metavar="N", type=int, help="fit the stochastic model, by iterated filtering")
     add("--iterations", metavar="N", type=int, help="the passes of each search with --particles (default: 40)")
-    add("--seed", metavar="S", type=int, help="for --particles (default: a fresh one, which is printed)")
     add("--out", metavar="FILE", help="write .json, .txt, or .epi for a scenario; - is JSON on standard output")
     add("--plot", metavar="FILE", help="draw the data, the fit and the profiles as .png, .svg or .pdf")
 
 
 def execute(options: Namespace) -> int:
     from epidsl.inference.driver import fit
-    from epidsl.inference.outcome import FitRequest
     from epidsl.inference.result import PICTURES, REPORTS, Fit, check_output
 
     wanted = ((None if options.out == "-" else options.out, REPORTS), (options.plot, PICTURES))
@@ -35,9 +29,8 @@ def execute(options: Namespace) -> int:
         check_output(path, endings)
     network = network_of(options.model, options)
     warn(network)
-    request = FitRequest(**{name: getattr(options, name) for name in FitRequest.__dataclass_fields__})
     with watched() as watcher:
-        found = Fit(fit(network, request, watcher))
+        found = Fit(fit(network, fit_request_of(options), watcher))
     tell(found.warnings)
     # A file goes before standard output, whose reader may stop early.
     for path in files:

@@ -5,6 +5,7 @@ so another thread ends the process a moment later in any case.
 """
 
 import os
+import select
 import signal
 import socket
 import sys
@@ -13,11 +14,12 @@ import time
 from contextlib import suppress
 from typing import NoReturn
 
-_SECONDS_TO_UNWIND = 0.4
+_SECONDS_TO_UNWIND, _SECONDS_TO_SAVE = 0.4, 120.0
 _SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 _ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _LEAVING = threading.Lock()
 _received: list[int] = []
+_patience = [_SECONDS_TO_UNWIND]
 
 
 def guard() -> None:
@@ -40,6 +42,11 @@ def stop_unwinding() -> None:
         _leave(_received[0])
 
 
+def allow_time_to_save() -> None:
+    """For a command that writes what it has found so far when it is interrupted."""
+    _patience[0] = _SECONDS_TO_SAVE
+
+
 def has_come() -> bool:
     return bool(_received)
 
@@ -58,6 +65,8 @@ def _stand_by(receiver: socket.socket) -> None:
     while (number := receiver.recv(1)[0]) not in _ENDING:
         pass
     time.sleep(_SECONDS_TO_UNWIND)
+    # A second signal ends the wait.
+    select.select([receiver], [], [], _patience[0] - _SECONDS_TO_UNWIND)
     _leave(number, unwound=False)
 
 

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from epidsl.cli import interrupts
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import Error, FileError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
 
 if TYPE_CHECKING:
+    from epidsl.inference.outcome import FitRequest
     from epidsl.methods.job import Watcher
     from epidsl.model.network import Network
     from epidsl.simulate.driver import Request
@@ -124,6 +126,28 @@ def add_request(parser: ArgumentParser, runs_help: str) -> None:
     add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
 
 
+def add_data(parser: ArgumentParser) -> None:
+    """The arguments of the commands that compare a model with data."""
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL_HELP)
+    add("data", metavar="DATA", help="a CSV or .xlsx table with a time column, and one for each 'data' line")
+    add("--start", metavar="DATE", help="the date of time 0, where the data have dates")
+    add("--weeks", type=str.lower, choices=("iso", "mmwr"), help="the data's weeks begin on Monday, or on Sunday (CDC)")
+    add("--as-of", metavar="T", help="hide the rows after this time or date")
+    add_settings(parser)
+    add("--particles", metavar="N", type=int, help="use the stochastic model, by a particle filter")
+    add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
+    add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
+    add("--rtol", metavar="R", type=float, help="the relative tolerance of the ODE solver")
+    add("--atol", metavar="A", type=float, help="the absolute tolerance of the ODE solver")
+
+
+def fit_request_of(options: Namespace) -> "FitRequest":
+    from epidsl.inference.outcome import FitRequest
+
+    return FitRequest(**{name: value for name, value in vars(options).items() if name in FitRequest.__annotations__})
+
+
 def _listed_times(text: str) -> list[float]:
     refuse_dates(*text.split(","))
     try:
@@ -153,6 +177,7 @@ def watched(bar: bool = True) -> Iterator["Watcher"]:
         # The stiff solver recovers from a singular matrix, or else the run's fault tells of it.
         warnings.filterwarnings("ignore", module=r"scipy\.")
         warnings.showwarning = show  # type: ignore[assignment]
+        watcher.saving = interrupts.allow_time_to_save  # type: ignore[method-assign]
         yield watcher
 
 

@@ -63,17 +63,17 @@ def _recording(network: Network, series: Series) -> tuple[Windows, np.ndarray, l
 
 
 def solve(
-    network: Network, series: Series, watcher: Watcher, trial: CallBudget | None = None, finer: bool = False
+    network: Network, seen: Observations, watcher: Watcher, trial: CallBudget | None = None, finer: bool = False
 ) -> list[list[np.ndarray]]:
     """The arguments of each column's law in each row. The solution for a `trial` is not checked by a second one."""
-    budget = trial or CallBudget()
+    budget, series = trial or CallBudget(), seen.series
     if series.times[0] < network.start:
         raise refusal("E1223", "the model starts after the first row of the data", None, "start it earlier")
     template, _ = origin_of(network)
     windows, grid, recorded, inputs = _recording(template.network if template else network, series)
-    job = Job(network, grid, recorded, 0, 1, watcher)
+    job = Job(network, grid, recorded, 0, 1, watcher, seen.rtol, seen.atol)
     if finer:
-        rtol = RENEWAL_RTOL if network.exits() else RTOL
+        rtol = seen.rtol or (RENEWAL_RTOL if network.exits() else RTOL)
         job = replace(job, rtol=rtol / _FINER)
     prepare = choice.implementation(network.spec, "ode").prepare
     prepared = prepare(job) if network.spec.discrete else prepare(job, checked=trial is None)
@@ -88,7 +88,7 @@ def log_likelihood(network: Network, seen: Observations, watcher: Watcher, when:
     """Raises where a law has invalid arguments; and if it is told `when` this is, where a value is impossible."""
     for warning in rough_means(network):
         watcher.warn(warning)
-    arguments = solve(network, seen.series, watcher)
+    arguments = solve(network, seen, watcher)
     terms = seen.log_densities(arguments)
     for column, row in np.argwhere(~np.isfinite(terms) if when else np.isnan(terms))[:1]:
         given = [float(argument[row]) for argument in arguments[column]]
@@ -107,7 +107,7 @@ def _unresolved(
     gaps = np.where(np.isneginf(terms) & (means == 0), np.inf, 0.0)
     if np.isfinite(terms).all():
         with suppress(DiagnosedError):
-            finer = seen.log_densities(solve(network, seen.series, Quiet(watcher), CallBudget(), finer=True))
+            finer = seen.log_densities(solve(network, seen, Quiet(watcher), CallBudget(), finer=True))
             gaps = np.nan_to_num(finer - terms, nan=np.inf, posinf=np.inf, neginf=np.inf)
     if abs(gaps.sum()) <= _SOLVER_ERROR:
         return None
@@ -118,7 +118,7 @@ def _unresolved(
 
 
 class Objective:
-    """Minus the log of likelihood times priors, as a function of a point of `space`; infinite where there is none."""
+    """The log-likelihood and priors as functions of the unknowns, and the `space` in which the model allows them."""
 
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
         self.network_at = Binder.of(network, [unknown.name for unknown in unknowns]).at
@@ -127,19 +127,14 @@ class Objective:
         self._best, self._most_calls, self._may_fall_below_zero = -math.inf, math.inf, True
         self.space = Space(self._within_the_model(unknowns))
 
-    def __call__(self, point: np.ndarray) -> float:
-        values = self.space.values(point)
-        total = self._log_likelihood(values) + float(self.priors.log_density(values))
-        return -total if math.isfinite(total) else math.inf
-
-    def _log_likelihood(self, values: np.ndarray) -> float:
+    def log_likelihood(self, values: np.ndarray) -> float:
         """NaN where the model or a law makes no sense."""
         quiet, budget = Quiet(self._watcher), CallBudget(self._most_calls)
         try:
             network = self.network_at(values.tolist())
             if any(_has_negative_rate(network, transition) for transition in network.transitions):
                 return math.nan
-            arguments = solve(network, self._seen.series, quiet, budget)
+            arguments = solve(network, self._seen, quiet, budget)
         except DiagnosedError:
             return math.nan
         fell = any(warning.code == _BELOW_ZERO for warning in quiet.warnings)
@@ -157,7 +152,7 @@ class Objective:
         first = np.array([unknown.first for unknown in unknowns])
 
         def works(place: int, value: float) -> bool:
-            return not math.isnan(self._log_likelihood(np.where(np.arange(len(first)) == place, value, first)))
+            return not math.isnan(self.log_likelihood(np.where(np.arange(len(first)) == place, value, first)))
 
         if not works(0, first[0]):
             return list(unknowns)

@@ -30,6 +30,11 @@ def refusal(code: str, message: str, span: Span | None, fix: str) -> RunError:
     return RunError([Diagnostic(code, message, span, fix)])
 
 
+def unit_of(network: net.Network) -> str:
+    """The unit in which dates are counted."""
+    return (network.spec.timeline.unit if network.spec.timeline else None) or "day"
+
+
 def draws_of(network: net.Network) -> dict[str, net.Draw]:
     """The distribution of each column, by the column's name."""
     draws = {}
@@ -60,10 +65,14 @@ def arguments_at(network: net.Network, known: Mapping[int, Any]) -> list[list[np
 
 @dataclass(frozen=True, eq=False)
 class Observations:
+    """`rtol` and `atol` say how finely the ODE model is solved to be compared with the data."""
+
     series: Series
     forms: tuple[Form, ...]
     spans: tuple[Span, ...]
     warnings: tuple[Diagnostic, ...]
+    rtol: float | None = None
+    atol: float | None = None
 
     @property
     def count(self) -> int:

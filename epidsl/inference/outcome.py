@@ -15,13 +15,18 @@ class FitRequest:
     """The arguments of `Model.fit` that do not change the model."""
 
     data: object
-    estimate: str | Iterable[str] | None
-    start: object
-    starts: int | None
-    particles: int | None
-    iterations: int | None
-    seed: int | None
-    weeks: str | None
+    estimate: str | Iterable[str] | None = None
+    start: object = None
+    starts: int | None = None
+    particles: int | None = None
+    iterations: int | None = None
+    seed: int | None = None
+    weeks: str | None = None
+    intervals: str | None = None
+    as_of: object = None
+    threads: int | None = None
+    rtol: float | None = None
+    atol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -80,3 +85,5 @@ class FitOutcome:
     profiles: Mapping[str, tuple[np.ndarray, np.ndarray]]
     bands: tuple[Band, ...]
     sampling: Sampling | None = None
+    intervals: str = "profile"
+    covariance: np.ndarray | None = None

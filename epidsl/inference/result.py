@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -23,13 +23,18 @@ if TYPE_CHECKING:
 REPORTS, PICTURES = (".json", ".epi", ".txt"), (".png", ".svg", ".pdf")
 
 
-def check_output(path: StrPath, endings: tuple[str, ...]) -> str:
+def check_output(path: StrPath, endings: tuple[str, ...], what: str = "a fit") -> str:
     """The ending of a file that can be written."""
     ending = os.path.splitext(path)[1].lower()
     if ending not in endings:
-        raise UsageError(f"cannot write a fit as '{os.fspath(path)}'; give a name that ends in {', '.join(endings)}")
+        raise UsageError(f"cannot write {what} as '{os.fspath(path)}'; give a name that ends in {', '.join(endings)}")
     check_writable(path)
     return ending
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 class Fit:
@@ -49,6 +54,11 @@ class Fit:
     def params(self) -> dict[str, float]:
         """The estimated values, as `Model.run` takes them."""
         return {name: estimate.value for name, estimate in self._outcome.estimates.items()}
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """The inverse of the Hessian, in the order of `estimates`. It is NaN where an estimate has no variance."""
+        return None if self._outcome.covariance is None else self._outcome.covariance.copy()
 
     @property
     def log_likelihood(self) -> float:
@@ -86,7 +96,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """What `epidsl fit --out` writes as JSON."""
-        outcome, sampling = self._outcome, self._outcome.sampling
+        outcome, sampling, covariance = self._outcome, self._outcome.sampling, self._outcome.covariance
         found: dict[str, Any] = {
             "estimates": {
                 name: {key: value for key, value in asdict(estimate).items() if sampling or key != "error"}
@@ -94,6 +104,7 @@ class Fit:
             },
             "log_likelihood": float(self.log_likelihood),
             "aic": self.aic,
+            "covariance": None if covariance is None else np.where(np.isfinite(covariance), covariance, None).tolist(),
             "observations": self._observations,
             "converged": self.converged,
             "warnings": [{"code": warning.code, "message": warning.message} for warning in self.warnings],
@@ -127,6 +138,9 @@ class Fit:
     def _observations(self) -> int:
         return int(np.isfinite(self._outcome.series.values).sum())
 
+    def _fitted(self) -> tuple[tuple[str, ...], np.ndarray]:
+        return tuple(self.params), np.array([list(self.params.values())])
+
     def __repr__(self) -> str:
         lines = [self._heading(), "", *self._table(), "", self._totals()]
         lines += [f"warning[{warning.code}]: {warning.message}" for warning in self.warnings]
@@ -145,14 +159,15 @@ class Fit:
 
     def _table(self) -> list[str]:
         sampled = bool(self._outcome.sampling)
-        rows = [["param", "estimate", "approximate 95% interval" if sampled else "95% profile interval"]]
+        is_profile = not sampled and self._outcome.intervals == "profile"
+        rows = [["param", "estimate", "95% profile interval" if is_profile else "approximate 95% interval"]]
         rows[0] += ["Monte Carlo error"] * sampled
         for name, estimate in self._outcome.estimates.items():
             low, high = ("no limit" if end is None else f"{end:.6g}" for end in (estimate.low, estimate.high))
             interval = "none found" if estimate.low is None and estimate.high is None else f"{low} to {high}"
             rows.append([name, f"{estimate.value:.6g}", interval, *([f"{estimate.error:.2g}"] if sampled else [])])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        rows = [row[:2] for row in rows] if self._outcome.intervals == "none" else rows
+        return aligned(rows)
 
     def _totals(self) -> str:
         outcome = self._outcome

@@ -136,6 +136,10 @@ class Space:
     def point(self, values: Any) -> np.ndarray:
         return np.arcsinh((values - self._anchor) / self._unit)
 
+    def derivatives(self, point: np.ndarray) -> np.ndarray:
+        """The derivative of each value by its coordinate."""
+        return self._unit * np.cosh(point)
+
     def values(self, point: np.ndarray) -> np.ndarray:
         """The last axis is that of the params. A point on a bound gives that very bound."""
         inside = np.clip(self._anchor + self._unit * np.sinh(point), self._low, self._high)

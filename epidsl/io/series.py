@@ -47,6 +47,8 @@ class Series:
     doubts: tuple[FileError, ...] = ()
     value_rows: np.ndarray | None = None
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # The date of time 0, where that is known.
+    origin: datetime | None = None
 
     def row_of(self, column: int, time: int) -> int:
         return self.rows[time] if self.value_rows is None else int(self.value_rows[column, time])
@@ -56,7 +58,7 @@ class Series:
         periods, value_rows = (None if table is None else table[:, :count] for table in (self.periods, self.value_rows))
         covariates = {name: values[:count] for name, values in self.covariates.items()}
         kept = self.times[:count], self.rows[:count], self.columns, self.values[:, :count]
-        return Series(self.name, *kept, periods, self.doubts, value_rows, covariates)
+        return Series(self.name, *kept, periods, self.doubts, value_rows, covariates, self.origin)
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,8 @@ def read_series(
     if np.isnan(values).all():
         raise FileError(f"{file} has only missing values for {shortlist(columns)}", "fill some in")
     further = {name: series.values[names.index(name)] for name in covariates}
-    return replace(series, columns=tuple(columns), values=values, covariates=further)
+    origin = origins[weeks or "iso"] if origins else None
+    return replace(series, columns=tuple(columns), values=values, covariates=further, origin=origin)
 
 
 def _read_long(
@@ -330,7 +333,7 @@ def _dated(
         cause = f"{file} has dates, but it is not known how long the model's unit '{unit}' is"
         raise FileError(cause, "write hour, day, week, month or year in the 'time' line, or give times as numbers")
     try:
-        if periods.week_of(stamps[0].text, periods.says_weeks(heading, weeks)):
+        if any(periods.week_of(cell.text, periods.says_weeks(heading, weeks)) for cell in stamps[:3]):
             found = [(origins[name], dates) for name, dates in periods.read_weeks(stamps, heading, weeks, file).items()]
             doubt = "is a week, and the two calendars of weeks put the rows on different days"
         else:

@@ -25,6 +25,12 @@ class Watcher:
     def running(self, done: float, runs: int) -> None:
         pass
 
+    def saving(self) -> None:
+        """The work was interrupted, and what has been found so far is about to be written."""
+
+    def working(self, description: str, done: float, total: int) -> None:
+        """As `running`, for work that is not counted in runs."""
+
 
 class Worker(Protocol):
     """Simulates runs on one thread."""

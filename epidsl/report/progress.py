@@ -50,6 +50,10 @@ class _Bar(Watcher):
         if self._progress or (done < runs and time.monotonic() - self._began > _SECONDS_BEFORE_BAR):
             self._show(f"run {min(int(done) + 1, runs):,} of {runs:,}", done, runs)
 
+    def working(self, description: str, done: float, total: int) -> None:
+        if self._progress or time.monotonic() - self._began > _SECONDS_BEFORE_BAR:
+            self._show(description, done, total)
+
     def _show(self, description: str, done: float, runs: int | None) -> None:
         # A compiler's thread may outlive a call that was interrupted.
         if self._over:

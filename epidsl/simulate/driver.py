@@ -48,7 +48,7 @@ class Request:
 
 
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
-    study, threads = study_of(network, request), thread_count(request)
+    study, threads = study_of(network, request), thread_count(request.threads)
     check_room(study, study.runs, threads)
     with closing(_blocks(study, study.runs, threads, request.cluster, watcher)) as blocks:
         whole = _joined(blocks, study.runs)
@@ -58,7 +58,7 @@ def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
 
 def stream(network: Network, request: Request, watcher: Watcher) -> Generator[Ensemble, None, None]:
     """The runs of `simulate` in order, a few at a time. Close it to stop early."""
-    study, threads = study_of(network, request), thread_count(request)
+    study, threads = study_of(network, request), thread_count(request.threads)
     size = min(study.runs, max(threads, threads * _CELLS_PER_THREAD // study.cells))
     # One block is still being written while the next is made.
     check_room(study, min(study.runs, 2 * size), threads)
@@ -74,14 +74,14 @@ def study_of(network: Network, request: Request) -> Study:
     method = choice.choose(network, request.method)
     asked = request.until, request.every, request.times
     times, end = output_times(network.start, network.end, *asked, network.spec.discrete)
-    tuning = {name: _tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
+    tuning = {name: tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
     return Study(network, method, tuning, Outputs(network, times, request.vars), end, seed, runs)
 
 
-def thread_count(request: Request) -> int:
-    if request.threads is None:
+def thread_count(threads: object) -> int:
+    if threads is None:
         return available_cores()
-    return min(whole_number(request.threads, "threads", 1), _MOST_THREADS)
+    return min(whole_number(threads, "threads", 1), _MOST_THREADS)
 
 
 def _blocks(study: Study, size: int, threads: int, cluster: object, watcher: Watcher) -> Generator[Runs, None, None]:
@@ -132,7 +132,7 @@ def _provenance(study: Study, block: Runs) -> Provenance:
     return Provenance(title, unit, study.method, study.seed, network.scenario, network.settings, block.remarks)
 
 
-def _tolerance(value: object, name: str, method: str) -> float | None:
+def tolerance(value: object, name: str, method: str) -> float | None:
     if value is None:
         return None
     if name not in METHODS[method].tuning:

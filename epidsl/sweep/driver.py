@@ -64,7 +64,7 @@ class Table:
 
 def sweep(subject: Subject, question: SweepRequest, request: Request, watcher: Watcher) -> Table:
     """Raises the fault of the first point if all of them fail."""
-    runs, threads = whole_number(request.runs, "runs", 1), thread_count(request)
+    runs, threads = whole_number(request.runs, "runs", 1), thread_count(request.threads)
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     design = design_of(subject, question.vary, question.sample, question.design, seed)
     check_size(len(design.points) * runs)

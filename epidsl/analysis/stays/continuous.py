@@ -300,7 +300,8 @@ def edges_of(law: Any, panels: int = _PANELS) -> Floats:
     even = np.linspace(law.ppf(1e-6), law.isf(1e-6), panels + 1)
     ends = [law.ppf(_TAILS[:14]), law.isf(_TAILS), law.ppf([0.2, 0.35, 0.5, 0.65, 0.8]), law.support()]
     graded = [end + (law.median() - end) / 3.0 ** np.arange(1, 19) for end in law.support() if math.isfinite(end)]
-    edges = np.concatenate([even, *ends, law.kinks, *graded])
+    # A stay that could be negative is cut off at 0, so it has a kink there.
+    edges = np.concatenate([even, *ends, law.kinks, *graded, [0.0] if even[0] < 0 < even[-1] else []])
     return np.unique(edges[np.isfinite(edges)])
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, brentq
 
-from epidsl.inference.optimisation.search import Loss, Optimum, descend, polish, settle, widths
+from epidsl.inference.optimisation.loss import DensityLoss, Loss
+from epidsl.inference.optimisation.search import Optimum, descend, polish, settle, widths
 from epidsl.inference.unknowns import Space
 
 # The root of twice the rise of the loss at the ends of a 95% interval.
@@ -38,19 +39,39 @@ class _Better(Exception):
         self.found = found
 
 
-def profile_all(loss: Loss, best: Optimum, space: Space) -> tuple[Optimum, list[Profile]]:
+def profile_all(loss: DensityLoss, best: Optimum, space: Space) -> tuple[Optimum, list[Profile]]:
     """The optimum and each parameter's profile. If a profile finds a better optimum, all start again from there."""
     restarts, box = 0, Bounds(space.lower, space.upper)
     while True:
         try:
             scale = widths(loss, best, box)
             may_restart = restarts < _MOST_RESTARTS
-            profiles = [_Walk(loss, best, space, scale, index, may_restart).profile() for index in range(len(scale))]
+            walks = [_Walk(loss, best, space, scale, index, may_restart) for index in range(len(scale))]
+            profiles = loss.each("profiling", _Walk.profile, walks)
         except _Better as better:
             best, restarts = polish(loss, better.found, box), restarts + 1
             continue
         is_least = all(step.loss > best.loss - _BETTER for profile in profiles for step in profile.path)
         return Optimum(best.point, best.loss, best.converged and is_least), profiles
+
+
+class _Held:
+    """The loss as a function of the other parameters, while one is held at a value."""
+
+    def __init__(self, loss: Loss, index: int, value: float) -> None:
+        self._loss, self._index, self._value, self.met_a_wall = loss, index, value, False
+        self.with_gradient = self._with_gradient if loss.with_gradient else None
+
+    def __call__(self, others: np.ndarray) -> float:
+        found = self._loss(np.insert(others, self._index, self._value))
+        self.met_a_wall |= math.isinf(found)
+        return found
+
+    def _with_gradient(self, others: np.ndarray) -> tuple[float, np.ndarray]:
+        assert self._loss.with_gradient
+        found, gradient = self._loss.with_gradient(np.insert(others, self._index, self._value))
+        self.met_a_wall |= math.isinf(found)
+        return found, np.delete(gradient, self._index)
 
 
 class _Walk:
@@ -93,17 +114,7 @@ class _Walk:
         return min(math.sqrt(2 * max(self._path[value].loss - self._best.loss, 0.0)), 5 * ROOT_95)
 
     def _least(self, value: float) -> Optimum:
-        met_a_wall = False
-
-        def whole(others: np.ndarray) -> np.ndarray:
-            return np.insert(others, self._index, value)
-
-        def loss(others: np.ndarray) -> float:
-            nonlocal met_a_wall
-            found = self._loss(whole(others))
-            met_a_wall |= math.isinf(found)
-            return found
-
+        loss = _Held(self._loss, self._index, value)
         scale = self._scale[self._others]
         box = Bounds(self._box.lb[self._others], self._box.ub[self._others])
         guesses = [np.clip(guess[self._others], box.lb, box.ub) for guess in self._guesses(value)]
@@ -114,11 +125,11 @@ class _Walk:
         if self._others.any() and math.isfinite(found.loss):
             start, found = found, descend(loss, found, box, scale, tolerance=3e-3)
             # A descent that stops short narrows the interval: at a wall, or where its units no longer fit.
-            if met_a_wall:
+            if loss.met_a_wall:
                 found = polish(loss, found, box)
             elif start.loss - found.loss > 0.05:
                 found = settle(loss, found, box, tolerance=3e-3)
-        return Optimum(whole(found.point), found.loss)
+        return Optimum(np.insert(found.point, self._index, value), found.loss)
 
     def _guesses(self, value: float) -> list[np.ndarray]:
         """The nearest point of the path, and the line through it and the next nearest."""

@@ -4,23 +4,21 @@ The loss is minus a log-likelihood, so a rise of 0.5 marks one standard error.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.stats import qmc
 
-from epidsl.inference.likelihood import Objective
+from epidsl.inference.optimisation.loss import DensityLoss, Loss
 from epidsl.inference.unknowns import Space
-
-Loss = Callable[[np.ndarray], float]
 
 # The step of the finite differences, in standard errors. It is long, so that the solver's error does not matter.
 _DIFFERENCE = 1e-2
 _NEGLIGIBLE, _FINEST_TOLERANCE = 1e-4, 1e-5
 _MOST_DESCENTS = 12
-_TRIALS_A_START = 8
+# Each start is the best of so many trial points for each parameter, up to a limit.
+_TRIALS_A_PARAMETER, _MOST_TRIALS = 8, 24
 _SPREAD, _SPREAD_OF_A_GUESS = 2.5, 10.0
 # A first value may be wrong by powers of ten, as when a rate per person is given for a mass-action rate.
 _FACTORS = 10.0 ** np.array([-9, -8, -7, -6, -5, -4, -3, -2, 2, 3])
@@ -64,20 +62,25 @@ def descend(loss: Loss, start: Optimum, box: Bounds, scale: np.ndarray, toleranc
     """One run of L-BFGS-B in units of `scale`, until the gradient is below `tolerance`."""
     best = start
 
-    def at(step: np.ndarray) -> float:
-        nonlocal best
+    def point_at(step: np.ndarray) -> np.ndarray:
         point = np.clip(start.point + step * scale, box.lb, box.ub)
-        point = np.where(step <= lower, box.lb, np.where(step >= upper, box.ub, point))
-        value = loss(point) if step.any() else start.loss
+        return np.where(step <= lower, box.lb, np.where(step >= upper, box.ub, point))
+
+    def at(step: np.ndarray, known: float | None = None) -> float:
+        nonlocal best
+        value = known if known is not None else loss(point_at(step)) if step.any() else start.loss
         if value < best.loss:
-            best = Optimum(point, value)
+            best = Optimum(point_at(step), value)
         return value - start.loss
 
     def with_gradient(step: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = at(step), np.zeros(len(step))
+        known, exact = loss.with_gradient(point_at(step)) if loss.with_gradient else (None, None)
+        value, gradient = at(step, known), np.zeros(len(step))
         if math.isinf(value):
             # The line search backs away from a moderate wall, but gives up at an infinite one.
             return 1.0 + start.loss - best.loss, gradient
+        if exact is not None and np.isfinite(exact).all():
+            return value, exact * scale
         for index, axis in enumerate(np.eye(len(step))):
             sides = [np.clip(step + sign * difference * axis, lower, upper) for sign in (-1, 1)]
             rises = [(side[index], at(side)) for side in sides]
@@ -113,6 +116,9 @@ def polish(loss: Loss, start: Optimum, box: Bounds) -> Optimum:
     for _ in range(4):
         start = _onto_bounds(loss, settle(loss, start, box), box)
         steps = 0.5 * widths(loss, start, box) * np.where(box.ub - start.point > start.point - box.lb, 1, -1)
+        if loss.with_gradient and _is_stationary(loss.with_gradient(start.point)[1] * abs(steps), start.point, box):
+            last = descend(loss, start, box, 2 * abs(steps), _FINEST_TOLERANCE)
+            return Optimum(last.point, last.loss, start.converged)
         simplex = np.clip(start.point + np.vstack([0 * steps, np.diag(steps)]), box.lb, box.ub)
         options = {"initial_simplex": simplex, "xatol": math.inf, "fatol": 1e-7, "maxfev": 100 * len(steps)}
         with np.errstate(invalid="ignore"):
@@ -125,6 +131,11 @@ def polish(loss: Loss, start: Optimum, box: Bounds) -> Optimum:
     return Optimum(start.point, start.loss, converged=False)
 
 
+def _is_stationary(gradient: np.ndarray, point: np.ndarray, box: Bounds) -> bool:
+    is_held = np.where(gradient > 0, point <= box.lb, point >= box.ub)
+    return bool((is_held | (abs(gradient) < 1e-2)).all())
+
+
 def _onto_bounds(loss: Loss, best: Optimum, box: Bounds) -> Optimum:
     """Tries nearby bounds, since the loss may flatten towards one so that a descent stops short of it."""
     for index in range(len(best.point)):
@@ -135,14 +146,18 @@ def _onto_bounds(loss: Loss, best: Optimum, box: Bounds) -> Optimum:
     return best
 
 
-def search(loss: Loss, space: Space, starts: int) -> Optimum | None:
+def search(loss: DensityLoss, space: Space, starts: int) -> Optimum | None:
     """The best of the descents from the first values and from the best of other points, near them and far."""
     box = Bounds(space.lower, space.upper)
-    found = [settle(loss, start, box, tolerance=0.03) for start in _starts(loss, space, starts)]
+    found = loss.each(
+        "searching", lambda start: settle(loss, start, box, tolerance=0.03), starting_points(loss, starts)
+    )
     return polish(loss, min(found, key=lambda optimum: optimum.loss), box) if found else None
 
 
-def _starts(loss: Loss, space: Space, starts: int) -> list[Optimum]:
+def starting_points(loss: DensityLoss, starts: int) -> list[Optimum]:
+    """The first values, and the best of a sample of others."""
+    space = loss.space
     first = Optimum(space.first, loss(space.first))
     found = [first] if math.isfinite(first.loss) else []
     if len(found) == starts:
@@ -150,20 +165,25 @@ def _starts(loss: Loss, space: Space, starts: int) -> list[Optimum]:
     size = len(space.first)
     spread = np.array([_SPREAD if unknown.given else _SPREAD_OF_A_GUESS for unknown in space.unknowns])
     low, high = np.maximum(space.first - spread, space.lower), np.minimum(space.first + spread, space.upper)
-    shares = qmc.Sobol(size, seed=0).random_base2(math.ceil(math.log2(_TRIALS_A_START * starts * size)))
+    shares = qmc.Sobol(size, seed=0).random_base2(
+        math.ceil(math.log2(min(_TRIALS_A_PARAMETER * size, _MOST_TRIALS) * starts))
+    )
     values = space.values(low + shares * (high - low))
     for index, unknown in enumerate(space.unknowns):
         if math.isfinite(unknown.high - unknown.low):
             # The second half of a Sobol sample is as even as the whole.
             half = len(shares) // 2
             values[half:, index] = unknown.low + shares[half:, index] * (unknown.high - unknown.low)
-    scaled = [space.values(space.first) * factor**axis for axis in np.eye(size) for factor in _FACTORS]
-    points = np.unique(np.clip(space.point(np.vstack([values, scaled])), space.lower, space.upper), axis=0)
-    trials = sorted((Optimum(point, loss(point)) for point in points), key=lambda trial: trial.loss)
+    # With many parameters, a prior is trusted to give the order of magnitude.
+    unsure = [size <= 4 or not unknown.family.prior for unknown in space.unknowns]
+    scaled = [space.values(space.first) * factor**axis for axis in np.eye(size)[unsure] for factor in _FACTORS]
+    points = np.unique(np.clip(space.point(np.vstack([values, *scaled])), space.lower, space.upper), axis=0)
+    trials = loss.each("looking for starts", lambda point: Optimum(point, loss(point)), list(points))
+    trials.sort(key=lambda trial: trial.loss)
     return [*found, *(trial for trial in trials if math.isfinite(trial.loss))][:starts]
 
 
-def locate(loss: Objective, starts: int) -> Optimum | None:
+def locate(loss: DensityLoss, starts: int) -> Optimum | None:
     """The best point found. An estimate far from its first value is searched for again in a new `loss.space`."""
     best = search(loss, loss.space, starts)
     for _ in range(_MOST_MOVES):
@@ -180,7 +200,7 @@ def locate(loss: Objective, starts: int) -> Optimum | None:
     return best
 
 
-def _misplaced(loss: Objective, best: Optimum) -> np.ndarray:
+def _misplaced(loss: DensityLoss, best: Optimum) -> np.ndarray:
     """Marks the estimates that the coordinates do not suit, except those that drift towards 0 or infinity."""
     space = loss.space
     far = (abs(best.point) < _LINEAR) | space.is_at_its_reach(best.point, _ROOM)

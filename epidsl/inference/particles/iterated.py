@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.inference.likelihood import Objective
 from epidsl.inference.observations import Observations, refusal
 from epidsl.inference.optimisation.estimate import estimate_of, not_converged, on_bound
+from epidsl.inference.optimisation.loss import DensityLoss
 from epidsl.inference.optimisation.profiles import ROOT_95
 from epidsl.inference.optimisation.search import locate
 from epidsl.inference.outcome import Band, Estimate, FitOutcome, LogLikelihood, Sampling
@@ -81,7 +81,9 @@ def _in_a_ball(count: int, size: int, random: np.random.Generator) -> np.ndarray
     return np.vstack([half, -half])
 
 
-def fit_particles(network: Network, loss: Objective, seen: Observations, how: Sampling, watcher: Watcher) -> FitOutcome:
+def fit_particles(
+    network: Network, loss: DensityLoss, seen: Observations, how: Sampling, watcher: Watcher
+) -> FitOutcome:
     limit = locate(loss, _ODE_STARTS)
     space = loss.space
     origins = np.array([space.first, limit.point if limit else space.first])
