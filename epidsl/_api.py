@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from functools import lru_cache
 from numbers import Real
 from os import PathLike
@@ -16,6 +17,7 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import ModelError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Source
 from epidsl.io.text import clean_text
+from epidsl.io.times.calendars import Calendar, Moment, as_time
 from epidsl.model.front import build_network, read_spec
 from epidsl.model.network import Network
 from epidsl.model.scenarios import joined, overridden
@@ -73,8 +75,11 @@ class Model:
 
     @property
     def text(self) -> str:
-        """The model in the language; for an SBML file, as converted. Add to it and `parse` it for a variant."""
-        return self._spec.source.text
+        """The model in the language; for an SBML file, as converted. Add to it and `parse` it for a variant.
+
+        The paths of its includes are absolute, so that they hold in any working directory.
+        """
+        return self._spec.text
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
@@ -98,9 +103,9 @@ class Model:
         self,
         method: str | None = None,
         *,
-        until: float | None = None,
+        until: Moment | None = None,
         every: float | None = None,
-        times: Iterable[float] | None = None,
+        times: Iterable[Moment] | None = None,
         runs: int = 1,
         seed: int | None = None,
         threads: int | None = None,
@@ -116,6 +121,7 @@ class Model:
 
         `scenario` is a name, or a list of names that apply in order.
         A value in `params` is a number, a list or array for a family, or an expression as text.
+        In a model with dates, a time may be a date, or text such as "2024-10-15".
         `cluster` is the address of a Dask scheduler, "local", or a `distributed.Client`.
         Raises `ModelError` for a fault in the scenario or the params, and `RunError` for one in the run.
         """
@@ -136,9 +142,9 @@ class Model:
         sample: int | None = None,
         design: str | None = None,
         method: str | None = None,
-        until: float | None = None,
+        until: Moment | None = None,
         every: float | None = None,
-        times: Iterable[float] | None = None,
+        times: Iterable[Moment] | None = None,
         runs: int = 1,
         seed: int | None = None,
         threads: int | None = None,
@@ -160,7 +166,7 @@ class Model:
         from epidsl.sweep.driver import SweepRequest, sweep
         from epidsl.sweep.result import Sweep, failure_text
 
-        subject = Subject(self._spec, _scenario(scenario), tuple(_settings(params)))
+        subject = Subject(self._spec, _scenario(scenario), tuple(_settings(params, self._spec.calendar)))
         request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster)
         with watching(sys.stderr) as watcher:
             table = sweep(subject, SweepRequest(vary, metrics, sample, design), request, watcher)
@@ -315,7 +321,7 @@ class Model:
         *,
         scenario: Scenario = None,
         params: Params | None = None,
-        at: float | None = None,
+        at: Moment | None = None,
         scan: Mapping[str, tuple[float, float]] | None = None,
         region: Mapping[str, tuple[float, float]] | None = None,
         budget: float = 30,
@@ -332,7 +338,7 @@ class Model:
 
     def _network(self, scenario: Scenario, params: Params | None, reuse: bool = False) -> Network:
         """With `reuse`, calls that give numbers to the same names share one template, and so each method's plan."""
-        name, settings = _scenario(scenario), _settings(params)
+        name, settings = _scenario(scenario), _settings(params, self._spec.calendar)
         if self._default and name is None and not params:
             return self._default
         given: dict[str, Any] = dict(params or {})
@@ -360,20 +366,23 @@ def _binder(spec: Spec, scenario: str | None, names: tuple[str, ...]) -> Binder:
     return Binder(spec, scenario, (), names)
 
 
-def _settings(params: Params | None) -> list[Source]:
+def _settings(params: Params | None, calendar: Calendar | None) -> list[Source]:
     if not isinstance(params, Mapping | None):
         raise UsageError("params is a dict from names to values")
-    return [Source("params", clean_text(f"{name}={_written(name, value)}")) for name, value in (params or {}).items()]
+    texts = [f"{name}={_written(name, value, calendar)}" for name, value in (params or {}).items()]
+    return [Source("params", clean_text(text)) for text in texts]
 
 
-def _written(name: str, value: object) -> str:
+def _written(name: str, value: object, calendar: Calendar | None) -> str:
     """Writes a value as a model's text, so that it meets the same checks."""
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        value = (value.astype("datetime64[s]") if value.dtype.kind == "M" else value).tolist()
     if isinstance(value, str):
         return value
+    if isinstance(value, date):
+        return repr(as_time(calendar, value, name))
     if isinstance(value, list | tuple | range):
-        return f"[{', '.join(_written(name, item) for item in value)}]"
+        return f"[{', '.join(_written(name, item, calendar) for item in value)}]"
     if isinstance(value, int):
         return str(int(value))
     if isinstance(value, Real) and np.isfinite(float(value)):

@@ -73,20 +73,18 @@ def _setting(text: str) -> Source:
     return Source("--set", clean_text(text))
 
 
-def moment(text: str) -> float:
-    """The value of a flag that takes a time."""
-    refuse_dates(text)
+def moment(text: str) -> float | str:
+    """The value of a flag that takes a time. A date stays text until the model is known."""
+    from epidsl.syntax.dates import ISO_DATE, is_date
+
+    if ISO_DATE.fullmatch(text.strip()):
+        return text
+    if is_date(text.strip()):
+        raise ArgumentTypeError(f"{text!r} is a date; write it as year-month-day, such as 2024-03-15")
     try:
         return float(text)
     except ValueError:
         raise ArgumentTypeError(f"invalid float value: {text!r}") from None
-
-
-def refuse_dates(*texts: str) -> None:
-    from epidsl.syntax.dates import is_date
-
-    for text in filter(is_date, map(str.strip, texts)):
-        raise ArgumentTypeError(f"{text!r} is a date; give the time as a number, counted as the model's 'time' is")
 
 
 def network_of(model: str, options: Namespace) -> "Network":
@@ -117,7 +115,7 @@ def add_request(parser: ArgumentParser, runs_help: str) -> None:
     add("--rtol", metavar="R", type=float, help="the relative tolerance of ode or tau")
     add("--atol", metavar="A", type=float, help="the absolute tolerance of ode")
     add("--dt", metavar="DT", type=float, help="the step of binomial, sde or langevin; the longest step of ode or tau")
-    add("--until", metavar="T", type=moment, help="the end (default: that of the model's 'time')")
+    add("--until", metavar="T", type=moment, help="the end, as a time or a date (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between output times")
     add("--times", metavar="T,T,...", type=_listed_times, help="the output times, one by one")
     add("--runs", metavar="N", type=int, default=1, help=f"{runs_help} (default: 1)")
@@ -148,12 +146,12 @@ def fit_request_of(options: Namespace) -> "FitRequest":
     return FitRequest(**{name: value for name, value in vars(options).items() if name in FitRequest.__annotations__})
 
 
-def _listed_times(text: str) -> list[float]:
-    refuse_dates(*text.split(","))
+def _listed_times(text: str) -> list[float | str]:
     try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 1,2.5,7") from None
+        return [moment(part) for part in text.split(",")]
+    except ArgumentTypeError as error:
+        fault = error if "date" in str(error) else f"{text!r} is not a list of numbers such as 1,2.5,7"
+        raise ArgumentTypeError(fault) from None
 
 
 def request_of(options: Namespace) -> "Request":

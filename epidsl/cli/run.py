@@ -31,7 +31,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--summary", metavar="FILE", help="write means, intervals and quantiles as CSV")
     add("--level", metavar="P", type=float, default=0.95, help="of the mean's interval in the summary (default: 0.95)")
     add("--plot", metavar="FILE", help="draw the runs: .png, .svg or .pdf")
-    add("--watch", action="store_true", help="run again, with the same seed, whenever the model or a table is saved")
+    add(
+        "--watch", action="store_true", help="run again, with the same seed, whenever one of the model's files is saved"
+    )
 
 
 def execute(options: Namespace) -> int:

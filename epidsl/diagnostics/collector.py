@@ -77,7 +77,7 @@ class Collector:
         return any(diagnostic.severity == "error" for diagnostic in self._found.values())
 
     def in_order(self) -> tuple[Diagnostic, ...]:
-        return tuple(sorted(self._found.values(), key=lambda found: (found.line or 0, found.column or 0)))
+        return tuple(sorted(self._found.values(), key=lambda found: found.span.order if found.span else []))
 
     def raise_if_failed(self) -> None:
         if self.failed:

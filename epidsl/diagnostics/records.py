@@ -4,6 +4,7 @@ import unicodedata
 from bisect import bisect_right
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 _EXCERPT_WIDTH = 160
 
@@ -29,6 +30,14 @@ class Source:
         return line, offset - self._line_starts[line - 1] + 1
 
 
+@dataclass(frozen=True, eq=False)
+class Included(Source):
+    """The text of a file that another includes at `via`. Its own tables and includes are in `folder`."""
+
+    via: "Span"
+    folder: Path
+
+
 @dataclass(frozen=True)
 class Span:
     source: Source
@@ -47,6 +56,21 @@ class Span:
     def text(self) -> str:
         """What the span covers, on one line."""
         return " ".join(self.source.text[self.start : self.end].split())
+
+    @property
+    def line_text(self) -> str:
+        """`line 3`, or in an included file `line 3 of seir.epi`."""
+        return f"line {self.line}" + (f" of {self.source.name}" if isinstance(self.source, Included) else "")
+
+    @property
+    def route(self) -> list["Span"]:
+        """The includes through which the span is reached, outermost first, and then the span itself."""
+        return [*self.source.via.route, self] if isinstance(self.source, Included) else [self]
+
+    @property
+    def order(self) -> list[tuple[int, int]]:
+        """Sorts spans as they stand once each included file is put in its place."""
+        return [span.source.locate(span.start) for span in self.route]
 
     def holds(self, other: "Span") -> bool:
         return other.source is self.source and self.start <= other.start and other.end <= self.end
@@ -85,6 +109,7 @@ class Diagnostic:
         rows = [f"{location}: {self.severity}[{self.code}]: {self.message}"]
         if self.span:
             rows += _excerpt(self.span)
+            rows += [f"      = included from {via.source.name}:{via.line}" for via in self.span.route[-2::-1]]
         rows += [f"      = {advice}" for advice in self.fix.split("\n")]
         return "\n".join(printable(row) for row in rows)
 

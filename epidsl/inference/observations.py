@@ -16,6 +16,7 @@ from epidsl.io.series import FamilyColumn, Series, read_series
 from epidsl.io.times.clock import TimeRange
 from epidsl.ir.forms.arrays import snap
 from epidsl.model import network as net
+from epidsl.model.checks.subscripts import absent_member
 from epidsl.model.evaluate import on_states
 from epidsl.simulate.windows import Windows, inputs_of, over
 from epidsl.syntax.spelling import member_name, number_text
@@ -112,6 +113,7 @@ def observe(network: net.Network, data: object, start: object, weeks: str | None
     draws = draws_of(network)
     _check_draws(network, draws)
     timeline = TimeRange(network.spec.timeline.unit if network.spec.timeline else None, network.start, network.end)
+    timeline = replace(timeline, origin=network.spec.calendar.origin) if network.spec.calendar else timeline
     counts = [name for name, draw in draws.items() if DISTRIBUTIONS[draw.form].discrete]
     fires = any(isinstance(network.nodes[node], net.Firings) for node in network.needs(arguments_of(network)))
     try:
@@ -120,6 +122,8 @@ def observe(network: net.Network, data: object, start: object, weeks: str | None
         periods = None if series.periods is None else snap(series.periods)
         series = replace(series, times=snap(series.times), periods=periods)
         _check_times(network, series)
+        if absent := absent_member(network, arguments_of(network), series.times):
+            raise RunError([absent])
         warnings = (
             *(Diagnostic("W1226", doubt.cause, None, doubt.fix) for doubt in series.doubts),
             *odd_windows(network, series, list(draws.values())),

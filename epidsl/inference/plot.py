@@ -10,6 +10,7 @@ from scipy.interpolate import PchipInterpolator
 from epidsl.inference.optimisation.profiles import ROOT_95
 from epidsl.inference.outcome import FitOutcome
 from epidsl.results.figure import LITERAL, StandaloneFigure
+from epidsl.results.time_axis import label_time
 from epidsl.results.wording import shortened
 
 _MOST_PANELS = 24
@@ -59,8 +60,7 @@ def _draw_column(axes: Axes, outcome: FitOutcome, index: int) -> None:
     axes.plot(series.times, series.values[index], "o", color="black", markersize=size, label="data", zorder=3)
     axes.plot(band.times, band.mean, color=_FIT, label="fitted mean")
     axes.fill_between(band.times, band.low, band.high, color=_FIT, alpha=0.2, lw=0, label="95% predictive band")
-    unit = timeline.unit if timeline else None
-    axes.set_xlabel(f"time ({shortened(unit, 24)})" if unit else "time", fontsize=9, **LITERAL)
+    label_time(axes, timeline.unit if timeline else None, outcome.network.spec.calendar)
     axes.set_ylabel(shortened(series.columns[index], 30), fontsize=9, **LITERAL)
 
 

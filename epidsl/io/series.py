@@ -88,7 +88,12 @@ def read_series(
     """
     if weeks not in (None, *periods.CALENDARS):
         raise UsageError(f"weeks must be 'iso' or 'mmwr', not {weeks!r}")
+    start = timeline.origin if start is None else start
     origins = None if start is None else _start_dates(start)
+    if origins and timeline.origin and timeline.origin not in origins.values():
+        raise UsageError(
+            f"start is {start}, but the model's 'time' starts on {timeline.origin.date()}; leave start out"
+        )
     sheet = read_table(Path(data)).sheet if isinstance(data, str | os.PathLike) else _sheet_of(data)
     names, members = list(dict.fromkeys([*columns, *covariates])), members or {}
     file, (header, body) = sheet.name, _split(sheet, [*names, *(member.heading for member in members.values())])
@@ -185,6 +190,7 @@ def _read(
     """Reads rows that have one time each. If they `may_repeat`, rows with the same time and values count as one."""
     file, columns, positions = sheet.name, list(wanted), list(wanted.values())
     time_columns = TimeColumns(header, body, taken, _rows_with_data(body, positions), weeks, file)
+    origins = None if timeline.origin and not time_columns.go_by_dates() else origins
     clock, last_days = time_columns.dates() if origins else (time_columns.times(timeline), None)
     kept = _observations(body, clock, positions, file)
     stamps, cells = [clock.cells[n] for n in kept], [[body[n][position] for n in kept] for position in positions]
@@ -207,7 +213,13 @@ def _read(
         order = list({(times[n], values[:, n].tobytes()): n for n in order}.values())
     _check_order(stamps, order, times, edges, file)
     if timeline.lies_apart_from(times.min(), times.max()):
-        fix = "check --start" if origins else "give the times in the model's unit, or as dates with --start"
+        fix = (
+            "check the dates"
+            if timeline.origin
+            else "check --start"
+            if origins
+            else "give the times in the model's unit, or as dates with --start"
+        )
         doubts.append(FileError(_far(clock.heading, times, timeline, file), f"{fix}; or lengthen the 'time' line"))
     rows, spans = tuple(stamps[n].row for n in order), np.array(edges)[:, order] if edges and with_periods else None
     return Series(file, times[order], rows, tuple(columns), values[:, order], spans, (*doubts, *numbers.doubts))
@@ -358,7 +370,9 @@ def _beside_dates(named: Sequence[Column], kept: Sequence[int], times: np.ndarra
         own = Column(column.heading, (), [column.cells[n].text for n in kept]).numbers
         if own and not np.allclose(own, times, rtol=0, atol=0.01):
             cause = f"{file}: the times are taken from the dates, and the column '{column.heading.text}' has others"
-            yield FileError(cause, "leave out --start to read that column; or rename it, if it is not the model's time")
+            yield FileError(
+                cause, "to read that column, leave out --start or the dates; or rename it, if it is not the time"
+            )
 
 
 def _of_a_guess(heading: ColumnHeading, times: np.ndarray, timeline: TimeRange, file: str) -> Iterator[FileError]:

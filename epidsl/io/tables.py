@@ -34,7 +34,9 @@ from epidsl.io.large_tables import Grid, LongTable, read_large
 from epidsl.io.layouts import ArrayLayout, Key, LabelAxis, fill, read_array
 from epidsl.io.sheets import Sheet, several_sheets, split_sheet
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE, as_typed, decoded, locate, read_bytes
+from epidsl.io.times.calendars import Calendar
 from epidsl.io.times.clock import TimeRange
+from epidsl.io.times.dates import read_dates
 from epidsl.io.times.headings import ColumnHeading
 from epidsl.io.times.periods import meanings
 
@@ -144,17 +146,27 @@ class TableFile:
         return fill(layout, axes, self.sheet, self.default)
 
     @blaming_the_encoding()
-    def pairs(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    def pairs(self, calendar: Calendar | None = None) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The strictly increasing times in one of two columns, and the values in the other."""
         *_, rows = self._time_rows()
-        for time, _ in rows:
-            if not is_number(time.text) and meanings(time.text, ColumnHeading.of(""), None):
-                cause = (
-                    f"{self.sheet.name}, {time.location}: '{time.text}' is a date, but the model's times are numbers"
-                )
-                raise FileError(cause, "write the time since the model's time 0, in its unit")
-        numbers = NumberReader.for_cells(self.sheet.name, (cell for row in rows for cell in row), self.sheet.separator)
-        times, values = zip(*((numbers.read(time), numbers.read(value)) for time, value in rows), strict=True)
+        name, stamps = self.sheet.name, [time for time, _ in rows]
+        dated = [
+            time for time in stamps if not is_number(time.text) and meanings(time.text, ColumnHeading.of(""), None)
+        ]
+        if dated and not calendar:
+            cause = f"{name}, {dated[0].location}: '{dated[0].text}' is a date, but the model's times are numbers"
+            raise FileError(cause, "write the time since the model's time 0, or write dates in the model's 'time' line")
+        numbers = NumberReader.for_cells(
+            name, (cell for row in rows for cell in row[bool(dated) :]), self.sheet.separator
+        )
+        if dated and calendar:
+            try:
+                times = tuple(map(calendar.time_of, read_dates(stamps, calendar.origin.year, name)))
+            except OverflowError:
+                raise FileError(f"{name} has a date at the very end of the calendar", "delete that row") from None
+            values = tuple(numbers.read(value) for _, value in rows)
+        else:
+            times, values = zip(*((numbers.read(time), numbers.read(value)) for time, value in rows), strict=True)
         for n in range(1, len(times)):
             if times[n] <= times[n - 1]:
                 cell, previous = rows[n][0], rows[n - 1][0]
@@ -164,14 +176,17 @@ class TableFile:
                 )
         return times, values
 
-    def doubt_of_times(self, timeline: TimeRange) -> FileError | None:
+    def doubt_of_times(self, timeline: TimeRange, calendar: Calendar | None = None) -> FileError | None:
         """Why the times of `pairs` may not be the model's."""
-        name, (heading, other, rows), times = self.sheet.name, self._time_rows(), self.pairs()[0]
+        name, (heading, other, rows), times = self.sheet.name, self._time_rows(), self.pairs(calendar)[0]
         fix = "write the time since the model's time 0, in its unit, under the heading 'time'"
-        if heading.differs_from(timeline.unit):
+        is_dated = not is_number(rows[0][0].text)
+        if heading.differs_from(timeline.unit) and not is_dated:
             cause = f"the times are headed '{heading.text}', but the model's unit is '{timeline.unit}'"
         elif timeline.lies_apart_from(times[0], times[-1]) and len(times) > 1:
             cause = f"the times run from {times[0]:.12g} to {times[-1]:.12g}, far outside the model's {timeline}"
+        elif is_dated:
+            return None
         elif (
             not heading.is_about_time
             and other.is_about_time

@@ -11,6 +11,7 @@ from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.ir.forms import scalars
 from epidsl.model import network as net
+from epidsl.model.checks.subscripts import absent_member
 from epidsl.model.evaluate import on_states
 from epidsl.model.graph import law_fault
 from epidsl.model.means import means_of
@@ -36,6 +37,12 @@ class Moment:
         return self.value(transition.value) * (ways if transition.arrow.kind == "mass action" else 1) if ways else 0.0
 
     def fault(self, code: str, span: Span, message: str, fix: str, about: Iterable[int]) -> Diagnostic:
+        about = list(about)
+        if "not a number" in message or "nan" in message or fix == _NOT_A_NUMBER:
+            # A run stops at the step of a subscript, or within rounding of it.
+            times = self.time + np.array([0, 1e-9]) * max(1, abs(self.time))
+            if absent := absent_member(self.network, about, times):
+                return absent
         shown = (node for node in self.network.needs(about) if not is_hidden(self.network, node))
         read = [(self.network.nodes[node], number_text(self.values.get(node) or 0)) for node in shown]
         state = [f"{node.name} = {value}" for node, value in read if isinstance(node, net.State | net.Firings)]

@@ -16,6 +16,19 @@ from epidsl.syntax import tree
 
 
 def read_arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
+    # In a paper's `L|_T` the underscore only lowers the name.
+    if node.entry and node.entry.text.startswith("_") and node.entry.text not in node.value.span.text:
+        name = node.entry.text.removeprefix("_")
+        is_free = name.isidentifier() and name not in (*reader.names.families, *reader.names.indices, "pi")
+        node = replace(node, entry=replace(node.entry, text=name)) if is_free else node
+    reader.names.in_arrow = True
+    try:
+        return _arrow(reader, node, discrete)
+    finally:
+        reader.names.in_arrow = False
+
+
+def _arrow(reader: Reader, node: tree.Arrow, discrete: bool) -> Arrow:
     def term(written: tree.Term) -> Term:
         return Term(written.copies, reader.member(written.member, "compartment"))
 
@@ -95,8 +108,8 @@ def _timed(reader: Reader, arrow: Arrow, entry: tree.Name) -> Arrow:
         raise Fault("E0404", arrow.span, message, "write 'X|T -> Y @ T + stay'")
     hidden = reader.names.families.get(entry.text)
     if hidden and hidden.kind != "compartment":
-        line, noun = hidden.span.line, NOUNS[hidden.kind]
-        message = f"here '{entry.text}' is the time of entry, though line {line} makes it {noun}"
+        line, noun = hidden.span.line_text, NOUNS[hidden.kind]
+        message = f"here '{entry.text}' is the time of entry, though {line} makes it {noun}"
         reader.found.report("W0407", entry.span, message, "give the time of entry another name")
     terms = _terms(arrow.value.expr)
     if ex.TIME not in terms:

@@ -12,6 +12,8 @@ from epidsl.diagnostics.records import Span
 from epidsl.distributions.record import FAR
 from epidsl.distributions.table import DISTRIBUTIONS, MODIFIERS, Form
 from epidsl.io.tables import TableFile
+from epidsl.io.times.calendars import MIDNIGHT_SLACK
+from epidsl.io.times.dates import length_in_days
 from epidsl.ir.operations import FUNCTIONS
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
@@ -83,7 +85,7 @@ def read(reader: ArgumentReader, node: tree.Call | tree.Comprehension) -> Expr:
         fix = f"write '{name} * (…)' for a product, or '{name}[…]' for a subscript"
         if name in {*FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL}:
             message = f"'{name}' is {NOUNS[own.kind]} of this model, which hides the built-in of that name"
-            raise Fault("E0207", node.name.span, message, f"rename it on line {own.span.line}; or {fix}")
+            raise Fault("E0207", node.name.span, message, f"rename it on {own.span.line_text}; or {fix}")
         raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", fix)
     if name in FUNCTIONS:
         operation = FUNCTIONS[name]
@@ -96,16 +98,18 @@ def read(reader: ArgumentReader, node: tree.Call | tree.Comprehension) -> Expr:
     if name in ("table", "labels"):
         fix = """write 'param C[a,b] = table("file.csv")' or 'index a in labels("file.csv")'"""
         raise Fault("E0208", node.span, f"'{name}' cannot be part of an expression", fix)
-    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", _instead_of(name))
+    if name in reader.names.failed:
+        raise Abandoned
+    raise Fault("E0207", node.name.span, f"there is no function or law '{name}'", _instead_of(name, reader.names))
 
 
-def _instead_of(name: str) -> str:
+def _instead_of(name: str, names: Names) -> str:
     for words, formula in _ELSEWHERE.items():
         if name in words.split():
             return f"write {formula}"
-    known = f"the functions are {listing(FUNCTIONS, most=len(FUNCTIONS))}"
+    known = f"the functions are {listing(FUNCTIONS, most=len(FUNCTIONS))}; declare others with 'let'"
     # Among short names, one that differs by a letter is seldom the one that was meant.
-    candidates = [*FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL]
+    candidates = [*names.functions, *FUNCTIONS, *_DISTRIBUTION_NAMES, *_SPECIAL]
     return suggest(name, candidates, known, closeness=0.8)
 
 
@@ -165,6 +169,21 @@ def _past(reader: ArgumentReader, node: tree.Call) -> Expr:
     return ex.Past.of("past", var, newest, oldest)
 
 
+def _weekday(reader: ArgumentReader, node: tree.Call) -> Expr:
+    (argument,), calendar = _plain_arguments(node, "t"), reader.names.calendar
+    if calendar is None:
+        fix = "write dates in the 'time' line, as in 'time 2024-09-02..2024-12-22'; or use mod(floor(t), 7) + 1"
+        raise Fault("E0109", node.span, "'weekday' needs the date of time 0", fix)
+    if (length := length_in_days(calendar.unit)) is None:
+        message = f"'weekday' needs a unit of fixed length, which '{calendar.unit}' is not"
+        raise Fault("E0109", node.span, message, "count the time in days or weeks")
+    days = reader.read(argument)
+    if length != 1:
+        days = ex.add([ex.multiply([days, sympy.Rational(length)]), sympy.Rational(repr(MIDNIGHT_SLACK))])
+    since_monday = ex.add([ex.Apply.of("floor", days), sympy.Integer(calendar.origin.weekday())])
+    return ex.add([ex.Apply.of("mod", since_monday, sympy.Integer(7)), sympy.S.One])
+
+
 def _curve(reader: ArgumentReader, node: tree.Call) -> Expr:
     name = node.name.text
     if node.pairs and not node.positional and not node.named:
@@ -174,7 +193,7 @@ def _curve(reader: ArgumentReader, node: tree.Call) -> Expr:
         fix = f'write {name}(0: 1, 90: 0.45) or {name}("file.csv")'
         raise Fault("E0208", node.span, f"'{name}' takes pairs of a time and a value, or a file", fix)
     try:
-        knots, heights = (table := reader.table(node)).pairs()
+        knots, heights = (table := reader.table(node)).pairs(reader.names.calendar)
     except FileError as error:
         raise Fault("E0306", node.span, error.cause, error.fix) from None
     reader.curve_files.append((node.span, table))
@@ -260,5 +279,6 @@ _SPECIAL: dict[str, Callable[[ArgumentReader, tree.Call], Expr]] = {
     "schedule": _curve,
     "interpolate": _curve,
     "SumOf": _sum_of,
+    "weekday": _weekday,
     "column": _column,
 }

@@ -175,7 +175,7 @@ class Constants:
             if number is not None and not low <= number <= high:
                 limits = f"{number_text(low)}..{number_text(high)}"
                 message = f"'{member_name(family.name, member)}' is {number_text(number)}, outside its range {limits}"
-                fix = f"change the value, or the range on line {family.span.line}"
+                fix = f"change the value, or the range on {family.span.line_text}"
                 raise Fault("E0213", _span_of(assignment, value), message, fix)
 
     def rebound(self, assignments: dict[str, list[Assignment]], values: Mapping[str, Mapping[Member, float]]) -> Self:
@@ -346,7 +346,7 @@ class Constants:
     def _absent(self, name: str, member: Member, binding: Binding, span: Span) -> Fault:
         family = self.spec.families[name]
         when = f" (for {listing(f'{index} = {value}' for index, value in binding.items())})" if binding else ""
-        cause = f"the 'where' on line {family.span.line} leaves it out"
+        cause = f"the 'where' on {family.span.line_text} leaves it out"
         for index, value in zip(family.repeat.indices, member, strict=True):
             domain = self.domains[index]
             if value not in domain:

@@ -84,6 +84,8 @@ def declare(names: Names, kind: Kind, item: tree.Item) -> None:
         fix = "declare two indices over the same values, as in 'index a, b in …'"
         raise Fault("E0301", target.span, "this family has the same index twice", fix)
     names.families[target.name.text] = FamilyName(kind, target.name.span, tuple(indices), item.span)
+    if kind in ("let", "observe"):
+        names.lets[target.name.text] = item.body
 
 
 def share_where(reader: Reader, statement: tree.Declaration, used: Sequence[Sequence[str]]) -> list[Repeat]:

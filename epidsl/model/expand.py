@@ -113,9 +113,11 @@ class _Expander:
             bindings = self._constants.targets(assignment)
             members = set(bindings)
             for member, binding in bindings.items():
-                if member in holders and not members < holders[member][1]:
-                    line = holders[member][0].span.line
-                    message = f"{member_name(family.name, member)} already has an 'init' on line {line}"
+                included = self._spec.files[assignment.span.source]
+                is_rival = member in holders and holders[member][0].span.source not in included
+                if is_rival and not members < holders[member][1]:
+                    line = holders[member][0].span.line_text
+                    message = f"{member_name(family.name, member)} already has an 'init' on {line}"
                     raise Fault("E0201", assignment.target.span, message, "remove one, or put the general one first")
                 if assignment is not family.assignment:
                     holders[member] = (assignment, members)

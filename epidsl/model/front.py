@@ -15,19 +15,19 @@ from epidsl.model.checks.stays import check_stays
 from epidsl.model.checks.timing import check_conditions, check_discrete, too_frequent
 from epidsl.model.expand import expand
 from epidsl.model.files import Converted
+from epidsl.model.includes import read_document
 from epidsl.model.network import Network
 from epidsl.model.resolve import resolve, resolve_settings
 from epidsl.model.scenarios import items_of, names_in
 from epidsl.model.spec import Spec
 from epidsl.model.together import lower_together
-from epidsl.syntax.parser import parse_document
 
 
 def read_spec(source: Source, folder: Path, found: Collector) -> Spec:
     """`folder` holds the model's tables. The spec is complete only if `found` has no errors."""
     for warning in source.warnings if isinstance(source, Converted) else ():
         found.add(warning)
-    return resolve(parse_document(source, found), folder, found)
+    return resolve(read_document(source, folder, found), folder, found)
 
 
 def build_network(

@@ -45,6 +45,7 @@ class Graph:
         self._matrix = cache(self._matrix_of)
         self._faulty: dict[int, Fault] = {}
         self._excused: set[Fault] = set()
+        self._draws: dict[tuple[object, ...], int] = {}
         for family in spec.of_kind("compartment", "var"):
             if family.name in constants.members:
                 members, is_compartment = constants.members[family.name], family.kind == "compartment"
@@ -206,7 +207,10 @@ class Graph:
         if isinstance(expr, ex.Curve):
             return self.add(self._curve(expr, binding, formula))
         if isinstance(expr, ex.Draw):
-            return self.add(self._draw(expr.form, nodes(expr.operands), formula.place(expr)))
+            # A function may use its argument several times, and that is still one draw.
+            if (key := (formula, expr, *binding.items())) not in self._draws:
+                self._draws[key] = self.add(self._draw(expr.form, nodes(expr.operands), formula.place(expr)))
+            return self._draws[key]
         if isinstance(expr, ex.Past):
             return self.add(self._past(nodes(expr.operands), formula.place(expr)))
         # What is left is an `if` that indices decide.

@@ -5,20 +5,25 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from typing import cast
 
 import sympy
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing, suggest
 from epidsl.diagnostics.errors import FileError
-from epidsl.diagnostics.records import Span
+from epidsl.diagnostics.records import Included, Span
 from epidsl.io.tables import TableFile, read_table
 from epidsl.model import calls
 from epidsl.model import expressions as ex
 from epidsl.model.expressions import Expr
+from epidsl.model.functions import Expander
+from epidsl.model.lookups import Lookups
 from epidsl.model.names import NOUNS, Names
 from epidsl.model.spec import Formula, Kind, Limits, Repeat, indices_of
-from epidsl.model.usage import CONSTANT, Usage
+from epidsl.model.usage import CONSTANT, SUBSCRIPT, Usage
 from epidsl.syntax import tree
+
+_PLAIN = (ex.Index, ex.Label, sympy.Number)
 
 
 class Reader:
@@ -31,15 +36,19 @@ class Reader:
         self.used: set[str] = set()
         self.calls: dict[str, Span] = {}
         self.curve_files: list[tuple[Span, TableFile]] = []
-        self._folder = folder
+        self.folder = folder
         self._places: dict[Expr, Span] = {}
         self._entry: str | None = None
         self._faulty = False
+        self._span: Span | None = None
+        self._sites: dict[int, tuple[int, tree.Expression]] = {}
+        self.functions = Expander(names)
+        self.lookups = Lookups(names, self.functions.expanded)
 
     def formula(self, node: tree.Expression, context: Usage, entry: str | None = None) -> Formula:
         """`entry` is the name that a timed arrow gives the moment of entry."""
         self._entry = entry
-        return self._whole(node.span, context, lambda: self.read(node))
+        return self._whole(node.span, context, lambda: self.read(self.functions.expanded(node)))
 
     def optional(self, node: tree.Expression | None, context: Usage) -> Formula | None:
         return None if node is None else self.formula(node, context)
@@ -50,7 +59,7 @@ class Reader:
 
     def member(self, node: tree.Reference, *kinds: Kind) -> Formula:
         """What a statement moves or assigns to, which must be one of `kinds`."""
-        node = self.names.family(node, kinds[0] if len(kinds) == 1 else None)
+        node = self.names.family(self._expanded(node), kinds[0] if len(kinds) == 1 else None)
         kind = self.names.families[node.name.text].kind
         if kind not in kinds:
             wanted = listing((NOUNS[fitting] for fitting in kinds), joint="or")
@@ -60,7 +69,12 @@ class Reader:
 
     def tag(self, node: tree.Reference) -> Formula:
         """The label of an arrow or the name of a Wiener process, which may have any subscripts."""
-        return self._whole(node.span, None, lambda: ex.Count.of(node.name.text, *self.loose_subscripts(node)))
+        return self._whole(
+            node.span, None, lambda: ex.Count.of(node.name.text, *self.loose_subscripts(self._expanded(node)))
+        )
+
+    def _expanded(self, node: tree.Reference) -> tree.Reference:
+        return cast(tree.Reference, self.functions.expanded(node))
 
     def table(self, call: tree.Call) -> TableFile:
         name, named = call.name.text, {key.text: value for key, value in call.named}
@@ -76,12 +90,17 @@ class Reader:
         if fill is not None and not math.isfinite(fill):
             raise Fault("E0208", call.span, "the default of a table is a plain number", "write default=0")
         try:
-            return replace(read_table(self._folder / file.value), column=column and column.value, default=fill)
+            return replace(
+                read_table(self._folder_of(call.span) / file.value), column=column and column.value, default=fill
+            )
         except FileError as error:
             raise Fault("E0306", call.span, error.cause, error.fix) from None
 
+    def _folder_of(self, span: Span) -> Path:
+        return span.source.folder if isinstance(span.source, Included) else self.folder
+
     def _whole(self, span: Span, context: Usage | None, read: Callable[[], Expr]) -> Formula:
-        self._places, self._faulty = {}, False
+        self._places, self._faulty, self._span = {}, False, span
         try:
             formula = Formula(read(), span, self._places)
         finally:
@@ -102,8 +121,22 @@ class Reader:
         return sympy.S.One
 
     def placed(self, expr: Expr, span: Span) -> Expr:
-        self._places.setdefault(expr, span)
+        """What comes from the body of a function has the span of the formula that calls it."""
+        if self._is_own(span):
+            self._places.setdefault(expr, span)
         return expr
+
+    def _is_own(self, span: Span) -> bool:
+        return self._span is not None and self._span.holds(span)
+
+    def _called(self, node: tree.Call | tree.Comprehension) -> Expr:
+        """Each distribution in the tree is one draw, however often it is read."""
+        expr = calls.read(self, node)
+        if not isinstance(expr, ex.Draw):
+            return expr
+        # The node is kept so that no other gets its id.
+        site, _ = self._sites.setdefault(id(node), (len(self._sites), node))
+        return ex.Draw.of(site, expr.form, expr.copies, expr.arguments)
 
     def _read(self, node: tree.Expression) -> Expr:
         match node:
@@ -121,7 +154,7 @@ class Reader:
                 return ex.Apply.of(node.name, *self._operands(node))
             case tree.Call() | tree.Comprehension():
                 self.calls.setdefault(node.name.text, node.name.span)
-                return self.placed(calls.read(self, node), node.span)
+                return self.placed(self._called(node), node.span)
             case tree.Vector():
                 fix = "a list can only be the whole value of a family, as in 'param q[m] = [0.4, 0.6]'"
                 raise Fault("E0304", node.span, "a single number is needed here, not a list", fix)
@@ -137,7 +170,7 @@ class Reader:
     def _name(self, node: tree.Reference) -> Expr:
         word = node.name.text
         if node.subscripts is None:
-            if word in (self._entry, "t"):
+            if word == "t" or (word == self._entry and self._is_own(node.span)):
                 return self.placed(ex.TIME, node.span)
             if word == "pi":
                 return sympy.pi
@@ -148,7 +181,15 @@ class Reader:
                 return self.placed(ex.Index.of(word), node.span)
         node = self.names.family(node)
         self.used.add(node.name.text)
-        return self._reference(node)
+        reference = self._reference(node)
+        subscripts = reference.operands
+        timed = [
+            k for k, part in enumerate(subscripts) if not isinstance(part, _PLAIN) and self.lookups.follows_time(part)
+        ]
+        if not timed:
+            return reference
+        self.contexts += [(Formula(subscripts[k], node.span, self._places), SUBSCRIPT) for k in timed]
+        return self.placed(self.lookups.lowered(node, subscripts, timed), node.span)
 
     def _reference(self, node: tree.Reference) -> Expr:
         word = node.name.text

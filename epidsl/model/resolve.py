@@ -11,8 +11,9 @@ import sympy
 from epidsl.diagnostics.collector import Collector, Fault, Made, suggest
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.times.clock import TimeRange
-from epidsl.model import declarations, events, usage
+from epidsl.model import declarations, events, functions, usage
 from epidsl.model.arrows import read_arrow, read_equation
+from epidsl.model.includes import overridden_declarations
 from epidsl.model.names import Names, duplicate
 from epidsl.model.reader import Reader, check_bound, repeat_over
 from epidsl.model.spec import (
@@ -46,7 +47,7 @@ def resolve_settings(spec: Spec, settings: Sequence[Source], found: Collector) -
     assignments = []
     for source in settings:
         with found.attempt():
-            assignments.append(declarations.read_setting(reader, parse_setting(source, found)))
+            assignments.append(declarations.read_setting(reader, parse_setting(source, found, spec.calendar)))
     _check_contexts(reader, spec)
     return assignments
 
@@ -61,14 +62,18 @@ class _Resolver:
     def __init__(self, document: tree.Document, folder: Path, found: Collector) -> None:
         self._document = document
         self._found = found
-        self._names = Names(failed=set(document.unreadable))
+        self._names = Names(failed=set(document.unreadable), calendar=document.calendar)
         self._reader = Reader(self._names, folder, found)
+        self._overridden = overridden_declarations(document, found)
 
     def spec(self) -> Spec:
         self._declare_indices()
         self._declare_families()
         self._declare_labels()
-        indices, families = self._indices(), self._families()
+        functions.drop_recursive(self._names, self._found)
+        indices = self._indices()
+        self._names.indices |= indices
+        families = self._families()
         values = {
             name: [family.assignment]
             for name, family in families.items()
@@ -92,13 +97,18 @@ class _Resolver:
             inits=tuple(self._inits()),
             scenarios=self._scenarios(),
             infected=tuple(member for members in self._each(tree.Infected, self._infected) for member in members),
-            arrows=tuple(sorted(arrows, key=lambda arrow: arrow.span.start)),
+            arrows=tuple(sorted(arrows, key=lambda arrow: arrow.span.order)),
             events=tuple(self._each(tree.Event, lambda node: events.read_event(self._reader, node))),
             noises=tuple(self._each(tree.Noise, lambda node: events.read_noise(self._reader, node, discrete))),
             phases=tuple(phases),
             calls=self._reader.calls,
+            functions=self._names.functions,
+            lookups=tuple(self._reader.lookups.found),
+            files=self._document.files,
+            text=self._document.text,
         )
         _check_contexts(self._reader, spec)
+        self._check_uncalled()
         if not self._found.failed:
             self._check_use(spec)
             self._check_curve_files(spec.timeline)
@@ -111,13 +121,16 @@ class _Resolver:
         return self._found.keep(read, self._of_type(kind))
 
     def _only(self, kind: type[Statement], what: str) -> Statement | None:
-        statements = self._of_type(kind)
+        statements = self._document.in_force(self._of_type(kind))
         for later in statements[1:]:
             self._found.add(duplicate(what, later.span, statements[0].span).diagnostic)
         return statements[0] if statements else None
 
+    def _index_statements(self) -> list[tree.Index]:
+        return [node for node in self._of_type(tree.Index) if node.names[0].span not in self._overridden]
+
     def _declare_indices(self) -> None:
-        for statement in self._of_type(tree.Index):
+        for statement in self._index_statements():
             self._names.failed.update(name.text for name in statement.names)
             with self._found.attempt():
                 # The ends of a range may name params, so they are read once those are declared.
@@ -132,12 +145,35 @@ class _Resolver:
     def _declare_families(self) -> None:
         for statement in self._of_type(tree.Declaration):
             for item in statement.items:
-                if statement.keyword == "init":
+                if statement.keyword == "init" or item.target.name.span in self._overridden:
+                    continue
+                if item.parameters is not None:
+                    self._declare_function(statement, item)
                     continue
                 with self._found.attempt():
                     declarations.declare(self._names, statement.keyword, item)
                 if item.target.name.text not in self._names.families:
                     self._names.failed.add(item.target.name.text)
+
+    def _declare_function(self, statement: tree.Declaration, item: tree.Item) -> None:
+        with self._found.attempt():
+            if statement.where and all(other.parameters is not None for other in statement.items):
+                raise Fault("E0101", statement.where.span, "a function takes no 'where'", "use 'if' in its body")
+            functions.declare(self._names, item)
+        if item.target.name.text not in self._names.functions:
+            self._names.failed_functions.add(item.target.name.text)
+
+    def _check_uncalled(self) -> None:
+        """A call shows all the faults of a function's body. Without one, the names in it can still be checked."""
+        for name, item in self._names.functions.items():
+            if name not in self._reader.functions.called:
+                own = {parameter.text for parameter in item.parameters or ()}
+                reader = Reader(self._names, self._reader.folder, scratch := Collector())
+                with scratch.attempt():
+                    reader.formula(item.body, usage.LET)
+                for fault in scratch.in_order():
+                    if fault.code in ("E0204", "E0207") and fault.span and fault.span.text not in own:
+                        self._found.add(fault)
 
     def _declare_labels(self) -> None:
         arrows = [*self._of_type(tree.Arrow), *(arrow for phase in self._of_type(tree.Phase) for arrow in phase.arrows)]
@@ -145,7 +181,7 @@ class _Resolver:
             self._names.label_ranks.setdefault(label.name.text, len(label.subscripts or ()))
 
     def _indices(self) -> dict[str, IndexSet]:
-        parts = [(statement, name) for statement in self._of_type(tree.Index) for name in statement.names]
+        parts = [(statement, name) for statement in self._index_statements() for name in statement.names]
         indices = self._found.keep(lambda part: declarations.read_index(self._reader, *part), parts)
         return {index.name: index for index in indices}
 
@@ -158,24 +194,37 @@ class _Resolver:
                 if item.target.name.text in declared and declared[item.target.name.text].span == item.target.name.span
             ]
             axes = [declared[item.target.name.text].indices for item in items]
-            parts = zip(items, declarations.share_where(self._reader, statement, axes), strict=True)
+            # The `where` may be meant for an item that an including file has declared again.
+            lost = [item.target for item in statement.items if item.target.name.span in self._overridden]
+            axes += [tuple(part.span.text for part in target.subscripts or ()) for target in lost]
+            parts = zip(items, declarations.share_where(self._reader, statement, axes), strict=False)
             return self._found.keep(lambda part: declarations.read_family(self._reader, *part), parts)
 
         statements = [statement for statement in self._of_type(tree.Declaration) if statement.keyword != "init"]
-        return {family.name: family for group in self._found.keep(read, statements) for family in group}
+        families = {family.name: family for group in self._found.keep(read, statements) for family in group}
+        # What is declared again keeps its position, which for a compartment is that of its column.
+        names = (item.target.name.text for statement in statements for item in statement.items)
+        return {name: families[name] for name in names if name in families}
 
     def _inits(self) -> Iterator[Assignment]:
-        for statement in self._of_type(tree.Declaration):
-            if statement.keyword == "init":
-                with self._found.attempt():
-                    yield from declarations.read_inits(self._reader, statement)
+        """Those of an including file come last, so that they win. A count that it declares again has no others."""
+        rank = {source: number for number, source in enumerate(self._document.files)}
+        statements = [statement for statement in self._of_type(tree.Declaration) if statement.keyword == "init"]
+        again = {span.text for span in self._overridden}
+        for statement in sorted(statements, key=lambda statement: rank[statement.span.source]):
+            with self._found.attempt():
+                for init in declarations.read_inits(self._reader, statement):
+                    name = init.reference.name
+                    if not (name in again and self._document.overrides(self._names.families[name].span, init.span)):
+                        yield init
 
     def _timeline(self, node: tree.Time) -> Timeline:
         limits = None
         with self._found.attempt():
             read = self._reader.limits(node.range)
             limits = Limits(check_bound(read.low, ()), check_bound(read.high, ()))
-        return Timeline(node.span, limits, node.unit, node.discrete)
+        calendar = self._document.calendar
+        return Timeline(node.span, limits, calendar.unit if calendar else node.unit, node.discrete, calendar)
 
     def _infected(self, node: tree.Infected) -> list[tuple[Repeat, Formula]]:
         members = self._found.every(lambda member: self._reader.member(member, "compartment"), node.members)
@@ -235,7 +284,9 @@ class _Resolver:
         ends = (timeline.limits.low.expr, timeline.limits.high.expr) if timeline and timeline.limits else ()
         numbers = [float(end) for end in ends] if all(end.is_Rational for end in ends) else []
         for span, table in self._reader.curve_files:
-            if warning := table.doubt_of_times(TimeRange(timeline.unit if timeline else None, *numbers)):
+            if warning := table.doubt_of_times(
+                TimeRange(timeline.unit if timeline else None, *numbers), self._document.calendar
+            ):
                 self._found.report("W1227", span, warning.cause, warning.fix)
 
     def _check_use(self, spec: Spec) -> None:
@@ -244,6 +295,6 @@ class _Resolver:
             self._found.report("E0211", start, "this model has nothing to simulate", "declare a compartment")
             return
         for family in spec.of_kind("param", "random"):
-            if family.name not in self._reader.used:
+            if family.name not in self._reader.used and family.span.source is spec.source:
                 message = f"the {family.kind} '{family.name}' is never used"
                 self._found.report("W0212", family.span, message, "use it, or remove it")

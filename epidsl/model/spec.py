@@ -9,9 +9,10 @@ from typing import Literal
 
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.tables import TableFile
+from epidsl.io.times.calendars import Calendar
 from epidsl.model.expressions import Expr, Reference, free_indices
 from epidsl.syntax.spelling import Subscript
-from epidsl.syntax.tree import Order, Verb
+from epidsl.syntax.tree import Item, Order, Verb
 
 Kind = Literal["param", "compartment", "var", "let", "observe", "random", "data"]
 # What an expression may depend on, beyond params and indices.
@@ -258,6 +259,16 @@ class Timeline:
     limits: Limits | None
     unit: str | None
     discrete: bool
+    calendar: Calendar | None = None
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A reference to a family, whose subscript for that index follows the time."""
+
+    span: Span
+    family: str
+    index: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,6 +294,15 @@ class Spec:
     phases: tuple[Phase, ...]
     # The first call of each built-in.
     calls: Mapping[str, Span]
+    functions: Mapping[str, Item]
+    lookups: tuple[Lookup, ...]
+    # These two are as in `tree.Document`.
+    files: Mapping[Source, frozenset[Source]]
+    text: str
+
+    @property
+    def calendar(self) -> Calendar | None:
+        return self.timeline.calendar if self.timeline else None
 
     @property
     def discrete(self) -> bool:

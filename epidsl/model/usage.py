@@ -25,6 +25,7 @@ _STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "
 _NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw once a run, write 'var k = Uniform(0, 1)'"
 
 CONSTANT = Usage("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
+SUBSCRIPT = Usage("a subscript", frozenset({"time"}), "use the time, params and indices; or choose with 'if'")
 CHOICE_OF_LAW = Usage("the choice of a data line's law", frozenset(), "put the 'if' within the law's arguments")
 INITIAL = Usage("an initial value", frozenset({"law"}), "use numbers, params and laws: 'S = N - I0, I = I0'")
 STAY = Usage("a stay", frozenset({"var", "time", "law"}), "use params, vars, laws and the time of entry")

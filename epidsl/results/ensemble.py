@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from epidsl.io.times.calendars import Calendar
 from epidsl.results.columns import Variable, column_names
 from epidsl.results.wording import counted
 
@@ -23,6 +24,7 @@ class Provenance:
     scenario: str | None
     settings: tuple[str, ...]
     remarks: tuple[str, ...] = ()
+    calendar: Calendar | None = None
 
     def closing_line(self, runs: int, events: int, seconds: float) -> str:
         """What a command says when it is done. Only the jump methods count events."""
@@ -51,6 +53,11 @@ class Ensemble:
     @property
     def runs(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def dates(self) -> NDArray[np.datetime64] | None:
+        """The day of each output time, if the model has dates."""
+        return self.provenance.calendar.dates(self.t) if self.provenance.calendar else None
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from epidsl.diagnostics.records import printable
 from epidsl.io.atomic import StrPath, check_writable, explained_faults, is_stream, whole_file
 from epidsl.io.extras import require
 from epidsl.results.ensemble import Ensemble, Floats
-from epidsl.results.frames import header, row_blocks, write_netcdf, write_parquet
+from epidsl.results.frames import DATE, dates_at, header, row_blocks, write_netcdf, write_parquet
 from epidsl.results.result import Result, ensemble_of
 from epidsl.results.summary import STATISTICS, check_level, summary_blocks
 
@@ -101,17 +101,22 @@ def write_chunks(pieces: Iterable[str], path: StrPath) -> None:
 def runs_csv(pieces: Iterable[Ensemble]) -> Iterator[str]:
     for piece in pieces:
         if piece.first_run == 0:
-            yield ",".join(map(quoted_cell, header(piece))) + "\n"
+            yield ",".join(map(quoted_cell, header(piece))) + f",{DATE}" * (piece.dates is not None) + "\n"
         for block in row_blocks(piece, _BLOCK_CELLS):
-            yield number_lines(np.column_stack(block))
+            lines = number_lines(np.column_stack(block))
+            if piece.dates is not None:
+                lines = "".join(map("{},{}\n".format, lines.split(), dates_at(piece, block[1]).astype(str)))
+            yield lines
 
 
 def summary_csv(ensemble: Ensemble, level: float) -> Iterator[str]:
-    yield ",".join(["t", "variable", *STATISTICS]) + "\n"
-    keys = product(number_lines(ensemble.t[:, np.newaxis]).split(), map(quoted_cell, ensemble.columns))
+    yield ",".join(["t", "variable", *STATISTICS, *[DATE] * (ensemble.dates is not None)]) + "\n"
+    times = number_lines(ensemble.t[:, np.newaxis]).split()
+    dates = [""] * len(times) if ensemble.dates is None else [f",{date}" for date in ensemble.dates]
+    keys = product(zip(times, dates, strict=True), map(quoted_cell, ensemble.columns))
     for block in summary_blocks(ensemble.values, level):
         rows = zip(number_lines(block).split(), keys, strict=False)
-        yield "".join(f"{time},{name},{numbers}\n" for numbers, (time, name) in rows)
+        yield "".join(f"{time},{name},{numbers}{date}\n" for numbers, ((time, date), name) in rows)
 
 
 def quoted_cell(text: str) -> str:

@@ -26,13 +26,20 @@ if TYPE_CHECKING:
     import xarray
 
 _KEYS = ("run", "t")
+DATE = "date"
 
 _ROW_GROUP_CELLS = 1 << 22
 _CHUNK_CELLS = 1 << 16
 
 
 def header(ensemble: Ensemble) -> list[str]:
-    return [*_KEYS, *(_apart_from_keys(name, variable) for variable in ensemble.variables for name in variable.columns)]
+    """The names of the columns of numbers. A model with dates has `DATE` after these."""
+    return [*_KEYS, *(_apart_from_keys(name, own, ensemble) for own in ensemble.variables for name in own.columns)]
+
+
+def dates_at(ensemble: Ensemble, times: Floats) -> NDArray[np.datetime64]:
+    assert ensemble.dates is not None
+    return ensemble.dates[ensemble.t.searchsorted(times)]
 
 
 def row_blocks(ensemble: Ensemble, cells: int) -> Iterator[tuple[NDArray[np.int64], Floats, Floats]]:
@@ -67,6 +74,12 @@ def runs_frame(ensemble: Ensemble) -> "pandas.DataFrame":
     frame = pandas.DataFrame(rows, columns=header(ensemble)[len(_KEYS) :], copy=True)
     frame.insert(0, "run", np.repeat(np.arange(runs), times))
     frame.insert(1, "t", np.tile(ensemble.t, runs))
+    return _with_dates(frame, ensemble)
+
+
+def _with_dates(frame: "pandas.DataFrame", ensemble: Ensemble) -> "pandas.DataFrame":
+    if ensemble.dates is not None:
+        frame[DATE] = dates_at(ensemble, frame["t"].to_numpy())
     return frame
 
 
@@ -77,12 +90,12 @@ def summary_frame(ensemble: Ensemble, level: float) -> "pandas.DataFrame":
     frame = pandas.DataFrame(rows, columns=STATISTICS)
     frame.insert(0, "t", np.repeat(ensemble.t, len(ensemble.columns)))
     frame.insert(1, "variable", list(ensemble.columns) * len(ensemble.t))
-    return frame
+    return _with_dates(frame, ensemble)
 
 
 def to_dataset(ensemble: Ensemble, copy: bool = True) -> "xarray.Dataset":
     xarray = require("to_xarray()", "xarray")
-    taken = {*_KEYS, *(variable.name for variable in ensemble.variables)}
+    taken = {*_keys(ensemble), *(variable.name for variable in ensemble.variables)}
     axes: dict[str, tuple[Subscript, ...]] = {}
     arrays = {}
     for variable in ensemble.variables:
@@ -91,15 +104,20 @@ def to_dataset(ensemble: Ensemble, copy: bool = True) -> "xarray.Dataset":
             free = (name for name in _numbered(index) if name not in taken and name not in dimensions)
             dimensions.append(next(name for name in free if axes.setdefault(name, axis) == axis))
         contents = np.array(ensemble.array(variable), copy=copy or None)
-        arrays[_apart_from_keys(variable.name, variable)] = (dimensions, contents, {"kind": variable.kind})
+        arrays[_apart_from_keys(variable.name, variable, ensemble)] = (dimensions, contents, {"kind": variable.kind})
     coordinates = {"run": ensemble.first_run + np.arange(ensemble.runs), "t": ensemble.t.copy()}
     coordinates |= {name: np.array(axis) for name, axis in axes.items()}
-    return xarray.Dataset(arrays, coordinates, metadata(ensemble.provenance))
+    dataset = xarray.Dataset(arrays, coordinates, metadata(ensemble.provenance))
+    return dataset if ensemble.dates is None else dataset.assign_coords({DATE: ("t", ensemble.dates.astype("M8[s]"))})
 
 
-def _apart_from_keys(name: str, variable: Variable) -> str:
+def _keys(ensemble: Ensemble) -> tuple[str, ...]:
+    return (*_KEYS, DATE) if ensemble.provenance.calendar else _KEYS
+
+
+def _apart_from_keys(name: str, variable: Variable, ensemble: Ensemble) -> str:
     """A model may call something `run`. It becomes `run (observable)` or the like, which no model can declare."""
-    return f"{name} ({variable.kind})" if name in _KEYS else name
+    return f"{name} ({variable.kind})" if name in _keys(ensemble) else name
 
 
 def _numbered(index: str) -> Iterator[str]:
@@ -116,10 +134,12 @@ def write_parquet(pieces: Iterable[Ensemble], file: BinaryIO) -> None:
         for piece in pieces:
             if piece.first_run == 0:
                 fields = [(name, pyarrow.int64() if name == "run" else pyarrow.float64()) for name in header(piece)]
+                fields += [] if piece.dates is None else [(DATE, pyarrow.date32())]
                 schema = pyarrow.schema(fields, metadata=metadata(piece.provenance))
                 writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
             for run, t, values in row_blocks(piece, _ROW_GROUP_CELLS):
-                writer.write_table(pyarrow.table([run, t, *np.ascontiguousarray(values.T)], schema=schema))
+                dates = [] if piece.dates is None else [dates_at(piece, t)]
+                writer.write_table(pyarrow.table([run, t, *np.ascontiguousarray(values.T), *dates], schema=schema))
 
 
 def write_netcdf(pieces: Iterable[Ensemble], runs: int, file: BinaryIO) -> None:
@@ -185,6 +205,10 @@ def _declare(netcdf: Any, dataset: "xarray.Dataset", runs: int) -> None:
     for name, array in dataset.variables.items():
         if array.dtype.kind in "UO":
             netcdf.create_variable(name, array.dims, h5py.string_dtype(), data=array.values.astype(object))
+        elif array.dtype.kind == "M":
+            days = netcdf.create_variable(name, array.dims, data=array.values.astype("M8[D]").astype(np.int64))
+            days.attrs.update(units="days since 1970-01-01", calendar="proleptic_gregorian")
+            netcdf.attrs["coordinates"] = name
         elif "run" not in array.dims:
             netcdf.create_variable(name, array.dims, data=array.values)
         else:

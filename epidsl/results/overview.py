@@ -30,6 +30,7 @@ def row_names(variables: Sequence[Variable], everything: bool) -> Sequence[str]:
 def heading(ensemble: Ensemble) -> str:
     provenance = ensemble.provenance
     span = f"t = {number_text(ensemble.t[0])}..{number_text(ensemble.t[-1])} {provenance.unit or ''}".rstrip()
+    span += "" if ensemble.dates is None else f" ({ensemble.dates[0]}..{ensemble.dates[-1]})"
     averaged = [f"mean of {counted(ensemble.runs, 'run')}"] if ensemble.runs > 1 else []
     return f"{provenance.title}: {', '.join([span, *provenance.choices, *averaged])}"
 

@@ -15,6 +15,7 @@ from epidsl.results.columns import Variable
 from epidsl.results.ensemble import Ensemble, Floats
 from epidsl.results.figure import LITERAL, StandaloneFigure
 from epidsl.results.summary import is_flat, mean, quantiles
+from epidsl.results.time_axis import label_time
 from epidsl.results.wording import counted, shortened
 from epidsl.syntax.spelling import member_name
 
@@ -47,8 +48,7 @@ def draw(ensemble: Ensemble, chosen: Sequence[Variable] | None) -> StandaloneFig
     for index, variable in enumerate(shown):
         axes = figure.add_subplot(rows, columns, index + 1)
         draw_panel(axes, ensemble, variable)
-        if index + columns >= len(shown):
-            axes.set_xlabel(f"time ({shortened(unit, 24)})" if unit else "time", fontsize=9, **LITERAL)
+        label_time(axes, unit, ensemble.provenance.calendar, titled=index + columns >= len(shown))
         if variable.kind == "compartment":
             axes.set_ylabel("individuals", fontsize=9)
     title = _wrapped(shortened(ensemble.provenance.title, 200), width * _TITLE_LETTERS_PER_INCH)

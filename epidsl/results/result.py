@@ -91,7 +91,7 @@ class Result:
         return result_html(self._ensemble)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """One row for each run and time: `run`, `t`, then the columns. Needs pandas."""
+        """One row for each run and time: `run`, `t`, the columns, and `date` if the model has dates. Needs pandas."""
         return frames.runs_frame(self._ensemble)
 
     def to_xarray(self) -> "xarray.Dataset":

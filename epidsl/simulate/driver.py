@@ -11,12 +11,14 @@ from numbers import Integral, Real
 import numpy as np
 
 from epidsl.diagnostics.collector import listing
-from epidsl.diagnostics.errors import UsageError
+from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.io.extras import require
+from epidsl.io.times.calendars import Moment, as_time
 from epidsl.methods import choice
 from epidsl.methods.job import Watcher
 from epidsl.methods.output_times import output_times
 from epidsl.methods.table import METHODS
+from epidsl.model.checks.subscripts import absent_member
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Ensemble, Provenance
 from epidsl.results.result import Result
@@ -34,9 +36,9 @@ class Request:
     """The arguments of `Model.run` that do not change the model."""
 
     method: str | None
-    until: float | None
+    until: Moment | None
     every: float | None
-    times: Iterable[float] | None
+    times: Iterable[Moment] | None
     runs: int
     seed: int | None
     threads: int | None
@@ -72,10 +74,16 @@ def study_of(network: Network, request: Request) -> Study:
     runs = whole_number(request.runs, "runs", 1)
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     method = choice.choose(network, request.method)
-    asked = request.until, request.every, request.times
+    calendar, listed = network.spec.calendar, request.times
+    if isinstance(listed, Iterable) and not isinstance(listed, str):
+        listed = [as_time(calendar, time, "one of times") for time in listed]
+    asked = as_time(calendar, request.until, "until"), request.every, listed
     times, end = output_times(network.start, network.end, *asked, network.spec.discrete)
     tuning = {name: tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
-    return Study(network, method, tuning, Outputs(network, times, request.vars), end, seed, runs)
+    outputs = Outputs(network, times, request.vars)
+    if absent := absent_member(network, outputs.columns, times):
+        raise RunError([absent])
+    return Study(network, method, tuning, outputs, end, seed, runs)
 
 
 def thread_count(threads: object) -> int:
@@ -129,7 +137,8 @@ def _joined(blocks: Iterator[Runs], runs: int) -> Runs:
 def _provenance(study: Study, block: Runs) -> Provenance:
     network, spec = study.network, study.network.spec
     title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
-    return Provenance(title, unit, study.method, study.seed, network.scenario, network.settings, block.remarks)
+    choices = network.scenario, network.settings, block.remarks
+    return Provenance(title, unit, study.method, study.seed, *choices, calendar=spec.calendar)
 
 
 def tolerance(value: object, name: str, method: str) -> float | None:

@@ -14,6 +14,7 @@ from epidsl.diagnostics.collector import Abandoned, Collector, listing, suggest
 from epidsl.diagnostics.errors import ModelError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Source, Span
 from epidsl.io.text import clean_text
+from epidsl.io.times.calendars import ISO_DATE, as_time
 from epidsl.model.constants import Constants, Member
 from epidsl.model.expressions import Reference
 from epidsl.model.resolve import resolve_settings
@@ -130,11 +131,13 @@ class _Names:
             if not sampling:
                 raise UsageError(f"give {name} values, as in {name}=1,2,5 or {name}=1..5:9, or ask for a sample")
             return Axis(name, self._own_range(name, family, members), sampled=True)
+        calendar = self._spec.calendar
         if isinstance(given, str):
-            return _parsed(name, given, sampling)
+            text = ISO_DATE.sub(lambda found: repr(as_time(calendar, found[0], name)), given)
+            return _parsed(name, text, sampling)
         if not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
             raise UsageError(f"the values of {name} are a list of numbers, or text such as '1..5:9'; not {given!r}")
-        values = np.array([_number(name, value) for value in given])
+        values = np.array([_number(name, as_time(calendar, value, name)) for value in given])
         if sampling and isinstance(given, tuple) and len(values) == 2:
             return _range(name, values)
         return _listed(name, values)

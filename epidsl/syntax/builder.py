@@ -8,7 +8,8 @@ from lark import Token, Tree
 from epidsl.diagnostics.collector import Fault
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io.text import MEND_UNREADABLE, UNREADABLE
-from epidsl.syntax import commas, tree
+from epidsl.io.times.calendars import ISO_DATE, Calendar
+from epidsl.syntax import commas, dates, tree
 from epidsl.syntax.layout import CHANGES
 
 _DECLARATIONS: dict[str, tree.Keyword] = {
@@ -32,9 +33,9 @@ _COMPARISONS = {
 _LOGIC = {"any_of": "either", "all_of": "both", "inverted": "negation", "power": "power"}
 # The rules whose parts are the fields of a node, in order.
 _NODES: dict[str, Any] = {"reference": tree.Reference, "range": tree.Range, "every": tree.Every, "on": tree.On}
-_NODES |= {"param": tree.Item, "assignment": tree.Item}
+_NODES |= {"param": tree.Item, "assignment": tree.Item, "include": tree.Include}
 _PASS_THROUGH = {"where", "setting"}
-_LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair", "parents"}
+_LISTS = {"subscripts", "arguments", "side", "outcome", "named", "pair", "parents", "parameters"}
 MOST_COPIES = 1_000_000
 _DEEPEST = 120
 _PLAIN_SPACES = str.maketrans("\xa0\u2007\u202f", "   ")
@@ -45,8 +46,8 @@ def _unquoted(token: Token) -> str:
 
 
 class TreeBuilder:
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, calendar: Calendar | None) -> None:
+        self._source, self._calendar = source, calendar
 
     def transform(self, node: Tree, depth: int = 0) -> Any:
         span = Span(self._source, node.meta.start_pos, node.meta.end_pos)
@@ -73,6 +74,8 @@ class TreeBuilder:
         return tree.Name(span, str(token))
 
     def _number(self, span: Span, token: Token) -> tree.Number:
+        if self._calendar and ISO_DATE.fullmatch(token):
+            return tree.Number(span, repr(dates.time_of(span, self._calendar)))
         return tree.Number(span, token.replace("−", "-"))
 
     def _text(self, span: Span, token: Token) -> tree.Text:
@@ -144,6 +147,9 @@ class TreeBuilder:
 
     def _scenario(self, span: Span, name: tree.Name, parents: Any, *items: tree.Item) -> tree.Scenario:
         return tree.Scenario(span, name, parents or (), items)
+
+    def _function(self, span: Span, name: tree.Name, parameters: Any, body: tree.Expression) -> tree.Item:
+        return tree.Item(span, tree.Reference(name.span, name, None), body, parameters=parameters or ())
 
     def _change(self, span: Span, target: tree.Reference, sign: Token, value: tree.Expression) -> tree.Item:
         return tree.Item(span, target, value, change=CHANGES[sign.type])

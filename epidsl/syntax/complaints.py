@@ -16,7 +16,7 @@ RESERVED = frozenset({"and", "or", "not", "if", "in", "for", "where"})
 
 _FIRST_WORDS = (
     *("model", "time", "index", "param", "compartment", "var", "init", "let", "observe", "random", "infected"),
-    *("scenario", "at", "every", "on", "noise", "phase", "data"),
+    *("scenario", "at", "every", "on", "noise", "phase", "data", "include"),
 )
 # In the order that a message lists them. Operators are left out: one fits after almost anything.
 _EXPECTED = {
@@ -106,11 +106,13 @@ def _likely_mistake(source: Source, tokens: Sequence[Token], position: int, fitt
     if tokens[0].type in ("AT", "EVERY", "ON", "PHASE") and token.type in ("TOGETHER", "IN") and "TIMES" in fitting:
         return "'together' and 'in turn' stand before the actions, as in 'every 1 together: …'"
     if position and dates.is_date(tokens[position - 1] + token):
-        return f"a model takes no dates; {dates.ADVICE}"
+        return f"this is no date in the language; {dates.ADVICE}"
     if token.type in CHANGES and "EQUALS" in fitting:
         return f"'{token}' changes a value only in a scenario; here give the whole value after '='"
     if token.type == "SLASH_EQUALS" and "UNEQUAL" in fitting:
         return "to ask whether two values differ write '!='"
+    if token.type == "LPAR" and position == 2 and tokens[0].type in ("PARAM", "OBSERVE", "VAR", "RANDOM"):
+        return f"a function is declared with 'let', as in 'let {tokens[1]}(x) = …'; subscripts take square brackets"
     if token in RESERVED and "NAME" in fitting:
         return f"'{token}' is a reserved word, and cannot be a name"
     if token.type == "EQUALS" and "EQUAL" in fitting:
@@ -129,6 +131,10 @@ def _foreign_statement(source: Source, tokens: Sequence[Token]) -> str | None:
     text = span_of(source, tokens[0]).to(span_of(source, tokens[-1])).text
     if derivative := re.match(r"d(\w+) ?/ ?dt ?=|deriv\((\w+)\)", text):
         return f"write {derivative[1] or derivative[2]}' = …, or each flow as an arrow: 'S -> I @ rate'"
+    if re.match(r"(function |def )?\w+\([\w, ]*\) ?(=|:|<-|\{)", text):
+        return "a function is declared with 'let', as in 'let ramp(x, width) = logistic(x / width)'"
+    if re.match(r'(import|source|use|load)\b ?[("]', text):
+        return 'write include "file.epi"'
     if re.match(r"\w+ ?(=|:=|<-)", text):
         name = tokens[0]
         return f"say what it is: 'param {name} = …', 'compartment {name} = …' or, if it varies, 'let {name} = …'"

@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from io import BytesIO
 from typing import Any
@@ -14,7 +15,8 @@ from epidsl import _bundled
 from epidsl.diagnostics.collector import Collector, Fault
 from epidsl.diagnostics.records import Source, Span
 from epidsl.io import store
-from epidsl.syntax import commas, complaints, dates, layout, tree
+from epidsl.io.times.calendars import Calendar
+from epidsl.syntax import commas, complaints, dates, layout, papers, tree
 from epidsl.syntax.builder import TreeBuilder
 
 MOST_CHARACTERS = 10_000_000
@@ -43,7 +45,7 @@ def _keyword_tokens() -> frozenset[str]:
     return frozenset(name for name, word in words.items() if word.isalpha() and word not in complaints.RESERVED)
 
 
-def parse_document(source: Source, found: Collector) -> tree.Document:
+def parse_document(source: Source, found: Collector, calendar: Calendar | None = None) -> tree.Document:
     """Raises `ModelError` for a text that is too long, or too faulty to be a model at all."""
     if len(source.text) > MOST_CHARACTERS:
         message = f"{source.name} has more than {MOST_CHARACTERS:,} characters"
@@ -52,11 +54,11 @@ def parse_document(source: Source, found: Collector) -> tree.Document:
     faults = 0
     statements: list[tree.Statement] = []
     unreadable: set[str] = set()
-    for piece in layout.statements(_tokens(source)):
+    for piece in _statements(source, calendar):
         for warning in (*commas.warnings(source, piece.tokens), *dates.warnings(source, piece.tokens)):
             found.add(warning)
         try:
-            statements.append(_parse(source, piece, "statement"))
+            statements.append(_parse(source, piece, "statement", calendar))
         except Fault as fault:
             if (faults := faults + 1) > MOST_FAULTS:
                 message = f"{MOST_FAULTS} statements could not be read, so the text from here on is not looked at"
@@ -67,13 +69,18 @@ def parse_document(source: Source, found: Collector) -> tree.Document:
     return tree.Document(source, tuple(statements), frozenset(unreadable))
 
 
-def parse_setting(source: Source, found: Collector) -> tree.Item:
-    parts = list(layout.statements(_tokens(source)))
+def parse_setting(source: Source, found: Collector, calendar: Calendar | None = None) -> tree.Item:
+    parts = list(_statements(source, calendar))
     if len(parts) != 1:
         raise Fault("E0101", Span(source, 0, len(source.text)), "one name and one value are needed", "write NAME=VALUE")
     for warning in dates.warnings(source, parts[0].tokens):
         found.add(warning)
-    return _parse(source, parts[0], "setting")
+    return _parse(source, parts[0], "setting", calendar)
+
+
+def _statements(source: Source, calendar: Calendar | None) -> Iterator[layout.StatementTokens]:
+    for piece in layout.statements(_tokens(source)):
+        yield replace(piece, tokens=dates.joined(source, piece.tokens)) if calendar else piece
 
 
 def _tokens(source: Source) -> Iterator[Token]:
@@ -87,10 +94,27 @@ def _checked(token: Token) -> Token:
     return token
 
 
-def _parse(source: Source, piece: layout.StatementTokens, start: str) -> Any:
+def _parse(source: Source, piece: layout.StatementTokens, start: str, calendar: Calendar | None) -> Any:
     if piece.unclosed:
         raise complaints.unclosed(source, piece.unclosed, piece.tokens)
-    return TreeBuilder(source).transform(_feed(source, piece.tokens, start))
+    try:
+        parsed = _feed(source, piece.tokens, start)
+    except Fault as fault:
+        parsed = _as_in_a_paper(source, piece.tokens, start, fault)
+    return TreeBuilder(source, calendar).transform(parsed)
+
+
+def _as_in_a_paper(source: Source, tokens: Sequence[Token], start: str, fault: Fault) -> Any:
+    """Only a statement that is otherwise faulty is read this way, so no other text changes its meaning."""
+    if any(token.type in layout.ARROWS for token in tokens):
+        try:
+            return _feed(source, papers.in_plain_form(tokens), start)
+        except Fault as further:
+            fault = further
+    last = next(token for token in reversed(tokens) if token.type != "NEWLINE")
+    if fix := papers.translation(complaints.span_of(source, tokens[0]).to(complaints.span_of(source, last)).text):
+        raise Fault(fault.diagnostic.code, fault.diagnostic.span, fault.diagnostic.message, fix) from None
+    raise fault
 
 
 def _feed(source: Source, tokens: Sequence[Token], start: str) -> Any:

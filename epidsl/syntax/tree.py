@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
 
 from epidsl.diagnostics.records import Source, Span
+from epidsl.io.times.calendars import Calendar
+
+AnyNode = TypeVar("AnyNode", bound="Node")
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,11 @@ class Range(Node):
 
 
 @dataclass(frozen=True)
+class Include(Node):
+    file: Text
+
+
+@dataclass(frozen=True)
 class Title(Node):
     text: str
 
@@ -109,6 +118,13 @@ class Item(Node):
     prior: Expression | None = None
     aged: Expression | None = None
     change: str | None = None
+    # Only a function has these.
+    parameters: tuple[Name, ...] | None = None
+
+    @property
+    def body(self) -> Expression:
+        assert self.value is not None
+        return self.value
 
 
 Keyword = Literal["param", "compartment", "var", "init", "let", "observe", "random", "data"]
@@ -220,13 +236,30 @@ class Phase(Node):
     order: Order
 
 
-Statement = Title | Time | Index | Declaration | Infected | Scenario | Arrow | Equation | Event | Noise | Phase
+Statement = (
+    Include | Title | Time | Index | Declaration | Infected | Scenario | Arrow | Equation | Event | Noise | Phase
+)
 
 
 @dataclass(frozen=True)
 class Document:
-    """`unreadable` has the words of the statements that did not parse, since those may have declared any of them."""
+    """`unreadable` has the words of the statements that did not parse, since those may have declared any of them.
+
+    `files` has each file with all that it includes, directly or not. A file comes after those. `text` is that of
+    `source`, with absolute paths in its includes.
+    """
 
     source: Source
     statements: tuple[Statement, ...]
     unreadable: frozenset[str]
+    files: Mapping[Source, frozenset[Source]] = field(default_factory=dict)
+    calendar: Calendar | None = None
+    text: str = ""
+
+    def overrides(self, winner: Span, loser: Span) -> bool:
+        return loser.source in self.files.get(winner.source, ())
+
+    def in_force(self, rivals: Sequence[AnyNode]) -> list[AnyNode]:
+        """Of the declarations of one thing, those that no including file declares again."""
+        hidden = frozenset[Source]().union(*(self.files.get(rival.span.source, ()) for rival in rivals))
+        return [rival for rival in rivals if rival.span.source not in hidden]

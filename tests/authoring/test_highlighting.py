@@ -23,6 +23,8 @@ KEYWORDS = {it.pattern.value for it in parser._grammar().terminals if it.pattern
 
 EVERY_KEYWORD = """\
 model "a -> b # param"
+include "seir.epi"
+let ramp(x, w) = x / w
 time -5..10 day discrete  # let x -> y
 index a in 1..2
 param k[a] = if(a > 1 and not a > 2 or a < 0, 1, 2) where a > 0
@@ -34,7 +36,7 @@ observe o = n
 random x ~ Beta(1, 1)
 data d ~ Poisson(o)
 infected I
-scenario b extends c { k = 1 }
+scenario b extends c, d { k *= 1 }
 at 1, 2: add 1 to S
 at 3 together: add 1 to S
 on I > 1 in turn where 1 { add 1 to S }
@@ -56,10 +58,12 @@ infected + 2 to -> 2 from @ time
 set: set -> <at; set> + <1 - at; on> @ 1
 on|T → data @ T + until
 data' = -data
+include -> data @ include
 observe incidence = infected, discrete = to
 every until from at until until: move to from from to to
 scenario extends extends scenario {
   time = 3
+  include *= 2
 }
 every together together: add turn to together
 """

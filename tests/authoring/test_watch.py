@@ -64,6 +64,16 @@ def test_it_reruns_on_each_kind_of_save_outlives_errors_and_leaves_on_ctrl_c(wat
     Path("later.csv").write_text("a,n\n1,10\n")
     assert first_count(next_round(watcher)) == 30
 
+    Path("parts").mkdir()
+    Path("parts/inner.epi").write_text(MODEL.format(2))
+    Path("parts/n.csv").write_text("a,n\n1,4\n")
+    Path("m.epi").write_text('include "parts/inner.epi"')
+    assert first_count(next_round(watcher)) == 8
+    Path("parts/inner.epi").write_text(MODEL.format(3))
+    assert first_count(next_round(watcher)) == 12
+    Path("parts/n.csv").write_text("a,n\n1,5\n")
+    assert first_count(next_round(watcher)) == 15
+
     watcher.send_signal(signal.SIGINT)
     assert watcher.wait(30) == 130
     assert watcher.stdout.read() == "epidsl: interrupted\n"

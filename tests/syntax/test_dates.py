@@ -1,4 +1,4 @@
-"""A date is arithmetic, and is told to be."""
+"""In a model without dates, a date is arithmetic, and is told to be."""
 
 import pytest
 
@@ -31,8 +31,7 @@ def test_a_date_is_told_with_its_value(text, words):
 @pytest.mark.parametrize(
     "line",
     [
-        "time 2024-01-01..2025-01-01",
-        "time 2024-09-01..2024-12-22",
+        "time 2024-01-01..3000",
         "param start = 2024-03-15",
         "S -> 0 @ schedule(0: 1, 2024-03-15: 2)",
         "S -> 0 @ 0.1 * (t>2024-03-15)",
@@ -53,7 +52,7 @@ def test_arithmetic_is_left_alone(text):
 
 
 def test_a_date_with_points_gets_advice():
-    with pytest.raises(epidsl.ModelError, match="takes no dates"):
+    with pytest.raises(epidsl.ModelError, match="write it as 2024-03-15"):
         epidsl.parse(f"{HEAD}at 15.03.2024: move 50 from S to V")
 
 

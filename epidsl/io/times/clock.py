@@ -30,11 +30,12 @@ HEAD_IT_TIME = "if that column is the model's time, head it 'time'"
 
 @dataclass(frozen=True)
 class TimeRange:
-    """What the model's `time` line says. `end` is None where it has none."""
+    """What the model's `time` line says. `end` is None where it has none, and `origin` where it has no dates."""
 
     unit: str | None
     start: float = 0.0
     end: float | None = None
+    origin: datetime | None = None
 
     def __str__(self) -> str:
         return f"{self.start:g}..{self.end:g}"
@@ -124,6 +125,12 @@ class TimeColumns:
 
         heading = ColumnHeading.of(" + ".join(part.heading.text for part in parts))
         return self._column(heading, tuple(map(joined, *(part.cells for part in parts))))
+
+    def go_by_dates(self) -> bool:
+        """Whether a model with dates takes the times from dates. Several rows on one day need a column of times."""
+        if not self._dates:
+            return not self.named() and any(column.has_years for column in self._numeric)
+        return any(map(_is_distinct, self._dates)) or not self.named()
 
     def dates(self) -> tuple[Column, Column | None]:
         """The column of dates; or that of the first days of periods, with that of their last."""

@@ -28,6 +28,15 @@ def is_unit(word: str) -> bool:
     return singular(word) in _DAYS or singular(word) in _CALENDAR
 
 
+def length_in_days(unit: str) -> float | None:
+    """None for months and years, whose lengths differ."""
+    return _DAYS.get(singular(unit))
+
+
+def length_in_months(unit: str) -> int:
+    return _CALENDAR[singular(unit)]
+
+
 def readings(text: str, near: int = 2000) -> dict[str, datetime]:
     """What the text may mean, by the order of its parts. A year of two digits is the one closest to `near`."""
     text = _ORDINAL.sub("", _WEEKDAY.sub("", plain_dashes(text).casefold()))

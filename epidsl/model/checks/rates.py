@@ -109,8 +109,8 @@ def check_equations(network: net.Network, found: Collector) -> None:
         changed = {state for outcome in transition.outcomes for state in transition.change(outcome)}
         for state in sorted(changed.union(transition.reactants if transition.arrow.timed else ()) & first.keys()):
             if first[state] is not transition:
-                name, line = network.state(state).name, first[state].arrow.span.line
-                message = f"this changes {name}, whose whole derivative is the equation on line {line}"
+                name, line = network.state(state).name, first[state].arrow.span.line_text
+                message = f"this changes {name}, whose whole derivative is the equation on {line}"
                 found.report("E0412", transition.arrow.span, message, "make it a term of that equation")
 
 

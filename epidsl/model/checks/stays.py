@@ -102,6 +102,6 @@ def _check_preempted(
                 can_win.add(transition.arrow)
     for arrow, rival in beaten_by.items():
         if arrow not in can_win:
-            message = f"this arrow can never fire: the stay on line {rival.span.line} always ends first"
+            message = f"this arrow can never fire: the stay on {rival.span.line_text} always ends first"
             fix = "to share out those who leave, use branches: '<p; A> + <1 - p; B>'"
             found.report("W0411", arrow.span, message, fix)

@@ -17,6 +17,7 @@ from epidsl.analysis.stability import analyse, with_zeros
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
 from epidsl.io.atomic import StrPath, check_writable, whole_file
+from epidsl.io.times.calendars import as_time
 from epidsl.model.network import Network
 from epidsl.report.stability.data import as_data
 from epidsl.report.stability.findings import Findings
@@ -138,11 +139,12 @@ def check_output(path: StrPath) -> str:
 
 
 def make_report(
-    network: Network, at: float | None, scan: Limits | None, region: Limits | None, budget: float, erlang: int | None
+    network: Network, at: Any, scan: Limits | None, region: Limits | None, budget: float, erlang: int | None
 ) -> Report:
     """With `erlang`, each stay is replaced by that many stages."""
     if erlang is not None and (isinstance(erlang, bool) or not isinstance(erlang, Integral)):
         raise UsageError(f"erlang must be a whole number of stages, not {erlang!r}")
+    at = as_time(network.spec.calendar, at, "at")
     if at is not None and not _is_finite(at):
         raise UsageError(f"at must be a finite time, not {at!r}")
     if not _is_finite(budget) or budget < 0:
