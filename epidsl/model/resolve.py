@@ -167,12 +167,15 @@ class _Resolver:
         """A call shows all the faults of a function's body. Without one, the names in it can still be checked."""
         for name, item in self._names.functions.items():
             if name not in self._reader.functions.called:
-                own = {parameter.text for parameter in item.parameters or ()}
+                own = {parameter.text for parameter in item.parameters or ()} | self._names.functions.keys()
                 reader = Reader(self._names, self._reader.folder, scratch := Collector())
-                with scratch.attempt():
-                    reader.formula(item.body, usage.LET)
+                reader.read(item.body)
                 for fault in scratch.in_order():
-                    if fault.code in ("E0204", "E0207") and fault.span and fault.span.text not in own:
+                    if (
+                        fault.code in ("E0204", "E0207")
+                        and fault.span
+                        and fault.span.text not in own | self._names.failed_functions
+                    ):
                         self._found.add(fault)
 
     def _declare_labels(self) -> None:

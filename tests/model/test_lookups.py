@@ -5,7 +5,9 @@ import pytest
 import epidsl
 from tests.model.inspection import faults, value
 
-METHODS = ["exact", "tau", "ode", "sde", "langevin"]
+SLOW = [pytest.param(method, marks=pytest.mark.slow) for method in ("tau", "binomial", "langevin")]
+METHODS = ["exact", "ode", "sde", *SLOW]
+STEP = {"binomial": {"dt": 0.5}}
 STEPS = "index w in 0..2\nparam beta[w] = [1000, 0, 3000]\ncompartment X\n"
 
 
@@ -13,7 +15,7 @@ STEPS = "index w in 0..2\nparam beta[w] = [1000, 0, 3000]\ncompartment X\n"
 def test_arrivals_follow_the_member_of_each_period_up_to_the_very_end(method):
     """False alarms: 2e-4 in all."""
     model = epidsl.parse(f"time 0..6\n{STEPS}let period = floor(t / 2)\n0 -> X @ beta[period]")
-    found = model.run(method, times=[2, 4, 6], seed=1)["X"][0]
+    found = model.run(method, times=[2, 4, 6], seed=1, **STEP.get(method, {}))["X"][0]
     assert found[0] == pytest.approx(found[1], rel=1e-9)
     assert found[2] == pytest.approx(8000, abs=1e-6 if method in ("ode", "sde") else 4 * 8000**0.5)
 
@@ -22,7 +24,7 @@ def test_arrivals_follow_the_member_of_each_period_up_to_the_very_end(method):
 def test_a_rate_that_runs_out_of_members_stops_the_run(method):
     model = epidsl.parse(f"time 0..9\n{STEPS}let period = floor(t / 2)\n0 -> X @ beta[period]")
     with pytest.raises(epidsl.RunError, match=r"E0310.*at t = 6\S*, 'beta' has no member 3"):
-        model.run(method, seed=1)
+        model.run(method, seed=1, **STEP.get(method, {}))
 
 
 @pytest.mark.parametrize(
