@@ -1,7 +1,7 @@
 """Keeps Ctrl-C from leaving a library half imported, which would spoil it for the rest of the user's process."""
 
+import _signal  # type: ignore[import-not-found]
 import _thread
-import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -15,8 +15,9 @@ _SECONDS_BETWEEN_TRIES = 0.01
 @contextmanager
 def whole_imports() -> Iterator[None]:
     """Holds `KeyboardInterrupt` back until any import that began within has ended. Also a decorator."""
+    # The module `signal` only adds enums to these functions, which would take a tenth of the time of a short run.
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    if not is_main or _signal.getsignal(_signal.SIGINT) is not _signal.default_int_handler:
         yield
         return
     # Above this frame are contextlib's, and then the caller's.
@@ -32,12 +33,12 @@ def whole_imports() -> Iterator[None]:
             raise KeyboardInterrupt
         threading.Timer(_SECONDS_BETWEEN_TRIES, remind).start()
 
-    signal.signal(signal.SIGINT, interrupt)
+    _signal.signal(_signal.SIGINT, interrupt)
     try:
         yield
     finally:
         is_owed, waiting = waiting, False
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _signal.signal(_signal.SIGINT, _signal.default_int_handler)
         if is_owed:
             raise KeyboardInterrupt
 

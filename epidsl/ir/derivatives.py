@@ -4,7 +4,7 @@ For each instruction v = f(a, b), the tangent is v' = (∂f/∂a) a' + (∂f/∂
 pass gives second derivatives. See Griewank and Walther, Evaluating Derivatives (2008), chapter 3.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from epidsl.ir.program import Program
 
@@ -26,7 +26,8 @@ class Derivative:
     ) -> None:
         self._program, self._target, self._value = program, program if target is None else target, value
         self._may_change = may_change or (lambda register: not program.is_literal(register))
-        self._tangents, self._zero = dict(direction), self._target.literal(0.0)
+        self._tangents, self._zero, self._one = dict(direction), self._target.literal(0.0), self._target.literal(1.0)
+        self._partials: dict[int, Sequence[int]] = {}
 
     def __call__(self, root: int) -> int:
         tangents, zero = self._tangents, self._zero
@@ -36,20 +37,42 @@ class Derivative:
             )
         return tangents.get(root, zero)
 
+    def gradients(self, roots: Iterable[int], inputs: Iterable[int], widest: float) -> dict[int, dict[int, int]]:
+        """For each register that the roots need, its derivative by each of the inputs that it reads.
+
+        A value that reads more than `widest` of them is taken to be constant.
+        """
+        found = {register: {register: self._one} for register in inputs}
+        for register in self._program.needs(roots):
+            operands = [found.get(operand, {}) for operand in self._program.operands[register]]
+            if 0 < len(read := set[int]().union(*operands)) <= widest:
+                chained = ((by, self._chain(register, [row.get(by, self._zero) for row in operands])) for by in read)
+                found[register] = {by: derivative for by, derivative in chained if derivative != self._zero}
+        return found
+
     def partials(self, register: int) -> Sequence[int]:
         """The derivative of one instruction by each of its operands; none if the instruction is piecewise constant."""
         operation = self._program.operations[register]
         if operation is None or operation.partials is None:
             return ()
-        return operation.partials(self._target, *map(self._value, self._program.operands[register]))
+        if register not in self._partials:
+            self._partials[register] = operation.partials(
+                self._target, *map(self._value, self._program.operands[register])
+            )
+        return self._partials[register]
 
     def _chain(self, register: int, tangents: list[int]) -> int:
         operation, target, zero = self._program.operations[register], self._target, self._zero
         if operation is None or all(tangent == zero for tangent in tangents):
             return zero
-        if (first := operation.linear_from) is not None:
+        if (first := operation.linear_from) is not None and (first or zero not in tangents):
             fixed = map(self._value, self._program.operands[register][:first])
             return getattr(target, operation.name)(*fixed, *tangents[first:])
-        # `mass` keeps an infinite partial, such as that of a root at 0, from spoiling a tangent of 0.
         pairs = zip(self.partials(register), tangents, strict=False)
-        return target.total([target.mass(partial, tangent) for partial, tangent in pairs if tangent != zero])
+        return target.total([self._scaled(partial, tangent) for partial, tangent in pairs if tangent != zero])
+
+    def _scaled(self, partial: int, tangent: int) -> int:
+        """`mass` keeps an infinite partial, such as that of a square root at 0, from spoiling a tangent of 0."""
+        if self._one in (partial, tangent):
+            return tangent if partial == self._one else partial
+        return self._target.mass(partial, tangent)

@@ -64,20 +64,32 @@ def require_whole_steps(start: float, times: Floats) -> None:
 def _time(value: object, name: str) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise UsageError(f"{name} must be a finite number, not {value!r}")
-    return float(snap(float(value)))
+    number = float(value)
+    return number + 0.0 if number.is_integer() else float(snap(number))
 
 
 def _listed(times: Iterable[float], start: float, end: float) -> Floats:
     if not isinstance(times, Iterable) or isinstance(times, str):
         raise UsageError(f"times must be a list of numbers, not {times!r}")
-    listed = np.array([_time(time, "each of times") for time in times])
-    if not len(listed) or (np.diff(listed) <= 0).any():
+    given = times if isinstance(times, np.ndarray) else list(times)
+    is_plain = given.ndim == 1 and given.dtype.kind in "fi" if isinstance(given, np.ndarray) else False
+    numbers = np.array(given, float) if is_plain or {*map(type, given)} <= {int, float} else None
+    if numbers is None or not np.isfinite(numbers).all():
+        numbers = np.array([_time(time, "each of times") for time in given])
+    listed = _snapped(numbers.tobytes())
+    if not len(listed) or (listed[1:] <= listed[:-1]).any():
         raise UsageError("times must list at least one time, each later than the one before")
     if listed[0] < start:
         raise UsageError(f"times has {number_text(listed[0])}, before the model starts at {number_text(start)}")
     if listed[-1] > end:
         raise UsageError(f"times has {number_text(listed[-1])}, after until = {number_text(end)}")
     return listed
+
+
+@lru_cache(maxsize=4)
+def _snapped(times: bytes) -> Floats:
+    with np.errstate(all="ignore"):
+        return arrays.snap(np.frombuffer(times))
 
 
 def _default_step(length: float) -> float:

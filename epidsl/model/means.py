@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import sympy
@@ -41,6 +42,7 @@ def _values(network: net.Network) -> list[int]:
     ]
 
 
+@lru_cache(maxsize=8)
 def _has_random_values(network: net.Network) -> bool:
     return any(isinstance(network.nodes[node], net.Draw) for node in network.needs(_values(network)))
 

@@ -7,6 +7,7 @@ import ctypes
 import inspect
 from collections.abc import Iterable
 from itertools import accumulate, chain
+from operator import attrgetter
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -45,6 +46,7 @@ class Block:
 
     _numba_type_: ClassVar[BlockType]
     _annotations: ClassVar[dict[str, Any]] = {}
+    _arrays: ClassVar[dict[str, Any]]
     _layout: ClassVar[type[ctypes.Structure]]
 
     def __init_subclass__(cls) -> None:
@@ -60,6 +62,9 @@ class Block:
                 words += [(f"{name} address", ctypes.c_void_p), (f"{name} length", ctypes.c_int64)]
         cls._numba_type_ = BlockType(f"{cls.__module__}.{cls.__name__}", fields)
         cls._layout = type("Layout", (ctypes.Structure,), {"_fields_": words})
+        cls._arrays = {name: kind.__metadata__[0] for name, kind in cls._annotations.items() if kind not in _SCALARS}
+        for name in cls._annotations.keys() - cls._arrays:
+            setattr(cls, name, property(attrgetter(f"_words.{name}")))
 
     def __init__(self, **values: Any) -> None:
         words = self._layout()
@@ -68,27 +73,52 @@ class Block:
             setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        kind = self._annotations[name]
-        if kind in _SCALARS:
+        if name in self._arrays:
+            array = self.__dict__[name] = np.ascontiguousarray(value, self._arrays[name]).ravel()
+            setattr(self._words, name + " address", array.ctypes.data)
+            setattr(self._words, name + " length", array.size)
+        elif name in self._annotations:
             setattr(self._words, name, value)
         else:
-            array = self.__dict__[name] = np.ascontiguousarray(value, *kind.__metadata__).reshape(-1)
-            setattr(self._words, f"{name} address", array.ctypes.data)
-            setattr(self._words, f"{name} length", array.size)
-
-    def allot(self, lengths: dict[str, int]) -> None:
-        """Gives each named array that many zeros. They share one allocation, which makes a short solve faster."""
-        memory, words, first = np.zeros(sum(lengths.values())), self._words, 0
-        address = memory.ctypes.data
-        for name, length in lengths.items():
-            (kind,), part = self._annotations[name].__metadata__, memory[first : first + length]
-            self.__dict__[name] = part if kind is np.float64 else part.view(kind)[:length]
-            setattr(words, name + " address", address + memory.itemsize * first)
-            setattr(words, name + " length", length)
-            first += length
+            raise AttributeError(name)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.__dict__["_words"], name)
+        """An array of a packed block, at its first use."""
+        own = self.__dict__
+        if name not in own.get("_spans", ()):
+            raise AttributeError(name)
+        first, length, kind = own["_spans"][name]
+        own[name] = np.frombuffer(own["_memory"], kind, length, first)
+        return own[name]
+
+    def packed(self) -> Self:
+        """An equal block that lies in one piece of memory with all its arrays, so that `clone` can copy it at once."""
+        arrays = {name: array for name, array in vars(self).items() if name in self._annotations}
+        starts = list(accumulate((-(-array.nbytes // 8) for array in arrays.values()), initial=self.word_count()))
+        words = [name for name, *_ in self._layout._fields_]
+        other, memory = type(self)(), np.zeros(starts[-1], np.int64)
+        ctypes.memmove(other._address, self._address, ctypes.sizeof(self._layout))
+        other.move_to(memory)
+        spans = {
+            name: (8 * at, arrays[name].size, arrays[name].dtype) for name, at in zip(arrays, starts, strict=False)
+        }
+        is_pointer = np.isin(words, [f"{name} address" for name in arrays]).astype(np.int64)
+        other.__dict__.update(_memory=memory, _spans=spans, _is_pointer=is_pointer)
+        for name, array in arrays.items():
+            getattr(other, name)[:] = array
+            setattr(other._words, f"{name} address", other._address + spans[name][0])
+        return other
+
+    def clone(self, **numbers: float) -> Self:
+        """A copy of a packed block and of its arrays, with those numbers changed."""
+        other, memory, is_pointer = object.__new__(type(self)), self._memory.copy(), self._is_pointer
+        words = self._layout.from_buffer(memory)
+        address = ctypes.addressof(words)
+        memory[: len(is_pointer)] += is_pointer * (address - self._address)
+        other.__dict__.update(_words=words, _address=address, _memory=memory, _spans=self._spans)
+        for name, number in numbers.items():
+            setattr(words, name, number)
+        return other
 
     def copy(self) -> Self:
         """A block with the same numbers, which shares these arrays until it is given others."""

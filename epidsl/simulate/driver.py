@@ -24,7 +24,7 @@ from epidsl.results.ensemble import Ensemble, Provenance
 from epidsl.results.result import Result
 from epidsl.simulate.ensemble import available_cores, run_ensemble
 from epidsl.simulate.memory import check_room
-from epidsl.simulate.outputs import Outputs
+from epidsl.simulate.outputs import outputs_of
 from epidsl.simulate.study import Runs, Study
 
 _MOST_THREADS = 1024
@@ -80,7 +80,7 @@ def study_of(network: Network, request: Request) -> Study:
     asked = as_time(calendar, request.until, "until"), request.every, listed
     times, end = output_times(network.start, network.end, *asked, network.spec.discrete)
     tuning = {name: tolerance(getattr(request, name), name, method) for name in ("rtol", "atol", "dt")}
-    outputs = Outputs(network, times, request.vars)
+    outputs = outputs_of(network, times, request.vars)
     if absent := absent_member(network, outputs.columns, times):
         raise RunError([absent])
     return Study(network, method, tuning, outputs, end, seed, runs)

@@ -1,12 +1,15 @@
 """From what a kernel records to the columns of a result."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
+from epidsl.model.template import origin_of
 from epidsl.results.columns import Variable, select
 from epidsl.results.ensemble import Floats
 from epidsl.simulate.windows import Windows, inputs_of, recorded_for
@@ -71,3 +74,22 @@ class Outputs:
             for column, node in self._derived.items():
                 values[:, :, column] = computed[node]
         values += 0.0  # No negative zeros.
+
+
+def outputs_of(network: net.Network, times: Floats, names: Sequence[str] | None) -> Outputs:
+    """Repeated runs of a model share the choice of what to record, whatever the values of its parameters."""
+    if names is not None and not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        return Outputs(network, times, names)
+    template, _ = origin_of(network)
+    outputs = _shared(
+        template.network if template else network, times.tobytes(), None if names is None else tuple(names)
+    )
+    if template:
+        outputs = copy(outputs)
+        outputs._network = network
+    return outputs
+
+
+@lru_cache(maxsize=4)
+def _shared(network: net.Network, times: bytes, names: tuple[str, ...] | None) -> Outputs:
+    return Outputs(network, np.frombuffer(times), names)

@@ -84,10 +84,10 @@ def full_disk(monkeypatch):
     replacing, before = atomic.replacing, resource.getrlimit(resource.RLIMIT_FSIZE)
 
     @contextmanager
-    def cramped(target):
+    def cramped(target, **options):
         resource.setrlimit(resource.RLIMIT_FSIZE, (20, before[1]))
         try:
-            with replacing(target) as file:
+            with replacing(target, **options) as file:
                 yield file
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, before)

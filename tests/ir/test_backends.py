@@ -10,6 +10,7 @@ import pytest
 import sympy
 
 import epidsl
+from epidsl.ir.backends import table
 from epidsl.ir.backends.complex_step import COMPLEX_ARRAYS
 from epidsl.ir.backends.source import Lines
 from epidsl.ir.derivatives import Derivative
@@ -19,7 +20,7 @@ from epidsl.ir.operations import ARRAYS, FUNCTIONS, OPERATIONS, SYMPY
 from epidsl.ir.program import Program, Stage
 from epidsl.methods.discrete.source import _Pairs
 from epidsl.methods.job import Watcher
-from epidsl.methods.ode import solver, table
+from epidsl.methods.ode import solver
 from epidsl.sbml import terms
 
 VALUES = [-2.5, 0.0, 0.3, 0.875, 1.75]

@@ -1,4 +1,8 @@
-"""Method `ode` in continuous time: differential equations, or renewal equations where there are timed arrows."""
+"""Method `ode` in continuous time: differential equations, or renewal equations where there are timed arrows.
+
+One run may take several solves. It starts again when the state turns out to slide along a threshold, and renewal
+equations are solved at two tolerances or more, whose difference estimates the error.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,13 +11,14 @@ import numpy as np
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
+from epidsl.ir.backends import table
 from epidsl.methods.job import Job, Prepared
-from epidsl.methods.ode import failures, table
+from epidsl.methods.ode import failures
 from epidsl.methods.ode import plan as flow
 from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus
 from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.sliding import Entangled, Threshold, compared
-from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, OdeSolver, Solver, link
+from epidsl.methods.ode.solver import ATOL, LOOP, RENEWAL_RTOL, OdeSolver, Solver, link
 from epidsl.model import network as net
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
@@ -21,12 +26,12 @@ from epidsl.runtime.block import Counts
 
 
 def kernel_source(_network: Network) -> str:
-    return f"{table.operations_source()}\n\n# The loop, which all models share.\n{table.LOOP}"
+    return f"{table.operations_source()}\n\n# The loop, which all models share.\n{LOOP}"
 
 
 def prepare(job: Job, checked: bool = True) -> Prepared:
     """Unless `checked`, renewal equations are solved once, and the error of the whole solution is not estimated."""
-    worker = Attempts(job, checked)
+    worker = OdeWorker(job, checked)
     return Prepared(lambda: worker)
 
 
@@ -43,12 +48,12 @@ def plan_of(network: net.Network, thresholds: tuple[Threshold, ...]) -> flow.Ode
     return plan
 
 
-class Attempts:
-    """A worker. If `checked`, renewal equations are solved ever more finely until two solutions agree."""
+class OdeWorker:
+    """If `checked`, renewal equations are solved ever more finely until two solutions agree."""
 
     def __init__(self, job: Job, checked: bool) -> None:
         self._job, self._plan = job, plan_of(job.network, ())
-        self._checked = checked and bool(self._plan.clocked)
+        self._checked = checked and bool(self._plan.timed_compartments)
         self._current = self._worker(1.0)
 
     @property
@@ -63,7 +68,7 @@ class Attempts:
 
     def _worker(self, coarseness: float) -> Solver:
         link(self._plan.tables, self._job.watcher)
-        if not self._plan.clocked:
+        if not self._plan.timed_compartments:
             return OdeSolver(self._job, self._plan)
         # Imported only now, as it brings parts of SciPy with it.
         from epidsl.methods.ode.renewal.solver import RenewalSolver
@@ -109,7 +114,7 @@ class Attempts:
         nodes = self._job.network.nodes
         counts = [isinstance(nodes[node], net.Firings) for node in self._job.recorded]
         ours, theirs = (
-            np.hstack([it, np.diff(it, axis=0, prepend=it[:1])[:, counts]]) for it in (fine.rows, coarse.rows)
+            np.hstack([rows, np.diff(rows, axis=0, prepend=rows[:1])[:, counts]]) for rows in (fine.rows, coarse.rows)
         )
         unseen = _UNSEEN_PEAK * fine.run.peak[fine.run.recorded]
         peaks = np.maximum(abs(ours).max(axis=0), np.append(unseen, _UNSEEN_PEAK * unseen[counts]))
@@ -122,14 +127,16 @@ class Attempts:
         fix = (
             "solves at two tolerances differ by that much; if the model magnifies errors, as chaos does, end it sooner"
         )
-        return Diagnostic("W0922", message, self._plan.clocked[0].exits[0].arrow.span, fix)
+        return Diagnostic("W0922", message, self._plan.timed_compartments[0].exits[0].arrow.span, fix)
 
 
 _NEAR = 1e-6
 
 
 def sliding_threshold(plan: OdePlan, run: OdeRun) -> Threshold | None:
-    """None if an `on` or another switch turns there too, as sliding would leave that one on one side for good."""
+    """The threshold of a switch that chatters. None if an `on` or another switch changes there too, as sliding would
+    leave that one on one side for good.
+    """
     program, switch = plan.program, int(plan.tables.held[run.faulty_index])
     threshold = compared(program, switch)
     if threshold is None or switch >= plan.written or {threshold, threshold[::-1]} & set(plan.thresholds):
@@ -138,18 +145,18 @@ def sliding_threshold(plan: OdePlan, run: OdeRun) -> Threshold | None:
     read = _unknowns(plan, switch)
     for other in plan.tables.held.tolist():
         is_same = compared(program, other) in (threshold, threshold[::-1]) and other not in conditions
-        if other < plan.written and not is_same and _is_turning(plan, run, other) and read & _unknowns(plan, other):
+        if other < plan.written and not is_same and _is_at_root(plan, run, other) and read & _unknowns(plan, other):
             return None
     return threshold
 
 
 def _unknowns(plan: OdePlan, switch: int) -> set[int]:
-    return {place for place in plan.program.moving(plan.program.operands[switch]) if place < plan.tables.size}
+    return {register for register in plan.program.moving(plan.program.operands[switch]) if register < plan.tables.size}
 
 
-def _is_turning(plan: OdePlan, run: OdeRun, switch: int) -> bool:
+def _is_at_root(plan: OdePlan, run: OdeRun, switch: int) -> bool:
     (live,) = plan.program.operands[switch]
-    # The search for the turn has left the values of that moment in `low`.
+    # The search for the root has left the values of that moment in `low`.
     first, *others = run.low[list(plan.program.operands[live])]
     second = others[0] if others else first.round()
     return abs(first - second) <= _NEAR * (abs(first) + abs(second) + _NEAR)

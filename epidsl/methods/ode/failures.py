@@ -17,14 +17,14 @@ from epidsl.syntax.spelling import number_text
 
 
 def moment_of(plan: OdePlan, run: OdeRun) -> Moment:
-    return Moment(plan.network, run.time, {node: run.state[place] for node, place in plan.unknowns.items()})
+    return Moment(plan.network, run.time, {node: run.state[register] for node, register in plan.unknowns.items()})
 
 
 def _bad_law(moment: Moment, roots: Iterable[int]) -> Diagnostic | None:
     """The fault of a law whose arguments have made one of the roots no number."""
     network = moment.network
-    for place in network.needs(root for root in roots if math.isnan(moment.value(root))):
-        guard = network.nodes[place]
+    for register in network.needs(root for root in roots if math.isnan(moment.value(root))):
+        guard = network.nodes[register]
         if isinstance(guard, Guard) and moment.value(guard.operands[0]) < moment.value(guard.operands[1]):
             copies, *arguments = map(moment.value, guard.draw.operands)
             return faults.bad_draw(moment, guard.draw, [copies if copies < 0 else 1.0, *arguments], 2.0**53)
@@ -34,10 +34,10 @@ def _bad_law(moment: Moment, roots: Iterable[int]) -> Diagnostic | None:
 def _means_of(interventions: Iterable[net.Intervention]) -> list[int]:
     return [
         node
-        for it in interventions
+        for event in interventions
         for node in (
-            *(step.amount for step in it.steps),
-            *([it.trigger.length] if isinstance(it.trigger, net.Period) else []),
+            *(step.amount for step in event.steps),
+            *([event.trigger.length] if isinstance(event.trigger, net.Period) else []),
         )
     ]
 
@@ -67,8 +67,10 @@ def check_means(plan: OdePlan) -> None:
 
 def below_zero(plan: OdePlan, run: OdeRun) -> Diagnostic:
     network, state = plan.network, run.negative - 1
-    changing = [it for it in network.transitions if any(state in it.change(outcome) for outcome in it.outcomes)]
-    changing.sort(key=lambda it: (it.arrow.kind != "as written", state not in it.reactants))
+    changing = [
+        arrow for arrow in network.transitions if any(state in arrow.change(outcome) for outcome in arrow.outcomes)
+    ]
+    changing.sort(key=lambda transition: (transition.arrow.kind != "as written", state not in transition.reactants))
     message = f"{network.state(state).name} has fallen below 0 by t = {number_text(run.negative_at)}"
     fix = "a rate after '=>' is integrated as written; make it vanish as its reactants run out"
     return Diagnostic("W0920", message, changing[0].arrow.span if changing else None, fix)
@@ -97,12 +99,18 @@ def diagnose(plan: OdePlan, run: OdeRun) -> Diagnostic:
         case OdeStatus.CHATTER:
             return _chatter(plan, moment, plan.tables.held[faulty_index])
         case OdeStatus.ENDLESS_PASSAGE:
-            clocked = plan.clocked[faulty_index]
-            return faults.stuck(moment, clocked.exits[0].arrow.span, [clocked.state])
+            timed_compartments = plan.timed_compartments[faulty_index]
+            return faults.stuck(moment, timed_compartments.exits[0].arrow.span, [timed_compartments.state])
         case OdeStatus.NEEDS_ROOM:
             message = "the renewal equations need more steps than can be kept"
             fix = "look for a cycle of stays, or a change in time, that is far faster than the rest"
-            return moment.fault("E0922", plan.clocked[0].exits[0].arrow.span, message, fix, [plan.clocked[0].state])
+            return moment.fault(
+                "E0922",
+                plan.timed_compartments[0].exits[0].arrow.span,
+                message,
+                fix,
+                [plan.timed_compartments[0].state],
+            )
     return _bad_law(moment, _means_of(plan.steady)) or _bad_steady(plan, moment) or _no_step(plan, run, moment)
 
 
@@ -124,17 +132,30 @@ def _bad_steady(plan: OdePlan, moment: Moment) -> Diagnostic | None:
 def _chatter(plan: OdePlan, moment: Moment, switch: int) -> Diagnostic:
     network, program = plan.network, plan.program
     readers: list[tuple[Span, int]] = [
-        *((it.event.span, it.trigger.holds) for it in network.interventions if isinstance(it.trigger, net.Condition)),
-        *((it.arrow.value.span, it.value) for it in network.transitions if not it.arrow.timed),
-        *((it.arrow.span, side.probability) for it in network.transitions for side in it.outcomes if side.probability),
-        *((it.event.span, step.amount) for it in plan.steady for step in it.steps),
+        *(
+            (event.event.span, event.trigger.holds)
+            for event in network.interventions
+            if isinstance(event.trigger, net.Condition)
+        ),
+        *(
+            (transition.arrow.value.span, transition.value)
+            for transition in network.transitions
+            if not transition.arrow.timed
+        ),
+        *(
+            (transition.arrow.span, side.probability)
+            for transition in network.transitions
+            for side in transition.outcomes
+            if side.probability
+        ),
+        *((event.event.span, step.amount) for event in plan.steady for step in event.steps),
     ]
     sought = (
         {switch}
         if switch < plan.written
         else {side for sides in plan.thresholds for side in sides if not program.is_constant(side)}
     )
-    found = (it for it in readers if sought.intersection(program.needs([program.node(it[1])])))
+    found = (reader for reader in readers if sought.intersection(program.needs([program.node(reader[1])])))
     span, node = next(found, readers[-1])
     fix = "each side drives the state back to the other; smooth the switch, or give it two thresholds with 'on'"
     return moment.fault("E0920", span, "this switches back and forth without end", fix, [node])
@@ -156,10 +177,6 @@ def _no_step(plan: OdePlan, run: OdeRun, moment: Moment) -> Diagnostic:
     return moment.fault("E0921", fastest.arrow.span, message, fix, [*fastest.reactants, fastest.value])
 
 
-# A model in which no compartment ever holds so many is taken to be in shares, not in individuals.
-_POPULATION = 20.0
-
-
 def trough_warnings(plan: OdePlan, run: OdeRun) -> Iterator[Diagnostic]:
     if run.wave[LOST]:
         name, span = _named(plan, run.wave[LOST] - 1)
@@ -171,7 +188,7 @@ def trough_warnings(plan: OdePlan, run: OdeRun) -> Iterator[Diagnostic]:
         else:
             fix = "numbers end there; if cases are brought in from outside, add an arrow for that"
         yield Diagnostic("W0924", f"{message}, so the time and size of that wave are unreliable", span, fix)
-    elif run.wave[FEW] and run.peak[plan.tables.is_compartment].max() >= _POPULATION:
+    elif run.wave[FEW]:
         name, span = _named(plan, run.wave[FEW] - 1)
         trough = f"{run.wave_from[FEW]:.2g} at t = {run.wave_at[FEW]:.4g}"
         message = f"a wave of {name} grows from {trough}, which is far less than one individual"

@@ -1,9 +1,12 @@
-"""Network to the tables of its deterministic limit. `methods.ode.kernel.records` says what each table means."""
+"""Lowers a network to the tables of its ODE model, y' = S v(t, y). `kernel.records` says what each table means.
+
+S is the stoichiometry, and v has the flux through each branch of each arrow.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -11,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from epidsl.distributions.table import DISTRIBUTIONS
+from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, encode
 from epidsl.ir.program import Stage
 from epidsl.methods.agenda import VERBS, AgendaEntry, agenda
 from epidsl.methods.ode.kernel.records import OdeTables
 from epidsl.methods.ode.program import OdeProgram
 from epidsl.methods.ode.sliding import Slide, Threshold
-from epidsl.methods.ode.table import HOLD, HOLD_SIDE, encode
 from epidsl.model import network as net
 from epidsl.model.means import is_random, value_of_constant, with_means
 from epidsl.model.template import Template, origin_of, shared_plan
@@ -25,7 +28,7 @@ from epidsl.runtime.block import flat
 # Below this, the loss per head of a compartment that `=>` drains is no longer followed.
 _NOBODY = 1e-9
 # Exponential stays that fit this often into the run become rates. A cycle of them would keep renewal steps as short.
-_FLEETING = 1e4
+_SHORT_STAYS = 1e4
 # A solver's error may take an amount this far below 0.
 _SLACK = 1e-6
 
@@ -34,7 +37,7 @@ _SLACK = 1e-6
 class TimedCompartment:
     """A compartment with timed arrows. Two unknowns add up its arrivals, and its loss per head to other arrows.
 
-    The kernel puts the flow through each of `exits` at its place in `outflows`.
+    The kernel puts the flow through each of `exits` in its register in `outflows`.
     """
 
     state: int
@@ -46,12 +49,12 @@ class TimedCompartment:
 
 @dataclass(frozen=True)
 class OdePlan:
-    """`network` has means for laws. `unknowns` has the place of each state and count, by node.
+    """`network` has means for laws. `unknowns` has the register of each state and count, by node.
 
-    `fluxes` has the place of the flow through each outcome of each transition, and `shares` that of its probability.
-    `noises` has the place of each diffusion's coefficient, if they were asked for. `steady` has each
+    `fluxes` has the register of the flow through each outcome of each transition, and `shares` that of its probability.
+    `noises` has the register of each diffusion's coefficient, if they were asked for. `steady` has each
     `every` that became a flow, by its number.
-    The state may slide along `thresholds`, which take the places from `written` on.
+    The state may slide along `thresholds`, which take the registers from `written` on.
     """
 
     network: net.Network
@@ -61,11 +64,13 @@ class OdePlan:
     actions: tuple[net.Step, ...]
     fluxes: dict[net.Transition, list[int]]
     shares: dict[net.Transition, list[int]]
-    clocked: tuple[TimedCompartment, ...]
+    timed_compartments: tuple[TimedCompartment, ...]
     noises: tuple[int, ...]
     steady_events: tuple[int, ...]
     thresholds: tuple[Threshold, ...]
     written: int
+    # What solvers have made of the tables. All plans that are bound from one another share it.
+    cache: dict[str, Any] = field(default_factory=dict)
 
     @property
     def steady(self) -> list[net.Intervention]:
@@ -79,6 +84,7 @@ class OdePlan:
         tables, curves = self.tables.copy(), [numbers(network) for numbers in self.program.curves]
         values[: network.time] = [value_of_constant(network, initial.value) for initial in network.initials]
         tables.initial = values
+        tables.unit = _unit(tables.initial[: tables.size][tables.is_compartment].tolist())
         if curves:
             tables.curve_start, tables.curves = flat(curves)
             tables.knots = [*sorted({knot for row in curves for knot in row[: len(row) // 2]}), math.inf]
@@ -93,9 +99,16 @@ def plan(network: net.Network, with_noise: bool = False, thresholds: tuple[Thres
     # The networks of a template are told by their identity, so a copy is planned by itself.
     network = replace(network) if with_noise else network
     means, (template, point) = with_means(network, guarded=True), origin_of(network)
-    key = OdePlan, thresholds, _steady_events(network), tuple(_fleeting_rates(means).items())
+    key = OdePlan, thresholds, _steady_events(network), tuple(_rates_of_short_stays(means).items())
     planner = partial(_Planner, network, means, with_noise, thresholds, template, point)
     return shared_plan(network, key, means, lambda: planner().plan, lambda at: at.bind(means, point))
+
+
+def _unit(counts: Sequence[float]) -> float:
+    """The typical count, in a model whose counts are so small that an absolute tolerance would hide them all."""
+    sizes = sorted(count for count in counts if count > 0)
+    typical = sizes[(len(sizes) - 1) // 2] if sizes else 1.0
+    return typical if sizes and (sizes[-1] < 1e-3 or sizes[len(sizes) // 2] < 1e-7) else 1.0
 
 
 def _steady_events(network: net.Network) -> tuple[int, ...]:
@@ -115,13 +128,13 @@ def _window(network: Any, event: int) -> Sequence[float]:
     return first, first, max(first, trigger.last), 0.0, 1.0, 0.0
 
 
-def _fleeting_rates(network: net.Network) -> dict[net.Transition, float]:
+def _rates_of_short_stays(network: net.Network) -> dict[net.Transition, float]:
     """The rates of the timed arrows out of each compartment whose stays are very short and have no memory."""
     span = 1.0 if network.end is None else network.end - network.start
     found: dict[net.Transition, float] = {}
     for group in network.exits().values():
-        rates = {it: rate for it in group if (rate := _rate_of_stay(network, it))}
-        if len({it.value for it in rates}) == len(group) and sum(rates.values()) * span > _FLEETING:
+        rates = {arrow: rate for arrow in group if (rate := _rate_of_stay(network, arrow))}
+        if len({arrow.value for arrow in rates}) == len(group) and sum(rates.values()) * span > _SHORT_STAYS:
             found |= rates
     return found
 
@@ -149,21 +162,21 @@ class _Planner:
     ) -> None:
         self._network = network
         self._steady = _steady_events(given)
-        kept = [place for place, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
-        unknowns = {node: place for place, node in enumerate(kept)}
+        kept = [register for register, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
+        unknowns = {node: register for register, node in enumerate(kept)}
         self._counters = {network.nodes[node]: unknowns[node] for node in kept[network.time :]}
-        self._rates = _fleeting_rates(network)
-        exits = sorted(it for it in network.exits().items() if it[1][0] not in self._rates)
+        self._rates = _rates_of_short_stays(network)
+        exits = sorted(arrow for arrow in network.exits().items() if arrow[1][0] not in self._rates)
         size = len(kept) + 2 * len(exits)
-        flowing = {*network.flowing, *range(network.time, size), *(it.state for it in network.diffusions)}
+        flowing = {*network.flowing, *range(network.time, size), *(diffusion.state for diffusion in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
         program = self._program = OdeProgram(network, unknowns, size, flowing, template, point)
         program.keeps_digits = not with_noise
-        self._clocked = {
+        self._timed_compartments = {
             state: TimedCompartment(
-                state, place, place + 1, tuple(group), tuple(program.input(Stage.STATE) for _ in group)
+                state, register, register + 1, tuple(group), tuple(program.input(Stage.STATE) for _ in group)
             )
-            for place, (state, group) in zip(range(len(kept), size, 2), exits, strict=True)
+            for register, (state, group) in zip(range(len(kept), size, 2), exits, strict=True)
         }
         self._tables = OdeTables(size=size, states=network.time)
         self._rows: list[Counter[int]] = [Counter() for _ in range(size)]
@@ -175,11 +188,11 @@ class _Planner:
             self._plan_steady_flow(event, checked=not with_noise)
         actions = self._plan_actions()
         self._plan_agenda()
-        noises = tuple(program.node(it.coefficient) for it in network.diffusions if with_noise)
+        noises = tuple(program.node(diffusion.coefficient) for diffusion in network.diffusions if with_noise)
         written = len(program)
         self._plan_slides(thresholds)
         self._plan_code(noises)
-        clocked = tuple(self._clocked.values())
+        timed_compartments = tuple(self._timed_compartments.values())
         self.plan = OdePlan(
             network,
             self._tables,
@@ -188,7 +201,7 @@ class _Planner:
             actions,
             self._fluxes,
             self._shares,
-            clocked,
+            timed_compartments,
             noises,
             self._steady,
             thresholds,
@@ -196,13 +209,13 @@ class _Planner:
         )
 
     def _firing(self, transition: net.Transition, spared: int | None = None) -> int:
-        """How often it fires; with `spared`, for each head of that reactant."""
+        """The arrow's rate of firing. With `spared`, it is the rate for each individual of that reactant."""
         program = self._program
         if transition in self._rates:
             return program.mass(program.literal(self._rates[transition]), next(iter(transition.reactants)))
         if transition.arrow.timed:
-            clocked = self._clocked[next(iter(transition.reactants))]
-            return clocked.outflows[clocked.exits.index(transition)]
+            timed_compartments = self._timed_compartments[next(iter(transition.reactants))]
+            return timed_compartments.outflows[timed_compartments.exits.index(transition)]
         rate = program.node(transition.value)
         if transition.arrow.kind != "mass action":
             return rate if spared is None else self._per_head(rate, spared)
@@ -224,23 +237,26 @@ class _Planner:
         firings = [self._firing(transition) for transition in transitions]
         for transition, firing in zip(transitions, firings, strict=True):
             shares = self._shares[transition] = [
-                program.literal(1.0) if it.probability is None else program.node(it.probability)
-                for it in transition.outcomes
+                program.literal(1.0) if outcome.probability is None else program.node(outcome.probability)
+                for outcome in transition.outcomes
             ]
-            fluxes = self._fluxes[transition] = [program.mass(it, firing) if shares[1:] else firing for it in shares]
+            fluxes = self._fluxes[transition] = [
+                program.mass(share, firing) if shares[1:] else firing for share in shares
+            ]
             for counter in transition.counters & self._counters.keys():
                 self._rows[self._counters[counter]][firing] += 1
             for outcome, share, flux in zip(transition.outcomes, shares, fluxes, strict=True):
                 self._plan_outcome(transition, outcome, share, flux)
         tables.firing = firings
         tables.signed = [
-            program.node(it.value) if it.arrow.kind == "mass action" else program.literal(0.0) for it in transitions
+            program.node(transition.value) if transition.arrow.kind == "mass action" else program.literal(0.0)
+            for transition in transitions
         ]
         can_go_below = any(arrow.kind == "as written" for arrow in self._network.spec.arrows)
         tables.follows_counts = [
-            can_go_below and self._network.needs([it.value])[0] < self._network.time for it in transitions
+            can_go_below and self._network.needs([arrow.value])[0] < self._network.time for arrow in transitions
         ]
-        tables.gauge = [next(iter(it.change(it.outcomes[0])), 0) for it in transitions]
+        tables.gauge = [next(iter(arrow.change(arrow.outcomes[0])), 0) for arrow in transitions]
         varying = [() if all(map(program.is_constant, shares)) else shares for shares in self._shares.values()]
         tables.branch_start, tables.branches = flat(varying)
 
@@ -249,13 +265,13 @@ class _Planner:
         program, tables, transitions = self._program, self._tables, self._network.transitions
         overdrawn = {
             state
-            for it in transitions
-            if it.arrow.kind == "as written" or it.arrow.is_equation
-            for outcome in it.outcomes
-            for state in it.change(outcome)
+            for transition in transitions
+            if transition.arrow.kind == "as written" or transition.arrow.is_equation
+            for outcome in transition.outcomes
+            for state in transition.change(outcome)
         }
         safe = set(self._network.compartments) - overdrawn
-        tables.stays_positive = [place in safe for place in range(tables.size)]
+        tables.stays_positive = [register in safe for register in range(tables.size)]
         signed, firings = tables.signed.tolist(), tables.firing.tolist()
         divisors, singular = program.poles()
         needs = {}
@@ -266,28 +282,28 @@ class _Planner:
                 needs[arrow] = scarce
         tables.needy, tables.scarce = list(needs), sorted({state for row in needs.values() for state in row})
         tables.need_start, tables.needs = flat(needs.values())
-        tables.flow_start, tables.flows = flat({firings[it], *self._fluxes[transitions[it]]} for it in needs)
+        tables.flow_start, tables.flows = flat({firings[arrow], *self._fluxes[transitions[arrow]]} for arrow in needs)
 
     def _plan_outcome(self, transition: net.Transition, outcome: net.Outcome, share: int, flux: int) -> None:
         change = transition.change(outcome)
         for state, delta in change.items():
             self._rows[state][flux] += delta
         for state, number in (outcome.products if transition.arrow.timed else change).items():
-            if state not in self._clocked:
+            if state not in self._timed_compartments:
                 continue
             if transition.arrow.kind == "as written":
-                self._plan_turnover(state, self._program.times(self._program.literal(float(number)), flux))
+                self._plan_signed_flow(state, self._program.times(self._program.literal(float(number)), flux))
             elif number > 0:
-                self._rows[self._clocked[state].arrivals][flux] += number
+                self._rows[self._timed_compartments[state].arrivals][flux] += number
             else:
                 loss = self._program.mass(share, self._firing(transition, state))
-                self._rows[self._clocked[state].hazard][loss] -= number
+                self._rows[self._timed_compartments[state].hazard][loss] -= number
 
-    def _plan_turnover(self, state: int, gain: int) -> None:
-        """For a flow of either sign into a compartment with timed arrows."""
-        program, clocked, zero = self._program, self._clocked[state], self._program.literal(0.0)
-        self._rows[clocked.arrivals][program.maximum(gain, zero)] += 1
-        self._rows[clocked.hazard][self._per_head(program.minimum(gain, zero), state)] -= 1
+    def _plan_signed_flow(self, state: int, gain: int) -> None:
+        """A flow into a compartment with timed arrows counts as arrivals where it is positive, and else as a hazard."""
+        program, timed_compartments, zero = self._program, self._timed_compartments[state], self._program.literal(0.0)
+        self._rows[timed_compartments.arrivals][program.maximum(gain, zero)] += 1
+        self._rows[timed_compartments.hazard][self._per_head(program.minimum(gain, zero), state)] -= 1
 
     def _plan_steady_flow(self, event: int, checked: bool) -> None:
         """What each action would change now, once in each mean period. An action sees what those before it did."""
@@ -297,7 +313,9 @@ class _Planner:
             program.curve(False, partial(_window, event=event)), program.node(intervention.trigger.length)
         )
         inputs = net.State | net.Firings | net.Time
-        seen = {node: place for node, place in program.known.items() if isinstance(self._network.nodes[node], inputs)}
+        seen = {
+            node: register for node, register in program.known.items() if isinstance(self._network.nodes[node], inputs)
+        }
         for step in intervention.steps:
             amount, changes = program.node(step.amount, dict(seen)), []
             if checked and (step.target is None or self._network.state(step.target).is_compartment):
@@ -313,8 +331,8 @@ class _Planner:
             for state, change in changes:
                 seen[state], gain = program.plus(seen[state], change), program.mass(change, frequency)
                 self._rows[state][gain] += 1
-                if state in self._clocked:
-                    self._plan_turnover(state, gain)
+                if state in self._timed_compartments:
+                    self._plan_signed_flow(state, gain)
 
     def _plan_actions(self) -> tuple[net.Step, ...]:
         program, tables, interventions = self._program, self._tables, self._network.interventions
@@ -325,9 +343,9 @@ class _Planner:
         tables.target = [step.target or 0 for step in actions]
         tables.amount = [program.node(step.amount) for step in actions]
         conditions = {
-            event: program.unequal(program.node(it.trigger.holds), program.literal(0.0))
-            for event, it in enumerate(interventions)
-            if isinstance(it.trigger, net.Condition)
+            event: program.unequal(program.node(intervention.trigger.holds), program.literal(0.0))
+            for event, intervention in enumerate(interventions)
+            if isinstance(intervention.trigger, net.Condition)
         }
         tables.condition_event, tables.condition = list(conditions), list(conditions.values())
         return actions
@@ -347,8 +365,10 @@ class _Planner:
             slide = Slide(self._program, threshold, self._rows, sliding)
             sliding.append(slide.sliding)
             self._rows = [Counter({slide.mixed(flux): delta for flux, delta in row.items()}) for row in self._rows]
-            for field in ("firing", "signed", "branches", "flows"):
-                setattr(self._tables, field, [slide.mixed(place) for place in getattr(self._tables, field).tolist()])
+            for name in ("firing", "signed", "branches", "flows"):
+                setattr(
+                    self._tables, name, [slide.mixed(register) for register in getattr(self._tables, name).tolist()]
+                )
 
     def _plan_code(self, noises: tuple[int, ...]) -> None:
         network, program, tables = self._network, self._program, self._tables
@@ -357,22 +377,25 @@ class _Planner:
         rates = [*tables.fluxes.tolist(), *tables.firing.tolist(), *tables.branches.tolist(), *noises]
         moving = program.moving(rates)
         tables.full_code, tables.rate_code = program.full_code(), encode(program, moving)
-        tables.pulse_code = encode(program, (place for place in moving if program.stages[place] == Stage.TIME))
+        tables.ramp_code = encode(program, (register for register in moving if program.operations[register] is RAMPS))
+        tables.pulse_code = encode(program, (register for register in moving if program.stages[register] == Stage.TIME))
         felt = program.needs([*rates, *tables.condition.tolist()])
-        tables.held = held = [place for place in felt if program.operations[place] in (HOLD, HOLD_SIDE)]
-        tables.live = live = [program.operands[place][0] for place in held]
+        tables.held = held = [register for register in felt if program.operations[register] in (HOLD, HOLD_SIDE)]
+        tables.live = live = [program.operands[register][0] for register in held]
         watched = program.moving(live)
         tables.watch_code, tables.watched = (
             encode(program, watched),
-            [place for place in watched if place < tables.size],
+            [register for register in watched if register < tables.size],
         )
         tables.knots = [math.inf]
+        has_branches = np.diff(tables.branch_start) > 0
+        tables.varies = has_branches | np.array(list(map(program.moves, tables.signed.tolist())), bool)
         compartments = set(network.compartments)
-        tables.is_compartment = [place in compartments for place in range(tables.size)]
+        tables.is_compartment = [register in compartments for register in range(tables.size)]
         tables.is_scarce, tables.is_needy = np.zeros(tables.size), np.zeros(len(program))
         tables.is_scarce[tables.scarce] = tables.is_needy[tables.flows] = True
         tables.hazard = np.zeros(tables.size)
-        tables.hazard[list(self._clocked)] = [it.hazard for it in self._clocked.values()]
-        tables.outflows = [place for it in self._clocked.values() for place in it.outflows]
-        tables.outflow_source = [it.state for it in self._clocked.values() for _ in it.outflows]
+        tables.hazard[list(self._timed_compartments)] = [timed.hazard for timed in self._timed_compartments.values()]
+        tables.outflows = [register for timed in self._timed_compartments.values() for register in timed.outflows]
+        tables.outflow_source = [timed.state for timed in self._timed_compartments.values() for _ in timed.outflows]
         tables.initial = program.values

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.ir.backends.opcodes import PLUS
+from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, STEPS, encode
 from epidsl.ir.forms import scalars
 from epidsl.ir.operations import OPERATIONS, Operation
 from epidsl.ir.program import Program, Stage
-from epidsl.methods.ode.kernel.records import PLUS
-from epidsl.methods.ode.table import HOLD, HOLD_SIDE, RAMPS, STEPS, encode
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
 from epidsl.model.template import Template

@@ -5,12 +5,12 @@ While the flow on each side leads to the other, the two flows are mixed so that 
 
 from collections.abc import Mapping, Sequence
 
+from epidsl.ir.backends.table import HOLD
 from epidsl.ir.derivatives import Derivative
 from epidsl.ir.program import Stage
 from epidsl.methods.ode.program import OdeProgram
-from epidsl.methods.ode.table import HOLD
 
-# The places of two values that some switch compares.
+# The registers of two values that some switch compares.
 Threshold = tuple[int, int]
 
 _TRUE_ABOVE = {"greater": True, "at_least": True, "less": False, "at_most": False}
@@ -25,7 +25,7 @@ class Entangled(Exception):
 
 
 def compared(program: OdeProgram, switch: int) -> Threshold | None:
-    """What the switch that is held at that place compares, unless it is a rounding or a side of an equality."""
+    """What the switch that is held in that register compares, unless it is a rounding or a side of an equality."""
     if program.operations[switch] is not HOLD or _name(program, switch) not in _TRUE_ABOVE:
         return None
     a, b = program.operands[program.operands[switch][0]]
@@ -39,7 +39,7 @@ def _name(program: OdeProgram, switch: int) -> str:
 
 
 class Slide:
-    """`rows` has the stoichiometry of each unknown. `earlier` has the place of `sliding` for the slides so far."""
+    """`rows` has the stoichiometry of each unknown. `earlier` has the register of `sliding` for the slides so far."""
 
     def __init__(
         self, program: OdeProgram, threshold: Threshold, rows: Sequence[Mapping[int, float]], earlier: Sequence[int]
@@ -54,7 +54,7 @@ class Slide:
         self._above = program.substitute(given, {switch: program.literal(holds) for switch, holds in above.items()})
         self._below = program.substitute(given, {switch: program.literal(not holds) for switch, holds in above.items()})
         gap = program.minus(a, b)
-        if any(place in self._above for place in earlier):
+        if any(register in self._above for register in earlier):
             raise Entangled
         fall, rise = program.negative(self._rate_of(gap, self._above)), self._rate_of(gap, self._below)
         self.sliding = self._is_sliding(threshold, fall, rise)
@@ -71,13 +71,13 @@ class Slide:
         }
         self._free = program.substitute(given, steady)
 
-    def mixed(self, place: int) -> int:
-        """What takes the place of a value."""
-        if place not in self._free:
-            return place
-        program, above, below = self._program, self._above[place], self._below[place]
+    def mixed(self, register: int) -> int:
+        """The register that replaces a value: the mixture of its two sides during a slide, and the value otherwise."""
+        if register not in self._free:
+            return register
+        program, above, below = self._program, self._above[register], self._below[register]
         mixture = program.plus(below, program.times(self._share_above, program.minus(above, below)))
-        return program.choose(self.sliding, mixture, self._free[place])
+        return program.choose(self.sliding, mixture, self._free[register])
 
     def _is_sliding(self, threshold: Threshold, fall: int, rise: int) -> int:
         program, constant = self._program, self._program.literal

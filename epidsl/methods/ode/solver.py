@@ -1,4 +1,4 @@
-"""Drives the kernel for ordinary differential equations."""
+"""Drives the kernels through one solve of y' = f(t, y), and compiles f to machine code where that pays."""
 
 import math
 import time
@@ -9,18 +9,19 @@ import numpy as np
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
+from epidsl.ir.backends import llvm, table
+from epidsl.ir.backends.opcodes import WIDTH
 from epidsl.methods import faults
 from epidsl.methods.job import Job, Watcher
-from epidsl.methods.ode import failures, table
-from epidsl.methods.ode.failures import moment_of
-from epidsl.methods.ode.kernel.dormand_prince import STAGES
-from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, WIDTH, OdeRun, OdeStatus, OdeTables
+from epidsl.methods.ode import failures
+from epidsl.methods.ode.jacobian import stiff_tables
+from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, TERMS, Bdf, OdeRun, OdeStatus, OdeTables
 from epidsl.methods.ode.plan import OdePlan
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import cache
 from epidsl.runtime.block import Counts
 
-# Unless atol is given, it serves only where `methods.ode.kernel.tolerances` cannot ask for a relative error.
+# Unless atol is given, it serves only where `kernel.tolerances` cannot ask for a relative error.
 RTOL, ATOL = 1e-8, 1e-10
 # With timed arrows: the error of the whole solution, as a share of each column's peak.
 RENEWAL_RTOL = 1e-4
@@ -28,8 +29,31 @@ RENEWAL_RTOL = 1e-4
 _RESOLVED = 1e3 * DEEPEST
 # Rounding leaves nothing to gain below this.
 _FINEST = 1e-14
-_INSTRUCTIONS_PER_CALL = 20_000_000
+_WORDS_PER_CALL = 20_000_000
+# Code of up to so many instructions is compiled at once, and up to so many after it has been interpreted for as many
+# steps as take about as long as compiling. The results are the same either way.
+_COMPILED_AT_ONCE, _MOST_COMPILED, _STEPS_OF_COMPILING = 3000, 200_000, 1500
+# The explicit steps that cost as much as the stiff solver's start, and as the making of a large model's Jacobian.
+_STEPS_OF_STARTING, _STEPS_OF_DIFFERENTIATING, _LARGE = 200, 5000, 20_000
 _KERNELS: dict[str, ModuleType] = {}
+
+_HEAD = """\
+from epidsl.methods.ode.kernel import loop
+from epidsl.methods.ode.kernel.records import Bdf, OdeRun, OdeTables
+from epidsl.runtime.jit import entry
+"""
+LOOP = f"""{_HEAD}
+
+@entry(OdeTables, OdeRun)
+def advance(tables, run):
+    loop.advance(tables, run)
+"""
+_STIFF_LOOP = f"""{_HEAD}
+
+@entry(OdeTables, OdeRun, Bdf)
+def advance(tables, run, bdf):
+    loop.advance_stiff(tables, run, bdf)
+"""
 
 
 def load(source: str, watcher: Watcher) -> ModuleType:
@@ -40,66 +64,69 @@ def load(source: str, watcher: Watcher) -> ModuleType:
 
 
 def link(tables: OdeTables, watcher: Watcher) -> None:
-    operations = load(table.operations_source(), watcher)
-    tables.value_function, tables.bound_function = operations.value.address, operations.bound.address
-    tables.slope_function = operations.slope.address
+    if not tables.partial_function:
+        operations = load(table.operations_source(), watcher)
+        tables.value_function, tables.bound_function = operations.value.address, operations.bound.address
+        tables.partial_function = operations.partial.address
+
+
+def _blank_run(tables: OdeTables) -> OdeRun:
+    size, instructions = tables.size, len(tables.rate_code) // WIDTH
+    lengths = {
+        **dict.fromkeys(("values", "spare", "low", "high", "least", "most", "errors", "traced"), len(tables.initial)),
+        **dict.fromkeys(("state", "trial", "scratch", "scale", "peak", "is_filling", "is_ordinary", "is_gone"), size),
+        **dict.fromkeys(("supply", "demand", "served"), size * bool(len(tables.scarce))),
+        **dict.fromkeys(("trough_at", "regrows"), 2 * size),
+        **dict.fromkeys(("wave", "wave_from", "wave_at"), 2),
+        **dict.fromkeys(("holds", "pending", "is_prompt"), len(tables.condition)),
+        **dict.fromkeys(("agenda_times", "agenda_ticks"), len(tables.agenda_event)),
+        "partials": 3 * instructions,
+        "stages": STAGES * size,
+        "dense": TERMS * size,
+        **dict.fromkeys(("deficit", "suspects"), len(tables.firing)),
+    }
+    return OdeRun(
+        budget=1 + _WORDS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
+        trough=np.full(2 * size, np.inf),
+        quiet_until=-math.inf,
+        patience=12,
+        worth_switching=_STEPS_OF_STARTING if instructions < _LARGE else _STEPS_OF_DIFFERENTIATING,
+        **{name: np.zeros(length) for name, length in lengths.items()},
+    ).packed()
 
 
 def new_ode_run(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
     tables, start, end = plan.tables, job.network.start, job.times[-1]
-    size, places, conditions, entries = (
-        tables.size,
-        len(tables.initial),
-        len(tables.condition),
-        len(tables.agenda_event),
-    )
-    lengths = {
-        **dict.fromkeys(("spare", "low", "high", "least", "most", "errors", "traced"), places),
-        **dict.fromkeys(("trial", "sixth", "scale", "peak", "is_filling", "rounding", "is_gone"), size),
-        **dict.fromkeys(("supply", "demand", "served"), size * bool(len(tables.scarce))),
-        **dict.fromkeys(("trough_at", "regrows"), 2 * size),
-        **dict.fromkeys(("wave", "wave_from", "wave_at"), 2),
-        "partials": 3 * len(tables.rate_code) // WIDTH,
-        **dict.fromkeys(("holds", "pending", "is_prompt"), conditions),
-        **dict.fromkeys(("agenda_times", "agenda_ticks"), entries),
-        "stages": STAGES * size,
-        "dense": TERMS * size,
-        "deficit": len(tables.firing),
-    }
-    run = OdeRun(
-        budget=1 + _INSTRUCTIONS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
+    if "run" not in plan.cache:
+        plan.cache["run"] = _blank_run(tables)
+    run: OdeRun = plan.cache["run"].clone(
         start=start,
         end=end,
         time=start,
-        times=job.times,
-        recorded=[plan.unknowns[node] for node in job.recorded],
         rtol=max(rtol, _FINEST),
-        atol=atol,
+        atol=atol * tables.unit,
         is_relative=job.atol is None,
-        resolution=_RESOLVED if job.atol is None else atol,
-        trough=np.full(2 * size, np.inf),
+        resolution=_RESOLVED if job.atol is None else atol * tables.unit,
         longest=job.dt or math.inf,
         step=1e-4 * (end - start),
-        quiet_until=-math.inf,
         counted_since=start,
-        output=np.zeros(len(job.times) * len(job.recorded)),
-        state=tables.initial[:size].copy(),
-        values=tables.initial.copy(),
     )
-    run.allot({field: length for field, length in lengths.items() if length})
+    run.times, run.recorded = job.times, [plan.unknowns[node] for node in job.recorded]
+    run.output = np.zeros(len(job.times) * len(job.recorded))
+    run.values[:], run.state[:] = tables.initial, tables.initial[: tables.size]
     return run
 
 
 class Solver:
     """A subclass takes `run` further in `_advance`. There is one run, whatever its number."""
 
-    def __init__(self, job: Job, plan: OdePlan, run: OdeRun, kernel: ModuleType) -> None:
+    def __init__(self, job: Job, plan: OdePlan, run: OdeRun) -> None:
         self.run = run
         self.warnings: list[Diagnostic] = []
         # The error that the warnings tell of.
         self.admitted = 0.0
-        self._job, self._plan, self._kernel = job, plan, kernel
-        kernel.open_agenda(plan.tables, run)
+        self._job, self._plan = job, plan
+        self._bdf: Bdf | None = None
 
     @property
     def progress(self) -> float:
@@ -111,24 +138,55 @@ class Solver:
         return self.run.output.reshape(len(self._job.times), len(self._job.recorded))
 
     def finish(self, wanted: Callable[[], bool]) -> None:
-        crawl = Crawl(self._plan, self.run)
+        run, shared, stall_watch = self.run, self._plan.cache, StallWatch(self._plan, self.run)
 
         def goes_on() -> bool:
-            crawl.check()
+            stall_watch.check()
             return wanted()
 
-        while self.run.status == OdeStatus.GOING and goes_on():
-            self._advance(goes_on)
+        while run.status == OdeStatus.GOING and goes_on():
+            if "native" in shared or self._compile_rates():
+                run.native_function = shared["native"].address
+                self._advance(goes_on)
+            else:
+                shared["interpreted"] = shared.get("interpreted", 0) - run.steps
+                self._advance(goes_on)
+                shared["interpreted"] += run.steps
+
+    def _compile_rates(self) -> bool:
+        tables, shared = self._plan.tables, self._plan.cache
+        most = _MOST_COMPILED if shared.get("interpreted", 0) > _STEPS_OF_COMPILING else _COMPILED_AT_ONCE
+        if len(tables.rate_code) // WIDTH + len(tables.fluxes) // 2 > most:
+            return False
+        shared["native"] = llvm.compile_code(tables.rate_code, tables.flux_start, tables.fluxes, tables.deltas)
+        return True
+
+    def _stiff_solver(self) -> Bdf | None:
+        """None if its steps would cost more than the explicit ones that lie ahead."""
+        run, tables, shared = self.run, self._plan.tables, self._plan.cache
+        if self._bdf is None:
+            if "stiff" not in shared:
+                blank, cost = stiff_tables(self._plan)
+                is_small = len(blank.code) // WIDTH + len(blank.terms) <= 2 * _COMPILED_AT_ONCE
+                code = llvm.compile_code(blank.code, blank.term_start, blank.terms, blank.weights) if is_small else None
+                blank.native_function = code.address if code else 0
+                shared["stiff"] = blank.packed(), cost, code
+            blank, cost, _ = shared["stiff"]
+            self._bdf = blank.clone()
+            explicit = STAGES * (len(tables.rate_code) // WIDTH + len(tables.fluxes) + 10 * tables.size)
+            run.worth_switching = max(run.worth_switching, _STEPS_OF_STARTING * cost / explicit)
+            run.is_stiff = run.end - run.time >= run.worth_switching * run.step
+        return self._bdf if run.is_stiff else None
 
     def result(self) -> tuple[Floats, Counts]:
         """Gives the warnings too, and raises the fault if there was one."""
-        run = self.run
+        run, arrows = self.run, self._job.network.spec.arrows
         # Without such an arrow it is the solver's error, which beside a large population can be well above atol.
-        fell = run.negative and any(it.kind == "as written" or it.is_equation for it in self._job.network.spec.arrows)
+        fell = run.negative and any(arrow.kind == "as written" or arrow.is_equation for arrow in arrows)
         doubts = [failures.below_zero(self._plan, run)] if fell else []
         for warning in (*self.warnings, *doubts, *failures.trough_warnings(self._plan, run)):
             self._job.watcher.warn(warning)
-        if run.status not in (OdeStatus.GOING, OdeStatus.FINISHED):
+        if run.status > OdeStatus.FINISHED:
             raise RunError([failures.diagnose(self._plan, run)])
         return self.rows[None], np.zeros(1, np.int64)
 
@@ -138,18 +196,16 @@ class Solver:
 
 class OdeSolver(Solver):
     def __init__(self, job: Job, plan: OdePlan) -> None:
-        run = new_ode_run(job, plan, job.rtol or RTOL, job.atol or ATOL)
-        super().__init__(job, plan, run, load(table.LOOP, job.watcher))
+        super().__init__(job, plan, new_ode_run(job, plan, job.rtol or RTOL, job.atol or ATOL))
 
-    def _advance(self, wanted: Callable[[], bool]) -> None:
-        self._kernel.advance(self._plan.tables, self.run)
-        if self.run.status == OdeStatus.STIFF:
-            # Imported only now, as SciPy's solvers take longer to import than most models to solve.
-            from epidsl.methods.ode.stiff import StiffSystem, solve_to_stop
-
-            explicit_step = self.run.step
-            solve_to_stop(StiffSystem(self._plan.tables, self.run, self._kernel), wanted)
-            self.run.step = explicit_step
+    def _advance(self, _wanted: Callable[[], bool]) -> None:
+        run, tables, watcher = self.run, self._plan.tables, self._job.watcher
+        last = run.steps + run.budget
+        while run.status == OdeStatus.GOING and run.steps < last:
+            if run.is_stiff and not run.at_stop and (bdf := self._stiff_solver()):
+                load(_STIFF_LOOP, watcher).advance(tables, run, bdf)
+            else:
+                load(LOOP, watcher).advance(tables, run)
 
 
 # Steps differ in cost ten-thousandfold, so work is counted in seconds of the processor. This is about four months.
@@ -160,15 +216,20 @@ _FIRST_SECONDS, _FIRST_CALLS = 0.75, 16
 _RECOVERY = 8
 
 
-class Crawl:
+class StallWatch:
+    """Gives up a solve whose steps stay so short that it could never end."""
+
     def __init__(self, plan: OdePlan, run: OdeRun) -> None:
-        self._plan, self._run, self._began, self._calls = plan, run, time.thread_time(), 0
+        self._plan, self._run, self._began, self._calls = plan, run, 0.0, 0
         self._due = _FIRST_SECONDS, _FIRST_CALLS
         self._looks: list[tuple[float, float]] = []
 
     def check(self) -> None:
         """Between steps, or calls of the kernel."""
         self._calls += 1
+        # Most solves end in one call, and are spared the cost of reading the clock.
+        if self._calls == 2:
+            self._began = time.thread_time()
         if self._calls < self._due[1] or (spent := time.thread_time() - self._began) < self._due[0]:
             return
         run, self._due = self._run, (2 * spent, 2 * self._calls)
@@ -178,7 +239,9 @@ class Crawl:
         (_, first), (spent_before, second), _ = self._looks[-3:]
         stride, left = run.time - second, run.end - run.time
         if stride <= _RECOVERY * (second - first) and (spent - spent_before) * left > _HOPELESS * stride:
-            raise RunError([faults.crawling(moment_of(self._plan, run), self._due_event(stride), "months or more")])
+            raise RunError(
+                [faults.crawling(failures.moment_of(self._plan, run), self._due_event(stride), "months or more")]
+            )
 
     def _due_event(self, stride: float) -> int:
         """The event that is keeping the steps short, or -1."""

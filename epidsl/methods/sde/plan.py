@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
+from epidsl.ir.backends.table import encode
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods.ode import plan as flow
 from epidsl.methods.ode.plan import OdePlan
-from epidsl.methods.ode.table import encode
 from epidsl.methods.sde import step_size, terms
 from epidsl.methods.sde.jumps import Jumps
 from epidsl.methods.sde.kernel.records import Input, StepScheme

@@ -7,11 +7,11 @@ from itertools import permutations
 
 import numpy as np
 
+from epidsl.ir.backends.table import HOLD, HOLD_SIDE, OPCODES, RAMPS, STEPS
 from epidsl.ir.derivatives import Derivative
 from epidsl.ir.operations import OPERATIONS, Operation
 from epidsl.ir.program import Program, Stage
 from epidsl.methods.ode.program import OdeProgram
-from epidsl.methods.ode.table import HOLD, HOLD_SIDE, OPCODES, RAMPS, STEPS
 from epidsl.methods.sde.kernel import records as op
 
 # These exist only in this kernel: `methods.sde.kernel.records` says what they do.

@@ -11,10 +11,10 @@ from functools import reduce
 
 import numpy as np
 
+from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, STEPS
 from epidsl.ir.forms import intervals
 from epidsl.ir.forms.intervals import Interval
 from epidsl.methods.ode.plan import OdePlan
-from epidsl.methods.ode.table import HOLD, HOLD_SIDE, RAMPS, STEPS
 from epidsl.methods.sde.program import dependency_masks
 from epidsl.model import network as net
 

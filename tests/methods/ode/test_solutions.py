@@ -101,32 +101,10 @@ def test_a_rate_as_written_may_overdraw():
         assert solve("compartment X = 5; X => 0 @ 1")["X"][0, -1] == pytest.approx(-5)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_jacobian_equals_finite_differences(seed):
-    from epidsl.methods.job import Job, Watcher
-    from epidsl.methods.ode import plan as flow
-    from epidsl.methods.ode import solver, stiff, table
-
-    generator = np.random.default_rng(seed)
-    rates = ["{} / N", "exp(-{})", "sqrt({})", "{}^1.5", "tanh({}) * t", "min({}, 1)", "abs(log({}))", "2^sin({})"]
-    rates += ["if(t > 1, {}, N)", "max(N / 3, {}) * interpolate(0: 1, 5: 2)", "log10(2 + cos({})) + tan(1 / N)"]
-    lines = ["time 0..1", "compartment A, B, C, D", "let N = A + B + C + D"]
-    for rate in rates:
-        a, b, c, d = generator.permutation(list("ABCD"))
-        lines.append(f"{generator.choice([a, f'2 {a}', f'{a} + {b}'])} -> {c} @ {rate.format(d)}")
-    network = epidsl.parse("\n".join(lines))._network(None, None)
-    plan, job = flow.plan(network), Job(network, np.ones(1), [], 0, 1, Watcher())
-    solver.link(plan.tables, job.watcher)
-    equations = stiff.StiffSystem(plan.tables, solver.OdeSolver(job, plan).run, solver.load(table.LOOP, job.watcher))
-    state = generator.uniform(0.5, 2, 4)
-    steps = [equations.derivative(0.5, state + it) - equations.derivative(0.5, state - it) for it in 1e-6 * np.eye(4)]
-    np.testing.assert_allclose(equations.jacobian(0.5, state), np.transpose(steps) / 2e-6, rtol=1e-6, atol=1e-7)
-
-
 @pytest.mark.parametrize("patches", [2, 40], ids=["dense", "sparse"])
 @pytest.mark.parametrize(("onset", "share"), [(17, 1e-8), (31, 1e-4), (94, 1)])
 def test_a_stiff_step_whose_error_is_undefined_is_taken_again(patches, onset, share):
-    """Beside the kink, Radau's second estimate of the error tries a negative `x`."""
+    """Beside the kink, an iteration may try a negative `x`."""
     text = f"""
         index a in 1..{patches}
         compartment A[a] = 100, B[a], C, Y

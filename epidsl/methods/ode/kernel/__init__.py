@@ -1,1 +1,1 @@
-"""The deterministic limit in continuous time: rates and their slopes, events, switches, and an adaptive stepper."""
+"""The compiled solvers of y' = f(t, y), with their switches, events and checks."""

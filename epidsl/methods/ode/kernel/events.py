@@ -1,4 +1,4 @@
-"""Events with real amounts, in the order that the jump process gives them."""
+"""Fires the events of an ODE model, with real amounts, in the order that the jump process would give them."""
 
 import math
 
@@ -25,21 +25,21 @@ def open_agenda(tables: OdeTables, run: OdeRun) -> None:
             run.agenda_ticks[entry] = max(np.floor((run.start - time) / period) - 1.0, 0.0)
         run.agenda_times[entry] = time
         if tables.agenda_skips_origin[entry]:
-            _move_on(tables, run, entry)
+            _schedule_next(tables, run, entry)
         for _ in range(_MOST_PERIODS_BEFORE_THE_START):
             if not run.agenda_times[entry] < run.start or run.status != OdeStatus.GOING:
                 break
-            _move_on(tables, run, entry)
+            _schedule_next(tables, run, entry)
         if run.agenda_times[entry] < run.start:
             halt(run, OdeStatus.BAD_PERIOD, entry, period)
         if run.agenda_times[entry] > tables.agenda_last[entry]:
             run.agenda_times[entry] = np.inf
-    run.unsettled, run.just_stopped, run.entry, run.last_action = 1, 1, -1, -1
+    run.at_stop, run.just_stopped, run.entry, run.last_action = 1, 1, -1, -1
 
 
 @kernel
-def _move_on(tables: OdeTables, run: OdeRun, entry: int) -> None:
-    """A fixed period is multiplied, not added up, so that rounding does not drift. An `at` has an endless one."""
+def _schedule_next(tables: OdeTables, run: OdeRun, entry: int) -> None:
+    """A fixed period is multiplied, not added up, so that rounding does not drift. That of an `at` is infinite."""
     period, time = run.values[tables.agenda_period[entry]], run.agenda_times[entry]
     if not period >= 0.0:
         halt(run, OdeStatus.BAD_PERIOD, entry, period)
@@ -110,8 +110,8 @@ def _act(tables: OdeTables, run: OdeRun, action: int) -> None:
 
 
 @kernel
-def settle_once(tables: OdeTables, run: OdeRun) -> bool:
-    """Does one of the actions that are due now, and tells whether there was any. If not, the values are fresh."""
+def fire_next_action(tables: OdeTables, run: OdeRun) -> bool:
+    """Does one of the actions that are due now, and tells whether there was any. If not, all values are up to date."""
     if run.crossed:
         refresh(tables, run, True)
         _test_conditions(tables, run)
@@ -119,7 +119,7 @@ def settle_once(tables: OdeTables, run: OdeRun) -> bool:
     refresh(tables, run, False)
     while run.action > run.last_action:
         if run.entry >= 0:
-            _move_on(tables, run, run.entry)
+            _schedule_next(tables, run, run.entry)
             run.entry = -1
         _test_conditions(tables, run)
         run.just_stopped = 0

@@ -1,21 +1,10 @@
-"""Runs code: values, their bounds and their slopes; and from the values, the sums of the fluxes."""
+"""Interprets the code of the table back end: for values, for bounds on them, and for partial derivatives."""
 
 import numpy as np
 
+from epidsl.ir.backends.opcodes import GENERATED, HOLD, HOLD_SIDE, MASS, MINUS, OVER, PLUS, RAMPS, WIDTH
 from epidsl.ir.forms import curves, intervals, scalars
-from epidsl.methods.ode.kernel.records import (
-    GENERATED,
-    HOLD,
-    HOLD_SIDE,
-    MASS,
-    MINUS,
-    OVER,
-    PLUS,
-    RAMPS,
-    WIDTH,
-    OdeRun,
-    OdeTables,
-)
+from epidsl.methods.ode.kernel.records import OdeRun, OdeTables
 from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call
 from epidsl.runtime.jit import hot, kernel
@@ -23,8 +12,8 @@ from epidsl.runtime.jit import hot, kernel
 
 @hot
 def copy(source: Floats, target: Floats) -> None:
-    for place in range(len(source)):
-        target[place] = source[place]
+    for register in range(len(source)):
+        target[register] = source[register]
 
 
 @kernel
@@ -54,59 +43,72 @@ def curve_at(tables: OdeTables, linear: bool, curve: int, time: float) -> float:
 def execute(tables: OdeTables, code: Indices, values: Floats, crossing: bool) -> None:
     for line in range(len(code) // WIDTH):
         at = WIDTH * line
-        operation, place = code[at], code[at + 1]
+        operation, register = code[at], code[at + 1]
         a, b = values[code[at + 2]], values[code[at + 3]]
         if operation <= MASS:
             product = a * b
             if product != product:
                 product = 0.0 if operation == MASS and b == 0.0 else scalars.times(a, b)
-            values[place] = product
+            values[register] = product
         elif operation == PLUS:
-            values[place] = a + b
+            values[register] = a + b
         elif operation == MINUS:
-            values[place] = a - b
+            values[register] = a - b
         elif operation == OVER:
-            values[place] = scalars.over(a, b)
+            values[register] = scalars.over(a, b)
         elif operation >= GENERATED:
-            call(tables.value_function, operation, place, (code[at + 2 :], values))
+            call(tables.value_function, operation, register, (code[at + 2 :], values))
         elif operation >= HOLD:
-            values[place] = max(a, values[place]) if crossing and operation == HOLD_SIDE else a
+            values[register] = max(a, values[register]) if crossing and operation == HOLD_SIDE else a
         else:
-            values[place] = curve_at(tables, operation == RAMPS, code[at + 3], a)
+            values[register] = curve_at(tables, operation == RAMPS, code[at + 3], a)
 
 
 @kernel
 def bound(tables: OdeTables, code: Indices, low: Floats, high: Floats) -> None:
     """No step holds a knot, so within one a curve lies between its two ends."""
     for at in range(0, len(code), WIDTH):
-        operation, place = code[at], code[at + 1]
+        operation, register = code[at], code[at + 1]
         if operation == RAMPS:
             first = curve_at(tables, operation == RAMPS, code[at + 3], low[tables.size])
             last = curve_at(tables, operation == RAMPS, code[at + 3], high[tables.size])
-            low[place], high[place] = intervals.between(first, last)
+            low[register], high[register] = intervals.between(first, last)
         else:
-            call(tables.bound_function, operation, place, (code[at + 2 :], low, high))
+            call(tables.bound_function, operation, register, (code[at + 2 :], low, high))
 
 
 @kernel
-def slopes(tables: OdeTables, values: Floats, partials: Floats) -> None:
+def find_partials(tables: OdeTables, values: Floats, partials: Floats) -> None:
     """The derivative of each instruction of `rate_code` by each of its three operands."""
     code = tables.rate_code
     for line in range(len(code) // WIDTH):
-        call(tables.slope_function, code[WIDTH * line], 3 * line, (code[WIDTH * line + 2 :], values, partials))
+        call(tables.partial_function, code[WIDTH * line], 3 * line, (code[WIDTH * line + 2 :], values, partials))
 
 
 @kernel
-def add_fluxes(tables: OdeTables, values: Floats, derivative: Floats) -> bool:
-    """Tells whether every sum is a number."""
-    check = 0.0
-    for unknown in range(tables.size):
+def add_up(starts: Indices, terms: Indices, weights: Floats, values: Floats, sums: Floats) -> None:
+    for row in range(len(sums)):
         total = 0.0
-        for term in range(np.uint64(tables.flux_start[unknown]), np.uint64(tables.flux_start[unknown + 1])):
-            total += tables.deltas[term] * values[tables.fluxes[term]]
-        derivative[unknown] = total
-        check += total
-    return check == check
+        for term in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += weights[term] * values[terms[term]]
+        sums[row] = total
+
+
+@hot
+def is_sound(values: Floats) -> bool:
+    """Whether all of them are numbers."""
+    is_undefined = False
+    for index in range(len(values)):
+        is_undefined |= values[index] != values[index]
+    return not is_undefined
+
+
+@hot
+def run_native(tables: OdeTables, address: int, code: Indices, values: Floats, sums: Floats) -> bool:
+    """Runs the machine code that `ir.backends.llvm` has made of `code` and its sums. Tells whether there is any."""
+    if address:
+        call(address, tables.value_function, 0, (code, values, sums))
+    return address != 0
 
 
 @kernel

@@ -1,51 +1,65 @@
-"""Solves ordinary differential equations with the explicit pair, until they turn out stiff."""
+"""The two main loops for y' = f(t, y): the explicit one, which also fires the events, and that for stiff stretches.
 
+Each returns after `budget` tries of a step, or when `is_stiff` says that it is the other's turn.
+"""
+
+from epidsl.methods.ode.kernel import bdf as implicit
 from epidsl.methods.ode.kernel import dormand_prince, steps, tolerances
-from epidsl.methods.ode.kernel.events import settle_once
+from epidsl.methods.ode.kernel.events import fire_next_action, open_agenda
 from epidsl.methods.ode.kernel.interpreter import copy
 from epidsl.methods.ode.kernel.reactants import derive
-from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables, halt
-from epidsl.runtime.jit import kernel, template
-
-_STEPS_BETWEEN_REVIEWS = 500
-# A step of the stiff solver costs about this many instructions, and it needs about so many steps.
-_STIFF_STEP, _STIFF_STEPS = 200_000, 500
+from epidsl.methods.ode.kernel.records import STAGES, Bdf, OdeRun, OdeStatus, OdeTables, stage
+from epidsl.runtime.jit import template
 
 
 @template
 def advance(tables: OdeTables, run: OdeRun) -> None:
     for _ in range(run.budget):
-        if run.status != OdeStatus.GOING:
+        if run.status != OdeStatus.GOING or (run.is_stiff and not run.at_stop):
             return
-        if run.unsettled:
-            if not settle_once(tables, run):
-                steps.set_out(tables, run)
-                derive(tables, run, run.time, run.state, dormand_prince.slope(run, 0))
+        if not run.steps:
+            open_agenda(tables, run)
+        run.steps += 1
+        if run.at_stop:
+            if run.status == OdeStatus.GOING and not fire_next_action(tables, run):
+                steps.find_next_stop(tables, run)
+                derive(tables, run, run.time, run.state, stage(run, 0))
             continue
-        steps.propose(tables, run)
-        for stage in range(1, dormand_prince.STAGES):
-            derive(tables, run, dormand_prince.prepare_stage(run, stage), run.trial, dormand_prince.slope(run, stage))
-        tolerances.set_scale(
-            tables, run, dormand_prince.slope(run, 0), dormand_prince.slope(run, dormand_prince.STAGES - 1), 0.0
-        )
-        error = dormand_prince.error(tables, run)
+        steps.choose_end(tables, run)
+        for number in range(1, STAGES):
+            derive(tables, run, dormand_prince.prepare_stage(run, number), run.trial, stage(run, number))
+        tolerances.set_scale(tables, run, 0.0)
+        error = dormand_prince.error(run)
         if tolerances.allows_rounding(tables, run, error):
-            error = dormand_prince.error(tables, run)
-        if steps.judge(tables, run, error):
-            run.strained += dormand_prince.is_strained(run)
-            dormand_prince.fit_interpolant(tables, run)
-            steps.conclude(tables, run)
-            copy(dormand_prince.slope(run, dormand_prince.STAGES - 1), dormand_prince.slope(run, 0))
-            _review(tables, run)
+            error = dormand_prince.error(run)
+        if dormand_prince.accepts(tables, run, error):
+            dormand_prince.watch_stiffness(run)
+            if steps.needs_dense_output(tables, run):
+                dormand_prince.fit_dense_output(run)
+            steps.accept(tables, run)
+            copy(stage(run, STAGES - 1), stage(run, 0))
 
 
-@kernel
-def _review(tables: OdeTables, run: OdeRun) -> None:
-    """Gives up where stability keeps the steps so short that an implicit method would reach the next stop sooner."""
-    run.taken += 1
-    if run.taken < _STEPS_BETWEEN_REVIEWS:
-        return
-    work = (run.stop - run.time) / run.step * (len(tables.rate_code) + 20 * tables.size + 200)
-    if 2 * run.strained > run.taken and work > _STIFF_STEP * _STIFF_STEPS and not run.unsettled:
-        halt(run, OdeStatus.STIFF, 0, 0.0)
-    run.taken, run.strained = 0, 0
+@template
+def advance_stiff(tables: OdeTables, run: OdeRun, bdf: Bdf) -> None:
+    for _ in range(run.budget):
+        # The explicit method needs this derivative too, when it takes over.
+        if not bdf.order:
+            derive(tables, run, run.time, run.state, stage(run, 0))
+        if run.status != OdeStatus.GOING or not run.is_stiff:
+            return
+        if not bdf.order:
+            implicit.start(run, bdf)
+        run.steps += 1
+        steps.choose_end(tables, run)
+        implicit.predict(tables, run, bdf, 0.0)
+        iterates = True
+        while iterates:
+            derive(tables, run, run.step_end, run.trial, stage(run, 1))
+            iterates = implicit.iterate(tables, run, bdf)
+        if implicit.accepts(tables, run, bdf):
+            if steps.needs_dense_output(tables, run):
+                implicit.fit_dense_output(run, bdf)
+            steps.accept(tables, run)
+            implicit.move_on(run, bdf)
+        implicit.review(run, bdf)

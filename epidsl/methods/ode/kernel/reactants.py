@@ -7,11 +7,11 @@ Filippov's solution on the boundary S = 0.
 
 import numpy as np
 
-from epidsl.methods.ode.kernel.interpreter import add_fluxes, copy, execute
+from epidsl.methods.ode.kernel.interpreter import add_up, copy, execute, is_sound, run_native
 from epidsl.methods.ode.kernel.records import OdeRun, OdeTables
 from epidsl.methods.ode.kernel.tolerances import instant
 from epidsl.runtime.block import Floats
-from epidsl.runtime.jit import kernel
+from epidsl.runtime.jit import hot, kernel
 
 # A flow that a trace makes no larger than `_FADED` is one that fades with its reactant.
 _TRACE, _FADED = 1e-100, 1e-40
@@ -24,19 +24,42 @@ _QUICKEST = 1e7
 CERTAIN_LOSS = 750.0
 
 
+@hot
+def _add_fluxes(tables: OdeTables, values: Floats, derivative: Floats) -> None:
+    add_up(tables.flux_start, tables.fluxes, tables.deltas, values, derivative)
+
+
 @kernel
 def derive(tables: OdeTables, run: OdeRun, time: float, state: Floats, derivative: Floats) -> None:
-    """With the switches as `refresh` left them."""
+    """Computes f(t, y), with the switches as `refresh` left them."""
     copy(state, run.values)
     run.values[tables.size] = time
-    execute(tables, tables.rate_code, run.values, False)
-    is_rationed = len(tables.scarce) > 0 and _stop_arrows(tables, run, state)
+    if len(tables.ramp_code):
+        execute(tables, tables.ramp_code, run.values, False)
+    is_done = run_native(tables, run.native_function, tables.rate_code, run.values, derivative) and is_sound(derivative)
+    lacking = False
+    for index in range(len(tables.scarce)):
+        lacking |= state[tables.scarce[index]] <= 0.0
+    if lacking or not is_done or len(tables.outflows):
+        _derive_with_care(tables, run, state, derivative, is_done, lacking)
+
+
+@kernel
+def _derive_with_care(
+    tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats, is_done: bool, lacking: bool
+) -> None:
+    if not is_done:
+        execute(tables, tables.rate_code, run.values, False)
+    is_rationed = lacking and _stop_arrows(tables, run, state)
     if is_rationed:
         _ration(tables, run, state)
-    is_sound = add_fluxes(tables, run.values, derivative)
+    if lacking or not is_done:
+        _add_fluxes(tables, run.values, derivative)
     if len(tables.outflows):
         _limit_hazards(tables, run, state, derivative)
-    if _balance(tables, run, state, derivative) if is_rationed else is_sound:
+    if is_rationed:
+        _balance(tables, run, state, derivative)
+    if is_sound(derivative):
         return
     # A stage may lie just beyond 0, or beyond the switch that guards a root, where the solution itself never goes.
     copy(run.values, run.spare)
@@ -44,26 +67,21 @@ def derive(tables: OdeTables, run: OdeRun, time: float, state: Floats, derivativ
         if tables.is_compartment[unknown] and state[unknown] < 0.0:
             run.spare[unknown] = 0.0
     execute(tables, tables.full_code, run.spare, False)
-    add_fluxes(tables, run.spare, derivative)
+    _add_fluxes(tables, run.spare, derivative)
 
 
 @kernel
 def hold_switches(tables: OdeTables, run: OdeRun) -> None:
     """Sets the switches as they would be with a trace in each empty compartment, as `if(S > 0, c / S, 0)` needs."""
     copy(run.values, run.traced)
-    for place in range(len(tables.scarce)):
-        run.traced[tables.scarce[place]] = max(run.state[tables.scarce[place]], _TRACE)
+    for index in range(len(tables.scarce)):
+        run.traced[tables.scarce[index]] = max(run.state[tables.scarce[index]], _TRACE)
     execute(tables, tables.full_code, run.traced, False)
 
 
 @kernel
 def _stop_arrows(tables: OdeTables, run: OdeRun, state: Floats) -> bool:
     """Stops each arrow that lacks a reactant, and tells whether a trace of one might keep it going."""
-    lacking = False
-    for place in range(len(tables.scarce)):
-        lacking |= state[tables.scarce[place]] <= 0.0
-    if not lacking:
-        return False
     may_go = False
     for row in range(len(tables.needy)):
         for need in range(np.uint64(tables.need_start[row]), np.uint64(tables.need_start[row + 1])):
@@ -89,12 +107,12 @@ def _sum_row(tables: OdeTables, values: Floats, unknown: int, sign: float) -> fl
 @kernel
 def _ration(tables: OdeTables, run: OdeRun, state: Floats) -> None:
     """What one empty compartment passes on may supply another, so this is repeated until no supply changes."""
-    for place in range(len(tables.scarce)):
-        run.supply[tables.scarce[place]] = run.served[tables.scarce[place]] = 0.0
+    for index in range(len(tables.scarce)):
+        run.supply[tables.scarce[index]] = run.served[tables.scarce[index]] = 0.0
     for number in range(_MOST_ROUNDS):
         changed = False
-        for place in range(len(tables.scarce)):
-            unknown = tables.scarce[place]
+        for index in range(len(tables.scarce)):
+            unknown = tables.scarce[index]
             if state[unknown] <= 0.0 and run.state[unknown] >= 0.0:
                 supply = max(_sum_row(tables, run.values, unknown, 1.0), 0.0)
                 changed |= abs(supply - run.supply[unknown]) > 1e-14 * supply
@@ -112,14 +130,14 @@ def _ration(tables: OdeTables, run: OdeRun, state: Floats) -> None:
 def _try_traces(tables: OdeTables, run: OdeRun, state: Floats, weighted: bool) -> None:
     """Finds the `demand` of the arrows on equal traces, or the share of it that is `served` on weighted ones."""
     copy(run.values[: tables.size + 1], run.traced)
-    for place in range(len(tables.scarce)):
-        unknown = tables.scarce[place]
+    for index in range(len(tables.scarce)):
+        unknown = tables.scarce[index]
         if state[unknown] <= 0.0:
             weight = run.supply[unknown] / run.demand[unknown] if weighted and run.demand[unknown] > _FADED else 1.0
             run.traced[unknown] = _TRACE * min(max(weight, 1e-30), 1e30)
     execute(tables, tables.rate_code, run.traced, False)
-    for place in range(len(tables.scarce)):
-        unknown = tables.scarce[place]
+    for index in range(len(tables.scarce)):
+        unknown = tables.scarce[index]
         if state[unknown] <= 0.0:
             demand, supply = _sum_row(tables, run.traced, unknown, -1.0), run.supply[unknown]
             if weighted:
@@ -145,8 +163,8 @@ def _serve(tables: OdeTables, run: OdeRun, state: Floats) -> None:
 def _limit_hazards(tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats) -> None:
     """With a rate such as c / S the hazard has no bound. Those who are taken as they come start no clock instead."""
     most = _QUICKEST / (run.end - run.start)
-    for place in range(len(tables.scarce)):
-        unknown = tables.scarce[place]
+    for index in range(len(tables.scarce)):
+        unknown = tables.scarce[index]
         hazard = np.int64(tables.hazard[unknown])
         if hazard > 0 and state[unknown] > 0.0 and derivative[hazard] > most:
             derivative[hazard - 1] -= (derivative[hazard] - most) * state[unknown]
@@ -154,10 +172,10 @@ def _limit_hazards(tables: OdeTables, run: OdeRun, state: Floats, derivative: Fl
 
 
 @kernel
-def _balance(tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats) -> bool:
-    """Keeps empty what loses all that it gains. Tells whether every derivative is a number."""
-    for place in range(len(tables.scarce)):
-        unknown = tables.scarce[place]
+def _balance(tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats) -> None:
+    """Keeps a compartment empty if it loses all that it gains."""
+    for index in range(len(tables.scarce)):
+        unknown = tables.scarce[index]
         if state[unknown] > 0.0:
             continue
         if abs(derivative[unknown]) < 1e-12 * run.supply[unknown]:
@@ -166,10 +184,6 @@ def _balance(tables: OdeTables, run: OdeRun, state: Floats, derivative: Floats) 
         if hazard > 0:
             gain = max(derivative[unknown], 0.0)
             derivative[hazard - 1], derivative[hazard] = gain, _QUICKEST / (run.end - run.start) if gain else 0.0
-    check = 0.0
-    for place in range(tables.size):
-        check += derivative[place]
-    return check == check
 
 
 @kernel
@@ -195,5 +209,5 @@ def runs_out(tables: OdeTables, run: OdeRun, derivative: Floats) -> bool:
             run.state[unknown] = 0.0
             if tables.hazard[unknown]:
                 run.state[tables.hazard[unknown]] += CERTAIN_LOSS
-    run.unsettled, run.just_stopped = 1, 1
+    run.at_stop, run.just_stopped = 1, 1
     return True

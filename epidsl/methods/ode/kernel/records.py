@@ -1,23 +1,16 @@
-"""The tables that describe a model's deterministic limit to a kernel, and the state of a solve.
+"""The tables that describe an ODE model to a kernel, the state of a solve, and that of the stiff solver.
 
-Every value has a place. The unknowns come first, the model's states leading, and then the time. Code is a list of
-instructions, each of `WIDTH` numbers: an operation, the place of its result, and those of three operands.
-A list for each row is stored flat: row `r` of `x` is `x[x_start[r]:x_start[r + 1]]`.
+Every value has a register. The unknowns come first, led by the model's states, and then the time. Code is in the format
+of `ir.backends.opcodes`. A list for each row is stored flat: row `r` of `x` is `x[x_start[r]:x_start[r + 1]]`.
 """
 
 from enum import IntEnum
 
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
-from epidsl.runtime.jit import kernel
+from epidsl.runtime.jit import kernel, template
 
-WIDTH = 5
-# MASS multiplies a rate by a reactant, and gives 0 without it. A curve's second operand is its number.
-# HOLD copies a switch, and is left out of the code that runs within a step, so that rates are smooth there.
-# HOLD_SIDE is for either side of an equality, both of which hold at the moment of a crossing.
-# The numbers from GENERATED up are those of the generated functions.
-TIMES, MASS, PLUS, MINUS, OVER, STEPS, RAMPS, HOLD, HOLD_SIDE, GENERATED = range(10)
-# The coefficients of each unknown's polynomial over a step.
-TERMS = 5
+# The stages of an explicit step, the coefficients of each unknown's dense output, and the stiff solver's highest order.
+STAGES, TERMS, HIGHEST_ORDER = 7, 5, 5
 # The least error that is asked of a state. Floats end soon below it.
 DEEPEST = 1e-290
 # The troughs that a wave can grow from: far less than one individual, and less than the solver resolves.
@@ -29,7 +22,7 @@ class OdeStatus(IntEnum):
 
     GOING = 0
     FINISHED = 1
-    STIFF = 2
+    NEEDS_ROOM = 2
     BAD_RATE = 3
     BAD_BRANCHES = 4
     BAD_AMOUNT = 5
@@ -38,19 +31,20 @@ class OdeStatus(IntEnum):
     STUCK = 8
     CHATTER = 9
     NO_STEP = 10
-    NEEDS_ROOM = 11
-    ENDLESS_PASSAGE = 12
+    ENDLESS_PASSAGE = 11
 
 
 class OdeTables(Block):
     # The addresses of the generated functions.
     value_function: int
     bound_function: int
-    slope_function: int
+    partial_function: int
 
     size: int
     states: int
     initial: Floats
+    # What `atol` is a share of. It is 1 unless the counts are tiny, as amounts in moles are.
+    unit: float
     is_compartment: Flags
     # The compartments that neither a `=>` arrow nor an equation can take below 0.
     stays_positive: Flags
@@ -60,9 +54,11 @@ class OdeTables(Block):
     outflows: Indices
     outflow_source: Indices
 
-    # `rate_code` has only what changes between two stops. `pulse_code` has the rates' smooth functions of time alone.
+    # `rate_code` has only what changes between two stops, and `ramp_code` the curves among that. `watch_code` has
+    # what the switches compare, and `pulse_code` the rates' smooth functions of time alone.
     full_code: Indices
     rate_code: Indices
+    ramp_code: Indices
     watch_code: Indices
     pulse_code: Indices
 
@@ -81,6 +77,8 @@ class OdeTables(Block):
     firing: Indices
     signed: Indices
     gauge: Indices
+    # Whether that rate or those probabilities change between two stops.
+    varies: Flags
     # Whether a count that a `=>` arrow has taken below 0 may be what makes the rate negative.
     follows_counts: Flags
     branch_start: Indices
@@ -122,7 +120,11 @@ class OdeRun(Block):
     status: int
     faulty_index: int
     faulty_value: float
+    # A kernel returns after so many tries of a step, which `steps` counts.
     budget: int
+    steps: int
+    # The address of `rate_code` and the sums of the fluxes as machine code, or 0.
+    native_function: int
 
     start: float
     end: float
@@ -141,22 +143,29 @@ class OdeRun(Block):
     time: float
     state: Floats
     values: Floats
+    # Further sets of values: for trials, for the bounds over a stretch, and for what a step's stages have seen.
     spare: Floats
     low: Floats
     high: Floats
     least: Floats
     most: Floats
+    # The largest size of each unknown so far, and for each arrow the integral of its rate while that is negative.
     peak: Floats
     deficit: Floats
+    # The arrows whose rates or branches could be invalid before the next stop, and how many they are.
+    suspects: Indices
+    suspect_count: int
     # The first compartment to fall below 0, counted from 1, and when.
     negative: int
     negative_at: float
 
-    # States that have risen from 0 as a power of the time, and what `scales.find_rounding` works with and finds.
+    # The states that are rising from 0 as a power of the time.
     is_filling: Flags
+    # The unknowns that are neither filling nor in a trough.
+    is_ordinary: Flags
+    # What `tolerances.widen_by_rounding` works with, and whether rounding was last found to limit the accuracy.
     partials: Floats
     errors: Floats
-    rounding: Floats
     rounding_matters: int
 
     # The values with a trace in each empty compartment; its inflow, what its arrows would take, and their share.
@@ -170,33 +179,44 @@ class OdeRun(Block):
     trough_at: Floats
     regrows: Flags
     is_gone: Flags
+    # Whether some compartment has been so large that the counts are taken to be individuals, and not shares.
+    has_individuals: int
     # For each kind: the first state to grow into a wave, counted from 1, and the size and time of its trough.
     wave: Counts
     wave_from: Floats
     wave_at: Floats
 
-    # The step under way goes to `reach`, which is no later than `stop`. `step` is the length to try next.
+    # The step under way goes to `step_end`, which is no later than `stop`. `step` is the length to try next.
     step: float
-    reach: float
+    step_end: float
     stop: float
     stages: Floats
     trial: Floats
-    sixth: Floats
+    scratch: Floats
     scale: Floats
     dense: Floats
     rejected: int
-    taken: int
-    strained: int
+    # Whether the last step kept a count from turning negative.
+    was_clipped: int
     next_knot: int
 
-    # Switches.
+    # The stiff solver takes over after `patience` steps that stability limited, if `worth_switching` more lie ahead.
+    is_stiff: int
+    stiff_steps: int
+    nonstiff_steps: int
+    patience: int
+    worth_switching: float
+    explicit_step: float
+
+    # Whether a switch has just changed, until when it is left alone, and how many have changed since a time.
     crossed: int
     quiet_until: float
     crossings: int
     counted_since: float
 
-    # Events. `action` is the next of those of the event under way, and `moved` the amount of the last.
-    unsettled: int
+    # Events. While `at_stop`, some may still be due. `action` is the next of the event under way, and `moved` is
+    # the amount of the last.
+    at_stop: int
     just_stopped: int
     holds: Flags
     pending: Counts
@@ -209,6 +229,52 @@ class OdeRun(Block):
     last_action: int
     moved: float
     fired: int
+
+
+class Bdf(Block):
+    """The stiff solver. `sparse_lu` describes the pattern. An `order` of 0 asks for a new start."""
+
+    # Entry `e` of the Jacobian adds up `weights` times the `values` of `terms`. Those values begin with the run's.
+    code: Indices
+    native_function: int
+    values: Floats
+    term_start: Indices
+    terms: Indices
+    weights: Floats
+    jacobian: Floats
+    fastest_rate: float
+
+    pivots: Indices
+    row_start: Indices
+    diagonal: Indices
+    columns: Indices
+    row: Floats
+    factors: Floats
+    # The c of the factors, the steps since they were made, and whether that was in this try.
+    factored_for: float
+    age: int
+    is_fresh: int
+
+    order: int
+    length: float
+    equal_steps: int
+    differences: Floats
+
+    coefficient: float
+    correction: Floats
+    iterations: int
+    last_update: float
+    convergence_rate: float
+    has_converged: int
+    error: float
+    failures: int
+
+
+@template
+def stage(run: OdeRun, number: int) -> Floats:
+    """The derivatives of one stage. The first stage is at the start of the step, and the last at its end."""
+    size = len(run.state)
+    return run.stages[number * size : (number + 1) * size]
 
 
 @kernel

@@ -1,4 +1,7 @@
-"""What surrounds a step, whichever method takes it: its length, the checks, the outputs and the stops."""
+"""What the explicit and the implicit method share: the end of a step, the checks, the outputs and the stops.
+
+A stop is a time at which the right-hand side may jump: an event, a knot of a curve, or the root of a switch.
+"""
 
 import math
 
@@ -7,8 +10,9 @@ import numpy as np
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods.ode.kernel import reactants, tolerances, troughs
 from epidsl.methods.ode.kernel.interpreter import copy
-from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, OdeRun, OdeStatus, OdeTables, halt
-from epidsl.methods.ode.kernel.switches import first_turn, hides_pulse, interpolate
+from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, OdeRun, OdeStatus, OdeTables, halt, stage
+from epidsl.methods.ode.kernel.switches import first_root, hides_pulse, interpolate
+from epidsl.runtime.block import Floats
 from epidsl.runtime.jit import hot, kernel
 
 # Just after a crossing, rounding can make a switch flicker. For this long, relative to the time, it is left alone.
@@ -23,12 +27,13 @@ _SINKING, _KEPT, _SHOWN = 1e-200, 0.01 * DEEPEST, 1e3 * DEEPEST
 
 
 @kernel
-def set_out(tables: OdeTables, run: OdeRun) -> None:
-    """Follows the last action at a stop: finishes the run, or finds the next stop."""
-    run.unsettled, run.fired = 0, 0
+def find_next_stop(tables: OdeTables, run: OdeRun) -> None:
+    """After the last action at a stop, finishes the run or finds the next stop."""
+    run.at_stop, run.fired, run.is_stiff = 0, 0, 0
     if run.time >= run.end:
         for column in range(len(run.recorded)):
-            run.output[(len(run.times) - 1) * len(run.recorded) + column] = _shown(run.state[run.recorded[column]])
+            unknown = run.recorded[column]
+            run.output[(len(run.times) - 1) * len(run.recorded) + column] = _shown(run, unknown, run.state[unknown])
         halt(run, OdeStatus.FINISHED, 0, 0.0)
         return
     while tables.knots[run.next_knot] <= run.time:
@@ -40,20 +45,29 @@ def set_out(tables: OdeTables, run: OdeRun) -> None:
     copy(run.values, run.high)
     for unknown in range(tables.states):
         run.is_filling[unknown] &= run.state[unknown] != 0.0
+        run.has_individuals |= tables.is_compartment[unknown] and run.state[unknown] >= troughs.POPULATION
+    run.suspect_count = 0
+    for arrow in range(len(tables.firing)):
+        if tables.varies[arrow] or run.values[tables.signed[arrow]] < 0.0:
+            run.suspects[run.suspect_count] = arrow
+            run.suspect_count += 1
+        else:
+            run.deficit[arrow] = 0.0
     if len(tables.scarce):
         reactants.hold_switches(tables, run)
 
 
 @hot
-def _shown(value: float) -> float:
-    return 0.0 if abs(value) < _SHOWN else value
+def _shown(run: OdeRun, unknown: int, value: float) -> float:
+    return 0.0 if abs(value) < _SHOWN < run.peak[unknown] else value
 
 
 @kernel
 def check_rates(tables: OdeTables, run: OdeRun, length: float) -> None:
-    """Looks at the values that a step of that length has ended with."""
+    """Stops the run at a negative rate or at invalid branch probabilities, if they are beyond the solver's error."""
     values = run.values
-    for arrow in range(len(tables.firing)):
+    for suspect in range(run.suspect_count):
+        arrow = np.int64(run.suspects[suspect])
         firing = values[tables.firing[arrow]]
         if values[tables.signed[arrow]] < 0.0 and firing < 0.0 and not (run.negative and tables.follows_counts[arrow]):
             run.deficit[arrow] -= firing * length
@@ -71,71 +85,100 @@ def check_rates(tables: OdeTables, run: OdeRun, length: float) -> None:
 
 
 @kernel
-def propose(tables: OdeTables, run: OdeRun) -> None:
-    """Sets `reach`."""
+def choose_end(tables: OdeTables, run: OdeRun) -> None:
+    """Ends the next step at the next stop at the latest, and shortens it until it hides no pulse."""
     length = min(run.step, run.longest, run.stop - run.time)
     if len(tables.pulse_code):
         while length > _NARROWEST_PULSE * (abs(run.time) + run.end - run.start) and hides_pulse(tables, run, length):
             length *= 0.5
-    reach = max(run.time + length, np.nextafter(run.time, np.inf))
-    run.reach = run.stop if reach + 1e-6 * length >= run.stop else reach
+    end = max(run.time + length, np.nextafter(run.time, np.inf))
+    run.step_end = run.stop if end + 1e-6 * length >= run.stop else end
 
 
 @kernel
-def judge(tables: OdeTables, run: OdeRun, error: float) -> bool:
-    """Tells whether a step with that error stands, and chooses the length of the next try."""
-    length = run.reach - run.time
-    factor = min(max(0.9 * math.pow(error + 1e-30, -0.2), 0.1), 1.0 if run.rejected else 8.0)
-    if error <= 1.0:
-        cut_short = run.reach == run.stop and factor >= 1.0
-        run.step, run.rejected = max(factor * length, run.step if cut_short else 0.0), 0
-        return True
+def largest_error(run: OdeRun, errors: Floats) -> float:
+    """The largest as a multiple of its scale, or infinity if any is no number. `faulty_index` gets its unknown."""
+    worst, where = 0.0, 0
+    for unknown in range(len(errors)):
+        if not abs(errors[unknown]) <= worst * run.scale[unknown]:
+            ratio = abs(errors[unknown]) / run.scale[unknown]
+            worst, where = ratio if ratio == ratio else np.inf, unknown
+    run.faulty_index = where
+    return worst
+
+
+@kernel
+def reject(tables: OdeTables, run: OdeRun, factor: float, error: float) -> None:
+    """Has the step tried again at that share of its length, unless it can be no shorter."""
+    length = run.step_end - run.time
     run.step, run.rejected = factor * length, 1
-    if length <= tolerances.instant(run) and reactants.runs_out(tables, run, run.stages):
-        return False
+    if length <= tolerances.instant(run) and reactants.runs_out(tables, run, stage(run, 0)):
+        return
     if length <= 1e-15 * abs(run.time) + 1e-200:
         halt(run, OdeStatus.NO_STEP, run.faulty_index, error)
-    return False
+
+
+@hot
+def needs_dense_output(tables: OdeTables, run: OdeRun) -> bool:
+    return len(tables.live) > 0 or run.times[run.row] < run.step_end
 
 
 @kernel
-def conclude(tables: OdeTables, run: OdeRun) -> None:
-    """Takes the step in `dense` and `trial`, as far as the first turn of a switch. The values are those of its end."""
-    length = run.reach - run.time
-    turn = first_turn(tables, run) if len(tables.live) else np.inf
-    reached = min(turn, run.reach)
+def accept(tables: OdeTables, run: OdeRun) -> None:
+    """Moves to `trial`, or only as far as the first root of a switch, and records the output times on the way."""
+    length = run.step_end - run.time
+    root = first_root(tables, run) if len(tables.live) else np.inf
+    reached = min(root, run.step_end)
     _record(tables, run, reached)
-    is_instant = length <= tolerances.instant(run)
+    is_instant, ordinary = length <= tolerances.instant(run), troughs.lowest_ordinary(run)
+    run.was_clipped, largest = 0, 0.0
     for unknown in range(tables.size):
-        at = TERMS * unknown
-        before, early = run.dense[at], run.dense[at + 1]
-        late = early + 2.0 * run.dense[at + 2] + 3.0 * run.dense[at + 3] + 4.0 * run.dense[at + 4]
-        value = run.trial[unknown] if turn > reached else interpolate(run.dense, unknown, (turn - run.time) / length)
-        if unknown < tables.states:
-            if value < _SHOWN:
-                value = _kept_in_range(tables, run, unknown, value, turn == reached)
-            if run.is_filling[unknown] or (before == 0.0 and early == 0.0):
-                run.is_filling[unknown] = tolerances.rises_as_power(tables, before, run.trial[unknown], early, late)
-            run.is_filling[unknown] |= is_instant and abs(value) > 2.0 * abs(before)
-            troughs.follow(tables, run, unknown, abs(before), abs(value))
-        run.state[unknown], run.sixth[unknown] = value, late / length
-        run.peak[unknown] = max(run.peak[unknown], abs(before), abs(value))
-        is_below = value < -_BEYOND_ERROR * (run.atol + run.rtol * run.peak[unknown])
-        if is_below and tables.is_compartment[unknown] and not run.negative:
-            run.negative, run.negative_at = unknown + 1, reached
+        before, value = run.state[unknown], run.trial[unknown]
+        if root == reached:
+            value = interpolate(run.dense, unknown, (root - run.time) / length)
+        # Most steps of most states are far from 0, and have been so for a while.
+        is_far = min(before, value) > ordinary or (
+            max(before, value) < -ordinary and not tables.is_compartment[unknown]
+        )
+        if not (is_far and run.is_ordinary[unknown]):
+            value = _follow_small(tables, run, unknown, value, reached, is_instant)
+        run.state[unknown], run.peak[unknown] = value, max(run.peak[unknown], abs(before), abs(value))
+        largest = max(largest, max(before, value) * tables.is_compartment[unknown])
     run.time = reached
-    if turn == reached:
+    run.has_individuals |= largest >= troughs.POPULATION
+    if root == reached:
         _note_crossing(run, length)
     else:
         check_rates(tables, run, length)
-        reactants.runs_out(tables, run, run.sixth)
-    if turn == reached or reached == run.stop:
-        run.unsettled, run.just_stopped = 1, 1
+        reactants.runs_out(tables, run, stage(run, STAGES - 1))
+    if root == reached or reached == run.stop:
+        run.at_stop, run.just_stopped = 1, 1
+
+
+@hot
+def _follow_small(tables: OdeTables, run: OdeRun, unknown: int, value: float, time: float, is_instant: bool) -> float:
+    """Notes a trough, a rise from 0 or a fall below it. Gives the value that the step is to end with."""
+    before, length = run.state[unknown], run.step_end - run.time
+    if unknown < tables.states:
+        if value < _SHOWN:
+            run.was_clipped |= value < 0.0
+            value = _kept_in_range(tables, run, unknown, value, time < run.step_end)
+        early, late = length * stage(run, 0)[unknown], length * stage(run, STAGES - 1)[unknown]
+        if run.is_filling[unknown] or (before == 0.0 and early == 0.0):
+            run.is_filling[unknown] = tolerances.rises_as_power(tables, before, run.trial[unknown], early, late)
+        run.is_filling[unknown] |= is_instant and abs(value) > 2.0 * abs(before)
+        troughs.follow(tables, run, unknown, abs(before), abs(value))
+    run.is_ordinary[unknown] = not run.is_filling[unknown] and run.trough[unknown] == np.inf
+    if value < 0.0 and tables.is_compartment[unknown] and not run.negative:
+        largest = max(run.peak[unknown], abs(before), -value)
+        if value < -_BEYOND_ERROR * (run.atol + run.rtol * largest):
+            run.negative, run.negative_at = unknown + 1, time
+    return value
 
 
 @kernel
 def _record(tables: OdeTables, run: OdeRun, reached: float) -> None:
-    length, width = run.reach - run.time, len(run.recorded)
+    length, width = run.step_end - run.time, len(run.recorded)
     while run.times[run.row] < reached:
         share = (run.times[run.row] - run.time) / length
         for column in range(width):
@@ -143,7 +186,7 @@ def _record(tables: OdeTables, run: OdeRun, reached: float) -> None:
             value = interpolate(run.dense, unknown, share)
             if value < 0.0 and _is_error(tables, run, unknown, value):
                 value = 0.0
-            run.output[run.row * width + column] = _shown(value)
+            run.output[run.row * width + column] = _shown(run, unknown, value)
         run.row += 1
 
 
@@ -152,16 +195,16 @@ def _is_error(tables: OdeTables, run: OdeRun, unknown: int, value: float) -> boo
     """Whether only the step's error has taken a count to that value below 0."""
     if tables.stays_positive[unknown]:
         return True
-    before, early = run.dense[TERMS * unknown], run.dense[TERMS * unknown + 1]
+    before, early = run.state[unknown], (run.step_end - run.time) * stage(run, 0)[unknown]
     was_going_up = before >= 0.0 and (early >= 0.0 or before + early > 0.0)
     return tables.is_compartment[unknown] and was_going_up and -value < run.scale[unknown]
 
 
 @kernel
 def _kept_in_range(tables: OdeTables, run: OdeRun, unknown: int, value: float, has_turned: bool) -> float:
-    """What a step ends with in place of a value that is negative or all but 0."""
-    before = run.dense[TERMS * unknown]
-    if 0.0 < abs(before) < _SINKING and run.is_relative and abs(value) < _SHOWN:
+    """The value to end a step with, where it has come out negative or close to underflow."""
+    before = run.state[unknown]
+    if 0.0 < abs(before) < _SINKING and run.is_relative and abs(value) < _SHOWN and value != before:
         return math.copysign(max(abs(value), _KEPT), before)
     # A switch may have turned because the count is below 0.
     if value < 0.0 and (tables.stays_positive[unknown] or not has_turned) and _is_error(tables, run, unknown, value):

@@ -1,16 +1,22 @@
-"""What a step must not pass over: the turn of a switch, and a pulse that falls between its stages."""
+"""Finds what a step must not pass over: the root of a switch, and a pulse that falls between its stages.
+
+Both are found by bisection with interval arithmetic (Moore, 1966), which proves that a stretch holds none. So two
+crossings within one step are not missed, as they would be by a test of the signs at its ends.
+"""
 
 import numpy as np
 
+from epidsl.ir.backends.opcodes import WIDTH
 from epidsl.methods.ode.kernel.interpreter import bound, execute
-from epidsl.methods.ode.kernel.records import TERMS, WIDTH, OdeRun, OdeTables
+from epidsl.methods.ode.kernel.records import TERMS, OdeRun, OdeTables
 from epidsl.runtime.block import Floats
 from epidsl.runtime.jit import hot, kernel
 
-# Bounds cannot part two sides that stay close. After so many probes, a short stretch is judged by its end.
+# Bounds cannot separate two sides of a comparison that stay close.
+# After so many probes, a short stretch is judged by its end.
 _THOROUGH_PROBES = 600
 _SHORT = 1 / 64
-# The stages that count in a step's error.
+# The times of the stages that count in a step's error, as shares of the step.
 _SAMPLES = (0.0, 0.3, 0.8, 1.0)
 # Bounds may be loose at every length. In a step shorter than this share of the run, a pulse has to be found.
 _SUSPICION_SUFFICES = 1e-5
@@ -26,12 +32,12 @@ def interpolate(dense: Floats, unknown: int, share: float) -> float:
 
 
 @kernel
-def _may_turn(tables: OdeTables, run: OdeRun, first: float, last: float) -> int:
-    """A switch that bounds do not prove to be as it is held between those times of the step, or -1."""
-    dense, length = run.dense, run.reach - run.time
+def _may_change(tables: OdeTables, run: OdeRun, first: float, last: float) -> int:
+    """A switch that may differ from its held value between those times of the step, or -1 if bounds rule that out."""
+    dense, length = run.dense, run.step_end - run.time
     early, late = (first - run.time) / length, (last - run.time) / length
-    for place in range(len(tables.watched)):
-        unknown = tables.watched[place]
+    for register in range(len(tables.watched)):
+        unknown = tables.watched[register]
         a, b = interpolate(dense, unknown, early), interpolate(dense, unknown, late)
         at = TERMS * unknown
         bend = (2 * abs(dense[at + 2]) + 6 * abs(dense[at + 3]) + 12 * abs(dense[at + 4])) * (late - early) ** 2
@@ -51,19 +57,19 @@ def _may_turn(tables: OdeTables, run: OdeRun, first: float, last: float) -> int:
 
 
 @kernel
-def first_turn(tables: OdeTables, run: OdeRun) -> float:
-    """The first moment of the step at which a switch has turned, or infinity. `faulty_index` is then that switch."""
+def first_root(tables: OdeTables, run: OdeRun) -> float:
+    """The first time in the step at which a switch has changed, or infinity. `faulty_index` gets that switch."""
     start = max(np.nextafter(run.time, np.inf), run.quiet_until)
-    width, probes = run.reach - start, 0
-    while start <= run.reach:
-        end = min(start + width, run.reach)
+    width, probes = run.step_end - start, 0
+    while start <= run.step_end:
+        end = min(start + width, run.step_end)
         probes += 1
-        switch = _may_turn(tables, run, start, end)
+        switch = _may_change(tables, run, start, end)
         if switch >= 0 and end == start:
             run.faulty_index = switch
             return start
-        hasty = probes > _THOROUGH_PROBES and end - start <= _SHORT * (run.reach - run.time)
-        if switch >= 0 and not (hasty and _may_turn(tables, run, end, end) < 0):
+        hasty = probes > _THOROUGH_PROBES and end - start <= _SHORT * (run.step_end - run.time)
+        if switch >= 0 and not (hasty and _may_change(tables, run, end, end) < 0):
             width = 0.5 * (end - start) if start + 0.5 * (end - start) < end else 0.0
             continue
         following = np.nextafter(end, np.inf)
@@ -79,41 +85,41 @@ def hides_pulse(tables: OdeTables, run: OdeRun, length: float) -> bool:
         run.low[tables.size] = run.time + share * length
         execute(tables, code, run.low, False)
         for at in range(1, len(code), WIDTH):
-            place, value = code[at], run.low[code[at]]
-            run.least[place] = min(run.least[place], value) if share else value
-            run.most[place] = max(run.most[place], value) if share else value
+            register, value = code[at], run.low[code[at]]
+            run.least[register] = min(run.least[register], value) if share else value
+            run.most[register] = max(run.most[register], value) if share else value
     run.low[tables.size], run.high[tables.size] = run.time, run.time + length
     bound(tables, code, run.low, run.high)
     for at in range(1, len(code), WIDTH):
-        place = code[at]
-        least, most = run.least[place], run.most[place]
+        register = code[at]
+        least, most = run.least[register], run.most[register]
         slack = 0.5 * (most - least) + 0.01 * max(abs(least), abs(most)) + 1e-30
-        run.least[place], run.most[place] = least - slack, most + slack
-        if not (run.low[place] < least - slack or run.high[place] > most + slack):
+        run.least[register], run.most[register] = least - slack, most + slack
+        if not (run.low[register] < least - slack or run.high[register] > most + slack):
             continue
-        if length > _SUSPICION_SUFFICES * (run.end - run.start) or _finds_pulse(tables, run, place, length):
+        if length > _SUSPICION_SUFFICES * (run.end - run.start) or _finds_pulse(tables, run, register, length):
             return True
-        _excess(tables, run, place, run.time, run.time + length)
+        _excess(tables, run, register, run.time, run.time + length)
     return False
 
 
 @kernel
-def _excess(tables: OdeTables, run: OdeRun, place: int, first: float, last: float) -> float:
+def _excess(tables: OdeTables, run: OdeRun, register: int, first: float, last: float) -> float:
     """How far the bounds of a value between those times go beyond its `least` and `most`."""
     run.low[tables.size], run.high[tables.size] = first, last
     bound(tables, tables.pulse_code, run.low, run.high)
-    return max(run.least[place] - run.low[place], run.high[place] - run.most[place])
+    return max(run.least[register] - run.low[register], run.high[register] - run.most[register])
 
 
 @kernel
-def _finds_pulse(tables: OdeTables, run: OdeRun, place: int, length: float) -> bool:
+def _finds_pulse(tables: OdeTables, run: OdeRun, register: int, length: float) -> bool:
     """Follows the half with the greater excess down to a single moment."""
     first = run.time
     for _ in range(_HALVINGS):
         length *= 0.5
-        early = _excess(tables, run, place, first, first + length)
-        late = _excess(tables, run, place, first + length, first + 2 * length)
+        early = _excess(tables, run, register, first, first + length)
+        late = _excess(tables, run, register, first + length, first + 2 * length)
         if early <= 0.0 and late <= 0.0:
             return False
         first += length if late > early or early != early else 0.0
-    return _excess(tables, run, place, first, first) > 0.0
+    return _excess(tables, run, register, first, first) > 0.0

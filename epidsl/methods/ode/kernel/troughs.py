@@ -1,4 +1,8 @@
-"""Notices a wave that grows out of a trough by itself, with nothing brought in from a state that is not small."""
+"""Notices a wave that grows out of a trough by itself, with nothing brought in from a state that is not small.
+
+Each state's lowest value is kept while it is small. As it rises again, it is tested for whether only small states feed
+it. If so, and if it goes on to a large value, the solver's caller warns the user.
+"""
 
 import numpy as np
 
@@ -6,6 +10,8 @@ from epidsl.methods.ode.kernel.interpreter import copy, execute
 from epidsl.methods.ode.kernel.records import FEW, LOST, OdeRun, OdeTables
 from epidsl.runtime.jit import hot, kernel
 
+# A model in which no compartment has yet held so many is taken to be in shares, not in individuals.
+POPULATION = 20.0
 # Far less than one individual; a count that may still be nobody; and a wave.
 _FAR_LESS, _NOBODY, _WAVE = 0.01, 0.1, 2.0
 # As multiples of `resolution`: a state that has come back into view, those that are as lost, and a wave.
@@ -13,10 +19,15 @@ _IN_VIEW, _AS_LOST, _REGROWN = 10.0, 1e4, 1e4
 
 
 @hot
+def lowest_ordinary(run: OdeRun) -> float:
+    """A state that stays above this enters no trough."""
+    return max(_FAR_LESS * run.has_individuals, _REGROWN * run.resolution)
+
+
+@hot
 def follow(tables: OdeTables, run: OdeRun, unknown: int, before: float, after: float) -> None:
     """For a step between those sizes. `peak` is that of the earlier steps."""
-    # Most steps of most states are in no trough, and come from none.
-    if (before < _FAR_LESS or run.trough[unknown] < np.inf) and tables.is_compartment[unknown]:
+    if (before < _FAR_LESS or run.trough[unknown] < np.inf) and tables.is_compartment[unknown] and run.has_individuals:
         _follow(tables, run, FEW, unknown, before, after, _FAR_LESS, _WAVE)
     if before < _REGROWN * run.resolution:
         _follow(tables, run, LOST, unknown, before, after, _IN_VIEW * run.resolution, _REGROWN * run.resolution)

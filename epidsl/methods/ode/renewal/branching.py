@@ -1,4 +1,4 @@
-"""Shares out among the branches of a timed arrow a number who all leave at one moment."""
+"""Shares out a cohort among the branches of a timed arrow, when all of it leaves at one moment."""
 
 import numpy as np
 
@@ -19,13 +19,13 @@ def depart(plan: OdePlan, run: OdeRun, transition: net.Transition, number: float
     """Changes the state, and gives the number who took each branch."""
     if not number > 0:
         return np.zeros(len(transition.outcomes))
-    places = plan.shares[transition]
-    if any(place < plan.tables.size and plan.program.moves(place) for place in plan.program.needs(places)):
+    registers = plan.shares[transition]
+    if any(register < plan.tables.size and plan.program.moves(register) for register in plan.program.needs(registers)):
         taken = _one_by_one(plan, run, transition, number)
     else:
-        if not _are_valid(run.values[places], PROBABILITY_SLACK):
+        if not _are_valid(run.values[registers], PROBABILITY_SLACK):
             raise RunError([faults.bad_branches(moment_of(plan, run), transition)])
-        taken = number * run.values[places]
+        taken = number * run.values[registers]
     for node, change in _changes(plan, transition, taken).items():
         run.state[plan.unknowns[node]] += change
     return taken
@@ -51,7 +51,7 @@ def _one_by_one(plan: OdePlan, run: OdeRun, transition: net.Transition, number: 
     from scipy.integrate import RK45
 
     before = moment_of(plan, run)
-    nodes = [it.probability for it in transition.outcomes if it.probability is not None]
+    nodes = [outcome.probability for outcome in transition.outcomes if outcome.probability is not None]
 
     def after(taken: Floats) -> Moment:
         changed = {node: before.values[node] + change for node, change in _changes(plan, transition, taken).items()}

@@ -10,8 +10,8 @@ from epidsl.ir.forms.scalars import snap
 from epidsl.methods.ode.plan import TimedCompartment
 from epidsl.methods.ode.renewal.kernel import records as at
 from epidsl.methods.ode.renewal.kernel.records import History
+from epidsl.methods.ode.renewal.stays.distribution import Cells, ContinuousPart, StayDistribution, tabulate
 from epidsl.methods.ode.renewal.stays.entries import Epoch
-from epidsl.methods.ode.renewal.stays.law import Cells, Law, Spread, tabulate
 from epidsl.results.ensemble import Floats
 
 _FIRST_PIECES = 2048
@@ -25,12 +25,14 @@ def _snapped(time: float) -> float:
 class Channels:
     """`past` is what the kernel reads. It is told of changes by `publish`."""
 
-    def __init__(self, clocked: Sequence[TimedCompartment], start: float, end: float, tolerance: float) -> None:
-        owners, outflows = len(clocked), [place for it in clocked for place in it.outflows]
+    def __init__(
+        self, timed_compartments: Sequence[TimedCompartment], start: float, end: float, tolerance: float
+    ) -> None:
+        owners, outflows = len(timed_compartments), [index for timed in timed_compartments for index in timed.outflows]
         self.past = History(
-            states=[it.state for it in clocked],
-            arrivals=[it.arrivals for it in clocked],
-            hazards=[it.hazard for it in clocked],
+            states=[timed.state for timed in timed_compartments],
+            arrivals=[timed.arrivals for timed in timed_compartments],
+            hazards=[timed.hazard for timed in timed_compartments],
             outflows=outflows,
             mesh=np.full(_FIRST_PIECES, start),
             lengths=np.ones(_FIRST_PIECES),
@@ -45,12 +47,12 @@ class Channels:
             cell_high=(),
             tails=(),
         )
-        self._clocked, self._end, self._tolerance = clocked, end, tolerance
+        self._timed_compartments, self._end, self._tolerance = timed_compartments, end, tolerance
         self._horizon = 1.001 * (end - start) + 1e-9
         # Each row, with the time after which it is empty.
         self._rows: list[tuple[list[float], float]] = []
-        self._open: list[list[list[float]]] = [[] for _ in clocked]
-        self._cells: dict[Spread, tuple[Cells, int]] = {}
+        self._open: list[list[list[float]]] = [[] for _ in timed_compartments]
+        self._cells: dict[ContinuousPart, tuple[Cells, int]] = {}
         self._stops: list[float] = []
         self._changed = True
 
@@ -81,14 +83,14 @@ class Channels:
 
     def _add(self, kind: int, owner: int, exit: int, expiry: float, fields: dict[int, float]) -> list[float]:
         row = [0.0] * at.COLUMNS
-        row[at.KIND], row[at.OWNER], row[at.OUTFLOW] = kind, owner, self._clocked[owner].outflows[exit]
+        row[at.KIND], row[at.OWNER], row[at.OUTFLOW] = kind, owner, self._timed_compartments[owner].outflows[exit]
         for column, value in fields.items():
             row[column] = value
         self._rows.append((row, expiry))
         self._changed = True
         return row
 
-    def _tabulated(self, spread: Spread) -> tuple[Cells, dict[int, float]]:
+    def _tabulated(self, spread: ContinuousPart) -> tuple[Cells, dict[int, float]]:
         past = self.past
         if spread not in self._cells:
             cells = tabulate(spread, self._horizon, self._tolerance, bool(past.is_deep))
@@ -106,15 +108,15 @@ class Channels:
         self.past.is_deep = 1
         spreads = {first: (spread, cells.edges[-1]) for spread, (cells, first) in self._cells.items()}
         self._cells = {}
-        for place, (row, expiry) in enumerate(self._rows):
+        for index, (row, expiry) in enumerate(self._rows):
             if row[at.KIND] in (at.SPREAD, at.COHORT):
                 spread, oldest = spreads[int(row[at.CELL])]
                 cells, fields = self._tabulated(spread)
                 row[at.CELL], row[at.END] = fields[at.CELL], fields[at.END]
-                self._rows[place] = row, expiry + cells.edges[-1] - oldest
+                self._rows[index] = row, expiry + cells.edges[-1] - oldest
         self._changed = True
 
-    def admit(self, owner: int, law: Law, number: float, time: float, hazard: float) -> None:
+    def admit(self, owner: int, law: StayDistribution, number: float, time: float, hazard: float) -> None:
         """A number who enter together."""
         for atom in law.atoms:
             leave = max(_snapped(time + atom.stay), time)

@@ -1,9 +1,8 @@
-"""Drives the kernel for renewal equations, and sees to all that happens at a single moment."""
+"""Drives the renewal kernels from stop to stop. At a stop it fires events and moves the cohorts whose stays end."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from types import ModuleType
 
 import numpy as np
 
@@ -13,15 +12,15 @@ from epidsl.methods import faults
 from epidsl.methods.job import Job
 from epidsl.methods.ode.failures import moment_of
 from epidsl.methods.ode.kernel.reactants import CERTAIN_LOSS
-from epidsl.methods.ode.kernel.records import DEEPEST, OdeRun, OdeStatus
+from epidsl.methods.ode.kernel.records import DEEPEST, OdeStatus
 from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.renewal import source as renewal_source
 from epidsl.methods.ode.renewal.branching import depart
 from epidsl.methods.ode.renewal.channels import Channels
 from epidsl.methods.ode.renewal.kernel import records as at
-from epidsl.methods.ode.renewal.stays.aged import ImpossibleAge, remaining_law
-from epidsl.methods.ode.renewal.stays.entries import Epoch, Stays, law_of
-from epidsl.methods.ode.renewal.stays.law import InvalidStay, Law
+from epidsl.methods.ode.renewal.stays.aged import ImpossibleInitialAge, remaining_distribution
+from epidsl.methods.ode.renewal.stays.distribution import InvalidStay, StayDistribution
+from epidsl.methods.ode.renewal.stays.entries import CompartmentStays, Epoch, distribution_of
 from epidsl.methods.ode.sliding import compared
 from epidsl.methods.ode.solver import ATOL, RENEWAL_RTOL, Solver, load, new_ode_run
 from epidsl.model import network as net
@@ -33,6 +32,10 @@ _STEPS_PER_CALL = 200
 _MOST_ROUNDS_OF_CLOCKS = 10_000
 # With this share of a compartment in a far tail that is not known, the compartment is not known either.
 _UNKNOWN = 0.01
+# So many crossings in a row, each within this share of the run after the last, are chatter.
+_MANY_CROSSINGS, _BRIEF = 200, 1e-8
+# The stiff solver's shorter steps all have to be remembered, so it takes over only where far more lie ahead.
+_WORTH_SWITCHING = 1000
 
 
 class RenewalSolver(Solver):
@@ -42,36 +45,56 @@ class RenewalSolver(Solver):
         self._rtol = min(job.rtol or RENEWAL_RTOL, RENEWAL_RTOL)
         per_step = max(self._rtol * _PER_STEP, _FINEST_STEP)
         run = new_ode_run(job, plan, coarseness * per_step, coarseness * (job.atol or ATOL))
-        run.budget = _STEPS_PER_CALL
-        super().__init__(job, plan, run, load(renewal_source.LOOP, job.watcher))
-        clocked = plan.clocked
-        self._channels = Channels(clocked, run.start, run.end, max(run.rtol / 100, 1e-13))
-        self._stays = [Stays(plan.network, it.exits, run.end, run.rtol) for it in clocked]
-        self._owners = {it.state: owner for owner, it in enumerate(clocked)}
-        self._exits = {place: exit for it in clocked for place, exit in zip(it.outflows, it.exits, strict=True)}
-        self._epoch_ends = [-math.inf] * len(clocked)
+        super().__init__(job, plan, run)
+        run.budget, run.worth_switching = _STEPS_PER_CALL, max(run.worth_switching, _WORTH_SWITCHING)
+        self._kernel, self._crossings = load(renewal_source.LOOP, job.watcher), 0
+        self._kernel.open_agenda(plan.tables, run)
+        timed_compartments = plan.timed_compartments
+        self._channels = Channels(timed_compartments, run.start, run.end, max(run.rtol / 100, 1e-13))
+        self._stays = [CompartmentStays(plan.network, timed.exits, run.end, run.rtol) for timed in timed_compartments]
+        self._owners = {timed.state: owner for owner, timed in enumerate(timed_compartments)}
+        self._exits = {
+            register: exit
+            for timed in timed_compartments
+            for register, exit in zip(timed.outflows, timed.exits, strict=True)
+        }
+        self._epoch_ends = [-math.inf] * len(timed_compartments)
         # Where the stay is invalid for now: why, and the arrivals so far.
         self._closed: dict[int, tuple[InvalidStay, float]] = {}
         # Whether some stay of each owner has a law that is known only to an absolute error.
-        self._is_rough = [False] * len(clocked)
-        self._pace = Stepper(plan, run, self._channels, self._kernel)
-        for owner, it in enumerate(clocked):
-            self._admit(owner, run.state[it.state], is_initial=True)
+        self._is_rough = [False] * len(timed_compartments)
+        for owner, timed in enumerate(timed_compartments):
+            self._admit(owner, run.state[timed.state], is_initial=True)
 
     def _advance(self, wanted: Callable[[], bool]) -> None:
         run = self.run
-        if run.unsettled:
+        if run.at_stop:
             self._settle(wanted)
-        if run.status == OdeStatus.GOING and not run.unsettled:
-            self._pace.advance(wanted)
+        if run.status == OdeStatus.GOING and not run.at_stop:
+            self._take_steps()
         for owner, (fault, before) in self._closed.items():
             if self._arrived(owner) - before > 1e3 * run.atol + 10 * run.rtol * before:
                 raise self._bad_stay(owner, fault)
         if run.is_relative and self._channels.past.remote.max() > at.REMOTE:
             self._follow_far_tails()
 
+    def _take_steps(self) -> None:
+        run, tables, past, before = self.run, self._plan.tables, self._channels.past, self.run.time
+        if not self._channels.make_room():
+            run.status = OdeStatus.NEEDS_ROOM
+        if run.is_stiff and (bdf := self._stiff_solver()):
+            load(renewal_source.STIFF_LOOP, self._job.watcher).advance(tables, run, past, bdf)
+        else:
+            self._kernel.advance(tables, run, past)
+        is_brief = run.crossed and run.status == OdeStatus.GOING and run.time - before < _BRIEF * (run.end - run.start)
+        self._crossings = self._crossings + 1 if is_brief else 0
+        # The kernel notices chatter too, but only after many more steps, each of which is kept.
+        is_chatter = self._crossings > _MANY_CROSSINGS + 2 * len(tables.held)
+        if is_chatter and compared(self._plan.program, int(tables.held[run.faulty_index])):
+            run.status = OdeStatus.CHATTER
+
     def _arrived(self, owner: int) -> float:
-        return self.run.state[self._plan.clocked[owner].arrivals] + self._channels.past.retired[owner]
+        return self.run.state[self._plan.timed_compartments[owner].arrivals] + self._channels.past.retired[owner]
 
     def _follow_far_tails(self) -> None:
         """A compartment has fallen so fast that those who stay unusually long make up some of it."""
@@ -79,7 +102,7 @@ class RenewalSolver(Solver):
         channels.deepen()
         for owner in np.flatnonzero(channels.past.remote > _UNKNOWN):
             if self._is_rough[owner]:
-                run.resolution = max(run.resolution, run.state[self._plan.clocked[owner].state])
+                run.resolution = max(run.resolution, run.state[self._plan.timed_compartments[owner].state])
         channels.past.remote[:] = 0.0
 
     def _settle(self, wanted: Callable[[], bool]) -> None:
@@ -87,8 +110,8 @@ class RenewalSolver(Solver):
         rounds = 0
         while run.status == OdeStatus.GOING and wanted():
             before = run.state.copy()
-            self._kernel.settle_once(tables, run)
-            if run.unsettled:
+            self._kernel.fire_next_action(tables, run)
+            if run.at_stop:
                 self._follow_action(self._plan.actions[run.action - 1], before)
             elif run.status != OdeStatus.GOING or not self._fire_clocks():
                 break
@@ -101,7 +124,7 @@ class RenewalSolver(Solver):
         channels.publish(run.time)
         run.stop = min(run.stop, channels.next_stop(run.time))
         earlier = run.stages[-tables.size :][channels.past.arrivals]
-        self._kernel.set_out(tables, run, channels.past)
+        self._kernel.derive_after_stop(tables, run, channels.past)
         later = run.stages[channels.past.arrivals]
         slack = np.minimum(run.atol, run.scale[channels.past.states]) if run.is_relative else run.atol
         for owner in np.flatnonzero(abs(later - earlier) > 10 * run.rtol * (abs(later) + abs(earlier)) + slack):
@@ -113,12 +136,11 @@ class RenewalSolver(Solver):
 
     def _trends(self, owner: int) -> list[float]:
         """How fast each input of the stays changes; nothing if none can between two stops."""
-        run, places = self.run, [self._plan.unknowns[node] for node in self._stays[owner].inputs]
-        if not any(self._plan.program.moves(place) for place in places):
+        run, registers = self.run, [self._plan.unknowns[node] for node in self._stays[owner].inputs]
+        if not any(self._plan.program.moves(register) for register in registers):
             return []
-        derivative, run.reach = np.empty(len(run.state)), run.stop
-        self._kernel.derive(self._plan.tables, run, self._channels.past, run.time, run.state, derivative)
-        return derivative[places].tolist()
+        self._kernel.derive_after_stop(self._plan.tables, run, self._channels.past)
+        return run.stages[registers].tolist()
 
     def _renew_epochs(self) -> None:
         time = self.run.time
@@ -151,32 +173,38 @@ class RenewalSolver(Solver):
             lost, gained = max(-change, 0.0), max(change, 0.0)
         if source in self._owners and lost > 0:
             kept = 1 - lost / before[source]
-            run.state[self._plan.clocked[self._owners[source]].hazard] += -math.log(kept) if kept > 0 else CERTAIN_LOSS
+            run.state[self._plan.timed_compartments[self._owners[source]].hazard] += (
+                -math.log(kept) if kept > 0 else CERTAIN_LOSS
+            )
         if action.target in self._owners:
             self._admit(self._owners[action.target], gained)
 
     def _admit(self, owner: int, number: float, is_initial: bool = False) -> None:
-        run, clocked = self.run, self._plan.clocked[owner]
+        run, timed_compartments = self.run, self._plan.timed_compartments[owner]
         if not number > (DEEPEST if run.is_relative else 1e-6 * run.atol):
             return
-        age = self._plan.network.initials[clocked.state].age if is_initial else None
+        age = self._plan.network.initials[timed_compartments.state].age if is_initial else None
         try:
             law = self._stays[owner].law(run.time, self._inputs(owner)) if age is None else self._aged(owner, age)
         except InvalidStay as fault:
             raise self._bad_stay(owner, fault) from None
         self._note_error(owner, law.error)
-        self._channels.admit(owner, law, number, run.time, run.state[clocked.hazard])
+        self._channels.admit(owner, law, number, run.time, run.state[timed_compartments.hazard])
 
-    def _aged(self, owner: int, age: int) -> Law:
+    def _aged(self, owner: int, age: int) -> StayDistribution:
         network, stays, start, inputs = self._plan.network, self._stays[owner], self.run.start, self._inputs(owner)
         try:
             try:
-                ages = law_of(network, [age], {**moment_of(self._plan, self.run).values, network.time: start}, [0.0])
+                ages = distribution_of(
+                    network, [age], {**moment_of(self._plan, self.run).values, network.time: start}, [0.0]
+                )
             except InvalidStay as negative:
-                raise ImpossibleAge(negative.stay) from None
-            law, error = remaining_law(ages, lambda age: stays.law(start - age, inputs), stays.varies, stays.coarseness)
-        except ImpossibleAge as fault:
-            state = self._plan.clocked[owner].state
+                raise ImpossibleInitialAge(negative.stay) from None
+            law, error = remaining_distribution(
+                ages, lambda age: stays.law(start - age, inputs), stays.varies, stays.coarseness
+            )
+        except ImpossibleInitialAge as fault:
+            state = self._plan.timed_compartments[owner].state
             message = f"some occupants of {network.state(state).name} have the age {number_text(fault.age)}"
             message += ", and stays that long are impossible" if fault.age >= 0 else ""
             fix = "give ages from 0 to the longest stay"
@@ -194,7 +222,7 @@ class RenewalSolver(Solver):
             for row in due:
                 run.faulty_index = owner = int(row[at.OWNER])
                 touched.add(owner)
-                self._kernel.weigh(channels.past, row, run.time, run.state[plan.clocked[owner].hazard])
+                self._kernel.weigh(channels.past, row, run.time, run.state[plan.timed_compartments[owner].hazard])
                 self._fire(self._exits[int(row[at.OUTFLOW])], row[at.WEIGHT], arrivals)
             for owner, number in arrivals.items():
                 largest[owner] = max(largest[owner], number)
@@ -208,7 +236,7 @@ class RenewalSolver(Solver):
                 return False
         channels.publish(run.time)
         for owner in touched:
-            self._kernel.count_anew(run, channels.past, owner)
+            self._kernel.recount(run, channels.past, owner)
         return bool(touched)
 
     def _fire(self, transition: net.Transition, number: float, arrivals: dict[int, float]) -> None:
@@ -218,7 +246,7 @@ class RenewalSolver(Solver):
                     arrivals[self._owners[state]] += taken * copies
 
     def _bad_stay(self, owner: int, fault: InvalidStay) -> RunError:
-        transition = self._plan.clocked[owner].exits[fault.exit]
+        transition = self._plan.timed_compartments[owner].exits[fault.exit]
         return RunError([faults.bad_stay(moment_of(self._plan, self.run), transition, fault.stay)])
 
     def _note_error(self, owner: int, error: float) -> None:
@@ -227,48 +255,5 @@ class RenewalSolver(Solver):
             self.admitted = error
             message = f"the law of this stay is followed only to about {error:.0e}, not to {self._rtol:g}"
             fix = "fixed stays, single laws and sums of continuous laws are followed most closely"
-            span = self._plan.clocked[owner].exits[0].arrow.value.span
+            span = self._plan.timed_compartments[owner].exits[0].arrow.value.span
             self.warnings.append(Diagnostic("W0921", message, span, fix))
-
-
-_STEPS_BETWEEN_REVIEWS = 400
-# The explicit steps that cost about as much as an implicit solve. A continuous law makes each read the whole past.
-_WORTH_FIXED, _WORTH_CONTINUOUS = 200_000, 4000
-# So many crossings in a row, each within this share of the run after the last, are chatter.
-_MANY_CROSSINGS, _BRIEF = 200, 1e-8
-
-
-class Stepper:
-    def __init__(self, plan: OdePlan, run: OdeRun, channels: Channels, kernel: ModuleType) -> None:
-        self._plan, self._run, self._channels, self._kernel = plan, run, channels, kernel
-        self._step: Callable[[Callable[[], bool]], None] = self._explicitly
-        self._reviewed, self._crossings = run.time, 0
-
-    def advance(self, wanted: Callable[[], bool]) -> None:
-        run, held = self._run, self._plan.tables.held
-        before = run.time
-        self._step(wanted)
-        is_brief = run.crossed and run.status == OdeStatus.GOING and run.time - before < _BRIEF * (run.end - run.start)
-        self._crossings = self._crossings + 1 if is_brief else 0
-        # The kernel notices it too, but only after many more steps, each of which is kept.
-        if self._crossings > _MANY_CROSSINGS + 2 * len(held) and compared(
-            self._plan.program, int(held[run.faulty_index])
-        ):
-            run.status = OdeStatus.CHATTER
-
-    def _explicitly(self, _wanted: Callable[[], bool]) -> None:
-        run, past = self._run, self._channels.past
-        if not self._channels.make_room():
-            run.status = OdeStatus.NEEDS_ROOM
-        self._kernel.advance(self._plan.tables, run, past)
-        if run.taken < _STEPS_BETWEEN_REVIEWS:
-            return
-        worth = _WORTH_CONTINUOUS if len(past.tails) else _WORTH_FIXED
-        if 2 * run.strained > run.taken and (run.end - run.time) * run.taken > worth * (run.time - self._reviewed):
-            # Imported only now, as SciPy's solvers take longer to import than most models to solve.
-            from epidsl.methods.ode.renewal.stiff import StiffRenewalSystem
-            from epidsl.methods.ode.stiff import solve_to_stop
-
-            equations = StiffRenewalSystem(self._plan, run, self._kernel, self._channels)
-            self._step = lambda wanted: solve_to_stop(equations, wanted)
-        run.taken, run.strained, self._reviewed = 0, 0, run.time

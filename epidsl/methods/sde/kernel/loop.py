@@ -5,10 +5,10 @@ When a run reaches an event it pauses, and the ODE kernel's code handles that ev
 
 import numpy as np
 
-from epidsl.methods.ode.kernel.events import open_agenda, settle_once
+from epidsl.methods.ode.kernel.events import fire_next_action, open_agenda
 from epidsl.methods.ode.kernel.interpreter import count_up_to, refresh
 from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables
-from epidsl.methods.ode.kernel.switches import first_turn, hides_pulse
+from epidsl.methods.ode.kernel.switches import first_root, hides_pulse
 from epidsl.methods.sde.kernel import vectors
 from epidsl.methods.sde.kernel.records import Input, Paths, StepScheme
 from epidsl.runtime.batch import Status
@@ -136,36 +136,36 @@ def resume_lane(tables: OdeTables, scheme: StepScheme, run: Paths, solve: OdeRun
 def settle_lane(tables: OdeTables, scheme: StepScheme, run: Paths, solve: OdeRun, lane: int) -> None:
     """Fires the events that are due, and copies the state back to the lane."""
     solve.fired = 0
-    while settle_once(tables, solve):
+    while fire_next_action(tables, solve):
         pass
     entries, conditions = len(solve.agenda_times), len(solve.holds)
-    solve.reach = min(tables.knots[count_up_to(tables.knots, solve.time)], solve.end)
+    solve.step_end = min(tables.knots[count_up_to(tables.knots, solve.time)], solve.end)
     for entry in range(entries):
         run.agenda_times[lane * entries + entry] = solve.agenda_times[entry]
         run.agenda_ticks[lane * entries + entry] = solve.agenda_ticks[entry]
-        solve.reach = min(solve.reach, solve.agenda_times[entry])
+        solve.step_end = min(solve.step_end, solve.agenda_times[entry])
     for condition in range(conditions):
         run.holds[lane * conditions + condition] = solve.holds[condition]
     for unknown in range(tables.size):
         run.cells[unknown * run.stride + lane] = solve.state[unknown]
-    if solve.status == 0 and solve.reach > solve.time and len(tables.live) + len(tables.pulse_code) > 0:
+    if solve.status == 0 and solve.step_end > solve.time and len(tables.live) + len(tables.pulse_code) > 0:
         _look_ahead(tables, solve, scheme.longest)
-    run.pause[lane] = solve.reach
+    run.pause[lane] = solve.step_end
 
 
 @kernel
 def _look_ahead(tables: OdeTables, solve: OdeRun, longest: float) -> None:
-    """Shortens `solve.reach` to the first root of a switch that depends on time alone, or to the start of a pulse."""
+    """Shortens `step_end` to the first root of a switch that depends on time alone, or to the start of a pulse."""
     for index in range(len(solve.values)):
         solve.low[index] = solve.high[index] = solve.values[index]
     if len(tables.pulse_code) > 0:
-        length = min(solve.reach - solve.time, _FARTHEST * longest)
+        length = min(solve.step_end - solve.time, _FARTHEST * longest)
         while length > _NARROWEST * longest and hides_pulse(tables, solve, length):
             length *= 0.5
-        if length < solve.reach - solve.time:
-            solve.reach = max(solve.time + length, np.nextafter(solve.time, np.inf))
+        if length < solve.step_end - solve.time:
+            solve.step_end = max(solve.time + length, np.nextafter(solve.time, np.inf))
     solve.quiet_until = solve.time + _QUIET * abs(solve.time)
-    solve.reach = min(solve.reach, first_turn(tables, solve))
+    solve.step_end = min(solve.step_end, first_root(tables, solve))
 
 
 @kernel

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from epidsl.ir.backends.opcodes import GENERATED, RAMPS, WIDTH
 from epidsl.ir.forms import scalars
 from epidsl.methods.ode.kernel.interpreter import curve_at
-from epidsl.methods.ode.kernel.records import GENERATED, RAMPS, WIDTH, OdeTables
+from epidsl.methods.ode.kernel.records import OdeTables
 from epidsl.methods.sde.kernel import records as op
 from epidsl.methods.sde.kernel.records import Input, Paths, StepScheme
 from epidsl.runtime.function_pointers import call

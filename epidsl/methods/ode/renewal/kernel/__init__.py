@@ -1,1 +1,1 @@
-"""Renewal equations: the flow through a timed arrow is the past arrivals, weighted by the stay's law and survival."""
+"""The compiled solvers of renewal equations, and their integrals over the past."""

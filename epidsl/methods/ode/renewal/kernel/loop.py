@@ -1,10 +1,14 @@
-"""Takes the explicit pair from one stop to the next, with the flows through timed arrows read from the past."""
+"""Steps from one stop to the next, with the flows through timed arrows read from the past (the method of steps).
+
+A stay that is shorter than the step makes the step depend on itself, and it is then repeated until it converges.
+"""
 
 import numpy as np
 
+from epidsl.methods.ode.kernel import bdf as implicit
 from epidsl.methods.ode.kernel import dormand_prince, steps, tolerances
 from epidsl.methods.ode.kernel.reactants import derive
-from epidsl.methods.ode.kernel.records import DEEPEST, TERMS, OdeRun, OdeStatus, OdeTables, halt
+from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, TERMS, Bdf, OdeRun, OdeStatus, OdeTables, halt, stage
 from epidsl.methods.ode.renewal.kernel import memory
 from epidsl.methods.ode.renewal.kernel import records as at
 from epidsl.methods.ode.renewal.kernel.records import History
@@ -17,7 +21,7 @@ _MOST_ROUNDS = 5
 _SHRUNK = 0.01
 # In a trough, which is below this share of the peak, the errors of many such falls would add up. It is counted sooner.
 _TROUGH, _SHRUNK_IN_TROUGH = 1e-4, 0.3
-# The pair's own quadrature.
+# The quadrature that a step of Dormand and Prince amounts to.
 _NODES = np.array([1e-9, 3 / 10, 4 / 5, 8 / 9, 1 - 1e-9])
 _WEIGHTS = np.array([35 / 384, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84])
 
@@ -27,15 +31,15 @@ def derive_with_past(
     tables: OdeTables, run: OdeRun, past: History, time: float, state: Floats, derivative: Floats
 ) -> None:
     # The past is read just inside the step, so that rounding cannot put a jump at either end on the wrong side.
-    inset = min(1e-13 * (abs(time) + abs(run.start)) + 1e-15 * (run.end - run.start), 0.5 * (run.reach - run.time))
-    inside, passes, total = min(max(time, run.time + inset), run.reach - inset), -1, 0.0
+    inset = min(1e-13 * (abs(time) + abs(run.start)) + 1e-15 * (run.end - run.start), 0.5 * (run.step_end - run.time))
+    inside, passes, total = min(max(time, run.time + inset), run.step_end - inset), -1, 0.0
     for exit in range(len(past.outflows)):
         run.values[past.outflows[exit]] = 0.0
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
         owner = int(row[at.OWNER])
         # Survival is far too sensitive to the summed hazard for an implicit method's trial values.
-        hazard = memory.hazard_at(past, past.pieces, owner, inside) if past.is_stiff else state[past.hazards[owner]]
+        hazard = memory.hazard_at(past, past.pieces, owner, inside) if run.is_stiff else state[past.hazards[owner]]
         flow = memory.leaving(past, row, inside, hazard)
         run.values[int(row[at.OUTFLOW])] += flow
         total += abs(flow)
@@ -74,7 +78,7 @@ def _pass_through(
 @kernel
 def _skips_pulse(run: OdeRun, past: History, row: Floats) -> bool:
     """Whether the step's stages would miss some of the arrivals that it spans at the channel's lag."""
-    owner, first, last = int(row[at.OWNER]), memory.entry_of(row, run.time), memory.entry_of(row, run.reach)
+    owner, first, last = int(row[at.OWNER]), memory.entry_of(row, run.time), memory.entry_of(row, run.step_end)
     first, last = max(min(first, last), row[at.FIRST]), min(max(first, last), row[at.LAST], run.time)
     if not first < last or memory.piece_at(past, last) - memory.piece_at(past, first) < 3:
         return False
@@ -101,17 +105,17 @@ def _shorten(run: OdeRun, past: History) -> None:
                 continue
             ahead = memory.cell_at(past, row, run.time - row[at.FIRST]) + 1
             if ahead < row[at.END] and row[at.FIRST] + past.cell_high[ahead] > run.time:
-                run.reach = min(run.reach, row[at.FIRST] + past.cell_high[ahead])
+                run.step_end = min(run.step_end, row[at.FIRST] + past.cell_high[ahead])
         elif row[at.KIND] == at.CREST or (row[at.KIND] == at.LAG and row[at.SLOPE] != 0.0):
             shortest = max(row[at.HAZARD], 1e-12 * abs(run.time))
-            while run.reach - run.time > shortest and _skips_pulse(run, past, row):
-                run.reach = run.time + 0.5 * (run.reach - run.time)
+            while run.step_end - run.time > shortest and _skips_pulse(run, past, row):
+                run.step_end = run.time + 0.5 * (run.step_end - run.time)
 
 
 @kernel
 def _guess(run: OdeRun, past: History) -> None:
-    """Carries the last step's arrivals on over this one."""
-    piece, length = past.pieces, run.reach - run.time
+    """Extrapolates the last step's arrivals and summed hazard over this step."""
+    piece, length = past.pieces, run.step_end - run.time
     past.mesh[piece], past.lengths[piece] = run.time, length
     for owner in range(len(past.states)):
         c = memory.terms(past, piece, owner)
@@ -128,9 +132,9 @@ def _guess(run: OdeRun, past: History) -> None:
 
 
 @kernel
-def remember(run: OdeRun, past: History, owner: int) -> None:
+def _remember(run: OdeRun, past: History, owner: int) -> None:
     """Puts the step's own interpolant in place of the guess."""
-    c, length = memory.terms(past, past.pieces, owner), run.reach - run.time
+    c, length = memory.terms(past, past.pieces, owner), run.step_end - run.time
     past.lengths[past.pieces] = length
     for term in range(TERMS):
         c[at.RATE_TERMS + term] = run.dense[TERMS * past.hazards[owner] + term]
@@ -142,35 +146,37 @@ def remember(run: OdeRun, past: History, owner: int) -> None:
 @kernel
 def _revise(run: OdeRun, past: History) -> float:
     """Remembers the step, and tells by how many tolerances it differs from the guess."""
-    worst, length = 0.0, run.reach - run.time
+    worst, length = 0.0, run.step_end - run.time
     for owner in range(len(past.states)):
         hazard = run.trial[past.hazards[owner]]
         middle, change = run.time + 0.5 * length, 0.0
         early, late = 0.0, 0.0
         if past.reliance[owner] > 0.0:
             early = memory.arrived(past, owner, run.time, middle, hazard)
-            late = memory.arrived(past, owner, middle, run.reach, hazard)
-        remember(run, past, owner)
+            late = memory.arrived(past, owner, middle, run.step_end, hazard)
+        _remember(run, past, owner)
         if past.reliance[owner] > 0.0:
             change = abs(early - memory.arrived(past, owner, run.time, middle, hazard))
-            change += abs(late - memory.arrived(past, owner, middle, run.reach, hazard))
+            change += abs(late - memory.arrived(past, owner, middle, run.step_end, hazard))
         worst = max(worst, past.reliance[owner] * change / run.scale[past.states[owner]])
     return worst
 
 
 @kernel
+def _blur(run: OdeRun, past: History) -> float:
+    """The time of a jump in the past is known only to rounding, and no step can do better than that."""
+    return 1e-14 * abs(run.step_end) * past.busiest
+
+
+@kernel
 def _error(tables: OdeTables, run: OdeRun, past: History) -> float:
-    # The time of a jump in the past is known only to rounding, and no step can do better than that.
-    blur = 1e-14 * abs(run.reach) * past.busiest
-    tolerances.set_scale(
-        tables, run, dormand_prince.slope(run, 0), dormand_prince.slope(run, dormand_prince.STAGES - 1), blur
-    )
+    tolerances.set_scale(tables, run, _blur(run, past))
     _scale_memory(run, past)
-    error = dormand_prince.error(tables, run)
+    error = dormand_prince.error(run)
     if not tolerances.allows_rounding(tables, run, error):
         return error
     _scale_memory(run, past)
-    return dormand_prince.error(tables, run)
+    return dormand_prince.error(run)
 
 
 @kernel
@@ -182,28 +188,28 @@ def _scale_memory(run: OdeRun, past: History) -> None:
         held = max(abs(run.state[state]), abs(run.trial[state]))
         # A rate such as c / S is a hazard without bound as S fills from 0.
         slack = run.atol if run.state[state] == 0.0 else 0.0
-        is_unresolved = run.state[state] == 0.0 and run.reach - run.time <= tolerances.instant(run)
+        is_unresolved = run.state[state] == 0.0 and run.step_end - run.time <= tolerances.instant(run)
         run.scale[past.hazards[owner]] = 1.0 if is_unresolved else min((run.scale[state] + slack) / (held + slack), 1.0)
 
 
 @kernel
 def _attempt(tables: OdeTables, run: OdeRun, past: History) -> float:
     """Gives the step's error. A stay shorter than the step makes it depend on itself, and it is then repeated."""
-    derive_with_past(tables, run, past, run.time, run.state, dormand_prince.slope(run, 0))
+    derive_with_past(tables, run, past, run.time, run.state, stage(run, 0))
     for _ in range(_MOST_ROUNDS):
-        for stage in range(1, dormand_prince.STAGES):
+        for number in range(1, STAGES):
             derive_with_past(
-                tables, run, past, dormand_prince.prepare_stage(run, stage), run.trial, dormand_prince.slope(run, stage)
+                tables, run, past, dormand_prince.prepare_stage(run, number), run.trial, stage(run, number)
             )
         error = _error(tables, run, past)
-        dormand_prince.fit_interpolant(tables, run)
+        dormand_prince.fit_dense_output(run)
         if not error < np.inf or _revise(run, past) <= 0.1:
             return error
     return max(error, 10.0)
 
 
 @kernel
-def count_anew(run: OdeRun, past: History, owner: int) -> None:
+def recount(run: OdeRun, past: History, owner: int) -> None:
     total = past.in_far_tail = 0.0
     for number in range(len(past.channels) // at.COLUMNS):
         row = memory.channel(past, number)
@@ -217,43 +223,83 @@ def count_anew(run: OdeRun, past: History, owner: int) -> None:
 
 
 @kernel
-def set_out(tables: OdeTables, run: OdeRun, past: History) -> None:
+def derive_after_stop(tables: OdeTables, run: OdeRun, past: History) -> None:
     """Puts the derivatives just after a stop in the first stage."""
-    past.is_smooth, run.reach = 0, run.stop
+    past.is_smooth, run.step_end = 0, run.stop
     _guess(run, past)
-    derive_with_past(tables, run, past, run.time, run.state, dormand_prince.slope(run, 0))
+    derive_with_past(tables, run, past, run.time, run.state, stage(run, 0))
 
 
 @kernel
-def propose(tables: OdeTables, run: OdeRun, past: History) -> None:
-    steps.propose(tables, run)
+def choose_end(tables: OdeTables, run: OdeRun, past: History) -> None:
+    steps.choose_end(tables, run)
     _shorten(run, past)
     _guess(run, past)
 
 
 @kernel
-def conclude(tables: OdeTables, run: OdeRun, past: History) -> None:
-    steps.conclude(tables, run)
+def accept(tables: OdeTables, run: OdeRun, past: History) -> None:
+    steps.accept(tables, run)
     past.pieces, past.is_smooth = past.pieces + 1, 1
     past.mesh[past.pieces], past.lengths[past.pieces] = run.time, 1.0
     for owner in range(len(past.states)):
         held = run.state[past.states[owner]]
         past.crest[owner] = max(past.crest[owner], abs(held))
-        is_low = run.is_relative and not past.is_stiff and held < _TROUGH * run.peak[past.states[owner]]
+        is_low = run.is_relative and not run.is_stiff and held < _TROUGH * run.peak[past.states[owner]]
         has_shrunk = held < (_SHRUNK_IN_TROUGH if is_low else _SHRUNK) * past.crest[owner]
         if has_shrunk and past.crest[owner] > (DEEPEST if run.is_relative else run.atol) and not run.crossed:
-            count_anew(run, past, owner)
+            recount(run, past, owner)
             if past.remote[owner] > at.REMOTE and run.is_relative and not past.is_deep:
-                run.unsettled, run.just_stopped = 1, 1
+                run.at_stop, run.just_stopped = 1, 1
+
+
+@kernel
+def _may_step(run: OdeRun, past: History) -> bool:
+    return run.status == OdeStatus.GOING and not run.at_stop and past.pieces + 2 < len(past.mesh)
 
 
 @kernel
 def advance(tables: OdeTables, run: OdeRun, past: History) -> None:
     for _ in range(run.budget):
-        if run.status != OdeStatus.GOING or run.unsettled or past.pieces + 2 >= len(past.mesh):
+        if run.is_stiff or not _may_step(run, past):
             return
-        propose(tables, run, past)
-        if steps.judge(tables, run, _attempt(tables, run, past)):
-            run.taken += 1
-            run.strained += dormand_prince.is_strained(run)
-            conclude(tables, run, past)
+        run.steps += 1
+        choose_end(tables, run, past)
+        if dormand_prince.accepts(tables, run, _attempt(tables, run, past)):
+            dormand_prince.watch_stiffness(run)
+            accept(tables, run, past)
+
+
+@kernel
+def _remember_iterate(run: OdeRun, past: History, bdf: Bdf) -> None:
+    implicit.fit_dense_output(run, bdf)
+    for owner in range(len(past.states)):
+        _remember(run, past, owner)
+
+
+@kernel
+def advance_stiff(tables: OdeTables, run: OdeRun, past: History, bdf: Bdf) -> None:
+    """Each of Newton's iterations reads the arrivals of the one before, so a step that depends on itself converges."""
+    for _ in range(run.budget):
+        if not (run.is_stiff and _may_step(run, past)):
+            return
+        run.steps += 1
+        blur = _blur(run, past)
+        choose_end(tables, run, past)
+        if not bdf.order:
+            derive_with_past(tables, run, past, run.time, run.state, stage(run, 0))
+            implicit.start(run, bdf)
+        implicit.predict(tables, run, bdf, blur)
+        _scale_memory(run, past)
+        for owner in range(len(past.states)):
+            run.scale[past.hazards[owner]] += run.rtol * abs(run.trial[past.hazards[owner]])
+        iterates = True
+        while iterates:
+            _remember_iterate(run, past, bdf)
+            derive_with_past(tables, run, past, run.step_end, run.trial, stage(run, 1))
+            iterates = implicit.iterate(tables, run, bdf)
+        if implicit.accepts(tables, run, bdf):
+            _remember_iterate(run, past, bdf)
+            accept(tables, run, past)
+            implicit.move_on(run, bdf)
+        implicit.review(run, bdf)

@@ -1,4 +1,4 @@
-"""Integrals over the past: how many leave now by a channel, and how many are still in it."""
+"""Integrals over the past, by Gauss–Legendre quadrature: how many leave now by a channel, and how many remain in it."""
 
 import math
 

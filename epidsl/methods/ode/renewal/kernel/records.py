@@ -1,8 +1,8 @@
-"""What a solve with timed arrows remembers."""
+"""The past that a solve of renewal equations keeps, and the channels by which occupants leave."""
 
 from epidsl.runtime.block import Block, Floats, Indices
 
-# A channel is a row that says how some of a compartment's occupants leave. Its kinds:
+# An owner is a compartment with timed arrows. A channel is a row that says how some of its occupants leave:
 #   LAG     WEIGHT of those who enter at s, from FIRST to LAST, leave at LEAVE + SLOPE * (s - FIRST).
 #   PASS    WEIGHT of them leave at once.
 #   SPREAD  They leave after a stay whose tail is in the cells from CELL to END.
@@ -13,7 +13,8 @@ from epidsl.runtime.block import Block, Floats, Indices
 LAG, PASS, SPREAD, COHORT, DUE, CREST = range(6)
 KIND, OWNER, OUTFLOW, FIRST, LAST, WEIGHT, LEAVE, SLOPE, HAZARD, CELL, END, COLUMNS = range(12)
 
-# A piece has, for each owner, the rate of arrivals as a cubic and the summed hazard as a quartic in the step's share.
+# A piece is one step of the past. It has, for each owner,
+# the rate of arrivals as a cubic and the summed hazard as a quartic in the step's share.
 RATE_TERMS, PIECE_TERMS = 4, 9
 # A cell has the chance of leaving by its exit after an age, as a quintic in the cell's share.
 CELL_TERMS = 6
@@ -41,8 +42,6 @@ class History(Block):
     past: Floats
     reliance: Floats
     is_smooth: int
-    # Whether an implicit method takes the steps.
-    is_stiff: int
 
     # The outflows that the past gives, and the largest sum of them within the step.
     scheduled: Floats

@@ -1,1 +1,1 @@
-"""The joint law of how long an individual stays in a compartment, and by which timed arrow it leaves."""
+"""The joint distribution of how long an individual stays in a compartment, and of the exit that it takes."""

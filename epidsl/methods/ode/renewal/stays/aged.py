@@ -1,4 +1,7 @@
-"""What is left of the stays of initial occupants who have an age, given that each has stayed that long."""
+"""The rest of the stay of initial occupants who have an age.
+
+For an age a, it lasts longer than r with the probability S(a + r) / S(a), where S is the stay's survival function.
+"""
 
 import heapq
 from collections.abc import Callable, Sequence
@@ -7,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from epidsl.methods.ode.renewal.stays.law import NEGLIGIBLE, Atom, Law, Spread, tabulate
+from epidsl.methods.ode.renewal.stays.distribution import NEGLIGIBLE, Atom, ContinuousPart, StayDistribution, tabulate
 from epidsl.results.ensemble import Floats
 
 _AGES = 2048
@@ -17,19 +20,25 @@ _ERROR = 1e-7
 _LEAST_BANDS, _MOST_BANDS, _BAND_ERROR = 16, 200, 3e-5
 
 
-class ImpossibleAge(Exception):
+class ImpossibleInitialAge(Exception):
     def __init__(self, age: float) -> None:
         self.age = age
 
 
-def remaining_law(ages: Law, law_at_age: Callable[[float], Law], varies: bool, coarseness: float) -> tuple[Law, float]:
+def remaining_distribution(
+    ages: StayDistribution, law_at_age: Callable[[float], StayDistribution], varies: bool, coarseness: float
+) -> tuple[StayDistribution, float]:
     """The law, and about how far off it may be."""
     atoms, spreads, error = [], [], ages.error
     for age in ages.atoms:
         law = law_at_age(age.stay)
         weight = _weights(law, np.array([age.stay]), np.array([age.chance]), law.lasting(np.array([age.stay])))
-        atoms += [Atom(it.exit, it.stay - age.stay, it.chance * weight[0]) for it in law.atoms if it.stay >= age.stay]
-        spreads += [_older(it, np.array([age.stay]), weight, 0.0) for it in law.spreads]
+        atoms += [
+            Atom(atom.exit, atom.stay - age.stay, atom.chance * weight[0])
+            for atom in law.atoms
+            if atom.stay >= age.stay
+        ]
+        spreads += [_older(spread, np.array([age.stay]), weight, 0.0) for spread in law.spreads]
     for spread in ages.spreads:
         grid = _grid(spread)
         cuts, worst = _bands(spread, grid, law_at_age, coarseness) if varies else ([grid[0], grid[-1]], 0.0)
@@ -40,10 +49,10 @@ def remaining_law(ages: Law, law_at_age: Callable[[float], Law], varies: bool, c
             part = _of_band(spread, edges, law, _drifts(law_at_age(young), law, law_at_age(old), old - young))
             atoms += part.atoms
             spreads += part.spreads
-    return Law(tuple(atoms), tuple(spreads)), max([error, *(spread.error for spread in spreads)])
+    return StayDistribution(tuple(atoms), tuple(spreads)), max([error, *(spread.error for spread in spreads)])
 
 
-def _grid(ages: Spread) -> Floats:
+def _grid(ages: ContinuousPart) -> Floats:
     """Fine where the ages lie, and finer towards the oldest, for whom the chance of having stayed may vanish."""
     edges = tabulate(ages, np.inf, 1e-8).edges
     edges = edges[edges >= min(ages.corners[0], edges[-2])]
@@ -52,7 +61,7 @@ def _grid(ages: Spread) -> Floats:
 
 
 def _bands(
-    ages: Spread, grid: Floats, law_at_age: Callable[[float], Law], coarseness: float
+    ages: ContinuousPart, grid: Floats, law_at_age: Callable[[float], StayDistribution], coarseness: float
 ) -> tuple[list[float], float]:
     """Halves the bands over which the law changes most. Gives their ends, and the error of the worst."""
 
@@ -69,19 +78,19 @@ def _bands(
     return [*sorted(young for _, young, _ in bands), cuts[-1]], -bands[0][0]
 
 
-def _difference(first: Law, second: Law) -> float:
+def _difference(first: StayDistribution, second: StayDistribution) -> float:
     """The area between their tails, exit by exit, as a share of that under both."""
-    ends = [it.stay for law in (first, second) for it in law.atoms]
-    ends += [it.corners[-1] for law in (first, second) for it in law.spreads]
+    ends = [atom.stay for law in (first, second) for atom in law.atoms]
+    ends += [spread.corners[-1] for law in (first, second) for spread in law.spreads]
     ends = [end for end in ends if end < np.inf]
     edges = np.unique([0.0, *ends, *(2 * max([1e-9, *ends]) * np.geomspace(1e-6, 1, 100))])
     ages, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    exits = {it.exit for law in (first, second) for parts in (law.atoms, law.spreads) for it in parts}
+    exits = {atom.exit for law in (first, second) for parts in (law.atoms, law.spreads) for atom in parts}
     ours, theirs = (np.array([law.by(exit).lasting(ages) for exit in exits]) for law in (first, second))
     return float((abs(ours - theirs) @ widths).sum() / (((ours + theirs) @ widths).sum() + 1e-300))
 
 
-def _drifts(young: Law, middle: Law, old: Law, width: float) -> list[float]:
+def _drifts(young: StayDistribution, middle: StayDistribution, old: StayDistribution, width: float) -> list[float]:
     """How fast the stay of each atom grows with the age, where it does so smoothly."""
     if not len(young.atoms) == len(middle.atoms) == len(old.atoms):
         return [0.0] * len(middle.atoms)
@@ -91,7 +100,7 @@ def _drifts(young: Law, middle: Law, old: Law, width: float) -> list[float]:
     ]
 
 
-def _of_band(ages: Spread, edges: Floats, law: Law, drifts: Sequence[float]) -> Law:
+def _of_band(ages: ContinuousPart, edges: Floats, law: StayDistribution, drifts: Sequence[float]) -> StayDistribution:
     centre = (edges[0] + edges[-1]) / 2
     # What is left of an atom's stay is a line in the age: its value at the centre, and its slope.
     lines = [(atom, atom.stay - centre, drift - 1) for atom, drift in zip(law.atoms, drifts, strict=True)]
@@ -99,9 +108,9 @@ def _of_band(ages: Spread, edges: Floats, law: Law, drifts: Sequence[float]) -> 
     edges = np.unique([*edges, *(age for age in lasts if edges[0] < age < edges[-1])])
     middles = (edges[1:] + edges[:-1]) / 2
     chances = [atom.chance * (rest + slope * (middles - centre) >= -1e-12) for atom, rest, slope in lines]
-    lasting = sum(chances, Law((), law.spreads).lasting(middles))
+    lasting = sum(chances, StayDistribution((), law.spreads).lasting(middles))
     weights = _weights(law, middles, -np.diff(ages.tail(edges)), lasting)
-    atoms, spreads = [], [_older(it, middles, weights, _ERROR) for it in law.spreads]
+    atoms, spreads = [], [_older(spread, middles, weights, _ERROR) for spread in law.spreads]
     for (atom, rest, slope), chance in zip(lines, chances, strict=True):
         order = slice(None, None, -1 if slope > 0 else 1)
         rests, longer = (rest + slope * (edges - centre))[order], np.append(0.0, np.cumsum((chance * weights)[order]))
@@ -111,24 +120,24 @@ def _of_band(ages: Spread, edges: Floats, law: Law, drifts: Sequence[float]) -> 
             atoms.append(Atom(atom.exit, max(round(rest, 11), 0.0), longer[-1]))
         else:
             tail = partial(_between, rests[::-1], longer[::-1])
-            spreads.append(Spread(atom.exit, tail, (rests[-1], rests[0]), _ERROR / 10))
-    return Law(tuple(atoms), tuple(spreads))
+            spreads.append(ContinuousPart(atom.exit, tail, (rests[-1], rests[0]), _ERROR / 10))
+    return StayDistribution(tuple(atoms), tuple(spreads))
 
 
 def _between(rests: Floats, tails: Floats, rest: Floats) -> Floats:
     return np.interp(rest, rests, tails)
 
 
-def _weights(law: Law, ages: Floats, chances: Floats, lasting: Floats) -> Floats:
+def _weights(law: StayDistribution, ages: Floats, chances: Floats, lasting: Floats) -> Floats:
     impossible = ~(lasting > max(law.error / 100, 1e-290))
     if chances[impossible].sum() > 1e-6:
-        raise ImpossibleAge(ages[impossible][np.argmax(chances[impossible])])
+        raise ImpossibleInitialAge(ages[impossible][np.argmax(chances[impossible])])
     return np.where(impossible, 0.0, chances / np.where(impossible, 1.0, lasting))
 
 
-def _older(spread: Spread, ages: Floats, weights: Floats, error: float) -> Spread:
+def _older(spread: ContinuousPart, ages: Floats, weights: Floats, error: float) -> ContinuousPart:
     def tail(rest: Floats) -> Floats:
         return spread.tail(rest[..., None] + ages) @ weights
 
     corners = {corner - age for corner in spread.corners for age in (ages[0], ages[-1])}
-    return Spread(spread.exit, tail, (*sorted(corners), spread.corners[-1]), max(error, spread.error))
+    return ContinuousPart(spread.exit, tail, (*sorted(corners), spread.corners[-1]), max(error, spread.error))

@@ -7,7 +7,7 @@ import numpy as np
 
 from epidsl.distributions.numeric import Finite, one_draw
 from epidsl.distributions.table import DISTRIBUTIONS, Form
-from epidsl.methods.ode.renewal.stays.law import NEGLIGIBLE
+from epidsl.methods.ode.renewal.stays.distribution import NEGLIGIBLE
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.results.ensemble import Floats
@@ -42,13 +42,13 @@ def quantiles(form: Form, arguments: Sequence[Any], levels: Any) -> Any:
 def values_at(
     network: net.Network, roots: Sequence[int], known: Mapping[int, Any], draw: Callable[[int, list[Any]], Any]
 ) -> list[Any]:
-    """The roots' values, with `draw` giving that of each Draw from its place and its operands."""
+    """The roots' values, with `draw` giving that of each Draw from its node_id and its operands."""
     known = dict(known)
-    for place in network.needs(roots):
-        node = network.nodes[place]
+    for node_id in network.needs(roots):
+        node = network.nodes[node_id]
         if isinstance(node, net.Draw):
             known = on_states(network, node.operands, known)
             with np.errstate(all="ignore"):
-                known[place] = draw(place, [known[operand] for operand in node.operands])
+                known[node_id] = draw(node_id, [known[operand] for operand in node.operands])
     known = on_states(network, roots, known)
     return [known[root] for root in roots]

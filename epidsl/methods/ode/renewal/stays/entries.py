@@ -1,4 +1,7 @@
-"""The stays in one compartment: for those who enter at one moment, and for all who enter over an epoch."""
+"""The stays in one compartment, for those who enter at one moment and for those who enter over an epoch.
+
+An epoch is a stretch of time in which the stay's distribution is constant, or its point masses move linearly.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from epidsl.ir.forms import scalars
-from epidsl.methods.ode.renewal.stays.law import Atom, InvalidStay, Law
+from epidsl.methods.ode.renewal.stays.distribution import Atom, InvalidStay, StayDistribution
 from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 
@@ -27,45 +30,45 @@ class Epoch:
     """Until `end`, the stay of each atom grows by its `drifts` for each unit of time. `error` is that of the law."""
 
     end: float
-    law: Law
+    law: StayDistribution
     drifts: Sequence[float]
     error: float
 
 
-def law_of(
+def distribution_of(
     network: net.Network,
     roots: Sequence[int],
     known: Mapping[int, Any],
     less: Sequence[float],
     points: int = _POINTS,
     seed: int = 0,
-) -> Law:
+) -> StayDistribution:
     """The law of the least of the roots' values, each less its number in `less`. Raises `InvalidStay`."""
     fixed = [network.constant(root) for root in roots]
     stays = [stay for stay in fixed if stay is not None and stay >= 0]
     if len(stays) == len(roots) and not any(less):
-        return Law((Atom(stays.index(min(stays)), min(stays), 1.0),))
+        return StayDistribution((Atom(stays.index(min(stays)), min(stays), 1.0),))
     # Imported only now, as they bring scipy.stats with them.
-    from epidsl.methods.ode.renewal.stays.linear import NotLinear, linear_law
-    from epidsl.methods.ode.renewal.stays.sampled import sampled_law
+    from epidsl.methods.ode.renewal.stays.linear import NotLinear, linear_distribution
+    from epidsl.methods.ode.renewal.stays.sampled import sampled_distribution
 
     try:
-        return linear_law(network, roots, known, less)
+        return linear_distribution(network, roots, known, less)
     except NotLinear:
-        return sampled_law(network, roots, known, less, points, seed)
+        return sampled_distribution(network, roots, known, less, points, seed)
 
 
-class Stays:
+class CompartmentStays:
     """`inputs` are the vars that the stays read, and `varies` tells whether they depend on the time of entry."""
 
     def __init__(self, network: net.Network, exits: Sequence[net.Transition], end: float, tolerance: float) -> None:
         self._network, self._end = network, end
-        self._roots = [it.value for it in exits]
-        self._is_moment = np.array([it.arrow.kind == "leaving time" for it in exits])
+        self._roots = [exit.value for exit in exits]
+        self._is_moment = np.array([exit.arrow.kind == "leaving time" for exit in exits])
         needed = network.needs(self._roots)
-        self.inputs = [place for place in needed if isinstance(network.nodes[place], net.State | net.Firings)]
+        self.inputs = [node_id for node_id in needed if isinstance(network.nodes[node_id], net.State | net.Firings)]
         self.varies = network.time in needed or bool(self._is_moment.any())
-        curves = [node for place in needed if isinstance(node := network.nodes[place], net.Curve)]
+        curves = [node for node_id in needed if isinstance(node := network.nodes[node_id], net.Curve)]
         self._knots = sorted({knot for curve in curves for knot in curve.knots})
         self._straying = max(_STRAYING * tolerance, _LEAST_STRAYING)
         self.coarseness = coarseness = max(tolerance / _USUAL, 1e-3)
@@ -76,15 +79,15 @@ class Stays:
         # When the latest epoch began, and how fast the inputs changed then.
         self._origin, self._trends = network.start, [0.0] * len(self.inputs)
         self._length = (end - network.start) / 64
-        self._laws: dict[tuple[float, ...], Law] = {}
+        self._laws: dict[tuple[float, ...], StayDistribution] = {}
 
-    def law(self, time: float, inputs: Sequence[float]) -> Law:
+    def law(self, time: float, inputs: Sequence[float]) -> StayDistribution:
         key = (time * self.varies, *inputs)
         if key not in self._laws:
             points = _POINTS_FOR_EACH_EPOCH if self.varies or len(self._laws) > 8 else self._points
             less = (time * self._is_moment).tolist()
             known = {**dict(zip(self.inputs, inputs, strict=True)), self._network.time: time}
-            self._laws[key] = law_of(self._network, self._roots, known, less, points, self._seed)
+            self._laws[key] = distribution_of(self._network, self._roots, known, less, points, self._seed)
         return self._laws[key]
 
     def _later(self, time: Any, inputs: Sequence[float]) -> list[Any]:
@@ -124,7 +127,7 @@ class Stays:
     def _longest(self, start: float, latest: float, strays: Callable[[float], float]) -> float:
         """The end of about the longest epoch that strays by no more than 1. A jump is found to rounding."""
         span = self._end - self._network.start
-        knots = (it for it in self._knots if it > start)
+        knots = (knot for knot in self._knots if knot > start)
         limit = min([self._end, latest, start + min(2 * self._length, span / 16), *knots])
         good, bad, least = start, limit, min(start + 1e-9 * span, limit)
         if strays(limit) <= 1:
@@ -170,7 +173,7 @@ class Stays:
             drift = (last - first) / (times[1] - times[0]) if last != first else 0.0
             drifts.append(-1.0 if abs(drift + 1) < 1e-6 else drift)
             atoms.append(Atom(exit, max(first - drifts[-1] * (times[0] - start), 0.0), chance))
-        return Epoch(end, Law(tuple(atoms)), drifts, self._straying * self._bending(start, inputs, end))
+        return Epoch(end, StayDistribution(tuple(atoms)), drifts, self._straying * self._bending(start, inputs, end))
 
     def _changing(self, start: float, inputs: Sequence[float], end: float) -> float:
         """How much a few quantiles of the stays change. Over an epoch far shorter than a stay, errors cancel."""
@@ -179,10 +182,10 @@ class Stays:
         times, levels = self._probes(start, end), np.array([[0.1], [0.5], [0.9]])
         arguments: list[Floats] = []
 
-        def draw(place: int, operands: list[Any]) -> Any:
-            node = self._network.nodes[place]
+        def draw(node_id: int, operands: list[Any]) -> Any:
+            node = self._network.nodes[node_id]
             assert isinstance(node, net.Draw)
-            arguments.extend(np.ravel(it) for it in operands if np.size(it) == len(times))
+            arguments.extend(np.ravel(operand) for operand in operands if np.size(operand) == len(times))
             return operands[0] * draws.quantiles(node.form, operands[1:], levels)
 
         values = draws.values_at(self._network, self._roots, self._known(times, inputs), draw)
@@ -191,6 +194,6 @@ class Stays:
         typical = max(abs(stays[:, 1]).min(axis=0).max(), 1e-9 * (self._end - self._network.start))
         change = (np.ptp(stays, axis=2) / np.maximum(abs(stays).max(axis=2), typical)).max()
         if not change:
-            change = max((np.ptp(it) / (abs(it).max() + 1e-300) for it in arguments), default=0.0)
+            change = max((np.ptp(argument) / (abs(argument).max() + 1e-300) for argument in arguments), default=0.0)
         # A jump is never averaged over.
         return float(change * min(1.0, max((end - start) / typical, change)) / self._frozen_straying)

@@ -1,4 +1,7 @@
-"""The law of stays that are independent and linear in their draws, perhaps between a floor and a cap."""
+"""The exact distribution of stays that are independent and linear in their draws, perhaps between a floor and a cap.
+
+A sum of draws is found by convolution with the FFT. The earliest of several exits wins, as with competing risks.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +15,13 @@ from epidsl.distributions.table import DISTRIBUTIONS
 from epidsl.ir.forms import scalars
 from epidsl.ir.operations import Backend, Operation
 from epidsl.methods.ode.renewal.stays import draws
-from epidsl.methods.ode.renewal.stays.law import NEGLIGIBLE, Atom, InvalidStay, Law, Spread
+from epidsl.methods.ode.renewal.stays.distribution import (
+    NEGLIGIBLE,
+    Atom,
+    ContinuousPart,
+    InvalidStay,
+    StayDistribution,
+)
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.results.ensemble import Floats
@@ -28,51 +37,54 @@ class NotLinear(Exception):
 
 
 @dataclass(frozen=True)
-class _Line:
-    """`offset` plus multiples of draws, by their places, kept between `floor` and `cap`."""
+class _Affine:
+    """`offset` plus multiples of draws, by their ids, kept between `floor` and `cap`."""
 
     offset: float
     factors: Mapping[int, float] = field(default_factory=dict)
     floor: float = -math.inf
     cap: float = math.inf
 
-    def __add__(self, other: Any) -> "_Line":
-        if not isinstance(other, _Line):
-            return _Line(self.offset + other, self.factors, self.floor + other, self.cap + other)
+    def __add__(self, other: Any) -> "_Affine":
+        if not isinstance(other, _Affine):
+            return _Affine(self.offset + other, self.factors, self.floor + other, self.cap + other)
         if any(math.isfinite(limit) for line in (self, other) for limit in (line.floor, line.cap)):
             raise NotLinear
         both = {
-            place: self.factors.get(place, 0) + other.factors.get(place, 0) for place in {*self.factors, *other.factors}
+            node_id: self.factors.get(node_id, 0) + other.factors.get(node_id, 0)
+            for node_id in {*self.factors, *other.factors}
         }
         if not all(both.values()):
             raise NotLinear
-        return _Line(self.offset + other.offset, both)
+        return _Affine(self.offset + other.offset, both)
 
     def __mul__(self, factor: Any) -> Any:
-        if isinstance(factor, _Line) or not math.isfinite(factor):
+        if isinstance(factor, _Affine) or not math.isfinite(factor):
             raise NotLinear
-        factors = {place: factor * it for place, it in self.factors.items()}
+        factors = {node_id: factor * weight for node_id, weight in self.factors.items()}
         return (
-            _Line(factor * self.offset, factors, *sorted((factor * self.floor, factor * self.cap))) if factor else 0.0
+            _Affine(factor * self.offset, factors, *sorted((factor * self.floor, factor * self.cap))) if factor else 0.0
         )
 
     __radd__, __rmul__ = __add__, __mul__
 
 
-class _Lines(Backend[Any]):
+class _AffineBackend(Backend[Any]):
     """The back end for lines and numbers."""
 
     def apply(self, operation: Operation, *operands: Any) -> Any:
         name = operation.name
-        lines = [it for it in operands if isinstance(it, _Line)]
+        lines = [operand for operand in operands if isinstance(operand, _Affine)]
         first, last = operands[0], operands[-1]
-        if not lines or (name == "choose" and not isinstance(first, _Line)):
-            return getattr(scalars, name)(*(it if isinstance(it, _Line) else float(it) for it in operands))
+        if not lines or (name == "choose" and not isinstance(first, _Affine)):
+            return getattr(scalars, name)(
+                *(operand if isinstance(operand, _Affine) else float(operand) for operand in operands)
+            )
         if name in ("plus", "minus"):
             return first + (last if name == "plus" else last * -1.0)
         if name in ("times", "negative"):
             return first * (last if name == "times" else -1.0)
-        if name == "over" and not isinstance(last, _Line) and last:
+        if name == "over" and not isinstance(last, _Affine) and last:
             return first * (1 / last)
         if name in ("minimum", "maximum") and len(lines) == 1:
             limit, pick = float(last if first is lines[0] else first), min if name == "minimum" else max
@@ -81,12 +93,12 @@ class _Lines(Backend[Any]):
 
 
 @dataclass(frozen=True)
-class _Alone:
+class _Marginal:
     """The law of one exit's stay, were there no other: atoms, and perhaps a continuous part."""
 
     stays: Floats
     chances: Floats
-    spread: Spread | None = None
+    spread: ContinuousPart | None = None
 
     def beyond(self, ages: Floats, inclusive: bool = False) -> Floats:
         later = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
@@ -94,32 +106,34 @@ class _Alone:
         return atoms + self.spread.tail(ages) if self.spread else atoms
 
 
-def linear_law(network: net.Network, roots: Sequence[int], known: Mapping[int, Any], less: Sequence[float]) -> Law:
+def linear_distribution(
+    network: net.Network, roots: Sequence[int], known: Mapping[int, Any], less: Sequence[float]
+) -> StayDistribution:
     """The stays are the roots' values, each less its number in `less`. Raises `NotLinear`."""
     values, laws = dict(known), {}
-    for place in network.needs(roots):
-        node = network.nodes[place]
+    for node_id in network.needs(roots):
+        node = network.nodes[node_id]
         if isinstance(node, net.Draw):
-            values = on_states(network, node.operands, values, _Lines())
+            values = on_states(network, node.operands, values, _AffineBackend())
             copies, *arguments = operands = [values[operand] for operand in node.operands]
-            if any(isinstance(operand, _Line) for operand in operands):
+            if any(isinstance(operand, _Affine) for operand in operands):
                 raise NotLinear
             only = DISTRIBUTIONS[node.form].certain(*map(float, arguments)) if copies else 0.0
-            values[place] = _Line(0.0, {place: 1.0}) if only is None else copies * only
-            laws[place] = (node.form, [float(it) for it in arguments], int(copies))
-    values = on_states(network, roots, values, _Lines())
+            values[node_id] = _Affine(0.0, {node_id: 1.0}) if only is None else copies * only
+            laws[node_id] = (node.form, [float(argument) for argument in arguments], int(copies))
+    values = on_states(network, roots, values, _AffineBackend())
     stays = [values[root] + -entry for root, entry in zip(roots, less, strict=True)]
-    used = [place for stay in stays if isinstance(stay, _Line) for place in stay.factors]
+    used = [node_id for stay in stays if isinstance(stay, _Affine) for node_id in stay.factors]
     if len(set(used)) < len(used):
         raise NotLinear
     with np.errstate(all="ignore"):
-        return _earliest([_alone(exit, stay, laws) for exit, stay in enumerate(stays)])
+        return _earliest([_marginal(exit, stay, laws) for exit, stay in enumerate(stays)])
 
 
-def _alone(exit: int, line: Any, laws: Mapping[int, tuple]) -> _Alone:
-    if not isinstance(line, _Line):
+def _marginal(exit: int, line: Any, laws: Mapping[int, tuple]) -> _Marginal:
+    if not isinstance(line, _Affine):
         return _atoms(exit, np.array([float(line)]), np.ones(1))
-    terms: list[tuple] = [(factor, *laws[place]) for place, factor in line.factors.items()]
+    terms: list[tuple] = [(factor, *laws[node_id]) for node_id, factor in line.factors.items()]
     factor, form, arguments, copies = terms[0]
     single = len(terms) == 1 and copies == 1
     if single and (listed := draws.enumerated(form, arguments)):
@@ -133,16 +147,16 @@ def _alone(exit: int, line: Any, laws: Mapping[int, tuple]) -> _Alone:
         raise InvalidStay(exit, min(max(line.floor, (line.offset + low) / 2), cap))
     corners = tuple(np.clip([line.offset + low, line.offset + high], floor, cap))
     error = 0.0 if single else _GRID_ERROR
-    spread = Spread(exit, lambda ages: tail(np.clip(ages, floor, cap) - line.offset) - above, corners, error)
-    return _Alone(np.array([floor, cap]), np.array([below, above]), spread)
+    spread = ContinuousPart(exit, lambda ages: tail(np.clip(ages, floor, cap) - line.offset) - above, corners, error)
+    return _Marginal(np.array([floor, cap]), np.array([below, above]), spread)
 
 
-def _atoms(exit: int, stays: Floats, chances: Floats) -> _Alone:
+def _atoms(exit: int, stays: Floats, chances: Floats) -> _Marginal:
     stays = np.array([scalars.snap(stay) if math.isfinite(stay) else stay for stay in stays])
     if len(invalid := stays[~(stays >= 0)]) and chances[~(stays >= 0)].sum() > _HARMLESS:
         raise InvalidStay(exit, invalid[0])
     order = np.argsort(stays)
-    return _Alone(np.fmax(stays[order], 0.0), chances[order])
+    return _Marginal(np.fmax(stays[order], 0.0), chances[order])
 
 
 def _scaled(factor: float, form: Any, arguments: Sequence[float]) -> tuple[Callable[[Any], Any], float, float]:
@@ -173,7 +187,7 @@ def _summed(terms: Sequence[tuple]) -> tuple[Callable[[Any], Any], float, float]
     return lambda x: np.interp(x, edges, tails, left=1.0), low, high
 
 
-def _earliest(exits: Sequence[_Alone]) -> Law:
+def _earliest(exits: Sequence[_Marginal]) -> StayDistribution:
     atoms, spreads = [], []
     for exit, own in enumerate(exits):
         chances = own.chances
@@ -183,20 +197,22 @@ def _earliest(exits: Sequence[_Alone]) -> Law:
         if own.spread:
             rivals = [other for other in exits if other is not own]
             spreads.append(_winning(own.spread, rivals) if rivals else own.spread)
-    return Law(tuple(atoms), tuple(spreads))
+    return StayDistribution(tuple(atoms), tuple(spreads))
 
 
-def _winning(own: Spread, rivals: Sequence[_Alone]) -> Spread:
+def _winning(own: ContinuousPart, rivals: Sequence[_Marginal]) -> ContinuousPart:
     """The part of a continuous stay that ends before those of the rivals."""
     smooth = [rival.spread for rival in rivals if rival.spread]
     jumps = [stay for rival in rivals for stay in rival.stays if stay < own.corners[-1]]
     grading = np.concatenate([np.linspace(0, 1, 1 << 13), np.geomspace(1e-12, 1, 1 << 15)]) if smooth else np.arange(2)
-    grids = [it.corners[0] + (it.corners[-1] - it.corners[0]) * grading for it in (own, *smooth)]
+    grids = [spread.corners[0] + (spread.corners[-1] - spread.corners[0]) * grading for spread in (own, *smooth)]
     ages = np.unique(np.concatenate([*grids, jumps]))
     ages = np.append(ages, 2 * ages[-1] + 1)
     levels = np.append(own.tail(ages[:-1]), 0.0)
     unbeaten = math.prod(rival.beyond((ages[1:] + ages[:-1]) / 2) for rival in rivals)
     tails = np.append(np.cumsum((-np.diff(levels) * unbeaten)[::-1])[::-1], 0.0)
-    corners = sorted({*own.corners, *jumps, *(age for it in smooth for age in it.corners if age < own.corners[-1])})
+    corners = sorted(
+        {*own.corners, *jumps, *(age for spread in smooth for age in spread.corners if age < own.corners[-1])}
+    )
     error = _GRID_ERROR if smooth else own.error
-    return Spread(own.exit, lambda x: np.interp(own.tail(x), levels[::-1], tails[::-1]), tuple(corners), error)
+    return ContinuousPart(own.exit, lambda x: np.interp(own.tail(x), levels[::-1], tails[::-1]), tuple(corners), error)

@@ -1,4 +1,4 @@
-"""The law of any stays at all: by listing every case where the draws are discrete, else by quasi-random quadrature."""
+"""The distribution of any stays at all: by listing every case if the draws are discrete, or else at Sobol points."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,13 @@ import numpy as np
 from scipy.stats import qmc
 
 from epidsl.methods.ode.renewal.stays import draws
-from epidsl.methods.ode.renewal.stays.law import NEGLIGIBLE, Atom, InvalidStay, Law, Spread
+from epidsl.methods.ode.renewal.stays.distribution import (
+    NEGLIGIBLE,
+    Atom,
+    ContinuousPart,
+    InvalidStay,
+    StayDistribution,
+)
 from epidsl.model import network as net
 from epidsl.results.ensemble import Floats
 
@@ -26,11 +32,11 @@ def cases(network: net.Network, roots: Sequence[int], known: Mapping[int, Any]) 
     """The roots' values as (roots, cases, times), and each case's chance. The time may be a row of several."""
     weights: list[Floats] = []
 
-    def every_value(place: int, operands: list[Any]) -> Floats:
+    def every_value(node_id: int, operands: list[Any]) -> Floats:
         if any(np.size(operand) > 1 for operand in operands):
             raise NotListable
         copies, *arguments = (float(np.ravel(operand)[0]) for operand in operands)
-        node = network.nodes[place]
+        node = network.nodes[node_id]
         assert isinstance(node, net.Draw)
         if (listed := draws.enumerated(node.form, arguments)) is None:
             raise NotListable
@@ -52,9 +58,9 @@ def cases(network: net.Network, roots: Sequence[int], known: Mapping[int, Any]) 
     return np.reshape(values, (len(roots), chance.size, -1)), chance.ravel()
 
 
-def sampled_law(
+def sampled_distribution(
     network: net.Network, roots: Sequence[int], known: Mapping[int, Any], less: Sequence[float], points: int, seed: int
-) -> Law:
+) -> StayDistribution:
     """The stays are the roots' values, each less its number in `less`."""
     try:
         values, chances = cases(network, roots, known)
@@ -76,7 +82,7 @@ def sampled_law(
         atoms += [Atom(exit, *pair) for pair in zip(ages[is_atom], masses[is_atom], strict=True)]
         if not is_atom.all():
             spreads.append(_spread(exit, ages[~is_atom], masses[~is_atom], _sampling_error(stays[exit], wins)))
-    return Law(tuple(atom for atom in atoms if atom.chance > NEGLIGIBLE), tuple(spreads))
+    return StayDistribution(tuple(atom for atom in atoms if atom.chance > NEGLIGIBLE), tuple(spreads))
 
 
 def _sampling_error(stays: Floats, wins: np.ndarray) -> float:
@@ -87,20 +93,20 @@ def _sampling_error(stays: Floats, wins: np.ndarray) -> float:
     return max(abs(apart).max(initial=0) / len(stays), 0.3 * len(stays) ** -0.75)
 
 
-def _spread(exit: int, ages: Floats, masses: Floats, error: float) -> Spread:
+def _spread(exit: int, ages: Floats, masses: Floats, error: float) -> ContinuousPart:
     """Each point's chance is smeared half way to its neighbours."""
     edges = np.concatenate([[ages[0] * (1 - 1e-8)], (ages[1:] + ages[:-1]) / 2, [ages[-1] * (1 + 1e-8) + 1e-12]])
     tails = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
-    return Spread(exit, lambda x: np.interp(x, edges, tails), (edges[0], edges[-1]), error)
+    return ContinuousPart(exit, lambda x: np.interp(x, edges, tails), (edges[0], edges[-1]), error)
 
 
 def _sample(network: net.Network, roots: Sequence[int], known: Mapping[int, Any], points: int, seed: int) -> Floats:
     """A first pass with few points counts the draws; a sum of a random number of them needs one for each term."""
     used = 0
 
-    def draw(levels: Floats, place: int, operands: list[Any]) -> Floats:
+    def draw(levels: Floats, node_id: int, operands: list[Any]) -> Floats:
         nonlocal used
-        node, (copies, *arguments) = network.nodes[place], operands
+        node, (copies, *arguments) = network.nodes[node_id], operands
         assert isinstance(node, net.Draw)
         total = np.zeros(levels.shape[1])
         for term in range(int(np.nan_to_num(np.max(copies)))):

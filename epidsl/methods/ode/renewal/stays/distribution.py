@@ -1,4 +1,7 @@
-"""A stay's law as atoms and continuous parts, and the piecewise polynomials in which a kernel reads those."""
+"""A stay's distribution as point masses (atoms) and continuous parts.
+
+A kernel reads each continuous part's survival function as a piecewise quintic, interpolated at Chebyshev points.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +31,7 @@ class Atom:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class ContinuousPart:
     """`tail` gives the chance of leaving by the exit after each age, atoms aside, to within `error`.
 
     `corners` are ages at which it may have a kink. After the last of them next to nothing is left.
@@ -41,19 +44,23 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Law:
+class StayDistribution:
     atoms: tuple[Atom, ...]
-    spreads: tuple[Spread, ...] = ()
+    spreads: tuple[ContinuousPart, ...] = ()
 
     def lasting(self, ages: Floats) -> Floats:
         """The chance of a stay that long or longer."""
-        parts: list = [*(it.chance * (it.stay >= ages) for it in self.atoms), *(it.tail(ages) for it in self.spreads)]
+        parts: list = [
+            *(atom.chance * (atom.stay >= ages) for atom in self.atoms),
+            *(spread.tail(ages) for spread in self.spreads),
+        ]
         return sum(parts, np.zeros_like(ages))
 
-    def by(self, exit: int) -> "Law":
+    def by(self, exit: int) -> "StayDistribution":
         """The part that leaves by that exit."""
-        return Law(
-            tuple(it for it in self.atoms if it.exit == exit), tuple(it for it in self.spreads if it.exit == exit)
+        return StayDistribution(
+            tuple(atom for atom in self.atoms if atom.exit == exit),
+            tuple(spread for spread in self.spreads if spread.exit == exit),
         )
 
     @property
@@ -90,7 +97,7 @@ class Cells:
         return list(zip((self.edges[:-1] + widths / 2)[highest], widths[highest], strict=True))
 
 
-def tabulate(spread: Spread, horizon: float, tolerance: float, deep: bool = False) -> Cells:
+def tabulate(spread: ContinuousPart, horizon: float, tolerance: float, deep: bool = False) -> Cells:
     """Halves cells until each fits. A tail only falls, so nothing can hide between the points that are tried.
 
     If `deep`, a tail that is known exactly is followed to a relative error, and on beyond its last corner.

@@ -1,0 +1,75 @@
+"""The table back end: a program as rows of numbers, which one compiled loop interprets for all models.
+
+The loop has the commonest operations itself. It calls generated functions for the values of the others, and for
+the bounds and the partial derivatives of all. Those carry rounding errors through the code.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+
+from epidsl.ir.backends import opcodes
+from epidsl.ir.backends import source as printer
+from epidsl.ir.backends.source import Lines, function, indented
+from epidsl.ir.derivatives import Derivative
+from epidsl.ir.operations import OPERATIONS, Operation
+from epidsl.ir.program import Program, Stage
+
+# These need the loop's own state: `opcodes` says what they do.
+HOLD, HOLD_SIDE = Operation("hold", ("x",)), Operation("hold_side", ("x",))
+STEPS = Operation("steps", ("time", "curve"))
+RAMPS = Operation("ramps", ("time", "curve"), partials=lambda f, _time, curve: [f.ramp_derivative(curve)])
+
+_BUILT_IN = {"times": opcodes.TIMES, "mass": opcodes.MASS, "plus": opcodes.PLUS, "minus": opcodes.MINUS}
+_BUILT_IN |= {"over": opcodes.OVER}
+OPCODES = {
+    **{operation: _BUILT_IN.get(name, opcodes.GENERATED + n) for n, (name, operation) in enumerate(OPERATIONS.items())},
+    HOLD: opcodes.HOLD,
+    HOLD_SIDE: opcodes.HOLD_SIDE,
+    STEPS: opcodes.STEPS,
+    RAMPS: opcodes.RAMPS,
+}
+
+
+def encode(program: Program, registers: Iterable[int]) -> list[int]:
+    """A row for each of the registers that is no leaf: the opcode, the register, and three operands."""
+    code: list[int] = []
+    for register in registers:
+        if operation := program.operations[register]:
+            operands = program.operands[register]
+            if operation is STEPS or operation is RAMPS:
+                operands = operands[0], int(program.values[operands[1]])
+            code += (OPCODES[operation], register, *operands, 0, 0)[: opcodes.WIDTH]
+    return code
+
+
+@cache
+def operations_source() -> str:
+    values, bounds, partials = [], [], []
+    for name, operation in OPERATIONS.items():
+        number, operands = OPCODES[operation], range(operation.arity)
+        points = ", ".join(f"values[a[{k}]]" for k in operands)
+        ranges = ", ".join(f"(low[a[{k}]], high[a[{k}]])" for k in operands)
+        values += _case(number, [f"values[register] = scalars.{name}({points})"])
+        bounds += _case(number, [f"low[register], high[register] = intervals.{name}({ranges})"])
+        partials += _case(number, _partial_lines(operation)) if operation.partials else []
+    return printer.module(
+        [
+            "from epidsl.ir.forms import intervals, scalars",
+            "from epidsl.runtime.jit import callback",
+            "from epidsl.runtime.function_pointers import BOUND_SIGNATURE, VALUE_SIGNATURE",
+            *function("callback(VALUE_SIGNATURE)", "value(operation, register, a, values)", values),
+            *function("callback(BOUND_SIGNATURE)", "bound(operation, register, a, low, high)", bounds),
+            *function("callback(BOUND_SIGNATURE)", "partial(operation, register, a, values, partials)", partials),
+        ]
+    )
+
+
+def _case(number: int, lines: list[str]) -> list[str]:
+    return [f"if operation == {number}:", *indented([*lines, "return"])]
+
+
+def _partial_lines(operation: Operation) -> list[str]:
+    program, code = Program(), Lines("scalars")
+    known = {program.input(Stage.STATE): f"values[a[{k}]]" for k in range(operation.arity)}
+    partials = program.evaluate(code, Derivative(program, {}).partials(program.emit(operation, *known)), known, repr)
+    return [*code.lines, *(f"partials[register + {k}] = {partial}" for k, partial in enumerate(partials))]
