@@ -37,6 +37,8 @@ def prepare(job: Job, checked: bool = True) -> Prepared:
 
 # The ratio of the tolerances of two solves that are compared, and the finest that is tried.
 _RATIO, _FINEST = 30.0, 2e-13
+# The finer solve should take about twice the steps. It is given up at this multiple.
+_MOST_GROWTH = 12
 # Where the output times miss a column's peak, this share of it stands in for the peak.
 _UNSEEN_PEAK = 1e-3
 
@@ -87,9 +89,11 @@ class OdeWorker:
             worker.finish(wanted)
         return worker
 
-    def _try(self, coarseness: float, wanted: Callable[[], bool]) -> Solver | None:
+    def _try(self, coarseness: float, wanted: Callable[[], bool], best: Solver) -> Solver | None:
+        """None if the solve fails, or takes far more steps than its tolerance explains."""
+        most = _MOST_GROWTH * (best.run.steps + 100)
         try:
-            worker = self._solve(coarseness, wanted)
+            worker = self._solve(coarseness, lambda: wanted() and self._current.run.steps < most)
         except RunError:
             return None
         return worker if worker.run.status == OdeStatus.FINISHED else None
@@ -97,12 +101,12 @@ class OdeWorker:
     def _refined(self, best: Solver, wanted: Callable[[], bool]) -> Solver:
         """The distance between two solutions is about the error of the coarser, and the finer is kept."""
         aim = min(self._job.rtol or RENEWAL_RTOL, RENEWAL_RTOL)
-        coarser, coarseness = self._try(_RATIO, wanted), 1.0
+        coarser, coarseness = self._try(_RATIO, wanted, best), 1.0
         error = self._distance(best, coarser, aim) if coarser else np.inf
         # Where a stay's law is what falls short, the user has been told, and finer steps would not help.
         while error > aim and not best.warnings and best.run.rtol / _RATIO >= _FINEST and wanted():
             coarseness /= _RATIO
-            if (finer := self._try(coarseness, wanted)) is None:
+            if (finer := self._try(coarseness, wanted, best)) is None:
                 break
             best, error = finer, self._distance(finer, best, aim)
         if error > max(aim, 2 * best.admitted) and wanted():

@@ -48,8 +48,12 @@ def set_scale(tables: OdeTables, run: OdeRun, blur: float) -> None:
         share, slack = rtol * max(abs(before), abs(after)), absolute
         if unknown < relative and SMALL * share < absolute:
             early, late = length * stage(run, 0)[unknown], length * stage(run, STAGES - 1)[unknown]
-            may_fill = run.is_filling[unknown] or (before == 0.0 and early == 0.0)
-            if not (may_fill and rises_as_power(tables, before, after, early, late)):
+            may_fill = run.is_filling[unknown] or (
+                before == 0.0 and (early == 0.0 or (early < 0.0 and tables.stays_positive[unknown]))
+            )
+            # Timed arrows repeat the errors of a state's first rise later on, so those are not followed.
+            is_noise = len(tables.outflows) > 0 and tables.initial[unknown] == 0.0 and run.peak[unknown] < absolute
+            if not (is_noise or (may_fill and rises_as_power(tables, before, after, early, late))):
                 slack = SMALL * share + DEEPEST
         run.scale[unknown] = share + slack
 
