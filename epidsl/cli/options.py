@@ -172,6 +172,7 @@ def watched(bar: bool = True) -> Iterator["Watcher"]:
             tell([warning])
 
     with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings():
+        watcher.is_command = True
         # The stiff solver recovers from a singular matrix, or else the run's fault tells of it.
         warnings.filterwarnings("ignore", module=r"scipy\.")
         warnings.showwarning = show  # type: ignore[assignment]

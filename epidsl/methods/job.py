@@ -16,6 +16,9 @@ from epidsl.runtime.block import Counts
 class Watcher:
     """Receives warnings and news of progress. This base class passes on the warnings and ignores the rest."""
 
+    # A command's process ends after one job, so it gains nothing later from what it compiles.
+    is_command = False
+
     def warn(self, warning: Diagnostic) -> None:
         warnings.warn(str(warning), RuntimeWarning, stacklevel=2)
 

@@ -18,6 +18,7 @@ import numba
 import numpy as np
 
 from epidsl._version import __version__
+from epidsl.io import store
 from epidsl.runtime import numba_internals
 from epidsl.runtime.background import in_background
 
@@ -37,6 +38,12 @@ def load(source: str, announce: Callable[[], None]) -> ModuleType:
     if key not in _LOADED:
         in_background(lambda: _load(code, key, announce))
     return _LOADED[key]
+
+
+def is_kept(source: str, function: str) -> bool:
+    """Whether that function of the source is ready without compiling."""
+    key = _keyed(source)[1]
+    return key in _LOADED or store.fetch(f"epidsl_kernel_{key}.{function}") is not None
 
 
 @lru_cache(maxsize=256)

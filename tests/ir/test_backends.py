@@ -45,7 +45,7 @@ def in_source(name, row):
 
 
 def in_table(name, row):
-    function = solver.load(table.operations_source(), Watcher()).value.ctypes
+    function = solver.load(table.values_source(), Watcher()).value.ctypes
     arrays = np.arange(3, dtype=np.uint32), np.array([*row, np.nan])
     pointers = (array.ctypes.data_as(kind) for array, kind in zip(arrays, function.argtypes[2:], strict=True))
     function(table.OPCODES[OPERATIONS[name]], len(row), *pointers)

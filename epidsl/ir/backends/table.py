@@ -42,26 +42,34 @@ def encode(program: Program, registers: Iterable[int]) -> list[int]:
     return code
 
 
+_HEAD = [
+    "from epidsl.ir.forms import intervals, scalars",
+    "from epidsl.runtime.function_pointers import BOUND_SIGNATURE, VALUE_SIGNATURE",
+    "from epidsl.runtime.jit import callback",
+]
+
+
 @cache
-def operations_source() -> str:
-    values, bounds, partials = [], [], []
+def values_source() -> str:
+    cases = []
     for name, operation in OPERATIONS.items():
-        number, operands = OPCODES[operation], range(operation.arity)
-        points = ", ".join(f"values[a[{k}]]" for k in operands)
-        ranges = ", ".join(f"(low[a[{k}]], high[a[{k}]])" for k in operands)
-        values += _case(number, [f"values[register] = scalars.{name}({points})"])
-        bounds += _case(number, [f"low[register], high[register] = intervals.{name}({ranges})"])
-        partials += _case(number, _partial_lines(operation)) if operation.partials else []
+        operands = ", ".join(f"values[a[{k}]]" for k in range(operation.arity))
+        cases += _case(OPCODES[operation], [f"values[register] = scalars.{name}({operands})"])
     return printer.module(
-        [
-            "from epidsl.ir.forms import intervals, scalars",
-            "from epidsl.runtime.jit import callback",
-            "from epidsl.runtime.function_pointers import BOUND_SIGNATURE, VALUE_SIGNATURE",
-            *function("callback(VALUE_SIGNATURE)", "value(operation, register, a, values)", values),
-            *function("callback(BOUND_SIGNATURE)", "bound(operation, register, a, low, high)", bounds),
-            *function("callback(BOUND_SIGNATURE)", "partial(operation, register, a, values, partials)", partials),
-        ]
+        [*_HEAD, *function("callback(VALUE_SIGNATURE)", "value(operation, register, a, values)", cases)]
     )
+
+
+@cache
+def bounds_and_partials_source() -> str:
+    bounds, partials = [], []
+    for name, operation in OPERATIONS.items():
+        ranges = ", ".join(f"(low[a[{k}]], high[a[{k}]])" for k in range(operation.arity))
+        bounds += _case(OPCODES[operation], [f"low[register], high[register] = intervals.{name}({ranges})"])
+        partials += _case(OPCODES[operation], _partial_lines(operation)) if operation.partials else []
+    bound = function("callback(BOUND_SIGNATURE)", "bound(operation, register, a, low, high)", bounds)
+    partial = function("callback(BOUND_SIGNATURE)", "partial(operation, register, a, values, partials)", partials)
+    return printer.module([*_HEAD, *bound, *partial])
 
 
 def _case(number: int, lines: list[str]) -> list[str]:

@@ -26,7 +26,7 @@ from epidsl.runtime.block import Counts
 
 
 def kernel_source(_network: Network) -> str:
-    return f"{table.operations_source()}\n\n# The loop, which all models share.\n{LOOP}"
+    return f"{table.values_source()}\n\n# The loop, which all models share.\n{LOOP}"
 
 
 def prepare(job: Job, checked: bool = True) -> Prepared:

@@ -65,9 +65,9 @@ def load(source: str, watcher: Watcher) -> ModuleType:
 
 def link(tables: OdeTables, watcher: Watcher) -> None:
     if not tables.partial_function:
-        operations = load(table.operations_source(), watcher)
-        tables.value_function, tables.bound_function = operations.value.address, operations.bound.address
-        tables.partial_function = operations.partial.address
+        tables.value_function = load(table.values_source(), watcher).value.address
+        others = load(table.bounds_and_partials_source(), watcher)
+        tables.bound_function, tables.partial_function = others.bound.address, others.partial.address
 
 
 def _blank_run(tables: OdeTables) -> OdeRun:

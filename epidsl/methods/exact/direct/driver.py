@@ -9,6 +9,7 @@ from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods import faults
 from epidsl.methods.exact.direct import plan as direct
+from epidsl.methods.exact.direct.interpreter import Interpreter
 from epidsl.methods.exact.direct.kernel import lanes
 from epidsl.methods.exact.direct.kernel.lanes import FEWEST_LANES, LANES, LaneRuns
 from epidsl.methods.exact.direct.kernel.loop import BLOCK
@@ -27,6 +28,8 @@ MOST_AT_START, _NEAR_OVERFLOW = LARGEST_COUNT / 2, 9e15
 
 
 def prepare(job: Job, plan: direct.DirectPlan) -> Prepared:
+    if job.watcher.is_command and job.runs < 2 * FEWEST_LANES and not cache.is_kept(plan.source, "advance"):
+        return Prepared(lambda: _Worker(job, plan, Interpreter(job, plan), None))
     lone, many = _compiled(job, plan)
     return Prepared(lambda: _Worker(job, plan, lone, many), together=LANES if many else 1)
 
@@ -40,7 +43,9 @@ def _compiled(job: Job, plan: direct.DirectPlan) -> tuple[ModuleType, ModuleType
 class _Worker(KernelWorker):
     _run: LaneRuns
 
-    def __init__(self, job: Job, plan: direct.DirectPlan, lone: ModuleType, many: ModuleType | None) -> None:
+    def __init__(
+        self, job: Job, plan: direct.DirectPlan, lone: ModuleType | Interpreter, many: ModuleType | None
+    ) -> None:
         run = LaneRuns(initial=plan.initial, values=list(plan.initial), constants=plan.constants, budget=2_000_000)
         run.draws = aligned_zeros(3 * BLOCK)
         run.recorded = [plan.slots.index(node) for node in job.recorded]

@@ -77,7 +77,7 @@ def plan(network: net.Network) -> DirectPlan:
     state = [f"x{slot}" for slot in range(len(slots))]
     constants = [f"c{k}" for k in range(len(quick.constants))]
     unpack = [f"{as_tuple(state)} = state", f"{as_tuple(constants)} = constants"]
-    deltas = _deltas(network, slots)
+    deltas = changes_of(network, slots)
     changing = [slot for slot, row in enumerate(deltas) if any(row)]
     head = [
         "from math import copysign",
@@ -199,7 +199,7 @@ class _Rates:
         return self.code.assign(f"{product} if {' & '.join(present)} else 0.0")
 
 
-def _deltas(network: net.Network, slots: list[int]) -> list[list[int]]:
+def changes_of(network: net.Network, slots: list[int]) -> list[list[int]]:
     """For each slot, what each channel adds to it."""
     channels = [(arrow.counters, arrow.change(outcome)) for arrow in network.transitions for outcome in arrow.outcomes]
     return [

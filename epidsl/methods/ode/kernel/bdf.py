@@ -131,7 +131,8 @@ def iterate(tables: OdeTables, run: OdeRun, bdf: Bdf) -> bool:
     if bdf.iterations:
         bdf.convergence_rate = max(0.3 * bdf.convergence_rate, size / (bdf.last_update + 1e-300))
     bdf.iterations, bdf.last_update = bdf.iterations + 1, size
-    bdf.has_converged = size * min(1.0, bdf.convergence_rate) <= 0.1
+    mismatch = 0.5 * abs(c / bdf.factored_for - 1.0)
+    bdf.has_converged = size * min(1.0, max(bdf.convergence_rate, mismatch)) <= 0.05
     return not (bdf.has_converged or diverges or bdf.iterations >= _MOST_ITERATIONS)
 
 
@@ -172,6 +173,19 @@ def fit_dense_output(run: OdeRun, bdf: Bdf) -> None:
         c = run.dense[np.uint64(TERMS * i) :]
         c[0], c[1], c[2] = run.state[i], e1 - e2 - e3 - 2.0 * e4 - 6.0775 * e5, e2 - e4 - 4.2675 * e5
         c[3], c[4] = e3 + 2.0 * e4 + 2.845 * e5, e4 + 7.5 * e5
+
+
+@kernel
+def aims_at_root(run: OdeRun, bdf: Bdf, root: float) -> bool:
+    """Has a step taken again as far as the root of a switch, unless that is close to one of its ends.
+
+    A stiff state that is read from the dense output would relax at once, and could so cross the threshold again.
+    """
+    length = run.step_end - run.time
+    if not 1e-5 * length < root - run.time < (1.0 - 1e-5) * length or bdf.failures > 5:
+        return False
+    run.step, bdf.failures = root - run.time, bdf.failures + 1
+    return True
 
 
 @kernel

@@ -36,7 +36,7 @@ def advance(tables: OdeTables, run: OdeRun) -> None:
             dormand_prince.watch_stiffness(run)
             if steps.needs_dense_output(tables, run):
                 dormand_prince.fit_dense_output(run)
-            steps.accept(tables, run)
+            steps.accept(tables, run, steps.root_of_step(tables, run))
             copy(stage(run, STAGES - 1), stage(run, 0))
 
 
@@ -60,6 +60,8 @@ def advance_stiff(tables: OdeTables, run: OdeRun, bdf: Bdf) -> None:
         if implicit.accepts(tables, run, bdf):
             if steps.needs_dense_output(tables, run):
                 implicit.fit_dense_output(run, bdf)
-            steps.accept(tables, run)
-            implicit.move_on(run, bdf)
+            root = steps.root_of_step(tables, run)
+            if not implicit.aims_at_root(run, bdf, root):
+                steps.accept(tables, run, root)
+                implicit.move_on(run, bdf)
         implicit.review(run, bdf)

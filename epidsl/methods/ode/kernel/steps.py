@@ -123,11 +123,15 @@ def needs_dense_output(tables: OdeTables, run: OdeRun) -> bool:
     return len(tables.live) > 0 or run.times[run.row] < run.step_end
 
 
+@hot
+def root_of_step(tables: OdeTables, run: OdeRun) -> float:
+    return first_root(tables, run) if len(tables.live) else np.inf
+
+
 @kernel
-def accept(tables: OdeTables, run: OdeRun) -> None:
-    """Moves to `trial`, or only as far as the first root of a switch, and records the output times on the way."""
+def accept(tables: OdeTables, run: OdeRun, root: float) -> None:
+    """Moves to `trial`, or only as far as the `root` of a switch, and records the output times on the way."""
     length = run.step_end - run.time
-    root = first_root(tables, run) if len(tables.live) else np.inf
     reached = min(root, run.step_end)
     _record(tables, run, reached)
     is_instant, ordinary = length <= tolerances.instant(run), troughs.lowest_ordinary(run)

@@ -32,7 +32,8 @@ def rises_as_power(tables: OdeTables, before: float, after: float, early: float,
 
     A state that fills from 0 through a chain of others does so. What flows in next swamps its relative error.
     """
-    if before == 0.0:
+    # Close to underflow the values are too rough for the test.
+    if abs(before) < 1e-250:
         return True
     reciprocal = after / late - before / early
     return early / before > 0.0 and 1.0 / (4.0 * tables.size + 16.0) < reciprocal < 1.0 / _LOWEST_POWER

@@ -55,7 +55,7 @@ def begin_at_point(run: DirectRun) -> None:
 
 
 @kernel
-def _draw_block(run: DirectRun) -> None:
+def draw_block(run: DirectRun) -> None:
     draws, origin, key, first = run.draws, run.a, run.b, run.fired
     run.drawn_from = first
     for k in range(BLOCK):
@@ -64,7 +64,7 @@ def _draw_block(run: DirectRun) -> None:
 
 
 @kernel
-def _start(run: DirectRun) -> None:
+def start(run: DirectRun) -> None:
     begin_at_point(run)
     run.drawn_from = -BLOCK
     for node in range(len(run.values)):
@@ -90,9 +90,9 @@ def advance(
         if run.status != Status.GOING:
             return
         if not run.started:
-            _start(run)
+            start(run)
         if run.fired == run.drawn_from + BLOCK:
-            _draw_block(run)
+            draw_block(run)
         state, constants = load(run.values, run.constants)
         time, output_time, position = run.time, run.times[run.row], np.uint64(run.fired - run.drawn_from)
         later, valid = time, True

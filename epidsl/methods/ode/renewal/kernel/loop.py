@@ -238,8 +238,8 @@ def choose_end(tables: OdeTables, run: OdeRun, past: History) -> None:
 
 
 @kernel
-def accept(tables: OdeTables, run: OdeRun, past: History) -> None:
-    steps.accept(tables, run)
+def accept(tables: OdeTables, run: OdeRun, past: History, root: float) -> None:
+    steps.accept(tables, run, root)
     past.pieces, past.is_smooth = past.pieces + 1, 1
     past.mesh[past.pieces], past.lengths[past.pieces] = run.time, 1.0
     for owner in range(len(past.states)):
@@ -267,7 +267,7 @@ def advance(tables: OdeTables, run: OdeRun, past: History) -> None:
         choose_end(tables, run, past)
         if dormand_prince.accepts(tables, run, _attempt(tables, run, past)):
             dormand_prince.watch_stiffness(run)
-            accept(tables, run, past)
+            accept(tables, run, past, steps.root_of_step(tables, run))
 
 
 @kernel
@@ -300,6 +300,8 @@ def advance_stiff(tables: OdeTables, run: OdeRun, past: History, bdf: Bdf) -> No
             iterates = implicit.iterate(tables, run, bdf)
         if implicit.accepts(tables, run, bdf):
             _remember_iterate(run, past, bdf)
-            accept(tables, run, past)
-            implicit.move_on(run, bdf)
+            root = steps.root_of_step(tables, run)
+            if not implicit.aims_at_root(run, bdf, root):
+                accept(tables, run, past, root)
+                implicit.move_on(run, bdf)
         implicit.review(run, bdf)
