@@ -173,7 +173,7 @@ def watched(bar: bool = True) -> Iterator["Watcher"]:
 
     with watching(sys.stderr, tells=True, bar=bar) as watcher, warnings.catch_warnings():
         watcher.is_command = True
-        # The stiff solver recovers from a singular matrix, or else the run's fault tells of it.
+        # SciPy warns of trial values that the caller recovers from, or else reports as a fault of its own.
         warnings.filterwarnings("ignore", module=r"scipy\.")
         warnings.showwarning = show  # type: ignore[assignment]
         watcher.saving = interrupts.allow_time_to_save  # type: ignore[method-assign]
