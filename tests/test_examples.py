@@ -57,6 +57,7 @@ def test_the_scripts_use_public_names_alone():
     assert re.findall(r"from epidsl|\._\w+", text) == []
 
 
+@pytest.mark.slow
 def test_covid(example):
     tables = example("covid", "covid_waves.png", "covid_serology.png")
     at_day_600 = {"exp3": [322700, 103800, 804300], "exp4": [129500, 410400, 706300], "exp5": [774, 975200, 287100]}
@@ -98,6 +99,7 @@ def test_tuberculosis(example):
     assert np.all(np.diff(peaks["mean peak of a run"]) < 0)
 
 
+@pytest.mark.slow
 def test_influenza(example):
     tables = example("influenza", "sliar.html", "two_strains.html", "two_strains_map.png")
     r0, formula, *conditions = tables["SLIAR: the paper gives no values, and its R0 leaves out N and mu"]["ours"]

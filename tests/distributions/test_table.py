@@ -129,7 +129,9 @@ def test_the_sampler_and_the_table_agree_on_what_is_allowed_and_what_is_certain(
             assert np.ptp(sample) > 0, arguments
 
 
-@every_form
+@pytest.mark.parametrize(
+    "form", [pytest.param(form, id=form.name, marks=[pytest.mark.slow] * (form % 4 > 0)) for form in Form]
+)
 def test_a_stay_under_every_method_and_in_a_report(form):
     frozen, size, stay = numeric.one_draw(form, example(form)), 20_000, f"T + max({written(form)}, 0)"
     text = f"compartment X = {size}\nX|T -> 0 @ {stay}"

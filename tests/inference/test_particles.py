@@ -56,6 +56,7 @@ def test_the_same_seed_gives_the_same_number():
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_if2_finds_the_maximum_of_the_exact_likelihood():
     best = optimize.minimize(lambda x: -exact_sis(*np.exp(x)), [0, 0], method="Nelder-Mead")
     fit = epidsl.parse(SIS).fit(ILL, "beta,gamma", params={"beta": 0.4, "gamma": 1.0}, particles=400, seed=1)

@@ -57,7 +57,8 @@ def test_no_other_module_or_generated_source_uses_the_internals():
     assert users == ["numba_internals.py"]
 
 
-@pytest.mark.parametrize("cases", [[DIRECT], pytest.param(OTHERS, marks=pytest.mark.slow)], ids=["direct", "others"])
+@pytest.mark.parametrize("cases", [[DIRECT], OTHERS], ids=["direct", "others"])
+@pytest.mark.slow
 def test_stock_numba_gives_the_same_paths(cases, tmp_path):
     done = without_internals(["typing.templates"], cases, tmp_path)
     assert done.returncode == 0, done.stderr

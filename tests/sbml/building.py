@@ -11,9 +11,13 @@ libsbml = pytest.importorskip("libsbml")
 DATA = Path(__file__).parents[3] / "shared" / "data"
 
 
-def data_files(pattern):
+def data_files(pattern, quick_step=1):
+    """All but one in each `quick_step` are slow tests."""
     absent = pytest.param(None, marks=pytest.mark.skip(reason=f"the public data are not in {DATA}"))
-    return [pytest.param(path, id=path.stem) for path in sorted(DATA.glob(pattern))] or [absent]
+    paths = enumerate(sorted(DATA.glob(pattern)))
+    return [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (n % quick_step > 0)) for n, path in paths] or [
+        absent
+    ]
 
 
 def fill(element, **attributes):

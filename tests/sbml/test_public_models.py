@@ -29,7 +29,7 @@ def scores(path):
     return np.abs(z), np.abs(y)
 
 
-@pytest.mark.parametrize("path", data_files("dsmts/*/*.xml"))
+@pytest.mark.parametrize("path", data_files("dsmts/*/*.xml", quick_step=5))
 def test_a_case_of_the_stochastic_suite_has_no_failure_beyond_chance(path):
     """With about 1,650 times in all, |Z| > 5 has a chance of 0.1%, and Y in its own units about the same."""
     z, y = scores(path)
@@ -37,6 +37,7 @@ def test_a_case_of_the_stochastic_suite_has_no_failure_beyond_chance(path):
     assert y.min(axis=1).max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (DATA / "dsmts").exists(), reason="the public data are absent")
 def test_the_suite_fails_about_as_often_as_chance_has_it():
     """0.27% of Z lie outside (-3, 3): 4.5 of the 1,649 here. They come in runs, so six times that is allowed."""
@@ -45,8 +46,14 @@ def test_the_suite_fails_about_as_often_as_chance_has_it():
 
 
 @pytest.mark.parametrize("path", data_files("biomodels/*.xml"))
+@pytest.mark.filterwarnings("error:(?s).*W092[34]")
 def test_a_published_model_agrees_with_roadrunner(path):
     assert gap_to_roadrunner(path, np.linspace(0, 365, 366)) < 1e-4
+
+
+@pytest.mark.parametrize("path", data_files("stiff/*.xml"))
+def test_a_stiff_published_model_agrees_with_roadrunner(path):
+    assert gap_to_roadrunner(path, np.linspace(0, 100, 101)) < 1e-4
 
 
 @pytest.mark.slow

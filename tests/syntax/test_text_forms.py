@@ -177,12 +177,13 @@ def test_a_message_has_the_shape_that_editors_read():
     ]
 
 
-def test_a_damaged_model_is_read_or_refused_but_never_crashes():
+@pytest.mark.parametrize("tries", [120, pytest.param(1500, marks=pytest.mark.slow)])
+def test_a_damaged_model_is_read_or_refused_but_never_crashes(tries):
     generator = random.Random(1)
     texts = [path.read_text(encoding="utf-8") for path in _bundled.models().values()]
     splinters = [*'()[]{}<>;:,|@=~+-*/^\n"01 ', "t", "..", "->", "1e308", "where", "sum(", "-1", "0/0", "aged ", "[1]"]
     outcomes = set()
-    for _ in range(600):
+    for _ in range(tries):
         text = generator.choice(texts)
         for _ in range(generator.randint(1, 3)):
             place = generator.randrange(len(text))

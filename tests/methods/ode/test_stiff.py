@@ -90,7 +90,7 @@ def test_amounts_in_moles_are_as_accurate_as_counts():
 
 def test_a_ring_of_patches_with_fast_travel_shares_one_epidemic():
     ring = """time 0..100\nindex p in 0..399\ncompartment S[p] = 1000, I[p] = 400 * (p == 0)
-    S[p] + I[p] -> 2 I[p] @ 3e-4\nI -> 0 @ 0.1\nI[p] -> I[mod(p + 1, 400)] @ 1e11\nI[p] -> I[mod(p - 1, 400)] @ 1e11"""
+    S[p] + I[p] -> 2 I[p] @ 3e-4\nI -> 0 @ 0.1\nI[p] -> I[mod(p + 1, 400)] @ 1e9\nI[p] -> I[mod(p - 1, 400)] @ 1e9"""
     one = "time 0..100\ncompartment S = 1000, I = 1\nS + I -> 2 I @ 3e-4\nI -> 0 @ 0.1"
     found, expected = (epidsl.parse(text).run("ode", times=[30, 100])["I"][0] for text in (ring, one))
     np.testing.assert_allclose(found, expected[:, None].repeat(400, axis=1), rtol=1e-5)

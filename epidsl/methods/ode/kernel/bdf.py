@@ -229,11 +229,10 @@ def move_on(run: OdeRun, bdf: Bdf) -> None:
 
 @kernel
 def review(run: OdeRun, bdf: Bdf) -> None:
-    """Hands back to the explicit method at a stop, and where that would be stable with steps as long as these."""
-    if run.at_stop:
-        # What follows a stop is likely to be as stiff, once its transient is over.
-        run.is_stiff, run.step, run.stiff_steps = 0, run.explicit_step, run.patience - 3
-    elif run.nonstiff_steps > 4 * run.patience:
-        run.is_stiff, run.stiff_steps, run.patience = 0, 0, 2 * run.patience
-    if not run.is_stiff:
-        bdf.order = bdf.failures = run.nonstiff_steps = 0
+    """Starts anew after a stop. Hands back to the explicit method where that would be stable with such steps."""
+    if run.nonstiff_steps > 4 * run.patience:
+        run.is_stiff, run.stiff_steps, run.nonstiff_steps, run.patience = 0, 0, 0, 2 * run.patience
+    elif run.at_stop:
+        run.step = max(0.01 * run.step, run.explicit_step)
+    if run.at_stop or not run.is_stiff:
+        bdf.order = bdf.failures = 0

@@ -104,7 +104,7 @@ def watch_stiffness(run: OdeRun) -> None:
     """Sets `is_stiff` once stability has kept the steps short for a while, if enough of them lie ahead."""
     if not (run.stiff_steps or run.steps % 4 == 0):
         return
-    if run.end - run.time < run.worth_switching * run.step or run.stop - run.time < 50.0 * run.step:
+    if min((run.end - run.time) / run.worth_switching, (run.stop - run.time) / steps.FEWEST_STIFF_STEPS) < run.step:
         return
     if _is_limited_by_stability(run):
         run.stiff_steps += 1

@@ -46,7 +46,7 @@ def advance_stiff(tables: OdeTables, run: OdeRun, bdf: Bdf) -> None:
         # The explicit method needs this derivative too, when it takes over.
         if not bdf.order:
             derive(tables, run, run.time, run.state, stage(run, 0))
-        if run.status != OdeStatus.GOING or not run.is_stiff:
+        if run.status != OdeStatus.GOING or run.at_stop or not run.is_stiff:
             return
         if not bdf.order:
             implicit.start(run, bdf)

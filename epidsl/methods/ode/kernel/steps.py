@@ -20,6 +20,8 @@ _QUIET = 1e-11
 # So many crossings within this share of the run are chatter.
 _MANY_CROSSINGS, _BRIEF = 10_000, 1e-3
 _NARROWEST_PULSE = 1e-14
+# The stiff solver starts anew after each stop, which does not pay for fewer explicit steps than this.
+FEWEST_STIFF_STEPS = 50.0
 # How many tolerances below 0 a count or a rate's integral must lie for that to be more than the solver's error.
 _BEYOND_ERROR = 100.0
 # A state that sinks out of the range of floats is kept there, so that it shows if it grows again. It is given as 0.
@@ -29,7 +31,7 @@ _SINKING, _KEPT, _SHOWN = 1e-200, 0.01 * DEEPEST, 1e3 * DEEPEST
 @kernel
 def find_next_stop(tables: OdeTables, run: OdeRun) -> None:
     """After the last action at a stop, finishes the run or finds the next stop."""
-    run.at_stop, run.fired, run.is_stiff = 0, 0, 0
+    run.at_stop, run.fired = 0, 0
     if run.time >= run.end:
         for column in range(len(run.recorded)):
             unknown = run.recorded[column]
@@ -41,6 +43,8 @@ def find_next_stop(tables: OdeTables, run: OdeRun) -> None:
     run.stop = min(run.end, tables.knots[run.next_knot])
     for entry in range(len(run.agenda_times)):
         run.stop = min(run.stop, run.agenda_times[entry])
+    if run.is_stiff and run.stop - run.time < FEWEST_STIFF_STEPS * run.explicit_step:
+        run.is_stiff, run.step = 0, run.explicit_step
     copy(run.values, run.low)
     copy(run.values, run.high)
     for unknown in range(tables.states):
