@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from epidsl.methods.ode.kernel.records import WIDTH
+from epidsl.ir.backends.opcodes import WIDTH
 from epidsl.runtime.batch import Stream
 from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call

@@ -13,7 +13,7 @@ import numpy as np
 from epidsl.inference.sampling import kernel
 from epidsl.inference.sampling.chain import Chain
 from epidsl.inference.sampling.target import Target
-from epidsl.methods.ode.table import encode, operations_source
+from epidsl.ir.backends.table import encode, values_source
 from epidsl.runtime import cache
 
 _SOURCE = """\
@@ -33,7 +33,7 @@ _MEMORY = 5.0
 
 def load_kernel(announce: Callable[[], None]) -> tuple[Callable, int]:
     """The kernel, and the address of the function that does the operations of the change of variables."""
-    return cache.load(_SOURCE, announce).transitions, cache.load(operations_source(), announce).value.address
+    return cache.load(_SOURCE, announce).transitions, cache.load(values_source(), announce).value.address
 
 
 class NutsChain(Chain):

@@ -23,6 +23,14 @@ compartment I = 100
 I -> 2 I @ if(t < turn, 0, 1)
 I -> 0 @ 0.5
 """
+STIFF_SEIR = """time 0..3000
+compartment E, I = 100, A = 1, B
+I -> E + I @ if(t < 300, 0, 1) / (1 + I / 100)
+E -> I @ 0.5
+I -> 0 @ 0.5
+A -> B @ 1e6
+B -> A @ 1e6
+"""
 
 
 def solve(text, **options):
@@ -169,6 +177,7 @@ def test_a_sweep_through_troughs():
         (LOCKDOWN + "at 200: add 5 to I", {"params": {"N": 1e6}}, set()),
         (LOCKDOWN + "0 -> I @ 0.001", {"params": {"N": 1e6}}, set()),
         (DOWN_AND_UP, {"atol": 1e-6}, {"W0924"}),
+        (STIFF_SEIR, {"atol": 1e-6}, {"W0924"}),
         (DOWN_AND_UP, {"params": {"turn": 2000}, "until": 4000}, {"W0924"}),
     ],
 )

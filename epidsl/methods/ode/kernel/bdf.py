@@ -102,6 +102,18 @@ def evaluate_jacobian(tables: OdeTables, run: OdeRun, bdf: Bdf) -> None:
 
 
 @kernel
+def _damps_growth(run: OdeRun, bdf: Bdf) -> bool:
+    """Whether the step is so long that a state which should grow would shrink, and is too small for that to show.
+
+    Among states that feed one another, a pivot is negative just if c times their rate of growth is above 1.
+    """
+    for i in range(len(run.state)):
+        if bdf.factors[bdf.diagonal[i]] < 0.0 and 0.0 < abs(run.state[i]) < 1e3 * run.scale[i]:
+            return True
+    return False
+
+
+@kernel
 def _error_constant(run: OdeRun, order: int) -> float:
     return _ERROR_CONSTANTS[order] * (_FINER_BY_DEFAULT if run.is_relative else 1.0)
 
@@ -117,6 +129,8 @@ def iterate(tables: OdeTables, run: OdeRun, bdf: Bdf) -> bool:
         evaluate_jacobian(tables, run, bdf)
         sparse_lu.factorise(bdf, c)
         bdf.factored_for, bdf.age, bdf.is_fresh, bdf.convergence_rate = c, 0, 1, 1.0
+        if _damps_growth(run, bdf):
+            return False
     # This factor makes up in part for a matrix that was made for another c.
     weight = 2.0 * c / (1.0 + c / bdf.factored_for)
     for i in range(len(update)):
