@@ -11,6 +11,7 @@ from epidsl._version import __version__
 if _TYPE_CHECKING:
     from epidsl._api import Model, load, parse
     from epidsl.diagnostics.errors import Error, ModelError, RunError
+    from epidsl.inference.forecast.result import Forecast
     from epidsl.inference.result import Fit
     from epidsl.inference.sampling.result import Posterior
     from epidsl.report.stability.report import Report
@@ -20,6 +21,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "Error",
     "Fit",
+    "Forecast",
     "Model",
     "ModelError",
     "Posterior",
@@ -36,6 +38,7 @@ __all__ = [
 _LAZY = {
     **dict.fromkeys(("Error", "ModelError", "RunError"), "diagnostics.errors"),
     "Fit": "inference.result",
+    "Forecast": "inference.forecast.result",
     "Model": "_api",
     "Posterior": "inference.sampling.result",
     "load": "_api",

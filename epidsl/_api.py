@@ -29,15 +29,24 @@ if TYPE_CHECKING:
     import sympy
 
     from epidsl.inference.density import LogDensity
+    from epidsl.inference.forecast.result import Forecast
     from epidsl.inference.outcome import LogLikelihood
     from epidsl.inference.result import Fit
     from epidsl.inference.sampling.result import Posterior
     from epidsl.report.stability.report import Report
     from epidsl.results.result import Result
+    from epidsl.simulate.fitted import Fitted
     from epidsl.sweep.result import Sweep
 
 Params = Mapping[str, object]
 Scenario = str | Sequence[str] | None
+
+
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+_USUAL_RUNS = _Default(1)
 
 
 @whole_imports()
@@ -106,7 +115,7 @@ class Model:
         until: Moment | None = None,
         every: float | None = None,
         times: Iterable[Moment] | None = None,
-        runs: int = 1,
+        runs: int = _USUAL_RUNS,
         seed: int | None = None,
         threads: int | None = None,
         scenario: Scenario = None,
@@ -116,6 +125,7 @@ class Model:
         atol: float | None = None,
         dt: float | None = None,
         cluster: object = None,
+        fitted: object = None,
     ) -> "Result":
         """Simulates the model. The arguments are the flags of `epidsl run`, with `params` for `--set`.
 
@@ -123,13 +133,15 @@ class Model:
         A value in `params` is a number, a list or array for a family, or an expression as text.
         In a model with dates, a time may be a date, or text such as "2024-10-15".
         `cluster` is the address of a Dask scheduler, "local", or a `distributed.Client`.
+        `fitted` is what `fit` or `sample` returned or wrote. With draws, each run takes one, and `runs` is 1,000.
         Raises `ModelError` for a fault in the scenario or the params, and `RunError` for one in the run.
         """
         from epidsl.report.progress import watching
         from epidsl.simulate.driver import Request, simulate
 
-        network = self._network(scenario, params, reuse=True)
-        request = Request(method, until, every, times, runs, seed, threads, vars, rtol, atol, dt, cluster)
+        values = _fitted(fitted)
+        network, runs = self._network(scenario, params, True, values), _runs(runs, values)
+        request = Request(method, until, every, times, runs, seed, threads, vars, rtol, atol, dt, cluster, values)
         with watching(sys.stderr) as watcher:
             return simulate(network, request, watcher)
 
@@ -145,7 +157,7 @@ class Model:
         until: Moment | None = None,
         every: float | None = None,
         times: Iterable[Moment] | None = None,
-        runs: int = 1,
+        runs: int = _USUAL_RUNS,
         seed: int | None = None,
         threads: int | None = None,
         scenario: Scenario = None,
@@ -154,6 +166,8 @@ class Model:
         atol: float | None = None,
         dt: float | None = None,
         cluster: object = None,
+        fitted: object = None,
+        baseline: str | None = None,
     ) -> "Sweep":
         """Runs the model over a grid or a sample of params. The arguments are the flags of `epidsl sweep`.
 
@@ -166,10 +180,12 @@ class Model:
         from epidsl.sweep.driver import SweepRequest, sweep
         from epidsl.sweep.result import Sweep, failure_text
 
-        subject = Subject(self._spec, _scenario(scenario), tuple(_settings(params, self._spec.calendar)))
-        request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster)
+        values, settings = _fitted(fitted), tuple(_settings(params, self._spec.calendar))
+        subject = Subject(self._spec, _scenario(scenario), settings, values.settings(self._spec) if values else ())
+        runs = _runs(runs, values)
+        request = Request(method, until, every, times, runs, seed, threads, None, rtol, atol, dt, cluster, values)
         with watching(sys.stderr) as watcher:
-            table = sweep(subject, SweepRequest(vary, metrics, sample, design), request, watcher)
+            table = sweep(subject, SweepRequest(vary, metrics, sample, design, baseline), request, watcher)
         for message in (*map(str, table.run_warnings), *([failure_text(table)] if table.faults else [])):
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         return Sweep(table)
@@ -252,6 +268,40 @@ class Model:
             return Posterior(sample(self._network(scenario, params), request, how, watcher))
 
     @whole_imports()
+    def forecast(
+        self,
+        data: object,
+        fitted: object = None,
+        *,
+        horizon: float | None = None,
+        as_of: object = None,
+        quantiles: Iterable[float] | None = None,
+        runs: int | None = None,
+        start: object = None,
+        weeks: str | None = None,
+        scenario: Scenario = None,
+        params: Params | None = None,
+        particles: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+    ) -> "Forecast":
+        """Runs at the data's times and `horizon` beyond them. The arguments are the flags of `epidsl forecast`.
+
+        `fitted` is what `fit` or `sample` returned or wrote. Rows after `as_of` are hidden, and then scored.
+        """
+        from epidsl.inference.forecast.driver import ForecastRequest, forecast
+        from epidsl.inference.forecast.result import Forecast
+        from epidsl.inference.outcome import FitRequest
+        from epidsl.report.progress import watching
+
+        request = FitRequest(data, None, start, None, particles, None, seed, weeks, None, as_of, threads, rtol, atol)
+        how = ForecastRequest(_fitted(fitted), horizon, quantiles, runs)
+        with watching(sys.stderr) as watcher:
+            return Forecast(forecast(self._network(scenario, params, fitted=how.fitted), request, how, watcher))
+
+    @whole_imports()
     def log_density(
         self,
         data: object,
@@ -326,6 +376,7 @@ class Model:
         region: Mapping[str, tuple[float, float]] | None = None,
         budget: float = 30,
         erlang: int | None = None,
+        fitted: object = None,
     ) -> "Report":
         """R0, the equilibria and their stability. The arguments are the flags of `epidsl stability`.
 
@@ -333,24 +384,39 @@ class Model:
         """
         from epidsl.report.stability.report import make_report
 
-        network = self._network(scenario, params)
-        return make_report(network, at, scan, region, budget, erlang)
+        network = self._network(scenario, params, fitted=(values := _fitted(fitted)))
+        return make_report(network, at, scan, region, budget, erlang, values)
 
-    def _network(self, scenario: Scenario, params: Params | None, reuse: bool = False) -> Network:
+    def _network(
+        self, scenario: Scenario, params: Params | None, reuse: bool = False, fitted: "Fitted | None" = None
+    ) -> Network:
         """With `reuse`, calls that give numbers to the same names share one template, and so each method's plan."""
         name, settings = _scenario(scenario), _settings(params, self._spec.calendar)
-        if self._default and name is None and not params:
+        if self._default and name is None and not params and not fitted:
             return self._default
         given: dict[str, Any] = dict(params or {})
         are_numbers = all(isinstance(value, Real) and abs(cast(float, value)) < 2**53 for value in given.values())
-        if reuse and given and are_numbers:
+        if reuse and given and are_numbers and not fitted:
             point, texts = list(map(float, given.values())), [setting.text for setting in settings]
             network = _binder(self._spec, name, tuple(given)).at(point, texts)
         else:
-            network = build_network(self._spec, name, settings, Collector(self._spec_warnings))
+            earlier = fitted.settings(self._spec) if fitted else ()
+            network = build_network(self._spec, name, settings, Collector(self._spec_warnings), earlier)
         for warning in overridden(network):
             warnings.warn(str(warning), RuntimeWarning, stacklevel=4)
         return network
+
+
+def _fitted(given: object) -> "Fitted | None":
+    if given is None:
+        return None
+    from epidsl.simulate.fitted import read_fitted
+
+    return read_fitted(given)
+
+
+def _runs(given: int, fitted: "Fitted | None") -> int:
+    return given if given is not _USUAL_RUNS else fitted.usual_runs if fitted else 1
 
 
 def _scenario(given: Scenario) -> str | None:

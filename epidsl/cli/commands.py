@@ -7,12 +7,26 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from epidsl._version import __version__
-from epidsl.cli import check, convert, explain, fit, interrupts, models, run, sample, show, stability, streams, sweep
+from epidsl.cli import (
+    check,
+    convert,
+    explain,
+    fit,
+    forecast,
+    interrupts,
+    models,
+    run,
+    sample,
+    show,
+    stability,
+    streams,
+    sweep,
+)
 from epidsl.cli.options import Once, with_clean_names
 from epidsl.diagnostics.errors import DiagnosedError, Error, UsageError
 from epidsl.diagnostics.records import printable
 
-_COMMANDS = (check, run, stability, show, sweep, fit, sample, convert, models, explain)
+_COMMANDS = (check, run, stability, show, sweep, fit, sample, forecast, convert, models, explain)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

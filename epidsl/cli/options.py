@@ -17,10 +17,11 @@ if TYPE_CHECKING:
     from epidsl.inference.outcome import FitRequest
     from epidsl.methods.job import Watcher
     from epidsl.model.network import Network
+    from epidsl.model.spec import Spec
     from epidsl.simulate.driver import Request
 
 MODEL_HELP = "a .epi file, an SBML file, or the name of a bundled model"
-_PATHS = ("model", "models", "data", "out", "summary", "plot")
+_PATHS = ("model", "models", "data", "out", "summary", "plot", "fitted")
 
 
 class Once(Action):
@@ -92,7 +93,23 @@ def network_of(model: str, options: Namespace) -> "Network":
     from epidsl.opening import open_model
 
     found = Collector()
-    return build_network(read_spec(*open_model(model), found), options.scenario, options.set, found)
+    spec = read_spec(*open_model(model), found)
+    return build_network(spec, options.scenario, options.set, found, () if found.failed else fitted_of(options, spec))
+
+
+def add_fitted(parser: ArgumentParser) -> None:
+    parser.add_argument("--fitted", metavar="FILE", help="what fit or sample wrote; it applies before the scenario")
+    parser.set_defaults(fitted_values=None)
+
+
+def fitted_of(options: Namespace, spec: "Spec") -> tuple[Source, ...]:
+    """Reads `--fitted` into `options.fitted_values`, and gives the settings that apply first."""
+    if getattr(options, "fitted", None) is None:
+        return ()
+    from epidsl.simulate.fitted import read_fitted
+
+    options.fitted_values = fitted = read_fitted(options.fitted)
+    return fitted.settings(spec) if fitted else ()
 
 
 def warn(network: "Network") -> None:
@@ -118,7 +135,8 @@ def add_request(parser: ArgumentParser, runs_help: str) -> None:
     add("--until", metavar="T", type=moment, help="the end, as a time or a date (default: that of the model's 'time')")
     add("--every", metavar="DT", type=float, help="the step between output times")
     add("--times", metavar="T,T,...", type=_listed_times, help="the output times, one by one")
-    add("--runs", metavar="N", type=int, default=1, help=f"{runs_help} (default: 1)")
+    add("--runs", metavar="N", type=int, help=f"{runs_help} (default: 1, or 1000 with draws in --fitted)")
+    add_fitted(parser)
     add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
     add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
     add("--cluster", metavar="ADDRESS", help="spread the runs over a Dask cluster; local starts one here")
@@ -157,7 +175,9 @@ def _listed_times(text: str) -> list[float | str]:
 def request_of(options: Namespace) -> "Request":
     from epidsl.simulate.driver import Request
 
-    return Request(**{name: getattr(options, name) for name in Request.__dataclass_fields__})
+    given, fitted = {name: getattr(options, name) for name in Request.__dataclass_fields__}, options.fitted_values
+    runs = options.runs if options.runs is not None else fitted.usual_runs if fitted else 1
+    return Request(**given | {"runs": runs, "fitted": fitted})
 
 
 @contextmanager

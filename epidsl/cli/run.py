@@ -69,7 +69,7 @@ def _run(options: Namespace) -> None:
 
         print_run(result, seconds, chosen)
         return
-    print(ensemble_of(result).provenance.closing_line(options.runs, int(result.events.sum()), seconds), file=sys.stderr)
+    print(ensemble_of(result).provenance.closing_line(request.runs, int(result.events.sum()), seconds), file=sys.stderr)
     writes: list[tuple[str | None, Callable[[Any], None]]] = [
         (options.plot, partial(files.write_plot, result, everything=chosen)),
         (options.out, partial(files.write_runs, result)),

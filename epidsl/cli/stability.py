@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from epidsl.cli.options import MODEL_HELP, add_settings, moment, network_of, warn
+from epidsl.cli.options import MODEL_HELP, add_fitted, add_settings, moment, network_of, warn
 from epidsl.cli.streams import print_document
 from epidsl.diagnostics.errors import UsageError
 
@@ -16,6 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add_settings(parser)
+    add_fitted(parser)
     add("--out", metavar="FILE", help="write the whole report as .html, .md, .tex, .json or .txt; - prints it")
     add("--at", metavar="T", type=moment, help="freeze what depends on time at T (default: the start)")
     add("--budget", metavar="SECONDS", type=float, default=30, help="processor time for algebra (default: 30)")
@@ -45,7 +46,7 @@ def execute(options: Namespace) -> int:
     network = network_of(options.model, options)
     warn(network)
     scan, region = (ranges and dict(ranges) for ranges in (options.scan, options.region))
-    report = make_report(network, options.at, scan, region, options.budget, options.erlang)
+    report = make_report(network, options.at, scan, region, options.budget, options.erlang, options.fitted_values)
     if options.out is None:
         print_document(f"{summary_text(report)}\n{_FOR_THE_REST}\n")
     elif options.out == "-":

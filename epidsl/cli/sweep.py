@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from epidsl.cli.options import MODEL_HELP, add_request, add_settings, request_of, tell, watched, write_each
+from epidsl.cli.options import MODEL_HELP, add_request, add_settings, fitted_of, request_of, tell, watched, write_each
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.errors import UsageError
 from epidsl.syntax.spelling import split_setting
@@ -26,8 +26,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--vary", metavar="NAME=VALUES", action="append", default=[], help=values)
     add("--sample", metavar="N", type=int, help="take N points from the ranges in --vary, or else the params' own")
     add("--design", help="of the sample: sobol (the default) or lhs, a Latin hypercube")
-    metrics = "max, min, last, mean or argmax of a column, as in 'peak=max(I)', or r0; may be repeated"
+    metrics = "max, min, last, mean or argmax of a column, as in 'peak=max(I)'; first(I > 10); or r0; may be repeated"
     add("--metric", metavar="NAME=METRIC", action="append", help=metrics)
+    add("--baseline", metavar="NAME", help="add each metric's change from the same run under this scenario")
     add_settings(parser)
     add_request(parser, "how many runs at each point")
     add("--out", metavar="FILE", help="write one row a run: .csv, .parquet, or - for CSV on standard output")
@@ -44,9 +45,13 @@ def execute(options: Namespace) -> int:
     from epidsl.sweep.result import failure_text, sweep_text
 
     _check_outputs(options)
-    question, found = SweepRequest(_varied(options.vary), options.metric, options.sample, options.design), Collector()
-    subject = Subject(read_spec(*open_model(options.model), found), options.scenario, tuple(options.set))
+    question, found = (
+        SweepRequest(_varied(options.vary), options.metric, options.sample, options.design, options.baseline),
+        Collector(),
+    )
+    spec = read_spec(*open_model(options.model), found)
     found.raise_if_failed()
+    subject = Subject(spec, options.scenario, tuple(options.set), fitted_of(options, spec))
     began = time.perf_counter()
     with watched() as watcher:
         table = sweep(subject, question, request_of(options), watcher)

@@ -12,13 +12,13 @@ from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
 from epidsl.inference import likelihood
 from epidsl.inference.density import LogDensity
-from epidsl.inference.observations import Observations, observe, refusal, unit_of
+from epidsl.inference.observations import Observations, calendar_of, observe, refusal
 from epidsl.inference.optimisation.estimate import fit_ode
 from epidsl.inference.optimisation.loss import DensityLoss
 from epidsl.inference.outcome import FitOutcome, FitRequest, LogLikelihood, Sampling
 from epidsl.inference.unknowns import choose_unknowns
 from epidsl.io.series import Series
-from epidsl.io.times.dates import elapsed, readings
+from epidsl.io.times.dates import readings
 from epidsl.ir.forms.arrays import snap
 from epidsl.methods import choice
 from epidsl.methods.job import Watcher
@@ -74,10 +74,10 @@ def time_of(moment: object, series: Series, network: Network) -> float:
     with suppress(ValueError):
         if isinstance(moment, Real | str) and not isinstance(moment, bool) and math.isfinite(number := float(moment)):
             return number
-    date = readings(str(moment)).get("year first")
-    if date is None or series.origin is None:
+    date, calendar = readings(str(moment)).get("year first"), calendar_of(network, series)
+    if date is None or calendar is None:
         raise UsageError(f"as_of is a time, or a date such as 2020-03-01 if the data have dates; not {moment!r}")
-    return float(snap(np.array(elapsed(series.origin, date, unit_of(network)))))
+    return float(snap(np.array(calendar.time_of(date))))
 
 
 def density_of(network: Network, request: FitRequest, seen: Observations, watcher: Watcher) -> LogDensity:

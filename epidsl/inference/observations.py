@@ -13,6 +13,7 @@ from epidsl.distributions import numeric
 from epidsl.distributions.table import DISTRIBUTIONS, Form
 from epidsl.io.layouts import LabelAxis
 from epidsl.io.series import FamilyColumn, Series, read_series
+from epidsl.io.times.calendars import Calendar
 from epidsl.io.times.clock import TimeRange
 from epidsl.ir.forms.arrays import snap
 from epidsl.model import network as net
@@ -31,9 +32,10 @@ def refusal(code: str, message: str, span: Span | None, fix: str) -> RunError:
     return RunError([Diagnostic(code, message, span, fix)])
 
 
-def unit_of(network: net.Network) -> str:
-    """The unit in which dates are counted."""
-    return (network.spec.timeline.unit if network.spec.timeline else None) or "day"
+def calendar_of(network: net.Network, series: Series) -> Calendar | None:
+    """The model's dates, or else those of the data."""
+    unit = network.spec.timeline.unit if network.spec.timeline else None
+    return network.spec.calendar or (Calendar(series.origin, unit or "day") if series.origin else None)
 
 
 def draws_of(network: net.Network) -> dict[str, net.Draw]:

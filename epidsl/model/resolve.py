@@ -13,6 +13,7 @@ from epidsl.diagnostics.records import Source, Span
 from epidsl.io.times.clock import TimeRange
 from epidsl.model import declarations, events, functions, usage
 from epidsl.model.arrows import read_arrow, read_equation
+from epidsl.model.expressions import Reference
 from epidsl.model.includes import overridden_declarations
 from epidsl.model.names import Names, duplicate
 from epidsl.model.reader import Reader, check_bound, repeat_over
@@ -50,6 +51,25 @@ def resolve_settings(spec: Spec, settings: Sequence[Source], found: Collector) -
             assignments.append(declarations.read_setting(reader, parse_setting(source, found, spec.calendar)))
     _check_contexts(reader, spec)
     return assignments
+
+
+def with_observable(spec: Spec, text: str, flag: str) -> Spec:
+    """The model with one more observable, whose name is its own text. Raises `ModelError`."""
+    found = Collector()
+    reader = Reader(Names.of(spec), Path(), found)
+    with found.attempt():
+        value = parse_setting(Source(flag, f"condition = {text}"), found).value
+        assert value is not None
+        formula = check_bound(reader.formula(value, usage.OBSERVABLE), ())
+        if reader.lookups.found:
+            raise Fault("E0210", formula.span, "a subscript cannot follow the time here", "name it with 'observe'")
+    _check_contexts(reader, spec)
+    found.raise_if_failed()
+    once, span = Repeat((), None), formula.span
+    assignment = Assignment(span, Formula(Reference.of(text), span), once, formula)
+    families = {**spec.families, text: Family("observe", text, span, once, assignment, None, None)}
+    reads = {**spec.reads, text: usage.reads_of(formula.expr, spec.reads)}
+    return replace(spec, families=families, reads=reads)
 
 
 def _check_contexts(reader: Reader, spec: Spec) -> None:

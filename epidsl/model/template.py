@@ -32,7 +32,6 @@ from epidsl.model.expressions import Expr
 from epidsl.model.front import build_network, check_values
 from epidsl.model.parameters import ParameterProgram, decides_structure, followers
 from epidsl.model.resolve import resolve_settings
-from epidsl.model.scenarios import items_of
 from epidsl.model.spec import At, Every, Formula, On, Spec
 
 Plan = TypeVar("Plan")
@@ -66,22 +65,12 @@ class Binder:
         names: Sequence[str],
         flag: str = "params",
         earlier: Sequence[Source] = (),
-        apply_first: bool = False,
     ) -> None:
-        """`earlier` is as in `build_network`. With `apply_first`, the names too are set before the scenario."""
-        is_overlaid = False
-        if apply_first:
-            own = resolve_settings(spec, [Source(flag, f"{name}=0") for name in names], Collector())
-            later = [*items_of(spec, scenario), *resolve_settings(spec, settings, Collector())]
-            is_overlaid = not {item.reference.name for item in own}.isdisjoint(item.reference.name for item in later)
-
-        def build(texts: Sequence[str]) -> net.Network:
-            point = [Source(flag, text) for text in texts]
-            first, last = ([*earlier, *point], settings) if is_overlaid else (earlier, [*settings, *point])
-            return build_network(spec, scenario, last, Collector(), first)
-
-        # A template needs the names to have the last word on their values.
-        self._build, self._names, self._lock, self._is_compiled = build, names, threading.Lock(), is_overlaid
+        """`earlier` is as in `build_network`."""
+        self._build = lambda texts: build_network(
+            spec, scenario, [*settings, *(Source(flag, text) for text in texts)], Collector(), earlier
+        )
+        self._names, self._lock, self._is_compiled = names, threading.Lock(), False
         self.template: Template | None = None
 
     @classmethod

@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from epidsl.simulate.ensemble import available_cores, run_ensemble
 from epidsl.simulate.memory import check_room
 from epidsl.simulate.outputs import outputs_of
 from epidsl.simulate.study import Runs, Study
+
+if TYPE_CHECKING:
+    from epidsl.simulate.fitted import Fitted
 
 _MOST_THREADS = 1024
 _CELLS_PER_THREAD = 1 << 20
@@ -47,6 +51,7 @@ class Request:
     atol: float | None
     dt: float | None
     cluster: object = None
+    fitted: "Fitted | None" = None
 
 
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
@@ -83,7 +88,7 @@ def study_of(network: Network, request: Request) -> Study:
     outputs = outputs_of(network, times, request.vars)
     if absent := absent_member(network, outputs.columns, times):
         raise RunError([absent])
-    return Study(network, method, tuning, outputs, end, seed, runs)
+    return Study(network, method, tuning, outputs, end, seed, runs).with_draws(request.fitted)
 
 
 def thread_count(threads: object) -> int:

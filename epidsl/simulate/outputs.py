@@ -29,7 +29,16 @@ class Outputs:
     A run records at the times of `windows.grid`: the output times, and those at which a window of `incidence` opens.
     """
 
-    def __init__(self, network: net.Network, times: Floats, names: Sequence[str] | None) -> None:
+    def __init__(
+        self,
+        network: net.Network,
+        times: Floats,
+        names: Sequence[str] | None,
+        spans: tuple[Floats, Floats] | None = None,
+        covariates: Mapping[str, Floats] | None = None,
+    ) -> None:
+        """`spans` has the times at which each row opens and closes, and `covariates` the values of `column(…)`."""
+        self.arguments = times, names, spans, covariates
         variables = [
             Variable(
                 family.name,
@@ -46,7 +55,9 @@ class Outputs:
         self.variables = tuple(variables) if names is None else select(variables, names)
         self.columns = [network.members[kept.name][member] for kept in self.variables for member in kept.members]
         # Some methods step to the recorded times, so these must not depend on which columns are chosen.
-        self.windows = Windows(network, range(len(network.nodes)), times, np.r_[times[0], times[:-1]], times)
+        self.windows = Windows(
+            network, range(len(network.nodes)), times, *spans or (np.r_[times[0], times[:-1]], times), covariates
+        )
         self.recorded = recorded_for(network, self.columns)
         needed = network.needs(self.columns, stop=set(self.recorded).__contains__)
         self.drawn = [node for node in needed if isinstance(network.nodes[node], net.Draw)]
@@ -93,3 +104,10 @@ def outputs_of(network: net.Network, times: Floats, names: Sequence[str] | None)
 @lru_cache(maxsize=4)
 def _shared(network: net.Network, times: bytes, names: tuple[str, ...] | None) -> Outputs:
     return Outputs(network, np.frombuffer(times), names)
+
+
+class FinishedOutputs(Outputs):
+    """The outputs of workers that give the columns themselves, because each run has a network of its own."""
+
+    def fill(self, recorded: Floats, values: Floats, constants: Mapping[int, Floats] | None = None) -> None:
+        values[:] = recorded

@@ -64,6 +64,8 @@ class Subject:
     spec: Spec
     scenario: str | None
     settings: tuple[Source, ...]
+    # Fitted values, which apply before the scenario.
+    earlier: tuple[Source, ...] = ()
 
 
 def design_of(subject: Subject, vary: object, sample: object, sampler: object, seed: int) -> Design:
@@ -120,7 +122,11 @@ class _Names:
         self._fixed = resolve_settings(spec, subject.settings, found)
         found.raise_if_failed()
         # What is wrong with the model as it stands may be right at the points.
-        self._constants = Constants(spec, [*items_of(spec, subject.scenario), *self._fixed], Collector())
+        self._constants = Constants(
+            spec,
+            [*resolve_settings(spec, subject.earlier, found), *items_of(spec, subject.scenario), *self._fixed],
+            Collector(),
+        )
         self._taken: dict[tuple[str, Member], str] = {}
 
     def axis(self, name: str, given: object, sampling: bool) -> Axis:

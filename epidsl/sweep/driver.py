@@ -7,24 +7,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epidsl.diagnostics.errors import ModelError, RunError
+from epidsl.diagnostics.errors import ModelError, RunError, UsageError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.io.extras import require
 from epidsl.methods.exact.direct import plan as direct
 from epidsl.methods.exact.direct.kernel.lanes import LANES
 from epidsl.methods.job import Watcher
 from epidsl.model.network import Network
+from epidsl.model.resolve import with_observable
 from epidsl.model.scenarios import overridden
 from epidsl.results.ensemble import Floats, Provenance
 from epidsl.results.wording import counted
 from epidsl.simulate.driver import Request, study_of, thread_count, whole_number
+from epidsl.simulate.fitted import Fitted
 from epidsl.simulate.memory import check_room
 from epidsl.simulate.outputs import Outputs
 from epidsl.sweep.blocks import BlockResult, SweepBlock, SweepPlan, Work, binder_of, faults_of, work_here, work_there
 from epidsl.sweep.design import DESIGNS, NO_SCENARIO, Design, Subject, check_size, design_of
-from epidsl.sweep.metrics import Metric, metrics_of
+from epidsl.sweep.metrics import Metric, conditions_in, metrics_of
 
-RUN = "run"
+RUN, CHANGE = "run", "_change"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class SweepRequest:
     metrics: object
     sample: object
     design: object
+    baseline: object = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,10 @@ def sweep(subject: Subject, question: SweepRequest, request: Request, watcher: W
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     design = design_of(subject, question.vary, question.sample, question.design, seed)
     check_size(len(design.points) * runs)
+    references = None if question.baseline is None else _baseline_points(design, question.baseline)
+    for condition in conditions_in(question.metrics):
+        if condition not in subject.spec.families:
+            subject = replace(subject, spec=with_observable(subject.spec, condition, "--metric"))
     sweeper = _Sweeper(subject, design, watcher)
     undone, network = sweeper.undone_scenarios(), sweeper.first_network()
     variables = Outputs(network, np.zeros(1), None).variables
@@ -75,7 +82,7 @@ def sweep(subject: Subject, question: SweepRequest, request: Request, watcher: W
     values = np.full((len(design.points), runs, len(metrics)), np.nan)
     simulated, method = np.array([metric.column is not None for metric in metrics]), "none"
     if not simulated.all():
-        values[:, :, ~simulated] = sweeper.r0()[:, np.newaxis, np.newaxis]
+        values[:, :, ~simulated] = sweeper.r0(request.fitted, seed, runs)[:, :, np.newaxis]
     if simulated.any() and len(sweeper.located_faults()) < len(values):
         times = list(request.times) if isinstance(request.times, Iterable) else request.times
         columns = [metric.column for metric in metrics if metric.column]
@@ -85,11 +92,33 @@ def sweep(subject: Subject, question: SweepRequest, request: Request, watcher: W
     if len(faults) == len(values):
         raise RunError(faults[0])
     values[list(faults)] = np.nan
+    if references is not None:
+        with np.errstate(invalid="ignore"):
+            values = np.concatenate([values, values - values[references]], axis=2)
+        metrics += tuple(
+            Metric(metric.name + CHANGE, f"change in {metric.function}", metric.column) for metric in metrics
+        )
+        columns = [RUN, *(column.name for column in (*design.axes, *metrics))]
+        for name in (name for name in columns if columns.count(name) > 1):
+            raise UsageError(f"two columns would be called {name}; give the metric another name")
     spec, settings = subject.spec, tuple(setting.text for setting in subject.settings)
     title, unit = spec.title or spec.source.name, spec.timeline.unit if spec.timeline else None
     provenance = Provenance(title, unit, method, seed, subject.scenario, settings)
     doubts = (*undone, *sweeper.located_warnings())
     return Table(design, metrics, values, sweeper.events, faults, network.warnings, doubts, provenance)
+
+
+def _baseline_points(design: Design, name: object) -> list[int]:
+    """For each point, that which differs from it only in having the baseline's scenario."""
+    position, axis = next(((n, axis) for n, axis in enumerate(design.axes) if axis.labels), (0, None))
+    if axis is None or name not in axis.labels:
+        raise UsageError(
+            f"the baseline must be one of the scenarios that are varied, as in --vary scenario={name},other"
+        )
+    numbers = {tuple(point): number for number, point in enumerate(design.points.tolist())}
+    points = design.points.copy()
+    points[:, position] = axis.labels.index(str(name))
+    return [numbers[tuple(point)] for point in points.tolist()]
 
 
 class _Sweeper:
@@ -154,21 +183,24 @@ class _Sweeper:
                     self._warn(number, warning)
         return study.method, values
 
-    def r0(self) -> Floats:
-        from epidsl.sweep.r0 import R0Evaluator
+    def r0(self, fitted: Fitted | None, seed: int, runs: int) -> Floats:
+        """By point and run; or by point alone, if the runs have no draws."""
+        from epidsl.sweep.r0 import R0Evaluator, r0_of_draws
 
-        values, done = np.full(len(self._points), np.nan), 0
+        draws = np.resize(fitted.order(seed), runs).tolist() if fitted and fitted.has_draws else []
+        values, done = np.full((len(self._points), len(draws) or 1), np.nan), 0
         for scenario, numbers in self._groups:
-            reproduction = R0Evaluator(self._networks[scenario])
+            binder = self._networks[scenario]
+            reproduction = R0Evaluator(binder)
             for number in numbers:
                 self._watcher.running(done := done + 1, len(values))
                 try:
-                    value, warning = reproduction.at(self._points[number].tolist())
+                    value, warning = reproduction.at(point := self._points[number].tolist())
+                    if value is not None:
+                        values[number] = r0_of_draws(binder.at(point), fitted, draws) if fitted and draws else value
                 except ModelError as error:
                     self._faults[number] = (0, faults_of(error))
                     continue
-                if value is not None:
-                    values[number] = value
                 if warning and number not in self._faults:
                     self._warn(number, warning)
         return values

@@ -26,6 +26,11 @@ def _time_of_peak(times: Floats, column: Floats) -> Floats:
     return np.where(np.isnan(most) | np.isclose(least, most, rtol=_FLAT, atol=0), np.nan, times[column.argmax(axis=1)])
 
 
+def _first_time(times: Floats, column: Floats) -> Floats:
+    holds = np.nan_to_num(column) != 0
+    return np.where(holds.any(axis=1), times[holds.argmax(axis=1)], np.nan)
+
+
 # Each takes the times and a column as (runs, times).
 _REDUCTIONS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "max": lambda _, column: column.max(axis=1),
@@ -33,6 +38,7 @@ _REDUCTIONS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "last": lambda _, column: column[:, -1],
     "mean": lambda _, column: np.ascontiguousarray(column).mean(axis=1),
     "argmax": _time_of_peak,
+    "first": _first_time,
 }
 _CALL = re.compile(rf"({'|'.join(_REDUCTIONS)})\s*\((.+)\)")
 _NAMED = re.compile(r"([^=(]+)=(.*)")
@@ -88,6 +94,12 @@ def metrics_of(given: object, variables: Sequence[Variable], taken: Iterable[str
     return tuple(metrics)
 
 
+def conditions_in(given: object) -> list[str]:
+    """The text within each `first(…)`."""
+    calls = (_CALL.fullmatch(clean_text(text).strip()) for _, text in ([] if given is None else _entries(given)))
+    return list(dict.fromkeys(call[2].strip() for call in calls if call and call[1] == "first"))
+
+
 def _entries(given: object) -> list[tuple[str, str]]:
     if isinstance(given, Mapping) and all(isinstance(text, str) for pair in given.items() for text in pair):
         return list(given.items())
@@ -102,8 +114,10 @@ def _parsed(name: str, text: str, variables: Sequence[Variable]) -> list[Metric]
     if text.lower() == R0:
         return [Metric(name or R0, R0, None)]
     if not (call := _CALL.fullmatch(text)):
-        functions = listing(_REDUCTIONS, joint="or")
-        raise UsageError(f"{text!r} is no metric; write r0, or {functions} of one column, as in 'peak=max(I)'")
+        functions = listing(list(_REDUCTIONS)[:-1], joint="or")
+        raise UsageError(
+            f"{text!r} is no metric; write r0, or {functions} of one column, as in 'peak=max(I)', or first(I > 10)"
+        )
     variable, member = find(variables, call[2])
     members = variable.members if member is None else [member]
     named = [(member_name(name, one if member is None else ()), member_name(variable.name, one)) for one in members]

@@ -11,14 +11,15 @@ from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.model.network import Network
 from epidsl.model.template import Binder
+from epidsl.simulate.fitted import DrawBinder, Fitted
 from epidsl.syntax.spelling import member_name
 
 
 class R0Evaluator:
     """One analysis serves all points at which the same constants are 0, 1 or negative, as those may drop a flow."""
 
-    def __init__(self, networks: Binder) -> None:
-        self._networks = networks
+    def __init__(self, networks: Binder, time: float | None = None) -> None:
+        self._networks, self._time = networks, time
         self._systems: dict[bytes, NumericSystem] = {}
 
     def at(self, point: Sequence[float]) -> tuple[float | None, Diagnostic | None]:
@@ -44,17 +45,25 @@ class R0Evaluator:
             or template.moments
             or any(families[name].kind != "param" for name, _ in template.parameters.free)
         ):
-            return _system(network).at()
+            return _system(network, self._time).at()
         values = np.array([*point, *(network.constant(node) for node in template.nodes)], float)
         kind = (np.sign(values) + (values == 1) + 0.0).tobytes()
         if kind not in self._systems:
-            self._systems[kind] = _system(network)
+            self._systems[kind] = _system(network, self._time)
         free = template.parameters.free
         return self._systems[kind].at({member_name(*key): point[position] for key, position in free.items()})
 
 
-def _system(network: Network) -> NumericSystem:
-    return NumericSystem(with_zeros(frozen(network, None)))
+def r0_of_draws(network: Network, fitted: Fitted, draws: Sequence[int], time: float | None = None) -> np.ndarray:
+    """R0 with each of these draws in place of the network's fitted values; NaN where there is none."""
+    binder = DrawBinder(network, fitted)
+    evaluator = R0Evaluator(binder.binder, time)
+    found = {draw: evaluator.at(binder.point(draw))[0] for draw in dict.fromkeys(draws)}
+    return np.array([found[draw] for draw in draws], float)
+
+
+def _system(network: Network, time: float | None) -> NumericSystem:
+    return NumericSystem(with_zeros(frozen(network, time)))
 
 
 def _check_values(network: Network) -> None:

@@ -16,6 +16,7 @@ from epidsl.results.columns import UnknownColumnError
 from epidsl.results.ensemble import Floats
 from epidsl.results.files import number_lines, quoted_cell
 from epidsl.results.overview import rounded_text
+from epidsl.results.summary import quantiles
 from epidsl.results.wording import counted, encodable, shortened
 from epidsl.sweep.driver import Table
 
@@ -119,7 +120,8 @@ def sweep_text(table: Table) -> str:
         if points > _MOST_ROWS:
             what, rows = f"over the means of {counted(points, 'point')}", _overview(table)
         else:
-            what = f"mean (sd) of {counted(runs, 'run')}" * (runs > 1)
+            spread = "95% interval" if _has_changes(table) else "sd"
+            what = f"mean ({spread}) of {counted(runs, 'run')}" * (runs > 1)
             head = [name for index, name in enumerate(table.columns) if index != len(design.axes)]
             rows = [head, *(_point_row(table, point) for point in range(points))]
     heading = encodable(f"{table.provenance.title}: {', '.join(filter(None, [*table.choices, what]))}".rstrip(": "))
@@ -146,12 +148,19 @@ def failure_text(table: Table) -> str:
 def _point_row(table: Table, point: int) -> list[str]:
     pairs = zip(table.design.axes, table.design.points[point], strict=True)
     varied = [f"{value:.4g}" if axis.sampled else axis.text(value) for axis, value in pairs]
-    return [*varied, *("failed" if point in table.faults else _mean(runs) for runs in table.values[point].T)]
+    means = (_mean(runs, _has_changes(table)) for runs in table.values[point].T)
+    return [*varied, *("failed" if point in table.faults else mean for mean in means)]
 
 
-def _mean(runs: Floats) -> str:
-    alike = len(runs) == 1 or (runs == runs[0]).all()
-    return rounded_text(runs[0]) if alike else f"{rounded_text(runs.mean())} ({rounded_text(runs.std(ddof=1))})"
+def _has_changes(table: Table) -> bool:
+    return table.metrics[-1].function.startswith("change")
+
+
+def _mean(runs: Floats, with_interval: bool) -> str:
+    if len(runs) == 1 or (runs == runs[0]).all():
+        return rounded_text(runs[0])
+    spread = quantiles(runs, [0.025, 0.975]) if with_interval else [runs.std(ddof=1)]
+    return f"{rounded_text(runs.mean())} ({' to '.join(rounded_text(float(number)) for number in spread)})"
 
 
 def _overview(table: Table) -> list[list[str]]:

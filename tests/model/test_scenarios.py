@@ -11,7 +11,6 @@ from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Source
 from epidsl.model.front import build_network
 from epidsl.model.scenarios import overridden
-from epidsl.model.template import Binder
 
 TEXT = """
 time 0..1
@@ -173,12 +172,6 @@ def test_a_changed_value_keeps_to_its_range_and_a_missing_one_stays_missing():
     with pytest.raises(epidsl.ModelError, match="outside its range"):
         built("wild")
     assert [warning.code for warning in overridden(built("half", later=["mu=1", "R0=2"]))] == ["W0804"]
-
-
-@pytest.mark.parametrize(("name", "beta"), [("beta", [0.1, 0.2]), ("R0", [0.01, 0.02])])
-def test_a_binder_can_set_its_names_before_the_scenario(name, beta):
-    binder = Binder(epidsl.parse(CHANGES)._spec, "half", (), [name], apply_first=True)
-    assert [binder.at([value]).constants.known("beta", ()) for value in (0.2, 0.4)] == pytest.approx(beta)
 
 
 def test_a_setting_takes_no_change():

@@ -35,7 +35,7 @@ def as_data(findings: Findings) -> Data:
         "totals": [{"total": as_epi(total.expression), **_quantity(total.amount)} for total in analysis.totals],
         "shorthand": _shorthand(analysis),
         "infected": list(analysis.infected.names),
-        "r0": analysis.r0 and _reproduction(analysis.r0),
+        "r0": analysis.r0 and _reproduction(analysis.r0) | _interval(findings.r0_interval),
         "why_no_r0": analysis.why_no_r0,
         "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
         "equilibria": [_equilibrium(found) for found in analysis.equilibria],
@@ -166,3 +166,7 @@ def _region(region: Region) -> Data:
 
     regimes = [{verdict: list(names) for verdict, names in asdict(regime).items()} for regime in region.regimes]
     return {"x": side(region.x), "y": side(region.y), "regimes": regimes, "cells": list(map(list, region.cells))}
+
+
+def _interval(interval: tuple[float, ...] | None) -> dict[str, Any]:
+    return {} if interval is None else {"interval": list(interval) or None}

@@ -14,6 +14,8 @@ class Findings:
     analysis: Analysis
     scan: Scan | None
     region: Region | None
+    # The central 95% of R0 over the draws of a posterior. It is empty if there are draws, but it cannot be found.
+    r0_interval: tuple[float, ...] | None = None
 
     @property
     def title(self) -> str:

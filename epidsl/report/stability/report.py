@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import PurePath
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.scan.diagram import scan as follow_branches
@@ -27,8 +29,12 @@ from epidsl.report.stability.sections import compose
 from epidsl.report.stability.tex import as_tex
 from epidsl.report.stability.text import as_text
 
+if TYPE_CHECKING:
+    from epidsl.simulate.fitted import Fitted
+
 Limits = Mapping[str, tuple[float, float]]
 
+_MOST_DRAWS = 4000
 _ENDINGS = (".html", ".md", ".tex", ".json", ".txt")
 
 
@@ -139,7 +145,13 @@ def check_output(path: StrPath) -> str:
 
 
 def make_report(
-    network: Network, at: Any, scan: Limits | None, region: Limits | None, budget: float, erlang: int | None
+    network: Network,
+    at: Any,
+    scan: Limits | None,
+    region: Limits | None,
+    budget: float,
+    erlang: int | None,
+    fitted: "Fitted | None" = None,
 ) -> Report:
     """With `erlang`, each stay is replaced by that many stages."""
     if erlang is not None and (isinstance(erlang, bool) or not isinstance(erlang, Integral)):
@@ -158,7 +170,21 @@ def make_report(
         analysis = replace(analysis, erlang=int(erlang))
     branches = follow_branches(line[0], line[1][0]) if line else None
     regimes = map_region(plane[0], plane[1][0], plane[1][1], analysis.infected.names) if plane else None
-    return Report(Findings(network, analysis, branches, regimes))
+    findings = Findings(network, analysis, branches, regimes)
+    if fitted and fitted.has_draws:
+        findings = replace(findings, r0_interval=_r0_interval(network, fitted, at, Report(findings).r0))
+    return Report(findings)
+
+
+def _r0_interval(network: Network, fitted: "Fitted", at: float | None, r0: float | None) -> tuple[float, ...]:
+    """It is empty unless the R0 that a sweep computes is the report's, and every draw has one."""
+    from epidsl.sweep.r0 import r0_of_draws
+
+    medians = replace(fitted, values=np.median(fitted.values, axis=0, keepdims=True))
+    if r0 is None or not math.isclose(r0_of_draws(network, medians, [0], at)[0], r0, rel_tol=1e-5):
+        return ()
+    values = r0_of_draws(network, fitted, fitted.order(0)[:_MOST_DRAWS].tolist(), at)
+    return tuple(np.quantile(values, [0.025, 0.975]).tolist()) if np.isfinite(values).all() else ()
 
 
 def _staged(network: Network, erlang: int | None) -> Network:

@@ -28,6 +28,7 @@ def compose(findings: Findings, typeset: bool = True, whole: bool = True) -> lis
     model = list(_model(findings, typeset))
     body = numbered([*model, *_results(findings)])
     blocks = list(summary_blocks(findings, [block for block in body if isinstance(block, Statement)], typeset))
+    blocks += _of_the_draws(findings.r0_interval)
     cited = [block for block in body if isinstance(block, Statement | Heading)]
     if whole:
         blocks.append(Contents([block for block in body if isinstance(block, Heading) and block.number]))
@@ -37,6 +38,12 @@ def compose(findings: Findings, typeset: bool = True, whole: bool = True) -> lis
     symbols = [*states, *analysis.shorthand.definitions, *(strain.symbol for strain in strains)]
     names = [*analysis.params, *map(str, symbols), analysis.r0.symbol.name if analysis.r0 else "R0"]
     return finished(blocks, cited, states, names if typeset else None)
+
+
+def _of_the_draws(interval: tuple[float, ...] | None) -> Iterator[Block]:
+    if interval is not None:
+        spread = "R0 lies between {:.4g} and {:.4g} in 95% of them" if interval else "they give no interval for this R0"
+        yield Paragraph(f"The fitted params are at the medians of their draws; {spread.format(*interval)}.")
 
 
 def _results(findings: Findings) -> Iterator[Block]:

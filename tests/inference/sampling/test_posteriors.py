@@ -158,9 +158,12 @@ def test_the_files(small, here):
     import pandas
     import xarray
 
-    *_, posterior = small
+    model, _, posterior = small
     for ending in ("csv", "parquet", "nc", "json", "png"):
         posterior.save(f"draws.{ending}")
+    expected = model.run("ode", times=[1], runs=3, seed=1, fitted=posterior)["z"]
+    for ending in ("csv", "parquet", "nc", "json"):
+        assert (model.run("ode", times=[1], runs=3, seed=1, fitted=f"draws.{ending}")["z"] == expected).all()
     for table in (pandas.read_csv("draws.csv"), pandas.read_parquet("draws.parquet")):
         assert list(table) == ["chain", "draw", "rate", "m[x]", "m[y]"]
         assert table["m[y]"].tolist() == pytest.approx(posterior["m[y]"].ravel(), rel=1e-12)

@@ -1,0 +1,1 @@
+"""Forecasts: the distribution of data and observables at and beyond the times of a data file."""
