@@ -144,12 +144,12 @@ def _read_long(
         labels = stacked[name].labels if name in stacked else {}
         axes = tuple(axis for axis in labelled if axis in labels)
         wanted.setdefault(axes, {}).setdefault(tuple(labels[axis] for axis in axes), []).append(name)
-    parts, unknown = [], {}
+    parts, unknown = [], dict[str, None]()
     for axes, groups in wanted.items():
         rows: dict[tuple, list[Row]] = {}
         for row in body:
             cells = [(axis, row[labelled[axis]]) for axis in axes]
-            key = tuple(axis.position(cell, file) if axis.matches(cell.text) else None for axis, cell in cells)
+            key = tuple(axis.position(cell, file) if axis.matches(cell.text) else -1 for axis, cell in cells)
             rows.setdefault(key, []).append(row)
             unknown.update({cell.text: None for axis, cell in cells if cell.text and not axis.matches(cell.text)})
         for key, own in groups.items():
@@ -162,7 +162,7 @@ def _read_long(
     values, value_rows = np.full((len(names), len(times)), np.nan), np.zeros((len(names), len(times)), int)
     spans = np.zeros((2, len(times))) if all(part.periods is not None for part in parts) else None
     for part in parts:
-        where = np.ix_([names.index(name) for name in part.columns], times.searchsorted(part.times))
+        where = np.ix_(np.array([names.index(name) for name in part.columns]), times.searchsorted(part.times))
         values[where], value_rows[where] = part.values, part.rows
         if spans is not None:
             spans[:, where[1][0]] = part.periods

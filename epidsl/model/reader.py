@@ -91,7 +91,9 @@ class Reader:
             raise Fault("E0208", call.span, "the default of a table is a plain number", "write default=0")
         try:
             return replace(
-                read_table(self._folder_of(call.span) / file.value), column=column and column.value, default=fill
+                read_table(self._folder_of(call.span) / file.value),
+                column=column.value if column else None,
+                default=fill,
             )
         except FileError as error:
             raise Fault("E0306", call.span, error.cause, error.fix) from None

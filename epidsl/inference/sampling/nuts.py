@@ -123,6 +123,7 @@ def _sampler(target: Target) -> kernel.Sampler:
     for name in ("inputs", "outputs", "seeds", "results", "log_jacobian"):
         setattr(sampler, name, getattr(coordinates, name))
     slots = kernel.MOST_DEPTH + 2
-    lengths = {"values": size, "gradient": size, "log_weights": slots, "log_densities": slots, "energies": slots}
-    sampler.allot(lengths | {"vectors": size * (kernel.FIRST_SLOT + kernel.SLOT * slots)})
+    sampler.values, sampler.gradient = np.zeros((2, size))
+    sampler.log_weights, sampler.log_densities, sampler.energies = np.zeros((3, slots))
+    sampler.vectors = np.zeros(size * (kernel.FIRST_SLOT + kernel.SLOT * slots))
     return sampler
