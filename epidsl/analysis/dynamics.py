@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import null_space
+from scipy.linalg import lapack, lstsq, null_space
 from sympy import Rational, Symbol
 
 from epidsl.analysis.program import Array, Evaluator, Floats, jacobian_of
@@ -19,6 +19,10 @@ from epidsl.symbolic.system import System
 
 _ITERATIONS = 60
 _BALANCE = 1e-11
+# A larger system is solved by LU or QR factors, which take a small share of the time of singular values.
+_MOST_FOR_SVD = 150
+# For such a system, Newton's method gives up after this many steps of which none is the shortest so far.
+_PATIENCE = 6
 _NEARLY_NOBODY = Rational(1, 10**25)
 
 
@@ -159,16 +163,21 @@ class Steady:
         x = np.array(guess, float)
         furthest = 1e12 * max(self.scale, 1e6, 1e-6 * np.abs(x).max(initial=0.0))
         with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS):
+            shortest, last_gain = np.inf, 0
+            for iteration in range(_ITERATIONS):
                 step = self._step(x, per_head)
                 if step is None:
                     return None
+                if (length := np.abs(step).max(initial=0.0)) < shortest:
+                    shortest, last_gain = length, iteration
+                elif len(x) > _MOST_FOR_SVD and iteration - last_gain >= _PATIENCE:
+                    break
                 last, size = x, max(np.abs(x).max(initial=0.0), self.scale)
                 x = np.maximum(x + step, x * (0.2 if per_head else 1e-3)) if positive else x + step
                 if np.abs(x).max(initial=0.0) > furthest:
                     return None
                 # The root has a clearly negative count, so the iteration is stuck at 0.
-                if np.abs(x - last).max(initial=0.0) < 1e-10 * size and np.abs(step).max(initial=0.0) > 1e-4 * size:
+                if np.abs(x - last).max(initial=0.0) < 1e-10 * size and length > 1e-4 * size:
                     break
                 small = np.abs(step) <= 1e-9 * np.abs(x) + 1e-14 * size
                 if small.all() and (found := self._settled(x)) is not None:
@@ -215,4 +224,10 @@ def equilibrated(matrix: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
 def solved(matrix: Floats, target: Floats, x: Floats) -> Floats:
     """The least-squares solution of smallest norm, measured relative to the counts `x`."""
     scaled, units, rows = equilibrated(matrix, x)
-    return units * np.linalg.lstsq(scaled, target / rows, rcond=1e-14)[0]
+    if len(matrix) <= _MOST_FOR_SVD:
+        return units * np.linalg.lstsq(scaled, target / rows, rcond=1e-14)[0]
+    if matrix.shape[0] == matrix.shape[1]:
+        factors, pivots, is_singular = lapack.dgetrf(scaled)
+        if not is_singular and lapack.dgecon(factors, np.linalg.norm(scaled, 1))[0] > 1e-11:
+            return units * lapack.dgetrs(factors, pivots, target / rows)[0]
+    return units * lstsq(scaled, target / rows, 1e-14, check_finite=False, lapack_driver="gelsy")[0]

@@ -72,6 +72,10 @@ class NumericSystem:
         return snapshot.generations(x)
 
     @cached_property
+    def initial_generation(self) -> NextGeneration:
+        return NextGeneration(self.system, self.infection, initially=True)
+
+    @cached_property
     def incidence(self) -> Evaluator:
         return Evaluator([self.infection.incidence[state] for state in self.system.live], self.dynamics.variables)
 

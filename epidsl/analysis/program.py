@@ -9,6 +9,7 @@ import sympy
 from numpy.typing import NDArray
 from sympy import Basic, Symbol
 
+from epidsl.analysis.levels import Levels
 from epidsl.ir import program as ir
 from epidsl.ir.backends.complex_step import COMPLEX_ARRAYS, EXPM1, GAMMA, LOG1P, LOW_POWER, STEEP
 from epidsl.ir.operations import OPERATIONS, Operation
@@ -18,6 +19,8 @@ Array = NDArray[Any]
 Function = Callable[[Array], Array]
 
 _STEP = 1e-80
+# A program with more instructions than this is run level by level.
+_LONG = 600
 _PLUS, _PRODUCT, _TIMES, _CHOOSE = (OPERATIONS[name] for name in ("plus", "product", "times", "choose"))
 _BY_CLASS: dict[Any, Operation] = {operation.symbolic: operation for operation in OPERATIONS.values()}
 _BY_CLASS |= {sympy.Add: _PLUS, sympy.Pow: OPERATIONS["power"], sympy.ITE: _CHOOSE, sympy.gamma: GAMMA}
@@ -62,6 +65,8 @@ class Evaluator:
         steps = program.steps(COMPLEX_ARRAYS, range(len(program)))
         self._once = [step for step in steps if program.is_constant(step[0])]
         self._each_time = [step for step in steps if not program.is_constant(step[0])]
+        is_long = len(self._each_time) > _LONG
+        self._levels = Levels(program, self._each_time, self._count, self._outputs) if is_long else None
 
     @property
     def size(self) -> int:
@@ -122,6 +127,8 @@ class Evaluator:
         for symbol, register in self._params.items():
             known[register] = np.float64(values[symbol])
         ir.run(self._once, known)
+        if self._levels:
+            return partial(self._levels.evaluate, np.array(known, float))
 
         def evaluate(variables: Array) -> Array:
             registers = list(known)

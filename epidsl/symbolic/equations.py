@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain, count, islice, product
 from typing import ClassVar, Self
 
@@ -182,6 +182,7 @@ def divisors_in(expr: Expr) -> list[Expr]:
     return [power.base for power in expr.atoms(sympy.Pow) if power.exp.is_negative]
 
 
+@lru_cache(maxsize=16_384)
 def terms_of(expr: Expr) -> list[Expr]:
     """The terms of the expression with its products multiplied out, unless they would be very many."""
     if expr.is_Add:

@@ -98,7 +98,8 @@ class System:
 
     def fixed(self, symbols: Iterable[Symbol]) -> "System":
         """The system with these params replaced by their values."""
-        values = {symbol: exact(self.values[symbol]) for symbol in symbols}
+        known = self.values
+        values = {symbol: exact(known[symbol]) for symbol in symbols}
         parameters = {symbol: param for symbol, param in self.parameters.items() if symbol not in values}
         for symbol, param in parameters.items():
             limits = param.limits and sympy.Tuple(*param.limits).xreplace(values).args

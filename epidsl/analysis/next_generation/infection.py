@@ -80,12 +80,14 @@ def _drivers(passage: Passage, compartments: set[Symbol], values: Mapping[Symbol
     if not set(read) - sources:
         return frozenset()
     rate = Evaluator([passage.flow.rate], read).bind(values)
-    each, found = np.eye(len(read)), np.zeros(len(read), bool)
+    # The axes are the compartment, the size and the trial. Trial k changes compartment k, and the last changes none.
     # The smallest size is for shares, where a factor such as `1 - caution` ends the flow at 1.
-    for size in (1.0, 1e4, 1e-3):
-        needed = (rate(size * (1 - each))[0] == 0) & (rate(np.full(len(read), size))[0] != 0)
-        base = size * (needed | np.array([state in sources for state in read]))
-        found |= needed | ((rate(base[:, None] + size * each)[0] > rate(base)[0] * (1 + 1e-12)) & (base == 0))
+    each, sizes = np.eye(len(read), len(read) + 1)[:, None], np.array([[1.0], [1e4], [1e-3]])
+    without = rate(sizes * (1 - each))[0]
+    needed = (without[:, :-1] == 0) & (without[:, -1:] != 0)
+    base = sizes * (needed | np.array([state in sources for state in read]))
+    raised = rate(base.T[..., None] + sizes * each)[0]
+    found = (needed | ((raised[:, :-1] > raised[:, -1:] * (1 + 1e-12)) & (base == 0))).any(axis=0)
     return frozenset(state for state, drives in zip(read, found, strict=True) if drives) - sources
 
 

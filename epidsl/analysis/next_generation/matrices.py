@@ -69,7 +69,8 @@ def generation_rows(system: System, infection: Infection, initially: bool) -> li
 class NextGeneration:
     def __init__(self, system: System, infection: Infection, initially: bool = False) -> None:
         fluxes = [way.flux for stay in system.equations.stays for way in stay.exits]
-        self.program = Evaluator(generation_rows(system, infection, initially), [*system.live, *fluxes])
+        self.formulas = tuple(generation_rows(system, infection, initially))
+        self.program = Evaluator(self.formulas, [*system.live, *fluxes])
         self._rows = [system.live.index(state) for state in infection.compartments]
 
     def flows_at(self, steady: Steady, x: Floats) -> Floats:

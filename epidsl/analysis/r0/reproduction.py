@@ -13,7 +13,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 
 from epidsl.analysis.context import Context, is_written
 from epidsl.analysis.findings import Matrices, Quantity, Reproduction, Route, Sensitivity, Strain
-from epidsl.analysis.next_generation.matrices import Generations, NextGeneration, generation_rows
+from epidsl.analysis.next_generation.matrices import Generations, NextGeneration
 from epidsl.analysis.notation import checked, name_counts, values_with
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.program import Floats, value_of
@@ -58,7 +58,7 @@ def reproductions(context: Context) -> Reproductions:
             context.notes.append(
                 f"The basic reproduction number is written {r0.symbol}, as the model has an R0 itself."
             )
-    initial = NextGeneration(context.system, model.infection, initially=True)
+    initial = model.initial_generation
     start, counts, cleared = snapshot.initial, dict(context.system.initial), False
     generations = initial.at(snapshot, context.values, start)
     if generations.fault:
@@ -119,7 +119,7 @@ def _reproduction(
     infected, what = model.infection.compartments, "the reproduction number at the initial state" if initially else "R0"
     # A count without a formula matters only if it is still there in the end.
     counts = {live: sympy.Dummy() if state[live] is None else state[live] for live in system.live}
-    rows = tuple(generation_rows(system, model.infection, initially))
+    rows = (model.initial_generation if initially else model.generation).formulas
     problem = Linearisation(system, infected, rows, counts, context.constant_rates)
     if not initially:
         name_counts(context, state)

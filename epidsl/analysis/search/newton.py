@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import combinations, islice
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.sparse import csc_array
 
 from epidsl.analysis.dynamics import Steady, equilibrated, solved
 from epidsl.analysis.program import Floats, jacobian_of
@@ -13,6 +15,8 @@ from epidsl.analysis.search.homotopy import between
 
 _MOST_EVALUATIONS = 1500
 _LARGEST_FOLLOWED = 150
+# What the present speed would change over the time so far, as a share of the largest count.
+_MOVING, _AT_REST = 1e-3, 1e-8
 
 
 def same_state(first: Floats, second: Floats) -> bool:
@@ -50,17 +54,25 @@ def _follow(steady: Steady, start: Floats) -> Floats:
     def drift(_: float, x: Floats) -> Floats:
         return np.nan_to_num(steady.drift(np.maximum(x, 0)), posinf=0, neginf=0)
 
-    def jacobian(_: float, x: Floats) -> Floats:
+    def dense(_: float, x: Floats) -> Floats:
         return np.nan_to_num(jacobian_of(steady.drift, np.maximum(x, 0)), posinf=0, neginf=0)
 
-    last, least = start, 1e-13 * steady.scale
-    with warnings.catch_warnings(action="ignore"):
+    last, least, is_large, has_moved = start, 1e-13 * steady.scale, len(start) > _LARGEST_FOLLOWED, False
+    is_sparse = is_large and np.count_nonzero(dense(0.0, start + steady.scale / len(start))) < len(start) ** 2 / 10
+    jacobian = (lambda time, x: csc_array(dense(time, x))) if is_sparse else dense
+    with warnings.catch_warnings(action="ignore"), suppress(RuntimeError):
         solver = BDF(drift, 0.0, start, 1e12, rtol=1e-5, atol=least, jac=jacobian)
         while solver.status == "running" and solver.nfev < _MOST_EVALUATIONS and np.abs(last).max() < 1e40 * least:
             solver.step()
             if not np.isfinite(solver.y).all():
                 break
             last = solver.y
+            # A large model is left to Newton's method once it has come to rest, as its steps are costly.
+            if is_large:
+                pace = solver.t * np.abs(drift(0.0, last)).max() / np.abs(last).max()
+                if has_moved and pace < _AT_REST:
+                    break
+                has_moved |= pace > _MOVING
     return np.maximum(last, 0)
 
 
