@@ -95,10 +95,13 @@ def suggest(word: str, known: Iterable[str], otherwise: str, closeness: float = 
     return f"did you mean '{by_folded_case[nearest[0]]}'?" if nearest else otherwise
 
 
-def line_list(numbers: Iterable[int]) -> str:
-    """`line 3`, or `lines 3 and 5`."""
-    distinct = sorted(set(numbers))
-    return f"line{'s' * (len(distinct) > 1)} {listing(map(str, distinct), most=12)}"
+def line_list(lines: Iterable[Span | int]) -> str:
+    """`line 3`, or `lines 3 and 5 of seir.epi`. A number is a line of the model's own file."""
+    ordered = sorted(lines, key=lambda line: line.order if isinstance(line, Span) else [(line, 0)])
+    texts = dict.fromkeys(
+        line.line_text.removeprefix("line ") if isinstance(line, Span) else str(line) for line in ordered
+    )
+    return f"line{'s' * (len(texts) > 1)} {listing(texts, most=12)}"
 
 
 def listing(words: Iterable[str], most: int = 6, joint: str = "and") -> str:

@@ -1,13 +1,14 @@
 """Tells why a run stopped: the line, the time and the state."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
 
-from epidsl.diagnostics.collector import listing
+from epidsl.diagnostics.collector import line_list, listing
 from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.ir.forms import scalars
 from epidsl.model import network as net
@@ -38,7 +39,7 @@ class Moment:
 
     def fault(self, code: str, span: Span, message: str, fix: str, about: Iterable[int]) -> Diagnostic:
         about = list(about)
-        if "not a number" in message or "nan" in message or fix == _NOT_A_NUMBER:
+        if re.search(r"not a number|\bnan\b", message) or fix == _NOT_A_NUMBER:
             # A run stops at the step of a subscript, or within rounding of it.
             times = self.time + np.array([0, 1e-9]) * max(1, abs(self.time))
             if absent := absent_member(self.network, about, times):
@@ -194,5 +195,5 @@ def _feedback_loop(network: net.Network, span: Span) -> str:
             graph.add_edge(state, exit.arrow.span)
             graph.add_edges_from((exit.arrow.span, new) for outcome in exit.outcomes for new in outcome.products)
     loop = nx.descendants(graph, span) & nx.ancestors(graph, span)
-    lines = sorted({member.line for member in loop if isinstance(member, Span)} - {span.line})
-    return f"it is on a loop with line{'s' * (len(lines) > 1)} {listing(map(str, lines))}\n" if lines else ""
+    others = [member for member in loop if isinstance(member, Span) and member.line_text != span.line_text]
+    return f"it is on a loop with {line_list(others)}\n" if others else ""

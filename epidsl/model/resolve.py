@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import networkx as nx
 import sympy
@@ -305,7 +305,7 @@ class _Resolver:
 
     def _check_curve_files(self, timeline: Timeline | None) -> None:
         ends = (timeline.limits.low.expr, timeline.limits.high.expr) if timeline and timeline.limits else ()
-        numbers = [float(end) for end in ends] if all(end.is_Rational for end in ends) else []
+        numbers: list[Any] = [float(end) for end in ends] if all(end.is_Rational for end in ends) else []
         for span, table in self._reader.curve_files:
             if warning := table.doubt_of_times(
                 TimeRange(timeline.unit if timeline else None, *numbers), self._document.calendar

@@ -46,7 +46,7 @@ def _input_name(network: net.Network, index: int) -> str:
     node = network.nodes[index]
     if isinstance(node, net.State | net.Firings):
         return node.name
-    return f"draw on line {node.span.line}" if isinstance(node, net.Draw) else type(node).__name__.lower()
+    return f"draw on {node.span.line_text}" if isinstance(node, net.Draw) else type(node).__name__.lower()
 
 
 def _outputs(network: net.Network) -> Iterator[tuple[str, int]]:
@@ -60,11 +60,11 @@ def _outputs(network: net.Network) -> Iterator[tuple[str, int]]:
         yield from ((f"branch {n} of {arrow}", share) for n, share in enumerate(shares, 1) if share is not None)
     for event in network.interventions:
         if isinstance(event.trigger, net.Condition):
-            yield f"condition on line {event.event.span.line}", event.trigger.holds
+            yield f"condition on {event.event.span.line_text}", event.trigger.holds
         elif isinstance(event.trigger, net.Period):
-            yield f"period on line {event.event.span.line}", event.trigger.length
+            yield f"period on {event.event.span.line_text}", event.trigger.length
     for step in (*(step for event in network.interventions for step in event.steps), *network.phase_steps):
-        yield f"{step.action.verb} on line {step.action.span.line}", step.amount
+        yield f"{step.action.verb} on {step.action.span.line_text}", step.amount
     for diffusion in network.diffusions:
         yield f"noise {diffusion.process} of {network.state(diffusion.state).name}", diffusion.coefficient
     for family in network.spec.of_kind("observe"):

@@ -9,7 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
 from epidsl.diagnostics.records import printable
-from epidsl.ir.forms.symbolic import LogGamma, Round
+from epidsl.ir.forms.symbolic import LogGamma, Logistic, Round
 from epidsl.symbolic.printing import Readable, decimal_text
 
 _SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi"
@@ -102,8 +102,8 @@ class _Printer(Readable, LatexPrinter):
         return latex_number(decimal_text(float(number)))
 
     def _print_Function(self, call: sympy.Expr, exp: str | None = None) -> str:
-        if isinstance(call, Round | LogGamma):
-            name = "round" if isinstance(call, Round) else "lgamma"
+        if isinstance(call, Round | LogGamma | Logistic):
+            name = {Round: "round", LogGamma: "lgamma", Logistic: "logistic"}[call.func]
             text = rf"\operatorname{{{name}}}\left({self._print(call.args[0])}\right)"
             return text if exp is None else f"{text}^{{{exp}}}"
         if not isinstance(call, AppliedUndef):

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -79,7 +79,8 @@ def study_of(network: Network, request: Request) -> Study:
     runs = whole_number(request.runs, "runs", 1)
     seed = secrets.randbits(32) if request.seed is None else whole_number(request.seed, "seed", 0)
     method = choice.choose(network, request.method)
-    calendar, listed = network.spec.calendar, request.times
+    calendar = network.spec.calendar
+    listed: Any = request.times
     if isinstance(listed, Iterable) and not isinstance(listed, str):
         listed = [as_time(calendar, time, "one of times") for time in listed]
     asked = as_time(calendar, request.until, "until"), request.every, listed

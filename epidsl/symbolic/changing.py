@@ -35,7 +35,7 @@ def changes_after(
     An event that only moves individuals once, or on a condition, changes the state and not the equations.
     """
     network, found = algebra.network, []
-    timed = [span.line for span, value in _time_dependent(algebra, in_force) if _varies(value, algebra, at)]
+    timed = [span for span, value in _time_dependent(algebra, in_force) if _varies(value, algebra, at)]
     if timed:
         found.append(f"rates depend on time ({line_list(timed)})")
     steps = [step for event in network.interventions for step in event.steps]
@@ -44,7 +44,7 @@ def changes_after(
         found.append(f"events set {listing(names, most=12)}")
     if names := [var.name for var in held if var not in algebra.states]:
         found.append(f"rates depend on {listing(names, most=12)}")
-    if pulsed := [event.event.span.line for event in network.interventions if _is_unsteady(event, algebra, at)]:
+    if pulsed := [event.event.span for event in network.interventions if _is_unsteady(event, algebra, at)]:
         found.append(f"an 'every' acts in pulses, or for a time only ({line_list(pulsed)})")
     return tuple(found)
 

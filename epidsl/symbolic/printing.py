@@ -194,6 +194,9 @@ class _PythonPrinter(_EpiPrinter):
 
     _print_ComplexInfinity = _print_Infinity
 
+    def _print_Logistic(self, call: Expr) -> str:
+        return f"(1/(1 + math.exp(min({self._print(-call.args[0])}, 700))))"
+
     def _print_Mod(self, expr: Expr) -> str:
         return f"(({self._print(expr.args[0])}) % ({self._print(expr.args[1])}))"
 

@@ -157,7 +157,7 @@ def written_steps(algebra: Algebra, events: Iterable[net.Intervention], switched
     for event, members in groupby(events, lambda member: member.event):
         shares = [(member, _share(algebra, member, switched)) for member in members]
         steps = [(step, share) for member, share in shares for step in as_written(network, member.steps)]
-        stages += _actions(algebra, steps, f"The 'every' on line {event.span.line}", event.order == "together")
+        stages += _actions(algebra, steps, f"The 'every' on {event.span.line_text}", event.order == "together")
     compartments = tuple(algebra.states[state] for state in network.compartments)
     return Difference(compartments, (), exits, draws_of(algebra), tuple(stages), {}, {})
 

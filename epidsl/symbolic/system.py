@@ -212,7 +212,7 @@ def _mean_notes(nonlinear: Mapping[Span, bool]) -> Iterator[str]:
         (True, "Its mean is a number, which formulas and scans keep fixed when the params within it change."),
         (False, "Each law in it is taken at its mean, which does not give the mean of the value."),
     ):
-        if lines := [span.line for span, found in nonlinear.items() if found == is_found]:
+        if lines := [span for span, found in nonlinear.items() if found == is_found]:
             yield f"A random value on {line_list(lines)} is not linear in its draws. {consequence}"
 
 
@@ -242,11 +242,11 @@ def _event_notes(network: net.Network, periodic: Sequence[net.Intervention]) -> 
     aside = [event for event in network.spec.events if event not in counted]
     notes = []
     if counted:
-        lines = line_list(event.span.line for event in counted)
+        lines = line_list(event.span for event in counted)
         rest = "" if network.spec.discrete else "; what it does to vars is set aside"
         notes.append(f"An 'every' in force counts as its mean flow ({lines}){rest}.")
     if aside:
-        lines = line_list(event.span.line for event in aside)
+        lines = line_list(event.span for event in aside)
         notes.append(f"Events 'at' and 'on', and an 'every' that is not in force, are set aside ({lines}).")
     return notes
 

@@ -84,7 +84,8 @@ def _exists(year: str, month: str, day: str) -> bool:
     return True
 
 
-def warnings(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
+def warnings(source: Source, tokens: Sequence[Token], has_dates: bool) -> Iterator[Diagnostic]:
+    """In a model that has dates, one that is spelled in another way is an error."""
     end = 0
     for token in tokens:
         start = token.start_pos or 0
@@ -98,4 +99,6 @@ def warnings(source: Source, tokens: Sequence[Token]) -> Iterator[Diagnostic]:
                     operation, value = "subtraction", number_text(first - sum(rest))
                 message = f"'{run[0]}' is not read as a date: it is a {operation}, which gives {value}"
                 fix = f"{ADVICE}; if the {operation} is meant, put spaces around its signs"
-                yield Diagnostic("W0108", message, Span(source, run.start(), end), fix)
+                if has_dates:
+                    fix = f"write it as year-month-day, as in 2024-03-05; or put spaces around the {operation}'s signs"
+                yield Diagnostic("E0109" if has_dates else "W0108", message, Span(source, run.start(), end), fix)

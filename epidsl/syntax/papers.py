@@ -41,6 +41,9 @@ def in_plain_form(tokens: Sequence[Token]) -> list[Token]:
             closers.append((CLOSING[token.type], pair[1]))
         elif closers and token.type == closers[-1][0]:
             kind = closers.pop()[1]
+        elif token.type == "COLON" and part == "reactants" and last and (last.type, last) == ("RSQB", "}"):
+            label = max(k for k, own in enumerate(plain) if own.type == "LSQB") - 1
+            plain[label] = plain[label].update(value=plain[label].removesuffix("_"))
         elif token.type == "_BAR":
             kind, is_timed = "COMMERCIAL_AT" if part == "products" and is_timed else kind, True
         elif token.type == "NAME" and follows_bar and len(text) > 1:

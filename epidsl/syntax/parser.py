@@ -55,7 +55,7 @@ def parse_document(source: Source, found: Collector, calendar: Calendar | None =
     statements: list[tree.Statement] = []
     unreadable: set[str] = set()
     for piece in _statements(source, calendar):
-        for warning in (*commas.warnings(source, piece.tokens), *dates.warnings(source, piece.tokens)):
+        for warning in (*commas.warnings(source, piece.tokens), *dates.warnings(source, piece.tokens, bool(calendar))):
             found.add(warning)
         try:
             statements.append(_parse(source, piece, "statement", calendar))
@@ -73,7 +73,7 @@ def parse_setting(source: Source, found: Collector, calendar: Calendar | None = 
     parts = list(_statements(source, calendar))
     if len(parts) != 1:
         raise Fault("E0101", Span(source, 0, len(source.text)), "one name and one value are needed", "write NAME=VALUE")
-    for warning in dates.warnings(source, parts[0].tokens):
+    for warning in dates.warnings(source, parts[0].tokens, bool(calendar)):
         found.add(warning)
     return _parse(source, parts[0], "setting", calendar)
 

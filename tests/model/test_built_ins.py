@@ -94,3 +94,8 @@ def test_a_name_of_the_model_hides_a_new_function_but_not_in_its_own_definition(
 )
 def test_a_hint_does_not_name_another_function(name, hint):
     assert hint in faults(f"observe y = {name}(t)")[0].fix
+
+
+def test_a_steep_logistic_does_not_overflow_in_a_report():
+    text = "compartment S = 990, I = 10\nS -> I @ 2 * I / 1000 * (1 - logistic((I - 300) / 0.1))\nI -> S @ 1"
+    assert epidsl.parse(text).stability(budget=0).to_dict()["r0"]["value"] == pytest.approx(2)

@@ -126,6 +126,7 @@ def test_another_start_is_refused():
         ("time 2023-02-29..2023-03-01\nvar x", 1),
         (f"{TIME} generation\nvar x", 1),
         (f"{TIME}\nvar x = 2024-02-30", 2),
+        (f"{TIME}\nvar x = 2024-2-3", 2),
         (f"{TIME} year\nvar x = 9999-12-31", 2),
         (f"{TIME} year\nobserve x = weekday(t)", 2),
         ("time 0..7\nobserve x = weekday(t)", 2),

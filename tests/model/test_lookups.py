@@ -77,3 +77,15 @@ def test_a_sweep_a_likelihood_and_a_report_see_the_members():
 )
 def test_only_the_time_may_pick_a_member_and_only_to_read_it(line, code):
     assert {found for found, _ in faults(STEPS + line)} == {code}
+
+
+def test_a_report_is_not_frozen_where_a_member_is_lacking():
+    with pytest.raises(epidsl.RunError, match="no member 5"):
+        epidsl.parse(f"{STEPS}0 -> X @ beta[floor(t)]").stability(at=5)
+
+
+def test_a_step_of_discrete_time_sees_the_member_of_its_end():
+    model = epidsl.parse(f"time 0..2 discrete\n{STEPS}0 -> X @ beta[t]")
+    assert model.run("ode")["X"].tolist() == [[0, 0, 3000]]
+    with pytest.raises(epidsl.RunError, match="at t = 3, 'beta' has no member 3"):
+        model.run("ode", until=4)

@@ -26,7 +26,7 @@ def transforms_of(equations: Equations) -> tuple[Transform, ...]:
     for stay in () if equations.discrete else equations.stays:
         alone = len(stay.exits) == 1
         for way in stay.exits:
-            meaning = f"the stay in {stay.compartment.name} on line {way.span.line}"
+            meaning = f"the stay in {stay.compartment.name} on {way.span.line_text}"
             meaning += "" if alone else ", counting as 0 those for whom another clock runs out first"
             formula = stay_transform(way.duration, equations.draws, EIGENVALUE) if alone else None
             found.append(Transform(_transform(way, EIGENVALUE), meaning, formula))

@@ -76,7 +76,7 @@ class Cycles:
         drivers = {a for way in infections for a in way.drivers} - found - susceptible
         kin = {state for state in drivers if system.families[state] in families}
         found |= kin | {a for state in kin for a in nx.ancestors(progress, state) if system.families[a] in families}
-        lines = line_list({way.flow.span.line for _, closing in cycles for way in closing})
+        lines = line_list({way.flow.span for _, closing in cycles for way in closing})
         how = (
             "They are the compartments on a cycle of transmission: they drive, or lead to those that drive, "
             f"the arrows of infection ({lines})."

@@ -42,7 +42,7 @@ def noise_of(context: Context, numbers: Reproductions, network: Network) -> Nois
     steps = [(event, step) for event in network.interventions for step in as_written(network, event.steps)]
     jumps = [(event, step) for event, step in steps if _changes_count(network, step)]
     bound = None
-    if cuts := [step.action.span.line for _, step in jumps if step.action.verb != "add"]:
+    if cuts := [step.action.span for _, step in jumps if step.action.verb != "add"]:
         notes.append(f"Positivity is not claimed, since an event may empty a compartment ({line_list(cuts)}).")
     else:
         bound = _bound(context, unfrozen, ranges, notes)

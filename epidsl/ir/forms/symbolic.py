@@ -36,6 +36,22 @@ class LogGamma(sympy.Function):
         return None if x is None else sympy.re(sympy.loggamma(x))
 
 
+class Logistic(sympy.Function):
+    """1 / (1 + exp(-x)). Written out, it and its derivatives would overflow where it is steep."""
+
+    is_positive = True
+
+    @classmethod
+    def eval(cls, x: Expr) -> Expr | None:
+        return {sympy.S.Zero: sympy.S.Half, sympy.oo: sympy.S.One, -sympy.oo: sympy.S.Zero, sympy.nan: x}.get(x)
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self * Logistic(-self.args[0])
+
+    def _eval_evalf(self, prec: int) -> Expr | None:
+        return (1 / (1 + sympy.exp(-self.args[0])))._eval_evalf(prec) if self.args[0].is_number else None
+
+
 def as_condition(value: Any) -> Boolean:
     return value if isinstance(value, Boolean) and not isinstance(value, Expr) else sympy.Ne(value, 0)
 

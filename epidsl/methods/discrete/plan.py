@@ -104,7 +104,7 @@ def too_likely(moment: Moment, exits: Sequence[net.Transition]) -> Diagnostic:
     network, chances = moment.network, [moment.value(exit.value) for exit in exits]
     (source,) = exits[0].reactants
     message = f"the probabilities of leaving {network.state(source).name} add up to {number_text(sum(chances))}"
-    places = [f"for {network.describe(exit)} on line {exit.arrow.span.line}" for exit in exits]
+    places = [f"for {network.describe(exit)} on {exit.arrow.span.line_text}" for exit in exits]
     lines = listing((f"{number_text(p)} {place}" for p, place in zip(chances, places, strict=True)), most=16)
     fix = f"they are {lines}\nin one phase they add up to 1 at most; a rate r is the probability 1 - exp(-r)"
     return moment.fault("E0940", exits[-1].arrow.value.span, message, fix, [source, *(exit.value for exit in exits)])

@@ -64,9 +64,10 @@ def absent_member(network: net.Network, roots: Iterable[int], times: np.ndarray)
 
     for node_id in reversed(nodes):
         node, live = network.nodes[node_id], needed.get(node_id)
-        if live is not None:
-            is_computed = isinstance(node, net.Computed)
-            read = reads(node.shape, node, live) if is_computed else ((operand, live) for operand in node.operands)
+        # Other kinds of node may read their operands at other times.
+        if live is not None and isinstance(node, net.Computed | net.Sum | net.Draw):
+            whole = ((operand, live) for operand in node.operands)
+            read = reads(node.shape, node, live) if isinstance(node, net.Computed) else whole
             for operand, rows in read:
                 needed[operand] = needed.get(operand, False) | rows
     if not faults:

@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+import numpy as np
+
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.scan.diagram import scan as follow_branches
 from epidsl.analysis.scan.ranges import Range, prepare, refuse
 from epidsl.analysis.scan.region import region as map_region
 from epidsl.analysis.stability import analyse, with_zeros
 from epidsl.diagnostics.collector import listing
-from epidsl.diagnostics.errors import UsageError
+from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.io.atomic import StrPath, check_writable, whole_file
 from epidsl.io.times.calendars import as_time
+from epidsl.model.checks.subscripts import absent_member
 from epidsl.model.network import Network
 from epidsl.report.stability.data import as_data
 from epidsl.report.stability.findings import Findings
@@ -162,6 +165,9 @@ def make_report(
     if not _is_finite(budget) or budget < 0:
         raise UsageError(f"budget must be a number of seconds, 0 or more, not {budget!r}")
     at = None if at is None else float(at)
+    rates = [node for own in network.transitions for node in (own.value, *(way.probability for way in own.outcomes))]
+    if absent := absent_member(network, filter(None, rates), np.array([network.start if at is None else at])):
+        raise RunError([absent])
     # A fault in the ranges is told before the long work.
     line = None if scan is None else _varied(network, erlang, at, _checked("scan", scan, 1))
     plane = None if region is None else _varied(network, erlang, at, _checked("region", region, 2))
