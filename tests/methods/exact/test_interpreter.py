@@ -17,7 +17,7 @@ go: A + B -> <p; 2 B> + <1 - p; B + C> @ 2 / N
 2 B -> C @ 0.01 * exp(-C / N)
 3 C -> 2 A @ 1e-3 * v
 C => D @ if(D < 20, 4, sqrt(C) / 7)
-D -> A @ D / (D + C)
+D -> A @ C / (D + C)
 0 -> A @ 2.5
 observe fired = count(go)
 """

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import epidsl
 
@@ -68,6 +68,22 @@ CLOSED_FORMS = [
 def test_closed_forms(text, expected):
     result = solve(text)
     np.testing.assert_allclose(result["X"][0], expected(result.t), atol=1e-4 * expected(result.t).max(), rtol=0)
+
+
+@pytest.mark.parametrize("hazard", [0.05, 3, 40])
+def test_members_that_share_a_stay_keep_their_own_arrivals_and_losses(hazard):
+    text = f"""time 0..60\nindex a in 0..2\ncompartment X[a]
+    0 -> X[a] @ 1 + a * (1 + sin(t))\nX[a] -> 0 @ a * {hazard}\nX|T -> 0 @ T + LogNormal(mu=1.5, sigma=0.6)"""
+    survival = stats.lognorm(0.6, scale=np.exp(1.5)).sf
+
+    def held(a, time):
+        def still_there(age):
+            return (1 + a * (1 + np.sin(time - age))) * np.exp(-a * hazard * age) * survival(age)
+
+        return integrate.quad(still_there, 0, time, points=[0.1, 1], limit=200)[0]
+
+    found = epidsl.parse(text).run("ode", times=[7, 60])["X"][0]
+    np.testing.assert_allclose(found, [[held(a, time) for a in range(3)] for time in (7, 60)], rtol=1e-5)
 
 
 def test_errors_that_grow_are_refined_away():

@@ -23,14 +23,6 @@ compartment I = 100
 I -> 2 I @ if(t < turn, 0, 1)
 I -> 0 @ 0.5
 """
-STIFF_SEIR = """time 0..3000
-compartment E, I = 100, A = 1, B
-I -> E + I @ if(t < 300, 0, 1) / (1 + I / 100)
-E -> I @ 0.5
-I -> 0 @ 0.5
-A -> B @ 1e6
-B -> A @ 1e6
-"""
 
 
 def solve(text, **options):
@@ -111,6 +103,13 @@ def test_a_stiff_model_keeps_its_trough():
     np.testing.assert_allclose(solve(text, times=[100, 200])[0]["I"][0], [100 * math.exp(-50), 100], rtol=1e-5)
 
 
+def test_fast_arrows_elsewhere_do_not_move_a_wave():
+    text = "time 0..1200\ncompartment E, I = 100\nI -> E + I @ (t > 300) / (1 + I / 100)\nE -> I @ 0.5\nI -> 0 @ 0.5\n"
+    plain, stiff = (solve(text + more)[0]["I"] for more in ("", "compartment A = 1, B\nA -> B @ 1e6\nB -> A @ 1e6"))
+    assert plain.min() < 1e-60
+    np.testing.assert_allclose(stiff, plain, rtol=1e-4)
+
+
 def test_a_force_of_infection_that_would_round_to_nothing():
     text = DOWN_AND_UP.replace("I -> 2 I @ if(t < turn, 0, 1)", "0 -> I @ if(t < turn, 0, 1e12) * (1 - exp(-I / 1e12))")
     assert solve(text, times=[200])[0]["I"][0, 0] == pytest.approx(100, rel=1e-5)
@@ -177,7 +176,6 @@ def test_a_sweep_through_troughs():
         (LOCKDOWN + "at 200: add 5 to I", {"params": {"N": 1e6}}, set()),
         (LOCKDOWN + "0 -> I @ 0.001", {"params": {"N": 1e6}}, set()),
         (DOWN_AND_UP, {"atol": 1e-6}, {"W0924"}),
-        (STIFF_SEIR, {"atol": 1e-6}, {"W0924"}),
         (DOWN_AND_UP, {"params": {"turn": 2000}, "until": 4000}, {"W0924"}),
     ],
 )

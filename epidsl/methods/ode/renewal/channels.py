@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from epidsl.methods.ode.renewal.stays.distribution import Cells, ContinuousPart,
 from epidsl.methods.ode.renewal.stays.entries import Epoch
 from epidsl.results.ensemble import Floats
 
-_FIRST_PIECES = 2048
+_FIRST_PIECES = 512
 _MOST_NUMBERS = 40_000_000
 
 
@@ -46,6 +47,11 @@ class Channels:
             cell_low=(),
             cell_high=(),
             tails=(),
+            cell_reach=(),
+            reference=np.zeros(owners),
+            steep_until=np.full(owners, -np.inf),
+            weights=np.zeros(4 * _FIRST_PIECES),
+            weighed_for=np.zeros(3),
         )
         self._timed_compartments, self._end, self._tolerance = timed_compartments, end, tolerance
         self._horizon = 1.001 * (end - start) + 1e-9
@@ -63,14 +69,15 @@ class Channels:
             return True
         if len(past.past) + 2 * len(past.mesh) > _MOST_NUMBERS / 2:
             return False
-        for field in ("mesh", "lengths", "past"):
+        for field in ("mesh", "lengths", "past", "weights"):
             setattr(past, field, np.pad(getattr(past, field), (0, len(getattr(past, field)))))
         return True
 
     def publish(self, time: float) -> None:
         if self._changed:
             self._rows = [pair for pair in self._rows if pair[1] >= time]
-            self.past.channels, self._changed = [row for row, _ in self._rows], False
+            # Channels that have one table come together, and so share their weights.
+            self.past.channels, self._changed = sorted((row for row, _ in self._rows), key=itemgetter(at.CELL)), False
 
     def next_stop(self, time: float) -> float:
         while self._stops and self._stops[0] <= time:
@@ -98,6 +105,7 @@ class Channels:
             past.cell_low = np.append(past.cell_low, cells.edges[:-1])
             past.cell_high = np.append(past.cell_high, cells.edges[1:])
             past.tails = np.append(past.tails, cells.terms)
+            past.cell_reach = np.append(past.cell_reach, cells.reach)
         cells, first = self._cells[spread]
         return cells, {at.CELL: first, at.END: first + len(cells.terms)}
 
@@ -163,7 +171,7 @@ class Channels:
             rows.append(self._add(at.SPREAD, owner, spread.exit, math.inf, window | fields))
             # A pulse of arrivals shows in the departures as it passes a crest or a jump of the density.
             jumps = [(age, 0.0) for age in cells.jumps(max(self._tolerance, spread.error)) if age in spread.corners]
-            for age, width in (*cells.crests(), *jumps):
+            for age, width in (*cells.crests, *jumps):
                 fields = window | {at.WEIGHT: 1.0, at.LEAVE: time + age, at.SLOPE: 1.0, at.HAZARD: width}
                 rows.append(self._add(at.CREST, owner, spread.exit, math.inf, fields))
 

@@ -9,7 +9,7 @@ from epidsl.methods.ode.kernel import bdf as implicit
 from epidsl.methods.ode.kernel import dormand_prince, steps, tolerances
 from epidsl.methods.ode.kernel.reactants import derive
 from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, TERMS, Bdf, OdeRun, OdeStatus, OdeTables, halt, stage
-from epidsl.methods.ode.renewal.kernel import memory
+from epidsl.methods.ode.renewal.kernel import memory, outflows
 from epidsl.methods.ode.renewal.kernel import records as at
 from epidsl.methods.ode.renewal.kernel.records import History
 from epidsl.runtime.block import Floats
@@ -40,7 +40,7 @@ def derive_with_past(
         owner = int(row[at.OWNER])
         # Survival is far too sensitive to the summed hazard for an implicit method's trial values.
         hazard = memory.hazard_at(past, past.pieces, owner, inside) if run.is_stiff else state[past.hazards[owner]]
-        flow = memory.leaving(past, row, inside, hazard)
+        flow = outflows.leaving(past, row, inside, hazard)
         run.values[int(row[at.OUTFLOW])] += flow
         total += abs(flow)
         passes = owner if row[at.KIND] == at.PASS else passes
@@ -128,6 +128,7 @@ def _guess(run: OdeRun, past: History) -> None:
             c[1], c[2], c[3] = (b[1] + 2 * b[2] + 3 * b[3]) * x, (b[2] + 3 * b[3]) * x * x, b[3] * x * x * x
             c[at.RATE_TERMS + 1] = (b[5] + 2 * b[6] + 3 * b[7] + 4 * b[8]) * x
         past.reliance[owner] = 0.0
+        outflows.note_survivors(past, owner)
     past.busiest = 0.0
 
 
@@ -141,6 +142,7 @@ def _remember(run: OdeRun, past: History, owner: int) -> None:
         if term:
             c[term - 1] = term * run.dense[TERMS * past.arrivals[owner] + term] / length
     past.fastest[owner] = max(past.fastest[owner], abs(c[0]) + abs(c[1]) + abs(c[2]) + abs(c[3]))
+    outflows.note_survivors(past, owner)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Integrals over the past, by Gauss–Legendre quadrature: how many leave now by a channel, and how many remain in it."""
+"""Integrals over the past, by Gauss–Legendre quadrature: the arrivals who survive, and those left in a channel."""
 
 import math
 
@@ -10,7 +10,7 @@ from epidsl.methods.ode.renewal.kernel.records import History
 from epidsl.runtime.block import Floats
 from epidsl.runtime.jit import hot, kernel, template
 
-_NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1.0], [0.0]])) / 2
+NODES, WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1.0], [0.0]])) / 2
 # A summed hazard that leaves nobody worth counting.
 _ALL_LOST = 60.0
 # The share of a sum below which older arrivals are left out.
@@ -61,7 +61,7 @@ def surviving(past: History, piece: int, owner: int, entry: float, hazard: float
 
 
 @hot
-def _tail(past: History, cell: int, age: float, as_density: bool) -> float:
+def tail_at(past: History, cell: int, age: float, as_density: bool) -> float:
     width = past.cell_high[cell] - past.cell_low[cell]
     c, x = past.tails[cell * at.CELL_TERMS :], (age - past.cell_low[cell]) / width
     if as_density:
@@ -80,16 +80,16 @@ def arrived(past: History, owner: int, first: float, last: float, hazard: float)
     while piece <= past.pieces and first < last:
         piece_end = last if piece == past.pieces else min(last, past.mesh[piece + 1])
         end = min(piece_end, first + _stride(past, piece, owner, first, hazard))
-        for point in range(len(_NODES)):
-            entry = first + _NODES[point] * (end - first)
-            total += _WEIGHTS[point] * (end - first) * surviving(past, piece, owner, entry, hazard)
+        for point in range(len(NODES)):
+            entry = first + NODES[point] * (end - first)
+            total += WEIGHTS[point] * (end - first) * surviving(past, piece, owner, entry, hazard)
         first = end
         piece += not end < piece_end
     return total
 
 
 @kernel
-def _convolve(past: History, row: Floats, time: float, hazard: float, as_density: bool) -> float:
+def convolve(past: History, row: Floats, time: float, hazard: float, as_density: bool) -> float:
     """Walks back through the pieces and on through the cells at once, so that each stretch has one of each."""
     owner, young, oldest = int(row[at.OWNER]), max(time - row[at.LAST], 0.0), time - row[at.FIRST]
     piece, cell, total, own = piece_at(past, time - young), cell_at(past, row, young), 0.0, 0.0
@@ -103,9 +103,9 @@ def _convolve(past: History, row: Floats, time: float, hazard: float, as_density
             break
         before = total
         old = min(piece_end, past.cell_high[cell], oldest, young + stride + 1e-15 * young)
-        for point in range(len(_NODES)):
-            age = young + _NODES[point] * (old - young)
-            weight = _WEIGHTS[point] * (old - young) * _tail(past, cell, age, as_density)
+        for point in range(len(NODES)):
+            age = young + NODES[point] * (old - young)
+            weight = WEIGHTS[point] * (old - young) * tail_at(past, cell, age, as_density)
             if weight != 0.0:
                 total += weight * surviving(past, piece, owner, time - age, hazard)
                 own += weight if piece == past.pieces else 0.0
@@ -120,12 +120,12 @@ def _convolve(past: History, row: Floats, time: float, hazard: float, as_density
 
 
 @kernel
-def _of_cohort(past: History, row: Floats, time: float, hazard: float, as_density: bool) -> float:
+def of_cohort(past: History, row: Floats, time: float, hazard: float, as_density: bool) -> float:
     age = time - row[at.FIRST]
     cell = cell_at(past, row, age)
     if cell >= row[at.END]:
         return 0.0
-    found = row[at.WEIGHT] * math.exp(row[at.HAZARD] - hazard) * _tail(past, cell, age, as_density)
+    found = row[at.WEIGHT] * math.exp(row[at.HAZARD] - hazard) * tail_at(past, cell, age, as_density)
     if not as_density and found > 0.0:
         # No other arrivals average the error of its cell, so a cohort counts sooner.
         past.in_far_tail += found * min(at.FAR_TAIL / past.tails[cell * at.CELL_TERMS], 1.0) ** 2
@@ -138,31 +138,13 @@ def entry_of(row: Floats, leaving: float) -> float:
 
 
 @kernel
-def leaving(past: History, row: Floats, time: float, hazard: float) -> float:
-    """The flow out of a channel, when its owner's summed hazard is `hazard`."""
-    if row[at.KIND] == at.SPREAD:
-        return _convolve(past, row, time, hazard, row[at.KIND] == at.SPREAD)
-    if row[at.KIND] == at.COHORT:
-        return _of_cohort(past, row, time, hazard, row[at.KIND] == at.COHORT)
-    if row[at.KIND] != at.LAG or row[at.SLOPE] == 0.0:
-        return 0.0
-    entry, owner = entry_of(row, time), int(row[at.OWNER])
-    if not row[at.FIRST] <= entry < row[at.LAST]:
-        return 0.0
-    piece = piece_at(past, entry)
-    if piece == past.pieces:
-        past.reliance[owner] = 1.0
-    return row[at.WEIGHT] * surviving(past, piece, owner, entry, hazard) / abs(row[at.SLOPE])
-
-
-@kernel
 def remaining(past: History, row: Floats, time: float, hazard: float) -> float:
     """How many are in a channel. Those who are due all at once count until they are taken out."""
     kind = row[at.KIND]
     if kind == at.SPREAD:
-        return _convolve(past, row, time, hazard, kind != at.SPREAD)
+        return convolve(past, row, time, hazard, kind != at.SPREAD)
     if kind == at.COHORT:
-        return _of_cohort(past, row, time, hazard, kind != at.COHORT)
+        return of_cohort(past, row, time, hazard, kind != at.COHORT)
     if kind == at.DUE:
         return row[at.WEIGHT] * math.exp(row[at.HAZARD] - hazard)
     if kind != at.LAG:

@@ -15,7 +15,8 @@ KIND, OWNER, OUTFLOW, FIRST, LAST, WEIGHT, LEAVE, SLOPE, HAZARD, CELL, END, COLU
 
 # A piece is one step of the past. It has, for each owner,
 # the rate of arrivals as a cubic and the summed hazard as a quartic in the step's share.
-RATE_TERMS, PIECE_TERMS = 4, 9
+# From SURVIVORS on it has the rate of those arrivals who survive, at the piece's four Gauss points.
+RATE_TERMS, SURVIVORS, PIECE_TERMS = 4, 9, 13
 # A cell has the chance of leaving by its exit after an age, as a quintic in the cell's share.
 CELL_TERMS = 6
 # Where the far tail of a law begins, and the share of a compartment from which the cells must go on into it.
@@ -33,6 +34,8 @@ class History(Block):
     cell_low: Floats
     cell_high: Floats
     tails: Floats
+    # The longest piece over which one Gauss rule can follow the density, from each cell on.
+    cell_reach: Floats
 
     # Piece `k` is the step from `mesh[k]`, whose polynomials were made for `lengths[k]`. Piece number `pieces` is
     # the present guess at the step under way, and `reliance` the share of an owner's outflow that rests on it.
@@ -42,6 +45,16 @@ class History(Block):
     past: Floats
     reliance: Floats
     is_smooth: int
+
+    # For each owner: the summed hazard that its SURVIVORS have survived, and the end of its last steep piece.
+    reference: Floats
+    steep_until: Floats
+    # The weights of the SURVIVORS of the pieces from `oldest` to `newest`, and the time and channel that they are for.
+    weights: Floats
+    oldest: int
+    newest: int
+    weighed_at: float
+    weighed_for: Floats
 
     # The outflows that the past gives, and the largest sum of them within the step.
     scheduled: Floats

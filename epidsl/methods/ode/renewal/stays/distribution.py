@@ -5,6 +5,7 @@ A kernel reads each continuous part's survival function as a piecewise quintic, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from epidsl.results.ensemble import Floats
 NEGLIGIBLE = 1e-14
 # The relative error of a far tail, as a multiple of the absolute error of the rest.
 _FAR = 100.0
+# A Gauss rule of degree 7 follows the density over so many cells as closely as each cell's own quartic does.
+_CELLS_PER_RULE = 4
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, CELL_TERMS))) / 2
 _CHECKS = (_NODES[1:] + _NODES[:-1]) / 2
@@ -75,10 +78,14 @@ class InvalidStay(Exception):
 
 @dataclass(frozen=True)
 class Cells:
-    """Cell `k` goes from `edges[k]` to the next edge, and row `k` of `terms` is the tail in its share."""
+    """Cell `k` goes from `edges[k]` to the next edge, and row `k` of `terms` is the tail in its share.
+
+    `reach` has the longest stretch of ages, from each cell on, that is as smooth as a few cells are.
+    """
 
     edges: Floats
     terms: Floats
+    reach: Floats
 
     def jumps(self, tolerance: float) -> Floats:
         """The ages at which the density jumps."""
@@ -88,6 +95,7 @@ class Cells:
         shorter = np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
         return self.edges[abs(after - before) * shorter > 1e3 * tolerance]
 
+    @cached_property
     def crests(self) -> list[tuple[float, float]]:
         """The middle and the width of each cell in which the density is higher than on either side."""
         widths = np.diff(self.edges)
@@ -97,6 +105,7 @@ class Cells:
         return list(zip((self.edges[:-1] + widths / 2)[highest], widths[highest], strict=True))
 
 
+@lru_cache(maxsize=64)
 def tabulate(spread: ContinuousPart, horizon: float, tolerance: float, deep: bool = False) -> Cells:
     """Halves cells until each fits. A tail only falls, so nothing can hide between the points that are tried.
 
@@ -127,4 +136,8 @@ def tabulate(spread: ContinuousPart, horizon: float, tolerance: float, deep: boo
         lows, widths = np.append(lows[split], lows[split] + widths[split] / 2), np.tile(widths[split] / 2, 2)
     lows = np.concatenate(kept_lows)
     order = np.argsort(lows)
-    return Cells(np.append(lows[order], last), np.concatenate(kept_terms)[order])
+    edges, terms = np.append(lows[order], last), np.concatenate(kept_terms)[order]
+    # The end of the table is a corner too, unless next to nothing is left there.
+    corners = [corner for corner in spread.corners if corner < last or (last < horizon and terms[-1, 0] > 1e-9)]
+    narrowest = np.minimum.accumulate(np.diff(edges)[::-1])[::-1]
+    return Cells(edges, terms, np.where(edges[:-1] >= max(corners, default=0.0), _CELLS_PER_RULE * narrowest, 0.0))

@@ -23,6 +23,8 @@ _STRAYING, _LEAST_STRAYING = 1000.0, 1e-8
 # At the usual tolerance: the same for a law that is held over an epoch, and the least number of epochs in a run
 # where the stays read a var that flows.
 _USUAL, _FROZEN_STRAYING, _EPOCHS = 1e-8, 1e-4, 500
+_MOST_KEPT = 32
+_KEPT: dict[tuple, StayDistribution] = {}
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,29 @@ def distribution_of(
     from epidsl.methods.ode.renewal.stays.linear import NotLinear, linear_distribution
     from epidsl.methods.ode.renewal.stays.sampled import sampled_distribution
 
+    key = _description(network, roots, known), *less
     try:
-        return linear_distribution(network, roots, known, less)
+        if (found := _KEPT.get(key)) is None:
+            if len(_KEPT) >= _MOST_KEPT:
+                _KEPT.clear()
+            found = _KEPT[key] = linear_distribution(network, roots, known, less)
+        return found
     except NotLinear:
         return sampled_distribution(network, roots, known, less, points, seed)
+
+
+def _description(network: net.Network, roots: Sequence[int], known: Mapping[int, Any]) -> tuple:
+    """All that decides the roots' values. It is equal for members of a family, and for later solves, with one stay."""
+    needed = {node_id: position for position, node_id in enumerate(network.needs(roots, stop=known.__contains__))}
+
+    def described(node_id: int) -> object:
+        node = network.nodes[node_id]
+        if node_id in known or isinstance(node, net.Constant):
+            return known.get(node_id, network.constant(node_id))
+        what = node.form if isinstance(node, net.Draw) else node.shape if isinstance(node, net.Computed) else node
+        return what, *map(needed.get, node.operands)
+
+    return *map(described, needed), tuple(map(needed.get, roots))
 
 
 class CompartmentStays:
