@@ -67,13 +67,13 @@ def _sir_and_covid(folder: Path) -> list[Row]:
         for command in quick:
             seconds[command].append(_epidsl(caches["sir"], *command.split()).seconds)
     found += [_in_units(f"`{it}`, warm", min(seconds[it]), min(units), target) for it, target in quick.items()]
-    for name, flags, setting, target in (("sir", (), "beta=0.41", 12), ("covid", _COVID, "rho=0.05", 50)):
+    for name, flags, setting, target in (("sir", (), "beta=0.41", 4.5), ("covid", _COVID, "rho=0.05", 50)):
         again = _epidsl(caches[name], "run", name, *flags, "--set", setting)
         measured = "compiles" if again.compiled else "compiles nothing"
         found.append(Row(f"`run {name} --set {setting}`", measured, "compiles nothing", not again.compiled))
         (path := folder / f"{name}.epi").write_text((_MODELS / path.name).read_text().replace(*_EDITS[name]))
         edited = _epidsl(caches[name], "run", path, *flags)
-        what = f"`run {name}` after editing an arrow{'' if edited.compiled else ' (nothing to compile)'}"
+        what = f"`run {name}` after editing an arrow"
         found.append(_in_units(what, edited.seconds, min(units), target))
     peak = _epidsl(caches["covid"], "run", "covid", *_COVID, "--runs", 50, "--plot", folder / "covid.png").megabytes
     return [*found, Row("Peak memory of 50 `covid` runs and their plot", f"{peak:.0f} MB", "700 MB", peak < 700)]

@@ -399,6 +399,8 @@ class Model:
         if reuse and given and are_numbers and not fitted:
             point, texts = list(map(float, given.values())), [setting.text for setting in settings]
             network = _binder(self._spec, name, tuple(given)).at(point, texts)
+        elif reuse and not given and not fitted:
+            network = _in_scenario(self._spec, name, self._spec_warnings)
         else:
             earlier = fitted.settings(self._spec) if fitted else ()
             network = build_network(self._spec, name, settings, Collector(self._spec_warnings), earlier)
@@ -425,6 +427,11 @@ def _scenario(given: Scenario) -> str | None:
     if not isinstance(given, Sequence) or not all(isinstance(name, str) for name in given):
         raise UsageError(f"scenario is a name, or a list of names; not {given!r}")
     return joined(given)
+
+
+@lru_cache(maxsize=8)
+def _in_scenario(spec: Spec, scenario: str | None, known: tuple[Diagnostic, ...]) -> Network:
+    return build_network(spec, scenario, (), Collector(known))
 
 
 @lru_cache(maxsize=8)

@@ -78,3 +78,29 @@ def test_what_a_fresh_build_refuses_is_refused(name, value, code):
 def test_a_param_that_sizes_an_index_builds_anew():
     rebound = Binder.of(NETWORK, ["K"]).at
     assert [len(rebound([size]).members["X"]) for size in (2, 5, 1)] == [2, 5, 1]
+
+
+@pytest.mark.parametrize("method", ["exact", "ode"])
+def test_repeated_runs_sweeps_and_fits_plan_once(method, monkeypatch):
+    from epidsl.methods.exact.general import plan as general
+    from epidsl.methods.ode import plan as ode
+
+    module, name = (general, "plan") if method == "exact" else (ode, "_Planner")
+    plans, original = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: plans.append(1) or original(*arguments))
+    text = "time 0..5\nparam a = 1, b = 1\ncompartment X = 50\nX -> 0 @ a * b\nat 1: add a to X\nscenario s { b = 2 }\n"
+    model = epidsl.parse(text + "data seen ~ Poisson(X + 1)")
+    # Among these the two params are equal, and one is 1 or 0.
+    calls = [
+        lambda: [model.run(method, params={"a": a, "b": 2}, seed=1) for a in (1, 2, 0, 3)],
+        lambda: [model.run(method, scenario="s", seed=1) for _ in range(3)],
+        lambda: model.sweep({"a": [0, 1, 2], "b": [1, 2]}, ["last(X)"], method=method, seed=1, threads=1),
+    ]
+    for call in calls:
+        plans.clear()
+        call()
+        assert len(plans) == 1
+    plans.clear()
+    model.fit({"t": [1, 2, 3], "seen": [20, 9, 3]}, "a")
+    # The model as it was given is planned too, and the estimates for their bands.
+    assert len(plans) <= (4 if method == "ode" else 0)
