@@ -81,7 +81,8 @@ def study_of(network: Network, request: Request) -> Study:
     method = choice.choose(network, request.method)
     calendar = network.spec.calendar
     listed: Any = request.times
-    if isinstance(listed, Iterable) and not isinstance(listed, str):
+    is_numeric = isinstance(listed, np.ndarray) and listed.dtype.kind in "fi"
+    if isinstance(listed, Iterable) and not isinstance(listed, str) and not is_numeric:
         listed = [as_time(calendar, time, "one of times") for time in listed]
     asked = as_time(calendar, request.until, "until"), request.every, listed
     times, end = output_times(network.start, network.end, *asked, network.spec.discrete)

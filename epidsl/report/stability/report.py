@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-import numpy as np
-
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.scan.diagram import scan as follow_branches
 from epidsl.analysis.scan.ranges import Range, prepare, refuse
