@@ -377,6 +377,7 @@ class Model:
         budget: float = 30,
         erlang: int | None = None,
         fitted: object = None,
+        infections: str | Sequence[str] | None = None,
     ) -> "Report":
         """R0, the equilibria and their stability. The arguments are the flags of `epidsl stability`.
 
@@ -385,7 +386,7 @@ class Model:
         from epidsl.report.stability.report import make_report
 
         network = self._network(scenario, params, fitted=(values := _fitted(fitted)))
-        return make_report(network, at, scan, region, budget, erlang, values)
+        return make_report(network, at, scan, region, budget, erlang, values, infections)
 
     def _network(
         self, scenario: Scenario, params: Params | None, reuse: bool = False, fitted: "Fitted | None" = None

@@ -13,6 +13,7 @@ from sympy.logic.boolalg import Boolean
 
 from epidsl.symbolic.equations import Equations
 from epidsl.symbolic.shorthand import Shorthand
+from epidsl.symbolic.system import System
 
 Kind = Literal["disease-free", "endemic", "other"]
 Verdict = Literal["stable", "unstable", "marginal"]
@@ -142,6 +143,7 @@ class Equilibrium:
     root_of: RootOf | None = None
     continuum: int = 0
     notes: tuple[str, ...] = ()
+    invasion: Mapping[str, Quantity] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,75 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Outbreak:
+    """The formulas are in shorthand. The shares are those of the `hosts`, and `notes` say why a result is missing."""
+
+    growth_rate: Quantity
+    doubling_time: Quantity
+    herd_immunity: Quantity
+    final_size: Quantity
+    dies_out: Mapping[str, Quantity]
+    hosts: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The bifurcation at the `critical` value of `param`, where R0 = 1. The formulas are in shorthand.
+
+    `vectors` are the symbols for the entries of the null vectors. `seed` is a value of the parameter and a state that
+    are close to the endemic branch.
+    """
+
+    param: str
+    critical: Quantity
+    direction: str | None
+    a: Quantity
+    b: Quantity
+    backward_when: tuple[Boolean, ...] | None
+    fold_r0: Quantity
+    vectors: tuple[Symbol, ...]
+    seed: tuple[float, tuple[float, ...]]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class EndemicPolynomial:
+    """At each endemic equilibrium the first of the `forces` is a root. The formulas are in shorthand.
+
+    `forces` are defined in the compartments. `state` gives the other forces and the counts in terms of the root and of
+    those before them. `coefficients` have the highest power first, and `cases` call them by their `names`.
+    """
+
+    forces: Mapping[Symbol, Expr]
+    names: tuple[Symbol, ...]
+    coefficients: tuple[Quantity, ...]
+    state: Mapping[Symbol, Expr]
+    cases: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """The R0 of rates that repeat, the Floquet multipliers of the disease-free solution, and R0 of the mean rates."""
+
+    period: float
+    r0: Reproduction
+    multipliers: tuple[complex, ...]
+    averaged: float | None
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A range of one parameter, with values of it and states from which to follow the equilibria."""
+
+    system: System
+    param: str
+    low: float
+    high: float
+    probes: tuple[tuple[float, list[tuple[float, ...]]], ...]
+
+
+@dataclass(frozen=True)
 class Analysis:
     """`equations` are those analysed: frozen at the time `at`, with the mean flow of each `every` in force.
 
@@ -201,6 +272,13 @@ class Analysis:
     erlang: int | None = None
     changing: tuple[str, ...] = ()
     shorthand: Shorthand = field(default_factory=Shorthand)
+    outbreak: Outbreak | None = None
+    threshold: Threshold | None = None
+    endemic_polynomial: EndemicPolynomial | None = None
+    # Why there is no threshold or no endemic polynomial, by the name of the field.
+    why_not: Mapping[str, str] = field(default_factory=dict)
+    sketch: Sketch | None = None
+    periodic: Periodic | None = None
 
 
 # A dummy, as a param may be called λ; with a fixed number, so that the process that does the algebra has the same one.

@@ -7,7 +7,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from epidsl.analysis.context import Context, is_written
-from epidsl.analysis.findings import Quantity
+from epidsl.analysis.findings import Quantity, Reproduction
 from epidsl.analysis.program import value_of
 from epidsl.model.network import Network
 from epidsl.symbolic.algebra import Algebra
@@ -66,6 +66,12 @@ def checked(context: Context, formula: Expr | None, value: float | None, toleran
         else:
             formula = None
     return Quantity(formula, float(value) + 0.0 if context.has_values and value is not None else None)
+
+
+def formula_of(context: Context, r0: Reproduction) -> Expr | None:
+    """R0 in the symbols of its strains, if the shorthand has them."""
+    symbols = [strain.symbol for strain in r0.strains]
+    return sympy.Max(*symbols) if all(symbol in context.shorthand.definitions for symbol in symbols) else None
 
 
 def name_counts(context: Context, state: Mapping[Symbol, Expr | None]) -> None:

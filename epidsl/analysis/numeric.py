@@ -1,6 +1,6 @@
 """Finds equilibria, their stability and R0 numerically. A system is built once, for any values of the parameters."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,14 +11,15 @@ from epidsl.analysis.dynamics import Dynamics, Steady
 from epidsl.analysis.findings import Kind
 from epidsl.analysis.next_generation.infection import find_infection
 from epidsl.analysis.next_generation.matrices import Generations, NextGeneration, strains_of
-from epidsl.analysis.program import Evaluator, Floats
+from epidsl.analysis.program import Evaluator, Floats, jacobian_of
 from epidsl.analysis.search.homotopy import by_prevalence
 from epidsl.analysis.search.newton import continuum, same_state, search, settle
 from epidsl.analysis.search.sliding import Sliding, SwitchSurface, surfaces_of
 from epidsl.analysis.spectrum.eigenvalues import Spectrum, spectrum
 from epidsl.analysis.spectrum.multipliers import Lookback
+from epidsl.diagnostics.collector import listing, suggest
 from epidsl.diagnostics.errors import ModelError
-from epidsl.diagnostics.records import Diagnostic
+from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model.network import Network
 from epidsl.symbolic.steps import Difference
 from epidsl.symbolic.system import System, freeze
@@ -26,13 +27,37 @@ from epidsl.symbolic.system import System, freeze
 MOST_COMPARTMENTS = 1500
 
 
-def frozen(network: Network, at: float | None) -> System:
-    """Raises `ModelError` for a model that cannot be analysed."""
+def frozen(network: Network, at: float | None, infections: Sequence[str] = (), keep_time: bool = False) -> System:
+    """`infections` are the labels of the new infections. Raises `ModelError` if it cannot be analysed."""
     size = len(network.flowing)
     if not 0 < size <= MOST_COMPARTMENTS:
         message = f"stability needs from 1 to {MOST_COMPARTMENTS:,} compartments, and the model has {size:,}"
         raise ModelError([Diagnostic("E1004", message, None, "analyse it with smaller indices, or one group alone")])
-    return freeze(network, at)
+    system = freeze(network, at, keep_time)
+    return replace(system, infections=_labelled(network, system, infections)) if infections else system
+
+
+def _labelled(network: Network, system: System, labels: Sequence[str]) -> frozenset[Span]:
+    arrows = [arrow for arrow in network.spec.arrows if arrow.label]
+    known = {arrow.span: arrow.label.expr.name for arrow in arrows if arrow.label}
+    infection = find_infection(system)
+    entering = {
+        way.flow.span for way in infection.passages if not way.flow.gives.keys().isdisjoint(infection.compartments)
+    }
+    for label in labels:
+        spans = [span for span, name in known.items() if name == label]
+        if not spans:
+            fix = suggest(
+                label, known.values(), "write a label before each arrow of infection, as in 'infection: S -> I @ …'"
+            )
+            raise ModelError([Diagnostic("E1022", f"no arrow has the label '{label}'", None, fix)])
+        if entering.isdisjoint(spans):
+            names = listing(infection.account.names, most=12) or "none"
+            message = f"the arrows labelled '{label}' lead to no infected compartment; those are {names}"
+            raise ModelError(
+                [Diagnostic("E1022", message, spans[0], "name the arrows by which individuals are infected")]
+            )
+    return frozenset(span for span, name in known.items() if name in labels)
 
 
 class NumericSystem:
@@ -46,6 +71,8 @@ class NumericSystem:
         self.healthy = Dynamics(self.infection.healthy)
         self.healthy_params = self.infection.healthy.params_read()
         self.latest_healthy: tuple[tuple[float, ...], Floats | None] | None = None
+        # If set, the uninfected counts from which Newton's method seeks the disease-free state at other values.
+        self.anchor: Floats | None = None
         self.generation = NextGeneration(system, self.infection)
         self.detours = Evaluator(self.infection.detours.values(), system.live)
         equations = system.equations
@@ -192,11 +219,26 @@ class Snapshot(Steady):
     def _settled_healthy(self) -> Floats | None:
         if not np.isfinite(self.healthy.initial).all():
             return None
+        if self.model.anchor is not None and (found := self._stable_near(self.model.anchor)) is not None:
+            return found
         found = settle(self.healthy, self.healthy.initial)
         if found is None or self.is_empty(self.embedded(found)):
             others = search(self.healthy, [], [], 0.25)
             found = next((state for state in others if not self.is_empty(self.embedded(state))), found)
         return found
+
+    def _stable_near(self, start: Floats) -> Floats | None:
+        """The stable state of the uninfected that continues `start`, if there is one with the same zeros."""
+        found = self.healthy.polish(start, positive=True, per_head=True)
+        if found is None or not found.any() or ((found > 0) != (start > 0)).any():
+            return None
+        jacobian = self.model.healthy.reduced(jacobian_of(self.healthy.drift, found))
+        is_plain = np.isfinite(jacobian).all() and not self.healthy.laws and not self.model.system.equations.discrete
+        return (
+            found
+            if is_plain and (np.linalg.eigvals(jacobian).real < -1e-10 * np.abs(jacobian).max(initial=0)).all()
+            else None
+        )
 
     def is_empty(self, x: Floats) -> bool:
         """Whether nobody is left to infect: all are in compartments that nobody leaves."""

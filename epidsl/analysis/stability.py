@@ -1,6 +1,6 @@
 """Analyses a network: its reproduction numbers, its equilibria and their stability."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +17,10 @@ from epidsl.analysis.noise.bounds import noise_of
 from epidsl.analysis.notation import shorthand_of
 from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.program import value_of
+from epidsl.analysis.r0.periodic import NotPeriodic, Seasonal
 from epidsl.analysis.r0.reproduction import reproductions
-from epidsl.diagnostics.collector import listing
+from epidsl.analysis.thresholds.results import periodic_r0, with_thresholds
+from epidsl.diagnostics.collector import line_list, listing
 from epidsl.model.network import Network
 from epidsl.symbolic.budget import Budget
 from epidsl.symbolic.equations import substituted
@@ -28,9 +30,18 @@ from epidsl.syntax.spelling import number_text
 _MOST_TRIED = 24
 
 
-def analyse(network: Network, at: float | None = None, budget: float = 30) -> Analysis:
-    """`at` is the time at which rates are frozen, and `budget` the seconds that symbolic work may take in all."""
-    written = frozen(network, at)
+def analyse(
+    network: Network,
+    at: float | None = None,
+    budget: float = 30,
+    infections: Sequence[str] = (),
+    scanned: str | None = None,
+) -> Analysis:
+    """`at` is the time at which rates are frozen, and `budget` the seconds that symbolic work may take in all.
+
+    `infections` are the labels of the new infections. The bifurcation at R0 = 1 is along the `scanned` parameter.
+    """
+    written = frozen(network, at, infections)
     with Budget(budget) as allowance, np.errstate(all="ignore"):
         context = Context(NumericSystem(_specialised(written)), allowance)
         context.shorthand = shorthand_of(network, context.system)
@@ -41,27 +52,39 @@ def analyse(network: Network, at: float | None = None, budget: float = 30) -> An
             describe(context, one, numbers, min(0.5, 2 / (count - k))) for k, one in enumerate(found.candidates)
         ]
         noise = noise_of(context, numbers, network) if written.noise else None
-    system = context.system
-    return Analysis(
-        at=system.at,
-        params={symbol.name: param.value for symbol, param in written.parameters.items()},
-        equations=system.equations,
-        totals=_totals(context),
-        sinks=tuple(sink.name for sink in system.sinks),
-        infected=context.model.infection.account,
-        r0=numbers.r0,
-        why_no_r0=numbers.why_no_r0,
-        r_initial=numbers.r_initial,
-        equilibria=tuple(equilibria),
-        complete=found.complete,
-        completeness=found.completeness,
-        transforms=transforms_of(system.equations),
-        notes=(*system.notes, *_notes(context), *context.notes),
-        left_out=tuple(allowance.left_out),
-        noise=noise,
-        changing=system.changing,
-        shorthand=context.shorthand,
-    )
+        system = context.system
+        analysis = Analysis(
+            at=system.at,
+            params={symbol.name: param.value for symbol, param in written.parameters.items()},
+            equations=system.equations,
+            totals=_totals(context),
+            sinks=tuple(sink.name for sink in system.sinks),
+            infected=context.model.infection.account,
+            r0=numbers.r0,
+            why_no_r0=numbers.why_no_r0,
+            r_initial=numbers.r_initial,
+            equilibria=tuple(equilibria),
+            complete=found.complete,
+            completeness=found.completeness,
+            transforms=transforms_of(system.equations),
+            notes=(*system.notes, *_notes(context), *context.notes),
+            noise=noise,
+            changing=system.changing,
+            shorthand=context.shorthand,
+        )
+        analysis = with_thresholds(analysis, context, found.candidates, network, scanned)
+        if at is None and system.changing and not system.equations.discrete:
+            analysis = _with_periodic(analysis, frozen(network, None, infections, keep_time=True))
+    return replace(analysis, left_out=tuple(allowance.left_out))
+
+
+def _with_periodic(analysis: Analysis, system: System) -> Analysis:
+    try:
+        return replace(analysis, periodic=periodic_r0(Seasonal(system, with_zeros)))
+    except NotPeriodic as error:
+        return replace(
+            analysis, notes=(*analysis.notes, *(f"There is no periodic R0, since {why}." for why in error.args))
+        )
 
 
 def _totals(context: Context) -> tuple[Total, ...]:
@@ -75,6 +98,9 @@ def _notes(context: Context) -> list[str]:
     if context.system.missing:
         names = listing((param.name for param in context.system.missing), most=12)
         notes.append(f"The report is purely symbolic, for want of a value for {names}.")
+    if spans := context.system.infections:
+        lines = line_list(span.line for span in spans)
+        notes.append(f"Only the arrows that were named ({lines}) count as new infections; all others are transitions.")
     if context.model.infection.imports:
         notes.append("Imports of infection are set aside for the reproduction numbers, but not for the equilibria.")
     return notes

@@ -21,8 +21,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--at", metavar="T", type=moment, help="freeze what depends on time at T (default: the start)")
     add("--budget", metavar="SECONDS", type=float, default=30, help="processor time for algebra (default: 30)")
     add("--erlang", metavar="K", type=int, help="approximate each stay by K stages with the same mean")
+    add("--infections", metavar="LABEL,...", help="the arrows that count as new infections; all others are transitions")
     add("--scan", metavar=_RANGE, type=_range, action="append", help="follow the equilibria over a param's range")
-    add("--region", metavar=_RANGE, type=_range, nargs=2, help="map which are stable in the plane of two params")
+    add(
+        "--region",
+        metavar=_RANGE,
+        type=_range,
+        nargs=2,
+        help="map which are stable in the plane of two params or R0[i]",
+    )
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:
@@ -46,7 +53,8 @@ def execute(options: Namespace) -> int:
     network = network_of(options.model, options)
     warn(network)
     scan, region = (ranges and dict(ranges) for ranges in (options.scan, options.region))
-    report = make_report(network, options.at, scan, region, options.budget, options.erlang, options.fitted_values)
+    flags = options.budget, options.erlang, options.fitted_values, options.infections
+    report = make_report(network, options.at, scan, region, *flags)
     if options.out is None:
         print_document(f"{summary_text(report)}\n{_FOR_THE_REST}\n")
     elif options.out == "-":

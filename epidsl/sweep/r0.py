@@ -1,11 +1,13 @@
 """R0 at many points."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from epidsl.analysis.numeric import NumericSystem, Snapshot, frozen
 from epidsl.analysis.r0.guards import guard_fault, guarded_r0
+from epidsl.analysis.r0.periodic import NotPeriodic, Seasonal
 from epidsl.analysis.stability import with_zeros
 from epidsl.diagnostics.errors import ModelError
 from epidsl.diagnostics.records import Diagnostic
@@ -25,6 +27,8 @@ class R0Evaluator:
     def at(self, point: Sequence[float]) -> tuple[float | None, Diagnostic | None]:
         """The number, and a warning where there is none or it is no threshold."""
         snapshot = self._snapshot(point)
+        if (value := self._periodic(snapshot, point)) is not None:
+            return value, None
         value, system = guarded_r0(snapshot), snapshot.model.system
         if value is None:
             fix = guard_fault(snapshot) or "'epidsl stability' says why"
@@ -34,6 +38,15 @@ class R0Evaluator:
         message = f"r0 is that of the equations frozen at t = {system.at:g}, and is no threshold"
         fix = f"the model changes: {'; '.join(system.changing)}; to see whether infection lasts, sweep a metric of runs"
         return value, Diagnostic("W1005", message, None, fix)
+
+    def _periodic(self, snapshot: Snapshot, point: Sequence[float]) -> float | None:
+        """The periodic R0, where the rates repeat."""
+        if not snapshot.model.system.changing or snapshot.model.system.equations.discrete:
+            return None
+        with suppress(NotPeriodic), np.errstate(all="ignore"):
+            system = frozen(self._networks.at(point), None, keep_time=True)
+            return max(Seasonal(system, with_zeros).at({}).numbers)
+        return None
 
     def _snapshot(self, point: Sequence[float]) -> Snapshot:
         network, template = self._networks.at(point), self._networks.template

@@ -5,18 +5,20 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import count
 
 import sympy
 from sympy import Basic, Expr, Symbol
 
 from epidsl.symbolic.algebra import Parameter, symbols_in
-from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients, indices_in
+from epidsl.symbolic.field import Field, Ratio, TooHard, atoms_of, coefficients, indices_in
 from epidsl.symbolic.signs import Signs, limit_parts
 from epidsl.symbolic.tidy import Tidy
 
 # A sum is multiplied out only if it then has at most so many terms.
-_MOST_TERMS_REWRITTEN, _MOST_TERMS_SIGNED = 400, 200_000
+_MOST_TERMS_REWRITTEN, _MOST_TERMS_DIVIDED, _MOST_TERMS_SIGNED = 400, 3000, 10_000
+_LONGEST = 1500
 
 
 @dataclass
@@ -32,9 +34,18 @@ class Shorthand:
     definitions: dict[Symbol, Expr] = field(default_factory=dict)
     sought: list[Symbol] = field(default_factory=list)
     positive: set[Symbol] = field(default_factory=set)
+    signs: dict[Expr, int] = field(default_factory=dict, compare=False)
+    # Pairs such as (beta/gamma - 1, R0 - 1), for `with_r0`.
+    reproduction: tuple[tuple[Expr, Expr], ...] = ()
 
     def copy(self) -> "Shorthand":
-        return replace(self, definitions=dict(self.definitions), sought=list(self.sought), positive=set(self.positive))
+        return replace(
+            self,
+            definitions=dict(self.definitions),
+            sought=list(self.sought),
+            positive=set(self.positive),
+            signs=dict(self.signs),
+        )
 
     def fresh(self, name: str) -> Symbol:
         """A symbol that reads like no other. A `#` in the name stands for the first number that is free."""
@@ -74,12 +85,12 @@ class Shorthand:
 
     def __call__(self, expr: Basic) -> Basic:
         """The same expression, with the sought symbols wherever they make it shorter."""
-        if not expr.args or not self.sought:
+        if not expr.args or not self.sought or size_of(expr) > _LONGEST:
             return expr
         matched = expr
         for symbol in self.sought:
             if self.definitions[symbol].free_symbols <= matched.free_symbols:
-                matched = _with_symbol(matched, symbol, self.definitions[symbol])
+                matched = with_symbol(matched, symbol, self.definitions[symbol])
         return self._rewritten(matched)
 
     def _rewritten(self, expr: Basic) -> Basic:
@@ -101,17 +112,47 @@ class Shorthand:
         best = start = algebra.of(expr)
         while changes and len(trial := min((best.substituted(*way) for way in changes), key=len)) < len(best):
             best = trial
-        return None if best is start else Tidy(algebra, Signs(algebra, self._ranges(algebra)))(best)
+        return None if best is start else Tidy(algebra, self._signs(algebra))(best)
 
-    def _ranges(self, algebra: Field) -> dict[Symbol, Parameter]:
-        """The parameters whose ranges can be written in the field."""
-        known = {*algebra.atoms}
-        return {name: one for name, one in self.parameters.items() if symbols_in(one.limits or ()) <= known}
+    def _signs(self, algebra: Field) -> Signs:
+        """Every symbol but a parameter counts as positive. A range that the field cannot write counts as unbounded."""
+        known, ranges = {*algebra.atoms}, {}
+        for symbol in symbols_in(algebra.atoms):
+            one = self.parameters.get(symbol, Parameter(symbol, 1.0, None))
+            ends = [end for end in one.limits or () if end.is_finite is not False]
+            is_written = all(known.issuperset(atoms_of(end)) for end in ends)
+            ranges[symbol] = one if is_written else replace(one, limits=(-sympy.oo, sympy.oo))
+        return Signs(algebra, ranges)
+
+    def _field(self, expr: Expr) -> Field:
+        return Field(
+            [expr, *limit_parts({name: self.parameters[name] for name in expr.free_symbols & self.parameters.keys()})]
+        )
+
+    def with_r0(self, expr: Expr) -> Expr:
+        """The expression in terms of a reproduction number, as in `N/R0` and `mu*(R0 - 1)/beta`, if that is shorter."""
+        options = [expr]
+        for meaning, name in self.reproduction if size_of(expr) > 0 and term_count(expr) <= _MOST_TERMS_DIVIDED else ():
+            if len(meaning.free_symbols & expr.free_symbols) > len(meaning.free_symbols) / 3:
+                with suppress(TooHard):
+                    algebra = Field([expr, meaning])
+                    whole, part = algebra.of(expr), algebra.of(meaning)
+                    for side, power in ((whole.top, 1), (whole.bottom, -1)) if whole and part else ():
+                        if not side.gcd(part.top).is_constant() and len(rest := whole / part**power) <= len(whole):
+                            options.append(name**power * Tidy(algebra, self._signs(algebra))(rest))
+        return min(options, key=size_of)
+
+    def note_r0(self, name: Expr, meaning: Expr) -> None:
+        """Lets `with_r0` use this name, such as R0 squared, for the rational function that it means."""
+        if meaning.free_symbols and term_count(meaning) <= _MOST_TERMS_DIVIDED and len(self.reproduction) < 16:
+            self.reproduction = tuple(dict.fromkeys((*self.reproduction, (meaning - 1, name - 1), (meaning, name))))
 
     def tidied(self, expr: Expr) -> Expr:
         """The rational function in lowest terms and factored. Raises `TooHard` if it is very large."""
-        algebra = Field([expr, *limit_parts(self.parameters)])
-        return Tidy(algebra, Signs(algebra, self.parameters))(algebra.of(expr))
+        if not expr.has(sympy.Add):
+            return expr
+        algebra = self._field(expr)
+        return Tidy(algebra, self._signs(algebra))(algebra.of(expr))
 
     def sign(self, expr: Expr) -> int:
         """1 or -1 if the expression has that sign for all parameters within their ranges, and otherwise 0."""
@@ -119,20 +160,37 @@ class Shorthand:
             return math.prod(map(self.sign, expr.args))
         if expr.is_Pow and expr.exp.is_Integer:
             return self.sign(expr.base) ** (int(expr.exp) % 2 or 2)
+        if expr in self.positive or expr.is_Number:
+            return 1 if expr in self.positive else int(sympy.sign(expr))
+        if expr not in self.signs:
+            terms = set(map(self.sign, expr.args)) if expr.is_Add else {0}
+            self.signs[expr] = (terms.pop() if len(terms) == 1 else 0) or self._proved_sign(expr)
+        return self.signs[expr]
+
+    def _is_rational(self, symbol: Symbol) -> bool:
+        return all(power.exp.is_Integer for power in self.definitions[symbol].atoms(sympy.Pow))
+
+    def _proved_sign(self, expr: Expr) -> int:
+        """The symbols are written out a layer at a time, as the sign is often plain before the last."""
         while True:
             expr = self.expanded(expr, self.definitions.keys() - self.positive)
             if term_count(expr) > _MOST_TERMS_SIGNED:
                 return 0
             try:
-                algebra = Field([expr, *limit_parts(self.parameters)])
-                sign = Signs(algebra, self.parameters).of_ratio(algebra.of(expr)) if algebra.of(expr) else 0
+                algebra = self._field(expr)
+                ratio, signs = algebra.of(expr), self._signs(algebra)
+                sign = signs.of(ratio.top) * signs.of(ratio.bottom)
+                sign = sign or (signs.of_ratio(ratio) if ratio and len(ratio) < 300 else 0)
             except TooHard:
                 return 0
-            if sign or expr.free_symbols.isdisjoint(self.definitions):
+            present = [symbol for symbol in expr.free_symbols & self.definitions.keys() if self._is_rational(symbol)]
+            if sign or not present:
                 return sign
-            expr = expr.xreplace(self.definitions)
+            later = [symbol for symbol in present if symbol not in self.sought]
+            expr = expr.xreplace({symbol: self.definitions[symbol] for symbol in later or present})
 
 
+@lru_cache(4096)
 def size_of(expr: Basic) -> int:
     """The number of operations, counted much faster than by `sympy.count_ops`."""
     if expr.is_Pow and expr.exp == -1:
@@ -166,17 +224,24 @@ def rebuilt(expr: Basic, parts: list[Basic]) -> Basic:
     return expr.func(*parts, evaluate=False) if expr.is_Relational or expr.func is sympy.Max else expr.func(*parts)
 
 
-def _with_symbol(expr: Basic, symbol: Symbol, meaning: Expr) -> Basic:
+def with_symbol(expr: Basic, symbol: Expr, meaning: Expr) -> Basic:
     """Replaces the meaning wherever it occurs, also as some of the terms of a sum or the factors of a product."""
     if expr == meaning:
         return symbol
-    expr = rebuilt(expr, [_with_symbol(part, symbol, meaning) for part in expr.args])
+    if not expr.args:
+        return expr
+    expr = rebuilt(expr, [with_symbol(part, symbol, meaning) for part in expr.args])
     if expr.is_Add and meaning.is_Add and len(expr.args) >= len(meaning.args):
         terms, first = set(expr.args), meaning.args[0]
-        for term in (term for term in expr.args if first.free_symbols <= term.free_symbols):
+        # Each term of the meaning must occur in some term of the sum.
+        factors = {factor for term in terms for factor in sympy.Mul.make_args(term)}
+        is_there = all(
+            part.is_Number or factors.issuperset(sympy.Mul.make_args(part.as_coeff_Mul()[1])) for part in meaning.args
+        )
+        for term in (term for term in expr.args if is_there and first.free_symbols <= term.free_symbols):
             multiple = term / first
             if size_of(multiple) <= size_of(term) and terms >= (same := {multiple * part for part in meaning.args}):
-                return _with_symbol(sympy.Add(*(terms - same)), symbol, meaning) + multiple * symbol
+                return with_symbol(sympy.Add(*(terms - same)), symbol, meaning) + multiple * symbol
     if expr.is_Mul and meaning.is_Mul:
         for power in (1, -1):
             if set(expr.args) >= (same := {part**power for part in meaning.args}):

@@ -43,6 +43,8 @@ class System:
     noise: tuple[Weights, ...] = ()
     kept: frozenset[Symbol] = frozenset()
     changing: tuple[str, ...] = ()
+    # The arrows that the user has named as the new infections, if any.
+    infections: frozenset[Span] = frozenset()
 
     @cached_property
     def live(self) -> tuple[Symbol, ...]:
@@ -148,8 +150,8 @@ def unchanged(changes: Iterable[Mapping[Symbol, Expr | int]], among: Sequence[Sy
     return totals
 
 
-def freeze(network: net.Network, at: float | None) -> System:
-    """The model at the time `at`, by default its start."""
+def freeze(network: net.Network, at: float | None, keep_time: bool = False) -> System:
+    """The model at the time `at`, by default its start. With `keep_time`, the rates still have the time in them."""
     at = network.start if at is None else at
     nonlinear, network = nonlinear_laws(network), linear_in_draws(network)
     algebra = Algebra(network)
@@ -168,7 +170,7 @@ def freeze(network: net.Network, at: float | None) -> System:
     read = _symbols_read(equations, noise)
     if isinstance(equations, Difference):
         held = {var: value for var, value in held.items() if all(var != stage.var for stage in equations.stages)}
-    constant = {TIME: exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)}
+    constant = {TIME: TIME if keep_time else exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)}
     equations, noise = equations.replaced(constant), _noise_at(noise, constant)
     notes = _event_notes(network, periodic)
     values = [arrow.value for arrow in network.transitions] + [step.amount for step in network.phase_steps]

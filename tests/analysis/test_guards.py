@@ -113,15 +113,16 @@ def test_a_sweep_takes_a_param_of_0_as_the_report_does():
 
 def test_a_frozen_number_is_not_called_a_threshold():
     model = epidsl.parse(SEASONAL)
-    report = model.stability(budget=0)
+    report = model.stability(at=0, budget=0)
     data = report.to_dict()
     assert data["frozen"]
     assert report.r0 == pytest.approx(math.sqrt(0.9 * 1.9))
     assert "no threshold" in data["verdict"]
     assert not any(words in str(report) for words in ("above 1", "multiply", "Threshold", "It is locally stable"))
     assert all(it == {"formula": None, "value": None} for it in data["r0"]["thresholds"].values())
+    fading = epidsl.parse(SEASONAL.replace("cos(2 * pi * t / 12)", "exp(-t)"))
     with pytest.warns(RuntimeWarning, match="W1005"):
-        assert list(model.sweep({"b": [1]}, metrics=["r0"]).to_pandas()["r0"]) == pytest.approx([report.r0])
+        assert list(fading.sweep({"b": [1]}, metrics=["r0"]).to_pandas()["r0"]) == pytest.approx([report.r0])
 
 
 @pytest.mark.parametrize(

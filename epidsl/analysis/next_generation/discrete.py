@@ -4,19 +4,20 @@ With T the step without them, the step is T + F, and V is 1 - T. So F has those 
 its end, wherever its later phases take them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import sympy
 from sympy import Expr, Symbol
 
+from epidsl.diagnostics.records import Span
 from epidsl.symbolic.equations import Flow, substituted, terms_of
 from epidsl.symbolic.steps import Difference, StepStage
 
 Rows = dict[Symbol, Expr]
 
 
-def split_step(steps: Difference, infected: Sequence[Symbol]) -> tuple[Rows, Rows, Difference]:
+def split_step(steps: Difference, infected: Sequence[Symbol], named: Collection[Span]) -> tuple[Rows, Rows, Difference]:
     """The gains and the losses of the infected, and the equations of the others when nobody is; all without imports."""
     ill, memory = set(infected), steps.memory()
     nobody = dict.fromkeys((*infected, *(way.flux for at in infected for way in steps.exits.get(at, ()))), sympy.S.Zero)
@@ -26,7 +27,7 @@ def split_step(steps: Difference, infected: Sequence[Symbol]) -> tuple[Rows, Row
 
     def old(flow: Flow) -> Expr:
         is_new = sum(n for state, n in flow.change.items() if state in ill) > 0
-        return sympy.S.Zero if is_new else local(flow)
+        return sympy.S.Zero if (flow.span in named if named else is_new) else local(flow)
 
     def fading(stage: StepStage) -> StepStage:
         """An infected var keeps only what comes from its own last value."""

@@ -44,6 +44,7 @@ class Infection:
     detours: Mapping[Symbol, Expr]
     uncounted: bool
     incidence: Mapping[Symbol, Expr]
+    passages: tuple[Passage, ...]
 
 
 def find_infection(system: System) -> Infection:
@@ -53,7 +54,7 @@ def find_infection(system: System) -> Infection:
     # Who infects whom is told from the arrows as written, before one phase is put into the next.
     arrows = steps.walk(memory=steps.memory(moving=False), moving=False).flows
     found = _of_flows(system, Equations(steps.compartments, arrows, steps.exits, steps.draws))
-    gains, losses, healthy = split_step(steps, found.compartments)
+    gains, losses, healthy = split_step(steps, found.compartments, system.infections)
     return replace(
         found, gains=gains, initial_gains=gains, losses=losses, healthy=replace(found.healthy, equations=healthy)
     )
@@ -107,6 +108,8 @@ def _new_infections(cycles: Cycles, ill: set[Symbol]) -> set[int]:
     a transition, as papers have it, unless its cycle would then have no infection.
     """
     entering = {index: way for index, way in enumerate(cycles.passages) if ill.intersection(way.flow.gives)}
+    if named := cycles.system.infections:
+        return {index for index, way in entering.items() if way.flow.span in named}
     shed = {b for way in entering.values() if way.match == Match.NONE and way.sources for b in way.flow.gives}
 
     def doubt(passage: Passage) -> Match:
@@ -249,6 +252,7 @@ def _split(cycles: Cycles, equations: Equations, infected: tuple[Symbol, ...], a
         _detours(cycles, ill, imports),
         not infections or any(substituted(expr, empty) != 0 for expr in remainders),
         _summed(incidence),
+        tuple(cycles.passages),
     )
 
 

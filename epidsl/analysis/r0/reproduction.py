@@ -1,11 +1,9 @@
 """R0 as the spectral radius of F V^-1, with its strains, routes and sensitivities, as numbers and formulas."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import count
 
 import numpy as np
 import sympy
@@ -21,6 +19,7 @@ from epidsl.analysis.r0 import formulas as r0_formulas
 from epidsl.analysis.r0.formulas import Linearisation, StrainFormula
 from epidsl.analysis.r0.guards import detour_fault, guard_fault, threshold_fault
 from epidsl.analysis.r0.sensitivity import ParameterResponse
+from epidsl.analysis.r0.transmission import r0_symbol, strain_symbols
 from epidsl.diagnostics.collector import listing
 from epidsl.symbolic.shorthand import size_of
 
@@ -52,6 +51,7 @@ def reproductions(context: Context) -> Reproductions:
     r0 = None
     formulas: dict[Symbol, StrainFormula] = {}
     if why is None and (x := snapshot.disease_free) is not None:
+        model.anchor = x[model.uninfected]
         r0, formulas = _reproduction(context, False, x, _healthy_state(context, x), snapshot.generations(x))
         r0 = replace(r0, sensitivities=_sensitivities(context, None, r0, formulas))
         if r0.symbol.name != "R0":
@@ -125,7 +125,7 @@ def _reproduction(
         name_counts(context, state)
     short = replace(problem, state=counts if initially else counts | context.free_state, shorthand=context.shorthand)
     strains, formulas = [], {}
-    for symbol, positions in zip(_strain_symbols(context), model.strains, strict=True):
+    for symbol, positions in zip(strain_symbols(model), model.strains, strict=True):
         part, formula = generations.part(positions), _formula(context, problem, positions, what)
         number = context.quantity(formula and formula.number, part.radius)
         if formula and number.formula is not None:
@@ -134,26 +134,14 @@ def _reproduction(
             context.budget.leave_out(f"A formula for {what}", "a stay or a count in it has no closed form")
         routes = _routes(context, [infected[k] for k in positions], part, formulas.get(symbol))
         if symbol in formulas and not initially:
-            routes = _in_shorthand(context, symbol, short.part(positions), part.radius, routes)
+            routes = _in_shorthand(context, symbol, formulas[symbol], short.part(positions), part.radius, routes)
         strains.append(Strain(symbol, tuple(infected[k].name for k in positions), number, routes))
     numbers = [strain.number.formula for strain in strains]
     largest = None if None in numbers else sympy.Max(*dict.fromkeys(numbers), evaluate=False)
     where = {live.name: context.quantity(state[live], size) for live, size in zip(system.live, x, strict=True)}
     matrices = None if initially and context.free_state else _matrices(context, short, generations)
     whole = context.quantity(largest, generations.radius)
-    return Reproduction(_symbol(context), whole, where, tuple(strains), matrices), formulas
-
-
-def _symbol(context: Context) -> Symbol:
-    """R0, unless the model has a name that reads or is typeset the same."""
-    taken = [re.sub(r"[\W_]", "", symbol.name) for symbol in (*context.system.parameters, *context.system.initial)]
-    names = (f"R0{'_ngm' * extra}" for extra in count())
-    return Symbol(next(name for name in names if not any(used.startswith(name.replace("_", "")) for used in taken)))
-
-
-def _strain_symbols(context: Context) -> list[Symbol]:
-    whole, strains = _symbol(context), len(context.model.strains)
-    return [whole] if strains == 1 else [Symbol(f"{whole.name}[{number}]") for number in range(1, strains + 1)]
+    return Reproduction(r0_symbol(model), whole, where, tuple(strains), matrices), formulas
 
 
 def _formula(context: Context, problem: Linearisation, positions: Sequence[int], what: str) -> StrainFormula | None:
@@ -167,7 +155,12 @@ def _formula(context: Context, problem: Linearisation, positions: Sequence[int],
 
 
 def _in_shorthand(
-    context: Context, symbol: Symbol, problem: Linearisation, value: float, routes: tuple[Route, ...]
+    context: Context,
+    symbol: Symbol,
+    plain: StrainFormula,
+    problem: Linearisation,
+    value: float,
+    routes: tuple[Route, ...],
 ) -> tuple[Route, ...]:
     """Defines the strain's symbol in the shorthand, as a sum over its routes if there are several, and names those."""
     for formula in context.budget.run(None, 0.1, r0_formulas.strain_formula, problem):
@@ -179,6 +172,8 @@ def _in_shorthand(
             routes = tuple(replace(way, symbol=define(f"{symbol}_{way.through}", terms[way.through])) for way in routes)
             number = sympy.Add(*(route.symbol for route in routes))
         context.shorthand.define(symbol, number, positive=True)
+        for written in (formula, plain) if formula.quadratic is None else ():
+            context.shorthand.note_r0(symbol**written.degree, written.power)
     return routes
 
 

@@ -111,13 +111,14 @@ class Continuation:
         first = self.corrected(self.seed, along_param(self.seed))
         if first is None:
             return [], False
-        onward, whole = self._walk(first)
+        onward, whole = self.walk(first)
         if len(onward) > 1 and onward[-1] is first:
             return onward, whole
-        back, whole_back = self._walk(CurvePoint(first.vector, -first.tangent))
+        back, whole_back = self.walk(CurvePoint(first.vector, -first.tangent))
         return [*(CurvePoint(point.vector, -point.tangent) for point in back[:0:-1]), *onward], whole and whole_back
 
-    def _walk(self, first: CurvePoint) -> tuple[list[CurvePoint], bool]:
+    def walk(self, first: CurvePoint) -> tuple[list[CurvePoint], bool]:
+        """The points from this one onward, and whether an end was reached."""
         curve, length = [first], _LONGEST_STEP / 4
         for _ in range(_MOST_STEPS):
             last = curve[-1]

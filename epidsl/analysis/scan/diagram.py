@@ -72,9 +72,10 @@ class _Track:
     crossings: list[Crossing]
 
 
-def scan(system: NumericSystem, varied: Range) -> Scan:
+def scan(system: NumericSystem, varied: Range, probes: list[Probe] | None = None) -> Scan:
+    """With `probes` there is no search: only the branches through these, and those that they meet, are followed."""
     with np.errstate(all="ignore"):
-        return _Scanner(system, varied).run()
+        return _Scanner(system, varied).run(probes)
 
 
 def _search_values(varied: Range) -> list[float]:
@@ -94,14 +95,14 @@ class _Scanner:
         self.tracks: list[_Track] = []
         self.notes: list[str] = []
 
-    def run(self) -> Scan:
-        pending: list[Probe] = [(value, []) for value in _search_values(self.range)]
+    def run(self, probes: list[Probe] | None) -> Scan:
+        pending = list(probes or [(value, []) for value in _search_values(self.range)])
         searched: list[float] = []
         for value, starts in pending:
             low, high = self.range.inner
             apart = 1e-4 * min(abs(value), self.range.span)
             if low <= value <= high and all(abs(value - other) > apart for other in searched):
-                effort = _LATER_EFFORT if searched else _FIRST_EFFORT
+                effort = 0.0 if probes else _LATER_EFFORT if searched else _FIRST_EFFORT
                 searched.append(value)
                 for state in self.at(value).equilibria(starts, effort):
                     pending += self._follow(np.append(state, value))

@@ -20,13 +20,17 @@ _NEGATIVE_COUNT = "E0215"
 
 @dataclass(frozen=True)
 class Range:
-    """`members` all take the value. `own` is the model's value, where they have one in common."""
+    """`members` all take the value. `own` is the model's value, where they have one in common.
+
+    If the range is that of a `strain`'s reproduction number, the members are its rates of transmission.
+    """
 
     name: str
     members: tuple[str, ...]
     low: float
     high: float
     own: float | None
+    strain: int | None = None
 
     @property
     def span(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from epidsl.analysis.numeric import NumericSystem, Snapshot
 from epidsl.analysis.scan.ranges import Range
+from epidsl.analysis.scan.strain_axes import snapshot_at
 from epidsl.diagnostics.collector import listing
 
 _COARSE_SQUARES, _COARSE_SIDE = 8, 8
@@ -52,7 +53,7 @@ class Region:
 
 def region(system: NumericSystem, across: Range, up: Range, infected: Sequence[str]) -> Region:
     def regime(x: float, y: float) -> Regime:
-        return _survey(system.at(across.setting(x) | up.setting(y)), infected, (), _SLIGHT)[0]
+        return _survey(snapshot_at(system, {across: x, up: y}), infected, (), _SLIGHT)[0]
 
     with np.errstate(all="ignore"):
         x = _side(across, lambda value: regime(value, up.typical))
@@ -128,7 +129,7 @@ class _Map:
             # The nudge keeps the grid off the diagonal, where two like strains tie.
             x, y = self.x.values[node[0]], self.y.values[node[1]]
             y += 1e-3 * (self.y.values[1] - self.y.values[0]) * (y / self.y.values[0] if self.y.logarithmic else 1)
-            snapshot = self.system.at(self.x.range.setting(x) | self.y.range.setting(y))
+            snapshot = snapshot_at(self.system, {self.x.range: x, self.y.range: y})
             before = ((node[0] - _COARSE_SIDE, node[1]), (node[0], node[1] - _COARSE_SIDE))
             near = around or dict(self.surveyed[other] for other in before if other in self.surveyed)
             starts = [state for states in near.values() for state in states]

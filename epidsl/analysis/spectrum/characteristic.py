@@ -112,10 +112,10 @@ class Characteristic:
         size = len(self.rates)
         chunks = np.array_split(growth, 1 + len(growth) * max(size**2, 1000) // 2_000_000)
         with np.errstate(all="ignore"):
-            parts = [np.linalg.slogdet(self._matrices(chunk)) for chunk in chunks]
+            parts = [np.linalg.slogdet(self.matrices(chunk)) for chunk in chunks]
             return np.concatenate([magnitude + 1j * np.angle(sign) for sign, magnitude in parts])
 
-    def _matrices(self, growth: Array) -> Array:
+    def matrices(self, growth: Array) -> Array:
         matrices = growth[:, None, None] * np.eye(len(self.rates)) - self.rates
         for stay in self.stays:
             moved, change = stay.responses(growth)

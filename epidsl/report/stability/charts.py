@@ -21,7 +21,7 @@ def chart_svg(chart: Chart) -> str:
 
     from epidsl.results.figure import LITERAL, StandaloneFigure
 
-    size = (4.8, 2.7) if chart.small else (7.2, 4.2 + (1 + 0.2 * len(chart.areas)) * bool(chart.areas))
+    size = (6.2, 2.5) if chart.small else (7.2, 4.2 + (1 + 0.2 * len(chart.areas)) * bool(chart.areas))
     figure = StandaloneFigure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
     for (name, cells), colour in zip(chart.areas, cycle(_AREAS), strict=False):
@@ -37,8 +37,8 @@ def chart_svg(chart: Chart) -> str:
         getattr(axes, f"set_{side}label")(**_label(axis.label, LITERAL, side))
     handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
     if handles:
-        columns = 1 if chart.areas else len(handles)
-        legend = figure.legend(handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False)
+        columns, where = (1, "right center") if chart.small else (1 if chart.areas else len(handles), "lower center")
+        legend = figure.legend(handles.values(), handles, loc=f"outside {where}", ncols=columns, frameon=False)
         for text in legend.get_texts():
             text.set(**LITERAL)
     svg = figure.render("svg").decode()

@@ -1,8 +1,9 @@
 """The report as plain data: what `Report.to_dict` gives, and a `.json` file holds."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import sympy
@@ -10,7 +11,16 @@ from sympy import Basic, Symbol
 from sympy.core.function import AppliedUndef
 
 from epidsl._version import __version__
-from epidsl.analysis.findings import Analysis, Equilibrium, Noise, Quantity, Reproduction
+from epidsl.analysis.findings import (
+    Analysis,
+    EndemicPolynomial,
+    Equilibrium,
+    Noise,
+    Outbreak,
+    Quantity,
+    Reproduction,
+    Threshold,
+)
 from epidsl.analysis.scan.diagram import Scan
 from epidsl.analysis.scan.region import Region, Side
 from epidsl.report.stability import wording
@@ -19,12 +29,15 @@ from epidsl.symbolic.printing import as_epi
 from epidsl.symbolic.shorthand import Shorthand
 
 Data = dict[str, Any]
+# Writes out the symbols of the shorthand that JSON does not list.
+Written = Callable[[Basic], Basic]
 
 _NOT_IN_THE_LANGUAGE = (AppliedUndef, sympy.Integral, sympy.Derivative, sympy.I, sympy.nan, sympy.polygamma)
 
 
 def as_data(findings: Findings) -> Data:
     analysis = findings.analysis
+    short = partial(analysis.shorthand.expanded, only=_hidden(analysis.shorthand))
     return {
         "model": findings.title,
         "epidsl": __version__,
@@ -35,17 +48,20 @@ def as_data(findings: Findings) -> Data:
         "totals": [{"total": as_epi(total.expression), **_quantity(total.amount)} for total in analysis.totals],
         "shorthand": _shorthand(analysis),
         "infected": list(analysis.infected.names),
-        "r0": analysis.r0 and _reproduction(analysis.r0) | _interval(findings.r0_interval),
-        "why_no_r0": analysis.why_no_r0,
+        "r0": (r0 := _r0(analysis)) and r0 | _interval(findings.r0_interval),
+        "why_no_r0": None if analysis.periodic else analysis.why_no_r0,
         "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
-        "equilibria": [_equilibrium(found) for found in analysis.equilibria],
+        "equilibria": [_equilibrium(found, short) for found in analysis.equilibria],
+        "endemic_polynomial": analysis.endemic_polynomial and _polynomial(analysis.endemic_polynomial, short),
+        "threshold": analysis.threshold and _threshold(analysis.threshold, short),
+        "outbreak": analysis.outbreak and _outbreak(analysis.outbreak, short),
         "complete": analysis.complete,
         "discrete": analysis.equations.discrete,
         "erlang": analysis.erlang,
         "noise": analysis.noise and _noise(analysis.noise),
         "scan": findings.scan and _scan(findings.scan),
         "region": findings.region and _region(findings.region),
-        "notes": [*analysis.notes, analysis.infected.how, analysis.completeness],
+        "notes": [*analysis.notes, analysis.infected.how, analysis.completeness, *wording.why_not(analysis).values()],
         "left_out": list(analysis.left_out),
     }
 
@@ -106,7 +122,49 @@ def _reproduction(found: Reproduction) -> Data:
     }
 
 
-def _equilibrium(found: Equilibrium) -> Data:
+def _r0(analysis: Analysis) -> Data | None:
+    if periodic := analysis.periodic:
+        multipliers = [[_number(z.real), _number(z.imag)] for z in periodic.multipliers]
+        return _reproduction(periodic.r0) | {"period": periodic.period, "multipliers": multipliers}
+    return analysis.r0 and _reproduction(analysis.r0) | {"period": None, "multipliers": None}
+
+
+def _short(quantity: Quantity, short: Written) -> Data:
+    return _quantity(quantity if quantity.formula is None else replace(quantity, formula=short(quantity.formula)))
+
+
+def _polynomial(found: EndemicPolynomial, short: Written) -> Data:
+    return {
+        "variable": next(iter(found.forces)).name,
+        "coefficients": [_short(term, short) for term in found.coefficients],
+        "cases": list(found.cases),
+        "names": [name.name for name in found.names],
+        "forces": {symbol.name: _formula(short(force)) for symbol, force in found.forces.items()},
+        "state": {symbol.name: _formula(short(count)) for symbol, count in found.state.items()},
+    }
+
+
+def _threshold(found: Threshold, short: Written) -> Data:
+    return {
+        "param": found.param,
+        "direction": found.direction,
+        **{name: _short(getattr(found, name), short) for name in ("critical", "a", "b", "fold_r0")},
+        "backward_when": None if found.backward_when is None else _formulas(map(short, found.backward_when)),
+        "notes": list(found.notes),
+    }
+
+
+def _outbreak(found: Outbreak, short: Written) -> Data:
+    names = ("growth_rate", "doubling_time", "herd_immunity", "final_size")
+    return {
+        **{name: _short(getattr(found, name), short) for name in names},
+        "dies_out": {name: _short(chance, short) for name, chance in found.dies_out.items()},
+        "hosts": list(found.hosts),
+        "notes": list(found.notes),
+    }
+
+
+def _equilibrium(found: Equilibrium, short: Written) -> Data:
     root = found.root_of
     return {
         "kind": found.kind,
@@ -117,6 +175,7 @@ def _equilibrium(found: Equilibrium) -> Data:
         "eigenvalues": [[_number(z.real), _number(z.imag)] for z in found.eigenvalues],
         "conditions": _formulas(found.conditions),
         "root_of": root and {"unknown": root.unknown.name, "polynomial": _formula(root.polynomial)},
+        "invasion": {name: _short(number, short) for name, number in found.invasion.items()},
         "continuum": int(found.continuum),
         "notes": list(found.notes),
     }

@@ -11,8 +11,8 @@ from epidsl.diagnostics.collector import listing
 from epidsl.report.equations.document import Block, Bullets, Formula, Heading, Matrix, Paragraph
 from epidsl.report.latex import name_parts
 from epidsl.report.stability import wording
-from epidsl.report.stability.displays import MOST_ROWS, is_short, quantity_table
-from epidsl.report.stability.rewriting import coefficients, hurwitz_in, in_terms_of
+from epidsl.report.stability.displays import MOST_ROWS, equality, is_short, quantity_table
+from epidsl.report.stability.rewriting import coefficients, hurwitz_in, in_terms_of, within_length
 
 _MOST_ROOTS, _HIGHEST_NAMED_DEGREE = 12, 5
 
@@ -33,26 +33,38 @@ def equilibrium_blocks(analysis: Analysis) -> Iterator[Block]:
         if transform.formula is not None:
             yield Formula([applied, transform.formula.xreplace({EIGENVALUE: variable})])
     for index, found in enumerate(analysis.equilibria):
-        equilibrium = in_terms_of(found, analysis.r0)
+        equilibrium = in_terms_of(within_length(found, analysis), analysis.shorthand)
         yield Heading(wording.equilibrium_name(analysis, index), 3)
         yield Paragraph(wording.qualified(analysis, f"It {wording.standing(equilibrium, briefly=True)}."))
         yield from _state(equilibrium)
+        yield from _invasion(equilibrium, analysis)
         yield from _linearisation(equilibrium, variable, analysis)
 
 
 def _state(equilibrium: Equilibrium) -> Iterator[Block]:
     # A root of a quadratic is long in closed form, and the quadratic follows.
-    state = equilibrium.state
-    if equilibrium.root_of:
+    state, root = equilibrium.state, equilibrium.root_of
+    if root:
         state = {name: replace(count, formula=None) for name, count in state.items() if count.value is not None}
     yield from quantity_table(["Compartment", "Formula", "Value"], [(Symbol(name), state[name]) for name in state])
-    if root := equilibrium.root_of:
+    if root:
         yield Paragraph(f"Here {root.unknown.name} is a root of")
         yield Formula([root.polynomial, sympy.S.Zero], root.unknown)
-        others = {Symbol(name): formula for name, formula in root.state.items() if name != root.unknown.name}
+        others = {
+            Symbol(name): formula for name, formula in root.state.items() if name != root.unknown.name and formula != 0
+        }
         yield from (Formula(pair) for pair in others.items())
     if equilibrium.notes:
         yield Bullets(equilibrium.notes)
+
+
+def _invasion(equilibrium: Equilibrium, analysis: Analysis) -> Iterator[Block]:
+    rows = [(Symbol(name), found) for name, found in equilibrium.invasion.items() if found.formula != Symbol(name)]
+    if rows and equilibrium.kind == "endemic":
+        yield Paragraph("A strain that is absent here can invade if its invasion number is above 1:")
+        for name, found in rows[:MOST_ROWS]:
+            formula = found.formula if found.formula is None else analysis.shorthand.with_r0(found.formula)
+            yield equality(Symbol(name.name.replace("[", "_inv[")), replace(found, formula=formula))
 
 
 def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysis) -> Iterator[Block]:
@@ -62,7 +74,12 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysi
         not factor.hurwitz and not factor.polynomial.is_polynomial(EIGENVALUE) for factor in equilibrium.factors
     )
     if equilibrium.jacobian is not None and equilibrium.coordinates:
-        yield Paragraph(f"The Jacobian{' of a step' * discrete}, over {listing(equilibrium.coordinates, most=12)}:")
+        counts = ", with each compartment standing for its count here" * equilibrium.jacobian.has(
+            *equations.compartments
+        )
+        yield Paragraph(
+            f"The Jacobian{' of a step' * discrete}, over {listing(equilibrium.coordinates, most=20)}{counts}:"
+        )
         yield Matrix(Symbol("J"), equilibrium.jacobian)
     if equilibrium.factors:
         yield Paragraph(f"The characteristic {'function' if timed else 'polynomial'} is the product of these factors:")

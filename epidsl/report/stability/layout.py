@@ -25,7 +25,14 @@ _IN_PROSE = re.compile(
     rf"|(?<![\w.])(?P<number>{_NUMBER})"
 )
 _ARTICLE = re.compile(r"[aA] (?!and |or |is |has |[<>=+])")
-_SIGNS = {"+/-": "±", "Routh-Hurwitz": "Routh–Hurwitz", "Schur-Cohn": "Schur–Cohn", " Ito ": " Itô "}
+_SIGNS = {
+    "+/-": "±",
+    "Routh-Hurwitz": "Routh–Hurwitz",
+    "Schur-Cohn": "Schur–Cohn",
+    " Ito ": " Itô ",
+    "Bacaer": "Bacaër",
+    "Euler-Lotka": "Euler–Lotka",
+}
 
 
 class _Count(sympy.Dummy):
@@ -193,9 +200,10 @@ class Layout:
         matrix = matrix.applyfunc(lambda entry: sympy.Float(f"{float(entry):.4g}") if entry.is_Float else entry)
         widths = [max(map(width, matrix.col(column))) + 1.2 for column in range(matrix.cols)]
         entries = sorted(matrix.todok().items())
-        if sum(widths) <= LINE_WIDTH - 4:
+        # Both the page and a browser take a matrix that is a little wider than a formula.
+        if sum(widths) <= LINE_WIDTH:
             yield doc.Matrix(name, matrix)
-        elif max(widths) > LINE_WIDTH / 2 or matrix.cols < 4:
+        elif max(widths) > LINE_WIDTH / 2 or matrix.cols < 4 or len(entries) <= 1.5 * matrix.cols:
             yield doc.Paragraph(["Apart from zeros, the entries of ", name, " are"])
             for (row, column), entry in entries:
                 yield self._formula(doc.Formula([Symbol(f"{name.name}[{row + 1},{column + 1}]"), entry]))

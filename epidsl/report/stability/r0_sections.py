@@ -10,7 +10,7 @@ from epidsl.analysis.findings import Analysis, Matrices, Quantity, Reproduction,
 from epidsl.diagnostics.collector import listing
 from epidsl.report.equations.document import Block, Heading, Matrix, Notation, Paragraph
 from epidsl.report.stability.displays import MOST_ROWS, cells, equality, is_short, quantity_table, table
-from epidsl.report.stability.wording import number
+from epidsl.report.stability.wording import number, roots
 
 _INITIAL = Symbol("R_initial")
 
@@ -18,11 +18,11 @@ _INITIAL = Symbol("R_initial")
 def reproduction_blocks(analysis: Analysis) -> Iterator[Block]:
     if not analysis.infected.names:
         return
-    yield Heading("The reproduction number", label="r0")
+    yield Heading("The frozen reproduction number" if analysis.periodic else "The reproduction number", label="r0")
     if analysis.changing and (analysis.r0 or analysis.r_initial):
         yield Paragraph(f"It is that of the equations frozen at t = {number(analysis.at)}, and is no threshold.")
     if analysis.r0:
-        yield from _reproduction(analysis.r0, analysis.r0.symbol, analysis)
+        yield from _reproduction(analysis.r0, Symbol("R_frozen") if analysis.periodic else analysis.r0.symbol, analysis)
     else:
         yield Paragraph(analysis.why_no_r0 or "")
     if analysis.r0 and analysis.r_initial:
@@ -30,8 +30,32 @@ def reproduction_blocks(analysis: Analysis) -> Iterator[Block]:
         yield equality(_INITIAL, _brief(analysis.r_initial.number, analysis))
     elif analysis.r_initial:
         yield from _reproduction(analysis.r_initial, _INITIAL, analysis)
-    if found := analysis.r0 or analysis.r_initial:
+    if (found := analysis.r0 or analysis.r_initial) and not analysis.periodic:
         yield from _sensitivities(found, found.symbol if analysis.r0 else _INITIAL, analysis)
+
+
+def periodic_blocks(analysis: Analysis) -> Iterator[Block]:
+    if (periodic := analysis.periodic) is None:
+        return
+    r0, equation = periodic.r0, Notation("w' = (F(t)/r - V(t)) w", r"w' = \left(F(t)/r - V(t)\right) w")
+    yield Heading("The periodic reproduction number")
+    lead = f"The rates repeat with period {number(periodic.period)}, as does the disease-free solution. Then "
+    rest = " has spectral radius 1 over one period (Bacaer and Guernaoui 2006; Wang and Zhao 2008):"
+    yield Paragraph(
+        [lead, r0.symbol, " is the number ", Symbol("r"), " at which the monodromy matrix of ", equation, rest]
+    )
+    yield from (
+        equality(strain.symbol, strain.number, verbatim=True) for strain in r0.strains[:MOST_ROWS] if r0.strains[1:]
+    )
+    yield equality(r0.symbol, r0.number, verbatim=True)
+    if periodic.averaged is not None:
+        yield Paragraph(f"The model with its rates averaged over a period would have {number(periodic.averaged)}.")
+    multipliers = ", ".join(roots(periodic.multipliers)[:12])
+    yield Paragraph(
+        f"The Floquet multipliers of the disease-free solution, largest first and without those near 0: {multipliers}. "
+        f"One is outside the unit circle exactly when {r0.symbol} > 1."
+    )
+    yield from _sensitivities(r0, r0.symbol, analysis)
 
 
 def _brief(quantity: Quantity, analysis: Analysis) -> Quantity:
@@ -81,7 +105,16 @@ def _matrices(matrices: Matrices, infected: Sequence[str]) -> Iterator[Block]:
 
 def _strain(strain: Strain, name: Symbol, analysis: Analysis) -> Iterator[Block]:
     definitions = analysis.shorthand.definitions
-    yield equality(name, replace(strain.number, formula=definitions.get(name, strain.number.formula)))
+    yield equality(
+        name,
+        replace(
+            strain.number,
+            formula=definitions.get(
+                name,
+                definitions.get(strain.symbol, strain.number.formula) if analysis.periodic else strain.number.formula,
+            ),
+        ),
+    )
     if len(strain.routes) < 2:
         return
     if all(route.symbol for route in strain.routes):

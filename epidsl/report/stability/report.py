@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import PurePath
@@ -15,6 +15,7 @@ from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.scan.diagram import scan as follow_branches
 from epidsl.analysis.scan.ranges import Range, prepare, refuse
 from epidsl.analysis.scan.region import region as map_region
+from epidsl.analysis.scan.strain_axes import is_strain_axis, strain_range
 from epidsl.analysis.stability import analyse, with_zeros
 from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import RunError, UsageError
@@ -153,8 +154,10 @@ def make_report(
     budget: float,
     erlang: int | None,
     fitted: "Fitted | None" = None,
+    infections: str | Iterable[str] | None = None,
 ) -> Report:
-    """With `erlang`, each stay is replaced by that many stages."""
+    """With `erlang`, each stay is replaced by that many stages. `infections` are the labels of the new infections."""
+    labels = _labels(infections)
     if erlang is not None and (isinstance(erlang, bool) or not isinstance(erlang, Integral)):
         raise UsageError(f"erlang must be a whole number of stages, not {erlang!r}")
     at = as_time(network.spec.calendar, at, "at")
@@ -167,9 +170,9 @@ def make_report(
     if absent := absent_member(network, filter(None, rates), np.array([network.start if at is None else at])):
         raise RunError([absent])
     # A fault in the ranges is told before the long work.
-    line = None if scan is None else _varied(network, erlang, at, _checked("scan", scan, 1))
-    plane = None if region is None else _varied(network, erlang, at, _checked("region", region, 2))
-    analysis = analyse(_staged(network, erlang), at, float(budget))
+    line = None if scan is None else _varied(network, erlang, at, _checked("scan", scan, 1), labels)
+    plane = None if region is None else _varied(network, erlang, at, _checked("region", region, 2), labels)
+    analysis = analyse(_staged(network, erlang), at, float(budget), labels, next(iter(scan or ()), None))
     if erlang is not None and network.exits():
         analysis = replace(analysis, erlang=int(erlang))
     branches = follow_branches(line[0], line[1][0]) if line else None
@@ -191,6 +194,16 @@ def _r0_interval(network: Network, fitted: "Fitted", at: float | None, r0: float
     return tuple(np.quantile(values, [0.025, 0.975]).tolist()) if np.isfinite(values).all() else ()
 
 
+def _labels(infections: object) -> tuple[str, ...]:
+    if infections is None:
+        return ()
+    labels = infections.split(",") if isinstance(infections, str) else infections
+    labels = tuple(labels) if isinstance(labels, Iterable) else ()
+    if not labels or not all(isinstance(label, str) and label.strip() for label in labels):
+        raise UsageError(f"infections takes the labels of one or more arrows, not {infections!r}")
+    return tuple(label.strip() for label in labels)
+
+
 def _staged(network: Network, erlang: int | None) -> Network:
     if erlang is None:
         return network
@@ -200,10 +213,11 @@ def _staged(network: Network, erlang: int | None) -> Network:
 
 
 def _varied(
-    network: Network, erlang: int | None, at: float | None, limits: Limits
+    network: Network, erlang: int | None, at: float | None, limits: Limits, labels: tuple[str, ...]
 ) -> tuple[NumericSystem, list[Range]]:
-    varied, ranges = prepare(network, limits)
-    system = frozen(_staged(varied, erlang), at)
+    numbers = [name for name in limits if len(limits) == 2 and is_strain_axis(network, name)]
+    varied, ranges = prepare(network, {name: ends for name, ends in limits.items() if name not in numbers})
+    system = frozen(_staged(varied, erlang), at, labels)
     if system.missing:
         message = (
             f"a scan or a map needs the other params' values, and has none for {listing(map(str, system.missing))}"
@@ -214,9 +228,13 @@ def _varied(
         if used.isdisjoint(axis.members):
             fix = "vary another param, or choose with --at a time at which this one acts"
             refuse("E1020", f"the equilibria at t = {system.at:g} do not depend on '{axis.name}'", fix)
-    return NumericSystem(with_zeros(system, [name for axis in ranges for name in axis.members])), [
-        replace(axis, members=tuple(sorted(used & {*axis.members}))) for axis in ranges
-    ]
+    members = [name for axis in ranges for name in axis.members]
+    model = NumericSystem(with_zeros(system, members))
+    axes = {axis.name: replace(axis, members=tuple(sorted(used & {*axis.members}))) for axis in ranges}
+    axes |= {name: strain_range(model, name, *limits[name], members) for name in numbers}
+    if len(numbers) == 2 and axes[numbers[0]].strain == axes[numbers[1]].strain:
+        refuse("E1020", f"{' and '.join(numbers)} name the same number", "name two different strains")
+    return model, [axes[name] for name in limits]
 
 
 def _checked(what: str, limits: object, count: int) -> Limits:

@@ -1,37 +1,30 @@
 """Shorter ways to write the same formulas, as a paper would."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr, ImmutableMatrix, Symbol
 
-from epidsl.analysis.findings import Equilibrium, Factor, Reproduction
-from epidsl.symbolic.field import Field, TooHard
-from epidsl.symbolic.shorthand import size_of, term_count
-from epidsl.symbolic.signs import Signs
-from epidsl.symbolic.tidy import Tidy
+from epidsl.analysis.findings import EIGENVALUE, Analysis, Equilibrium, Factor
+from epidsl.analysis.program import value_of
+from epidsl.symbolic.equations import derivatives, substituted
+from epidsl.symbolic.shorthand import Shorthand, size_of, term_count
+from epidsl.symbolic.steady import polynomial_in
 
-_MOST_TERMS = 3000
+# In operations, once the shorthand is in.
+_LONGEST_ENTRY, _LONGEST_COEFFICIENT = 14, 60
 
 
-def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> Equilibrium:
-    """With a strain's symbol wherever it makes a formula shorter, as in `N/R0` and `mu*(R0 - 1)/beta`."""
-    strains = [strain for strain in (reproduction.strains if reproduction else ()) if strain.number.formula is not None]
-    rules = [rule for strain in strains[:4] for rule in _rules(strain.symbol, strain.number.formula)]
+def in_terms_of(equilibrium: Equilibrium, shorthand: Shorthand) -> Equilibrium:
+    """With a strain's symbol wherever it makes a formula shorter."""
 
     @cache
     def short(expr: Expr) -> Expr:
-        if term_count(expr) <= _MOST_TERMS and size_of(expr) > 1:
-            for meaning, name in rules:
-                with suppress(TooHard):
-                    expr = min(expr, _by_way_of(expr, meaning, name), key=size_of)
-        return expr
+        plain = shorthand.with_r0(expr)
+        return plain if plain != expr or term_count(expr) > 400 else shorthand.with_r0(shorthand(expr))
 
-    if not rules:
-        return equilibrium
     state = {
         name: count if count.formula is None else replace(count, formula=short(count.formula))
         for name, count in equilibrium.state.items()
@@ -48,24 +41,41 @@ def in_terms_of(equilibrium: Equilibrium, reproduction: Reproduction | None) -> 
     return replace(equilibrium, state=state, factors=factors, jacobian=jacobian)
 
 
-def _rules(symbol: Symbol, formula: Expr) -> Iterator[tuple[Expr, Expr]]:
-    """Pairs of a rational expression and the same in terms of the symbol."""
-    roots = {part.exp.q for part in sympy.Mul.make_args(formula) if part.is_Pow and part.exp.is_Rational}
-    degree = max(roots, default=1)
-    if term_count(power := formula**degree) <= _MOST_TERMS and formula.free_symbols:
-        yield from ((power - 1, symbol**degree - 1), (power, symbol**degree))
+def within_length(equilibrium: Equilibrium, analysis: Analysis) -> Equilibrium:
+    """As in a paper, a long Jacobian is written in the counts, and a long characteristic polynomial in numbers."""
+    equations, jacobian = analysis.equations, equilibrium.jacobian
+    values = {Symbol(name): value for name, value in analysis.params.items()}
+    values |= {Symbol(name): count.value for name, count in equilibrium.state.items()}
+    if None in values.values() or jacobian is None:
+        return equilibrium
 
+    def is_long(expr: Expr, most: int) -> bool:
+        return size_of(expr) > 8 * most or (size_of(expr) > most and size_of(analysis.shorthand(expr)) > most)
 
-def _by_way_of(expr: Expr, meaning: Expr, name: Expr) -> Expr:
-    """The expression as a multiple or a fraction of `name`, if it shares a factor with that one's meaning."""
-    if not meaning.free_symbols & expr.free_symbols:
-        return expr
-    field = Field([expr, meaning])
-    whole, part = field.of(expr), field.of(meaning)
-    for side, power in ((whole.top, 1), (whole.bottom, -1)):
-        if whole and part and not side.gcd(part.top).is_constant() and len(rest := whole / part**power) < len(whole):
-            return name**power * Tidy(field, Signs(field, {}))(rest)
-    return expr
+    def in_numbers(expr: Expr) -> Expr:
+        return expr if (value := value_of(expr, values)) is None else sympy.Float(value) if value else sympy.S.Zero
+
+    def factor_in_numbers(factor: Factor) -> Factor:
+        terms = coefficients(factor.polynomial, EIGENVALUE)
+        if terms is None or not any(is_long(analysis.shorthand.with_r0(term), _LONGEST_COEFFICIENT) for term in terms):
+            return factor
+        polynomial = polynomial_in(EIGENVALUE, [sympy.S.One, *map(in_numbers, terms)])
+        return replace(factor, polynomial=polynomial, hurwitz=tuple(map(in_numbers, factor.hurwitz)))
+
+    states = list(map(Symbol, equilibrium.coordinates))
+    is_whole = len(states) == len(equations.compartments) - len(analysis.sinks) <= 20 and not equations.discrete
+    if is_whole and (jacobian.has(sympy.Float) or any(is_long(entry, _LONGEST_ENTRY) for entry in jacobian)):
+        empty = {state: sympy.S.Zero for state in states if not values[state]}
+        plain = derivatives((equations.rates[state] for state in states), states)
+        plain = ImmutableMatrix(plain.applyfunc(lambda entry: substituted(entry, empty)))
+        numbers = [np.array([value_of(entry, values) for entry in matrix], float) for matrix in (plain, jacobian)]
+        if np.allclose(*numbers, atol=1e-9 * np.abs(numbers[1]).max()) and not any(
+            is_long(entry, _LONGEST_ENTRY) for entry in plain
+        ):
+            jacobian = plain
+    if any(is_long(entry, _LONGEST_COEFFICIENT) for entry in jacobian):
+        jacobian = jacobian.applyfunc(in_numbers)
+    return replace(equilibrium, jacobian=jacobian, factors=tuple(map(factor_in_numbers, equilibrium.factors)))
 
 
 def coefficients(polynomial: Expr, variable: Symbol) -> list[Expr] | None:

@@ -3,15 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, pairwise
 
 import numpy as np
 
 from epidsl.analysis.findings import Analysis
-from epidsl.analysis.scan.diagram import Point, Scan
+from epidsl.analysis.scan.diagram import Point, Sample, Scan
 from epidsl.analysis.scan.region import Regime, Region, Side
 from epidsl.diagnostics.collector import listing
 from epidsl.report.equations import document as doc
+from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.wording import number, qualified
 from epidsl.results.wording import counted
 
@@ -62,6 +64,34 @@ def scan_blocks(scan: Scan, analysis: Analysis) -> Iterator[doc.Block]:
         yield _bifurcation_diagram(scan, analysis.infected.names)
     else:
         yield doc.Paragraph("No feasible equilibrium was found in this range.")
+
+
+def small_diagram(findings: Findings) -> doc.Chart | None:
+    """The infected against R0, or against the parameter where there are several strains."""
+    analysis = findings.analysis
+    if findings.sketch is None or analysis.r0 is None or not findings.sketch[0].branches:
+        return None
+    (scan, numbers), name = findings.sketch, analysis.r0.symbol
+    own, caption = scan.range.own, f"The equilibria as {scan.range.name} varies."
+    if len(analysis.r0.strains) == 1 and all(None not in row for row in numbers):
+        rows = zip(scan.branches, numbers, strict=True)
+        branches = [replace(branch, samples=tuple(map(_at_value, branch.samples, row))) for branch, row in rows]
+        ends = [sample.value for branch in branches for sample in branch.samples]
+        points = tuple(replace(point, value=point.r0) for point in scan.points if point.r0 is not None)
+        varied, own = replace(scan.range, name=name.name, low=min(ends), high=max(ends)), analysis.r0.number.value
+        scan = replace(scan, range=varied, branches=tuple(branches), points=points)
+    chart = _bifurcation_diagram(scan, analysis.infected.names)
+    heights = [
+        sum(found.state[name].value or 0.0 for name in analysis.infected.names)
+        for found in analysis.equilibria
+        if found.feasible
+    ]
+    marks = [*chart.marks, *(("model", (own or 0.0, height)) for height in heights if height <= chart.y.high)]
+    return replace(chart, caption=caption, marks=marks, small=True)
+
+
+def _at_value(sample: Sample, value: float | None) -> Sample:
+    return replace(sample, value=value or 0.0)
 
 
 def _period(point: Point) -> str:

@@ -14,9 +14,10 @@ from epidsl.report.stability.displays import MOST_ROWS, equality
 from epidsl.report.stability.equilibrium_sections import equilibrium_blocks
 from epidsl.report.stability.findings import Findings
 from epidsl.report.stability.layout import Layout, finished, formulas_in, numbered
-from epidsl.report.stability.r0_sections import reproduction_blocks
+from epidsl.report.stability.r0_sections import periodic_blocks, reproduction_blocks
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks
 from epidsl.report.stability.summary import summary_blocks
+from epidsl.report.stability.threshold_sections import bifurcation_blocks, endemic_blocks, outbreak_blocks
 from epidsl.report.stability.wording import number
 
 _MOST_EQUATIONS = 60
@@ -48,8 +49,12 @@ def _of_the_draws(interval: tuple[float, ...] | None) -> Iterator[Block]:
 
 def _results(findings: Findings) -> Iterator[Block]:
     analysis = findings.analysis
+    yield from periodic_blocks(analysis)
     yield from reproduction_blocks(analysis)
+    yield from outbreak_blocks(analysis)
     yield from equilibrium_blocks(analysis)
+    yield from endemic_blocks(analysis)
+    yield from bifurcation_blocks(analysis)
     yield from _noise(analysis.noise) if analysis.noise else ()
     yield from scan_blocks(findings.scan, analysis) if findings.scan else ()
     yield from region_blocks(findings.region, analysis) if findings.region else ()

@@ -9,7 +9,8 @@ from epidsl.report.equations.document import Block, Bullets, Heading, Paragraph,
 from epidsl.report.stability import wording
 from epidsl.report.stability.displays import equality, is_short, table
 from epidsl.report.stability.findings import Findings
-from epidsl.report.stability.scan_sections import scan_verdict
+from epidsl.report.stability.scan_sections import scan_verdict, small_diagram
+from epidsl.report.stability.threshold_sections import outbreak_sentences
 
 _MOST_EQUILIBRIA, _MOST_COLUMNS = 8, 3
 
@@ -17,7 +18,7 @@ _MOST_EQUILIBRIA, _MOST_COLUMNS = 8, 3
 def summary_blocks(findings: Findings, statements: Sequence[Statement], with_figure: bool) -> Iterator[Block]:
     analysis = findings.analysis
     yield Heading(f"Stability: {findings.title}", 1)
-    has_table = any(equilibrium.verdict for equilibrium in analysis.equilibria)
+    has_table = not analysis.periodic and any(equilibrium.verdict for equilibrium in analysis.equilibria)
     verdict = [wording.verdict(analysis, with_equilibria=not has_table)]
     verdict += [wording.qualified(analysis, scan_verdict(findings.scan))] if findings.scan else []
     yield Paragraph(" ".join(verdict), strong=True)
@@ -28,8 +29,13 @@ def summary_blocks(findings: Findings, statements: Sequence[Statement], with_fig
         yield from _equilibria(analysis)
     if lines := [[f"{part.kind} {part.number}. ", *runs(part.summary)] for part in statements if part.summary]:
         yield Bullets(lines)
-    if analysis.notes:
-        yield Paragraph(" ".join(analysis.notes))
+    if sentences := outbreak_sentences(analysis):
+        yield Paragraph(" ".join(sentences))
+    if with_figure and (chart := small_diagram(findings)):
+        yield chart
+    notes = [note for note in analysis.notes if not (analysis.periodic and note.startswith("Whatever depends on time"))]
+    if notes:
+        yield Paragraph(" ".join(notes))
 
 
 def _equilibria(analysis: Analysis) -> Iterator[Block]:

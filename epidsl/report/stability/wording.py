@@ -61,12 +61,14 @@ def standing(equilibrium: Equilibrium, briefly: bool = False) -> str:
 def verdict(analysis: Analysis, with_equilibria: bool = True) -> str:
     """Without the equilibria, it leaves to a table what is said of each."""
     feasible = [index for index, found in enumerate(analysis.equilibria) if found.feasible is not False]
-    sentences = [*_reproduction_sentences(analysis), *_noise_sentences(analysis)]
+    sentences = [*_reproduction_sentences(analysis), *_backward_sentences(analysis), *_noise_sentences(analysis)]
     if analysis.erlang:
         stages = counted(analysis.erlang, "stage")
         sentences.insert(
             0, f"This is an approximation: each stay is replaced by an Erlang law of {stages} with the same mean."
         )
+    if analysis.periodic:
+        return " ".join(sentences)
     for index in feasible[:6] if with_equilibria else ():
         sentences.append(
             qualified(analysis, f"{equilibrium_name(analysis, index)} {standing(analysis.equilibria[index])}.")
@@ -89,6 +91,22 @@ def verdict(analysis: Analysis, with_equilibria: bool = True) -> str:
     return " ".join(sentences)
 
 
+def why_not(analysis: Analysis) -> dict[str, str]:
+    leads = {
+        "threshold": "The bifurcation at R0 = 1 is not analysed",
+        "endemic_polynomial": "No endemic polynomial is given",
+    }
+    return {name: f"{leads[name]}, since {cause}." for name, cause in analysis.why_not.items()}
+
+
+def _backward_sentences(analysis: Analysis) -> list[str]:
+    if not (analysis.r0 and analysis.threshold and analysis.threshold.direction == "backward"):
+        return []
+    name, fold = analysis.r0.symbol, analysis.threshold.fold_r0.value
+    rest = "" if fold is None else f": endemic equilibria exist down to {name} = {number(fold, 4)}"
+    return [f"There is a backward bifurcation, so {name} < 1 is not enough to end an established infection{rest}."]
+
+
 def qualified(analysis: Analysis, sentence: str) -> str:
     """The sentence, said of the frozen equations alone where they are not the model's."""
     return f"In the frozen equations, {sentence[0].lower()}{sentence[1:]}" if analysis.changing else sentence
@@ -108,6 +126,12 @@ def _frozen_sentences(analysis: Analysis) -> list[str]:
 
 
 def _reproduction_sentences(analysis: Analysis) -> list[str]:
+    if periodic := analysis.periodic:
+        lead = _threshold(periodic.r0.symbol.name, periodic.r0, "a few cases in a population free of infection")
+        return [
+            lead,
+            f"It is the periodic {periodic.r0.symbol}, for rates that repeat with period {number(periodic.period)}.",
+        ]
     if analysis.changing:
         return _frozen_sentences(analysis)
     if analysis.r0:
