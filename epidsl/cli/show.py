@@ -79,8 +79,12 @@ def _text(network: "Network", what: str, form: str) -> str:
 
         spec = network.spec
         if form == "dot":
-            return as_dot(spec)
-        return as_svg(draw(spec), spec.title or spec.source.name) if form == "svg" else f"{as_tikz(draw(spec))}\n"
+            return as_dot(spec, network)
+        return (
+            as_svg(draw(spec, network), spec.title or spec.source.name)
+            if form == "svg"
+            else f"{as_tikz(draw(spec, network))}\n"
+        )
     from epidsl.report.equations.listing import jacobian_listing, ode_listing
 
     return (ode_listing if what == "ode" else jacobian_listing)(network, form)

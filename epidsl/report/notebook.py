@@ -25,7 +25,7 @@ def model_html(spec: Spec, network: Network | None, warnings: Sequence[Diagnosti
     """`network` is None for a model whose size depends on a param that has no value yet."""
     account = Account(spec.source.name, tuple(warnings), network)
     said = "\n\n".join(map(str, [*warnings, account]))
-    return fragment(_text(spec), _diagram(spec), f"<pre>{escape(said)}</pre>")
+    return fragment(_text(spec), _diagram(spec, network), f"<pre>{escape(said)}</pre>")
 
 
 def _text(spec: Spec) -> str:
@@ -37,8 +37,8 @@ def _text(spec: Spec) -> str:
     return f'<pre style="{_TEXT_STYLE}">{highlight(text, EpiLexer(), formatter)}</pre>'
 
 
-def _diagram(spec: Spec) -> str:
+def _diagram(spec: Spec, network: Network | None) -> str:
     if len(spec.arrows) > _MOST_ARROWS_DRAWN:
         return "<p>The diagram is too large to show here; <code>epidsl show diagram</code> draws it.</p>"
-    svg = as_svg(draw(spec), spec.title or spec.source.name)
+    svg = as_svg(draw(spec, network), spec.title or spec.source.name)
     return image("image/svg+xml", svg.encode(), "The compartments and their arrows")

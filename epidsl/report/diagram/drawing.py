@@ -6,9 +6,10 @@ from itertools import pairwise, product
 import networkx as nx
 import numpy as np
 
+from epidsl.model.network import Network
 from epidsl.model.spec import Spec
 from epidsl.report.diagram import layers
-from epidsl.report.diagram.flows import Flow, boxes, flows, unboxed
+from epidsl.report.diagram.flows import Flow, graph_of, unboxed
 from epidsl.report.diagram.labels import Line, typeset, width, wrapped
 
 LABEL_SIZE, NAME_SIZE = 14, 19
@@ -54,8 +55,8 @@ class Drawing:
     frame: tuple[complex, complex]
 
 
-def draw(spec: Spec) -> Drawing:
-    return _Sheet(spec).drawing()
+def draw(spec: Spec, network: Network | None = None) -> Drawing:
+    return _Sheet(*graph_of(spec, network)).drawing()
 
 
 def _lines(flow: Flow | None) -> list[Line]:
@@ -84,9 +85,9 @@ def _straight(start: complex, end: complex) -> Curve:
 class _Sheet:
     """A node of the layout is a family's name, or a flow with the column that it passes through."""
 
-    def __init__(self, spec: Spec) -> None:
-        sinks, shown = unboxed(flows(spec))
-        self.names = {name: typeset(text) for name, text in boxes(spec).items() if name not in sinks}
+    def __init__(self, boxes: dict[str, str], flows: list[Flow]) -> None:
+        sinks, shown = unboxed(flows)
+        self.names = {name: typeset(text) for name, text in boxes.items() if name not in sinks}
         self.flows = {(flow.source, flow.target): flow for flow in shown}
         self.inner = [flow for flow in self.flows.values() if flow.source and flow.target not in (None, flow.source)]
         rank = layers.ranks(list(self.names), [(str(flow.source), str(flow.target)) for flow in self.inner])

@@ -1,15 +1,17 @@
-"""Which family flows into which, statement by statement."""
+"""Which box flows into which. A box is a family, or one member where families would hide the structure."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 from epidsl.model import expressions as ex
+from epidsl.model.network import Network
 from epidsl.model.spec import Action, Arrow, At, Branch, Event, Every, Formula, Spec, Term
 
 _LONGEST_EVENT = 26
-_MOST_FLOWS_TO_A_SINK = 3
+_MOST_FLOWS_TO_A_SINK, _MOST_MEMBERS = 3, 12
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,39 @@ def flows(spec: Spec) -> list[Flow]:
     single += [flow for event in spec.events for action in event.actions for flow in _moves(action, _when(event))]
     single += [flow for phase in spec.phases for action in phase.actions for flow in _moves(action, "every 1")]
     return _merged(single)
+
+
+def graph_of(spec: Spec, network: Network | None = None) -> tuple[dict[str, str], list[Flow]]:
+    """The boxes and flows. A small model has a box for each member if an arrow crosses over, as R[j] -> Y[i] does."""
+    is_plain = not (spec.discrete or spec.events or any(arrow.timed or arrow.is_equation for arrow in spec.arrows))
+    if (
+        network is None
+        or not is_plain
+        or len(network.compartments) > _MOST_MEMBERS
+        or not any(map(_crosses, spec.arrows))
+    ):
+        return boxes(spec), flows(spec)
+    from epidsl.symbolic.equations import equations_of
+    from epidsl.symbolic.printing import as_epi
+
+    equations, single = equations_of(network), []
+    for flow in equations.flows:
+        for source, target in product(flow.takes or [None], flow.gives or [None]):
+            rate = flow.rate / (source or 1)
+            drivers = [state.name for state in equations.compartments if source and rate.as_numer_denom()[0].has(state)]
+            factors = sorted(rate.args, key=lambda factor: factor.has(*equations.compartments)) if rate.is_Mul else ()
+            is_product = factors and all(factor.is_Symbol for factor in factors)
+            label = " * ".join(map(as_epi, factors)) if is_product else as_epi(rate)
+            single.append(Flow(source and source.name, target and target.name, (label,), tuple(drivers)))
+    return {state.name: state.name for state in equations.compartments}, _merged(single)
+
+
+def _crosses(arrow: Arrow) -> bool:
+    """Whether it takes individuals from one family to a member of another that has other subscripts."""
+    used, made = _members(arrow.reactants), _members(arrow.products)
+    _cancel(used, made)
+    pairs = ((source.expr, target.expr) for source in used for target in made)
+    return any(a.name != b.name and a.operands and b.operands and a.operands != b.operands for a, b in pairs)
 
 
 def _merged(single: Iterable[Flow]) -> list[Flow]:
@@ -77,7 +112,10 @@ def _arrow_flows(spec: Spec, arrow: Arrow) -> Iterator[Flow]:
                 copies = sum(member.expr == target.expr for member in made) if target and len(used) < 2 else 1
                 label = _label(arrow, branch, others, copies)
                 own = [name for name in catalysts if name != _family(source or target) and not position]
-                yield Flow(_family(source), _family(target), (label,), tuple(own))
+                origin = [f"from {_text(source)}"] if source and target and _crosses(arrow) else []
+                origin += [_text(arrow.repeat.where)] if origin and arrow.repeat.where else []
+                labels = (label, ", ".join(origin)) if origin else (label,)
+                yield Flow(_family(source), _family(target), labels, tuple(own))
 
 
 def _members(terms: Sequence[Term]) -> list[Formula]:

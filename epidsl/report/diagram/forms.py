@@ -3,9 +3,10 @@
 from html import escape
 
 from epidsl.diagnostics.records import printable
+from epidsl.model.network import Network
 from epidsl.model.spec import Spec
 from epidsl.report.diagram.drawing import Curve, Drawing, Text
-from epidsl.report.diagram.flows import boxes, flows
+from epidsl.report.diagram.flows import graph_of
 from epidsl.report.diagram.labels import SMALL, THIN_SPACE, Line, Run, typeset
 from epidsl.report.latex import GREEK_COMMANDS, escaped
 
@@ -85,12 +86,13 @@ def _tex_run(run: Run) -> str:
     return {-1: rf"\textsubscript{{{text}}}", 0: text, 1: rf"\textsuperscript{{{text}}}"}[run.level]
 
 
-def as_dot(spec: Spec) -> str:
+def as_dot(spec: Spec, network: Network | None = None) -> str:
     """For Graphviz, which lays it out itself. A flow with catalysts passes through a point that they lead to."""
-    nodes = {name: f"box{position}" for position, name in enumerate(boxes(spec))}
+    boxes, flows = graph_of(spec, network)
+    nodes = {name: f"box{position}" for position, name in enumerate(boxes)}
     lines = ["rankdir=LR", 'node [shape=box, style="rounded,filled", fillcolor="#eef2f7"]']
-    lines += [f"{nodes[name]} [label=<{_dot_text(typeset(text))}>]" for name, text in boxes(spec).items()]
-    for position, flow in enumerate(flows(spec)):
+    lines += [f"{nodes[name]} [label=<{_dot_text(typeset(text))}>]" for name, text in boxes.items()]
+    for position, flow in enumerate(flows):
         source, target = (nodes[end] if end else f"outside{position}" for end in (flow.source, flow.target))
         label = "<br/>".join(_dot_text(typeset(text)) for text in flow.labels)
         if not (flow.source and flow.target):

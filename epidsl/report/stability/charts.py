@@ -18,6 +18,7 @@ _MARK_NAMES = {"hopf": "Hopf", "model": "the model's values"}
 
 def chart_svg(chart: Chart) -> str:
     from matplotlib.collections import PolyCollection
+    from matplotlib.ticker import ScalarFormatter
 
     from epidsl.results.figure import LITERAL, StandaloneFigure
 
@@ -35,6 +36,10 @@ def chart_svg(chart: Chart) -> str:
     for side, axis in (("x", chart.x), ("y", chart.y)):
         axes.set(**{f"{side}scale": "log" if axis.logarithmic else "linear", f"{side}lim": (axis.low, axis.high)})
         getattr(axes, f"set_{side}label")(**_label(axis.label, LITERAL, side))
+    for axis in (axes.xaxis, axes.yaxis):
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_useMathText(True)
+            formatter.set_useOffset(False)
     handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
     if handles:
         columns, where = (1, "right center") if chart.small else (1 if chart.areas else len(handles), "lower center")

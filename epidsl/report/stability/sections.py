@@ -86,7 +86,7 @@ def _model(findings: Findings, typeset: bool) -> Iterator[Block]:
     if len(shown) < len(equations):
         yield Paragraph("The other equations are left out here; 'epidsl show ode' prints them all.")
     if typeset:
-        yield Diagram(draw(network.spec))
+        yield Diagram(draw(network.spec, network))
     values = [f"{name} = {number(value, 12)}" for name, value in analysis.params.items() if value is not None]
     unknown = [name for name, value in analysis.params.items() if value is None]
     scenario = f" of the scenario {network.scenario}" if network.scenario else ""
