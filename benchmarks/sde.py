@@ -60,7 +60,7 @@ def rows() -> list[Row]:
     own, peer = best_seconds(with_epidsl, with_numpy)
     measured = f"{peer / own:.1f}× as fast ({own:.3f} s and {peer:.3f} s); means within {apart:.1f} standard errors"
     what = f"`sde` on `svir`, {_RUNS:,} runs, against NumPy"
-    return [Row(what, measured, "at least 2×", bool(peer >= 2 * own and apart < 4))]
+    return [Row(what, measured, "at least 4×", bool(peer >= 4 * own and apart < 4))]
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from epidsl.inference.density import LogDensity
     from epidsl.inference.forecast.result import Forecast
     from epidsl.inference.outcome import LogLikelihood
+    from epidsl.inference.particles.states import Filtered
     from epidsl.inference.result import Fit
     from epidsl.inference.sampling.result import Posterior
     from epidsl.report.stability.report import Report
@@ -202,6 +203,8 @@ class Model:
         params: Params | None = None,
         starts: int | None = None,
         particles: int | None = None,
+        method: str | None = None,
+        dt: float | None = None,
         iterations: int | None = None,
         seed: int | None = None,
         intervals: str | None = None,
@@ -223,7 +226,21 @@ class Model:
         from epidsl.report.progress import watching
 
         request = FitRequest(
-            data, estimate, start, starts, particles, iterations, seed, weeks, intervals, as_of, threads, rtol, atol
+            data,
+            estimate,
+            start,
+            starts,
+            particles,
+            iterations,
+            seed,
+            weeks,
+            intervals,
+            as_of,
+            threads,
+            rtol,
+            atol,
+            method,
+            dt,
         )
         with watching(sys.stderr) as watcher:
             return Fit(fit(self._network(scenario, params), request, watcher))
@@ -245,6 +262,8 @@ class Model:
         sampler: str | None = None,
         acceptance: float | None = None,
         particles: int | None = None,
+        method: str | None = None,
+        dt: float | None = None,
         seed: int | None = None,
         threads: int | None = None,
         rtol: float | None = None,
@@ -261,7 +280,7 @@ class Model:
         from epidsl.report.progress import watching
 
         request = FitRequest(
-            data, estimate, start, None, particles, None, seed, weeks, None, as_of, threads, rtol, atol
+            data, estimate, start, None, particles, None, seed, weeks, None, as_of, threads, rtol, atol, method, dt
         )
         how = SampleRequest(chains, draws, warmup, sampler, acceptance, cluster)
         with watching(sys.stderr) as watcher:
@@ -337,19 +356,66 @@ class Model:
         scenario: Scenario = None,
         params: Params | None = None,
         particles: int | None = None,
+        method: str | None = None,
+        dt: float | None = None,
+        filters: int | None = None,
+        threads: int | None = None,
         seed: int | None = None,
     ) -> "LogLikelihood":
-        """The log-likelihood of the ODE model; or with `particles`, of the stochastic model, from ten filters.
+        """The log-likelihood of the ODE model; or with `particles`, of the stochastic model, by particle filters.
 
-        It is a float, whose `error` is its Monte Carlo standard error. The arguments are those of `fit`.
+        It is a float, whose `error` is its Monte Carlo standard error. It comes from ten `filters` by default.
+        The other arguments are those of `fit`.
         """
         from epidsl.inference.driver import log_likelihood
         from epidsl.inference.outcome import FitRequest
         from epidsl.report.progress import watching
 
-        request = FitRequest(data, None, start, None, particles, None, seed, weeks)
+        request = FitRequest(
+            data,
+            None,
+            start,
+            None,
+            particles,
+            None,
+            seed,
+            weeks,
+            threads=threads,
+            method=method,
+            dt=dt,
+            filters=filters,
+        )
         with watching(sys.stderr) as watcher:
             return log_likelihood(self._network(scenario, params, reuse=True), request, watcher)
+
+    @whole_imports()
+    def filter(
+        self,
+        data: object,
+        *,
+        particles: int = 1000,
+        method: str | None = None,
+        dt: float | None = None,
+        start: object = None,
+        weeks: str | None = None,
+        scenario: Scenario = None,
+        params: Params | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+    ) -> "Filtered":
+        """The states that the data imply, by a particle filter. The arguments are those of `fit`.
+
+        The result has `filtered` and `smoothed`, which are `Result`s, and the `ess` at each of the times `t`.
+        """
+        from epidsl.inference.driver import filter_states
+        from epidsl.inference.outcome import FitRequest
+        from epidsl.report.progress import watching
+
+        request = FitRequest(
+            data, None, start, None, particles, None, seed, weeks, threads=threads, method=method, dt=dt
+        )
+        with watching(sys.stderr) as watcher:
+            return filter_states(self._network(scenario, params, reuse=True), request, watcher)
 
     @whole_imports()
     def odes(self, *, scenario: Scenario = None, params: Params | None = None) -> "dict[sympy.Symbol, sympy.Expr]":

@@ -152,6 +152,8 @@ def add_data(parser: ArgumentParser) -> None:
     add("--as-of", metavar="T", help="hide the rows after this time or date")
     add_settings(parser)
     add("--particles", metavar="N", type=int, help="use the stochastic model, by a particle filter")
+    add("--method", help="with --particles: exact, binomial, tau, sde or langevin (default: exact; sde with noise)")
+    add("--dt", metavar="DT", type=float, help="with --particles: the step of binomial, sde or langevin")
     add("--seed", metavar="S", type=int, help="the seed (default: a fresh one, which is printed)")
     add("--threads", metavar="N", type=int, help="how many threads (default: one for each core)")
     add("--rtol", metavar="R", type=float, help="the relative tolerance of the ODE solver")

@@ -5,6 +5,7 @@ import secrets
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,17 +23,21 @@ from epidsl.io.times.dates import readings
 from epidsl.ir.forms.arrays import snap
 from epidsl.methods import choice
 from epidsl.methods.job import Watcher
+from epidsl.methods.table import METHODS
 from epidsl.model.front import with_values
 from epidsl.model.network import Network
 from epidsl.simulate.driver import thread_count, tolerance, whole_number
 from epidsl.syntax.spelling import number_text
+
+if TYPE_CHECKING:
+    from epidsl.inference.particles.states import Filtered
 
 _STARTS, _CHAINS, _ITERATIONS = 5, 3, 40
 INTERVALS = ("profile", "hessian", "none")
 
 
 def fit(network: Network, request: FitRequest, watcher: Watcher) -> FitOutcome:
-    sampling = _sampling(request)
+    sampling = sampling_of(network, request)
     starts = count_or(request.starts, "starts", 1, _STARTS)
     if request.intervals not in (None, *(() if sampling else INTERVALS)):
         raise UsageError(f"intervals is {listing(INTERVALS, joint='or')}, and does not go with particles")
@@ -83,7 +88,7 @@ def time_of(moment: object, series: Series, network: Network) -> float:
 def density_of(network: Network, request: FitRequest, seen: Observations, watcher: Watcher) -> LogDensity:
     unknowns = choose_unknowns(network, request.estimate)
     first = with_values(network, {unknown.name: unknown.first for unknown in unknowns})
-    choice.choose(first, "ode" if request.particles is None else "exact")
+    choice.choose(first, _method_of(network, request))
     return LogDensity(network, unknowns, seen, watcher)
 
 
@@ -95,32 +100,62 @@ def log_density(network: Network, request: FitRequest, watcher: Watcher) -> LogD
 
 
 def log_likelihood(network: Network, request: FitRequest, watcher: Watcher) -> LogLikelihood:
-    sampling = _sampling(request)
+    sampling = sampling_of(network, request)
     seen = observations_of(network, request)
     for warning in seen.warnings:
         watcher.warn(warning)
-    choice.choose(network, "exact" if sampling else "ode")
+    choice.choose(network, _method_of(network, request))
     if sampling is None:
         return LogLikelihood(likelihood.log_likelihood(network, seen, watcher))
     from epidsl.inference.particles.filtering import FILTERS, Filter, combined, too_noisy
 
-    particles = Filter(network, seen, sampling.particles, sampling.seed, watcher, None)
-    passes = [particles.run() for _ in range(FILTERS)]
-    for warning in too_noisy(passes, seen):
+    particles, count = Filter(network, seen, sampling, watcher), count_or(request.filters, "filters", 1, FILTERS)
+    passes = []
+    for done in range(count):
+        watcher.working("filtering", done, count)
+        passes.append(particles.run())
+    for warning in too_noisy(passes, seen, sampling.particles):
         watcher.warn(warning)
     return LogLikelihood(*combined(passes))
 
 
-def _sampling(request: FitRequest) -> Sampling | None:
+def filter_states(network: Network, request: FitRequest, watcher: Watcher) -> "Filtered":
+    from epidsl.inference.particles import states
+
+    sampling, seen = sampling_of(network, request), observations_of(network, request)
+    if sampling is None:
+        raise UsageError("a filter needs a number of particles")
+    for warning in seen.warnings:
+        watcher.warn(warning)
+    choice.choose(network, sampling.method)
+    return states.filter_states(network, seen, sampling, watcher)
+
+
+def _method_of(network: Network, request: FitRequest) -> str:
+    if request.particles is None:
+        return "ode"
+    return request.method or ("sde" if network.spec.noises else "exact")
+
+
+def sampling_of(network: Network, request: FitRequest) -> Sampling | None:
+    """How the particles are to be run; None for the ODE model."""
     if request.particles is None:
         if request.iterations is not None:
             raise UsageError("iterations are those of a fit with particles; give particles too")
+        if request.method not in (None, "ode") or request.dt is not None or request.filters is not None:
+            raise UsageError("method, dt and filters are those of a particle filter; give particles too")
         return None
+    method, random = _method_of(network, request), [name for name in METHODS if not METHODS[name].is_deterministic]
+    if method not in random:
+        raise UsageError(f"particles need a stochastic method, which is {listing(random, joint='or')}; not {method!r}")
     return Sampling(
         particles=count_or(request.particles, "particles", 2, 0),
         chains=count_or(request.starts, "starts", 2, _CHAINS),
         iterations=count_or(request.iterations, "iterations", 1, _ITERATIONS),
         seed=count_or(request.seed, "seed", 0, secrets.randbits(32)),
+        method=method,
+        dt=tolerance(request.dt, "dt", method),
+        threads=thread_count(request.threads),
     )
 
 

@@ -27,6 +27,9 @@ class FitRequest:
     threads: int | None = None
     rtol: float | None = None
     atol: float | None = None
+    method: str | None = None
+    dt: float | None = None
+    filters: int | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,9 @@ class Sampling:
     chains: int
     iterations: int
     seed: int
+    method: str = "exact"
+    dt: float | None = None
+    threads: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from epidsl.inference.optimisation.profiles import ROOT_95
 from epidsl.inference.optimisation.search import locate
 from epidsl.inference.outcome import Band, Estimate, FitOutcome, LogLikelihood, Sampling
 from epidsl.inference.particles.filtering import FILTERS, Filter, Pass, combined, too_noisy
-from epidsl.inference.particles.varying import with_rounded_counts
+from epidsl.inference.particles.varying import estimated_counts, with_rounded
 from epidsl.inference.unknowns import Space
 from epidsl.methods.job import Watcher
 from epidsl.model.network import Network
@@ -88,7 +88,7 @@ def fit_particles(
     space = loss.space
     origins = np.array([space.first, limit.point if limit else space.first])
     first = loss.network_at(space.values(space.first).tolist())
-    particles = Filter(first, seen, how.particles, how.seed, watcher, space)
+    particles = Filter(with_rounded(first, estimated_counts(first, space.unknowns)), seen, how, watcher, space)
     ends = np.array([_chain(particles, origins, how, chain, watcher) for chain in range(how.chains)])
     point = ends.mean(axis=0)
 
@@ -127,7 +127,7 @@ def fit_particles(
         log_likelihood=LogLikelihood(*combined(passes)),
         log_prior=prior(point) if loss.priors else None,
         converged=all(doubt.code != "W1220" for doubt in doubts),
-        warnings=(*doubts, *too_noisy(passes, seen)),
+        warnings=(*doubts, *too_noisy(passes, seen, how.particles)),
         profiles=profiles,
         bands=tuple(
             Band(seen.series.times, np.nanmean(drawn, axis=0), *np.nanquantile(drawn, [0.025, 0.975], axis=0))
@@ -153,7 +153,7 @@ def _all_lost(
     network: Network, seen: Observations, space: Space, how: Sampling, watcher: Watcher, row: int
 ) -> Exception:
     """The error when no particle survives. A plain filter is run first, to raise any fault that ended them."""
-    Filter(with_rounded_counts(network, space.unknowns), seen, how.particles, how.seed, watcher, None).run()
+    Filter(with_rounded(network, estimated_counts(network, space.unknowns)), seen, how, watcher).run()
     message = f"no particle could give row {seen.series.rows[row]} of {seen.series.name}, with any params tried"
     return refusal(
         "E1223", message, seen.spans[0], "use more particles, other first values, or a law with more scatter"

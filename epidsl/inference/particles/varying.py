@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -11,54 +10,39 @@ from epidsl.inference.observations import refusal
 from epidsl.inference.unknowns import Unknown, program_of
 from epidsl.ir.forms import curves
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
-from epidsl.methods.cohorts.kernel.records import CERTAIN, DRAWN
+from epidsl.methods.particles import Constants
 from epidsl.model import network as net
 from epidsl.model.template import compile_template
 
 
 class ParticleParameters:
-    """`nodes` are the constants' indices among a kernel's values, and `initial_indices` those in its initial values.
+    """`nodes` are the constants and the curves that differ among the particles.
 
     A parameter is `initial_only` if it affects nothing but the initial state.
     """
 
-    def __init__(self, network: net.Network, unknowns: Sequence[Unknown], tables: Any) -> None:
+    def __init__(self, network: net.Network, unknowns: Sequence[Unknown]) -> None:
         self._network, self._unknowns = network, unknowns
         parameters = self._parameters = program_of(network, [unknown.key for unknown in unknowns])
-        self._registers = {
-            index: parameters.lower(*node.origin)
-            for index, node in enumerate(network.nodes)
-            if isinstance(node, net.Constant) and node.origin and parameters.is_read_by(node.origin[0])
-        }
-        self._heights: dict[int, list[int]] = {}
-        self._locate_heights(tables)
-        read = {index: parameters.positions(register) for index, register in self._registers.items()}
+        registers: dict[int, list[int]] = {}
+        for index, node in enumerate(network.nodes):
+            if isinstance(node, net.Constant) and node.origin and parameters.is_read_by(node.origin[0]):
+                registers[index] = [parameters.lower(*node.origin)]
+            elif isinstance(node, net.Curve) and parameters.is_read_by(node.origin[0]):
+                numbers = [parameters.lower(part, dict(node.origin[1])) for part in node.origin[0].operands]
+                if timing := set().union(*map(parameters.positions, numbers[: len(node.knots)])):
+                    raise _fixed(unknowns[min(timing)], "a time of a 'schedule' or an 'interpolate'")
+                registers[index] = numbers[len(node.knots) :]
+        read = {index: set().union(*map(parameters.positions, own)) for index, own in registers.items()}
         reached = [{index for index in read if position in read[index]} for position in range(len(unknowns))]
-        self._indices = sorted(set().union(*reached))
-        self.nodes = [node_index for node_index in self._indices if node_index < len(tables.initial)]
-        self._states = [state for state, initial in enumerate(network.initials) if initial.value in self.nodes]
-        self.initial_indices = [*self.nodes, *self._states]
+        self._registers = {index: own for index, own in registers.items() if read[index]}
+        self.nodes = frozenset(self._registers)
         of_initials = set(network.needs(initial.value for initial in network.initials))
         self.initial_only = np.array([indices <= of_initials for indices in reached])
-        chances = {outcome.probability for transition in network.transitions for outcome in transition.outcomes}
-        self._chances = [column for column, node_index in enumerate(self.nodes) if node_index in chances]
+        self._chances = self.nodes & {
+            outcome.probability for arrow in network.transitions for outcome in arrow.outcomes
+        }
         self._check_timing(reached)
-        self._loosen(tables)
-
-    def _locate_heights(self, tables: Any) -> None:
-        """A kernel keeps the numbers of a curve as further nodes: its times, and then its heights."""
-        spare = count(len(tables.initial))
-        for node_index, curve in enumerate(self._network.nodes):
-            if isinstance(curve, net.Curve):
-                numbers = [self._parameters.lower(part, dict(curve.origin[1])) for part in curve.origin[0].operands]
-                if read := set().union(*map(self._parameters.positions, numbers[: len(curve.knots)])):
-                    raise _fixed(self._unknowns[min(read)], "a time of a 'schedule' or an 'interpolate'")
-                indices = tables.operands[
-                    tables.operand_start[node_index] : tables.operand_start[node_index + 1]
-                ].tolist()
-                # One that only the data read is not in the kernel.
-                self._heights[node_index] = indices[len(curve.knots) :] or list(islice(spare, len(curve.knots)))
-                self._registers |= zip(self._heights[node_index], numbers[len(curve.knots) :], strict=True)
 
     def _check_timing(self, reached: Sequence[set[int]]) -> None:
         network = self._network
@@ -73,66 +57,51 @@ class ParticleParameters:
             if indices & of_ages:
                 raise _fixed(unknown, "the stay of occupants who start with an age")
 
-    def _loosen(self, tables: Any) -> None:
-        """Makes the kernel compute what it would take from tables that are for one value of the params."""
-        network, varying = self._network, set(self.nodes)
-        varying.update(curve for curve, heights in self._heights.items() if set(heights) & set(self.nodes))
-        for state, exits in network.exits().items():
-            if varying.intersection(network.needs(arrow.value for arrow in exits)):
-                tables.fixed_stay[tables.exit_start[state] : tables.exit_start[state + 1]] = np.nan
-                if network.spec.discrete and tables.stay_kind[state] != CERTAIN:
-                    tables.stay_kind[state] = DRAWN
-        if network.spec.discrete:
-            # The second half holds what rounding took from each of the first values.
-            tables.initial[len(tables.initial) // 2 :][self.nodes] = 0.0
+    def constants(self, values: np.ndarray) -> Constants:
+        """From the parameters by particle."""
+        columns = iter(self._parameters.at([k for own in self._registers.values() for k in own], values))
+        found = {}
+        for index, own in self._registers.items():
+            table = np.column_stack([np.broadcast_to(next(columns), len(values)) for _ in own]).astype(float)
+            found[index] = table if isinstance(self._network.nodes[index], net.Curve) else table[:, 0]
+        return found
 
-    def constants(self, values: np.ndarray) -> np.ndarray:
-        """By particle and node, from the params by particle."""
-        columns = self._parameters.at([self._registers[index] for index in self._indices], values)
-        return np.array(columns, float).reshape(len(columns), len(values)).T
-
-    def known(self, constants: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
-        """The values of the network's own nodes, by particle and time."""
-        known = dict(zip(self._indices, constants.T[..., None], strict=True))
-        for node_index, heights in self._heights.items():
-            curve = self._network.nodes[node_index]
-            if isinstance(curve, net.Curve) and known.keys() & heights:
+    def known(self, constants: Constants, times: np.ndarray) -> dict[int, np.ndarray]:
+        """The values of the nodes, by particle and time."""
+        known = {}
+        for index, values in constants.items():
+            if isinstance(curve := self._network.nodes[index], net.Curve):
                 # A curve is linear in its heights.
-                parts = [
-                    curves.sample(curve.linear, np.array(curve.knots), unit, times) for unit in np.eye(len(heights))
-                ]
-                own = [known.get(node, value) for node, value in zip(heights, curve.heights, strict=True)]
-                known[node_index] = sum(height * part for height, part in zip(own, parts, strict=True))
+                knots = np.array(curve.knots)
+                known[index] = values @ [curves.sample(curve.linear, knots, unit, times) for unit in np.eye(len(knots))]
+            else:
+                known[index] = values[:, None]
         return known
 
-    def initial(self, constants: np.ndarray) -> np.ndarray:
-        """By particle and initial place. A count of individuals is rounded."""
-        network = self._network
-        states = constants[:, [self.nodes.index(network.initials[state].value) for state in self._states]]
-        return np.hstack([constants[:, : len(self.nodes)], np.where(self._counted(), np.rint(states), states)])
-
-    def are_valid(self, constants: np.ndarray, at_start: bool) -> np.ndarray:
+    def are_valid(self, constants: Constants, size: int, at_start: bool) -> np.ndarray:
         """The kernels leave these two checks of constants to the compiler."""
-        valid = np.asarray((constants[:, self._chances] >= -PROBABILITY_SLACK).all(axis=1))
-        if at_start:
-            states = self.initial(constants)[:, len(self.nodes) :]
-            valid &= (np.isfinite(states) & ((states >= 0) | ~self._counted())).all(axis=1)
+        valid = np.ones(size, bool)
+        for node in self._chances:
+            valid &= constants[node] >= -PROBABILITY_SLACK
+        for state, initial in enumerate(self._network.initials if at_start else ()):
+            if (values := constants.get(initial.value)) is not None:
+                valid &= np.isfinite(values) & ((values >= -0.5) | (not self._network.state(state).is_compartment))
         return valid
 
-    def _counted(self) -> np.ndarray:
-        return np.array([self._network.state(state).is_compartment for state in self._states], bool)
 
-
-def with_rounded_counts(network: net.Network, unknowns: Sequence[Unknown]) -> net.Network:
-    """A param that is estimated takes any real value, so an initial count that follows it is rounded."""
-    nodes: list[Any] = list(network.nodes)
+def estimated_counts(network: net.Network, unknowns: Sequence[Unknown]) -> list[int]:
+    """The nodes of the initial counts that follow an estimated parameter, which may take any real value."""
     parameters = program_of(network, [unknown.key for unknown in unknowns])
-    for initial in (network.initials[state] for state in network.compartments):
-        node = nodes[initial.value]
-        is_constant = isinstance(node, net.Constant) and node.origin and node.value is not None
-        if is_constant and parameters.positions(parameters.lower(*node.origin)):
-            nodes[initial.value] = replace(node, value=float(round(node.value)))
-    return replace(network, nodes=tuple(nodes))
+    nodes = {index: network.nodes[index] for index in (network.initials[state].value for state in network.compartments)}
+    origins = {index: node.origin for index, node in nodes.items() if isinstance(node, net.Constant) and node.origin}
+    return [index for index, origin in origins.items() if parameters.positions(parameters.lower(*origin))]
+
+
+def with_rounded(network: net.Network, counts: Sequence[int]) -> net.Network:
+    nodes: list[Any] = list(network.nodes)
+    for index in counts:
+        nodes[index] = replace(nodes[index], value=float(round(nodes[index].value)))
+    return replace(network, nodes=tuple(nodes)) if counts else network
 
 
 def _fixed(unknown: Unknown, what: str) -> Exception:

@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
 
@@ -14,7 +14,7 @@ from epidsl.diagnostics.collector import listing
 from epidsl.diagnostics.errors import UsageError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.inference.density import objective_of
-from epidsl.inference.driver import count_or, density_of, observations_of
+from epidsl.inference.driver import count_or, density_of, observations_of, sampling_of
 from epidsl.inference.likelihood import Quiet, log_likelihood
 from epidsl.inference.observations import refusal
 from epidsl.inference.optimisation.loss import DensityLoss
@@ -87,6 +87,7 @@ def sample(network: Network, request: FitRequest, how: SampleRequest, watcher: W
     count, draws = count_or(how.chains, "chains", 1, _CHAINS), count_or(how.draws, "draws", 1, _DRAWS)
     seed, threads = count_or(request.seed, "seed", 0, secrets.randbits(32)), thread_count(request.threads)
     _check_request(request, how)
+    filtering = sampling_of(network, request)
     seen = observations_of(network, request)
     _check_priors(network, choose_unknowns(network, request.estimate))
     density = density_of(network, request, seen, watcher)
@@ -94,7 +95,19 @@ def sample(network: Network, request: FitRequest, how: SampleRequest, watcher: W
     warmup = count_or(how.warmup, "warmup", 0, _WARMUP[sampler])
     _check_room(count * (warmup + draws) * len(density.names))
     loss = DensityLoss(density, watcher, threads)
-    target, modes = find_modes(Problem(network, loss.space.unknowns, seen), loss, watcher)
+    problem, estimator = Problem(network, loss.space.unknowns, seen), None
+    if filtering is not None:
+        from epidsl.inference.particles.marginal import LikelihoodEstimator
+
+        filtering = replace(filtering, seed=seed, threads=max(threads // count, 1))
+        estimator = LikelihoodEstimator(network, problem.unknowns, seen, filtering)
+        problem = replace(
+            problem, make_estimator=partial(LikelihoodEstimator, network, problem.unknowns, seen, filtering)
+        )
+    target, modes = find_modes(problem, loss, watcher)
+    if estimator:
+        # This compiles the kernels, and raises any fault that the chains would take for a likelihood of 0.
+        estimator.filter_at(target.coordinates.values(modes[0].point)[0], seed, watcher).run()
     make_chain: partial[Chain] = partial(MetropolisChain)
     if sampler == "nuts":
         from epidsl.inference.sampling.nuts import NutsChain, load_kernel
@@ -127,6 +140,8 @@ def sample(network: Network, request: FitRequest, how: SampleRequest, watcher: W
         *doubts,
         *_of_the_model(found, target, watcher),
     ]
+    if estimator and kept == draws:
+        doubts += estimator.advice(np.median(values, axis=(0, 1)))
     found.warnings = tuple(doubts)
     return found
 
@@ -136,8 +151,8 @@ def _check_request(request: FitRequest, how: SampleRequest) -> None:
         raise UsageError(f"sampler is nuts or metropolis, not {how.sampler!r}")
     if how.acceptance is not None and not (isinstance(how.acceptance, Real) and 0 < float(how.acceptance) < 1):
         raise UsageError(f"acceptance must lie between 0 and 1, as 0.95 does, but it is {how.acceptance!r}")
-    if request.particles is not None:
-        raise UsageError("sample does not take particles; fit does")
+    if request.particles is not None and how.sampler == "nuts":
+        raise UsageError("a particle filter has no gradient, so its sampler is metropolis")
     if how.cluster is not None:
         require("a cluster", "distributed")
 

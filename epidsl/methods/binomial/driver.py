@@ -9,10 +9,13 @@ from epidsl.ir.forms.arrays import snap
 from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.discrete import driver as discrete
 from epidsl.methods.discrete import plan as steps
+from epidsl.methods.discrete.lanes.particles import in_lanes
 from epidsl.methods.discrete.lanes.plan import plan_lanes
 from epidsl.methods.discrete.lanes.worker import LaneWorker
+from epidsl.methods.exact.general.particles import TablePopulation
 from epidsl.methods.job import Job, Prepared
 from epidsl.methods.obstacles import takes_two
+from epidsl.methods.particles import ParticleJob, Population
 from epidsl.model.network import Network
 from epidsl.model.template import shared_plan
 from epidsl.runtime.simd.samplers import LANES
@@ -34,6 +37,17 @@ def prepare(job: Job) -> Prepared:
     if plan := plan_lanes(replace(job, network=with_whole_counts(job.network)), step):
         return Prepared(lambda: LaneWorker(job, plan), (remark,), LANES)
     return replace(_run_by_run(job, step), remarks=(remark,))
+
+
+def particles(request: ParticleJob) -> Population:
+    job, step, between = _on_steps(request.job)
+    if between:
+        raise UsageError(
+            f"the time {number_text(between[0])} lies between two steps of {number_text(step)}; "
+            "give a dt that divides the times of the data"
+        )
+    request = replace(request, job=job)
+    return in_lanes(request, step) or TablePopulation(request, lambda: _run_by_run(job, step).make_worker(), False)
 
 
 def _on_steps(job: Job) -> tuple[Job, float, list[float]]:

@@ -1,13 +1,14 @@
 """Drives a kernel that keeps cohorts."""
 
 import ctypes
+from collections.abc import Collection
 from types import ModuleType
 
 import numpy as np
 import psutil
 
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.methods.cohorts.kernel.records import ATOM, BulkRun
+from epidsl.methods.cohorts.kernel.records import ATOM, CERTAIN, DRAWN, BulkRun
 from epidsl.methods.cohorts.tables import StayTables
 from epidsl.methods.exact.general.plan import GeneralPlan
 from epidsl.methods.exact.general.runs import TableWorker, diagnose, impossible_age
@@ -70,6 +71,14 @@ class BulkWorker(TableWorker):
     def attend(self) -> None:
         if self._failure:
             raise self._failure
+
+    def forget_constants(self, nodes: Collection[int]) -> list[int]:
+        states, tables = super().forget_constants(nodes), self.plan.tables
+        tables.stay_kind[[state for state in states if tables.stay_kind[state] != CERTAIN]] = DRAWN
+        if self._job.network.spec.discrete:
+            # The second half has the rounding error of each value in the first.
+            tables.initial[len(tables.initial) // 2 :][list(nodes)] = 0.0
+        return states
 
     def shrink(self) -> None:
         self._run.recent = self._run.recent[:_FEW_RECENT]

@@ -13,10 +13,12 @@ from epidsl.methods.cohorts.worker import BulkWorker, link
 from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.discrete import plan as discrete
 from epidsl.methods.discrete.kernel.records import StepRun
+from epidsl.methods.exact.general.particles import TablePopulation
 from epidsl.methods.exact.general.plan import GeneralPlan
-from epidsl.methods.exact.general.runs import TableWorker, moment_of, new_run, zeros
+from epidsl.methods.exact.general.runs import moment_of, new_run, zeros
 from epidsl.methods.job import Job, Prepared
 from epidsl.methods.output_times import require_whole_steps
+from epidsl.methods.particles import ParticleJob, Population
 from epidsl.model import network as net
 from epidsl.model.template import shared_plan
 from epidsl.runtime.batch import Status
@@ -33,11 +35,12 @@ def prepare(job: Job) -> Prepared:
     return prepare_steps(job, with_whole_counts(job.network), fractional=False)
 
 
-def table_worker(job: Job) -> TableWorker:
-    """A worker whose tables are its own, so that the caller may change them."""
-    worker = prepare(job).make_worker()
-    assert isinstance(worker, TableWorker)
-    return worker
+def particles(request: ParticleJob) -> Population:
+    # Imported only now, since runs do without the lanes.
+    from epidsl.methods.discrete.lanes.particles import in_lanes
+
+    require_whole_steps(request.job.network.start, request.job.times)
+    return in_lanes(request, None) or TablePopulation(request, lambda: prepare(request.job).make_worker(), False)
 
 
 def prepare_steps(job: Job, written: net.Network, fractional: bool) -> Prepared:

@@ -13,12 +13,15 @@ from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.counts import with_whole_counts
 from epidsl.methods.exact.direct import driver as small
 from epidsl.methods.exact.direct import plan as direct
+from epidsl.methods.exact.direct.particles import DirectPopulation
 from epidsl.methods.exact.general import plan as general
 from epidsl.methods.exact.general import source as general_source
 from epidsl.methods.exact.general.ageing import Ageing, ImpossibleAgeError
 from epidsl.methods.exact.general.kernel.records import Run
+from epidsl.methods.exact.general.particles import TablePopulation
 from epidsl.methods.exact.general.runs import TableWorker, diagnose, impossible_age, new_run
 from epidsl.methods.job import Job, Prepared
+from epidsl.methods.particles import ParticleJob, Population
 from epidsl.model import network as net
 from epidsl.model.template import shared_plan
 from epidsl.runtime import cache
@@ -53,6 +56,13 @@ def prepare(job: Job) -> Prepared:
     """Compiles what the cache lacks, and gives the maker of a worker for each thread."""
     plan, job = _plan(job.network), replace(job, network=with_whole_counts(job.network))
     return small.prepare(job, plan) if isinstance(plan, direct.DirectPlan) else Prepared(_worker_maker(job, plan))
+
+
+def particles(request: ParticleJob) -> Population:
+    job = replace(request.job, network=with_whole_counts(request.job.network))
+    if is_small(job.network):
+        return DirectPopulation(replace(request, job=job))
+    return TablePopulation(request, lambda: table_worker(job), has_bands=True)
 
 
 def table_worker(job: Job) -> TableWorker:

@@ -6,15 +6,17 @@ from types import ModuleType
 
 import numpy as np
 
-from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.job import Job, Prepared
 from epidsl.methods.ode import failures as limit_failures
 from epidsl.methods.ode.failures import check_means
 from epidsl.methods.ode.kernel.records import OdeStatus
 from epidsl.methods.ode.solver import ATOL, RTOL, link, load, new_ode_run
+from epidsl.methods.particles import ParticleJob, Population, Stage
 from epidsl.methods.sde import failures
-from epidsl.methods.sde.kernel.records import Paths
+from epidsl.methods.sde.compiled import compile_step
+from epidsl.methods.sde.kernel.records import Input, Paths
 from epidsl.methods.sde.plan import NoisePlan, StepPlanner
 from epidsl.methods.worker import KernelWorker
 from epidsl.model.network import Network
@@ -48,6 +50,10 @@ def prepare(job: Job) -> Prepared:
     return prepare_paths(job, demographic=False)
 
 
+def particles(request: ParticleJob) -> Population:
+    return PathPopulation(request, prepare(request.job))
+
+
 LOOP = """\
 from epidsl.methods.ode.kernel.records import OdeTables, OdeRun
 from epidsl.runtime.jit import entry
@@ -69,7 +75,12 @@ class PathWorker(KernelWorker):
     def __init__(self, job: Job, plan: NoisePlan, kernel: ModuleType) -> None:
         self._plan, self._kernel, self._lanes = plan, kernel, min(lanes_for(plan), job.runs)
         solve = self._solve = new_ode_run(job, plan.flow, RTOL, ATOL)
-        stride = -(-self._lanes // LINE) * LINE
+        # An odd number of lines keeps the rows from competing for the same few places in the processor's cache.
+        stride = (-(-self._lanes // LINE) | 1) * LINE
+        self._scheme = plan.scheme
+        if self._lanes == _MOST_LANES and (compiled := compile_step(plan.scheme.code, plan.results, stride)):
+            self._scheme, self._code = plan.scheme.copy(), compiled[1]
+            self._scheme.code, self._scheme.function = compiled[0], compiled[1].address
         self._cells = aligned_zeros(len(plan.initial_rows) * stride).reshape(-1, stride)
         self._cells[:] = np.array(plan.initial_rows)[:, None]
         lengths = {
@@ -105,18 +116,43 @@ class PathWorker(KernelWorker):
         run, output = self._paths, self._begin(first, last)
         while run.index < last and wanted():
             lanes = min(self._lanes, last - run.index)
-            self._follow_group(lanes, wanted)
+            run.lanes, run.steps = lanes, 0
+            self._follow_group(wanted)
             run.index += lanes
         return output, run.events
 
-    def _follow_group(self, lanes: int, wanted: Callable[[], bool]) -> None:
+    def carry_on(self, lanes: int, saved: Floats | None, time: float, key: Counts) -> tuple[Floats, Floats]:
+        """Takes runs from the `saved` states or the start to that time. Gives their states and what is recorded."""
+        run, now = self._paths, self._plan.flow.tables.size
+        run.times, run.key = [time], key
+        output, parts = self._begin(0, lanes), self._lasting(lanes)
+        run.lanes, run.steps = lanes, int(saved is not None)
+        if saved is not None:
+            for part, columns in zip(
+                parts, np.split(saved, np.cumsum([part.shape[1] for part in parts]), 1), strict=False
+            ):
+                part[:] = columns
+            run.origin[:lanes], run.salt[:lanes] = np.random.default_rng(key).integers(1 << 63, size=(2, lanes))
+            stop = self._cells[now + Input.STOP, :lanes] = np.minimum(run.pause[:lanes], time)
+            self._cells[now + Input.BEFORE_STOP, :lanes] = np.nextafter(stop, -np.inf)
+            self._cells[now + Input.NEXT_STEP], run.next_row[:] = self._plan.scheme.longest, 0
+        self._follow_group(lambda: True)
+        return np.hstack(parts), output[:, 0]
+
+    def _lasting(self, lanes: int) -> list[np.ndarray]:
+        """Views of all that a run needs to go on, each with a row for each lane."""
+        run = self._paths
+        by_lane = (run.pause, run.agenda_times, run.agenda_ticks, run.holds)
+        rows = [array.reshape(run.stride, len(array) // run.stride)[:lanes] for array in by_lane]
+        return [self._cells[: self._plan.flow.tables.size + 1, :lanes].T, *rows]
+
+    def _follow_group(self, wanted: Callable[[], bool]) -> None:
         """Raises the fault of the lowest-numbered run that fails, so after a fault the lanes before it go on."""
         run, plan, fault = self._paths, self._plan, None
-        run.lanes, run.steps, run.status = lanes, 0, Status.GOING
-        reviewed = 0, run.start
+        run.status, reviewed = Status.GOING, (run.steps, run.start)
         while run.lanes and run.status != Status.FINISHED and wanted():
             run.status, self._solve.status = Status.GOING, OdeStatus.GOING
-            self._kernel.advance(plan.flow.tables, plan.scheme, run, self._solve)
+            self._kernel.advance(plan.flow.tables, self._scheme, run, self._solve)
             run.time = self._clocks.min()
             if run.status == Status.GOING and run.steps - reviewed[0] >= _STEPS_BETWEEN_REVIEWS:
                 self._review(*reviewed)
@@ -143,3 +179,25 @@ class PathWorker(KernelWorker):
             return limit_failures.diagnose(plan.flow, self._solve)
         column = self._cells[:, run.faulty_index]
         return failures.crawling(plan, column) if run.status == Status.STUCK else failures.diagnose(plan, column)
+
+
+class PathPopulation(Population[PathWorker]):
+    def __init__(self, request: ParticleJob, prepared: Prepared) -> None:
+        super().__init__(request)
+        if request.varying:
+            raise UsageError("fit cannot give each particle its own params under sde or langevin; use sample")
+        self._prepared, self.CHUNK = prepared, prepared.together
+        self._parts: dict[int, Floats] = {}
+
+    def _new_engine(self) -> PathWorker:
+        worker = self._prepared.make_worker()
+        assert isinstance(worker, PathWorker)
+        return worker
+
+    def _prepare(self, stage: Stage, random: np.random.Generator) -> None:
+        self._saved = None if stage.first else np.vstack([self._parts[first] for first in sorted(self._parts)])
+
+    def _advance(self, engine: PathWorker, stage: Stage, chunk: slice, key: Counts) -> None:
+        saved = None if self._saved is None else self._saved[stage.parents[chunk]]
+        found = engine.carry_on(chunk.stop - chunk.start, saved, self.job.times[stage.index], key)
+        self._parts[chunk.start], stage.recorded[chunk] = found

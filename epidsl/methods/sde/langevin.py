@@ -3,7 +3,8 @@
 from epidsl.diagnostics.errors import RunError
 from epidsl.methods.job import Job, Prepared
 from epidsl.methods.obstacles import not_counts
-from epidsl.methods.sde.driver import prepare_paths
+from epidsl.methods.particles import ParticleJob, Population
+from epidsl.methods.sde.driver import PathPopulation, prepare_paths
 
 
 def prepare(job: Job) -> Prepared:
@@ -12,3 +13,7 @@ def prepare(job: Job) -> Prepared:
             raise RunError([told])
         job.watcher.warn(told)
     return prepare_paths(job, demographic=True)
+
+
+def particles(request: ParticleJob) -> Population:
+    return PathPopulation(request, prepare(request.job))

@@ -8,7 +8,7 @@ With drift f and noises g, a step of length h from y is
     y + (f(y) + f(p)) h/2 + n
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -46,6 +46,8 @@ class NoisePlan:
     scheme: StepScheme
     initial_rows: Sequence[float]
     stages: Sequence[Sequence[int]]
+    # The rows that are read after a step.
+    results: Collection[int]
 
 
 class StepPlanner:
@@ -273,7 +275,8 @@ class StepPlanner:
     ) -> NoisePlan:
         system, kept = self._system, [register for stage in stages for register in stage.inputs]
         factored = [(term, *self._program.factored(amount)) for term, amount in amounts]
-        layout = self._program.lay_out([*results.values(), *reached, *(amount for *_, amount in factored), *kept])
+        wanted = [*results.values(), *reached, *(amount for *_, amount in factored), *kept]
+        layout = self._program.lay_out(wanted)
         rows = layout.rows
         moves = [
             (term, rows[amount], unknown, factor * delta)
@@ -294,4 +297,6 @@ class StepPlanner:
             **{name: rows[register] for name, register in results.items()},
         )
         inputs = [range(len(reached) + 1), *([rows[register] for register in stage.inputs] for stage in stages)]
-        return NoisePlan(self._limit, system, scheme, layout.initial_rows, inputs)
+        return NoisePlan(
+            self._limit, system, scheme, layout.initial_rows, inputs, {rows[register] for register in wanted}
+        )

@@ -9,10 +9,12 @@ from epidsl.diagnostics.errors import UsageError
 from epidsl.methods.cohorts.tables import StayTables, plan_pools, plan_rivals
 from epidsl.methods.cohorts.worker import BulkWorker, link
 from epidsl.methods.counts import with_whole_counts
+from epidsl.methods.exact.general.particles import TablePopulation
 from epidsl.methods.exact.general.plan import GeneralPlan, Planner
 from epidsl.methods.exact.general.runs import new_run, zeros
 from epidsl.methods.exact.general.source import shapes_source
 from epidsl.methods.job import Job, Prepared
+from epidsl.methods.particles import ParticleJob, Population
 from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
 from epidsl.model.network import Network
 from epidsl.model.template import shared_plan
@@ -56,6 +58,10 @@ def prepare(job: Job) -> Prepared:
         return BulkWorker(job, plan, loop, stays, new_run(LeapRun, plan, **by_arrow, **by_node))
 
     return Prepared(make_worker, (f"rtol {number_text(epsilon)}",))
+
+
+def particles(request: ParticleJob) -> Population:
+    return TablePopulation(request, lambda: prepare(request.job).make_worker(), has_bands=True)
 
 
 def _plan(network: Network, epsilon: float, longest: float) -> GeneralPlan:

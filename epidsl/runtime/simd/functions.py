@@ -116,7 +116,7 @@ FORMS: dict[str, Callable[..., Vector]] = {
     "product": operator.mul,
     "absolute": abs,
     "times": _times,
-    "mass": lambda a, b: b.equals(0.0).choose(0.0, _times(a, b)),
+    "mass": lambda a, b: (b.equals(0.0) | (a.equals(0.0) & b.equals(b))).choose(0.0, a * b),
     "quotient": lambda a, b: a / (b + 0.0),
     "over": lambda a, b: (a.equals(0.0) & b.equals(0.0)).choose(0.0, a / (b + 0.0)),
     "power": _power,

@@ -144,13 +144,20 @@ class _Worker(KernelWorker):
 class DirectPointsWorker(_Worker):
     """Runs all points as one ensemble. A point's row has `columns` for constants, by node, and `starts`, by state."""
 
-    def __init__(self, job: Job, columns: Mapping[int, int], starts: Mapping[int, int]) -> None:
-        plan = direct.plan(job.network).bind(job.network)
+    def __init__(
+        self, job: Job, columns: Mapping[int, int], starts: Mapping[int, int], plan: direct.DirectPlan | None = None
+    ) -> None:
+        plan = plan or direct.plan(job.network).bind(job.network)
         super().__init__(job, plan, *_compiled(job, plan))
         states, origins = len(self._plan.initial), self._plan.origins
         varied = {slot: columns[node] for slot, (node, _) in enumerate(origins, states) if node in columns}
         self._sources = {**starts, **varied}
         self._shares = [slot for slot, (_, is_share) in enumerate(origins, states) if is_share]
+
+    def restart(self, start: float, end: float, key: Counts) -> None:
+        """Makes the next runs go from `start` to `end`, with other random numbers."""
+        run = self._run
+        run.start, run.times, run.key = start, [end], key
 
     def simulate_points(self, values: Floats, runs: range, wanted: Callable[[], bool]) -> tuple[Floats, Counts, Flags]:
         run, table = self._run, np.tile([*self._plan.initial, *self._plan.constants], (len(values), 1))

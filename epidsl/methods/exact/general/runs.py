@@ -1,7 +1,7 @@
 """What the kernels that read the general tables share: the state of a run, why it stopped, and their worker."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from types import ModuleType
 from typing import TypeVar
@@ -132,6 +132,15 @@ class TableWorker(KernelWorker):
     def fault(self) -> Diagnostic:
         """Why the run has stopped."""
         return self._diagnose()
+
+    def forget_constants(self, nodes: Collection[int]) -> list[int]:
+        """Makes the kernel compute the stays that read these nodes, and returns the compartments that have them."""
+        network, tables = self._job.network, self.plan.tables
+        stays = {state: network.needs(arrow.value for arrow in exits) for state, exits in network.exits().items()}
+        states = [state for state, read in stays.items() if any(node in nodes for node in read)]
+        for state in states:
+            tables.fixed_stay[tables.exit_start[state] : tables.exit_start[state + 1]] = np.nan
+        return states
 
     def shrink(self) -> None:
         """Leaves the run little room for clocks, so that its copies are small."""

@@ -12,9 +12,10 @@ from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 # An instruction is laid out as in `methods.ode.kernel`. ACCRUE is c + a * b, and DEDUCT c - a * b.
 # FINITE gives 0 for what is not finite. WIDEN is the greater of a and |b|, or a if b is not finite.
 # POISSON turns the normal number b into a count with mean a.
+# COMPILED calls `StepScheme.function` for the stretch of instructions whose number is in place of its result.
 # The numbers from CALLED up are those of `methods.ode.kernel`, which are done lane by lane.
 TIMES, ACCRUE, DEDUCT, MASS, PLUS, MINUS, OVER, MINIMUM = range(8)
-MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, WIDEN, POISSON, CALLED = range(8, 17)
+MAXIMUM, ABSOLUTE, SQRT, CEIL, LESS, FINITE, WIDEN, POISSON, COMPILED, CALLED = range(8, 18)
 
 
 class Input(IntEnum):
@@ -30,6 +31,7 @@ class Input(IntEnum):
 
 class StepScheme(Block):
     code: Indices
+    function: int
     processes: int
 
     # The rows of the results. `error` does not depend on the noise, and above 1 the step is to be tried again.

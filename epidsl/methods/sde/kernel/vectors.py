@@ -76,6 +76,8 @@ def execute(tables: OdeTables, scheme: StepScheme, run: Paths) -> None:
         elif operation == op.POISSON:
             for k in range(lanes):
                 cells[to + k] = _poisson(cells[a + k], cells[b + k]) if cells[a + k] > 0.0 else 0.0
+        elif operation == op.COMPILED:
+            call(scheme.function, code[at + 1], run.lanes, (cells,))
         else:
             _lane_by_lane(tables, scheme, run, at)
 

@@ -28,7 +28,8 @@ class DirectRun(Batch):
     """`draws` has a block of unit waits, one of marks and a spare one, for the events from number `drawn_from` on.
 
     In a sweep `points` has, for each point, the initial state and then the constants. `index` then counts through
-    `per_point` runs of each point in turn, whose own numbers start at `first_of_point`.
+    `per_point` runs of each point in turn, whose own numbers start at `first_of_point`. If that is -1, no two runs
+    share a number.
     """
 
     initial: Floats
@@ -49,7 +50,8 @@ def begin_at_point(run: DirectRun) -> None:
             run.initial[slot] = run.points[point * (states + constants) + slot]
         for k in range(constants):
             run.constants[k] = run.points[point * (states + constants) + states + k]
-        run.index = run.first_of_point + index - point * run.per_point
+        if run.first_of_point >= 0:
+            run.index = run.first_of_point + index - point * run.per_point
     begin_run(run)
     run.index = index
 
