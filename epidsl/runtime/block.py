@@ -93,7 +93,8 @@ class Block:
 
     def packed(self) -> Self:
         """An equal block that lies in one piece of memory with all its arrays, so that `clone` can copy it at once."""
-        arrays = {name: array for name, array in vars(self).items() if name in self._annotations}
+        names = {*vars(self), *vars(self).get("_spans", ())}
+        arrays = {name: getattr(self, name) for name in self._arrays if name in names}
         starts = list(accumulate((-(-array.nbytes // 8) for array in arrays.values()), initial=self.word_count()))
         words = [name for name, *_ in self._layout._fields_]
         other, memory = type(self)(), np.zeros(starts[-1], np.int64)

@@ -55,7 +55,8 @@ class Request:
 
 
 def simulate(network: Network, request: Request, watcher: Watcher) -> Result:
-    study, threads = study_of(network, request), thread_count(request.threads)
+    study = study_of(network, request)
+    threads = 1 if study.runs == 1 and request.threads is None else thread_count(request.threads)
     check_room(study, study.runs, threads)
     with closing(_blocks(study, study.runs, threads, request.cluster, watcher)) as blocks:
         whole = _joined(blocks, study.runs)

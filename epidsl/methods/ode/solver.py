@@ -35,6 +35,7 @@ _WORDS_PER_CALL = 20_000_000
 _COMPILED_AT_ONCE, _MOST_COMPILED, _STEPS_OF_COMPILING = 3000, 200_000, 1500
 # The explicit steps that cost as much as the stiff solver's start, and as the making of a large model's Jacobian.
 _STEPS_OF_STARTING, _STEPS_OF_DIFFERENTIATING, _LARGE = 200, 5000, 20_000
+_MOST_COPIED = 10_000
 _KERNELS: dict[str, ModuleType] = {}
 
 _HEAD = """\
@@ -96,6 +97,21 @@ def _blank_run(tables: OdeTables) -> OdeRun:
 
 
 def new_ode_run(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
+    """A small solve takes less time than setting it up, so one that is asked for again is copied whole."""
+    request = rtol, atol, job.atol, job.dt, job.recorded, plan.cache.get("room")
+    tables, times, last_request, ready = plan.cache.get("last", (None,) * 4)
+    is_repeated = tables is plan.tables and times is job.times and last_request == request
+    if not is_repeated or len(job.times) * len(job.recorded) > _MOST_COPIED:
+        plan.cache["last"] = plan.tables, job.times, request, None
+        return _set_up(job, plan, rtol, atol)
+    if ready is None:
+        ready = _set_up(job, plan, rtol, atol).packed()
+        plan.cache["last"] = tables, times, request, ready
+    run: OdeRun = ready.clone()
+    return run
+
+
+def _set_up(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
     tables, start, end = plan.tables, job.network.start, job.times[-1]
     if "run" not in plan.cache:
         plan.cache["run"] = _blank_run(tables)
