@@ -29,12 +29,16 @@ MOST_COMPARTMENTS = 1500
 
 def frozen(network: Network, at: float | None, infections: Sequence[str] = (), keep_time: bool = False) -> System:
     """`infections` are the labels of the new infections. Raises `ModelError` if it cannot be analysed."""
+    check_size(network)
+    system = freeze(network, at, keep_time)
+    return replace(system, infections=_labelled(network, system, infections)) if infections else system
+
+
+def check_size(network: Network) -> None:
     size = len(network.flowing)
     if not 0 < size <= MOST_COMPARTMENTS:
         message = f"stability needs from 1 to {MOST_COMPARTMENTS:,} compartments, and the model has {size:,}"
         raise ModelError([Diagnostic("E1004", message, None, "analyse it with smaller indices, or one group alone")])
-    system = freeze(network, at, keep_time)
-    return replace(system, infections=_labelled(network, system, infections)) if infections else system
 
 
 def _labelled(network: Network, system: System, labels: Sequence[str]) -> frozenset[Span]:
@@ -68,6 +72,7 @@ class NumericSystem:
         self.infection = find_infection(system)
         self.system = system = replace(system, kept=frozenset(self.infection.compartments))
         self.dynamics = Dynamics(system)
+        self.delayed = system.delayed and Dynamics(replace(system.delayed, sinks=system.sinks))
         self.healthy = Dynamics(self.infection.healthy)
         self.healthy_params = self.infection.healthy.params_read()
         self.latest_healthy: tuple[tuple[float, ...], Floats | None] | None = None
@@ -205,7 +210,16 @@ class Snapshot(Steady):
         return int(released) + continuum(self.healthy, x[self.model.uninfected])
 
     def spectrum(self, x: Floats) -> Spectrum:
-        return self.on_switch(x) or spectrum(self, x, self.continuum(x), self.model.lookback)
+        return self.on_switch(x) or self.roots(x, self.continuum(x))
+
+    def roots(self, x: Floats, continuum: int) -> Spectrum:
+        """The spectrum at an equilibrium that lies on no switch, and stands for a continuum of that dimension."""
+        if not (delayed := self.model.delayed):
+            return spectrum(self, x, continuum, self.model.lookback)
+        system = self.model.system
+        waiting = Evaluator([state * length for state, length in system.lags.values()], system.live).bind(self.values)
+        zeros = continuum + len(self.dynamics.dependent) - len(delayed.dependent)
+        return spectrum(Steady(delayed, self.values), np.append(x, waiting(x)), zeros, None)
 
     @cached_property
     def disease_free(self) -> Floats | None:

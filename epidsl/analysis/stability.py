@@ -56,7 +56,7 @@ def analyse(
         analysis = Analysis(
             at=system.at,
             params={symbol.name: param.value for symbol, param in written.parameters.items()},
-            equations=system.equations,
+            equations=system.written,
             totals=_totals(context),
             sinks=tuple(sink.name for sink in system.sinks),
             infected=context.model.infection.account,

@@ -7,7 +7,7 @@ from types import ModuleType
 from epidsl.diagnostics.collector import listing, suggest
 from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.diagnostics.records import Diagnostic, Span
-from epidsl.methods.obstacles import obstacle
+from epidsl.methods.obstacles import limitations, obstacle
 from epidsl.methods.table import METHODS
 from epidsl.model.network import Network
 from epidsl.model.spec import Spec
@@ -38,25 +38,27 @@ def implementation(spec: Spec, method: str) -> ModuleType:
 
 def verdicts(network: Network) -> dict[str, Diagnostic | None]:
     """Each method that can honour the model's lines, with the fault in its values that would stop it, if any."""
-    return {method: obstacle(network, METHODS[method]) for method in _honouring(network.spec)}
+    return {method: obstacle(network, METHODS[method]) for method in _honouring(network.spec, network)}
 
 
-def _honouring(spec: Spec) -> list[str]:
-    return [method for method in METHODS if not any(_obstacles(spec, method))]
+def _honouring(spec: Spec, network: Network | None) -> list[str]:
+    return [method for method in METHODS if not any(_obstacles(spec, method, network))]
 
 
 def _refusals(spec: Spec, method: str, network: Network | None = None) -> list[Diagnostic]:
-    if not any(_obstacles(spec, method)):
+    if not (found := list(_obstacles(spec, method, network))):
         return []
     fitting = [name for name, fault in verdicts(network).items() if not fault] if network else []
-    fix = f"use the method {listing(fitting or _honouring(spec), joint='or')}"
+    fix = f"use the method {listing(fitting or _honouring(spec, network), joint='or')}"
     fix += "; ode leaves the noise out" if spec.noises else ""
     if spec.noises and any(arrow.timed for arrow in spec.arrows):
         fix += "\nto keep the noise, write each stay with rates: a chain of n compartments gives a gamma law of shape n"
-    return [Diagnostic("E0801", f"the method {method} {what}", span, fix) for what, span in _obstacles(spec, method)]
+    return [Diagnostic("E0801", f"the method {method} {what}", span, fix) for what, span in found]
 
 
-def _obstacles(spec: Spec, method: str) -> Iterator[tuple[str, Span]]:
+def _obstacles(spec: Spec, method: str, network: Network | None) -> Iterator[tuple[str, Span]]:
+    if network:
+        yield from limitations(network, METHODS[method])
     if spec.noises and METHODS[method].counts_individuals:
         yield "counts individuals, and cannot honour 'noise'", spec.noises[0].span
     if spec.equations and METHODS[method].counts_individuals:

@@ -15,6 +15,7 @@ from epidsl.model import network as net
 from epidsl.model.checks.subscripts import absent_member
 from epidsl.model.evaluate import on_states
 from epidsl.model.graph import law_fault
+from epidsl.model.history import lags_within_a_run
 from epidsl.model.means import means_of
 from epidsl.model.together import is_hidden
 from epidsl.syntax.spelling import number_text
@@ -119,6 +120,28 @@ def bad_trigger(moment: Moment, intervention: net.Intervention, value: float) ->
     if math.isnan(value):
         message, fix = "this condition has no value", _NOT_A_NUMBER
     return moment.fault("E0906", intervention.event.span, message, fix, [trigger.holds])
+
+
+def bad_delay(moment: Moment, intervention: net.Intervention, delay: float) -> Diagnostic:
+    assert isinstance(intervention.trigger, net.Condition)
+    fix = _NOT_A_NUMBER if math.isnan(delay) else "an event cannot act before its condition turns; write max(0, …)"
+    message = f"the delay of this event is {_spelled(delay)}"
+    return moment.fault("E0906", intervention.event.span, message, fix, [intervention.trigger.delay or 0])
+
+
+def bad_integral(moment: Moment, node: int) -> Diagnostic:
+    integral = moment.network.nodes[node]
+    assert isinstance(integral, net.Integral)
+    fix = "look for a division by something near 0, a root or a logarithm below 0, or a very fast oscillation"
+    return moment.fault("E0910", integral.span, "this integral cannot be computed any further", fix, [node])
+
+
+def too_much_history(moment: Moment) -> Diagnostic:
+    network = moment.network
+    spans = [lag.span for node in lags_within_a_run(network) if isinstance(lag := network.nodes[node], net.Lag)]
+    spans += [event.event.span for event in network.interventions if getattr(event.trigger, "delay", None) is not None]
+    fix = "look for growth without bound; for a population this large, use the method ode"
+    return moment.fault("E0909", spans[0], "there is no memory for all that has happened within this delay", fix, [])
 
 
 def bad_initial(network: net.Network, state: int, value: float) -> Diagnostic:

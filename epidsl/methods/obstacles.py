@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from epidsl.ir.forms import scalars
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods import faults
 from epidsl.methods.table import Method
+from epidsl.model import history
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
 from epidsl.model.means import means_of, value_of_constant, with_means
@@ -58,6 +60,33 @@ def takes_two(network: net.Network) -> Diagnostic | None:
             message = f"the method binomial cannot honour {network.describe(arrow)}, which takes more than one away"
             return Diagnostic("E0801", message, arrow.arrow.span, "use the method exact or tau")
     return None
+
+
+def limitations(network: net.Network, method: Method) -> Iterator[tuple[str, Span]]:
+    """What the method cannot do with the model's lags and integrals, and where that is written."""
+    if not network.history or network.spec.discrete:
+        return
+    nodes: Any = network.nodes
+    lags = history.lags_within_a_run(network)
+    if lags and not method.has_lags:
+        yield "cannot honour a 'lag' in a rate, an event or an integral", nodes[lags[0]].span
+    elif method.counts_individuals:
+        for lag in [lag for lag in lags if isinstance(nodes[nodes[lag].operands[0]], net.Integral)][:1]:
+            yield "can take the 'lag' of an integral only in 'observe' and 'data'", nodes[lag].span
+        integrands = [nodes[integral].operands[0] for integral in history.integrals(network)]
+        read = {*history.read_by_dynamics(network), *history.among(network, integrands)}
+        for integral in sorted(read.intersection(timed_integrals(network)))[:1]:
+            yield "can use the integral of what depends on the time only in 'observe' and 'data'", nodes[integral].span
+
+
+def timed_integrals(network: net.Network) -> list[int]:
+    """The integrals whose integrand changes between two changes of the state. In discrete time none does."""
+    integrals = set() if network.spec.discrete else set(history.integrals(network))
+    moving = {network.time}
+    for index in network.needs(integrals):
+        if not moving.isdisjoint(network.nodes[index].operands) or index in integrals:
+            moving.add(index)
+    return sorted(index for index in integrals if network.nodes[index].operands[0] in moving)
 
 
 def not_counts(network: net.Network) -> Diagnostic | None:

@@ -9,6 +9,7 @@ class Method:
 
     `tuning` has the options that it takes. One that `counts_individuals` has whole counts and draws from distributions;
     any other has real counts, and puts means in place of draws. With `demographic_noise`, arrows fire at random.
+    One that `has_lags` lets a rate, an event or an integral read a `lag`. Every method lets the outputs do so.
     """
 
     driver: str
@@ -20,6 +21,7 @@ class Method:
     has_stays: bool = True
     # Whether an arrow may take two individuals away in one firing.
     takes_two: bool = True
+    has_lags: bool = False
 
 
 METHODS = {
@@ -29,16 +31,23 @@ METHODS = {
         "epidsl.methods.discrete.driver",
         counts_individuals=True,
         demographic_noise=True,
+        has_lags=True,
     ),
     "tau": Method("epidsl.methods.tau.driver", ("rtol", "dt"), counts_individuals=True, demographic_noise=True),
     "binomial": Method(
-        "epidsl.methods.binomial.driver", ("dt",), counts_individuals=True, demographic_noise=True, takes_two=False
+        "epidsl.methods.binomial.driver",
+        ("dt",),
+        counts_individuals=True,
+        demographic_noise=True,
+        takes_two=False,
+        has_lags=True,
     ),
     "ode": Method(
         "epidsl.methods.ode.driver",
         ("rtol", "atol", "dt"),
         "epidsl.methods.discrete.difference_equations",
         is_deterministic=True,
+        has_lags=True,
     ),
     "sde": Method("epidsl.methods.sde.driver", ("dt",), has_stays=False),
     "langevin": Method("epidsl.methods.sde.langevin", ("dt",), demographic_noise=True, has_stays=False),

@@ -53,6 +53,7 @@ class KernelWorker:
         runaway = Runaway(self._job, self._leaps)
         while run.status == Status.GOING and wanted():
             self._advance()
+            self._recover()
             if moment != (run.index, run.time):
                 moment, allowance = (run.index, run.time), _STUCK_AFTER + 10 * self._waiting()
             elif run.status == Status.GOING and (allowance := allowance - run.budget) < 0:
@@ -65,6 +66,9 @@ class KernelWorker:
     def _error(self, found: Diagnostic) -> RunError:
         where = f"{found.fix}\nthis was run {self._run.index} with seed {self._job.seed}"
         return RunError([Diagnostic(found.code, found.message, found.span, where)])
+
+    def _recover(self) -> None:
+        """Lets a run go on that the kernel has stopped for want of memory."""
 
     def _waiting(self) -> int:
         return 0

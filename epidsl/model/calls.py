@@ -184,6 +184,20 @@ def _weekday(reader: ArgumentReader, node: tree.Call) -> Expr:
     return ex.add([ex.Apply.of("mod", since_monday, sympy.Integer(7)), sympy.S.One])
 
 
+def _lag(reader: ArgumentReader, node: tree.Call) -> Expr:
+    return ex.Lag.of("lag", *map(reader.read, _plain_arguments(node, "x", "tau")))
+
+
+def _integral(reader: ArgumentReader, node: tree.Call) -> Expr:
+    return ex.Integral.of("integral", *map(reader.read, _plain_arguments(node, "x")))
+
+
+def _reproduction_number(_reader: ArgumentReader, node: tree.Call) -> Expr:
+    if node.positional or node.named or node.pairs:
+        raise Fault("E0208", node.span, "'reproduction_number' takes no arguments", "write reproduction_number()")
+    return ex.Reproduction.of("reproduction_number")
+
+
 def _curve(reader: ArgumentReader, node: tree.Call) -> Expr:
     name = node.name.text
     if node.pairs and not node.positional and not node.named:
@@ -276,6 +290,9 @@ _SPECIAL: dict[str, Callable[[ArgumentReader, tree.Call], Expr]] = {
     "count": _firings,
     "incidence": _incidence,
     "past": _past,
+    "lag": _lag,
+    "integral": _integral,
+    "reproduction_number": _reproduction_number,
     "schedule": _curve,
     "interpolate": _curve,
     "SumOf": _sum_of,

@@ -57,7 +57,10 @@ def apply(shape: Expr, maths: Any, operands: Sequence[Any]) -> Any:
 def on_states(
     network: net.Network, roots: Iterable[int], known: Mapping[int, Any], maths: Any = STRICT_ARRAYS
 ) -> dict[int, Any]:
-    """The roots' values, given those of the states, counts, increases and time that they read."""
+    """The roots' values, given those of the states, counts, increases and time that they read.
+
+    A lag or an integral that is not given has the value that it has at the start of a run.
+    """
     with np.errstate(all="ignore"):
         return _on_states(network, roots, known, maths)
 
@@ -84,6 +87,8 @@ def _on_states(network: net.Network, roots: Iterable[int], known: Mapping[int, A
                 values[node_id] = sum(operands, 0.0)
             case net.Curve():
                 values[node_id] = _sample(node, *operands)
+            case net.Lag() | net.Integral():
+                values[node_id] = operands[0] if isinstance(node, net.Lag) else 0.0
     return values
 
 

@@ -51,7 +51,7 @@ def _trigger(reader: Reader, node: tree.At | tree.Every | tree.On) -> At | Every
             first, last = reader.found.every(lambda end: reader.optional(end, usage.CONSTANT), (node.first, node.last))
             return Every(reader.formula(node.period, usage.ACTION), first, last)
         case tree.On():
-            return On(reader.formula(node.condition, usage.CONDITION))
+            return On(reader.formula(node.condition, usage.CONDITION), reader.optional(node.delay, usage.DELAY))
 
 
 def _action(reader: Reader, node: tree.Action) -> Action:

@@ -208,13 +208,21 @@ class _Expander:
         if isinstance(trigger, At):
             return net.Timetable(tuple(self._event_time(time, binding) for time in trigger.times))
         if not isinstance(trigger, Every):
-            return net.Condition(self._graph.node(trigger.condition, binding))
+            return net.Condition(self._graph.node(trigger.condition, binding), self._delay(trigger.delay, binding))
         length = self._graph.strict_node(trigger.period, binding)
         period = self._graph.constant(length)
         if period is not None and not period > 0:
             raise Fault("E0602", trigger.period.span, f"the period is {number_text(period)}", "give a period above 0")
         first = self._event_time(trigger.first, binding) if trigger.first else None
         return net.Period(length, first, self._moment(trigger.last, binding) if trigger.last else math.inf)
+
+    def _delay(self, formula: Formula | None, binding: Binding) -> int | None:
+        if formula is None:
+            return None
+        delay = self._graph.node(formula, binding)
+        if (value := self._graph.constant(delay)) is not None and not value >= 0:
+            raise Fault("E0620", formula.span, f"the delay is {number_text(value)}", "give a time of 0 or more")
+        return delay
 
     def _event_time(self, formula: Formula, binding: Binding) -> float:
         time = self._moment(formula, binding)

@@ -78,6 +78,18 @@ class Past(_Named):
     """The operands are a var and the two ends of the window."""
 
 
+class Lag(_Named):
+    """`lag(x, length)`."""
+
+
+class Integral(_Named):
+    """`integral(x)`."""
+
+
+class Reproduction(_Named):
+    """`reproduction_number()`."""
+
+
 class Total(Expr):
     """`sum(body for indices where condition)`."""
 

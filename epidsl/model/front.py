@@ -15,6 +15,7 @@ from epidsl.model.checks.stays import check_stays
 from epidsl.model.checks.timing import check_conditions, check_discrete, too_frequent
 from epidsl.model.expand import expand
 from epidsl.model.files import Converted
+from epidsl.model.history import keep_initial_values
 from epidsl.model.includes import read_document
 from epidsl.model.network import Network
 from epidsl.model.resolve import resolve, resolve_settings
@@ -51,8 +52,8 @@ def build_network(
         check_reach(network, found)
         check_order(network, found)
     texts = tuple(setting.text for setting in settings)
-    network = replace(lower_together(network), scenario=scenario, settings=texts, earlier=tuple(earlier))
-    return replace(network, warnings=found.in_order())
+    network = keep_initial_values(lower_together(network))
+    return replace(network, scenario=scenario, settings=texts, earlier=tuple(earlier), warnings=found.in_order())
 
 
 def check_values(network: Network, found: Collector) -> None:

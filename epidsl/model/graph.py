@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import pairwise
 
 from epidsl.diagnostics.collector import Abandoned, Collector, Fault, listing
@@ -15,6 +15,7 @@ from epidsl.model import network as net
 from epidsl.model.constants import Binding, Constants, Member, Missing, memoised
 from epidsl.model.expressions import Expr
 from epidsl.model.extent import MOST_OPERANDS
+from epidsl.model.history import Lagging
 from epidsl.model.shapes import PRODUCT, Shapes
 from epidsl.model.sides import is_choice, slots_of, taken
 from epidsl.model.spec import Family, Formula
@@ -22,7 +23,7 @@ from epidsl.model.weighted import Matrix, matrix_of
 from epidsl.syntax.spelling import number_text
 
 # These faults depend on a parameter's value, so they are harmless in a branch of an `if` that is never taken.
-_OF_VALUES = frozenset({"E0209", "E0302", "E0504", "E0601", "E0702", "E1225"})
+_OF_VALUES = frozenset({"E0209", "E0302", "E0504", "E0601", "E0620", "E0702", "E1225"})
 
 # Gives the node of one expression for any values of its indices.
 Builder = Callable[[Binding], int]
@@ -213,6 +214,12 @@ class Graph:
             return self._draws[key]
         if isinstance(expr, ex.Past):
             return self.add(self._past(nodes(expr.operands), formula.place(expr)))
+        if isinstance(expr, ex.Lag):
+            return self._lag(nodes(expr.operands), formula.place(expr))
+        if isinstance(expr, ex.Integral):
+            return self.add(net.Integral(nodes(expr.operands), formula.place(expr)))
+        if isinstance(expr, ex.Reproduction):
+            return self.add(net.Reproduction(formula.place(expr)))
         # What is left is an `if` that indices decide.
         condition, chosen, otherwise = expr.operands
         side = chosen if self._constants.structural(condition, binding, formula) else otherwise
@@ -288,6 +295,20 @@ class Graph:
             fix = "in discrete time, give a whole number from 1 up" if stepped else "give a finite time above 0"
             raise Fault("E1225", span, f"'incidence' cannot count over a time of {number_text(value)}", fix)
         return net.Increase((self.nodes[incidence].operands[0], length))
+
+    def _lag(self, operands: tuple[int, ...], span: Span) -> int:
+        source, length = operands
+        value, stepped = self.constant(length), self._constants.spec.discrete
+        if value is not None and not (0 <= value < math.inf and (not stepped or scalars.snap(value) % 1 == 0)):
+            fix = "in discrete time, give a whole number from 0 up" if stepped else "give a finite time of 0 or more"
+            raise Fault("E0620", span, f"the lag is {number_text(value)}", fix)
+        return source if value == 0 else self._lagging.of(source, length, span)
+
+    @cached_property
+    def _lagging(self) -> Lagging:
+        timeline = self._constants.spec.timeline
+        start = float(scalars.snap(self.number(timeline.limits.low, {}))) if timeline and timeline.limits else 0.0
+        return Lagging(self.nodes, self.add, start, self._constants.deciding)
 
     def _past(self, operands: tuple[int, ...], span: Span) -> net.Past:
         newest, oldest = self.constant(operands[1]), self.constant(operands[2])

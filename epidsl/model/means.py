@@ -34,11 +34,12 @@ def is_random(network: net.Network, node: int) -> bool:
 
 
 def _values(network: net.Network) -> list[int]:
-    """The node of each `init`, amount and period."""
+    """The node of each `init`, amount, period and delay."""
     return [
         *(initial.value for initial in network.initials),
         *(step.amount for step in network.steps),
         *network.periods,
+        *network.delays,
     ]
 
 
@@ -63,6 +64,8 @@ def with_means(network: net.Network, guarded: bool = False) -> net.Network:
         trigger = given.trigger
         if isinstance(trigger, net.Period):
             trigger = replace(trigger, length=means.of(trigger.length))
+        elif isinstance(trigger, net.Condition) and trigger.delay is not None:
+            trigger = replace(trigger, delay=means.of(trigger.delay))
         return replace(given, trigger=trigger, steps=steps(given.steps))
 
     return replace(

@@ -6,6 +6,7 @@ compartments and vars come first, in the order of declaration, and then the time
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -24,7 +25,7 @@ class _Leaf:
 
 @dataclass(frozen=True)
 class State(_Leaf):
-    """A member of a compartment, or of a var. A hidden var holds an amount for `together`, and is in no family."""
+    """A member of a compartment, or of a var. A hidden var serves `together` or `lag`, and is in no family."""
 
     family: str
     member: Member
@@ -143,7 +144,31 @@ class Past:
     operands: tuple[int, ...]
 
 
-Node = State | Time | Constant | Firings | Column | Increase | Computed | Sum | WeightedSum | Curve | Draw | Past
+@dataclass(frozen=True)
+class Lag:
+    """What the first operand was as long ago as the second says. A third is a var that holds its initial value."""
+
+    operands: tuple[int, ...]
+    span: Span = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The integral of the one operand over time, from the start."""
+
+    operands: tuple[int, ...]
+    span: Span = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Reproduction(_Leaf):
+    """The reproduction number at the present state and time. It is computed from the recorded rows."""
+
+    span: Span = field(compare=False)
+
+
+_OfARun = Firings | Increase | Past | Lag | Integral | Reproduction
+Node = State | Time | Constant | Column | Computed | Sum | WeightedSum | Curve | Draw | _OfARun
 
 
 @dataclass(frozen=True)
@@ -210,6 +235,7 @@ class Period:
 @dataclass(frozen=True)
 class Condition:
     holds: int
+    delay: int | None = None
 
 
 @dataclass(frozen=True)
@@ -286,6 +312,17 @@ class Network:
     def periods(self) -> list[int]:
         """The node of the period of each `every`."""
         return [event.trigger.length for event in self.interventions if isinstance(event.trigger, Period)]
+
+    @property
+    def delays(self) -> list[int]:
+        """The node of each `after`."""
+        conditions = (event.trigger for event in self.interventions if isinstance(event.trigger, Condition))
+        return [condition.delay for condition in conditions if condition.delay is not None]
+
+    @cached_property
+    def history(self) -> tuple[int, ...]:
+        """The lags and the integrals."""
+        return tuple(index for index, node in enumerate(self.nodes) if type(node) in (Lag, Integral))
 
     def constant(self, node: int | None) -> float | None:
         """The node's value, if it is known before a run."""

@@ -184,7 +184,7 @@ def _structural(thing: object, whole: bool = False) -> Iterator[Expr]:
 
 
 def _fixed_operands(part: Expr) -> Sequence[Expr]:
-    if isinstance(part, ex.Total | ex.Past | ex.Over):
+    if isinstance(part, ex.Total | ex.Past | ex.Over | ex.Lag):
         return part.operands[1:]
     if isinstance(part, ex.Apply) and part.name == "choose" and ex.free_indices(part.operands[0]):
         return part.operands[:1]

@@ -87,7 +87,7 @@ def _intervention(intervention: net.Intervention, new_ids: Mapping[int, int]) ->
     if isinstance(trigger, net.Period):
         trigger = replace(trigger, length=new_ids[trigger.length])
     elif isinstance(trigger, net.Condition):
-        trigger = net.Condition(new_ids[trigger.holds])
+        trigger = net.Condition(new_ids[trigger.holds], _moved(trigger.delay, new_ids))
     return replace(intervention, trigger=trigger, steps=tuple(_step(step, new_ids) for step in intervention.steps))
 
 

@@ -16,7 +16,7 @@ from epidsl.syntax.tree import Item, Order, Verb
 
 Kind = Literal["param", "compartment", "var", "let", "observe", "random", "data"]
 # What an expression may depend on, beyond params and indices.
-Reading = Literal["compartment", "var", "time", "count", "incidence", "past", "law", "data", "column"]
+Reading = Literal["compartment", "var", "time", "count", "incidence", "past", "law", "data", "column", "history", "R"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,6 +211,7 @@ class Every:
 @dataclass(frozen=True)
 class On:
     condition: Formula
+    delay: Formula | None = None
 
 
 def trigger_formulas(trigger: At | Every | On) -> tuple[Formula | None, ...]:
@@ -220,7 +221,7 @@ def trigger_formulas(trigger: At | Every | On) -> tuple[Formula | None, ...]:
         case Every():
             return trigger.period, trigger.first, trigger.last
         case On():
-            return (trigger.condition,)
+            return trigger.condition, trigger.delay
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ class Usage:
     fix: str
 
 
-_STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "past"})
+_STATE: frozenset[Reading] = frozenset({"compartment", "var", "time", "count", "past", "history"})
+_NO_LAG = "keep the value in a var with 'set', and lag that"
 _NO_LAW = "a law fits in a stay, an init, an action or an 'every'; to draw once a run, write 'var k = Uniform(0, 1)'"
 
 CONSTANT = Usage("a constant", frozenset(), "use numbers and params here; what changes in a run is a 'let'")
@@ -34,8 +35,10 @@ PROBABILITY = Usage("a branch's probability", _STATE, _NO_LAW)
 CONDITION = Usage("a condition", _STATE, _NO_LAW)
 NOISE = Usage("a noise term", _STATE, _NO_LAW)
 LET = Usage("a let", _STATE, "name a law with 'random'")
-OBSERVABLE = Usage("an observable", _STATE | {"incidence"}, "for noisy observations write a 'data' line")
+OBSERVABLE = Usage("an observable", _STATE | {"incidence", "R"}, "for noisy observations write a 'data' line")
 ACTION = Usage("an action", _STATE | {"law"}, "")
+DELAY = Usage("a delay", _STATE | {"law"}, "")
+INTEGRAND = Usage("an integrand", _STATE, "to integrate a draw, keep it in a var with 'set'")
 RANDOM = Usage("a random", _STATE | {"law"}, "")
 DATA = Usage("a data line", _STATE | {"law", "incidence", "column"}, "")
 
@@ -49,8 +52,11 @@ _DESCRIPTIONS: dict[Reading, str] = {
     "law": "a random draw",
     "data": "a data column",
     "column": "a column of the data file",
+    "history": "a lag or an integral",
+    "R": "the reproduction number",
 }
 _FIXES: dict[Reading, str] = {
+    "R": "only 'observe' may use reproduction_number(); elsewhere write its formula, such as beta * S / N / gamma",
     "incidence": "only 'observe' and 'data' may use incidence, as it depends on the output times; use count(…)",
     "column": "only a 'data' line may use column(…); elsewhere read a file with schedule(…) or interpolate(…)",
     "data": "use what the data column scatters about",
@@ -60,6 +66,9 @@ _OWN_READINGS: dict[type, Reading] = {
     ex.Count: "count",
     ex.Incidence: "incidence",
     ex.Past: "past",
+    ex.Lag: "history",
+    ex.Integral: "history",
+    ex.Reproduction: "R",
     ex.Draw: "law",
     ex.Column: "column",
 }
@@ -142,13 +151,16 @@ def check_context(formula: Formula, context: Usage, reads: Mapping[str, frozense
         if isinstance(part, ex.Draw) and DISTRIBUTIONS[part.form].mixed and context is not DATA:
             message = "outside a 'data' line, 'ZeroInflated' takes a law of whole numbers"
             raise Fault("E0502", formula.place(part), message, "write Bernoulli(1 - p) * law")
+        if isinstance(part, ex.Lag):
+            use = Usage("a lag", use.allowed - {"law", "past", "column"}, _NO_LAG)
+        use = INTEGRAND if isinstance(part, ex.Integral) else use
         inner = [(operand, CONSTANT if _is_fixed(part, k) else use) for k, operand in enumerate(ex.operands(part))]
         pending += reversed(inner)
 
 
 def _is_fixed(part: Expr, position: int) -> bool:
     """Whether that operand must be known before a run: a subscript, a knot, a `where` or the end of a window."""
-    if isinstance(part, ex.Total | ex.Past | ex.Over):
+    if isinstance(part, ex.Total | ex.Past | ex.Over | ex.Lag):
         return position > 0
     return isinstance(part, ex.Reference | ex.Count | ex.Incidence | ex.Curve)
 

@@ -10,7 +10,7 @@ from epidsl.model.parameters import ParameterProgram, decides_structure, followe
 from epidsl.model.template import Template
 from epidsl.syntax.spelling import member_name, number_text
 
-_INPUTS = net.State | net.Firings | net.Draw | net.Past | net.Increase
+_INPUTS = net.State | net.Firings | net.Draw | net.Past | net.Increase | net.Lag | net.Integral | net.Reproduction
 
 
 def ir_listing(network: net.Network) -> str:
@@ -61,6 +61,8 @@ def _outputs(network: net.Network) -> Iterator[tuple[str, int]]:
     for event in network.interventions:
         if isinstance(event.trigger, net.Condition):
             yield f"condition on {event.event.span.line_text}", event.trigger.holds
+            if event.trigger.delay is not None:
+                yield f"delay on {event.event.span.line_text}", event.trigger.delay
         elif isinstance(event.trigger, net.Period):
             yield f"period on {event.event.span.line_text}", event.trigger.length
     for step in (*(step for event in network.interventions for step in event.steps), *network.phase_steps):
@@ -75,3 +77,5 @@ def _outputs(network: net.Network) -> Iterator[tuple[str, int]]:
         if isinstance(node, net.Draw):
             name = _input_name(network, index)
             yield from ((f"argument {n} of the {name}", operand) for n, operand in enumerate(node.operands[1:], 1))
+        elif isinstance(node, net.Integral):
+            yield f"integrand on {node.span.line_text}", node.operands[0]

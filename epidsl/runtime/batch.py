@@ -28,6 +28,9 @@ class Status(IntEnum):
     UNDECIDED = 12
     STUCK = 13
     OVERFLOW = 14
+    QUEUE_FULL = 15
+    BAD_DELAY = 16
+    BAD_INTEGRAL = 17
 
 
 class Stream(Block):

@@ -37,6 +37,7 @@ class Nodes(ConstantFolder[MathTerm]):
         members.sort(key=lambda key: as_id(member_name(*key)) != member_name(*key))
         self.ids = {key: self.namer.fresh(as_id(member_name(*key))) for key in members}
         self.counters: dict[net.Firings, str] = {}
+        self.integrals: dict[int, tuple[str, MathTerm]] = {}
         states = enumerate(map(network.state, range(network.time)))
         self._names = {
             node_id: self.namer.fresh(as_id(state.name)) if state.is_hidden else self.ids[state.family, state.member]
@@ -68,7 +69,7 @@ class Nodes(ConstantFolder[MathTerm]):
         fresh = dict(changed)
         for node_id in self.network.needs([root]):
             operands = self.network.nodes[node_id].operands
-            if not fresh.keys().isdisjoint(operands):
+            if not fresh.keys().isdisjoint(operands) and node_id not in self.network.history:
                 fresh[node_id] = self._built(node_id, ChainMap(fresh, self._terms))
         return fresh.get(root, self._terms[root])
 
@@ -101,6 +102,12 @@ class Nodes(ConstantFolder[MathTerm]):
                 if node not in self.counters:
                     self.counters[node] = self.namer.fresh(as_id(node.name))
                 return terms.named(self.counters[node], 0.0)
+            case net.Lag():
+                return terms.delay(*operands[:2])
+            case net.Integral():
+                if node_id not in self.integrals:
+                    self.integrals[node_id] = self.namer.fresh("integral"), operands[0]
+                return terms.named(self.integrals[node_id][0], 0.0)
         assert isinstance(node, net.Draw)
         raise no_form(node.span, "a random draw", "put a number, such as its mean, in its place")
 

@@ -66,6 +66,11 @@ def time(start: float) -> MathTerm:
     return MATHML.plus(clock, number(start)) if start else clock
 
 
+def delay(term: MathTerm, length: MathTerm) -> MathTerm:
+    symbol = _leaf("csymbol", "delay", encoding="text", definitionURL="http://www.sbml.org/sbml/symbols/delay")
+    return MathTerm(_holding("apply", symbol, term.element, length.element), term.initial)
+
+
 def as_number(term: MathTerm) -> MathTerm:
     return MATHML.choose(term, number(1), number(0)) if term.is_truth else term
 

@@ -28,7 +28,9 @@ def write_events(nodes: Nodes, markup: Markup) -> None:
 
     def waits_its_turn(event: net.Intervention) -> bool:
         """An `on` that another event sets off goes before those that are due."""
-        return not isinstance(event.trigger, net.Condition) or network.time in network.needs([event.trigger.holds])
+        if not isinstance(event.trigger, net.Condition) or event.trigger.delay is not None:
+            return True
+        return network.time in network.needs([event.trigger.holds])
 
     ordered = sorted(network.interventions, key=waits_its_turn)
     events = [(event, trigger) for event in ordered for trigger in _triggers(nodes, markup, event)]
@@ -36,6 +38,8 @@ def write_events(nodes: Nodes, markup: Markup) -> None:
     for index, (intervention, (condition, own)) in enumerate(events):
         element = markup.add("event", id=nodes.namer.fresh(f"event_{index + 1}"), useValuesFromTriggerTime=False)
         child(element, "trigger", condition, initialValue=False, persistent=True)
+        if isinstance(intervention.trigger, net.Condition) and intervention.trigger.delay is not None:
+            child(element, "delay", nodes.term(intervention.trigger.delay))
         if len(events) > 1:
             child(element, "priority", terms.number(len(events) - index))
         composed = _composed(nodes, intervention)

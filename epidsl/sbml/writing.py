@@ -71,6 +71,9 @@ class _SbmlWriter:
         # Every count must have come up before the first reaction that adds to it is written.
         laws = found.keep(self._laws, network.transitions)
         found.raise_if_failed()
+        for name, integrand in self._nodes.integrals.values():
+            self._markup.add("parameter", id=name, value=0, constant=False)
+            self._markup.add("rateRule", integrand, variable=name)
         for counter, name in self._nodes.counters.items():
             self._species(name, counter.name, 0.0)
         for transition, own in zip(network.transitions, laws, strict=True):
@@ -127,6 +130,10 @@ class _SbmlWriter:
 
     def _rules(self, family: Family) -> None:
         members: Mapping[Member, int] = self._network.members[family.name]
+        if "R" in self._spec.reads[family.name]:
+            message = f"'{family.name}' is left out, as SBML has no form for the reproduction number"
+            self._warn(family.span, message, "write its formula to keep it")
+            return
         if "incidence" in self._spec.reads[family.name]:
             for node in self._network.needs(members.values()):
                 if isinstance(self._network.nodes[node], net.Firings):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from functools import lru_cache
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from epidsl.model.evaluate import on_states
 from epidsl.model.template import origin_of
 from epidsl.results.columns import Variable, select
 from epidsl.results.ensemble import Floats
-from epidsl.simulate.windows import Windows, inputs_of, recorded_for
+from epidsl.runtime.block import Counts
+from epidsl.simulate.windows import Windows, inputs_of, recorded_for, whole_state
+
+if TYPE_CHECKING:
+    from epidsl.analysis.r0.effective import EffectiveReproduction
 
 _KINDS: dict[str, Literal["compartment", "var", "observable"]] = {
     "compartment": "compartment",
@@ -26,7 +30,7 @@ class Outputs:
     """`recorded` has the states, counts and `past` sums from which the chosen columns are computed.
 
     `drawn` has the distributions of the `data` lines among them. `fill` takes their draws after what is recorded.
-    A run records at the times of `windows.grid`: the output times, and those at which a window of `incidence` opens.
+    A run records at the times of `windows.grid`: the output times, and those to which `incidence` and `lag` look back.
     """
 
     def __init__(
@@ -55,9 +59,9 @@ class Outputs:
         self.variables = tuple(variables) if names is None else select(variables, names)
         self.columns = [network.members[kept.name][member] for kept in self.variables for member in kept.members]
         # Some methods step to the recorded times, so these must not depend on which columns are chosen.
-        self.windows = Windows(
-            network, range(len(network.nodes)), times, *spans or (np.r_[times[0], times[:-1]], times), covariates
-        )
+        shown = (node for variable in variables for node in network.members[variable.name].values())
+        nodes = inputs_of(network, shown) if network.history else range(len(network.nodes))
+        self.windows = Windows(network, nodes, times, *spans or (np.r_[times[0], times[:-1]], times), covariates)
         self.recorded = recorded_for(network, self.columns)
         needed = network.needs(self.columns, stop=set(self.recorded).__contains__)
         self.drawn = [node for node in needed if isinstance(network.nodes[node], net.Draw)]
@@ -66,10 +70,21 @@ class Outputs:
         self._sources = np.array([positions.get(node, 0) for node in self.columns], np.intp)
         self._derived = {column: node for column, node in enumerate(self.columns) if node not in positions}
         self._read = inputs_of(network, self._derived.values())
+        self.has_reproduction = any(isinstance(network.nodes[node], net.Reproduction) for node in needed)
+        if self.has_reproduction:
+            _reproduction(network, self.windows)
 
     def known(self, recorded: Floats, nodes: Iterable[int]) -> dict[int, Floats]:
         """The time and those nodes at the output times, from what is recorded as (runs, grid, nodes)."""
-        return self.windows.known(nodes, lambda node, rows: recorded[:, rows, self._places[node]])
+        network = self._network
+
+        def read(node: int, rows: Counts) -> Floats:
+            if not isinstance(network.nodes[node], net.Reproduction):
+                return recorded[:, rows, self._places[node]]
+            state = {part: read(part, rows) for part in whole_state(network)}
+            return _reproduction(network, self.windows).at(self.windows.grid[rows], state)
+
+        return self.windows.known(nodes, read)
 
     def fill(self, recorded: Floats, values: Floats, constants: Mapping[int, Floats] | None = None) -> None:
         """Both are (runs, times, …); `recorded` has the times of the grid, and may have one more for the run's end.
@@ -111,3 +126,12 @@ class FinishedOutputs(Outputs):
 
     def fill(self, recorded: Floats, values: Floats, constants: Mapping[int, Floats] | None = None) -> None:
         values[:] = recorded
+
+
+@lru_cache(maxsize=4)
+def _reproduction(network: net.Network, windows: Windows) -> "EffectiveReproduction":
+    """It is kept apart from the outputs, which must be fit to send to a cluster."""
+    # Imported only now, as the analysis takes longer to import than most models to run.
+    from epidsl.analysis.r0.effective import EffectiveReproduction
+
+    return EffectiveReproduction(network, windows.grid)

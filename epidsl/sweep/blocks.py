@@ -141,7 +141,7 @@ class Evaluator(Watcher):
             study = self._study(block, index)
             # A point that the template does not cover has nodes of its own, as where an `if` rules out a faulty law.
             template, worker = origin_of(study.network)[0], None
-            template = None if study.fitted else template
+            template = None if study.fitted or study.outputs.has_reproduction else template
             if template and template.curves.keys().isdisjoint(study.network.needs(study.outputs.columns)):
                 worker = points_worker(replace(study.job(self), runs=self._plan.rows), study.method, template)
         except (DiagnosedError, UsageError, UnknownColumnError) as error:

@@ -22,6 +22,7 @@ from epidsl.model.spec import Family, Formula
 from epidsl.syntax.spelling import member_name
 
 TIME = sympy.Symbol("t")
+LAG, INTEGRAL = sympy.Function("lag"), sympy.Function("integral")
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,8 @@ class Algebra(ConstantFolder[Expr]):
                 return _curve(node.linear, numbers[: len(node.knots)], numbers[len(node.knots) :])
             case net.Firings():
                 return sympy.Symbol(node.name)
+            case net.Lag() | net.Integral():
+                return LAG(*operands[:2]) if isinstance(node, net.Lag) else INTEGRAL(*operands)
             case net.Draw():
                 dummy = sympy.Dummy("draw")
                 self.draws[dummy] = node

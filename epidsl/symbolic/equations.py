@@ -18,7 +18,7 @@ from epidsl.model import network as net
 from epidsl.model.evaluate import apply
 from epidsl.model.means import linear_in_draws, random_periods
 from epidsl.model.together import as_written
-from epidsl.symbolic.algebra import TIME, Algebra
+from epidsl.symbolic.algebra import INTEGRAL, LAG, TIME, Algebra
 from epidsl.symbolic.laws import Drawn, Draws, with_mean_draws
 
 _MOST_TERMS = 400
@@ -85,6 +85,11 @@ class Equations:
         return {compartment: sympy.Add(*parts) for compartment, parts in terms.items()}
 
     @property
+    def has_delays(self) -> bool:
+        """Whether there are timed arrows, or lags as they are written, so that there is no Jacobian."""
+        return bool(self.exits) or any(flow.rate.has(LAG) for flow in self.flows)
+
+    @property
     def all_exits(self) -> list[Exit]:
         return [way for group in self.exits.values() for way in group]
 
@@ -145,7 +150,12 @@ def odes(network: net.Network) -> dict[Symbol, Expr]:
             message = "with a timed arrow the deterministic limit is a renewal equation, not an ODE"
             fix = "'epidsl stability' gives the renewal equations; or give the arrow a rate"
             raise ModelError([Diagnostic("E1002", message, transition.arrow.span, fix)])
-    return equations_of(network).rates
+    rates = equations_of(network).rates
+    if network.history and any(rate.has(LAG, INTEGRAL) for rate in rates.values()):
+        message = "with a lag or an integral in a rate, the derivatives are no function of the present state alone"
+        fix = "'epidsl show ode' gives the equations as text, and 'epidsl stability' their characteristic function"
+        raise ModelError([Diagnostic("E1002", message, getattr(network.nodes[network.history[0]], "span", None), fix)])
+    return rates
 
 
 def jacobian(network: net.Network) -> sympy.Matrix:

@@ -10,12 +10,23 @@ from sympy import QQ, Expr, Symbol
 from sympy.polys.matrices import DomainMatrix
 
 from epidsl.diagnostics.collector import line_list, listing
-from epidsl.diagnostics.records import Span
+from epidsl.diagnostics.errors import ModelError
+from epidsl.diagnostics.records import Diagnostic, Span
 from epidsl.model import network as net
+from epidsl.model.history import among, read_by_dynamics
 from epidsl.model.means import linear_in_draws, nonlinear_laws
-from epidsl.symbolic.algebra import TIME, Algebra, Parameter, exact, symbols_in
+from epidsl.symbolic.algebra import LAG, TIME, Algebra, Parameter, exact, symbols_in
 from epidsl.symbolic.changing import changes_after
-from epidsl.symbolic.equations import Equations, build_equations, draws_of, mean_flows, substituted, terms_of
+from epidsl.symbolic.equations import (
+    Equations,
+    Exit,
+    Flow,
+    build_equations,
+    draws_of,
+    mean_flows,
+    substituted,
+    terms_of,
+)
 from epidsl.symbolic.laws import with_mean_draws
 from epidsl.symbolic.steps import Difference, difference_equations
 from epidsl.syntax.spelling import number_text
@@ -45,6 +56,26 @@ class System:
     changing: tuple[str, ...] = ()
     # The arrows that the user has named as the new infections, if any.
     infections: frozenset[Span] = frozenset()
+    # Here a lag is its present value, as it is at an equilibrium. In `delayed` it is what leaves a further compartment,
+    # which the lagged value enters for a fixed stay. Those compartments come last.
+    delayed: "System | None" = None
+
+    @property
+    def lags(self) -> dict[Symbol, tuple[Symbol, Expr]]:
+        """The state and the length of each lag, by the symbol that stands for it in `delayed`."""
+        stays = self.delayed.equations.stays[len(self.equations.exits) :] if self.delayed else ()
+        return {stay.exits[0].flux: (stay.entries, stay.exits[0].duration) for stay in stays}
+
+    @property
+    def written(self) -> Equations:
+        """The equations with their lags, for display."""
+        if not self.delayed:
+            return self.equations
+        own = set(self.equations.compartments)
+        flows = tuple(flow for flow in self.delayed.equations.flows if own.issuperset(flow.change))
+        exits = {state: self.delayed.equations.exits[state] for state in self.equations.exits}
+        equations = replace(self.delayed.equations, compartments=self.equations.compartments, flows=flows, exits=exits)
+        return equations.replaced({symbol: LAG(*lag) for symbol, lag in self.lags.items()})
 
     @cached_property
     def live(self) -> tuple[Symbol, ...]:
@@ -108,7 +139,8 @@ class System:
             parameters[symbol] = replace(param, limits=limits)
         initial = {state: count.xreplace(values) for state, count in self.initial.items()}
         equations, noise = self.equations.replaced(values), _noise_at(self.noise, values)
-        return replace(self, equations=equations, parameters=parameters, initial=initial, noise=noise)
+        delayed = self.delayed and self.delayed.fixed(values)
+        return replace(self, equations=equations, parameters=parameters, initial=initial, noise=noise, delayed=delayed)
 
     @cached_property
     def changes(self) -> dict[Expr, Counter[Symbol]]:
@@ -150,14 +182,83 @@ def unchanged(changes: Iterable[Mapping[Symbol, Expr | int]], among: Sequence[Sy
     return totals
 
 
+class FrozenAlgebra(Algebra):
+    """Takes a lag as its present value, and an integral as 0. `now` is what will take the place of the time."""
+
+    def __init__(self, network: net.Network, at: float) -> None:
+        super().__init__(linear_in_draws(network))
+        self.now = exact(at)
+
+    def _build(self, node: net.Node, operands: list[Expr]) -> Expr:
+        if isinstance(node, net.Lag | net.Integral):
+            return operands[0] if isinstance(node, net.Lag) else sympy.S.Zero
+        return super()._build(node, operands)
+
+
+class _DelayedAlgebra(FrozenAlgebra):
+    """`lags` has the symbol and the span of each lag of a state that flows, by its state and its length."""
+
+    def __init__(self, network: net.Network, at: float) -> None:
+        super().__init__(network, at)
+        self.lags: dict[tuple[Expr, ...], tuple[Symbol, Span]] = {}
+        self._flowing = {self.states[state] for state in network.flowing}
+
+    def _build(self, node: net.Node, operands: list[Expr]) -> Expr:
+        if not isinstance(node, net.Lag):
+            return super()._build(node, operands)
+
+        def lagged(state: Symbol) -> Symbol:
+            return self.lags.setdefault((state, operands[1]), (sympy.Dummy(f"exit_lag_{state}"), node.span))[0]
+
+        # A compartment that is split into stages is their sum.
+        return operands[0].xreplace({state: lagged(state) for state in operands[0].free_symbols & self._flowing})
+
+
 def freeze(network: net.Network, at: float | None, keep_time: bool = False) -> System:
     """The model at the time `at`, by default its start. With `keep_time`, the rates still have the time in them."""
     at = network.start if at is None else at
-    nonlinear, network = nonlinear_laws(network), linear_in_draws(network)
-    algebra = Algebra(network)
-    periodic = [event for event in network.interventions if _in_force(event, network, at)]
+    system = without_delays(network, at, FrozenAlgebra(network, at), keep_time)
+    if not read_by_dynamics(network):
+        return system
+    delayed = without_delays(network, at, lagging := _DelayedAlgebra(network, at), keep_time)
+    read = _symbols_read(delayed.equations, ())
+    lags = {lag: found for lag, found in lagging.lags.items() if found[0] in read}
+    if not lags:
+        return system
     if network.spec.discrete:
-        equations: Equations = difference_equations(algebra, periodic, exact(at))
+        message = "in discrete time the stability of a model with a 'lag' is not analysed"
+        fix = "copy the value to a var in a phase, and read it with past(…)"
+        raise ModelError([Diagnostic("E1003", message, next(iter(lags.values()))[1], fix)])
+    return _with_lags(system, delayed, lags, lagging.parameters)
+
+
+def _with_lags(
+    system: System,
+    delayed: System,
+    lags: Mapping[tuple[Expr, ...], tuple[Symbol, Span]],
+    known: Mapping[Symbol, Parameter],
+) -> System:
+    equations, initial = delayed.equations, dict(delayed.initial)
+    flows, exits = list(equations.flows), dict(equations.exits)
+    for (state, length), (symbol, span) in lags.items():
+        waiting = sympy.Dummy(f"lag_{state}")
+        flows += [Flow(state, {}, {waiting: 1}, span), Flow(symbol, {waiting: 1}, {}, span)]
+        exits[waiting], initial[waiting] = (Exit(symbol, length, span),), length * initial[state]
+    compartments = (*equations.compartments, *list(exits)[len(equations.exits) :])
+    equations = replace(equations, compartments=compartments, flows=tuple(flows), exits=exits)
+    parameters = {**system.parameters, **{name: known[name] for name in _symbols_read(equations, ()) & known.keys()}}
+    sinks = tuple(sink for sink in system.sinks if sink in pure_sinks(equations))
+    delayed = replace(delayed, equations=equations, sinks=sinks, parameters=parameters, initial=initial)
+    note = "R0, the conserved totals and the equilibria take each lag(x, tau) as x. Stability is judged with the lags."
+    return replace(system, sinks=sinks, parameters=parameters, notes=(*system.notes, note), delayed=delayed)
+
+
+def without_delays(network: net.Network, at: float, algebra: FrozenAlgebra, keep_time: bool = False) -> System:
+    """The frozen model as that algebra gives it, with no `delayed`."""
+    nonlinear, network = nonlinear_laws(network), algebra.network
+    periodic = [event for event in network.interventions if in_force(event, at)]
+    if network.spec.discrete:
+        equations: Equations = difference_equations(algebra, periodic, algebra.now)
     else:
         equations = build_equations(algebra, [flow for event in periodic for flow in mean_flows(algebra, event)])
     noise = noise_terms(algebra)
@@ -170,7 +271,7 @@ def freeze(network: net.Network, at: float | None, keep_time: bool = False) -> S
     read = _symbols_read(equations, noise)
     if isinstance(equations, Difference):
         held = {var: value for var, value in held.items() if all(var != stage.var for stage in equations.stages)}
-    constant = {TIME: TIME if keep_time else exact(at), **held, **dict.fromkeys(counts, sympy.S.Zero)}
+    constant = {TIME: TIME if keep_time else algebra.now, **held, **dict.fromkeys(counts, sympy.S.Zero)}
     equations, noise = equations.replaced(constant), _noise_at(noise, constant)
     notes = _event_notes(network, periodic)
     values = [arrow.value for arrow in network.transitions] + [step.amount for step in network.phase_steps]
@@ -196,6 +297,9 @@ def freeze(network: net.Network, at: float | None, keep_time: bool = False) -> S
     families = {algebra.states[state]: network.state(state).family for state in range(network.time)}
     sinks = pure_sinks(equations)
     changing = changes_after(algebra, at, periodic, [var for var in (*held, *counts) if var in read])
+    if any(isinstance(network.nodes[node], net.Integral) for node in among(network, values)):
+        notes.append("Integrals are held at 0.")
+        changing += ("rates depend on an integral",)
     declared = _declared(algebra)
     return System(at, equations, sinks, parameters, initial, families, declared, tuple(notes), noise, changing=changing)
 
@@ -234,7 +338,7 @@ def _symbols_read(equations: Equations, noise: Iterable[Weights]) -> set[Symbol]
     return read
 
 
-def _in_force(event: net.Intervention, network: net.Network, at: float) -> bool:
+def in_force(event: net.Intervention, at: float) -> bool:
     period = event.trigger
     return isinstance(period, net.Period) and (period.first is None or period.first <= at) and at <= period.last
 

@@ -124,8 +124,8 @@ def _feed(source: Source, tokens: Sequence[Token], start: str) -> Any:
         for token, in_arrow in zip(tokens, layout.within_arrows(tokens), strict=True):
             if token.type in _keyword_tokens():
                 fitting = parser.choices()
-                # The LALR tables accept `together` after any number, but in a `time` line it is a unit.
-                is_unit = tokens[0].type == "TIME" and token.type == "TOGETHER"
+                # The LALR tables accept these words after any number, but in a `time` line they are units.
+                is_unit = tokens[0].type == "TIME" and token.type in ("TOGETHER", "AFTER")
                 if "NAME" in fitting and (in_arrow or is_unit or token.type not in fitting):
                     token = Token.new_borrow_pos("NAME", token, token)
             parser.feed_token(token)

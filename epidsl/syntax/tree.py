@@ -207,6 +207,7 @@ class Every(Node):
 @dataclass(frozen=True)
 class On(Node):
     condition: Expression
+    delay: Expression | None = None
 
 
 # How the members of a family act, where the text says so.

@@ -41,7 +41,7 @@ at 1, 2: add 1 to S
 at 3 together: add 1 to S
 on I > 1 in turn where 1 { add 1 to S }
 every 7 from 1 until 9 { remove k[1] from S; set v = 1 }
-on (I > 1) {
+on (I > 1) after 2 {
   move 1 from S to I
 }
 noise W: I += 1

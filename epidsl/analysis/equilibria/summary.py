@@ -8,12 +8,13 @@ from sympy import Expr, ImmutableMatrix, Symbol
 
 from epidsl.analysis.context import MOST_FOR_ALGEBRA, Context, is_written
 from epidsl.analysis.equilibria import routh_hurwitz
+from epidsl.analysis.equilibria.delays import characteristic_factors
 from epidsl.analysis.equilibria.listing import Candidate
 from epidsl.analysis.findings import EIGENVALUE, Equilibrium, Factor, Kind, Quantity, RootOf
 from epidsl.analysis.program import Evaluator, Floats, jacobian_of, value_of
 from epidsl.analysis.r0.reproduction import Reproductions
 from epidsl.analysis.search.newton import same_state
-from epidsl.analysis.spectrum.eigenvalues import blocks_of, multiplier, spectrum
+from epidsl.analysis.spectrum.eigenvalues import blocks_of, multiplier
 from epidsl.diagnostics.collector import listing
 from epidsl.symbolic.equations import divisors_in
 from epidsl.symbolic.steady import Branch
@@ -46,9 +47,24 @@ def describe(context: Context, candidate: Candidate, numbers: Reproductions, sha
         found = replace(found, root_of=RootOf(branch.unknown, branch.polynomial, counts))
     if x is not None:
         found = _with_numbers(context, found, x)
+    if context.system.delayed:
+        return _with_lags(context, found, share)
     if branch is None and x is not None and (context.system.equations.exits or context.model.lookback):
         return _with_general_equation(context, found, x, share)
     return found if branch is None else _with_formulas(context, found, candidate, branch, numbers, share)
+
+
+def _with_lags(context: Context, found: Equilibrium, share: float) -> Equilibrium:
+    """The characteristic function is in terms of the counts, but for those that have a formula or are 0."""
+    system, what = context.system, "The characteristic function"
+    if system.equations.exits:
+        context.budget.leave_out(what, "the model has both lags and timed arrows")
+        return found
+    counts = {name: found.state[name.name] for name in system.live}
+    state = {name: sympy.S.Zero if count.value == 0 else name for name, count in counts.items()}
+    state |= {name: count.formula for name, count in counts.items() if count.formula is not None}
+    results = context.budget.run(what, share, characteristic_factors, system, state)
+    return replace(found, factors=results[0]) if results else found
 
 
 def _kind(context: Context, candidate: Candidate) -> Kind:
@@ -108,7 +124,7 @@ def _grows(context: Context, sink: Symbol, candidate: Candidate) -> bool:
 
 def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibrium:
     snapshot = context.snapshot
-    roots, discrete = spectrum(snapshot, x, found.continuum, context.model.lookback), context.system.equations.discrete
+    roots, discrete = snapshot.roots(x, found.continuum), context.system.equations.discrete
     notes = [*found.notes, *roots.notes]
     if not roots.roots and not roots.notes:
         notes.append("There are no eigenvalues: no disturbance that is left feeds back on itself.")
@@ -116,7 +132,8 @@ def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibriu
         notes.append(_UNDEFINED)
     values = tuple(map(multiplier, roots.roots)) if discrete else roots.roots
     found = replace(found, feasible=snapshot.feasible(x), verdict=roots.verdict, eigenvalues=values, notes=tuple(notes))
-    if snapshot.laws or context.model.lookback or len(found.coordinates) > _LARGEST_MATRIX_SHOWN or not roots.roots:
+    has_memory = snapshot.laws or context.model.lookback or context.system.delayed
+    if has_memory or len(found.coordinates) > _LARGEST_MATRIX_SHOWN or not roots.roots:
         return found
     matrix = _jacobian(context, x)
     blocks = [block for block in blocks_of(matrix != 0) if len(block) <= _LARGEST_POLYNOMIAL_SHOWN]

@@ -35,6 +35,8 @@ def noise_of(context: Context, numbers: Reproductions, network: Network) -> Nois
         timed = system.equations.exits
         why = "with timed arrows the counts alone are no Markov process" if timed else "it is too large"
         return Noise(None, None, None, (f"The noise is not analysed: {why}.",))
+    if system.delayed:
+        return Noise(None, None, None, ("The noise is not analysed: with a lag the counts are no Markov process.",))
     changing = Changing(network)
     unfrozen = _unfrozen(system, changing)
     parts = [*unfrozen.equations.rates.values(), *(term for process in unfrozen.noise for term in process.values())]

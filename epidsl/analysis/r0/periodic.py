@@ -61,6 +61,7 @@ class Seasonal:
         self.system, self._periods = system, period_formulas(self.forcing)
         causes = {
             "it is worked out for rates alone; --erlang puts stages in place of stays": system.equations.exits,
+            "the rates read a lag": system.delayed,
             "the model is too large": len(system.live) > _MOST_COMPARTMENTS,
             "some parameters have no value": system.missing,
         }

@@ -133,8 +133,8 @@ class Sliding:
     def spectrum(self, weighted: Floats) -> Spectrum:
         """With x' = A x + B a and h = C x, the motion along the surface is (1 - B (C B)^-1 C) A, on the kernel of C."""
         lead = "It lies on a switch of the rates, where the flows of the two sides balance (a Filippov equilibrium)."
-        if self._steady.laws:
-            return Spectrum((), "marginal", (f"{lead} With timed arrows its stability is not worked out.",))
+        if self._steady.laws or self._steady.dynamics.system.delayed:
+            return Spectrum((), "marginal", (f"{lead} With timed arrows or lags its stability is not worked out.",))
         matrix, size = self._steady.dynamics.reduced(jacobian_of(self._steady.drift, weighted)), -self._count
         drift, jump, normal = matrix[:size, :size], matrix[:size, size:], matrix[size:, :size]
         pull = normal @ jump

@@ -30,6 +30,9 @@ def with_thresholds(
     """Nothing is added for frozen equations, whose R0 is no threshold."""
     if (r0 := analysis.r0) is None or analysis.changing:
         return analysis
+    if context.system.delayed:
+        note = "The outbreak, the invasion numbers and the bifurcation at R0 = 1 are not worked out with lags."
+        return replace(analysis, notes=(*analysis.notes, note))
     equilibria = tuple(map(partial(with_invasion, context, r0), analysis.equilibria, candidates))
     pairs = zip(equilibria, candidates, strict=True)
     feasible = [(found.kind, one.x) for found, one in pairs if found.feasible and one.x is not None]

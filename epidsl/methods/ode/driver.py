@@ -18,7 +18,7 @@ from epidsl.methods.ode import plan as flow
 from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus
 from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.ode.sliding import Entangled, Threshold, compared
-from epidsl.methods.ode.solver import ATOL, LOOP, RENEWAL_RTOL, OdeSolver, Solver, link
+from epidsl.methods.ode.solver import ATOL, LOOP, RENEWAL_RTOL, OdeSolver, Solver, grow_queues, link
 from epidsl.model import network as net
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Floats
@@ -80,14 +80,22 @@ class OdeWorker:
     def _solve(self, coarseness: float, wanted: Callable[[], bool], begun: Solver | None = None) -> Solver:
         worker = self._current = begun or self._worker(coarseness)
         worker.finish(wanted)
-        while worker.run.status == OdeStatus.CHATTER and (threshold := sliding_threshold(self._plan, worker.run)):
-            try:
-                self._plan = plan_of(self._job.network, (*self._plan.thresholds, threshold))
-            except Entangled:
-                break
+        while worker.run.status > OdeStatus.FINISHED and self._recovers(worker.run):
             worker = self._current = self._worker(coarseness)
             worker.finish(wanted)
         return worker
+
+    def _recovers(self, run: OdeRun) -> bool:
+        """Prepares a new start that will get past the run's fault, if there is a way."""
+        if run.status == OdeStatus.QUEUE_FULL:
+            return grow_queues(self._plan)
+        if run.status != OdeStatus.CHATTER or not (threshold := sliding_threshold(self._plan, run)):
+            return False
+        try:
+            self._plan = plan_of(self._job.network, (*self._plan.thresholds, threshold))
+        except Entangled:
+            return False
+        return True
 
     def _try(self, coarseness: float, wanted: Callable[[], bool], best: Solver) -> Solver | None:
         """None if the solve fails, or takes far more steps than its tolerance explains."""
@@ -144,6 +152,9 @@ def sliding_threshold(plan: OdePlan, run: OdeRun) -> Threshold | None:
     program, switch = plan.program, int(plan.tables.held[run.faulty_index])
     threshold = compared(program, switch)
     if threshold is None or switch >= plan.written or {threshold, threshold[::-1]} & set(plan.thresholds):
+        return None
+    # To slide along a threshold takes its derivative in time, which is not known for a lagged value.
+    if not set(program.needs([switch])).isdisjoint(plan.tables.lag_registers.tolist()):
         return None
     conditions = set(program.needs(plan.tables.condition.tolist()))
     read = _unknowns(plan, switch)

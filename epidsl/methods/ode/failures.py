@@ -12,6 +12,7 @@ from epidsl.methods.faults import Moment
 from epidsl.methods.ode.kernel.records import DEEPEST, FEW, LOST, OdeRun, OdeStatus
 from epidsl.methods.ode.plan import OdePlan
 from epidsl.model import network as net
+from epidsl.model.history import integrals
 from epidsl.model.means import Guard, value_of_constant
 from epidsl.syntax.spelling import number_text
 
@@ -92,6 +93,10 @@ def diagnose(plan: OdePlan, run: OdeRun) -> Diagnostic:
             )
         case OdeStatus.BAD_CONDITION:
             return faults.bad_trigger(moment, network.interventions[faulty_index], run.faulty_value)
+        case OdeStatus.BAD_DELAY:
+            return faults.bad_delay(moment, network.interventions[faulty_index], run.faulty_value)
+        case OdeStatus.QUEUE_FULL:
+            return faults.too_much_history(moment)
         case OdeStatus.STUCK:
             steps = network.interventions[faulty_index].steps
             about = [step.target or step.source or 0 for step in steps]
@@ -149,6 +154,7 @@ def _chatter(plan: OdePlan, moment: Moment, switch: int) -> Diagnostic:
             if side.probability
         ),
         *((event.event.span, step.amount) for event in plan.steady for step in event.steps),
+        *((node.span, node.operands[0]) for node in network.nodes if isinstance(node, net.Integral)),
     ]
     sought = (
         {switch}
@@ -169,6 +175,9 @@ def _no_step(plan: OdePlan, run: OdeRun, moment: Moment) -> Diagnostic:
             return faults.bad_rate(moment, transition, rate)
         if not np.isfinite(run.values[plan.fluxes[transition]]).all():
             return faults.bad_branches(moment, transition)
+    for node in integrals(network):
+        if not (len(rates) or plan.steady) or run.faulty_index == plan.unknowns[node]:
+            return faults.bad_integral(moment, node)
     fix = "look for growth without bound, or for a rate that divides by something near 0"
     message = "the solution changes too fast for any step to follow"
     if plan.steady and not (len(rates) and np.isfinite(run.stages).all()):

@@ -20,6 +20,7 @@ from epidsl.methods.agenda import VERBS, AgendaEntry, agenda
 from epidsl.methods.ode.kernel.records import OdeTables
 from epidsl.methods.ode.program import OdeProgram
 from epidsl.methods.ode.sliding import Slide, Threshold
+from epidsl.model import history
 from epidsl.model import network as net
 from epidsl.model.means import is_random, value_of_constant, with_means
 from epidsl.model.template import Template, origin_of, shared_plan
@@ -31,6 +32,9 @@ _NOBODY = 1e-9
 _SHORT_STAYS = 1e4
 # A solver's error may take an amount this far below 0.
 _SLACK = 1e-6
+_UNKNOWNS = net.State | net.Firings | net.Integral
+# A jump is followed through the lags until it is in this derivative, or has given rise to about so many stops.
+_HIGHEST_JUMP, _MOST_STOPS = 6, 1000
 
 
 @dataclass(frozen=True)
@@ -162,7 +166,7 @@ class _Planner:
     ) -> None:
         self._network = network
         self._steady = _steady_events(given)
-        kept = [register for register, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings)]
+        kept = [register for register, node in enumerate(network.nodes) if isinstance(node, _UNKNOWNS)]
         unknowns = {node: register for register, node in enumerate(kept)}
         self._counters = {network.nodes[node]: unknowns[node] for node in kept[network.time :]}
         self._rates = _rates_of_short_stays(network)
@@ -182,6 +186,7 @@ class _Planner:
         self._rows: list[Counter[int]] = [Counter() for _ in range(size)]
         self._fluxes: dict[net.Transition, list[int]] = {}
         self._shares: dict[net.Transition, list[int]] = {}
+        self._plan_history(unknowns)
         self._plan_arrows()
         self._plan_reactants(with_noise)
         for event in self._steady:
@@ -207,6 +212,24 @@ class _Planner:
             thresholds,
             written,
         )
+
+    def _plan_history(self, unknowns: dict[int, int]) -> None:
+        """A lag is an input that the kernel reads from its past, and an integral is an unknown."""
+        network, program, tables = self._network, self._program, self._tables
+        groups: dict[float, list[int]] = {}
+        for lag in sorted(history.lags_within_a_run(network), key=partial(history.length_of, network)):
+            groups.setdefault(history.length_of(network, lag), []).append(lag)
+            program.known[lag] = program.input(Stage.STATE)
+        tables.lagged = tables.lag_lengths = tables.lag_registers = ()
+        if groups:
+            tables.lag_lengths, (tables.lag_start, lags) = list(groups), flat(groups.values())
+            sources = [unknowns[network.nodes[lag].operands[0]] for lag in lags]
+            tables.lagged, tables.lag_columns = np.unique(sources, return_inverse=True)
+            tables.lag_registers = [program.known[lag] for lag in lags]
+            depths = range(2, _HIGHEST_JUMP + 1)
+            tables.most_returns = 1 + sum(math.comb(len(groups) + depth, depth) <= _MOST_STOPS for depth in depths)
+        for integral in history.integrals(network):
+            self._rows[unknowns[integral]][program.node(network.nodes[integral].operands[0])] += 1
 
     def _firing(self, transition: net.Transition, spared: int | None = None) -> int:
         """The arrow's rate of firing. With `spared`, it is the rate for each individual of that reactant."""
@@ -312,7 +335,7 @@ class _Planner:
         frequency = program.over(
             program.curve(False, partial(_window, event=event)), program.node(intervention.trigger.length)
         )
-        inputs = net.State | net.Firings | net.Time
+        inputs = _UNKNOWNS | net.Lag | net.Time
         seen = {
             node: register for node, register in program.known.items() if isinstance(self._network.nodes[node], inputs)
         }
@@ -348,6 +371,8 @@ class _Planner:
             if isinstance(intervention.trigger, net.Condition)
         }
         tables.condition_event, tables.condition = list(conditions), list(conditions.values())
+        delays = [getattr(interventions[event].trigger, "delay", None) for event in conditions]
+        tables.delay = [-1 if delay is None else program.node(delay) for delay in delays]
         return actions
 
     def _plan_agenda(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
+import psutil
 
 from epidsl.diagnostics.errors import RunError
 from epidsl.diagnostics.records import Diagnostic
@@ -15,10 +16,11 @@ from epidsl.methods import faults
 from epidsl.methods.job import Job, Watcher
 from epidsl.methods.ode import failures
 from epidsl.methods.ode.jacobian import stiff_tables
+from epidsl.methods.ode.kernel.lags import HEAD
 from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, TERMS, Bdf, OdeRun, OdeStatus, OdeTables
 from epidsl.methods.ode.plan import OdePlan
 from epidsl.results.ensemble import Floats
-from epidsl.runtime import cache
+from epidsl.runtime import cache, queues
 from epidsl.runtime.block import Counts
 
 # Unless atol is given, it serves only where `kernel.tolerances` cannot ask for a relative error.
@@ -36,6 +38,7 @@ _COMPILED_AT_ONCE, _MOST_COMPILED, _STEPS_OF_COMPILING = 3000, 200_000, 1500
 # The explicit steps that cost as much as the stiff solver's start, and as the making of a large model's Jacobian.
 _STEPS_OF_STARTING, _STEPS_OF_DIFFERENTIATING, _LARGE = 200, 5000, 20_000
 _MOST_COPIED = 10_000
+_FIRST_ROOM = 256
 _KERNELS: dict[str, ModuleType] = {}
 
 _HEAD = """\
@@ -82,6 +85,7 @@ def _blank_run(tables: OdeTables) -> OdeRun:
         **dict.fromkeys(("holds", "pending", "is_prompt"), len(tables.condition)),
         **dict.fromkeys(("agenda_times", "agenda_ticks"), len(tables.agenda_event)),
         "partials": 3 * instructions,
+        "cursors": len(tables.lag_lengths),
         "stages": STAGES * size,
         "dense": TERMS * size,
         **dict.fromkeys(("deficit", "suspects"), len(tables.firing)),
@@ -114,6 +118,7 @@ def new_ode_run(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
 def _set_up(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
     tables, start, end = plan.tables, job.network.start, job.times[-1]
     if "run" not in plan.cache:
+        plan.cache["room"] = _FIRST_ROOM if len(tables.lagged) or (tables.delay >= 0).any() else 0
         plan.cache["run"] = _blank_run(tables)
     run: OdeRun = plan.cache["run"].clone(
         start=start,
@@ -130,7 +135,19 @@ def _set_up(job: Job, plan: OdePlan, rtol: float, atol: float) -> OdeRun:
     run.times, run.recorded = job.times, [plan.unknowns[node] for node in job.recorded]
     run.output = np.zeros(len(job.times) * len(job.recorded))
     run.values[:], run.state[:] = tables.initial, tables.initial[: tables.size]
+    if room := plan.cache.get("room"):
+        run.queue, run.queue_room, run.discontinuities = np.zeros(room), room, np.zeros(room)
+        run.past = np.zeros(room // queues.WIDTH * (HEAD + TERMS * len(tables.lagged)))
     return run
+
+
+def grow_queues(plan: OdePlan) -> bool:
+    """Gives the runs to come more room for their past and their delayed events, if there is memory for it."""
+    room = 4 * plan.cache["room"]
+    if 16 * room * (2 + TERMS * len(plan.tables.lagged)) > psutil.virtual_memory().available:
+        return False
+    plan.cache["room"] = room
+    return True
 
 
 class Solver:

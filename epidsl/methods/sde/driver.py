@@ -5,6 +5,7 @@ from functools import lru_cache
 from types import ModuleType
 
 import numpy as np
+import psutil
 
 from epidsl.diagnostics.errors import RunError, UsageError
 from epidsl.diagnostics.records import Diagnostic
@@ -13,7 +14,7 @@ from epidsl.methods.ode import failures as limit_failures
 from epidsl.methods.ode.failures import check_means
 from epidsl.methods.ode.kernel.records import OdeStatus
 from epidsl.methods.ode.solver import ATOL, RTOL, link, load, new_ode_run
-from epidsl.methods.particles import ParticleJob, Population, Stage
+from epidsl.methods.particles import BufferFullError, ParticleJob, Population, Stage
 from epidsl.methods.sde import failures
 from epidsl.methods.sde.compiled import compile_step
 from epidsl.methods.sde.kernel.records import Input, Paths
@@ -75,6 +76,7 @@ class PathWorker(KernelWorker):
     def __init__(self, job: Job, plan: NoisePlan, kernel: ModuleType) -> None:
         self._plan, self._kernel, self._lanes = plan, kernel, min(lanes_for(plan), job.runs)
         solve = self._solve = new_ode_run(job, plan.flow, RTOL, ATOL)
+        solve.queue = np.zeros(solve.queue_room * self._lanes)
         # An odd number of lines keeps the rows from competing for the same few places in the processor's cache.
         stride = (-(-self._lanes // LINE) | 1) * LINE
         self._scheme = plan.scheme
@@ -117,7 +119,10 @@ class PathWorker(KernelWorker):
         while run.index < last and wanted():
             lanes = min(self._lanes, last - run.index)
             run.lanes, run.steps = lanes, 0
-            self._follow_group(wanted)
+            while not self._follow_group(wanted):
+                # The group starts again, and takes the same paths.
+                self.enlarge_queues()
+                run.lanes, run.steps = lanes, 0
             run.index += lanes
         return output, run.events
 
@@ -136,7 +141,8 @@ class PathWorker(KernelWorker):
             stop = self._cells[now + Input.STOP, :lanes] = np.minimum(run.pause[:lanes], time)
             self._cells[now + Input.BEFORE_STOP, :lanes] = np.nextafter(stop, -np.inf)
             self._cells[now + Input.NEXT_STEP], run.next_row[:] = self._plan.scheme.longest, 0
-        self._follow_group(lambda: True)
+        if not self._follow_group(lambda: True):
+            raise BufferFullError(Status.QUEUE_FULL)
         return np.hstack(parts), output[:, 0]
 
     def _lasting(self, lanes: int) -> list[np.ndarray]:
@@ -144,10 +150,14 @@ class PathWorker(KernelWorker):
         run = self._paths
         by_lane = (run.pause, run.agenda_times, run.agenda_ticks, run.holds)
         rows = [array.reshape(run.stride, len(array) // run.stride)[:lanes] for array in by_lane]
-        return [self._cells[: self._plan.flow.tables.size + 1, :lanes].T, *rows]
+        queues = self._solve.queue.reshape(self._lanes, self._solve.queue_room)[:lanes]
+        return [self._cells[: self._plan.flow.tables.size + 1, :lanes].T, *rows, queues]
 
-    def _follow_group(self, wanted: Callable[[], bool]) -> None:
-        """Raises the fault of the lowest-numbered run that fails, so after a fault the lanes before it go on."""
+    def _follow_group(self, wanted: Callable[[], bool]) -> bool:
+        """Raises the fault of the lowest-numbered run that fails, so after a fault the lanes before it go on.
+
+        Returns False if the delayed events need more room.
+        """
         run, plan, fault = self._paths, self._plan, None
         run.status, reviewed = Status.GOING, (run.steps, run.start)
         while run.lanes and run.status != Status.FINISHED and wanted():
@@ -157,11 +167,19 @@ class PathWorker(KernelWorker):
             if run.status == Status.GOING and run.steps - reviewed[0] >= _STEPS_BETWEEN_REVIEWS:
                 self._review(*reviewed)
                 reviewed = run.steps, run.time
+            is_full = self._solve.status == OdeStatus.QUEUE_FULL
+            if is_full and 8 * self._solve.queue.nbytes <= psutil.virtual_memory().available:
+                return False
             if run.status not in (Status.GOING, Status.FINISHED):
                 fault, run.lanes = self._fault(), 0 if run.status == Status.STUCK else run.faulty_index
                 run.steps += 1
         if fault:
             raise fault
+        return True
+
+    def enlarge_queues(self) -> None:
+        solve = self._solve
+        solve.queue, solve.queue_room = np.zeros(4 * len(solve.queue)), 4 * solve.queue_room
 
     def _review(self, steps: int, time: float) -> None:
         run = self._paths
@@ -192,6 +210,8 @@ class PathPopulation(Population[PathWorker]):
     def _new_engine(self) -> PathWorker:
         worker = self._prepared.make_worker()
         assert isinstance(worker, PathWorker)
+        for _ in self.request.shortages:
+            worker.enlarge_queues()
         return worker
 
     def _prepare(self, stage: Stage, random: np.random.Generator) -> None:

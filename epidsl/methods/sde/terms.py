@@ -12,6 +12,7 @@ from epidsl.methods.ode.plan import OdePlan
 from epidsl.methods.sde.reactants import Flow, Reactants
 from epidsl.model import network as net
 from epidsl.model.evaluate import ANY, on_states, value_range
+from epidsl.model.history import integrals
 
 _SPARE_SAMPLES = 8
 _LONGEST_CHAIN = 12
@@ -89,7 +90,7 @@ def _needing(plan: OdePlan, flux: int, reactants: list[int]) -> int:
 
 
 def _flows(plan: OdePlan) -> list[Flow]:
-    """Each branch of each arrow; then, with no arrow, what the events with a random period bring and take."""
+    """Each branch of each arrow. Then, with no arrow, the integrands and the events with a random period."""
     network, tables = plan.network, plan.tables
     counters = {network.nodes[node]: register for node, register in plan.unknowns.items() if node > network.time}
     owners = np.repeat(np.arange(tables.size), np.diff(tables.flux_start.astype(int))).tolist()
@@ -102,6 +103,8 @@ def _flows(plan: OdePlan) -> list[Flow]:
             flows.append((transition, flux, {**change, **dict(sorted(counted.items()))}))
             rest.subtract({(state, flux): delta for state, delta in change.items()})
     steady = [(state, flux, delta) for (state, flux), delta in rest.items() if delta and state < network.time]
+    for node in integrals(network):
+        flows.append((None, plan.program.node(network.nodes[node].operands[0]), {plan.unknowns[node]: 1.0}))
     return [*flows, *_steady_flows(plan, steady)]
 
 

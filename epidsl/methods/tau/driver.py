@@ -80,6 +80,7 @@ def _plan(network: Network, epsilon: float, longest: float) -> GeneralPlan:
     tables.follows_time = network.time in inputs
     tables.watched_inputs = sorted((inputs | set(tables.watched_inputs.tolist())) - {network.time})
     tables.changing = np.unique(tables.effects)
-    tables.is_guarded = np.isin(np.arange(planner.size), [*tables.watched_inputs, *tables.pooled])
+    integrated = [node for program in tables.tracked_program for node in programs.inputs(program)]
+    tables.is_guarded = np.isin(np.arange(planner.size), [*tables.watched_inputs, *tables.pooled, *integrated])
     tables.leap_cost = _STEPS_A_LEAP + _STEPS_AN_ARROW * len(found.arrows)
     return replace(found, stopping=found.curves)

@@ -38,6 +38,9 @@ def check_together(network: net.Network, found: Collector) -> None:
         periods = [network.nodes[group.trigger.length] for group in groups if isinstance(group.trigger, net.Period)]
         if head and not all(isinstance(period, net.Constant) for period in periods):
             found.report("E0607", head.span, "'together' needs a fixed period where each member has its own", fix)
+        delays = [group.trigger.delay for group in groups if isinstance(group.trigger, net.Condition)]
+        if any(isinstance(network.nodes[node], net.Draw) for node in network.needs(filter(None, delays))):
+            found.report("E0607", event.span, "'together' cannot draw a delay where each member has its own 'on'", fix)
         clocked, filled = network.exits().keys(), set[int | None]()
         for group in groups:
             if both := clocked & filled & {step.source for step in group.steps}:
@@ -171,7 +174,7 @@ class _Trial:
                 known[index] = self._draw(node, [known[operand] for operand in node.operands]) * self._noise[index]
             elif isinstance(node, net.Past):
                 known[index] = self._unknown[index] + state[node.operands[0]] * (not network.constant(node.operands[1]))
-            elif not node.operands and network.constant(index) is None:
+            elif isinstance(node, net.Lag | net.Integral) or (not node.operands and network.constant(index) is None):
                 known[index] = self._unknown[index]
         return np.broadcast_to(on_states(network, [root], known)[root], self._size)
 

@@ -196,7 +196,8 @@ def _when(event: Event) -> str:
     if isinstance(event.trigger, Every):
         limits = (("every", event.trigger.period), ("from", event.trigger.first), ("until", event.trigger.last))
         return " ".join(f"{word} {_text(formula)}" for word, formula in limits if formula)
-    return f"on {_text(event.trigger.condition)}"
+    delay = f" after {_text(event.trigger.delay)}" if event.trigger.delay else ""
+    return f"on {_text(event.trigger.condition)}{delay}"
 
 
 def _family(member: Formula | None) -> str | None:

@@ -91,7 +91,7 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysi
         if discrete:
             yield from _step_factor(factor, name, variable)
         else:
-            yield from _factor(factor, name, variable, bool(equations.exits))
+            yield from _factor(factor, name, variable, equations.has_delays)
     criteria = equilibrium.conditions if equilibrium.criteria is None else equilibrium.criteria
     if criteria and sympy.false not in criteria:
         yield Paragraph(wording.qualified(analysis, "It is feasible and stable exactly when:"))
@@ -99,7 +99,8 @@ def _linearisation(equilibrium: Equilibrium, variable: Symbol, analysis: Analysi
         if (root := equilibrium.root_of) and any(test.has(root.unknown) for test in criteria):
             yield Paragraph(f"Here {root.unknown.name} is its count at this equilibrium, as given above.")
     if roots := wording.roots(equilibrium.eigenvalues, 10 if discrete else 7):
-        which = "Multipliers, largest first" if discrete else "Rightmost roots" if equations.exits else "Eigenvalues"
+        which = "Rightmost roots" if equations.has_delays else "Eigenvalues"
+        which = "Multipliers, largest first" if discrete else which
         others = "smaller ones" if discrete else "more to their left"
         more = f", and {len(roots) - _MOST_ROOTS} {others}" * (len(roots) > _MOST_ROOTS)
         yield Paragraph(f"{which}: {', '.join(roots[:_MOST_ROOTS])}{more}.")

@@ -8,11 +8,12 @@ from epidsl.ir.forms.scalars import PROBABILITY_SLACK
 from epidsl.methods.cohorts.kernel import branches, firing, pools
 from epidsl.methods.cohorts.kernel.counts import binomial, inline_binomial, poisson
 from epidsl.methods.discrete.kernel.records import StepRun, StepTables
+from epidsl.methods.exact.general.kernel import history
 from epidsl.methods.exact.general.kernel.bands import is_valid
 from epidsl.methods.exact.general.kernel.conditions import test_conditions
 from epidsl.methods.exact.general.kernel.events import act, fire_next_event
 from epidsl.methods.exact.general.kernel.nodes import evaluate, rate
-from epidsl.runtime.batch import Status, fail, record_before
+from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.jit import hot, kernel, template
 
 # Several exits whose sum is this close to 1 are meant to leave nobody behind.
@@ -29,6 +30,8 @@ def advance(tables: StepTables, run: StepRun) -> None:
         if not run.started:
             _start(tables, run)
             continue
+        if len(tables.tracked):
+            history.update(tables, run)
         if run.watched_count:
             test_conditions(tables, run)
         if run.status != Status.GOING or fire_next_event(tables, run):
@@ -36,7 +39,7 @@ def advance(tables: StepTables, run: StepRun) -> None:
         if run.time == run.step:
             _store_latest(tables, run)
         following = min(run.agenda_times[1], run.next_step)
-        if run.times[run.row] < following and _record(tables, run, following):
+        if (run.times[run.row] < following or tables.integrals) and _record(tables, run, following):
             continue
         run.time, run.just_paused = following, 1
         if following == run.next_step:
@@ -65,7 +68,7 @@ def _plan_next_step(tables: StepTables, run: StepRun) -> None:
 def _record(tables: StepTables, run: StepRun, following: float) -> bool:
     for index in range(len(tables.output_program)):
         evaluate(tables, run, tables.output_program[index], run.time)
-    return record_before(run, following)
+    return history.record_before(tables, run, following)
 
 
 @kernel

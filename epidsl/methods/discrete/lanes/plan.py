@@ -19,6 +19,7 @@ from epidsl.methods.faults import Moment
 from epidsl.methods.job import Job
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
+from epidsl.model.history import integrals, read_by_dynamics
 from epidsl.runtime.block import LINE, Counts, Floats, aligned_zeros
 from epidsl.runtime.simd import machine
 
@@ -71,6 +72,8 @@ def plan_lanes(job: Job, step: float | None, varying: Collection[int] = (), reco
     if not is_plain or len(arrows) > _MOST_ARROWS or len(network.interventions) > _MOST_ARROWS:
         return None
     if any(isinstance(event.trigger, net.Condition) for event in network.interventions):
+        return None
+    if integrals(network) or read_by_dynamics(network):
         return None
     try:
         with np.errstate(all="ignore"):

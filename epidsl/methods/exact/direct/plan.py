@@ -10,6 +10,7 @@ from epidsl.methods.exact.direct.kernel.lanes import FIRST_STATE, LANES
 from epidsl.methods.exact.direct.kernel.loop import FEW_CHANNELS
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
+from epidsl.model.history import integrals, read_by_dynamics
 from epidsl.model.usage import reads_of
 
 _MOST_CHANNELS = 32
@@ -49,6 +50,8 @@ def suits(network: net.Network) -> bool:
     """Whether this method can run the network. No param's value decides it, so `--set` never compiles anew."""
     spec, transitions = network.spec, network.transitions
     if not network.rigid or spec.events or not transitions or any(arrow.timed for arrow in spec.arrows):
+        return False
+    if integrals(network) or read_by_dynamics(network):
         return False
     declared = [family.assignment for family in spec.of_kind("compartment", "var") if family.assignment]
     formulas = [formula for assignment in (*declared, *spec.inits) for formula in assignment.formulas()]

@@ -41,8 +41,8 @@ class _Engine:
         self.worker, self._job = worker, request.job
         run, tables = worker.run, worker.plan.tables
         worker.shrink()
-        for _ in request.shortages:
-            worker.enlarge()
+        for status in request.shortages:
+            (worker.enlarge if status == Status.NEEDS_ROOM else worker.enlarge_queue)()
         worker.forget_constants(request.varying)
         run.times, run.output, run.events = np.zeros(1), np.zeros(len(request.job.recorded)), np.zeros(1)
         arrays = {name: one for name, one in vars(run).items() if isinstance(one, np.ndarray) and name not in _SHARED}
@@ -79,7 +79,7 @@ class _Engine:
                 run.status = Status.STUCK
             if run.status == Status.GOING and (found := runaway.verdict(0, run.time, worker.look)):
                 raise RunError([found])
-        if run.status == Status.NEEDS_ROOM:
+        if run.status in (Status.NEEDS_ROOM, Status.QUEUE_FULL):
             raise BufferFullError(run.status)
         if run.status != Status.FINISHED:
             raise RunError([worker.fault()])

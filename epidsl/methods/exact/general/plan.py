@@ -9,11 +9,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from epidsl.diagnostics.errors import RunError
+from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods.agenda import VERBS, agenda
 from epidsl.methods.exact.general.kernel.records import MISS_COST, Tables
 from epidsl.methods.exact.general.programs import Programs
 from epidsl.methods.exact.general.running_sums import plan_columns, plan_terms, running_sums
 from epidsl.methods.exact.general.source import shapes_source
+from epidsl.methods.obstacles import limitations, timed_integrals
+from epidsl.methods.table import METHODS
+from epidsl.model import history
 from epidsl.model import network as net
 from epidsl.model.expressions import Expr
 from epidsl.runtime.block import flat
@@ -40,6 +45,7 @@ class GeneralPlan:
         values = [network.constant(node) or 0.0 for node in range(len(nodes))]
         values[: network.time] = [values[initial.value] for initial in network.initials]
         tables.initial = [*values, *(x for node in self.curves for x in (*nodes[node].knots, *nodes[node].heights))]
+        tables.initial = np.pad(tables.initial, (0, 3 * tables.integrals)) if tables.integrals else tables.initial
         tables.knots = [*sorted({knot for node in self.stopping for knot in nodes[node].knots}), math.inf]
         timed = self.arrows[tables.rated :]
         stays = [network.constant(arrow.value) if arrow.arrow.kind == "stay" else None for arrow in timed]
@@ -52,7 +58,7 @@ class GeneralPlan:
 
 
 def plan(network: net.Network) -> GeneralPlan:
-    return Planner(network, Tables(), keeps_sums=True).finish(*shapes_source(network.spec))
+    return Planner(network, Tables(fires_singly=1), keeps_sums=True).finish(*shapes_source(network.spec))
 
 
 class Planner:
@@ -77,6 +83,7 @@ class Planner:
         self._plan_actions()
         self._plan_agenda()
         self._plan_arrows()
+        self._plan_history()
         self._plan_effects()
 
     def finish(self, source: str, shapes: Sequence[Expr]) -> GeneralPlan:
@@ -88,7 +95,7 @@ class Planner:
         plan_columns(tables)
         tables.program_start, tables.programs = flat(programs.rows)
         tables.result = programs.results
-        self.size = len(self._network.nodes) + sum(len(operands[curve]) for curve in curves)
+        self.size = len(self._network.nodes) + sum(len(operands[curve]) for curve in curves) + 3 * tables.integrals
         self._plan_dependents(self.size)
         arrows, steps, conditions = tuple(self.arrows), tuple(self.steps), tuple(self.conditions)
         return GeneralPlan(source, tables, arrows, steps, conditions, curves, self._stopping)
@@ -109,7 +116,7 @@ class Planner:
         self._reader_inputs = inputs
 
     def _plan_dependents(self, size: int) -> None:
-        nodes, programs, tables = self._network.nodes, self.programs, self.tables
+        nodes, programs, tables = self.programs.network.nodes, self.programs, self.tables
         bounded = sorted({node for row in programs.rows[: len(self._reader_inputs)] for node in row})
         reads: dict[int, set[int]] = {}
         affected, readers = defaultdict(list), defaultdict(list)
@@ -131,6 +138,9 @@ class Planner:
             for node in range(size)
         ]
         tables.is_count = [node > tables.time or node in self._compartments for node in range(size)]
+        for lag in tables.tracked[tables.integrals :]:
+            source = nodes[lag].operands[0]
+            tables.is_count[lag] = source in self._compartments or isinstance(nodes[source], net.Firings)
         tables.is_count[list(self._followed)] = False
 
     def _plan_stays(self) -> None:
@@ -172,6 +182,31 @@ class Planner:
         tables.amount_program = programs
         triggers = [event.trigger for event in interventions]
         tables.condition_event = [k for k, trigger in enumerate(triggers) if isinstance(trigger, net.Condition)]
+
+    def _plan_history(self) -> None:
+        network, tables, programs = self._network, self.tables, self.programs
+        delays = [event.trigger.delay for event in self.conditions if isinstance(event.trigger, net.Condition)]
+        tables.delay_program = [-1 if delay is None else programs.add([delay]) for delay in delays]
+        tables.tracked = tables.tracked_program = ()
+        if not network.history:
+            return
+        if refused := list(limitations(network, METHODS["exact"])):
+            raise RunError(Diagnostic("E0801", f"this method {what}", span, "use ode") for what, span in refused)
+        timed, lags = timed_integrals(network), history.lags_within_a_run(network)
+        tracked = [*dict.fromkeys([*timed, *history.integrals(network)]), *lags]
+        tables.tracked, tables.timed_integrals, tables.integrals = tracked, len(timed), len(tracked) - len(lags)
+        tables.tracked_program = [programs.add(network.nodes[node].operands[:1]) for node in tracked]
+        tables.lag_length = [0.0] * tables.integrals + [history.length_of(network, lag) for lag in lags]
+        trackers = defaultdict(list)
+        for item, program in enumerate(tables.tracked_program.tolist()[len(timed) :], len(timed)):
+            for node in programs.inputs(program):
+                trackers[node].append(item)
+        tables.tracker_start, tables.trackers = flat(trackers.get(node, ()) for node in range(len(network.nodes)))
+        # A running sum changes without being among the effects of any arrow.
+        tables.fires_singly &= programs.running.isdisjoint(trackers)
+        tables.is_integral_read = not set(tracked[: tables.integrals]).isdisjoint(history.read_by_dynamics(network))
+        curves = (node for node in network.needs(timed) if isinstance(network.nodes[node], net.Curve))
+        self._stopping = list(dict.fromkeys([*self._stopping, *curves]))
 
     def _plan_agenda(self) -> None:
         network, tables, entries = self._network, self.tables, agenda(self._network)

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
+import psutil
 
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.methods import faults
@@ -27,17 +28,23 @@ from epidsl.syntax.spelling import number_text
 
 AnyRun = TypeVar("AnyRun", bound=Run)
 
+_FIRST_QUEUE = 256
+_KEPT = net.State | net.Firings | net.Constant | net.Lag | net.Integral
+
 
 def new_run(kind: type[AnyRun], plan: GeneralPlan, **fields: np.ndarray) -> AnyRun:
     tables, conditions = plan.tables, len(plan.conditions)
     nodes, exits, entries = len(tables.initial), len(tables.fixed_stay), len(tables.agenda_event)
+    has_queue = len(tables.tracked) > tables.integrals or bool((tables.delay_program >= 0).any())
     first_leaf, tree = weight_tree_size(tables.rated)
     low, high = tables.initial.copy(), tables.initial.copy()
-    changing = np.concatenate([np.arange(tables.time), tables.effects, tables.tallies]).astype(int)
+    changing = np.concatenate([np.arange(tables.time), tables.effects, tables.tallies, tables.tracked]).astype(int)
     low[changing], high[changing] = -np.inf, np.inf
     return kind(
         budget=200_000,
         first_leaf=first_leaf,
+        queue=np.zeros(_FIRST_QUEUE if has_queue else 1),
+        latest_source=np.zeros(len(tables.tracked)),
         low=low,
         high=high,
         probe_low=tables.initial.copy(),
@@ -53,7 +60,7 @@ def new_run(kind: type[AnyRun], plan: GeneralPlan, **fields: np.ndarray) -> AnyR
         **zeros(exits, "offset", "capacity", "head", "length", "live"),
         **zeros(time_tree_size(exits), "clock_times", "clock_owners"),
         **zeros(conditions, "holds", "watched", "is_watched", "quiet_until", "pending", "is_prompt"),
-        **zeros(time_tree_size(entries), "agenda_times", "agenda_owners"),
+        **zeros(time_tree_size(entries + has_queue), "agenda_times", "agenda_owners"),
         **zeros(entries, "agenda_ticks"),
     )
 
@@ -69,7 +76,7 @@ def impossible_age(network: net.Network, state: int, age: float) -> Diagnostic:
 
 
 def moment_of(network: net.Network, run: Run) -> Moment:
-    kept = [k for k, node in enumerate(network.nodes) if isinstance(node, net.State | net.Firings | net.Constant)]
+    kept = [k for k, node in enumerate(network.nodes) if isinstance(node, _KEPT)]
     return Moment(network, run.time, {node: run.values[node] for node in kept})
 
 
@@ -94,6 +101,12 @@ def diagnose(network: net.Network, plan: GeneralPlan, run: Run) -> Diagnostic:
             return faults.bad_trigger(moment, network.interventions[plan.tables.agenda_event[index]], value)
         case Status.BAD_CONDITION | Status.UNDECIDED:
             return faults.bad_trigger(moment, plan.conditions[index], value)
+        case Status.BAD_DELAY:
+            return faults.bad_delay(moment, plan.conditions[index], value)
+        case Status.BAD_INTEGRAL:
+            return faults.bad_integral(moment, index)
+        case Status.QUEUE_FULL:
+            return faults.too_much_history(moment)
         case Status.BAD_INITIAL:
             return faults.bad_initial(network, index, value)
         case Status.OVERFLOW:
@@ -149,6 +162,17 @@ class TableWorker(KernelWorker):
     def enlarge(self) -> None:
         """Gives the run more room for clocks. It must then start again."""
         raise NotImplementedError
+
+    def enlarge_queue(self) -> None:
+        """Gives the run more room for delayed events and lagged changes. It must then start again."""
+        self.run.queue = np.zeros(4 * len(self.run.queue))
+
+    def _recover(self) -> None:
+        run = self.run
+        if run.status == Status.QUEUE_FULL and 8 * run.queue.nbytes <= psutil.virtual_memory().available:
+            # The run starts again, and takes the same path.
+            self.enlarge_queue()
+            run.started, run.status = 0, Status.GOING
 
     def look(self, calls: int) -> Checkpoint:
         run = self.run

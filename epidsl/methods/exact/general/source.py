@@ -5,12 +5,16 @@ from collections.abc import Mapping, Sequence
 from epidsl.diagnostics.records import Span
 from epidsl.ir.backends import source as printer
 from epidsl.ir.backends.source import Lines, function, indented
+from epidsl.model import expressions as ex
 from epidsl.model.evaluate import apply
 from epidsl.model.expressions import Expr
 from epidsl.model.shapes import Shapes
 from epidsl.model.spec import Every, Formula, On, Spec
+from epidsl.model.usage import reads_of
 
 _MOST_COMMENTS = 4
+# An expression with the shape that a lag gives the time.
+_LAGGED_TIME = ex.Apply.of("maximum", ex.add((ex.TIME, ex.negated(ex.TIME))), ex.TIME)
 
 # The loop is the same for all models. These stubs let it be compiled and cached once.
 LOOP = """\
@@ -49,7 +53,7 @@ def queue_occupants(tables, run, leaving, exits):
 
 
 def formulas(spec: Spec) -> tuple[list[Formula], list[Formula]]:
-    """The formulas that a kernel computes: the rates and conditions, which it also bounds, and the others."""
+    """The formulas that a kernel computes: the rates, conditions and integrands, which it also bounds, and the rest."""
     bounded = [arrow.value for arrow in spec.arrows if not arrow.timed]
     bounded += [event.trigger.condition for event in spec.events if isinstance(event.trigger, On)]
     others = [arrow.value for arrow in spec.arrows if arrow.timed]
@@ -59,6 +63,13 @@ def formulas(spec: Spec) -> tuple[list[Formula], list[Formula]]:
     others += [action.amount for phase in spec.phases for action in phase.actions]
     declared = [family.assignment for family in spec.of_kind("compartment", "var") if family.assignment]
     others += [formula for assignment in (*declared, *spec.inits) for formula in assignment.formulas()]
+    others += [event.trigger.delay for event in spec.events if isinstance(event.trigger, On) and event.trigger.delay]
+    defined = [family.formula for family in spec.of_kind("let", "observe", "random", "data")]
+    parts = ((part, formula) for formula in (*bounded, *others, *defined) for part in ex.walk(formula.expr))
+    for part, formula in [pair for pair in parts if isinstance(pair[0], ex.Lag | ex.Integral)]:
+        is_lag = isinstance(part, ex.Lag)
+        if not is_lag or "time" in reads_of(part, spec.reads):
+            bounded.append(Formula(_LAGGED_TIME if is_lag else part, formula.span))
     return bounded, others
 
 

@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from epidsl.ir.forms.scalars import snap
+from epidsl.methods.ode.kernel import lags
 from epidsl.methods.ode.kernel.interpreter import refresh
 from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables, halt
+from epidsl.runtime import queues
 from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
-from epidsl.runtime.jit import kernel
+from epidsl.runtime.block import Floats
+from epidsl.runtime.jit import hot, kernel, template
 
 _MOST_AT_ONE_TIME = 100_000
 _MOST_PERIODS_BEFORE_THE_START = 100_000_000
@@ -16,8 +19,17 @@ _MOST_PERIODS_BEFORE_THE_START = 100_000_000
 _FORGIVEN = 1e3
 
 
+@template
+def _queue(run: OdeRun) -> Floats:
+    return run.queue[run.queue_start : run.queue_start + run.queue_room]
+
+
 @kernel
 def open_agenda(tables: OdeTables, run: OdeRun) -> None:
+    if run.queue_room:
+        _queue(run)[0] = 0.0
+    if len(tables.lagged):
+        lags.begin(tables, run)
     refresh(tables, run, False)
     for entry in range(len(tables.agenda_event)):
         time, period = tables.agenda_origin[entry], run.values[tables.agenda_period[entry]]
@@ -62,6 +74,21 @@ def _test_conditions(tables: OdeTables, run: OdeRun) -> None:
         run.holds[condition] = value != 0.0
 
 
+@hot
+def next_delayed(run: OdeRun) -> float:
+    """When the next event acts whose `after` has begun."""
+    return queues.earliest(_queue(run)) if run.queue_room else np.inf
+
+
+@kernel
+def _postpone(run: OdeRun, delay: float) -> None:
+    time = max(snap(run.time + delay, run.time), run.time)
+    if not delay >= 0.0:
+        halt(run, OdeStatus.BAD_DELAY, run.event, delay)
+    elif time <= run.end and not queues.push(_queue(run), time, float(run.event), 0.0, 0.0):
+        halt(run, OdeStatus.QUEUE_FULL, 0, 0.0)
+
+
 @kernel
 def _begin_event(tables: OdeTables, run: OdeRun) -> bool:
     entry, condition = -1, -1
@@ -71,16 +98,24 @@ def _begin_event(tables: OdeTables, run: OdeRun) -> bool:
     for other in range(len(run.pending)):
         if run.pending[other] > 0 and (condition < 0 or (run.is_prompt[other] and not run.is_prompt[condition])):
             condition = other
-    if condition >= 0 and (
-        entry < 0 or run.is_prompt[condition] or tables.condition_event[condition] < tables.agenda_event[entry]
-    ):
+    none = len(tables.action_start)
+    timed = np.int64(tables.agenda_event[entry]) if entry >= 0 else none
+    delayed = int(_queue(run)[queues.RANK]) if next_delayed(run) <= run.time else none
+    waits = False
+    if condition >= 0 and (run.is_prompt[condition] or tables.condition_event[condition] < min(timed, delayed)):
         run.pending[condition] -= 1
-        run.event = tables.condition_event[condition]
+        run.event, waits = tables.condition_event[condition], tables.delay[condition] >= 0
+    elif delayed < timed:
+        queues.pop(_queue(run))
+        run.event = delayed
     elif entry >= 0:
-        run.event, run.entry = tables.agenda_event[entry], entry
+        run.event, run.entry = timed, entry
     else:
         return False
-    run.action, run.last_action = tables.action_start[run.event], tables.action_start[run.event + 1] - 1
+    if waits:
+        _postpone(run, run.values[tables.delay[condition]])
+    else:
+        run.action, run.last_action = tables.action_start[run.event], tables.action_start[run.event + 1] - 1
     run.fired += 1
     if run.fired > _MOST_AT_ONE_TIME + 10 * len(tables.action_start):
         halt(run, OdeStatus.STUCK, run.event, 0.0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from epidsl.ir.backends.opcodes import GENERATED, HOLD, HOLD_SIDE, MASS, MINUS, OVER, PLUS, RAMPS, WIDTH
 from epidsl.ir.forms import curves, intervals, scalars
+from epidsl.methods.ode.kernel import lags
 from epidsl.methods.ode.kernel.records import OdeRun, OdeTables
 from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call
@@ -116,4 +117,6 @@ def refresh(tables: OdeTables, run: OdeRun, crossing: bool) -> None:
     """Computes every value for the present state, and sets the switches."""
     copy(run.state, run.values)
     run.values[tables.size] = run.time
+    if len(tables.lagged):
+        lags.read(tables, run, run.time, run.values)
     execute(tables, tables.full_code, run.values, crossing)

@@ -7,6 +7,7 @@ Filippov's solution on the boundary S = 0.
 
 import numpy as np
 
+from epidsl.methods.ode.kernel import lags
 from epidsl.methods.ode.kernel.interpreter import add_up, copy, execute, is_sound, run_native
 from epidsl.methods.ode.kernel.records import OdeRun, OdeTables
 from epidsl.methods.ode.kernel.tolerances import instant
@@ -34,6 +35,8 @@ def derive(tables: OdeTables, run: OdeRun, time: float, state: Floats, derivativ
     """Computes f(t, y), with the switches as `refresh` left them."""
     copy(state, run.values)
     run.values[tables.size] = time
+    if len(tables.lagged):
+        lags.read(tables, run, time, run.values)
     if len(tables.ramp_code):
         execute(tables, tables.ramp_code, run.values, False)
     is_done = run_native(tables, run.native_function, tables.rate_code, run.values, derivative) and is_sound(derivative)
@@ -130,6 +133,8 @@ def _ration(tables: OdeTables, run: OdeRun, state: Floats) -> None:
 def _try_traces(tables: OdeTables, run: OdeRun, state: Floats, weighted: bool) -> None:
     """Finds the `demand` of the arrows on equal traces, or the share of it that is `served` on weighted ones."""
     copy(run.values[: tables.size + 1], run.traced)
+    for lag in range(len(tables.lag_registers)):
+        run.traced[tables.lag_registers[lag]] = run.values[tables.lag_registers[lag]]
     for index in range(len(tables.scarce)):
         unknown = tables.scarce[index]
         if state[unknown] <= 0.0:

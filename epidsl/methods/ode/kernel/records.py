@@ -7,7 +7,7 @@ of `ir.backends.opcodes`. A list for each row is stored flat: row `r` of `x` is 
 from enum import IntEnum
 
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
-from epidsl.runtime.jit import kernel, template
+from epidsl.runtime.jit import hot, kernel, template
 
 # The stages of an explicit step, the coefficients of each unknown's dense output, and the stiff solver's highest order.
 STAGES, TERMS, HIGHEST_ORDER = 7, 5, 5
@@ -32,6 +32,8 @@ class OdeStatus(IntEnum):
     CHATTER = 9
     NO_STEP = 10
     ENDLESS_PASSAGE = 11
+    BAD_DELAY = 12
+    QUEUE_FULL = 13
 
 
 class OdeTables(Block):
@@ -114,6 +116,17 @@ class OdeTables(Block):
     agenda_last: Floats
     agenda_period: Indices
     agenda_is_fixed: Flags
+    # By condition: the register of its `after`, or -1.
+    delay: Counts
+
+    # The unknowns whose past is kept, and the lengths of the lags, rising. Each length has a row of lags, each with its
+    # register and its column in `lagged`. A jump is followed until it has returned `most_returns` times.
+    lagged: Indices
+    lag_lengths: Floats
+    lag_start: Indices
+    lag_registers: Indices
+    lag_columns: Indices
+    most_returns: int
 
 
 class OdeRun(Block):
@@ -230,6 +243,16 @@ class OdeRun(Block):
     moved: float
     fired: int
 
+    # The delayed events wait in the `queue_room` cells of `queue` from `queue_start` on.
+    queue: Floats
+    queue_start: int
+    queue_room: int
+    # What `lags` keeps. For each length, `cursors` has the piece that is read at the present time.
+    past: Floats
+    pieces: int
+    cursors: Counts
+    discontinuities: Floats
+
 
 class Bdf(Block):
     """The stiff solver. `sparse_lu` describes the pattern. An `order` of 0 asks for a new start."""
@@ -275,6 +298,23 @@ def stage(run: OdeRun, number: int) -> Floats:
     """The derivatives of one stage. The first stage is at the start of the step, and the last at its end."""
     size = len(run.state)
     return run.stages[number * size : (number + 1) * size]
+
+
+@hot
+def interpolate(dense: Floats, unknown: int, share: float) -> float:
+    at = TERMS * unknown
+    return dense[at] + share * (
+        dense[at + 1] + share * (dense[at + 2] + share * (dense[at + 3] + share * dense[at + 4]))
+    )
+
+
+@hot
+def enclose(dense: Floats, unknown: int, early: float, late: float) -> tuple[float, float]:
+    """Bounds on an unknown's dense output between those shares of the step."""
+    a, b, at = interpolate(dense, unknown, early), interpolate(dense, unknown, late), TERMS * unknown
+    bend = (2 * abs(dense[at + 2]) + 6 * abs(dense[at + 3]) + 12 * abs(dense[at + 4])) * (late - early) ** 2
+    margin = 0.0 if abs(b - a) > bend else bend / 8
+    return min(a, b) - margin, max(a, b) + margin
 
 
 @kernel

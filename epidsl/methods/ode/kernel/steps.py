@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from epidsl.ir.forms.scalars import PROBABILITY_SLACK
-from epidsl.methods.ode.kernel import reactants, tolerances, troughs
+from epidsl.methods.ode.kernel import lags, reactants, tolerances, troughs
+from epidsl.methods.ode.kernel.events import next_delayed
 from epidsl.methods.ode.kernel.interpreter import copy
-from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, OdeRun, OdeStatus, OdeTables, halt, stage
-from epidsl.methods.ode.kernel.switches import first_root, hides_pulse, interpolate
+from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, OdeRun, OdeStatus, OdeTables, halt, interpolate, stage
+from epidsl.methods.ode.kernel.switches import first_root, hides_pulse
 from epidsl.runtime.block import Floats
 from epidsl.runtime.jit import hot, kernel
 
@@ -31,6 +32,7 @@ _SINKING, _KEPT, _SHOWN = 1e-200, 0.01 * DEEPEST, 1e3 * DEEPEST
 @kernel
 def find_next_stop(tables: OdeTables, run: OdeRun) -> None:
     """After the last action at a stop, finishes the run or finds the next stop."""
+    has_jumped = run.fired > 0 or run.quiet_until >= run.time or tables.knots[run.next_knot] <= run.time
     run.at_stop, run.fired = 0, 0
     if run.time >= run.end:
         for column in range(len(run.recorded)):
@@ -40,7 +42,9 @@ def find_next_stop(tables: OdeTables, run: OdeRun) -> None:
         return
     while tables.knots[run.next_knot] <= run.time:
         run.next_knot += 1
-    run.stop = min(run.end, tables.knots[run.next_knot])
+    run.stop = min(run.end, tables.knots[run.next_knot], next_delayed(run))
+    if len(tables.lagged):
+        run.stop = min(run.stop, lags.next_discontinuity(tables, run, has_jumped))
     for entry in range(len(run.agenda_times)):
         run.stop = min(run.stop, run.agenda_times[entry])
     if run.is_stiff and run.stop - run.time < FEWEST_STIFF_STEPS * run.explicit_step:
@@ -92,6 +96,8 @@ def check_rates(tables: OdeTables, run: OdeRun, length: float) -> None:
 def choose_end(tables: OdeTables, run: OdeRun) -> None:
     """Ends the next step at the next stop at the latest, and shortens it until it hides no pulse."""
     length = min(run.step, run.longest, run.stop - run.time)
+    if len(tables.lagged):
+        length = min(length, lags.longest_step(tables, run))
     if len(tables.pulse_code):
         while length > _NARROWEST_PULSE * (abs(run.time) + run.end - run.start) and hides_pulse(tables, run, length):
             length *= 0.5
@@ -124,7 +130,7 @@ def reject(tables: OdeTables, run: OdeRun, factor: float, error: float) -> None:
 
 @hot
 def needs_dense_output(tables: OdeTables, run: OdeRun) -> bool:
-    return len(tables.live) > 0 or run.times[run.row] < run.step_end
+    return len(tables.live) + len(tables.lagged) > 0 or run.times[run.row] < run.step_end
 
 
 @hot
@@ -138,6 +144,8 @@ def accept(tables: OdeTables, run: OdeRun, root: float) -> None:
     length = run.step_end - run.time
     reached = min(root, run.step_end)
     _record(tables, run, reached)
+    if len(tables.lagged):
+        lags.remember(tables, run, reached)
     is_instant, ordinary = length <= tolerances.instant(run), troughs.lowest_ordinary(run)
     run.was_clipped, largest = 0, 0.0
     for unknown in range(tables.size):

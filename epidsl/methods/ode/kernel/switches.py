@@ -7,10 +7,10 @@ crossings within one step are not missed, as they would be by a test of the sign
 import numpy as np
 
 from epidsl.ir.backends.opcodes import WIDTH
+from epidsl.methods.ode.kernel import lags
 from epidsl.methods.ode.kernel.interpreter import bound, execute
-from epidsl.methods.ode.kernel.records import TERMS, OdeRun, OdeTables
-from epidsl.runtime.block import Floats
-from epidsl.runtime.jit import hot, kernel
+from epidsl.methods.ode.kernel.records import OdeRun, OdeTables, enclose
+from epidsl.runtime.jit import kernel
 
 # Bounds cannot separate two sides of a comparison that stay close.
 # After so many probes, a short stretch is judged by its end.
@@ -23,14 +23,6 @@ _SUSPICION_SUFFICES = 1e-5
 _HALVINGS = 50
 
 
-@hot
-def interpolate(dense: Floats, unknown: int, share: float) -> float:
-    at = TERMS * unknown
-    return dense[at] + share * (
-        dense[at + 1] + share * (dense[at + 2] + share * (dense[at + 3] + share * dense[at + 4]))
-    )
-
-
 @kernel
 def _may_change(tables: OdeTables, run: OdeRun, first: float, last: float) -> int:
     """A switch that may differ from its held value between those times of the step, or -1 if bounds rule that out."""
@@ -38,11 +30,9 @@ def _may_change(tables: OdeTables, run: OdeRun, first: float, last: float) -> in
     early, late = (first - run.time) / length, (last - run.time) / length
     for register in range(len(tables.watched)):
         unknown = tables.watched[register]
-        a, b = interpolate(dense, unknown, early), interpolate(dense, unknown, late)
-        at = TERMS * unknown
-        bend = (2 * abs(dense[at + 2]) + 6 * abs(dense[at + 3]) + 12 * abs(dense[at + 4])) * (late - early) ** 2
-        margin = 0.0 if abs(b - a) > bend else bend / 8
-        run.low[unknown], run.high[unknown] = min(a, b) - margin, max(a, b) + margin
+        run.low[unknown], run.high[unknown] = enclose(dense, unknown, early, late)
+    if len(tables.lagged):
+        lags.bound(tables, run, first, last)
     run.low[tables.size], run.high[tables.size] = first, last
     if first == last:
         execute(tables, tables.watch_code, run.low, False)

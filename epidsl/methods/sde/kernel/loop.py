@@ -5,7 +5,7 @@ When a run reaches an event it pauses, and the ODE kernel's code handles that ev
 
 import numpy as np
 
-from epidsl.methods.ode.kernel.events import fire_next_action, open_agenda
+from epidsl.methods.ode.kernel.events import fire_next_action, next_delayed, open_agenda
 from epidsl.methods.ode.kernel.interpreter import count_up_to, refresh
 from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables
 from epidsl.methods.ode.kernel.switches import first_root, hides_pulse
@@ -38,6 +38,7 @@ def advance(tables: OdeTables, scheme: StepScheme, run: Paths, solve: OdeRun) ->
                 busy = True
             elif run.steps == 0 or run.next_row[lane] < len(run.times):
                 busy = True
+                solve.queue_start = lane * solve.queue_room
                 if run.steps == 0:
                     _open(tables, scheme, run, solve, lane)
                 if run.steps == 0 or _conclude(tables, scheme, run, solve, lane):
@@ -139,7 +140,7 @@ def settle_lane(tables: OdeTables, scheme: StepScheme, run: Paths, solve: OdeRun
     while fire_next_action(tables, solve):
         pass
     entries, conditions = len(solve.agenda_times), len(solve.holds)
-    solve.step_end = min(tables.knots[count_up_to(tables.knots, solve.time)], solve.end)
+    solve.step_end = min(tables.knots[count_up_to(tables.knots, solve.time)], solve.end, next_delayed(solve))
     for entry in range(entries):
         run.agenda_times[lane * entries + entry] = solve.agenda_times[entry]
         run.agenda_ticks[lane * entries + entry] = solve.agenda_ticks[entry]

@@ -8,13 +8,13 @@ import numpy as np
 
 from epidsl.methods.cohorts.kernel import branches, firing, pools
 from epidsl.methods.cohorts.kernel.counts import binomial, poisson
-from epidsl.methods.exact.general.kernel import arrows
+from epidsl.methods.exact.general.kernel import arrows, history
 from epidsl.methods.exact.general.kernel.bands import is_valid
 from epidsl.methods.exact.general.kernel.loop import amid_clocks, draw_jump, pause_now, settle
 from epidsl.methods.exact.general.kernel.nodes import evaluate, rate
 from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
 from epidsl.methods.tau.kernel.step_size import leap_end
-from epidsl.runtime.batch import Status, fail, record_before
+from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.jit import hot, kernel, template
 from epidsl.runtime.random.bits import exponential, uniform
 
@@ -32,12 +32,13 @@ def leap(tables: LeapTables, run: LeapRun, end: float) -> None:
         ceiling += run.ceiling[arrow]
     candidate = run.time + exponential(run) / ceiling if ceiling > 0.0 else np.inf
     end = min(end, candidate)
-    middle = run.time + 0.5 * (end - run.time)
+    start, middle = run.time, run.time + 0.5 * (end - run.time)
     _note_branches(tables, run)
     # Arrows with a rate pick among the occupants of the start and of the end, so all are at risk for the right time.
     _fire(tables, run, middle)
     firing.take(tables, run)
     _pass_through(tables, run, middle)
+    history.integrate_leap(tables, run, start, end)
     _extrapolate(tables, run)
     _leave(tables, run, end)
     _fire(tables, run, end)
@@ -152,7 +153,7 @@ def advance(tables: LeapTables, run: LeapRun) -> None:
             continue
         elif run.exact_steps > 0 or min(run.clock_times[1], run.pause) <= run.time:
             _exact_step(tables, run)
-        elif not record_before(run, np.nextafter(run.time, np.inf)):
+        elif not history.record_before(tables, run, np.nextafter(run.time, np.inf)):
             _try_leap(tables, run)
             steps += int(tables.leap_cost)
 
@@ -173,7 +174,7 @@ def _try_leap(tables: LeapTables, run: LeapRun) -> None:
 def _exact_step(tables: LeapTables, run: LeapRun) -> None:
     clock, pause = run.clock_times[1], run.pause
     time = min(run.jump, clock, pause)
-    if time > run.times[np.uint64(run.row)] and record_before(run, time):
+    if history.record_before(tables, run, time):
         return
     run.time = time
     run.exact_steps -= 1

@@ -35,7 +35,7 @@ def is_valid(value: float) -> bool:
 
 
 @kernel
-def _mark(run: Run, node: int) -> None:
+def mark(run: Run, node: int) -> None:
     run.unsettled = 1
     if not run.is_moved[node]:
         run.is_moved[node] = True
@@ -50,11 +50,11 @@ def centre(tables: Tables, run: Run, node: int, width: float) -> None:
         run.width[node] = np.floor(min(width, _WIDEST_SHARE / _UNIT)) if math.isfinite(value) else 0.0
         share = math.copysign(_UNIT * run.width[node], value)
         run.low[node], run.high[node] = value * (1.0 - share), value * (1.0 + share)
-        _mark(run, node)
+        mark(run, node)
         return
     width = np.floor(min(width, _WIDEST_SHARE * value + _WIDEST_AT_ZERO)) if tables.is_count[node] else 0.0
     run.width[node], run.low[node], run.high[node] = width, value - min(width, abs(value)), value + width
-    _mark(run, node)
+    mark(run, node)
 
 
 @hot
@@ -112,7 +112,7 @@ def open_window(tables: Tables, run: Run, width: float) -> None:
     end = max(min(run.time + width, tables.knots[run.next_knot]), np.nextafter(run.time, np.inf))
     run.window_end, run.width[tables.time] = end, max(width, end - run.time)
     run.low[tables.time], run.high[tables.time] = run.time, np.nextafter(end, -np.inf)
-    _mark(run, tables.time)
+    mark(run, tables.time)
 
 
 @kernel
@@ -126,7 +126,7 @@ def open_all(tables: Tables, run: Run) -> None:
     for k in range(run.moved_count):
         run.is_moved[run.moved[k]] = False
     run.moved_count = 0
-    _mark(run, len(run.values))
+    mark(run, len(run.values))
 
 
 @kernel

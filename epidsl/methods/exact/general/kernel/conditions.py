@@ -4,7 +4,7 @@ import numpy as np
 
 from epidsl.ir.forms import intervals, scalars
 from epidsl.methods.exact.general.kernel import bands
-from epidsl.methods.exact.general.kernel.nodes import bound, evaluate
+from epidsl.methods.exact.general.kernel.nodes import bound_in_time, evaluate
 from epidsl.methods.exact.general.kernel.records import MISS_COST, Run, Tables
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.jit import kernel
@@ -65,11 +65,7 @@ def next_crossing(tables: Tables, run: Run, horizon: float) -> float:
 @kernel
 def _search(tables: Tables, run: Run, condition: int, horizon: float) -> float:
     """Skips each interval in which bounds prove that nothing changes, and halves the others, down to single floats."""
-    reader, low, high = tables.rated + condition, run.probe_low, run.probe_high
-    for k in range(tables.input_start[reader], tables.input_start[reader + 1]):
-        node = tables.inputs[k]
-        low[node] = high[node] = run.values[node]
-    program = tables.programs[tables.program_start[reader] : tables.program_start[reader + 1]]
+    reader = tables.rated + condition
     present = 1.0 if run.holds[condition] else 0.0
     start = max(np.nextafter(run.time, np.inf), run.quiet_until[condition])
     width = horizon - start
@@ -77,9 +73,7 @@ def _search(tables: Tables, run: Run, condition: int, horizon: float) -> float:
         if start > horizon:
             return np.inf
         end = min(start + width, horizon)
-        low[tables.time], high[tables.time] = start, end
-        bound(tables, program, low, high)
-        least, most = intervals.truth((low[tables.result[reader]], high[tables.result[reader]]))
+        least, most = intervals.truth(bound_in_time(tables, run, reader, start, end))
         if least != most and end > start:
             width = 0.5 * (end - start) if start + 0.5 * (end - start) < end else 0.0
             continue

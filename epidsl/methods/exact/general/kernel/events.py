@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from epidsl.ir.forms.scalars import snap
-from epidsl.methods.exact.general.kernel import bands, clocks
+from epidsl.methods.exact.general.kernel import bands, clocks, history
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.methods.exact.general.kernel.records import Run, Tables
+from epidsl.runtime import queues
 from epidsl.runtime.batch import ADD, LARGEST_COUNT, LARGEST_REAL, MOVE, REMOVE, SET, Status, fail
 from epidsl.runtime.jit import kernel
 from epidsl.runtime.trees import clear_times, set_time
@@ -54,19 +55,38 @@ def _schedule(tables: Tables, run: Run, entry: int, time: float) -> None:
 
 @kernel
 def fire_next_event(tables: Tables, run: Run) -> bool:
-    """Fires one of the events that are due now, if there is any."""
-    entry = np.int64(run.agenda_owners[1]) if run.agenda_times[1] <= run.time else -1
+    """Fires one of the events that are due now, if there is any. But for prompt ones, they go in file order."""
+    if run.agenda_times[1] > run.time and run.pending_count == 0:
+        return False
+    entry, none = np.int64(run.agenda_owners[1]), len(tables.step_start)
+    is_due = run.agenda_times[1] <= run.time and entry < len(tables.agenda_event)
+    timed = np.int64(tables.agenda_event[entry]) if is_due else none
+    delayed = int(run.queue[queues.RANK]) if queues.earliest(run.queue) <= run.time else none
     condition = _first_pending(run) if run.pending_count > 0 else -1
-    if condition >= 0 and (
-        entry < 0 or run.is_prompt[condition] or tables.condition_event[condition] < tables.agenda_event[entry]
-    ):
+    if condition >= 0 and (run.is_prompt[condition] or tables.condition_event[condition] < min(timed, delayed)):
         run.pending[condition] -= 1
         run.pending_count -= 1
-        act(tables, run, tables.condition_event[condition])
-    elif entry >= 0:
-        act(tables, run, tables.agenda_event[entry])
+        _trigger(tables, run, condition)
+    elif delayed < timed:
+        history.dequeue(tables, run)
+        act(tables, run, delayed)
+    else:
+        act(tables, run, timed)
         _schedule(tables, run, entry, _following(tables, run, entry, run.time))
-    return condition >= 0 or entry >= 0
+    return True
+
+
+@kernel
+def _trigger(tables: Tables, run: Run, condition: int) -> None:
+    event = tables.condition_event[condition]
+    if tables.delay_program[condition] < 0:
+        act(tables, run, event)
+        return
+    delay = evaluate(tables, run, tables.delay_program[condition], run.time)
+    if not delay >= 0.0:
+        fail(run, Status.BAD_DELAY, condition, delay)
+    elif delay < np.inf:
+        history.enqueue(tables, run, delay, float(event), event, 0.0)
 
 
 @kernel
@@ -82,7 +102,7 @@ def _first_pending(run: Run) -> int:
 
 @kernel
 def act(tables: Tables, run: Run, event: int) -> None:
-    run.last_event = event
+    run.last_event, run.is_stale = event, 1
     for step in range(tables.step_start[event], tables.step_start[event + 1]):
         amount = evaluate(tables, run, tables.amount_program[step], run.time)
         verb, source, target = tables.verb[step], tables.source[step], np.int64(tables.target[step])

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from epidsl.methods.exact.general.kernel import arrows, bands, clocks
+from epidsl.methods.exact.general.kernel import arrows, bands, clocks, history
 from epidsl.methods.exact.general.kernel.conditions import charge_watched, next_crossing, test_conditions
 from epidsl.methods.exact.general.kernel.events import fire_next_event
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.methods.exact.general.kernel.start import start_run
-from epidsl.runtime.batch import Status, record_before
+from epidsl.runtime.batch import Status
 from epidsl.runtime.jit import hot, kernel, template
 from epidsl.runtime.random.bits import exponential
 
@@ -29,7 +29,7 @@ def advance(tables: Tables, run: Run) -> None:
         jump, clock, pause = run.jump, run.clock_times[1], run.pause
         time = min(jump, clock, pause)
         # Recording draws no random number, so the output times cannot change the path.
-        if time > run.times[np.uint64(run.row)] and record_before(run, time):
+        if history.record_before(tables, run, time):
             continue
         run.time = time
         if pause == time:
@@ -69,6 +69,8 @@ def pause_now(tables: Tables, run: Run) -> None:
 def settle(tables: Tables, run: Run) -> bool:
     """Updates bounds and conditions, and plans the next pause. Gives False if it fired an event that was due."""
     run.clocks_at = np.nan
+    if len(tables.tracked):
+        history.update(tables, run)
     if run.watched_count > _FEW_WATCHED:
         charge_watched(tables, run)
     bands.refresh(tables, run)
@@ -87,8 +89,8 @@ def settle(tables: Tables, run: Run) -> bool:
     if run.weights[0] != run.drawn_for:
         draw_jump(run)
     run.pause = min(run.agenda_times[1], run.window_end)
-    run.unsettled = run.watched_count > 0
-    if run.unsettled:
+    run.unsettled = run.watched_count > 0 or len(tables.tracked) > tables.timed_integrals
+    if run.watched_count > 0:
         horizon = min(run.jump, run.clock_times[1], run.agenda_times[1], run.high[tables.time], end)
         run.pause = min(run.pause, next_crossing(tables, run, horizon))
     return run.status == Status.GOING

@@ -3,7 +3,7 @@
 import numpy as np
 
 from epidsl.ir.forms import curves, intervals
-from epidsl.methods.exact.general.kernel.records import DRAW, RAMPS, SUM, WEIGHTED, Run, Tables
+from epidsl.methods.exact.general.kernel.records import DRAW, LINE, STEPS, SUM, WEIGHTED, Run, Tables
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call
@@ -11,9 +11,18 @@ from epidsl.runtime.jit import hot, kernel
 from epidsl.runtime.random.draws import draw
 
 
+@hot
+def line(values: Floats, operands: Indices, time: float) -> float:
+    """An integral. The operands are the indices in `values` of a time, the integral then, and its slope since."""
+    since = time - values[operands[0]]
+    return values[operands[1]] + (since * values[operands[2]] if since else 0.0)
+
+
 @kernel
-def _curve(linear: bool, values: Floats, operands: Indices, time: float) -> float:
+def _curve(kind: int, values: Floats, operands: Indices, time: float) -> float:
     """The operands are the indices in `values` of the knots, and then of the heights."""
+    if kind == LINE:
+        return line(values, operands, time)
     knots = len(operands) // 2
     passed, ahead = 0, knots
     while passed < ahead:
@@ -23,7 +32,7 @@ def _curve(linear: bool, values: Floats, operands: Indices, time: float) -> floa
         else:
             ahead = middle
     first = values[operands[knots + max(passed - 1, 0)]]
-    if not linear or passed == 0 or passed == knots:
+    if kind == STEPS or passed == 0 or passed == knots:
         return first
     last = values[operands[knots + passed]]
     return curves.on_piece(time, values[operands[passed - 1]], values[operands[passed]], first, last)
@@ -57,7 +66,7 @@ def evaluate(tables: Tables, run: Run, program: int, time: float) -> float:
         elif kind == WEIGHTED:
             values[node] = weighted_sum(tables, node, values, values)
         elif kind > DRAW:
-            values[node] = _curve(kind == RAMPS, values, operands, time)
+            values[node] = _curve(kind, values, operands, time)
         else:
             values[node] = draw(run, DRAW - kind, values, operands)
     result = values[tables.result[program]]
@@ -92,8 +101,21 @@ def bound(tables: Tables, nodes: Indices, low: Floats, high: Floats) -> None:
             least, most = weighted_sum(tables, node, low, high), weighted_sum(tables, node, high, low)
             low[node], high[node] = (least, most) if least > -np.inf or most < np.inf else intervals.UNKNOWN
         else:
-            first = _curve(kind == RAMPS, low, operands, low[tables.time])
-            low[node], high[node] = intervals.between(first, _curve(kind == RAMPS, low, operands, high[tables.time]))
+            first = _curve(kind, low, operands, low[tables.time])
+            low[node], high[node] = intervals.between(first, _curve(kind, low, operands, high[tables.time]))
+
+
+@kernel
+def bound_in_time(tables: Tables, run: Run, program: int, start: float, end: float) -> tuple[float, float]:
+    """Bounds a program's result between those times, in the present state."""
+    low, high, result = run.probe_low, run.probe_high, tables.result[program]
+    nodes = tables.programs[tables.program_start[program] : tables.program_start[program + 1]]
+    for step in range(len(nodes)):
+        for k in range(tables.operand_start[nodes[step]], tables.operand_start[nodes[step] + 1]):
+            low[tables.operands[k]] = high[tables.operands[k]] = run.values[tables.operands[k]]
+    low[tables.time], high[tables.time] = start, end
+    bound(tables, nodes, low, high)
+    return low[result], high[result]
 
 
 @hot

@@ -7,7 +7,7 @@ from epidsl.runtime.batch import Batch
 from epidsl.runtime.block import Block, Counts, Flags, Floats, Indices
 
 # Kinds of node. From 0 up a kind is the number of a shape, and from DRAW down that of a distribution's form.
-SUM, WEIGHTED, STEPS, RAMPS, DRAW = -1, -2, -3, -4, -5
+SUM, WEIGHTED, STEPS, RAMPS, LINE, DRAW = -1, -2, -3, -4, -5, -6
 # The cost, roughly in nanoseconds, of a candidate that its rate's lower bound does not accept at once.
 MISS_COST = 15.0
 
@@ -104,6 +104,21 @@ class Tables(Block):
     agenda_last: Floats
     agenda_period: Floats
     agenda_program: Counts
+    # By condition: the program of its `after`, or -1.
+    delay_program: Counts
+
+    # The nodes that `history` tracks: the integrals whose integrand reads the time, the other integrals, and the lags.
+    # A program gives the integrand or the lag's source. `trackers` has a row for each input, of those that read it.
+    tracked: Indices
+    timed_integrals: int
+    integrals: int
+    tracked_program: Indices
+    lag_length: Floats
+    tracker_start: Indices
+    trackers: Indices
+    is_integral_read: int
+    # Whether every firing is one by `arrows.fire`, so that `last_arrow` tells what has changed.
+    fires_singly: int
 
 
 class Run(Batch):
@@ -175,3 +190,11 @@ class Run(Batch):
     agenda_ticks: Floats
     last_event: int
     last_arrow: int
+
+    # The delayed events and lagged changes that are waiting, and the rank of the latest change. The tracked nodes are
+    # up to date with that many firings, unless an event has made them stale.
+    queue: Floats
+    rank: float
+    latest_source: Floats
+    tracked_up_to: int
+    is_stale: int

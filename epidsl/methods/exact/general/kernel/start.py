@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epidsl.methods.exact.general.kernel import bands, clocks, events
+from epidsl.methods.exact.general.kernel import bands, clocks, events, history
 from epidsl.methods.exact.general.kernel.nodes import evaluate
 from epidsl.methods.exact.general.kernel.records import Run, Tables
 from epidsl.runtime.batch import LARGEST_COUNT, Status, fail
@@ -24,6 +24,7 @@ def start_run(tables: Tables, run: Run) -> None:
     for state in range(tables.time):
         for k in range(tables.tally_start[state], tables.tally_start[state + 1]):
             run.values[tables.tallies[k]] += run.values[state]
+    history.begin(tables, run)
     for state in range(tables.time):
         if tables.exit_start[state] < tables.exit_start[state + 1] and tables.age_program[state] < 0:
             clocks.adjust(tables, run, state, run.values[state])
