@@ -51,7 +51,8 @@ class LogDensity:
     def __init__(self, network: Network, unknowns: Sequence[Unknown], seen: Observations, watcher: Watcher) -> None:
         self._objective = Objective(network, unknowns, seen, watcher)
         self.names = tuple(unknown.name for unknown in unknowns)
-        self.is_exact = False
+        self._machine = self._objective.machine
+        self.is_exact = self._machine is not None and not self._machine.has_jumps
         self._first = np.array([unknown.first for unknown in unknowns])
 
     def __repr__(self) -> str:
@@ -59,6 +60,9 @@ class LogDensity:
 
     def __call__(self, values: Any) -> tuple[float, np.ndarray]:
         point = self._checked(values)
+        return (self._machine.with_gradient(point) if self._machine else None) or self._by_differences(point)
+
+    def _by_differences(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.value(point), np.zeros(len(point))
         sizes = np.maximum(abs(point), 0.01 * abs(self._first))
         for index, step in enumerate(np.diag(_STEP * np.where(sizes > 0, sizes, 1.0))) if value > -math.inf else ():
@@ -71,25 +75,31 @@ class LogDensity:
     def value(self, values: Any) -> float:
         """The log density alone."""
         point = self._checked(values)
+        if self._machine and (found := self._machine.value(point)) is not None:
+            return found
         prior = float(self._objective.priors.log_density(point)) if np.isfinite(point).all() else math.nan
         is_inside = all(one.low <= value <= one.high for one, value in zip(self._ranges, point, strict=True))
         total = prior + self._objective.log_likelihood(point) if is_inside and math.isfinite(prior) else math.nan
         return total if math.isfinite(total) else -math.inf
 
     def compiled(self) -> CompiledDensity:
-        """Where the model allows no machine code of its own, this calls back into Python."""
+        """Where the model or a point allows no machine code of its own, this calls back into Python."""
         size, faults = len(self.names), list[BaseException]()
 
         def density(values: Any, gradient: Any, _workspace: int) -> float:
             try:
-                value, np.ctypeslib.as_array(gradient, (size,))[:] = self(np.array(values[:size]))
+                value, np.ctypeslib.as_array(gradient, (size,))[:] = self._by_differences(np.array(values[:size]))
             except BaseException as fault:
                 faults.append(fault)
                 return math.nan
             return value
 
         callback = _SIGNATURE(density)
-        return CompiledDensity(ctypes.cast(callback, ctypes.c_void_p).value or 0, 0, callback, faults)
+        address = ctypes.cast(callback, ctypes.c_void_p).value or 0
+        if self._machine is None:
+            return CompiledDensity(address, 0, callback, faults)
+        workspace = self._machine.workspace(fallback=address)
+        return CompiledDensity(self._machine.address, workspace.address, (self._machine, workspace, callback), faults)
 
     @property
     def _ranges(self) -> Sequence[Unknown]:

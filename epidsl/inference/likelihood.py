@@ -11,6 +11,8 @@ import numpy as np
 from epidsl.diagnostics.errors import DiagnosedError, RunError
 from epidsl.diagnostics.records import Diagnostic
 from epidsl.distributions import numeric
+from epidsl.inference.gradients.compiled import MachineDensity
+from epidsl.inference.gradients.program import NotCompiled
 from epidsl.inference.observations import Observations, arguments_at, arguments_of, refusal, windows_of
 from epidsl.inference.unknowns import Priors, Space, Unknown
 from epidsl.io.series import Series
@@ -25,6 +27,8 @@ from epidsl.syntax.spelling import number_text
 
 # A trial far from the answer may make a solve all but endless. It gets some times the calls that the best one took.
 _FEWEST_CALLS, _TIMES_THE_BEST = 300, 20
+# Machine code is checked at the first values, and at others that differ from those by about this share.
+_PROBE = 0.01
 _BELOW_ZERO = "W0920"
 # How much finer the solution is by which a log-likelihood is checked, and by how much the two may differ.
 _FINER, _SOLVER_ERROR = 30.0, 0.1
@@ -125,10 +129,33 @@ class Objective:
         self.priors = Priors(network, [unknown.key for unknown in unknowns])
         self._seen, self._watcher = seen, watcher
         self._best, self._most_calls, self._may_fall_below_zero = -math.inf, math.inf, True
+        self.machine = self._compiled(unknowns)
         self.space = Space(self._within_the_model(unknowns))
+        if self.machine:
+            self.machine.low[:], self.machine.high[:] = np.array([(one.low, one.high) for one in self.space.unknowns]).T
+
+    def _compiled(self, unknowns: Sequence[Unknown]) -> MachineDensity | None:
+        """None unless the model allows machine code, and that agrees with the general solver at two points."""
+        first, low, high = np.array([(unknown.first, unknown.low, unknown.high) for unknown in unknowns]).T
+        try:
+            machine = MachineDensity(self.network_at(first.tolist()), self.priors, self._seen, self._watcher)
+        except (NotCompiled, DiagnosedError):
+            return None
+        shifts = _PROBE * np.where(first, abs(first), 1.0) / np.sqrt(2 + np.arange(len(first)))
+        for point in (first, np.clip(first + np.where(first - shifts > low, -shifts, shifts), low, high)):
+            if (found := machine.log_likelihood(point)) is None and point is first:
+                return None
+            tolerance, solved = max(machine.accuracy, 10 * (self._seen.rtol or 0)), self._solved(point)
+            if found is not None and not np.isclose(found, solved, tolerance, tolerance, equal_nan=True):
+                return None
+        return machine
 
     def log_likelihood(self, values: np.ndarray) -> float:
         """NaN where the model or a law makes no sense."""
+        found = self.machine.log_likelihood(values) if self.machine else None
+        return self._solved(values) if found is None else found
+
+    def _solved(self, values: np.ndarray) -> float:
         quiet, budget = Quiet(self._watcher), CallBudget(self._most_calls)
         try:
             network = self.network_at(values.tolist())

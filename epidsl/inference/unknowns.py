@@ -58,33 +58,33 @@ class Priors:
     """The joint prior of the estimated parameters. It is true if there is a prior, as opposed to ranges alone."""
 
     def __init__(self, network: Network, estimated: Sequence[Key]) -> None:
-        parameters = self._parameters = program_of(network, estimated)
+        parameters = self.parameters = program_of(network, estimated)
 
         def follows(*registers: int) -> bool:
             return not all(map(parameters.program.is_literal, registers))
 
-        self._priors, self._ranges = [], []
+        self.distributions, self.ranges = [], []
         for family in network.spec.of_kind("param"):
             for member in network.constants.members[family.name] if family.prior or family.limits else ():
                 declared, prior = DeclaredParameter(parameters, family, member), family.prior
                 moves = follows(declared.value)
                 # The prior of a param that is held fixed counts too, if it reads an estimated one.
                 if prior and (moves or (parameters.is_read_by(prior.expr) and follows(*declared.prior_arguments()))):
-                    self._priors.append((prior.expr.form, [declared.value, *declared.prior_arguments()]))
+                    self.distributions.append((prior.expr.form, [declared.value, *declared.prior_arguments()]))
                 if declared.ends and (follows(*declared.ends) or (moves and declared.key not in parameters.free)):
-                    self._ranges.append([declared.value, *declared.ends])
+                    self.ranges.append([declared.value, *declared.ends])
 
     def __bool__(self) -> bool:
-        return bool(self._priors)
+        return bool(self.distributions)
 
     def log_density(self, values: np.ndarray) -> Any:
         """The last axis of `values` is the parameter. Outside a range the result is minus infinity."""
         total: Any = 0
-        for form, registers in self._priors:
-            value, *arguments = self._parameters.at(registers, values)
+        for form, registers in self.distributions:
+            value, *arguments = self.parameters.at(registers, values)
             total = total + numeric.log_density(form, value, arguments)
-        for registers in self._ranges:
-            value, low, high = self._parameters.at(registers, values)
+        for registers in self.ranges:
+            value, low, high = self.parameters.at(registers, values)
             total = np.where((value < low) | (value > high), -np.inf, total)
         return total
 

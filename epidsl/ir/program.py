@@ -125,6 +125,11 @@ class Program(Backend[int]):
             self._guards[register, question] = answer
         return answer
 
+    @property
+    def guarded(self) -> set[int]:
+        """The registers that `decide` has been asked about."""
+        return {register for register, _ in self._guards}
+
     def bind(self, point: Sequence[float]) -> list[float] | None:
         """`values` for other parameters, or None if `decide` would have answered differently for those."""
         values = self.values.copy()

@@ -6,12 +6,13 @@ are left to a fresh build, which has the messages.
 """
 
 import math
+import operator
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from functools import cache, partial, partialmethod
-from itertools import pairwise
+from itertools import filterfalse, pairwise
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -35,6 +36,8 @@ from epidsl.model.resolve import resolve_settings
 from epidsl.model.spec import At, Every, Formula, On, Spec
 
 Plan = TypeVar("Plan")
+
+Check = tuple[Callable[..., Any], Sequence[int]]
 
 _MOST_PLANS = 16
 _SNAP = Operation("snap", ("time",))
@@ -145,6 +148,7 @@ class Template:
 
     `nodes` has those of constants, and `curves` those of a curve's knots and then its heights, both by node. `moments`
     has those of an `at`'s times, or of the first and the last time of an `every`, by intervention.
+    `checks` has the conditions on registers that may be traced, which are all but those of distributions.
     """
 
     def __init__(self, network: net.Network, parameters: ParameterProgram) -> None:
@@ -159,7 +163,8 @@ class Template:
             for order, assignment in enumerate(assignments)
             if assignment.span.source.text in texts
         ]
-        self._checks: list[tuple[Callable[..., bool], Sequence[int]]] = []
+        self._checks: list[Check] = []
+        self.checks: list[Check] = []
         self._members = {
             key: register
             for key, register in parameters.members.items()
@@ -208,7 +213,7 @@ class Template:
             nodes[index] = replace(nodes[index], knots=tuple(numbers[:half]), heights=tuple(numbers[half:]))
         events = list(base.interventions)
         for index, registers in self.moments.items():
-            events[index] = _timed(events[index], [values[register] for register in registers])
+            events[index] = with_times(events[index], [values[register] for register in registers])
         constants, settings = self._constants_at(values), (*base.settings[: len(base.settings) - self._count], *texts)
         network = replace(base, nodes=tuple(nodes), interventions=tuple(events), constants=constants, settings=settings)
         if check := check or (check_stays if self._stays_to_check else None):
@@ -247,8 +252,9 @@ class Template:
             changed.setdefault(name, {})[member] = values[register]
         return self.network.constants.rebound(assignments, changed)
 
-    def _require(self, holds: Callable[..., bool], *registers: int) -> None:
+    def _require(self, holds: Callable[..., bool], *registers: int, may_trace: bool = True) -> None:
         self._checks.append((holds, registers))
+        self.checks += self._checks[-1:] * may_trace
 
     def _time(self, expr: Expr, binding: Binding) -> int:
         return self._program.apply(_SNAP, self.parameters.lower(expr, binding))
@@ -262,11 +268,13 @@ class Template:
             for member in self.network.constants.members[family.name] if is_affected else ():
                 key = family.name, member
                 if key in self._members:
-                    self._require(math.isfinite, self._members[key])
+                    self._require(_is_finite, self._members[key])
                 if ends and (ends_move or key in self._members):
                     binding = dict(zip(family.repeat.indices, member, strict=True))
                     low, high = (parameters.lower(end, binding) for end in ends)
-                    self._require(lambda low, value, high: low <= value <= high, low, parameters.member(key), high)
+                    self._require(
+                        lambda low, value, high: (low <= value) & (value <= high), low, parameters.member(key), high
+                    )
 
     def _lower_constants(self) -> dict[int, int]:
         network, parameters, periods = self.network, self.parameters, self.network.periods
@@ -285,19 +293,22 @@ class Template:
             for node in (initial.value, initial.age):
                 if node is not None and node in registers:
                     counts = state.is_compartment or node == initial.age
-                    self._require((lambda value: 0 <= value < math.inf) if counts else math.isfinite, registers[node])
+                    self._require(_is_count if counts else _is_finite, registers[node])
         for node in registers.keys() & periods:
             self._require(lambda period: period > 0, registers[node])
         for register in dict.fromkeys(registers.values()):
-            self._require(lambda value: value == value, register)
+            self._require(lambda value: value >= -math.inf, register)
         return registers
 
     def _lower_curve(self, curve: net.Curve) -> list[int]:
         parts, binding = curve.origin[0].operands, dict(curve.origin[1])
         knots = [self._time(part, binding) for part in parts[: len(curve.knots)]]
         heights = [self.parameters.lower(part, binding) for part in parts[len(curve.knots) :]]
-        self._require(lambda *values: all(map(math.isfinite, values)), *knots, *heights)
-        self._require(lambda *times: all(a <= b for a, b in pairwise(times)), *knots)
+        for register in filterfalse(self._program.is_literal, (*knots, *heights)):
+            self._require(_is_finite, register)
+        for times in pairwise(knots):
+            if not all(map(self._program.is_literal, times)):
+                self._require(operator.le, *times)
         return [*knots, *heights]
 
     def _lower_moments(self) -> dict[int, list[int]]:
@@ -326,9 +337,9 @@ class Template:
     def _check_draws(self) -> None:
         for node in self.network.nodes:
             if isinstance(node, net.Draw) and (copies := self._known(node.operands[:1])):
-                self._require(lambda number: number >= 0 and number.is_integer(), *copies)
+                self._require(lambda number: number >= 0 and number.is_integer(), *copies, may_trace=False)
             if isinstance(node, net.Draw) and (arguments := self._known(node.operands[1:])):
-                self._require(DISTRIBUTIONS[node.form].allows, *arguments)
+                self._require(DISTRIBUTIONS[node.form].allows, *arguments, may_trace=False)
 
     def _check_arrows(self) -> None:
         network, changing = self.network, {*self.nodes, *self.curves}
@@ -344,7 +355,7 @@ class Template:
             if is_length and transition.value in self.nodes:
                 self._require(lambda length: length > 0, self.nodes[transition.value])
             elif is_length and isinstance(stay, net.Draw) and (known := self._known(stay.operands)):
-                self._require(partial(_can_last, DISTRIBUTIONS[stay.form]), *known)
+                self._require(partial(_can_last, DISTRIBUTIONS[stay.form]), *known, may_trace=False)
             else:
                 self._stays_to_check = True
 
@@ -360,7 +371,15 @@ def _times(trigger: At | Every | On, start: float) -> list[tuple[Formula | None,
     return [(time, start) for time in trigger.times] if isinstance(trigger, At) else []
 
 
-def _timed(event: net.Intervention, times: list[float]) -> net.Intervention:
+def _is_finite(value: Any) -> Any:
+    return abs(value) < math.inf
+
+
+def _is_count(value: Any) -> Any:
+    return (value >= 0) & (value < math.inf)
+
+
+def with_times(event: net.Intervention, times: Sequence[Any]) -> net.Intervention:
     old = event.trigger
     if isinstance(old, net.Period):
         return replace(event, trigger=net.Period(old.length, None if old.first is None else times[0], times[1]))

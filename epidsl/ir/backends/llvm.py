@@ -42,10 +42,13 @@ class MachineCode:
     leaves out RAMPS, whose values the caller must have put in place.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, is_optimised: bool = False) -> None:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(opt=0, jit=True)
+        target, host = binding.Target.from_triple(binding.get_process_triple()), {}
+        if is_optimised:
+            host = {"cpu": binding.get_host_cpu_name(), "features": binding.get_host_cpu_features().flatten()}
+        machine = target.create_target_machine(opt=int(is_optimised), jit=True, **host)
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("compute")
