@@ -38,14 +38,16 @@ def widths(loss: Loss, at: Optimum, box: Bounds) -> np.ndarray:
     """How far each coordinate alone can move before the loss changes by about 0.5; at most 1."""
     found = np.ones(len(at.point))
     for index, axis in enumerate(np.eye(len(found))):
-        for step in (1e-2, 1e-4, 1e-6):
+        for step in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12):
             sides = [np.clip(at.point + sign * step * axis, box.lb, box.ub) for sign in (-1, 1)]
             rises = [loss(side) - at.loss for side in sides if side[index] != at.point[index]]
+            # A tiny value beside a wall at 0 needs a step that is shorter than itself.
+            is_too_long = math.inf in rises and step > abs(at.point[index]) > 0
             rises = [rise for rise in rises if math.isfinite(rise)]
             gradient = max(map(abs, rises), default=0.0) / step
             curvature = abs(sum(rises)) / step**2 if len(rises) == 2 else 0.0
             found[index] = 1 / math.sqrt(max(curvature, gradient, 1.0))
-            if found[index] >= step / 3:
+            if (found[index] >= step / 3 or step <= 1e-6) and not is_too_long:
                 break
     return found
 
