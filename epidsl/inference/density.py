@@ -27,6 +27,8 @@ from epidsl.model.network import Network
 
 # The step of a central difference, as a share of the value. A shorter one would magnify the solver's error.
 _STEP = 1e-4
+# This is Stan's too. The solver's error is then far below that of any number of draws, at half the steps.
+_RTOL_OF_SAMPLING = 1e-6
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, _DOUBLES, _DOUBLES, ctypes.c_void_p)
 
@@ -98,7 +100,7 @@ class LogDensity:
         address = ctypes.cast(callback, ctypes.c_void_p).value or 0
         if self._machine is None:
             return CompiledDensity(address, 0, callback, faults)
-        workspace = self._machine.workspace(fallback=address)
+        workspace = self._machine.workspace(address, _RTOL_OF_SAMPLING)
         return CompiledDensity(self._machine.address, workspace.address, (self._machine, workspace, callback), faults)
 
     @property

@@ -129,8 +129,8 @@ class MachineDensity:
         job = Job(network, grid, recorded, 0, 1, watcher, seen.rtol, seen.atol)
         return job, [registers[node] for node in solved], program.total(terms)
 
-    def workspace(self, fallback: int = 0) -> Workspace:
-        """`fallback` is the address of the function to call where the machine code is undecided."""
+    def workspace(self, fallback: int = 0, rtol: float | None = None) -> Workspace:
+        """`fallback` is called where the machine code is undecided. `rtol` applies unless the user has given one."""
         density, size = self._density.copy(), len(self.low)
         density.low, density.high, density.with_priors, density.with_gradient = self.low, self.high, 1, 1
         density.fallback = fallback
@@ -139,7 +139,7 @@ class MachineDensity:
         lengths |= dict.fromkeys(("output", "output_adjoints"), self._outputs + 1)
         for name, length in lengths.items():
             setattr(density, name, np.zeros(length))
-        return Workspace(density, self._solver.blocks(density.output, self._rtol))
+        return Workspace(density, self._solver.blocks(density.output, self._rtol or rtol))
 
     @property
     def _own(self) -> Workspace:

@@ -65,6 +65,14 @@ class OdeAdjoint:
         plan = self._plan = plan_of(job.network, ())
         if plan.timed_compartments:
             raise NotCompiled("timed arrows")
+        if any(getattr(event.trigger, "delay", None) is not None for event in job.network.interventions):
+            raise NotCompiled("'after'")
+        if Stage.STATE in (
+            plan.program.stages[at]
+            for at in range(plan.tables.size, len(plan.program))
+            if not plan.program.operations[at]
+        ):
+            raise NotCompiled("a rate that reads the past")
         self._tape = Tape(most_steps=_MOST_STEPS, may_fall_below_zero=1)
         slots = [*self._plan_registers(), *self._plan_curves(), *self._plan_agenda()]
         program.modelled += [value.register for value in slots]
