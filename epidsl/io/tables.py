@@ -220,6 +220,8 @@ class TableFile:
             return ColumnHeading.of(""), ColumnHeading.of(""), rows
         if len(rows) == 1:
             raise FileError(f"{name} has a header but no times", "write one time and one value a row below it")
+        if right.text.casefold() == "date" and not left.is_about_time:
+            return right, left, tuple(row[::-1] for row in rows[1:])
         if left.is_about_time or not (right.is_time or right.text.casefold() in ("t", "day")):
             return left, right, rows[1:]
         if right.is_time:

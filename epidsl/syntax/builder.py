@@ -75,7 +75,7 @@ class TreeBuilder:
 
     def _number(self, span: Span, token: Token) -> tree.Number:
         if self._calendar and ISO_DATE.fullmatch(token):
-            return tree.Number(span, repr(dates.time_of(span, self._calendar)))
+            return tree.Number(span, repr(dates.time_of(span, self._calendar)).removesuffix(".0"))
         return tree.Number(span, token.replace("−", "-"))
 
     def _text(self, span: Span, token: Token) -> tree.Text:

@@ -101,6 +101,11 @@ def test_the_file_of_a_curve_may_have_dates(here, header, days):
     assert faults(f'{TIME}\nobserve y = schedule("c.csv")') == []
 
 
+def test_the_dates_of_a_curve_may_come_second(here):
+    Path("c.csv").write_text("value,Date\n0,2024-01-31\n1,2024-02-04\n")
+    assert value('interpolate("c.csv")', TIME) == 0.25
+
+
 @pytest.mark.parametrize(
     "data",
     [
