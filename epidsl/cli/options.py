@@ -179,7 +179,8 @@ def request_of(options: Namespace) -> "Request":
 
     given, fitted = {name: getattr(options, name) for name in Request.__dataclass_fields__}, options.fitted_values
     runs = options.runs if options.runs is not None else fitted.usual_runs if fitted else 1
-    return Request(**given | {"runs": runs, "fitted": fitted})
+    given.update(runs=runs, fitted=fitted)
+    return Request(**given)
 
 
 @contextmanager

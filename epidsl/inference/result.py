@@ -104,7 +104,9 @@ class Fit:
             },
             "log_likelihood": float(self.log_likelihood),
             "aic": self.aic,
-            "covariance": None if covariance is None else np.where(np.isfinite(covariance), covariance, None).tolist(),
+            "covariance": None
+            if covariance is None
+            else np.where(np.isfinite(covariance), covariance, np.array(None)).tolist(),
             "observations": self._observations,
             "converged": self.converged,
             "warnings": [{"code": warning.code, "message": warning.message} for warning in self.warnings],

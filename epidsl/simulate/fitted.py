@@ -112,7 +112,7 @@ def _from_parquet(path: Path) -> dict[str, Any]:
 
 
 def _from_netcdf(path: Path) -> dict[str, Any]:
-    xarray, columns = require("reading a .nc file", "xarray", "h5netcdf", "h5py"), {}
+    xarray, columns = require("reading a .nc file", "xarray", "h5netcdf", "h5py"), dict[str, Any]()
     if not path.is_file():
         read_bytes(path)
     with xarray.open_dataset(path, group="posterior", engine="h5netcdf") as posterior:
@@ -155,7 +155,8 @@ class DrawBinder:
         with np.errstate(all="ignore"):
             constants = Constants(self._spec, [*first, *self._later], found)
         found.raise_if_failed()
-        return [*(values[index] for index in self._kept), *(constants.known(*key) for key in self._changed)]
+        changed: list[Any] = [constants.known(*key) for key in self._changed]
+        return [values[index] for index in self._kept] + changed
 
     def at(self, draw: int) -> Network:
         return self.binder.at(self.point(draw))

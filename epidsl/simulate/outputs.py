@@ -55,13 +55,13 @@ class Outputs:
             for family in network.spec.families.values()
             if family.kind == kind
         ]
-        self.times = times
+        self.times, (opens, closes) = times, spans or (np.r_[times[0], times[:-1]], times)
         self.variables = tuple(variables) if names is None else select(variables, names)
         self.columns = [network.members[kept.name][member] for kept in self.variables for member in kept.members]
         # Some methods step to the recorded times, so these must not depend on which columns are chosen.
         shown = (node for variable in variables for node in network.members[variable.name].values())
         nodes = inputs_of(network, shown) if network.history else range(len(network.nodes))
-        self.windows = Windows(network, nodes, times, *spans or (np.r_[times[0], times[:-1]], times), covariates)
+        self.windows = Windows(network, nodes, times, opens, closes, covariates)
         self.recorded = recorded_for(network, self.columns)
         needed = network.needs(self.columns, stop=set(self.recorded).__contains__)
         self.drawn = [node for node in needed if isinstance(network.nodes[node], net.Draw)]

@@ -98,7 +98,7 @@ def sweep(subject: Subject, question: SweepRequest, request: Request, watcher: W
         metrics += tuple(
             Metric(metric.name + CHANGE, f"change in {metric.function}", metric.column) for metric in metrics
         )
-        columns = [RUN, *(column.name for column in (*design.axes, *metrics))]
+        columns = [RUN, *(axis.name for axis in design.axes), *(metric.name for metric in metrics)]
         for name in (name for name in columns if columns.count(name) > 1):
             raise UsageError(f"two columns would be called {name}; give the metric another name")
     spec, settings = subject.spec, tuple(setting.text for setting in subject.settings)

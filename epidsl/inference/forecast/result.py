@@ -169,7 +169,8 @@ class Forecast:
         lines = [f"{runs.provenance.title} on {prediction.series.name}; forecast from {last} to {end}", ""]
         rows = [[f"at {end}", "median", "50% interval", "95% interval"]]
         for name in row_names(runs.variables, everything=False):
-            median, *ends = map(rounded_text, quantiles(runs.column(name)[:, -1], [0.5, 0.25, 0.75, 0.025, 0.975]))
+            found = quantiles(runs.column(name)[:, -1], [0.5, 0.25, 0.75, 0.025, 0.975])
+            median, *ends = (rounded_text(float(value)) for value in found)
             rows.append([name, median, " to ".join(ends[:2]), " to ".join(ends[2:])])
         lines += aligned(rows)
         if prediction.scores:

@@ -12,7 +12,8 @@ from epidsl.inference.density import LogDensity, objective_of
 from epidsl.methods.job import Watcher
 from epidsl.runtime.background import on_threads
 
-Item, Found = TypeVar("Item"), TypeVar("Found")
+Item = TypeVar("Item")
+Found = TypeVar("Found")
 WithGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # A quicker evaluation is mostly Python, which threads would only slow down.

@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
@@ -108,7 +108,7 @@ def sample(network: Network, request: FitRequest, how: SampleRequest, watcher: W
     if estimator:
         # This compiles the kernels, and raises any fault that the chains would take for a likelihood of 0.
         estimator.filter_at(target.coordinates.values(modes[0].point)[0], seed, watcher).run()
-    make_chain: partial[Chain] = partial(MetropolisChain)
+    make_chain: Callable[..., Chain] = MetropolisChain
     if sampler == "nuts":
         from epidsl.inference.sampling.nuts import NutsChain, load_kernel
 

@@ -48,7 +48,7 @@ class Posterior:
 
     def __init__(self, sample: Sample) -> None:
         self._sample, network, unknowns = sample, sample.problem.network, sample.problem.unknowns
-        variables, order = [], []
+        variables, order = [], list[int]()
         for family in dict.fromkeys(unknown.family for unknown in unknowns):
             own = {unknown.member: index for index, unknown in enumerate(unknowns) if unknown.family is family}
             members = tuple(member for member in network.constants.members[family.name] if member in own)
@@ -179,7 +179,9 @@ class Posterior:
         posterior = posterior.rename(apart).rename(run="chain", t="draw").assign_coords(numbers)
         yield "posterior", posterior.assign_attrs(inference_library="epidsl", inference_library_version=__version__)
         kinds = {"diverging": bool, "n_steps": int}
-        statistics = {name: (both, values.astype(kinds.get(name, float))) for name, values in sample.statistics.items()}
+        statistics: dict = {
+            name: (both, values.astype(kinds.get(name, float))) for name, values in sample.statistics.items()
+        }
         yield "sample_stats", xarray.Dataset(statistics, numbers)
         columns, rows = np.nonzero(~np.isnan(series.values))
         where = {
