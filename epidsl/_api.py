@@ -301,6 +301,8 @@ class Model:
         scenario: Scenario = None,
         params: Params | None = None,
         particles: int | None = None,
+        method: str | None = None,
+        dt: float | None = None,
         seed: int | None = None,
         threads: int | None = None,
         rtol: float | None = None,
@@ -315,7 +317,9 @@ class Model:
         from epidsl.inference.outcome import FitRequest
         from epidsl.report.progress import watching
 
-        request = FitRequest(data, None, start, None, particles, None, seed, weeks, None, as_of, threads, rtol, atol)
+        request = FitRequest(
+            data, None, start, None, particles, None, seed, weeks, None, as_of, threads, rtol, atol, method, dt
+        )
         how = ForecastRequest(_fitted(fitted), horizon, quantiles, runs)
         with watching(sys.stderr) as watcher:
             return Forecast(forecast(self._network(scenario, params, fitted=how.fitted), request, how, watcher))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from io import BytesIO
@@ -20,7 +21,8 @@ from epidsl.io.extras import require
 from epidsl.io.tables import read_table
 from epidsl.io.text import clean_text, read_bytes, read_text
 from epidsl.model.constants import Constants
-from epidsl.model.network import Network
+from epidsl.model.network import Constant, Network
+from epidsl.model.parameters import followers, mentions
 from epidsl.model.resolve import resolve_settings
 from epidsl.model.scenarios import items_of
 from epidsl.model.spec import Formula, Spec
@@ -124,6 +126,21 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
             pairs = zip(members, flat, strict=True)
             columns |= {member_name(name, member): values for member, values in pairs if not np.isnan(values).all()}
     return columns
+
+
+def with_rounded_counts(network: Network) -> Network:
+    """A fitted parameter takes any real value, so an initial count that follows one is rounded."""
+    nodes, initials = list(network.nodes), list(network.initials)
+    fractions = [state for state in network.compartments if (network.constant(initials[state].value) or 0) % 1]
+    if not fractions:
+        return network
+    fitted = followers(network.constants, {re.split(r"[\[=]", setting.text)[0] for setting in network.earlier})
+    for state in fractions:
+        node = nodes[initials[state].value]
+        if isinstance(node, Constant) and node.origin and node.value and mentions(node.origin[0], fitted):
+            initials[state] = replace(initials[state], value=len(nodes))
+            nodes.append(Constant(float(round(node.value)), False))
+    return replace(network, nodes=tuple(nodes), initials=tuple(initials))
 
 
 class DrawBinder:

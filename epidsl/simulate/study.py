@@ -32,6 +32,8 @@ class Study:
     seed: int
     runs: int
     fitted: "Fitted | None" = None
+    # This takes the place of the method's own `prepare`, for runs that are conditional on data.
+    source: Callable[[Job], Prepared] | None = None
 
     def with_draws(self, fitted: "Fitted | None") -> "Study":
         """The study in which each run takes a draw of the parameters, if there are any."""
@@ -52,7 +54,12 @@ class Study:
     def job(self, watcher: Watcher) -> Job:
         times = self.outputs.windows.grid
         times = times if times[-1] == self.end else np.union1d(times, [self.end])
-        return Job(self.network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
+        network = self.network
+        if network.earlier and METHODS[self.method].counts_individuals:
+            from epidsl.simulate.fitted import with_rounded_counts
+
+            network = with_rounded_counts(network)
+        return Job(network, times, self.outputs.recorded, self.seed, self.runs, watcher, **self.tuning)
 
     def prepare(self, watcher: Watcher) -> Prepared:
         if self.fitted:
@@ -62,7 +69,7 @@ class Study:
             return Prepared(partial(_WorkerWithDraws, self, binder, order, _WarningOnce(watcher)))
         for warning in rough_means(self.network) if not METHODS[self.method].counts_individuals else ():
             watcher.warn(warning)
-        prepared = choice.implementation(self.network.spec, self.method).prepare(self.job(watcher))
+        prepared = (self.source or choice.implementation(self.network.spec, self.method).prepare)(self.job(watcher))
         if not self.outputs.drawn:
             return prepared
         from epidsl.simulate.observation_noise import DrawingWorker, ObservationNoise, SharedSolution

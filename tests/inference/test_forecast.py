@@ -10,7 +10,7 @@ from scipy import stats
 
 import epidsl
 from epidsl.inference.forecast.scores import scores_of
-from tests.support.statistics import assert_integer_law, assert_poisson
+from tests.support.statistics import assert_integer_law, assert_mean, assert_poisson
 
 MODEL = """time 0..30 day
 param rate = 2
@@ -37,6 +37,16 @@ def test_draws_from_a_gamma_posterior_give_a_negative_binomial(here):
     Path("draws.csv").write_text("rate\n" + "\n".join(map(str, rates)))
     forecast = epidsl.parse(MODEL).forecast(CASES, "draws.csv", horizon=2, runs=600, seed=1)
     assert_integer_law(forecast["cases"][:, -1], stats.nbinom(3, 1 / 3))
+
+
+@pytest.mark.parametrize("draws", [False, True])
+def test_with_particles_the_runs_go_on_from_what_was_seen(here, draws):
+    Path("draws.csv").write_text("rate\n2\n2\n")
+    model = epidsl.parse(MODEL.replace("Poisson(incidence(arrival))", "Binomial(incidence(arrival), 1)"))
+    options = {"horizon": 3, "runs": 90, "particles": 300, "seed": 1, "fitted": "draws.csv" if draws else None}
+    total = model.forecast({"t": [1, 2], "cases": [3, 1]}, **options, threads=2)["total"]
+    assert (total[:, :2] == [3, 4]).all()
+    assert_mean(total[:, -1] - 4, 6)
 
 
 def test_the_scores_are_those_of_the_hidden_rows_within_the_horizon():

@@ -48,6 +48,12 @@ def test_stochastic_runs_with_draws_have_their_own_streams(model):
     assert (drawn == model.run("exact", runs=5, seed=1, params={"rate": 9})["X"]).all()
 
 
+def test_an_initial_count_that_follows_a_fitted_value_is_rounded(here):
+    Path("draws.csv").write_text("seeds\n2.4\n6.7\n")
+    model = epidsl.parse("param seeds = 1\ncompartment X = seeds\nX -> 0 @ 1")
+    assert sorted(model.run("exact", times=[0], runs=2, fitted="draws.csv")["X"][:, 0]) == [2, 7]
+
+
 def test_there_are_a_thousand_runs_with_draws_and_one_with_a_fit(model, cli):
     Path("fit.json").write_text(json.dumps({"estimates": {"rate": {"value": 4}}}))
     assert model.run("ode", times=[1], fitted="fit.json")["X"] == pytest.approx(np.array([[4]]))

@@ -2,8 +2,9 @@
 
 import math
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from statistics import mode
 
@@ -11,15 +12,15 @@ import numpy as np
 
 from epidsl.diagnostics.errors import UsageError
 from epidsl.diagnostics.records import Diagnostic
-from epidsl.inference.driver import all_observations, count_or, hidden_after
+from epidsl.inference.driver import all_observations, count_or, hidden_after, sampling_of
 from epidsl.inference.forecast.scores import HUB_LEVELS, scores_of
-from epidsl.inference.observations import calendar_of, spans_of
-from epidsl.inference.outcome import FitRequest
+from epidsl.inference.observations import Observations, calendar_of, spans_of
+from epidsl.inference.outcome import FitRequest, Sampling
 from epidsl.io.series import Series
 from epidsl.io.times.calendars import Calendar
 from epidsl.ir.forms.arrays import snap
 from epidsl.methods import choice
-from epidsl.methods.job import Watcher
+from epidsl.methods.job import Job, Prepared, Watcher
 from epidsl.model.network import Network
 from epidsl.results.ensemble import Ensemble, Provenance
 from epidsl.simulate.driver import thread_count
@@ -31,6 +32,8 @@ from epidsl.simulate.study import Study
 from epidsl.syntax.spelling import number_text
 
 _MOST_NEW_ROWS = 100_000
+# The particles of one filter share their early ancestors, so the runs come from several filters.
+_RUNS_A_FILTER = 20
 # The spacing is the commonest among so many of the last rows.
 _RECENT = 8
 
@@ -63,18 +66,21 @@ class Prediction:
 def forecast(network: Network, request: FitRequest, how: ForecastRequest, watcher: Watcher) -> Prediction:
     runs, levels = count_or(how.runs, "runs", 1, RUNS_WITH_DRAWS), _levels(how.quantiles)
     seed, threads = count_or(request.seed, "seed", 0, secrets.randbits(32)), thread_count(request.threads)
-    if request.particles is not None:
-        raise UsageError("forecast does not take particles; without them it forecasts with the ODE model")
-    seen = all_observations(network, request)
+    filtering, seen = sampling_of(network, request), all_observations(network, request)
     used = int(np.flatnonzero(~np.isnan(hidden_after(seen, network, request.as_of).series.values).all(axis=0))[-1]) + 1
     series = _extended(seen.series, _end(network, seen.series.times[used - 1], how.horizon), network)
     if len(series.times) == used:
         raise UsageError(f"the horizon does not reach the next row of {series.name}; give a longer one")
     names = [family.name for kind in ("data", "observe") for family in network.spec.of_kind(kind)]
     outputs = Outputs(network, series.times, names, spans_of(series, network.start), series.covariates)
-    tuning = {"rtol": seen.rtol, "atol": seen.atol}
-    study = Study(network, choice.choose(network, "ode"), tuning, outputs, outputs.windows.grid[-1], seed, runs)
+    method, tuning = filtering.method if filtering else "ode", {"rtol": seen.rtol, "atol": seen.atol}
+    study = Study(network, choice.choose(network, method), tuning, outputs, outputs.windows.grid[-1], seed, runs)
     study = study.with_draws(how.fitted)
+    if filtering:
+        # The threads go to the draws if there are any, and else to each filter.
+        filtering, threads = (replace(filtering, threads=1), threads) if study.fitted else (filtering, 1)
+        worker = partial(_ConditionalWorker, replace(seen, series=seen.series.head(used)), filtering)
+        study = replace(study, source=lambda job: Prepared(partial(worker, job), together=_RUNS_A_FILTER))
     check_room(study, runs, threads)
     values, events = run_ensemble(study.prepare(watcher), study.outputs, range(runs), threads, watcher)
     spec, calendar = network.spec, calendar_of(network, series)
@@ -85,6 +91,31 @@ def forecast(network: Network, request: FitRequest, how: ForecastRequest, watche
     ensemble = Ensemble(series.times, values, outputs.variables, events, provenance)
     scores, has_draws = _scores(network, ensemble, series, used), study.fitted is not None
     return Prediction(network, ensemble, series, used, levels, scores, calendar, has_draws, seen.warnings)
+
+
+@dataclass(frozen=True)
+class _ConditionalWorker:
+    """Its runs are the lineages of particles that the data have filtered. A filter serves a fixed group of runs."""
+
+    seen: Observations
+    filtering: Sampling
+    job: Job
+    progress = 0.0
+
+    def simulate(self, first: int, last: int, wanted: Callable[[], bool]) -> tuple[np.ndarray, np.ndarray]:
+        from epidsl.inference.particles.states import conditional_runs
+
+        job, size = self.job, min(self.job.runs, _RUNS_A_FILTER)
+        groups = range(first // size, -(-last // size))
+        recorded = np.zeros((len(groups), size, len(job.times), len(job.recorded)))
+        for index, group in enumerate(groups):
+            if wanted():
+                seed = int(np.random.SeedSequence([job.seed, group]).generate_state(1, np.uint64)[0])
+                how = replace(self.filtering, seed=seed)
+                recorded[index] = conditional_runs(
+                    job.network, self.seen, how, job.times, job.recorded, size, job.watcher
+                )
+        return np.concatenate(recorded)[first % size :][: last - first], np.zeros(last - first, np.int64)
 
 
 def _levels(given: Iterable[float] | None) -> tuple[float, ...]:
