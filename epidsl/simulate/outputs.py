@@ -9,11 +9,12 @@ import numpy as np
 
 from epidsl.model import network as net
 from epidsl.model.evaluate import on_states
-from epidsl.model.template import origin_of
+from epidsl.model.template import Template, origin_of
 from epidsl.results.columns import Variable, select
 from epidsl.results.ensemble import Floats
 from epidsl.runtime.block import Counts
 from epidsl.simulate.windows import Windows, inputs_of, recorded_for, whole_state
+from epidsl.syntax.spelling import member_name
 
 if TYPE_CHECKING:
     from epidsl.analysis.r0.effective import EffectiveReproduction
@@ -130,8 +131,27 @@ class FinishedOutputs(Outputs):
 
 @lru_cache(maxsize=4)
 def _reproduction(network: net.Network, windows: Windows) -> "EffectiveReproduction":
-    """It is kept apart from the outputs, which must be fit to send to a cluster."""
+    """It is kept apart from the outputs, which must be fit to send to a cluster.
+
+    The networks of a template share the algebra, as long as the same constants are 0, 1 or negative.
+    """
+    template, point = origin_of(network)
+    if template and not template.moments and _kinds(template, network) == _kinds(template, template.network):
+        free = template.parameters.free
+        if all(network.spec.families[name].kind == "param" for name, _ in free):
+            changes = {member_name(*key): point[position] for key, position in free.items()}
+            return _analysed(template.network, windows.grid.tobytes()).rebound(network, changes)
+    return _analysed(network, windows.grid.tobytes())
+
+
+def _kinds(template: Template, network: net.Network) -> bytes:
+    values = np.array([network.constant(node) for node in template.nodes], float)
+    return (np.sign(values) + (values == 1) + 0.0).tobytes()
+
+
+@lru_cache(maxsize=4)
+def _analysed(network: net.Network, times: bytes) -> "EffectiveReproduction":
     # Imported only now, as the analysis takes longer to import than most models to run.
     from epidsl.analysis.r0.effective import EffectiveReproduction
 
-    return EffectiveReproduction(network, windows.grid)
+    return EffectiveReproduction(network, np.frombuffer(times))

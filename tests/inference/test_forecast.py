@@ -49,6 +49,19 @@ def test_with_particles_the_runs_go_on_from_what_was_seen(here, draws):
     assert_mean(total[:, -1] - 4, 6)
 
 
+def test_the_reproduction_number_follows_each_draw(here):
+    Path("draws.csv").write_text("beta,stay,late\n0.5,4,0.9\n0.7,3,0.6\n0.2,6,0.3\n")
+    model = epidsl.parse("""param beta = 1, stay = 2, late = 1
+        compartment S = 1000, I = 10, R
+        S -> I @ beta * schedule(0: 1, 3: late) * I / 1010
+        I|T -> R @ T + Gamma(shape=2, mean=stay)
+        observe Rt = reproduction_number(), plain = beta * stay * schedule(0: 1, 3: late) * S / 1010
+        data ill ~ Poisson(I)""")
+    forecast = model.forecast({"t": [2, 4], "ill": [20, 30]}, "draws.csv", horizon=4, runs=3)
+    assert forecast["Rt"] == pytest.approx(forecast["plain"], rel=1e-6)
+    assert len(set(forecast["Rt"][:, 0])) == 3
+
+
 def test_the_scores_are_those_of_the_hidden_rows_within_the_horizon():
     model = epidsl.parse(MODEL.replace("Poisson(incidence(arrival))", "Normal(incidence(arrival), 0)"))
     scores = model.forecast(CASES, as_of=2, horizon=4, runs=2).scores["cases"]

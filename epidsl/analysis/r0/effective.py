@@ -5,6 +5,7 @@ the algebra is done once, and the matrices of all rows are computed together, by
 """
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -43,6 +44,13 @@ class EffectiveReproduction:
         for time in times.tolist():
             spans.setdefault(self._events(time), []).append(time)
         self._systems = {events: _with_infection(network, span) for events, span in spans.items()}
+
+    def rebound(self, network: net.Network, changes: Mapping[str, float]) -> "EffectiveReproduction":
+        """The same algebra for a network that differs only in the values of these parameters."""
+        other, values = copy(self), {Symbol(name): value for name, value in changes.items()}
+        other._network = network
+        other._systems = {events: system.rebound(values) for events, system in self._systems.items()}
+        return other
 
     def at(self, times: Floats, recorded: Mapping[int, Floats]) -> Floats:
         """`recorded` has each state and count by run and time. Where F and V give no threshold, the result is NaN."""
@@ -118,10 +126,16 @@ class _Matrices:
         self._values, self._size, dynamics = system.values, len(live), Dynamics(system)
         self._stays = [(system.live.index(stay.compartment), law) for stay, law in zip(dynamics.stays, dynamics.laws)]  # noqa: B905
         hazards: list[Expr] = [sympy.cancel(stay.hazard) for stay in equations.stays]
-        self._hazards = Evaluator(hazards, [*system.live, *self._symbols]).bind(self._values)
         evaluator = Evaluator(rows, [*dynamics.variables, *self._symbols])
-        self._flows = evaluator.bind(self._values)
+        self._evaluators = Evaluator(hazards, [*system.live, *self._symbols]), evaluator
+        self._hazards, self._flows = (one.bind(self._values) for one in self._evaluators)
         self._at_once = max(1, _CELLS_AT_ONCE // (len(self.infected) * (evaluator.size + len(rows))))
+
+    def rebound(self, changes: Mapping[Symbol, float]) -> "_Matrices":
+        other = copy(self)
+        other._values = {**self._values, **changes}
+        other._hazards, other._flows = (one.bind(other._values) for one in self._evaluators)
+        return other
 
     def radii(self, present: Floats) -> Floats:
         """`present` has a column for each state of a run."""
