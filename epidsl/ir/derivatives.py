@@ -6,6 +6,7 @@ pass gives second derivatives. See Griewank and Walther, Evaluating Derivatives 
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from epidsl.ir.operations import Dot
 from epidsl.ir.program import Program
 
 
@@ -65,6 +66,8 @@ class Derivative:
         operation, target, zero = self._program.operations[register], self._target, self._zero
         if operation is None or all(tangent == zero for tangent in tangents):
             return zero
+        if isinstance(operation, Dot) and target is self._program:
+            return target.emit(operation, *tangents)
         if (first := operation.linear_from) is not None and (first or zero not in tangents):
             fixed = map(self._value, self._program.operands[register][:first])
             return getattr(target, operation.name)(*fixed, *tangents[first:])

@@ -49,6 +49,17 @@ class Operation:
         return len(self.arguments)
 
 
+@dataclass(frozen=True, eq=False)
+class Dot(Operation):
+    """The sum of any number of operands, each times its weight. A weight of 0 adds nothing."""
+
+    weights: Any = None
+
+    @classmethod
+    def of(cls, weights: np.ndarray) -> "Dot":
+        return cls("dot", (), partials=lambda f, *_: list(map(f.literal, weights.tolist())), weights=weights)
+
+
 def _function(name: str, array: Any, symbolic: Any, mathml: str | None, derivative: Any, **more: Any) -> Operation:
     """A smooth function of one argument."""
     return Operation(name, ("x",), array, symbolic, mathml, lambda f, x: [derivative(f, x)], name, **more)

@@ -144,7 +144,8 @@ class Program(Backend[int]):
         seen = set(filter(wanted, roots))
         pending = list(seen)
         while pending:
-            for operand in self.operands[pending.pop()]:
+            operands = self.operands[pending.pop()]
+            for operand in () if len(operands) > 3 and seen.issuperset(operands) else operands:
                 if operand not in seen and wanted(operand):
                     seen.add(operand)
                     pending.append(operand)

@@ -18,7 +18,7 @@ from tests.model.inspection import faults, network, value
 
 PATCHES = """
 time 0..30
-param K = 6, beta = 0.4, reach = 1, eps = 0.5
+param K = 9, beta = 0.4, reach = 1, eps = 0.5
 index p, q in 1..K
 param N[p] = 200 + 20 * mod(p, 5), M[p,q] = if(mod(p * q, 4) == 1, 0, (1 + p / K) / (1 + abs(p - q) / reach)^2)
 compartment S[p] = N[p], I[p] = if(p == 1, 5, 0), R[p]
@@ -26,6 +26,9 @@ S[p] -> I[p] @ beta * (I[p] / N[p] + sum(eps * M[p,q] * I[q] / N[q] for q where 
 I -> R @ 0.25
 observe pressure[p] = sum(-M[p,q] * I[q] / (S[q] + I[q]) / N[p] for q)
 """
+SLIDING = PATCHES.replace("@ beta *", "@ if(sum(sum(M[r,q] * I[q] for q) for r) > 40, 0.01, beta) *").replace(
+    "p, q", "p, q, r"
+)
 
 
 @pytest.fixture
@@ -47,7 +50,7 @@ def weighted_sums(text):
 def test_small_sums_are_written_out_and_large_ones_are_not(as_arrays):
     assert weighted_sums(PATCHES) == 0
     as_arrays()
-    assert weighted_sums(PATCHES) == 12
+    assert weighted_sums(PATCHES) == 18
 
 
 @pytest.mark.parametrize(
@@ -61,8 +64,11 @@ def test_small_sums_are_written_out_and_large_ones_are_not(as_arrays):
         ),
         (PATCHES.replace("0..30", "0..30 discrete").replace("@ beta", "@ 0.3 * beta"), {"method": "ode"}),
         pytest.param(PATCHES, {"method": "langevin", "seed": 1, "dt": 0.1}, marks=pytest.mark.slow),
+        (PATCHES.replace("mod(p * q, 4) == 1", "mod(p + q, 9) != 1 or p == 3"), {"method": "ode", "rtol": 1e-10}),
+        (PATCHES.replace("I -> R @ 0.25", "I|T -> R @ T + Gamma(shape=2.5, mean=4)"), {"method": "ode"}),
+        pytest.param(SLIDING, {"method": "ode", "rtol": 1e-10}, marks=pytest.mark.slow),
     ],
-    ids=["ode", "stiff", "switch", "discrete", "langevin"],
+    ids=["ode", "stiff", "switch", "discrete", "langevin", "sparse", "stays", "sliding"],
 )
 def test_arrays_give_the_path_of_the_model_written_out(as_arrays, text, options):
     written = epidsl.parse(text).run(**options)
@@ -70,6 +76,27 @@ def test_arrays_give_the_path_of_the_model_written_out(as_arrays, text, options)
     kept = epidsl.parse(text).run(**options)
     for name in ("S", "I", "R", "pressure"):
         np.testing.assert_allclose(kept[name], written[name], rtol=1e-6, atol=1e-7)
+
+
+def test_many_events_fire_in_order_with_amounts_from_the_present_state():
+    text = """
+        time 0..10
+        index k in 1..300
+        compartment X = 1000
+        var y, z
+        X -> 0 @ 0.1
+        at mod(7 * k, 97) / 10 in turn: set y = y / 2 + k * X + t
+        every 2.5 {
+          set z = z + 1
+          remove min(z, X / 100) from X
+        }
+    """
+    x, y, z, now = 1000.0, 0.0, 0, 0.0
+    for time, k in sorted([((7 * k % 97) / 10, k) for k in range(1, 301)] + [(2.5 * n, 999) for n in range(1, 5)]):
+        x, now = x * np.exp(-0.1 * (time - now)), time
+        y, z, x = (y, z + 1, x - min(z + 1, x / 100)) if k == 999 else (y / 2 + k * x + time, z, x)
+    result = epidsl.parse(text).run(method="ode")
+    assert [result["X"][0, -1], result["y"][0, -1]] == pytest.approx([x, y], rel=1e-7)
 
 
 def test_a_large_model_solves_as_scipy_does():
@@ -85,7 +112,7 @@ def test_a_large_model_solves_as_scipy_does():
 
     start = np.concatenate([people, 5.0 * (p[:, 0] == 1)])
     expected = solve_ivp(derivative, (0, 30), start, "DOP853", rtol=1e-11, atol=1e-14).y[size:, -1]
-    text = PATCHES.replace("K = 6", f"K = {size}")
+    text = PATCHES.replace("K = 9", f"K = {size}")
     assert weighted_sums(text) == 2 * size
     np.testing.assert_allclose(epidsl.parse(text).run(method="ode")["I"][0, -1], expected, rtol=1e-6)
 
@@ -148,7 +175,7 @@ def test_a_sweep_follows_the_parameters_of_terms_and_of_weights(as_arrays, name)
 
 
 def test_the_algebra_and_sbml_name_the_weights(as_arrays):
-    text = PATCHES.replace("K = 6", "K = 3").replace(
+    text = PATCHES.replace("K = 9", "K = 3").replace(
         "if(mod(p * q, 4) == 1, 0, (1 + p / K) / (1 + abs(p - q) / reach)^2)", "2"
     )
     written, path = epidsl.parse(text).odes(), epidsl.parse(text).run(method="ode")

@@ -65,6 +65,8 @@ class OdeAdjoint:
         plan = self._plan = plan_of(job.network, ())
         if plan.timed_compartments:
             raise NotCompiled("timed arrows")
+        if len(plan.tables.weights):
+            raise NotCompiled("a large sum over a table")
         if any(getattr(event.trigger, "delay", None) is not None for event in job.network.interventions):
             raise NotCompiled("'after'")
         if Stage.STATE in (

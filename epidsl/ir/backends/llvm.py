@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from llvmlite import binding
 
-from epidsl.ir.backends.opcodes import RAMPS, WIDTH
+from epidsl.ir.backends.opcodes import DOT, RAMPS, WIDTH
 from epidsl.ir.backends.table import OPCODES
 from epidsl.ir.operations import OPERATIONS
 
@@ -83,6 +83,7 @@ def _body(code: tuple, starts: tuple, terms: tuple, weights: tuple) -> Iterator[
 
     for at in range(0, len(code), WIDTH):
         opcode, register, a, b = code[at : at + 4]
+        assert opcode != DOT, "code with weighted sums is left to the interpreter"
         if opcode in _BY_OPCODE:
             yield from (*load(a), *load(b))
             yield _BY_OPCODE[opcode].format(r=f"%r{register}", a=f"%v{count - 1}", b=f"%v{count}")

@@ -6,12 +6,15 @@ the bounds and the partial derivatives of all. Those carry rounding errors throu
 
 from collections.abc import Iterable
 from functools import cache
+from itertools import accumulate, chain
+
+import numpy as np
 
 from epidsl.ir.backends import opcodes
 from epidsl.ir.backends import source as printer
 from epidsl.ir.backends.source import Lines, function, indented
 from epidsl.ir.derivatives import Derivative
-from epidsl.ir.operations import OPERATIONS, Operation
+from epidsl.ir.operations import OPERATIONS, Dot, Operation
 from epidsl.ir.program import Program, Stage
 
 # These need the loop's own state: `opcodes` says what they do.
@@ -38,8 +41,27 @@ def encode(program: Program, registers: Iterable[int]) -> list[int]:
             operands = program.operands[register]
             if operation is STEPS or operation is RAMPS:
                 operands = operands[0], int(program.values[operands[1]])
-            code += (OPCODES[operation], register, *operands, 0, 0)[: opcodes.WIDTH]
+            if isinstance(operation, Dot):
+                code += (opcodes.DOT, register, operands[0], 0, 0)
+            else:
+                code += (OPCODES[operation], register, *operands, 0, 0)[: opcodes.WIDTH]
     return code
+
+
+def dot_tables(program: Program) -> tuple[np.ndarray, np.ndarray, list[int], list[int]]:
+    """The weights and the terms of each DOT, each as the start of every register's row and all the rows end to end.
+
+    Terms in consecutive registers are not listed.
+    """
+    dots = {register: own for register, own in enumerate(program.operations) if isinstance(own, Dot)}
+    if not dots:
+        return np.zeros(0), np.zeros(0), [], []
+    lengths = np.zeros(len(program) + 1, int)
+    lengths[1:][list(dots)] = [len(dot.weights) for dot in dots.values()]
+    is_listed = cache(lambda terms: terms != tuple(range(terms[0], terms[0] + len(terms))))
+    listed = [terms if register in dots and is_listed(terms) else () for register, terms in enumerate(program.operands)]
+    starts, terms = [0, *accumulate(map(len, listed))], list(chain.from_iterable(listed))
+    return np.cumsum(lengths), np.concatenate([dot.weights for dot in dots.values()]), starts, terms
 
 
 _HEAD = [

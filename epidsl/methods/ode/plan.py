@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from epidsl.distributions.table import DISTRIBUTIONS
-from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, encode
+from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, dot_tables, encode
 from epidsl.ir.program import Stage
 from epidsl.methods.agenda import VERBS, AgendaEntry, agenda
+from epidsl.methods.ode.amounts import plan_amounts
 from epidsl.methods.ode.kernel.records import OdeTables
 from epidsl.methods.ode.program import OdeProgram
 from epidsl.methods.ode.sliding import Slide, Threshold
@@ -154,6 +155,14 @@ def _rate_of_stay(network: net.Network, exit: net.Transition) -> float | None:
     return 1 / distribution.mean(argument) if distribution.name == "Exponential" else None
 
 
+def _reading_states(network: net.Network) -> set[int]:
+    found = set(range(network.time))
+    for index, node in enumerate(network.nodes):
+        if not found.isdisjoint(node.operands):
+            found.add(index)
+    return found
+
+
 class _Planner:
     def __init__(
         self,
@@ -175,7 +184,7 @@ class _Planner:
         flowing = {*network.flowing, *range(network.time, size), *(diffusion.state for diffusion in network.diffusions)}
         flowing.update(step.target or 0 for event in self._steady for step in network.interventions[event].steps)
         program = self._program = OdeProgram(network, unknowns, size, flowing, template, point)
-        program.keeps_digits = not with_noise
+        program.keeps_digits = program.keeps_rows = not with_noise
         self._timed_compartments = {
             state: TimedCompartment(
                 state, register, register + 1, tuple(group), tuple(program.input(Stage.STATE) for _ in group)
@@ -194,8 +203,10 @@ class _Planner:
         actions = self._plan_actions()
         self._plan_agenda()
         noises = tuple(program.node(diffusion.coefficient) for diffusion in network.diffusions if with_noise)
+        self._amounts_only = plan_amounts(program, self._tables, actions, bool(self._timed_compartments))
         written = len(program)
         self._plan_slides(thresholds)
+        self._amounts_only.difference_update(program.needs(range(written, len(program))))
         self._plan_code(noises)
         timed_compartments = tuple(self._timed_compartments.values())
         self.plan = OdePlan(
@@ -276,9 +287,8 @@ class _Planner:
             for transition in transitions
         ]
         can_go_below = any(arrow.kind == "as written" for arrow in self._network.spec.arrows)
-        tables.follows_counts = [
-            can_go_below and self._network.needs([arrow.value])[0] < self._network.time for arrow in transitions
-        ]
+        of_states = _reading_states(self._network) if can_go_below else set()
+        tables.follows_counts = [arrow.value in of_states for arrow in transitions]
         tables.gauge = [next(iter(arrow.change(arrow.outcomes[0])), 0) for arrow in transitions]
         varying = [() if all(map(program.is_constant, shares)) else shares for shares in self._shares.values()]
         tables.branch_start, tables.branches = flat(varying)
@@ -364,7 +374,6 @@ class _Planner:
         tables.verb = [VERBS[step.action.verb] for step in actions]
         tables.source = [step.source or 0 for step in actions]
         tables.target = [step.target or 0 for step in actions]
-        tables.amount = [program.node(step.amount) for step in actions]
         conditions = {
             event: program.unequal(program.node(intervention.trigger.holds), program.literal(0.0))
             for event, intervention in enumerate(interventions)
@@ -401,7 +410,8 @@ class _Planner:
         tables.deltas = [delta for row in self._rows for delta in row.values()]
         rates = [*tables.fluxes.tolist(), *tables.firing.tolist(), *tables.branches.tolist(), *noises]
         moving = program.moving(rates)
-        tables.full_code, tables.rate_code = program.full_code(), encode(program, moving)
+        tables.full_code, tables.rate_code = program.full_code(self._amounts_only), encode(program, moving)
+        tables.weight_start, tables.weights, tables.term_start, tables.terms = dot_tables(program)
         tables.ramp_code = encode(program, (register for register in moving if program.operations[register] is RAMPS))
         tables.pulse_code = encode(program, (register for register in moving if program.stages[register] == Stage.TIME))
         felt = program.needs([*rates, *tables.condition.tolist()])

@@ -4,7 +4,7 @@ A switch is a comparison or a rounding of something that moves. Its value is hel
 right-hand side is smooth there, and the solver locates the time at which it changes.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from epidsl.ir.backends.opcodes import PLUS
 from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, STEPS, encode
 from epidsl.ir.forms import scalars
-from epidsl.ir.operations import OPERATIONS, Operation
+from epidsl.ir.operations import OPERATIONS, Dot, Operation
 from epidsl.ir.program import Program, Stage
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
@@ -21,7 +21,7 @@ from epidsl.model.template import Template
 
 # Gives the knots of a curve and then its heights, for any network of the template.
 CurveNumbers = Callable[[Any], Sequence[float]]
-_EXP, _POWER = OPERATIONS["exp"], OPERATIONS["power"]
+_EXP, _POWER, _PLUS = OPERATIONS["exp"], OPERATIONS["power"], OPERATIONS["plus"]
 
 
 class OdeProgram(Program):
@@ -48,6 +48,9 @@ class OdeProgram(Program):
         self._network, self._template = network, template
         self._carried: list[tuple[int, int]] = []
         self.keeps_digits = False
+        # Whether a weighted sum becomes one instruction. Only the ODE kernels can run that.
+        self.keeps_rows = False
+        self._vectors: dict[tuple[int, ...], tuple[int, ...]] = {}
         leaves = template.parameters.program.parameters.items() if template else ()
         self._imported = {leaf: self.parameter(position, point[position]) for position, leaf in leaves}
 
@@ -67,14 +70,30 @@ class OdeProgram(Program):
         if isinstance(node, net.Sum):
             return self.total(operands)
         if isinstance(node, net.WeightedSum):
-            terms = zip(node.weights.tolist(), operands, strict=True)
-            return self.total(self.times(self.literal(weight), term) for weight, term in terms if weight)
+            return self._dot(node.weights, tuple(operands))
         if isinstance(node, net.Curve):
             return self.curve(node.linear, lambda network: (*network.nodes[index].knots, *network.nodes[index].heights))
         assert isinstance(node, net.Constant)
         if template and index in template.nodes:
             return template.parameters.program.evaluate(self, [template.nodes[index]], self._imported, self.literal)[0]
         return self.literal(np.nan if node.value is None else node.value)
+
+    def _dot(self, weights: np.ndarray, terms: tuple[int, ...]) -> int:
+        """A dense row reads copies of its terms in consecutive registers, which all rows of the matrix share."""
+        present = np.flatnonzero(weights)
+        if not (self.keeps_rows and len(present)):
+            return self.total(self.times(self.literal(float(weights[k])), terms[k]) for k in present)
+        if 4 * len(present) < len(weights):
+            own = [terms[k] for k in present]
+            return self.emit(Dot.of(weights[present]), *own, stage=self._stage_of_dot(own))
+        if (copies := self._vectors.get(terms)) is None:
+            stage, zero = self._stage_of_dot(terms), self.literal(0.0)
+            copies = self._vectors[terms] = tuple(self._append(_PLUS, (term, zero), stage, 0.0) for term in terms)
+        return self._append(Dot.of(weights), copies, self.stages[copies[0]], 0.0)
+
+    def _stage_of_dot(self, terms: Iterable[int]) -> Stage:
+        """It never counts as constant, since only the kernels can compute it."""
+        return max(Stage.HELD, *(self.stages[term] for term in terms))
 
     def total(self, terms: Iterable[int]) -> int:
         """Adds by halves, which lets the processor overlap the additions."""
@@ -157,9 +176,10 @@ class OdeProgram(Program):
                 singular.add(register)
         return {register for register in self.moving(divisors) if register < self.time}, singular
 
-    def full_code(self) -> list[int]:
+    def full_code(self, left_out: Container[int] = ()) -> list[int]:
         """All that a run can change. What is carried over to the next stop comes last."""
-        code, zero = encode(self, filter(lambda at: not self.is_constant(at), range(len(self)))), self.literal(0.0)
+        changing = (register for register in range(len(self)) if not self.is_constant(register))
+        code, zero = encode(self, (register for register in changing if register not in left_out)), self.literal(0.0)
         return code + [word for source, target in self._carried for word in (PLUS, target, source, zero, 0)]
 
 

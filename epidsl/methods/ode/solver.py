@@ -22,6 +22,7 @@ from epidsl.methods.ode.plan import OdePlan
 from epidsl.results.ensemble import Floats
 from epidsl.runtime import cache, queues
 from epidsl.runtime.block import Counts
+from epidsl.runtime.trees import time_tree_size
 
 # Unless atol is given, it serves only where `kernel.tolerances` cannot ask for a relative error.
 RTOL, ATOL = 1e-8, 1e-10
@@ -83,7 +84,7 @@ def _blank_run(tables: OdeTables) -> OdeRun:
         **dict.fromkeys(("trough_at", "regrows"), 2 * size),
         **dict.fromkeys(("wave", "wave_from", "wave_at"), 2),
         **dict.fromkeys(("holds", "pending", "is_prompt"), len(tables.condition)),
-        **dict.fromkeys(("agenda_times", "agenda_ticks"), len(tables.agenda_event)),
+        **dict.fromkeys(("agenda_times", "agenda_ticks"), time_tree_size(len(tables.agenda_event))),
         "partials": 3 * instructions,
         "cursors": len(tables.lag_lengths),
         "stages": STAGES * size,
@@ -91,7 +92,7 @@ def _blank_run(tables: OdeTables) -> OdeRun:
         **dict.fromkeys(("deficit", "suspects"), len(tables.firing)),
     }
     return OdeRun(
-        budget=1 + _WORDS_PER_CALL // (len(tables.full_code) + 20 * size + 200),
+        budget=1 + _WORDS_PER_CALL // (len(tables.full_code) + len(tables.weights) // 4 + 20 * size + 200),
         trough=np.full(2 * size, np.inf),
         quiet_until=-math.inf,
         patience=12,
@@ -189,7 +190,7 @@ class Solver:
     def _compile_rates(self) -> bool:
         tables, shared = self._plan.tables, self._plan.cache
         most = _MOST_COMPILED if shared.get("interpreted", 0) > _STEPS_OF_COMPILING else _COMPILED_AT_ONCE
-        if len(tables.rate_code) // WIDTH + len(tables.fluxes) // 2 > most:
+        if len(tables.weights) or len(tables.rate_code) // WIDTH + len(tables.fluxes) // 2 > most:
             return False
         shared["native"] = llvm.compile_code(tables.rate_code, tables.flux_start, tables.fluxes, tables.deltas)
         return True
@@ -207,6 +208,7 @@ class Solver:
             blank, cost, _ = shared["stiff"]
             self._bdf = blank.clone()
             explicit = STAGES * (len(tables.rate_code) // WIDTH + len(tables.fluxes) + 10 * tables.size)
+            explicit += STAGES * len(tables.weights) // 8
             run.worth_switching = max(run.worth_switching, _STEPS_OF_STARTING * cost / explicit)
             run.is_stiff = run.end - run.time >= run.worth_switching * run.step
         return self._bdf if run.is_stiff else None
@@ -281,4 +283,4 @@ class StallWatch:
         run = self._run
         if not len(self._plan.tables.agenda_event) or run.agenda_times.min() > run.time + stride:
             return -1
-        return int(self._plan.tables.agenda_event[np.argmin(run.agenda_times)])
+        return int(self._plan.tables.agenda_event[np.argmin(run.agenda_times[len(run.agenda_times) // 2 :])])

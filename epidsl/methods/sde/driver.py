@@ -87,7 +87,7 @@ class PathWorker(KernelWorker):
         self._cells[:] = np.array(plan.initial_rows)[:, None]
         lengths = {
             **dict.fromkeys(("accepted", "origin", "salt", "next_row", "pause"), stride),
-            **dict.fromkeys(("agenda_times", "agenda_ticks"), stride * len(plan.flow.tables.agenda_event)),
+            **dict.fromkeys(("agenda_times", "agenda_ticks"), stride * len(solve.agenda_times)),
             **dict.fromkeys(("gain", "loss"), plan.flow.tables.size),
             **dict.fromkeys(("share", "cut"), int(plan.scheme.channel.max(initial=0)) + 1),
             "holds": stride * len(plan.flow.tables.condition),

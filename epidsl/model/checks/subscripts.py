@@ -65,7 +65,7 @@ def absent_member(network: net.Network, roots: Iterable[int], times: np.ndarray)
     for node_id in reversed(nodes):
         node, live = network.nodes[node_id], needed.get(node_id)
         # Other kinds of node may read their operands at other times.
-        if live is not None and isinstance(node, net.Computed | net.Sum | net.Draw):
+        if live is not None and isinstance(node, net.Computed | net.Sum | net.WeightedSum | net.Draw):
             whole = ((operand, live) for operand in node.operands)
             read = reads(node.shape, node, live) if isinstance(node, net.Computed) else whole
             for operand, rows in read:

@@ -110,6 +110,8 @@ def _action(tables: OdeTables, run: OdeRun, tape: Tape, record: Floats) -> float
     _restore(tables, run, record)
     action, costate, adjoint = int(record[at.ACTION]), tape.costate, 0.0
     verb, source, target = tables.verb[action], tables.source[action], tables.target[action]
+    code = tables.amount_code[tables.amount_code_start[action] : tables.amount_code_start[action + 1]]
+    execute(tables, code, run.values, False)
     amount, takes = run.values[tables.amount[action]], verb in (REMOVE, MOVE)
     if verb in (ADD, MOVE, SET):
         adjoint = costate[target]
@@ -119,7 +121,7 @@ def _action(tables: OdeTables, run: OdeRun, tape: Tape, record: Floats) -> float
         costate[source] += adjoint
     else:
         tape.adjoints[tables.amount[action]] += adjoint
-    _reverse(tables, run, tape, tables.full_code, run.time)
+    _reverse(tables, run, tape, tables.full_code if tables.reads_all[action] else code, run.time)
     return _collect(tables, tape)
 
 

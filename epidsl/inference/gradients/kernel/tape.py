@@ -113,8 +113,8 @@ def _note_cause(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, re
         if tables.knots[index] > time:
             break
         causes += tables.knots[index] == time
-    for entry in range(len(run.agenda_times)):
-        if run.agenda_times[entry] == time:
+    for entry in range(len(tables.agenda_event)):
+        if run.agenda_times[len(run.agenda_times) // 2 + entry] == time:
             causes += 1
             if tape.entry_moves[entry]:
                 cause, which, record[TICKS] = AGENDA, entry, run.agenda_ticks[entry]

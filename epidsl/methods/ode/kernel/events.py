@@ -6,7 +6,7 @@ import numpy as np
 
 from epidsl.ir.forms.scalars import snap
 from epidsl.methods.ode.kernel import lags
-from epidsl.methods.ode.kernel.interpreter import refresh
+from epidsl.methods.ode.kernel.interpreter import execute, refresh
 from epidsl.methods.ode.kernel.records import OdeRun, OdeStatus, OdeTables, halt
 from epidsl.runtime import queues
 from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
@@ -31,34 +31,57 @@ def open_agenda(tables: OdeTables, run: OdeRun) -> None:
     if len(tables.lagged):
         lags.begin(tables, run)
     refresh(tables, run, False)
+    times = run.agenda_times[len(run.agenda_times) // 2 :]
+    for node in range(len(run.agenda_times)):
+        run.agenda_times[node] = np.inf
     for entry in range(len(tables.agenda_event)):
         time, period = tables.agenda_origin[entry], run.values[tables.agenda_period[entry]]
         if tables.agenda_is_fixed[entry] and period < np.inf and time < run.start:
             run.agenda_ticks[entry] = max(np.floor((run.start - time) / period) - 1.0, 0.0)
-        run.agenda_times[entry] = time
+        _set_time(run, entry, time)
         if tables.agenda_skips_origin[entry]:
             _schedule_next(tables, run, entry)
         for _ in range(_MOST_PERIODS_BEFORE_THE_START):
-            if not run.agenda_times[entry] < run.start or run.status != OdeStatus.GOING:
+            if not times[entry] < run.start or run.status != OdeStatus.GOING:
                 break
             _schedule_next(tables, run, entry)
-        if run.agenda_times[entry] < run.start:
+        if times[entry] < run.start:
             halt(run, OdeStatus.BAD_PERIOD, entry, period)
-        if run.agenda_times[entry] > tables.agenda_last[entry]:
-            run.agenda_times[entry] = np.inf
+        if times[entry] > tables.agenda_last[entry]:
+            _set_time(run, entry, np.inf)
     run.at_stop, run.just_stopped, run.entry, run.last_action = 1, 1, -1, -1
+
+
+@kernel
+def _set_time(run: OdeRun, entry: int, time: float) -> None:
+    tree, node = run.agenda_times, len(run.agenda_times) // 2 + entry
+    tree[node] = time
+    while node > 1:
+        node //= 2
+        tree[node] = min(tree[2 * node], tree[2 * node + 1])
+
+
+@kernel
+def _first_due(run: OdeRun) -> int:
+    """The first entry of the agenda whose time has come, or -1."""
+    tree, node = run.agenda_times, 1
+    if not tree[1] <= run.time:
+        return -1
+    while node < len(tree) // 2:
+        node = 2 * node if tree[2 * node] <= run.time else 2 * node + 1
+    return node - len(tree) // 2
 
 
 @kernel
 def _schedule_next(tables: OdeTables, run: OdeRun, entry: int) -> None:
     """A fixed period is multiplied, not added up, so that rounding does not drift. That of an `at` is infinite."""
-    period, time = run.values[tables.agenda_period[entry]], run.agenda_times[entry]
+    period, time = run.values[tables.agenda_period[entry]], run.agenda_times[len(run.agenda_times) // 2 + entry]
     if not period >= 0.0:
         halt(run, OdeStatus.BAD_PERIOD, entry, period)
     run.agenda_ticks[entry] += 1.0
     fixed = tables.agenda_origin[entry] + run.agenda_ticks[entry] * period
     time = max(snap(fixed if tables.agenda_is_fixed[entry] else time + period), time)
-    run.agenda_times[entry] = time if time <= tables.agenda_last[entry] else np.inf
+    _set_time(run, entry, time if time <= tables.agenda_last[entry] else np.inf)
 
 
 @kernel
@@ -91,10 +114,7 @@ def _postpone(run: OdeRun, delay: float) -> None:
 
 @kernel
 def _begin_event(tables: OdeTables, run: OdeRun) -> bool:
-    entry, condition = -1, -1
-    for other in range(len(run.agenda_times) - 1, -1, -1):
-        if run.agenda_times[other] <= run.time:
-            entry = other
+    entry, condition = _first_due(run), -1
     for other in range(len(run.pending)):
         if run.pending[other] > 0 and (condition < 0 or (run.is_prompt[other] and not run.is_prompt[condition])):
             condition = other
@@ -123,6 +143,15 @@ def _begin_event(tables: OdeTables, run: OdeRun) -> bool:
 
 
 @kernel
+def _find_amount(tables: OdeTables, run: OdeRun, action: int) -> None:
+    for k in range(tables.amount_input_start[action], tables.amount_input_start[action + 1]):
+        run.values[tables.amount_inputs[k]] = run.state[tables.amount_inputs[k]]
+    run.values[tables.size] = run.time
+    code = tables.amount_code[tables.amount_code_start[action] : tables.amount_code_start[action + 1]]
+    execute(tables, code, run.values, np.bool_(False))
+
+
+@kernel
 def _act(tables: OdeTables, run: OdeRun, action: int) -> None:
     amount, verb = run.values[tables.amount[action]], tables.verb[action]
     source, target = tables.source[action], tables.target[action]
@@ -144,6 +173,13 @@ def _act(tables: OdeTables, run: OdeRun, action: int) -> None:
         run.state[target] += number
 
 
+@hot
+def _refreshed(tables: OdeTables, run: OdeRun, is_fresh: bool, is_needed: bool) -> bool:
+    if is_needed and not is_fresh:
+        refresh(tables, run, False)
+    return is_fresh or is_needed
+
+
 @kernel
 def fire_next_action(tables: OdeTables, run: OdeRun) -> bool:
     """Does one of the actions that are due now, and tells whether there was any. If not, all values are up to date."""
@@ -151,15 +187,19 @@ def fire_next_action(tables: OdeTables, run: OdeRun) -> bool:
         refresh(tables, run, True)
         _test_conditions(tables, run)
         run.crossed = 0
-    refresh(tables, run, False)
+    is_fresh = _refreshed(tables, run, False, tables.refreshes_always != 0)
     while run.action > run.last_action:
         if run.entry >= 0:
+            is_fresh = _refreshed(tables, run, is_fresh, not tables.agenda_is_fixed[run.entry])
             _schedule_next(tables, run, run.entry)
             run.entry = -1
         _test_conditions(tables, run)
         run.just_stopped = 0
         if run.status != OdeStatus.GOING or not _begin_event(tables, run):
+            _refreshed(tables, run, is_fresh, True)
             return False
+    _refreshed(tables, run, is_fresh, tables.reads_all[run.action])
+    _find_amount(tables, run, run.action)
     _act(tables, run, run.action)
     run.action += 1
     return run.status == OdeStatus.GOING

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epidsl.ir.backends.opcodes import GENERATED, HOLD, HOLD_SIDE, MASS, MINUS, OVER, PLUS, RAMPS, WIDTH
+from epidsl.ir.backends.opcodes import DOT, GENERATED, HOLD, HOLD_SIDE, MASS, MINUS, OVER, PLUS, RAMPS, WIDTH
 from epidsl.ir.forms import curves, intervals, scalars
 from epidsl.methods.ode.kernel import lags
 from epidsl.methods.ode.kernel.records import OdeRun, OdeTables
@@ -41,6 +41,43 @@ def curve_at(tables: OdeTables, linear: bool, curve: int, time: float) -> float:
 
 
 @kernel
+def signed_dot(tables: OdeTables, register: int, first: int, positive: Floats, negative: Floats, sign: float) -> float:
+    """A DOT with the terms of its positive weights from one array, and `sign` times the others from another."""
+    weights = tables.weights[tables.weight_start[register] : tables.weight_start[register + 1]]
+    terms, total = tables.terms[tables.term_start[register] : tables.term_start[register + 1]], 0.0
+    for k in range(len(weights)):
+        term = np.uint64(terms[k]) if len(terms) else np.uint64(first + k)
+        if weights[k] != 0.0:
+            total += weights[k] * (positive[term] if weights[k] > 0.0 else sign * negative[term])
+    return total
+
+
+@kernel
+def _dot(tables: OdeTables, register: int, first: int, values: Floats) -> float:
+    """Eight partial sums let the processor overlap the additions, and give the same result on any processor."""
+    weights = tables.weights[tables.weight_start[register] : tables.weight_start[register + 1]]
+    if tables.term_start[register] == tables.term_start[register + 1]:
+        terms, whole = values[first : first + len(weights)], len(weights) // 8
+        a = b = c = d = e = f = g = h = 0.0
+        for block in range(whole):
+            a, b = a + _term(weights, terms, block, 0), b + _term(weights, terms, block, 1)
+            c, d = c + _term(weights, terms, block, 2), d + _term(weights, terms, block, 3)
+            e, f = e + _term(weights, terms, block, 4), f + _term(weights, terms, block, 5)
+            g, h = g + _term(weights, terms, block, 6), h + _term(weights, terms, block, 7)
+        for k in range(8 * whole, len(weights)):
+            a += weights[k] * terms[k]
+        total = ((a + b) + (c + d)) + ((e + f) + (g + h))
+        if total == total:
+            return total
+    return signed_dot(tables, register, first, values, values, 1.0)
+
+
+@hot
+def _term(weights: Floats, terms: Floats, block: int, offset: int) -> float:
+    return weights[np.uint64(8 * block + offset)] * terms[np.uint64(8 * block + offset)]
+
+
+@kernel
 def execute(tables: OdeTables, code: Indices, values: Floats, crossing: bool) -> None:
     for line in range(len(code) // WIDTH):
         at = WIDTH * line
@@ -61,6 +98,8 @@ def execute(tables: OdeTables, code: Indices, values: Floats, crossing: bool) ->
             call(tables.value_function, operation, register, (code[at + 2 :], values))
         elif operation >= HOLD:
             values[register] = max(a, values[register]) if crossing and operation == HOLD_SIDE else a
+        elif operation == DOT:
+            values[register] = _dot(tables, np.int64(register), np.int64(code[at + 2]), values)
         else:
             values[register] = curve_at(tables, operation == RAMPS, code[at + 3], a)
 
@@ -74,6 +113,10 @@ def bound(tables: OdeTables, code: Indices, low: Floats, high: Floats) -> None:
             first = curve_at(tables, operation == RAMPS, code[at + 3], low[tables.size])
             last = curve_at(tables, operation == RAMPS, code[at + 3], high[tables.size])
             low[register], high[register] = intervals.between(first, last)
+        elif operation == DOT:
+            row, term = np.int64(register), np.int64(code[at + 2])
+            least, most = signed_dot(tables, row, term, low, high, 1.0), signed_dot(tables, row, term, high, low, 1.0)
+            low[register], high[register] = intervals.between(least, most)
         else:
             call(tables.bound_function, operation, register, (code[at + 2 :], low, high))
 

@@ -64,6 +64,12 @@ class OdeTables(Block):
     watch_code: Indices
     pulse_code: Indices
 
+    # The weights of each DOT, by register, and its terms unless those are in consecutive registers.
+    weight_start: Indices
+    weights: Floats
+    term_start: Indices
+    terms: Indices
+
     # A curve's row has its knots, then its heights. `knots` has those of all curves, and ends with infinity.
     curve_start: Indices
     curves: Floats
@@ -106,6 +112,13 @@ class OdeTables(Block):
     action_start: Indices
     verb: Counts
     amount: Indices
+    # Unless an action `reads_all` values, its amount has code of its own, which reads the unknowns in `amount_inputs`.
+    reads_all: Flags
+    amount_code_start: Indices
+    amount_code: Indices
+    amount_input_start: Indices
+    amount_inputs: Indices
+    refreshes_always: int
     source: Indices
     target: Indices
     condition: Indices
@@ -234,6 +247,7 @@ class OdeRun(Block):
     holds: Flags
     pending: Counts
     is_prompt: Flags
+    # A binary tree with its root at 1. Its second half has the entries' times, and each other node the least below it.
     agenda_times: Floats
     agenda_ticks: Floats
     entry: int

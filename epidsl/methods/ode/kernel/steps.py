@@ -42,15 +42,14 @@ def find_next_stop(tables: OdeTables, run: OdeRun) -> None:
         return
     while tables.knots[run.next_knot] <= run.time:
         run.next_knot += 1
-    run.stop = min(run.end, tables.knots[run.next_knot], next_delayed(run))
+    run.stop = min(run.end, tables.knots[run.next_knot], next_delayed(run), run.agenda_times[1])
     if len(tables.lagged):
         run.stop = min(run.stop, lags.next_discontinuity(tables, run, has_jumped))
-    for entry in range(len(run.agenda_times)):
-        run.stop = min(run.stop, run.agenda_times[entry])
     if run.is_stiff and run.stop - run.time < FEWEST_STIFF_STEPS * run.explicit_step:
         run.is_stiff, run.step = 0, run.explicit_step
-    copy(run.values, run.low)
-    copy(run.values, run.high)
+    if len(tables.live) + len(tables.pulse_code) > 0:
+        copy(run.values, run.low)
+        copy(run.values, run.high)
     for unknown in range(tables.states):
         run.is_filling[unknown] &= run.state[unknown] != 0.0
         run.has_individuals |= tables.is_compartment[unknown] and run.state[unknown] >= troughs.POPULATION

@@ -7,8 +7,8 @@ could do better: while a state fills from 0, across a kink, and where rounding i
 
 import numpy as np
 
-from epidsl.ir.backends.opcodes import RAMPS, WIDTH
-from epidsl.methods.ode.kernel.interpreter import find_partials
+from epidsl.ir.backends.opcodes import DOT, RAMPS, WIDTH
+from epidsl.methods.ode.kernel.interpreter import find_partials, signed_dot
 from epidsl.methods.ode.kernel.records import DEEPEST, STAGES, OdeRun, OdeTables, stage
 from epidsl.runtime.jit import hot, kernel
 
@@ -75,6 +75,8 @@ def widen_by_rounding(tables: OdeTables, run: OdeRun) -> None:
         for operand in range(0 if code[WIDTH * line] == RAMPS else 3):
             carried = abs(run.partials[3 * line + operand]) * errors[code[WIDTH * line + 2 + operand]]
             total += carried if carried < np.inf else 0.0
+        if code[WIDTH * line] == DOT:
+            total += signed_dot(tables, np.int64(register), np.int64(code[WIDTH * line + 2]), errors, errors, -1.0)
         errors[register] = total if total < np.inf else 0.0
     run.rounding_matters = 0
     for unknown in range(tables.states):
