@@ -1,3 +1,5 @@
+import math
+import operator
 from xml.etree import ElementTree
 
 import pytest
@@ -28,3 +30,11 @@ def test_the_ending_picks_the_format(cli, here):
 def test_a_format_that_does_not_apply_is_refused(cli, here, words):
     assert cli("show", *words.split()).status == 2
     assert not list(here.iterdir())
+
+
+def test_the_ir_computes_the_rates_from_the_parameters_as_inputs(cli, here):
+    (here / "m.epi").write_text("param a = 2\nparam b = 3\ncompartment X = 1\nX' = a * b - exp(X)\n", encoding="utf-8")
+    instructions, outputs = cli("show", "ir", "m.epi").out.replace("%", "r").split("\n\n")
+    scope = {"a": 5, "b": 7, "X": 2, "times": operator.mul, "minus": operator.sub, "exp": math.exp}
+    exec(instructions, scope)
+    assert scope[outputs.split()[-1]] == pytest.approx(35 - math.exp(2))
