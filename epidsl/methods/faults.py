@@ -1,7 +1,6 @@
 """Tells why a run stopped: the line, the time and the state."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -40,11 +39,9 @@ class Moment:
 
     def fault(self, code: str, span: Span, message: str, fix: str, about: Iterable[int]) -> Diagnostic:
         about = list(about)
-        if re.search(r"not a number|\bnan\b", message) or fix == _NOT_A_NUMBER:
-            # A run stops at the step of a subscript, or within rounding of it.
-            times = self.time + np.array([0, 1e-9]) * max(1, abs(self.time))
-            if absent := absent_member(self.network, about, times):
-                return absent
+        # A run stops at the step of a subscript, or within rounding of it.
+        if absent := absent_member(self.network, about, self.time + np.array([0, 1e-9]) * max(1, abs(self.time))):
+            return absent
         shown = (node for node in self.network.needs(about) if not is_hidden(self.network, node))
         read = [(self.network.nodes[node], number_text(self.values.get(node) or 0)) for node in shown]
         state = [f"{node.name} = {value}" for node, value in read if isinstance(node, net.State | net.Firings)]
@@ -133,7 +130,8 @@ def bad_integral(moment: Moment, node: int) -> Diagnostic:
     integral = moment.network.nodes[node]
     assert isinstance(integral, net.Integral)
     fix = "look for a division by something near 0, a root or a logarithm below 0, or a very fast oscillation"
-    return moment.fault("E0910", integral.span, "this integral cannot be computed any further", fix, [node])
+    message = "this integral cannot be computed any further"
+    return moment.fault("E0910", integral.span, message, fix, [node, *integral.operands])
 
 
 def too_much_history(moment: Moment) -> Diagnostic:

@@ -23,7 +23,7 @@ from epidsl.model import extent
 from epidsl.model.expressions import Expr
 from epidsl.model.grids import LARGE, ArrayFamily, Axis, Grids
 from epidsl.model.spec import Assignment, Changed, Family, Formula, IndexSet, Limits, Listed, Repeat, Spec, Tabled
-from epidsl.model.usage import definition_order
+from epidsl.model.usage import definition_order, reads_of
 from epidsl.syntax import commas
 from epidsl.syntax.spelling import Subscript, member_name, number_text
 
@@ -237,6 +237,9 @@ class Constants:
                 message = f"{member_name(name, member)} has no value for '{change.sign}=' to change"
                 raise Fault("E0214", assignment.span, message, "give it one where it is declared")
             (_, old, own), key = earlier[member], tuple(binding.values())
+            if isinstance(old, Formula) and reads_of(old.expr, self.spec.reads):
+                message = f"'{change.sign}=' cannot change {member_name(name, member)}, which starts at a random draw"
+                raise Fault("E0502", assignment.span, message, "put a param in its law, and change that")
             amount = amounts[key] if isinstance(amounts, dict) else amounts
             old_expr, new = (
                 sympy.Rational(repr(part)) if isinstance(part, float) else part.expr for part in (old, amount)

@@ -62,9 +62,8 @@ def test_an_argument_is_one_draw_and_each_call_has_its_own():
         let less(x) = x - x, noise() = Normal(0, 1)
         var same = less(Normal(0, 1)) + less(noise()), apart = noise() - noise(), each[a] = noise()
         var band = 0.5 < Uniform(0, 1) < 0.5
-        scenario twice { each[1] *= 2, each[2] *= 2 }
     """
-    result = epidsl.parse(text).run("exact", until=1, runs=50, seed=1, scenario="twice")
+    result = epidsl.parse(text).run("exact", until=1, runs=50, seed=1)
     assert not result["same"].any()
     assert not result["band"].any()
     assert result["apart"].all()

@@ -34,7 +34,9 @@ def test_a_rate_that_runs_out_of_members_stops_the_run(method):
         "data b ~ Poisson(beta[floor(t)])",
         "at 1, 4: add beta[t] to X",
         "on beta[floor(t)] < 0: add 1 to X",
-        "at 4: add 1 to X\nX|T -> 0 @ T + beta[T]",
+        pytest.param("at 4: add 1 to X\nX|T -> 0 @ T + beta[T]", marks=pytest.mark.slow),
+        "observe b = lag(beta[floor(t)], 1)",
+        "observe b = integral(beta[floor(t)])",
         "0 -> X @ beta[t / 4]",
     ],
 )

@@ -174,6 +174,11 @@ def test_a_changed_value_keeps_to_its_range_and_a_missing_one_stays_missing():
     assert [warning.code for warning in overridden(built("half", later=["mu=1", "R0=2"]))] == ["W0804"]
 
 
+def test_a_drawn_count_takes_no_change():
+    with pytest.raises(epidsl.ModelError, match="starts at a random draw"):
+        built("s", text="compartment I = Poisson(5)\nscenario s { I *= 2 }")
+
+
 def test_a_setting_takes_no_change():
     with pytest.raises(epidsl.ModelError, match="only in a scenario"):
         built(None, later=["beta*=2"])
