@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class R0Evaluator:
     def __init__(self, networks: Binder, time: float | None = None) -> None:
         self._networks, self._time = networks, time
         self._systems: dict[bytes, NumericSystem] = {}
+        self._seasonal: WeakKeyDictionary[NumericSystem, Seasonal | None] = WeakKeyDictionary()
 
     def at(self, point: Sequence[float]) -> tuple[float | None, Diagnostic | None]:
         """The number, and a warning where there is none or it is no threshold."""
@@ -41,11 +43,15 @@ class R0Evaluator:
 
     def _periodic(self, snapshot: Snapshot, point: Sequence[float]) -> float | None:
         """The periodic R0, where the rates repeat."""
-        if not snapshot.model.system.changing or snapshot.model.system.equations.discrete:
+        model = snapshot.model
+        if self._time is not None or not model.system.changing or model.system.equations.discrete:
             return None
         with suppress(NotPeriodic), np.errstate(all="ignore"):
-            system = frozen(self._networks.at(point), None, keep_time=True)
-            return max(Seasonal(system, with_zeros).at({}).numbers)
+            if model not in self._seasonal:
+                self._seasonal[model] = None
+                self._seasonal[model] = Seasonal(frozen(self._networks.at(point), None, keep_time=True), with_zeros)
+            if seasonal := self._seasonal[model]:
+                return max(seasonal.at(snapshot.values).numbers)
         return None
 
     def _snapshot(self, point: Sequence[float]) -> Snapshot:
