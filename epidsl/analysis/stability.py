@@ -75,7 +75,10 @@ def analyse(
         analysis = with_thresholds(analysis, context, found.candidates, network, scanned)
         if at is None and system.changing and not system.equations.discrete:
             analysis = _with_periodic(analysis, frozen(network, None, infections, keep_time=True))
-    return replace(analysis, left_out=tuple(allowance.left_out))
+    # The endemic polynomial gives those equilibria in terms of its root.
+    has_states = analysis.endemic_polynomial and analysis.endemic_polynomial.state
+    left_out = (line for line in allowance.left_out if not (has_states and line.startswith("Formulas for the endemic")))
+    return replace(analysis, left_out=tuple(left_out))
 
 
 def _with_periodic(analysis: Analysis, system: System) -> Analysis:

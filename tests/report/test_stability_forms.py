@@ -4,15 +4,21 @@ import re
 import shutil
 import subprocess
 from functools import cache
+from itertools import pairwise
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 import sympy
 
 import epidsl
-from epidsl.report.equations.document import Formula
+from epidsl.report.equations.document import Formula, Statement
+from epidsl.report.stability.layout import Layout
 from epidsl.report.stability.page import as_fragment
 from epidsl.report.stability.report import make_report
+from epidsl.report.stability.sections import compose
+from epidsl.report.stability.text import as_text
+from epidsl.symbolic.shorthand import Shorthand
 
 ODD_NAMES = """model "Грип <b>&</b> 100% $x_1 {é} 流感"
 index g in {"<5 & #1"}
@@ -69,33 +75,75 @@ def test_markup_in_names_stays_text(tmp_path):
         assert not re.search(r"(?<!\\)<5", text)
 
 
+def published(name):
+    return report_of((Path(__file__).parents[1] / "analysis/published" / f"{name}.epi").read_text(encoding="utf-8"))
+
+
+LONG = ["legrand", *(pytest.param(name, marks=pytest.mark.slow) for name in ("chitnis2006", "covid14", "vdw_staged"))]
+
+
+def test_the_terminal_gets_the_summary_and_print_the_whole(cli, here):
+    (here / "model.epi").write_text(SYMBOLIC, encoding="utf-8")
+    summary, whole = (cli("stability", "model.epi", "--budget", 0, *more).out for more in ([], ["--out", "-"]))
+    assert "--out" in summary.splitlines()[-1]
+    assert ("dS/dt" in summary, "dS/dt" in whole, "Contents" in whole) == (False, True, True)
+
+
+def test_a_long_formula_is_split_into_parts_that_give_it_back():
+    xs = sympy.symbols("x1:41")
+    whole = sympy.Add(*(a * b / (a + 2) for a, b in pairwise(xs))) / sympy.sqrt(sympy.Add(*xs))
+    first, *rest = (
+        part for part in Layout(Shorthand()).fitted([Formula([sympy.Symbol("y"), whole])]) if isinstance(part, Formula)
+    )
+    assert rest
+    assert all(len(as_text([part]).splitlines()) <= 3 for part in (first, *rest))
+    assert Shorthand(definitions=dict(part.sides for part in rest)).expanded(first.sides[1]) == whole
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_no_formula_is_left_out_or_passes_three_lines(name):
+    report = published(name)
+    assert "too long" not in str(report)
+    blocks = compose(report._findings, typeset=False)
+    blocks += [part for block in blocks if isinstance(block, Statement) for part in (*block.claim, *block.proof)]
+    assert max(len(as_text([block]).splitlines()) for block in blocks if isinstance(block, Formula)) <= 3
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_tex_compiles(tmp_path):
-    report_of(ODD_NAMES, with_plots=True).save(tmp_path / "report.tex")
+@pytest.mark.parametrize("name", [None, *LONG])
+def test_the_tex_compiles_and_nothing_overflows(tmp_path, name):
+    (published(name) if name else report_of(ODD_NAMES, with_plots=True)).save(tmp_path / "report.tex")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "report.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=300)
     assert done.returncode == 0, done.stdout[-1500:]
+    assert b"Overfull" not in done.stdout
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_page_is_typeset_in_a_browser_and_asks_for_nothing(tmp_path):
-    page = tmp_path / "report.html"
-    report_of(ODD_NAMES, with_plots=True).save(page)
+def seen_in_a_browser(report, folder):
+    page = folder / "report.html"
+    report.save(page)
     text = page.read_text(encoding="utf-8")
     assert not re.search(r"""<script|<link|@import|src=|(href="|url\()[^#]""", text)
     probe = """<script>
-      const box = (it) => it.getBoundingClientRect(), all = (what) => [...document.querySelectorAll(what)];
+      const box = (node) => node.getBoundingClientRect(), all = (what) => [...document.querySelectorAll(what)];
       document.title = JSON.stringify({
-        stacked: all("mfrac").map((it) => box(it.children[0]).bottom <= box(it.children[1]).top),
-        figures: all("figure > svg").map((it) => box(it).width > 200),
-        unknown: all("math").filter((it) => it.textContent.includes("\\\\")).length,
-        overflow: document.documentElement.scrollWidth > innerWidth});
+        stacked: all("mfrac").every((node) => box(node.children[0]).bottom <= box(node.children[1]).top),
+        figures: all("figure > svg").filter((node) => box(node).width > 200).length,
+        unknown: all("math").filter((node) => node.textContent.includes("\\\\")).length,
+        overflow: all("html, .wide").filter((node) => node.scrollWidth > node.clientWidth + 1).length});
     </script>"""
     page.write_text(text.replace("</body>", f"{probe}</body>"), encoding="utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    flags += " --disable-component-update --dump-dom" + " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
+    flags += " --disable-component-update --window-size=1000,800 --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = ["chromium", *flags.split(), f"--user-data-dir={folder / 'profile'}", page.as_uri()]
     shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300).stdout
-    seen = json.loads(re.search("<title>(.*?)</title>", shown)[1])
-    assert set(seen.pop("stacked")) == {True}
-    assert seen == {"figures": [True] * 3, "unknown": 0, "overflow": False}
+    return json.loads(re.search("<title>(.*?)</title>", shown)[1])
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.parametrize("name", [None, *LONG])
+def test_the_page_is_typeset_in_a_browser_and_nothing_overflows(tmp_path, name):
+    seen = seen_in_a_browser(published(name) if name else report_of(ODD_NAMES, with_plots=True), tmp_path)
+    figures = {None: 4, "legrand": 1}.get(name, 2)
+    assert seen == {"stacked": True, "figures": figures, "unknown": 0, "overflow": 0}

@@ -161,11 +161,11 @@ def _linear_in_counts(
         for state, terms, is_new in parts:
             for name, pattern in patterns:
                 if pattern.keys() <= terms.keys() and (is_new or not all(map(_is_linear, pattern))):
-                    key = min(pattern, key=_is_linear)
-                    share = short.tidied(terms[key] / pattern[key])
-                    rest = {key: terms.pop(key) - share * pattern[key] for key in pattern}
-                    terms.update({key: value for key, value in rest.items() if not _is_zero(value)})
-                    rows[state] += share * name
+                    share = short.tidied(terms[key := next(iter(pattern))] / pattern[key])
+                    if all(_is_zero(terms[key] - share * pattern[key]) for key in pattern):
+                        rows[state] += share * name
+                        for key in pattern:
+                            del terms[key]
         pending = [(state, terms) for state, terms, _ in parts if not all(map(_is_linear, terms))]
         if not pending:
             break
