@@ -243,7 +243,7 @@ class Snapshot(Steady):
 
     def _stable_near(self, start: Floats) -> Floats | None:
         """The stable state of the uninfected that continues `start`, if there is one with the same zeros."""
-        found = self.healthy.polish(start, positive=True, per_head=True)
+        found = self.healthy.polish(start, positive=True)
         if found is None or not found.any() or ((found > 0) != (start > 0)).any():
             return None
         jacobian = self.model.healthy.reduced(jacobian_of(self.healthy.drift, found))

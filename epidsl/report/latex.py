@@ -38,7 +38,7 @@ ESCAPES = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
-_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", ",": r",\qquad"}
 _NAME = re.compile(r"(?P<stem>_*[^_\[]+?)(?P<digits>[0-9]*)(?:_(?P<tail>[^\[]+))?(?:\[(?P<member>.*)\])?")
 # A letter with its subscript joined on: `betaH`, `mu1h`, `gammav`, `Sh`, `bP`. A word such as `num` is none.
 _JOINED = re.compile(

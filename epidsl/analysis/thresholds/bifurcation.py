@@ -209,7 +209,7 @@ def sketch_of(context: Context, threshold: Threshold | None, states: Sequence[Fl
     probes = [(own, [tuple(x.tolist()) for x in states])] + (
         [(threshold.seed[0], [threshold.seed[1]])] if threshold else []
     )
-    low = varied.low
+    low = max(varied.low, 0.03 * min(own, critical))
     if threshold and (fold := threshold.fold_r0.value or 0) > 0.9 and abs(own / critical - 1) < 0.1 and fold < 1:
         # A fold this near the threshold would not be seen over the whole range.
         width = 4 * max(1 - fold, abs(own / critical - 1))

@@ -55,7 +55,8 @@ def _swap_neighbours(graph: nx.Graph, columns: list[list[Node]]) -> None:
 def _crossings(graph: nx.Graph, columns: list[list[Node]]) -> int:
     total = 0
     for left, right in pairwise(columns):
-        links = [(a, b) for a, one in enumerate(left) for b, other in enumerate(right) if graph.has_edge(one, other)]
+        rows = {node: row for row, node in enumerate(right)}
+        links = [(a, rows[other]) for a, one in enumerate(left) for other in graph[one] if other in rows]
         total += sum((a - c) * (b - d) < 0 for (a, b), (c, d) in combinations(links, 2))
     return total
 

@@ -48,12 +48,13 @@ class Bullets:
 class Formula:
     """Sides that are all equal; or just one, such as a condition. Sums are in falling powers of any `variable`.
 
-    A report writes a formula in its shorthand, unless it is `verbatim`.
+    A report writes a formula in its shorthand, unless it is `verbatim`. Those `beside` it follow on its line.
     """
 
     sides: Sequence[Basic]
     variable: sympy.Symbol | None = None
     verbatim: bool = False
+    beside: Sequence["Formula"] = ()
 
 
 @dataclass(frozen=True)
@@ -187,4 +188,5 @@ class Notation(sympy.Symbol):
 
 def pieces(formula: Formula) -> list[tuple[str, Basic]]:
     sides = [terms(side, formula.variable) for side in formula.sides]
-    return [*sides[0], *(piece for (_, first), *rest in sides[1:] for piece in (("=", first), *rest))]
+    own = [*sides[0], *(piece for (_, first), *rest in sides[1:] for piece in (("=", first), *rest))]
+    return own + [piece for (_, first), *rest in map(pieces, formula.beside) for piece in ((",", first), *rest)]

@@ -10,7 +10,7 @@ import sympy
 from sympy import Basic, Symbol
 
 from epidsl.report.equations import document as doc
-from epidsl.report.latex import name_parts
+from epidsl.report.latex import latex_number, name_parts
 from epidsl.report.stability.widths import LINE_WIDTH, line_breaks, width
 from epidsl.symbolic.printing import as_epi
 from epidsl.symbolic.shorthand import Shorthand, rebuilt, size_of
@@ -101,8 +101,9 @@ def formulas_in(blocks: Iterable[doc.Block]) -> list[Basic]:
 
 
 def fits(formula: doc.Formula) -> bool:
-    if sum(map(size_of, formula.sides)) > _MOST_CHARACTERS / 2:
-        return False
+    size = sum(map(size_of, formula.sides))
+    if size > _MOST_CHARACTERS / 2 or (size <= 12 and sum(map(width, formula.sides)) < LINE_WIDTH / 2):
+        return size <= 12
     pieces = doc.pieces(formula)
     if max(width(piece) for _, piece in pieces) > LINE_WIDTH - 2 or len(line_breaks(pieces)) > _MOST_LINES + 1:
         return False
@@ -204,9 +205,10 @@ class Layout:
         if sum(widths) <= LINE_WIDTH:
             yield doc.Matrix(name, matrix)
         elif max(widths) > LINE_WIDTH / 2 or matrix.cols < 4 or len(entries) <= 1.5 * matrix.cols:
-            yield doc.Paragraph(["Apart from zeros, the entries of ", name, " are"])
             for (row, column), entry in entries:
                 yield self._formula(doc.Formula([Symbol(f"{name.name}[{row + 1},{column + 1}]"), entry]))
+            if len(entries) < len(matrix):
+                yield doc.Formula([name, doc.Notation("0 elsewhere", r"0 \text{ elsewhere}")])
         else:
             start = 0
             for end in range(1, matrix.cols + 1):
@@ -237,6 +239,26 @@ def _replaced(expr: Basic, part: Basic, symbol: Symbol) -> Basic:
     return rebuilt(expr, [_replaced(inner, part, symbol) for inner in expr.args])
 
 
+def side_by_side(blocks: Sequence[doc.Block]) -> list[doc.Block]:
+    """Sets short equations that follow one another in one line, as a paper sets its definitions."""
+    found: list[doc.Block] = []
+    for block in blocks:
+        if isinstance(block, doc.Statement):
+            block = replace(block, claim=side_by_side(block.claim), proof=side_by_side(block.proof))
+        last = found[-1] if found else None
+        if isinstance(last, doc.Formula) and _is_brief(last) and isinstance(block, doc.Formula) and _is_brief(block):
+            row = [last, *last.beside, block]
+            if sum(width(side) + 2.5 for part in row for side in part.sides) <= LINE_WIDTH:
+                found[-1] = replace(last, beside=(*last.beside, block))
+                continue
+        found.append(block)
+    return found
+
+
+def _is_brief(formula: doc.Formula) -> bool:
+    return len(formula.sides) == 2 and bool(formula.sides[0].is_Symbol) and width(formula.sides[1]) < 12
+
+
 def finished(
     blocks: Sequence[doc.Block],
     cited: Sequence[doc.Statement | doc.Heading],
@@ -263,7 +285,8 @@ def finished(
             found += [maths(run)] if isinstance(run, Basic) else [run] if names is None else _typeset(run, symbols)
         return found
 
-    return [mapped(block, text, maths) for block in blocks]
+    done = [mapped(block, text, maths) for block in blocks]
+    return done if names is None else side_by_side(done)
 
 
 def _typeset(words: str, symbols: Mapping[str, Symbol]) -> list[doc.Inline]:
@@ -275,7 +298,7 @@ def _typeset(words: str, symbols: Mapping[str, Symbol]) -> list[doc.Inline]:
     for match in _IN_PROSE.finditer(words):
         expr, end = symbols.get(match["name"]), match.end("name")
         if match["number"] and re.search("[-e]", match["number"]):
-            expr, end = sympy.Float(match["number"]), match.end()
+            expr, end = doc.Notation(match["number"], latex_number(match["number"])), match.end()
         elif expr is not None and _ARTICLE.match(words, match.start()):
             expr = None
         elif match["sign"] and (expr is not None or re.fullmatch(_NUMBER, match["right"])):

@@ -51,7 +51,8 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
         columns = others[: 1 if infected else _MOST_COLUMNS] + (own if len(own) <= 2 else [("Infected", infected)])
 
     def total(found: Equilibrium, group: list[str]) -> str:
-        return wording.number(float(f"{sum(found.state[name].value or 0.0 for name in group):.4g}"))
+        count = sum(found.state[name].value or 0.0 for name in group)
+        return f"{count:.0f}" if 1e4 <= count < 1e7 else wording.number(count, 4)
 
     rows = [
         [
