@@ -93,6 +93,16 @@ class _Printer(Readable, LatexPrinter):
     def __init__(self) -> None:
         super().__init__({"mul_symbol": r"\,", "mat_str": "matrix", "mat_delim": "(", "ln_notation": True})
 
+    def _print(self, expr: Basic, **settings: object) -> str:
+        # The formula for the roots of a quadratic has a half, and not 0.5.
+        if (
+            isinstance(expr, sympy.Mul)
+            and expr.args[0] == sympy.S.Half
+            and any(power.exp == sympy.S.Half for power in expr.atoms(sympy.Pow))
+        ):
+            return LatexPrinter._print(self, expr, **settings)
+        return str(super()._print(expr, **settings))
+
     def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:
         return latex_name(symbol.name)
 

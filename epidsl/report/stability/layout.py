@@ -208,7 +208,7 @@ class Layout:
             for (row, column), entry in entries:
                 yield self._formula(doc.Formula([Symbol(f"{name.name}[{row + 1},{column + 1}]"), entry]))
             if len(entries) < len(matrix):
-                yield doc.Formula([name, doc.Notation("0 elsewhere", r"0 \text{ elsewhere}")])
+                yield doc.Formula([name, doc.Notation("0 elsewhere", r"0\;\text{elsewhere}")])
         else:
             start = 0
             for end in range(1, matrix.cols + 1):
@@ -297,7 +297,7 @@ def _typeset(words: str, symbols: Mapping[str, Symbol]) -> list[doc.Inline]:
     done = 0
     for match in _IN_PROSE.finditer(words):
         expr, end = symbols.get(match["name"]), match.end("name")
-        if match["number"] and re.search("[-e]", match["number"]):
+        if match["number"] and (re.search("[-e.]", match["number"]) or match["number"] == words):
             expr, end = doc.Notation(match["number"], latex_number(match["number"])), match.end()
         elif expr is not None and _ARTICLE.match(words, match.start()):
             expr = None

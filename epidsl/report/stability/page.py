@@ -71,8 +71,8 @@ def _block(block: doc.Block) -> str:
             links = (f'<li><a href="#section-{part.number}">{_text(part.text)}</a></li>' for part in block.sections)
             return f"<nav><h2>Contents</h2><ol>{''.join(links)}</ol></nav>"
         case doc.Statement():
-            claim = _led(f"<b>{block.kind} {block.number}</b> ({_plain(block.title)}).", block.claim)
-            proof = f'<div class="proof">{_led("<i>Proof.</i>", block.proof)}</div>' if block.proof else ""
+            claim = _led(f"<strong>{block.kind} {block.number}</strong> ({_plain(block.title)}).", block.claim)
+            proof = f'<div class="proof">{_led("<em>Proof.</em>", block.proof)}</div>' if block.proof else ""
             return f'<div class="statement">{claim}</div>\n{proof}'
         case doc.Formula():
             # A browser breaks no formula, so each term is one of its own.

@@ -48,7 +48,14 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
     if len(names) > _MOST_COLUMNS:
         others = [column for column in columns if column[1][0] not in infected]
         own = [column for column in columns if column not in others]
-        columns = others[: 1 if infected else _MOST_COLUMNS] + (own if len(own) <= 2 else [("Infected", infected)])
+        # Equilibria without infection may differ only in who else is there, such as the vectors.
+        free = [found for found in feasible.values() if found.kind == "disease-free"]
+        telling = [column for column in others[1:] if len({found.state[column[1][0]].value == 0 for found in free}) > 1]
+        columns = (
+            others[: 1 if infected else _MOST_COLUMNS]
+            + telling[:1]
+            + (own if len(own) <= 2 else [("Infected", infected)])
+        )
 
     def total(found: Equilibrium, group: list[str]) -> str:
         count = sum(found.state[name].value or 0.0 for name in group)

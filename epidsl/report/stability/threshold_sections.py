@@ -65,7 +65,9 @@ def outbreak_blocks(analysis: Analysis) -> Iterator[Block]:
             share, -math.expm1(-(analysis.r0.number.value or 0) * share), rel_tol=1e-7
         )
         yield equality(size, Quantity(1 - sympy.exp(-analysis.r0.symbol * size) if is_classical else None, share))
-    if chances := [
+    if {chance.value for chance in found.dies_out.values()} == {1}:
+        yield Paragraph("The line of any one case dies out with probability 1.")
+    elif chances := [
         (Symbol(f"q[{name.replace('[', ',').rstrip(']')}]"), chance)
         for name, chance in found.dies_out.items()
         if chance != _NONE
