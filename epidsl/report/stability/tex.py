@@ -3,6 +3,8 @@
 import unicodedata
 from collections.abc import Sequence
 
+from sympy import Basic
+
 from epidsl.report.diagram.forms import as_tikz
 from epidsl.report.equations import document as doc
 from epidsl.report.latex import GREEK_COMMANDS, as_latex, escaped, latex_pieces
@@ -74,7 +76,7 @@ def as_tex(blocks: Sequence[doc.Block]) -> str:
 def _stand_in(letter: str) -> str:
     """What pdflatex can set for a character; at worst its number."""
     base, *marks = list(unicodedata.normalize("NFKD", letter))
-    number = rf"\texttt{{[U+{ord(letter):04X}]}}"
+    number = rf"\texttt{{[U+{ord(letter):04X}]}}\allowbreak{{}}"
     if name := _CYRILLIC_NAMES.get(letter.lower()):
         command = f"cyr{name}" if letter.islower() else f"cyr{name}".upper()
         return rf"\cyrillicletter{{\{command}}}{{{number}}}"
@@ -114,7 +116,12 @@ def _block(block: doc.Block) -> str:
 
 
 def _text(text: doc.Text) -> str:
-    return doc.written(text, escaped, lambda expr: f"${as_latex(expr)}$")
+    def maths(expr: Basic) -> str:
+        # The stand-ins for letters that pdflatex lacks are far wider than those letters.
+        latex = f"${as_latex(expr)}$"
+        return latex if latex.isascii() else rf"\protect\fit{{{latex}}}"
+
+    return doc.written(text, escaped, maths)
 
 
 def _environment(name: str, lines: Sequence[str], argument: str = "") -> str:
