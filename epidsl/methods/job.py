@@ -30,6 +30,7 @@ class Watcher:
 
     def saving(self) -> None:
         """The work was interrupted, and what has been found so far is about to be written."""
+        warnings.warn("interrupted; the result has only what was found so far", RuntimeWarning, stacklevel=2)
 
     def working(self, description: str, done: float, total: int) -> None:
         """As `running`, for work that is not counted in runs."""

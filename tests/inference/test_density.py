@@ -65,7 +65,8 @@ def test_an_interrupted_fit_gives_the_best_point_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(estimate, "profile_all", interrupt)
-    fit = epidsl.parse("param a = 2\n" + ARRIVALS.format(rate="a")).fit(CASES, "a")
+    with pytest.warns(RuntimeWarning, match="interrupted"):
+        fit = epidsl.parse("param a = 2\n" + ARRIVALS.format(rate="a")).fit(CASES, "a")
     assert fit.params["a"] == pytest.approx(47.5, rel=1e-4)
     assert not fit.converged
     assert "interrupted" in fit.warnings[0].message
