@@ -91,7 +91,7 @@ def name_counts(context: Context, state: Mapping[Symbol, Expr | None]) -> None:
 
 def _own_names(network: Network) -> dict[Symbol, Expr]:
     """The lets, and the parameters that are derived from others."""
-    algebra, found = Algebra(network), {}
+    algebra, found = Algebra(network), dict[Symbol, Expr]()
     for family in network.spec.of_kind("param", "let"):
         nodes = network.members.get(family.name)
         members = network.constants.members[family.name] if nodes is None else nodes

@@ -56,7 +56,7 @@ def transmission_rates(snapshot: Snapshot, strain: Sequence[int]) -> list[Symbol
 
 def _contributions(generations: Generations) -> Floats:
     left = leading_vector(generations.matrix.T)
-    right = leading_vector(np.linalg.solve(generations.losses, generations.gains))
+    right = leading_vector(np.linalg.solve(generations.losses, generations.gains).astype(float))
     parts = left[:, None] * generations.gains * right
     return parts / (parts.sum() or 1.0)
 

@@ -41,7 +41,7 @@ def strain_range(system: NumericSystem, name: str, low: float, high: float, take
     # One rate is scaled for each term of the new infections, as `beta` is, but not `eta`, in `beta*(I + eta*A)`.
     chosen: list[Symbol] = []
     for rate in rates:
-        zeros = snapshot.values | dict.fromkeys(chosen, 0.0)
+        zeros = {**snapshot.values, **dict.fromkeys(chosen, 0.0)}
         before, after = (
             Snapshot(system, values).generations(snapshot.disease_free).part(rows)
             for values in (zeros, zeros | {rate: 0.0})

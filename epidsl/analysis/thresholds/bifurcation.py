@@ -69,7 +69,7 @@ def threshold_of(context: Context, r0: Reproduction, scanned: str | None) -> tup
         values = values_with(context.shorthand, context.values, *when)
         when = when if all(value_of(test, values) for test in when) == (centre.a > 0) or not direction else None
     if not context.has_values:
-        direction = {(): "backward", (sympy.false,): "forward"}.get(when)
+        direction = "backward" if when == () else "forward" if when == (sympy.false,) else None
     a, b = checked(context, found and found.a, centre.a, centre.error), checked(context, found and found.b, centre.b)
     notes = []
     if context.snapshot.laws or model.lookback:
@@ -181,13 +181,9 @@ def _fold(context: Context, param: Symbol, critical: float, seed: tuple[float, S
     """The least R0 at which the branch that leaves the threshold turns."""
     varied = _range(context, param, critical * (2 if seed[0] < critical else 1e3))
     continuation = Continuation(snapshots(context.model, varied), varied, np.append(seed[1], seed[0]))
-    start = continuation.corrected(
-        continuation.seed,
-        np.append(
-            np.subtract(seed[1], context.snapshot.disease_free) * np.isin(range(len(seed[1])), context.model.infected),
-            0,
-        ),
-    )
+    # The branch is followed towards more infection.
+    heading = np.where(np.isin(range(len(continuation.seed)), context.model.infected), continuation.seed, 0.0)
+    start = continuation.corrected(continuation.seed, heading)
     if start is None or critical < 0:
         return None
     curve = continuation.walk(start)[0]

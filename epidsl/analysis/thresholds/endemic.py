@@ -69,8 +69,8 @@ def endemic_polynomial(
             return found, None
     if context.has_values:
         per_head = {flux: exact(rate) for flux, rate in context.exit_rates(context.snapshot.initial).items()}
-        results, cause = context.budget.attempt(0.15, _in_numbers, _problem(context, per_head), context.values)
-        if results and (found := _from_numbers(context, results[0], states)):
+        numeric, cause = context.budget.attempt(0.15, _in_numbers, _problem(context, per_head), context.values)
+        if numeric and (found := _from_numbers(context, numeric[0], states)):
             return found, None
     return None, cause or "the polynomial that was found does not give just the endemic equilibria at these values"
 
@@ -217,7 +217,7 @@ def _from_numbers(context: Context, found: Reduced, states: Sequence[Floats]) ->
     """A resultant has factors that belong to no equilibrium, so those are kept that vanish at one."""
     (symbol, force), *_ = found.forces.items()
     context.shorthand = found.shorthand
-    wanted, polynomial, covered = [_force_at(context, force, x) for x in states], sympy.Poly(1, symbol), set()
+    wanted, polynomial, covered = [_force_at(context, force, x) for x in states], sympy.Poly(1, symbol), set[float]()
     for terms in found.factors:
         roots = _positive_roots([float(term / terms[0]) for term in terms])
         own = {size for size in wanted if any(math.isclose(size, root, rel_tol=1e-6) for root in roots)}
@@ -231,8 +231,8 @@ def _from_numbers(context: Context, found: Reduced, states: Sequence[Floats]) ->
         for number, term in zip(numbers, polynomial.all_coeffs(), strict=True)
     ):
         return None
-    names, terms = _names(context.shorthand, len(numbers)), tuple(Quantity(None, number) for number in numbers)
-    return EndemicPolynomial({symbol: force}, names, terms, {}, (_here(numbers, len(states)),))
+    names, values = _names(context.shorthand, len(numbers)), tuple(Quantity(None, number) for number in numbers)
+    return EndemicPolynomial({symbol: force}, names, values, {}, (_here(numbers, len(states)),))
 
 
 def _names(short: Shorthand, count: int) -> tuple[Symbol, ...]:

@@ -44,9 +44,9 @@ def outbreak_of(context: Context, r0: Reproduction, has_equations: bool) -> Outb
     for name, work in parts.items():
         try:
             found[name] = work(context, r0, x, hosts)
-        except _NoAnswer as cause:
+        except _NoAnswer as error:
             found[name] = _NONE
-            notes.append(f"There is no {name}, since {cause}.")
+            notes.append(f"There is no {name}, since {error}.")
     growth, herd, size = found.values()
     doubling = _NONE
     if (growth.value or 0) > 0 or (not context.has_values and growth.formula is not None):

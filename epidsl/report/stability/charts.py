@@ -36,14 +36,15 @@ def chart_svg(chart: Chart) -> str:
     for side, axis in (("x", chart.x), ("y", chart.y)):
         axes.set(**{f"{side}scale": "log" if axis.logarithmic else "linear", f"{side}lim": (axis.low, axis.high)})
         getattr(axes, f"set_{side}label")(**_label(axis.label, LITERAL, side))
-    for axis in (axes.xaxis, axes.yaxis):
-        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+    for formatter in (axes.xaxis.get_major_formatter(), axes.yaxis.get_major_formatter()):
+        if isinstance(formatter, ScalarFormatter):
             formatter.set_useMathText(True)
             formatter.set_useOffset(False)
     handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
     if handles:
-        columns, where = (1, "right center") if chart.small else (1 if chart.areas else len(handles), "lower center")
-        legend = figure.legend(handles.values(), handles, loc=f"outside {where}", ncols=columns, frameon=False)
+        columns = 1 if chart.small or chart.areas else len(handles)
+        where: Any = "outside right center" if chart.small else "outside lower center"
+        legend = figure.legend(handles.values(), handles, loc=where, ncols=columns, frameon=False)
         for text in legend.get_texts():
             text.set(**LITERAL)
     svg = figure.render("svg").decode()

@@ -126,7 +126,7 @@ def _r0(analysis: Analysis) -> Data | None:
     if periodic := analysis.periodic:
         multipliers = [[_number(z.real), _number(z.imag)] for z in periodic.multipliers]
         return _reproduction(periodic.r0) | {"period": periodic.period, "multipliers": multipliers}
-    return analysis.r0 and _reproduction(analysis.r0) | {"period": None, "multipliers": None}
+    return _reproduction(analysis.r0) | {"period": None, "multipliers": None} if analysis.r0 else None
 
 
 def _short(quantity: Quantity, short: Written) -> Data:

@@ -119,7 +119,7 @@ def _text(text: doc.Text) -> str:
     def maths(expr: Basic) -> str:
         # The stand-ins for letters that pdflatex lacks are far wider than those letters.
         latex = f"${as_latex(expr)}$"
-        return latex if latex.isascii() else rf"\protect\fit{{{latex}}}"
+        return latex if latex.isascii() else rf"\protect\fit[0.3]{{{latex}}}"
 
     return doc.written(text, escaped, maths)
 

@@ -126,8 +126,8 @@ def _elimination(found: EndemicPolynomial, analysis: Analysis) -> Iterator[Block
             ", leaves the polynomial. The cases follow from Descartes' rule of signs.",
         ]
     )
-    if len(found.names) == 2 and all(term.formula is not None for term in found.coefficients):
-        lead, last = (term.formula for term in found.coefficients)
+    lead, *_, last = (term.formula for term in found.coefficients)
+    if len(found.names) == 2 and lead is not None and last is not None:
         yield Paragraph("The root is")
         yield Formula([force, _with_positive_factors(-last / lead)])
 
