@@ -70,6 +70,25 @@ def test_particles_carry_their_past():
     assert found == pytest.approx(stats.poisson.logpmf([4, 20, 170], [7, 18.6, 167 + 3 + 8.2]).sum())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "binomial", "sde"])
+def test_particles_carry_their_delayed_events(method):
+    # A hundred are pending at once, which is more than a particle has room for at first.
+    text = """
+    time 0..200
+    compartment Y = 1, Z
+    var flag = 0
+    every 1 from 1: set flag = 1
+    every 1 from 1.5: set flag = 0
+    on flag > 0 after 100: add 1 to Y
+    Z -> 0 @ 1
+    data seen ~ Poisson(Y)
+    """
+    data = {"t": [50, 120, 200], "seen": [1, 20, 100]}
+    found = epidsl.parse(text).log_likelihood(data, particles=4, seed=1, method=method)
+    assert found == pytest.approx(stats.poisson.logpmf(data["seen"], [1, 21, 101]).sum())
+
+
 @pytest.mark.parametrize("method", ["exact", "ode"])
 def test_a_sweep_varies_lags_and_delays_and_what_they_read(method):
     text = """
