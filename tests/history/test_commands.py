@@ -115,3 +115,19 @@ def test_sbml_has_the_delays_and_a_rule_for_the_integral(cli, here):
     assert written(model.getRateRule("integral").getMath()) == "N"
     assert written(model.getEvent(0).getDelay().getMath()) == "2 * tau"
     assert not model.getEvent(0).getUseValuesFromTriggerTime()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", ["lag(I, 2)", "I * exp(-integral(I) / 2000)"])
+def test_the_gradient_of_the_log_density(rate):
+    text = f"""
+    time 0..30
+    param b = 0.5
+    compartment S = 990, I = 10, R
+    S -> I @ b * {rate} / 1000
+    I -> R @ 0.2
+    data seen ~ Poisson(lag(I, 1))
+    """
+    density = epidsl.parse(text).log_density({"t": [5, 10, 20, 30], "seen": [30, 100, 150, 60]}, "b")
+    difference = (density([0.50001])[0] - density([0.49999])[0]) / 2e-5
+    assert density([0.5])[1] == pytest.approx([difference], rel=1e-4)
