@@ -28,8 +28,11 @@ _RING = _PATCHES + "S + I -> 2 I @ 0.002\nI[p] -> I[mod(p + 1, {n})] @ 0.01\n"
 _STEPS = _PATCHES.replace("0..20", "0..20 discrete") + "S -> I @ 1 - 0.998^I"
 _LOCKDOWNS = _RING + "on I[p] > 20: move 10 from S[p] to R[p]"
 _ONE_FORCE = _PATCHES + "S -> I @ sum((1 + mod(p, 3)) * I[p] for p) / {n} / 1000"
+_PAIRS = _PATCHES.replace("index p", "index p, q") + "S + I -> 2 I @ 0.002\nI[p] -> I[q] @ 0.01 where abs(p - q) == 1"
+_CAMPAIGNS = _RING + "every 1: move S[p] / 100 from S[p] to R[p]"
 _SIR = "time 0..200\nparam N = {n}\ncompartment S = 0.99 * N, I = 0.01 * N, R\nS + I -> 2 I @ 0.3 / N\n"
 _RATES, _CLOCKS = _SIR + "I -> R @ 0.1", _SIR + "I|T -> R @ T + Gamma(shape=2, mean=10)"
+_IMPORTS = "index k in 1..{n}\n" + _RATES.replace("{n}", "1000") + "\nat 200 * k / {n}: add S / k / 1000 to I"
 _SMALL = _RATES.format(n=1000)
 
 Command = Callable[[int], tuple[str, str]]
@@ -55,6 +58,9 @@ _CASES: list[tuple[str, int, Command]] = [
     ("Arrows written out, from 1,000", 200, lambda n: (ring(n).text, "--until 20")),
     ("Patches with an `on` each, from 500", 500, _sized(_LOCKDOWNS)),
     ("Patches that all read one weighted sum, from 150, `exact`", 150, _sized(_ONE_FORCE)),
+    ("Neighbours found by a `where` over pairs, from 300 patches", 300, _sized(_PAIRS)),
+    ("Patches that each have a daily event, from 500, `ode`", 500, _sized(_CAMPAIGNS, "--method ode")),
+    ("Events at times of their own, from 2,000, `ode`", 2000, _sized(_IMPORTS, "--method ode")),
     ("Population, from 10^7", 10**7, _sized(_RATES)),
     ("Population with clocks, from 10^6", 10**6, _sized(_CLOCKS)),
     ("Runs to a summary, from 5,000", 5000, _sized(_SMALL, "--runs {n} --summary out.csv")),
