@@ -51,8 +51,6 @@ def _refusals(spec: Spec, method: str, network: Network | None = None) -> list[D
     fitting = [name for name, fault in verdicts(network).items() if not fault] if network else []
     fix = f"use the method {listing(fitting or _honouring(spec, network), joint='or')}"
     fix += "; ode leaves the noise out" if spec.noises else ""
-    if spec.noises and any(arrow.timed for arrow in spec.arrows):
-        fix += "\nto keep the noise, write each stay with rates: a chain of n compartments gives a gamma law of shape n"
     return [Diagnostic("E0801", f"the method {method} {what}", span, fix) for what, span in found]
 
 
@@ -65,5 +63,3 @@ def _obstacles(spec: Spec, method: str, network: Network | None) -> Iterator[tup
         yield "counts individuals, and cannot honour a differential equation", spec.equations[0].span
     if spec.timeline and spec.discrete and not METHODS[method].discrete_driver:
         yield "cannot run a model in discrete time", spec.timeline.span
-    elif not METHODS[method].has_stays and (timed := [arrow for arrow in spec.arrows if arrow.timed]):
-        yield "cannot honour a timed arrow", timed[0].span

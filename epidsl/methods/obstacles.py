@@ -38,6 +38,7 @@ def obstacle(network: net.Network, method: Method) -> Diagnostic | None:
         if needs_counts and (told := not_counts(network)) and told.severity == "error":
             found = found or told
         found = found or (None if method.takes_two else takes_two(network))
+        found = found or (None if method.has_changing_stays else changing_stays(network))
         return found or next(_first_firings(network, method), None)
 
 
@@ -87,6 +88,28 @@ def timed_integrals(network: net.Network) -> list[int]:
         if not moving.isdisjoint(network.nodes[index].operands) or index in integrals:
             moving.add(index)
     return sorted(index for index in integrals if network.nodes[index].operands[0] in moving)
+
+
+def changing_stays(network: net.Network) -> Diagnostic | None:
+    """For `sde` and `langevin`, in which the cohorts of all runs leave by one fixed table."""
+    shaken = {diffusion.state for diffusion in network.diffusions}
+    fed = {step.target for event in network.interventions for step in event.steps}
+    for arrow in (arrow for arrow in network.transitions if arrow.arrow.timed):
+        chances = [outcome.probability for outcome in arrow.outcomes if outcome.probability is not None]
+        read = [network.nodes[node] for node in network.needs(chances)]
+        if arrow.arrow.kind != "stay" or network.needs([arrow.value])[0] <= network.time:
+            what = "a stay that reads a var or the time of entry"
+        elif any(
+            isinstance(node, net.Firings) or (isinstance(node, net.State) and node.is_compartment) for node in read
+        ):
+            what = "a timed arrow whose branches read counts"
+        elif shaken & fed & arrow.reactants.keys():
+            what = "a timed arrow out of a compartment that both noise and events add to"
+        else:
+            continue
+        fix = "use the method ode, which leaves any noise out, or without noise exact"
+        return Diagnostic("E0801", f"the methods sde and langevin cannot honour {what}", arrow.arrow.span, fix)
+    return None
 
 
 def not_counts(network: net.Network) -> Diagnostic | None:

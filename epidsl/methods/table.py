@@ -18,7 +18,8 @@ class Method:
     counts_individuals: bool = False
     demographic_noise: bool = False
     is_deterministic: bool = False
-    has_stays: bool = True
+    # Whether a stay may read a var or the time, and its branches the counts.
+    has_changing_stays: bool = True
     # Whether an arrow may take two individuals away in one firing.
     takes_two: bool = True
     has_lags: bool = False
@@ -49,6 +50,6 @@ METHODS = {
         is_deterministic=True,
         has_lags=True,
     ),
-    "sde": Method("epidsl.methods.sde.driver", ("dt",), has_stays=False),
-    "langevin": Method("epidsl.methods.sde.langevin", ("dt",), demographic_noise=True, has_stays=False),
+    "sde": Method("epidsl.methods.sde.driver", ("dt",), has_changing_stays=False),
+    "langevin": Method("epidsl.methods.sde.langevin", ("dt",), demographic_noise=True, has_changing_stays=False),
 }

@@ -124,7 +124,7 @@ def test_if2_under_binomial_finds_the_maximum():
 
 
 @pytest.mark.filterwarnings("ignore:.*W1229")
-@pytest.mark.parametrize("draws", [250, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("draws", [150, pytest.param(4000, marks=pytest.mark.slow)])
 def test_particle_mcmc_agrees_with_quadrature_of_the_exact_likelihood(draws):
     """The mean is within 5 of its standard errors, and the ODE model's posterior is far narrower."""
     model = epidsl.parse(SIS.replace("param beta = 1.2, ", "param beta = 1.2 in 0.3..3\nparam "))

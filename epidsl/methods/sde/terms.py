@@ -105,7 +105,17 @@ def _flows(plan: OdePlan) -> list[Flow]:
     steady = [(state, flux, delta) for (state, flux), delta in rest.items() if delta and state < network.time]
     for node in integrals(network):
         flows.append((None, plan.program.node(network.nodes[node].operands[0]), {plan.unknowns[node]: 1.0}))
-    return [*flows, *_steady_flows(plan, steady)]
+    flows += _steady_flows(plan, steady)
+    for _, _, changes in flows:
+        for state, delta in list(changes.items()):
+            if (tally := counters.get(tally_of(state, delta > 0))) is not None:
+                changes[tally] = abs(delta)
+    return flows
+
+
+def tally_of(state: int, gains: bool) -> net.Firings:
+    """A network with this node counts in it all that flows into the compartment, or all that flows out."""
+    return net.Firings("all gains" if gains else "all losses", (str(state),))
 
 
 def _steady_flows(plan: OdePlan, entries: list[tuple[int, int, int]]) -> list[Flow]:

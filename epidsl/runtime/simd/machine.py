@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite
+import numpy as np
 from llvmlite import binding, ir
 from numba import config
 
 from epidsl._version import __version__
 from epidsl.io import store
-from epidsl.runtime.simd.samplers import write_samplers
+from epidsl.runtime.simd.code import WIDTH, WORD, Code, declare
+from epidsl.runtime.simd.samplers import COUNTS_A_DRAW, SIGNATURE, write_samplers
 
 _MOST_LOADED = 64
 _LOCK = threading.Lock()
@@ -81,3 +83,26 @@ def _compiled(write: Callable[..., None], *description: Hashable) -> bytes:
         write(module, *description)
         store.keep(name, content := machine.emit_object(binding.parse_assembly(str(module))))
     return content
+
+
+def _write_binomials(module: ir.Module, _description: None) -> None:
+    code = Code(module, "advance", [WORD, WORD, *SIGNATURE])
+    rows, stride, lanes, counter, origins, keys, *arrays = code.arguments
+    with code.each(rows) as row:
+        own = [code.at(array, code.builder.mul(row, stride)) for array in arrays]
+        count = code.builder.add(counter, code.builder.mul(row, WORD(COUNTS_A_DRAW)))
+        code.builder.call(declare(module, "draw_binomial", SIGNATURE), [lanes, count, origins, keys, *own])
+    code.builder.ret_void()
+
+
+def binomials(n: np.ndarray, p: Any, origins: np.ndarray, keys: np.ndarray, first: int) -> np.ndarray:
+    """A draw for each entry of `n`, which has a column for each run. Row k has draw number `first + k` of the runs.
+
+    `origins` and `keys` have the runs' streams, and spare entries up to a whole vector.
+    """
+    rows, lanes = n.shape
+    table = np.zeros((3, rows, -(-lanes // WIDTH) * WIDTH))
+    table[1, :, :lanes], table[2, :, :lanes] = n, p
+    addresses = (array.ctypes.data for array in (origins, keys, *table))
+    load(_write_binomials, None, 9, draws=True).function(rows, table.shape[2], lanes, first * COUNTS_A_DRAW, *addresses)
+    return table[0, :, :lanes]

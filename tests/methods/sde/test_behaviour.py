@@ -93,7 +93,7 @@ def test_a_run_depends_on_the_seed_and_its_number_alone(method):
         ("compartment X = 5\nX -> 0 @ sqrt(3 - t)" + ASIDE, "E0901", 2, "at t = 3"),
         ("compartment X = 5, A, B\nX -> <t; A> + <1 - t; B> @ 1" + ASIDE, "E0902", 2, "at t = 1"),
         ("compartment X\nat 2: add 1 - t to X" + ASIDE, "E0905", 2, "at t = 2"),
-        ("compartment X = 5\nX|T -> 0 @ T + 1" + ASIDE, "E0801", 2, "ode"),
+        ("compartment X = 5\nX|T -> 0 @ 2 * T + 1" + ASIDE, "E0801", 2, "ode"),
     ],
 )
 def test_faults_name_the_line_the_time_and_the_state(text, code, line, words):
