@@ -22,18 +22,19 @@ def _scaled(factor: int) -> dict[str, object]:
 def rows() -> list[Row]:
     text = (Path(__file__).parents[1] / "models" / "covid.epi").read_text(encoding="utf-8")
     paper, larger = epidsl.parse(text), epidsl.parse(text.replace("31: 3)", "31: 300)"))
-    options = {"scenario": "exp3", "runs": 4, "seed": 1, "threads": 1}
-    small, large, exact = best_seconds(
+    options = {"scenario": "exp3", "runs": 2, "seed": 1, "threads": 1}
+    tau, exact, leaps, large = best_seconds(
         partial(paper.run, "tau", **options),
-        partial(larger.run, "tau", params=_scaled(100), **options),
         partial(paper.run, "exact", **options),
-        rounds=3,
+        partial(paper.run, "tau", rtol=0.03, **options),
+        partial(larger.run, "tau", params=_scaled(100), **options),
+        rounds=2,
     )
-    measured = f"{large / small:.2f}× the cost ({large / 4:.2f} s and {small / 4:.2f} s a run; exact {exact / 4:.2f} s)"
+    against_exact = f"{tau / exact:.2f}× the time ({tau / 2:.2f} s and {exact / 2:.2f} s a run)"
+    growth = f"{large / leaps:.2f}× the cost ({large / 2:.2f} s and {leaps / 2:.2f} s a run)"
     return [
-        Row(
-            "`tau` on `covid`, 100 times the population against the paper's", measured, "at most 3×", large <= 3 * small
-        )
+        Row("`tau` on `covid`, against `exact`", against_exact, "at most 1×", tau <= exact),
+        Row("Leaps on `covid`, 100 times the population against the paper's", growth, "at most 3×", large <= 3 * leaps),
     ]
 
 

@@ -36,6 +36,8 @@ def run(text: str, model: RandomModel, method: str, runs: int = 1, **options):
     with warnings.catch_warnings():
         # A random model may well have an arrow that can never fire.
         warnings.filterwarnings("ignore", r".*warning\[W0[^9]")
+        # With an `rtol`, even the default one, `tau` keeps cohorts from the start.
+        options = {"rtol": 0.03, **options} if method == "tau" else options
         return epidsl.parse(text).run(method, times=model.times, runs=runs, **{"seed": 1, "threads": 1, **options})
 
 

@@ -15,6 +15,7 @@ from epidsl.methods.exact.general.runs import new_run, zeros
 from epidsl.methods.exact.general.source import shapes_source
 from epidsl.methods.job import Job, Prepared
 from epidsl.methods.particles import ParticleJob, Population
+from epidsl.methods.tau.clocks_first import ClocksFirstWorker, starts_with_clocks
 from epidsl.methods.tau.kernel.records import LeapRun, LeapTables
 from epidsl.model.network import Network
 from epidsl.model.template import shared_plan
@@ -40,7 +41,7 @@ def kernel_source(network: Network) -> str:
     return f"{_plan(network, _EPSILON, math.inf).source}\n\n# The loop, which all models share.\n{LOOP}"
 
 
-def prepare(job: Job) -> Prepared:
+def prepare(job: Job, leaps_only: bool = False) -> Prepared:
     epsilon = job.rtol or _EPSILON
     if epsilon >= 1:
         raise UsageError(f"rtol is {number_text(epsilon)}; under tau it is a share of each count, and must be below 1")
@@ -50,18 +51,21 @@ def prepare(job: Job) -> Prepared:
     )
     job, tables = replace(job, network=whole), plan.tables
     stays = StayTables(job.network, tables, math.inf, int(np.clip(4 / epsilon, _FEWEST_BINS, _MOST_BINS)))
-    loop = link(plan, LOOP, job.watcher)
+    # Whoever tunes the leaps is given leaps.
+    clocks_first = not (leaps_only or job.rtol or job.dt) and starts_with_clocks(whole)
+    loop = None if clocks_first else link(plan, LOOP, job.watcher)
 
     def make_worker() -> BulkWorker:
         by_arrow = zeros(len(plan.arrows), "rates", "expected", "ceiling", "is_critical", "has_chances")
         by_node = zeros(len(tables.initial), "mean_change", "variance", "loss")
-        return BulkWorker(job, plan, loop, stays, new_run(LeapRun, plan, **by_arrow, **by_node))
+        run = new_run(LeapRun, plan, **by_arrow, **by_node)
+        return BulkWorker(job, plan, loop, stays, run) if loop else ClocksFirstWorker(job, plan, stays, run, LOOP)
 
     return Prepared(make_worker, (f"rtol {number_text(epsilon)}",))
 
 
 def particles(request: ParticleJob) -> Population:
-    return TablePopulation(request, lambda: prepare(request.job).make_worker(), has_bands=True)
+    return TablePopulation(request, lambda: prepare(request.job, leaps_only=True).make_worker(), has_bands=True)
 
 
 def _plan(network: Network, epsilon: float, longest: float) -> GeneralPlan:

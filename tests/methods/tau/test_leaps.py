@@ -12,7 +12,8 @@ BUSY = "\ncompartment Crowd = 1e6\n0 -> Crowd @ 1e5\nCrowd -> 0 @ 0.1"
 
 
 def run(text, times, runs=1, **options):
-    return epidsl.parse(text).run("tau", times=times, runs=runs, **{"seed": 1, "threads": 1, **options})
+    """With an `rtol`, even the default one, a run may leap from its start."""
+    return epidsl.parse(text).run("tau", times=times, runs=runs, **{"seed": 1, "threads": 1, "rtol": 0.03, **options})
 
 
 @pytest.mark.parametrize("background", ["", BUSY], ids=["alone", "leaping"])
@@ -105,7 +106,8 @@ def test_an_invalid_rate_stops_the_run():
 def test_covid_is_within_a_hundredth_of_each_peak():
     """Beyond the 1%, four standard errors are allowed, which matter for the few imported cases alone."""
     model = epidsl.load("covid")
-    tau, exact = (model.run(it, scenario="exp3", every=10, runs=200, seed=1) for it in ("tau", "exact"))
+    options = {"scenario": "exp3", "every": 10, "runs": 200, "seed": 1}
+    tau, exact = model.run("tau", rtol=0.03, **options), model.run("exact", **options)
     for name in ("S", "L", "I", "V", "U", "Z", "D", "latent", "infectious", "isolated", "immune"):
         error = np.sqrt((tau[name].var(axis=0) + exact[name].var(axis=0)) / 200)
         gap, peak = np.abs(tau[name].mean(axis=0) - exact[name].mean(axis=0)), exact[name].mean(axis=0).max(axis=0)
@@ -138,3 +140,14 @@ def test_those_who_enter_together_leave_without_ripples(stay, law, error):
 def test_stays_that_follow_each_other_in_one_compartment():
     found = run("compartment X = 1e9, Y\nX|T -> X + Y @ T + Gamma(shape=20, mean=1)", [30])["Y"][0, 0]
     assert found == pytest.approx(1e9 * stats.gamma.cdf(30, 20 * np.arange(1, 60), scale=1 / 20).sum(), rel=1e-3)
+
+
+def test_a_run_that_begins_with_clocks_keeps_them_when_it_goes_on_in_leaps():
+    """Leaps take over at about t = 11, among some 150,000 clocks. The counts are Poisson, and within 6 deviations."""
+    text = "compartment Q, W, Late\n0 -> Q @ 50000\nQ|T -> W @ T + Uniform(1, 5)\n"
+    model = epidsl.parse(text + "at 2: add 7 to Late\nLate|T -> 0 @ T + 10.5")
+    result = model.run("tau", times=[12.4, 13, 5000], runs=3, seed=1, threads=1)
+    assert (result["Late"] == [7, 0, 0]).all()
+    assert (abs(result["Q"] - 150_000) < 6 * 150_000**0.5).all()
+    assert (abs(result["W"][:, 1] - 500_000) < 6 * 500_000**0.5).all()
+    assert (model.run("tau", times=[12.4, 13, 5000], runs=3, seed=1, threads=3)["Q"] == result["Q"]).all()

@@ -17,6 +17,7 @@ from epidsl.methods.tau.kernel.step_size import leap_end
 from epidsl.runtime.batch import Status, fail
 from epidsl.runtime.jit import hot, kernel, template
 from epidsl.runtime.random.bits import exponential, uniform
+from epidsl.runtime.trees import clear_times
 
 # An individual may pass through this many timed arrows in half a leap. Further ones wait for its end.
 _MOST_PASSES = 8
@@ -149,6 +150,8 @@ def advance(tables: LeapTables, run: LeapRun) -> None:
             firing.start(tables, run)
             run.proposed_length, run.exact_steps = np.inf, 0
             steps += len(run.values) // 16
+        elif run.has_clocks:
+            _adopt_clocks(tables, run)
         elif run.unsettled and not amid_clocks(run) and not settle(tables, run):
             continue
         elif run.exact_steps > 0 or min(run.clock_times[1], run.pause) <= run.time:
@@ -156,6 +159,19 @@ def advance(tables: LeapTables, run: LeapRun) -> None:
         elif not history.record_before(tables, run, np.nextafter(run.time, np.inf)):
             _try_leap(tables, run)
             steps += int(tables.leap_cost)
+
+
+@kernel
+def _adopt_clocks(tables: LeapTables, run: LeapRun) -> None:
+    """Makes each clock a cohort of one."""
+    pools.empty_all(run)
+    clear_times(run.clock_times, run.clock_owners)
+    for pool in range(len(tables.pooled)):
+        for exit in range(tables.exit_start[tables.pooled[pool]], tables.exit_start[tables.pooled[pool] + 1]):
+            for position in range(run.length[exit]):
+                time = run.arena[run.offset[exit] + ((run.head[exit] + position) & (run.capacity[exit] - 1))]
+                pools.add(run, pool, exit, time, time, 1.0 if time == time else 0.0)
+    run.has_clocks, run.proposed_length, run.exact_steps = 0, np.inf, 0
 
 
 @kernel

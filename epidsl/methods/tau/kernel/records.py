@@ -23,6 +23,8 @@ class LeapTables(BulkTables):
 class LeapRun(BulkRun):
     proposed_length: float
     exact_steps: int
+    # Whether the run comes from the general kernel, and still has a clock for each individual.
+    has_clocks: int
     # By arrow. A critical one changes a small count, and fires singly, by thinning against its ceiling.
     rates: Floats
     expected: Floats
