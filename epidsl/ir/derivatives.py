@@ -11,10 +11,11 @@ from epidsl.ir.program import Program
 
 
 class Derivative:
-    """The derivatives of a program's values along one direction, which has the tangent of each input that changes.
+    """Directional derivatives: a call with a register emits the code for its tangent, and gives the tangent's register.
 
-    They are built in the program itself, or else in `target`, where `value` finds each of the program's values.
-    `may_change` spares the search a register that is known not to read the direction.
+    `direction` maps each input that changes to the register of its tangent. The code goes into the program itself, or
+    else into `target`, and then `value` maps each register of the program to the one with the same value in `target`.
+    A register for which `may_change` is false has the tangent 0, and its operands are not visited.
     """
 
     def __init__(
@@ -39,16 +40,16 @@ class Derivative:
         return tangents.get(root, zero)
 
     def gradients(self, roots: Iterable[int], inputs: Iterable[int], widest: float) -> dict[int, dict[int, int]]:
-        """For each register that the roots need, its derivative by each of the inputs that it reads.
+        """For each register that the roots need, its sparse gradient by the inputs. `direction` plays no part.
 
-        A value that reads more than `widest` of them is taken to be constant.
+        A value that reads more than `widest` inputs is taken to be constant, so the gradients are then approximate.
         """
         found = {register: {register: self._one} for register in inputs}
         for register in self._program.needs(roots):
             operands = [found.get(operand, {}) for operand in self._program.operands[register]]
             if 0 < len(read := set[int]().union(*operands)) <= widest:
-                chained = ((by, self._chain(register, [row.get(by, self._zero) for row in operands])) for by in read)
-                found[register] = {by: derivative for by, derivative in chained if derivative != self._zero}
+                chained = ((x, self._chain(register, [row.get(x, self._zero) for row in operands])) for x in read)
+                found[register] = {x: derivative for x, derivative in chained if derivative != self._zero}
         return found
 
     def partials(self, register: int) -> Sequence[int]:
@@ -63,11 +64,13 @@ class Derivative:
         return self._partials[register]
 
     def _chain(self, register: int, tangents: list[int]) -> int:
+        """The chain rule: an instruction's tangent from those of its operands."""
         operation, target, zero = self._program.operations[register], self._target, self._zero
         if operation is None or all(tangent == zero for tangent in tangents):
             return zero
         if isinstance(operation, Dot) and target is self._program:
             return target.emit(operation, *tangents)
+        # A linear operation applies to the tangents themselves. The operands before `first` are conditions, and stay.
         if (first := operation.linear_from) is not None and (first or zero not in tangents):
             fixed = map(self._value, self._program.operands[register][:first])
             return getattr(target, operation.name)(*fixed, *tangents[first:])
@@ -75,7 +78,7 @@ class Derivative:
         return target.total([self._scaled(partial, tangent) for partial, tangent in pairs if tangent != zero])
 
     def _scaled(self, partial: int, tangent: int) -> int:
-        """`mass` keeps an infinite partial, such as that of a square root at 0, from spoiling a tangent of 0."""
+        """The product. By `mass` it is 0 if the tangent is, even with an infinite partial, as of a square root at 0."""
         if self._one in (partial, tangent):
             return tangent if partial == self._one else partial
         return self._target.mass(partial, tangent)

@@ -1,8 +1,8 @@
 """A network compiled once for some free parameters, and bound to any values of them.
 
-The constants that follow the free parameters are registers of a `ParameterProgram`. It does the front end's arithmetic
-operation for operation, so a bound network has the numbers of a fresh build to the last bit. Values that fail a check
-are left to a fresh build, which has the messages.
+A point has one value for each free parameter. The constants that depend on the point are registers of a
+`ParameterProgram`, which does the front end's arithmetic operation for operation, so a bound network has the numbers
+of a fresh build to the last bit. A point that fails a check is left to a fresh build, which reports the error.
 """
 
 import math
@@ -37,6 +37,7 @@ from epidsl.model.spec import At, Every, Formula, On, Spec
 
 Plan = TypeVar("Plan")
 
+# A predicate, and the registers of its arguments.
 Check = tuple[Callable[..., Any], Sequence[int]]
 
 _MOST_PLANS = 16
@@ -69,7 +70,7 @@ class Binder:
         flag: str = "params",
         earlier: Sequence[Source] = (),
     ) -> None:
-        """`earlier` is as in `build_network`."""
+        """`flag` names the source of a point's settings in messages. `earlier` is as in `build_network`."""
         self._build = lambda texts: build_network(
             spec, scenario, [*settings, *(Source(flag, text) for text in texts)], Collector(), earlier
         )
@@ -144,11 +145,11 @@ def shared_plan(
 
 
 class Template:
-    """Has the register of each number of the network that follows the free parameters.
+    """A network, with a register for each of its numbers that depends on the free parameters.
 
-    `nodes` has those of constants, and `curves` those of a curve's knots and then its heights, both by node. `moments`
-    has those of an `at`'s times, or of the first and the last time of an `every`, by intervention.
-    `checks` has the conditions on registers that may be traced, which are all but those of distributions.
+    By node, `nodes` has a constant's register, and `curves` the registers of a curve's knots and then its heights. By
+    intervention, `moments` has the registers of an `at`'s times, or of the first and the last time of an `every`.
+    `checks` has the checks that also work on symbolic values, which are all but those of distributions.
     """
 
     def __init__(self, network: net.Network, parameters: ParameterProgram) -> None:
@@ -163,7 +164,7 @@ class Template:
             for order, assignment in enumerate(assignments)
             if assignment.span.source.text in texts
         ]
-        self._checks: list[Check] = []
+        self._all_checks: list[Check] = []
         self.checks: list[Check] = []
         self._members = {
             key: register
@@ -189,7 +190,7 @@ class Template:
         """
         known = {leaf: points[:, position].tolist() for position, leaf in self._program.parameters.items()}
         columns = self._program.evaluate(_PointByPoint(), range(len(self._program)), known, lambda x: [x] * len(points))
-        passed = [list(map(holds, *(columns[register] for register in read))) for holds, read in self._checks]
+        passed = [list(map(holds, *(columns[register] for register in read))) for holds, read in self._all_checks]
         table = np.array(columns, float).reshape(len(columns), len(points))
         return table.T, np.logical_and.reduce(np.array(passed, bool).reshape(len(passed), len(points)))
 
@@ -201,7 +202,7 @@ class Template:
     ) -> net.Network | None:
         """None if the point does not pass the checks. `texts` are the point as settings."""
         values, base = list(map(float, self._program.bind(point) or ())), self.network
-        if not all(holds(*[values[register] for register in read]) for holds, read in self._checks):
+        if not all(holds(*[values[register] for register in read]) for holds, read in self._all_checks):
             return None
         nodes: list[Any] = list(base.nodes)
         for index, register in self.nodes.items():
@@ -241,7 +242,7 @@ class Template:
         return len(first.nodes) == len(second.nodes) and all(a is b or agree(index, a, b) for index, (a, b) in pairs)
 
     def _constants_at(self, values: list[float]) -> Constants:
-        """The settings change too, as some methods work constants out again from what was written."""
+        """The constants at a point. Their formulas change too, as some methods work constants out again from those."""
         assignments = dict(self.network.constants.assignments)
         for name, order, position in self._settings:
             own = assignments[name] = list(assignments[name])
@@ -253,8 +254,9 @@ class Template:
         return self.network.constants.rebound(assignments, changed)
 
     def _require(self, holds: Callable[..., bool], *registers: int, may_trace: bool = True) -> None:
-        self._checks.append((holds, registers))
-        self.checks += self._checks[-1:] * may_trace
+        """Adds a check for each point. If it `may_trace`, `holds` gets symbolic values too, and must not branch."""
+        self._all_checks.append((holds, registers))
+        self.checks += self._all_checks[-1:] * may_trace
 
     def _time(self, expr: Expr, binding: Binding) -> int:
         return self._program.apply(_SNAP, self.parameters.lower(expr, binding))
@@ -296,6 +298,7 @@ class Template:
                     self._require(_is_count if counts else _is_finite, registers[node])
         for node in registers.keys() & periods:
             self._require(lambda period: period > 0, registers[node])
+        # Only NaN fails this comparison.
         for register in dict.fromkeys(registers.values()):
             self._require(lambda value: value >= -math.inf, register)
         return registers
@@ -326,7 +329,7 @@ class Template:
                 moments[index] = [moment(formula, event.binding, otherwise) for formula, otherwise in times]
         return moments
 
-    def _known(self, nodes: Sequence[int]) -> list[int]:
+    def _registers_of(self, nodes: Sequence[int]) -> list[int]:
         """The registers of these nodes, if all are constants and any of them changes."""
         values: list[Any] = list(map(self.network.constant, nodes))
         if self.nodes.keys().isdisjoint(nodes) or None in values:
@@ -336,9 +339,9 @@ class Template:
 
     def _check_draws(self) -> None:
         for node in self.network.nodes:
-            if isinstance(node, net.Draw) and (copies := self._known(node.operands[:1])):
+            if isinstance(node, net.Draw) and (copies := self._registers_of(node.operands[:1])):
                 self._require(lambda number: number >= 0 and number.is_integer(), *copies, may_trace=False)
-            if isinstance(node, net.Draw) and (arguments := self._known(node.operands[1:])):
+            if isinstance(node, net.Draw) and (arguments := self._registers_of(node.operands[1:])):
                 self._require(DISTRIBUTIONS[node.form].allows, *arguments, may_trace=False)
 
     def _check_arrows(self) -> None:
@@ -347,20 +350,21 @@ class Template:
             shares = [outcome.probability for outcome in transition.outcomes if outcome.probability is not None]
             for share in self.nodes.keys() & shares:
                 self._require(lambda value: abs(value - 0.5) <= 0.5 + PROBABILITY_SLACK, self.nodes[share])
-            if known := self._known(shares):
+            if known := self._registers_of(shares):
                 self._require(lambda *values: abs(sum(values) - 1) <= PROBABILITY_SLACK, *known)
             if not transition.arrow.timed or changing.isdisjoint(network.needs([transition.value])):
                 continue
             stay, is_length = network.nodes[transition.value], transition.arrow.kind == "stay"
             if is_length and transition.value in self.nodes:
                 self._require(lambda length: length > 0, self.nodes[transition.value])
-            elif is_length and isinstance(stay, net.Draw) and (known := self._known(stay.operands)):
+            elif is_length and isinstance(stay, net.Draw) and (known := self._registers_of(stay.operands)):
                 self._require(partial(_can_last, DISTRIBUTIONS[stay.form]), *known, may_trace=False)
             else:
                 self._stays_to_check = True
 
 
 def _written(value: float) -> Expr:
+    """The exact decimal that the parser would make of the value's text."""
     return sympy.Rational(*Decimal(repr(value)).as_integer_ratio())
 
 

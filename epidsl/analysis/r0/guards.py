@@ -1,7 +1,8 @@
 """Checks that the spectral radius of the next-generation matrix is a threshold where it was taken.
 
 These are the assumptions of Theorem 2 of van den Driessche and Watmough (2002, Math Biosci 180:29), and its
-conclusion: R0 - 1 has the sign of the growth rate at the disease-free equilibrium.
+conclusion: R0 - 1 has the sign of the growth rate at the disease-free equilibrium. Each `_fault` function gives the
+reason for the user, or None if its checks pass. Imports are infections that arrive while nobody is infected.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ def guard_fault(snapshot: Snapshot) -> str | None:
 def detour_fault(snapshot: Snapshot) -> str | None:
     """Why the infected compartments are not all that infection passes through, if so."""
     model = snapshot.model
+    # The state is arbitrary and positive. The test is meant for flows that these parameter values switch off.
     flows = model.detours.bind(snapshot.values)(np.full(len(model.compartments), 0.37))
     names = [state.name for state, flow in zip(model.infection.detours, flows, strict=True) if flow]
     return _passes_through(names) if names else None
@@ -56,6 +58,7 @@ def threshold_fault(snapshot: Snapshot, x: Floats, radius: float) -> str | None:
         return _passes_through(names)
     if abs(radius - 1) < 1e-6 or is_steep(jacobian) or (radius > 1 and not is_steady):
         return None
+    # Above 1 the infected must grow, and below 1 nothing may. Only if that quick test fails does the spectrum decide.
     block = jacobian[np.ix_(model.infected, model.infected)] if radius > 1 else jacobian
     if _grows(steady, block) == (radius > 1) and (radius > 1 or not _may_oscillate(snapshot.healthy)):
         return None
@@ -76,7 +79,7 @@ def threshold_fault(snapshot: Snapshot, x: Floats, radius: float) -> str | None:
 
 
 def _links(snapshot: Snapshot, jacobian: Floats) -> list[str]:
-    """The uninfected compartments that a few cases fill, and that give cases in turn."""
+    """The uninfected compartments on a cycle with an infected one in the Jacobian's graph: cases pass through them."""
     model = snapshot.model
     if not model.infection.imports or not jacobian[np.ix_(model.infected, model.uninfected)].any():
         return []
@@ -85,14 +88,16 @@ def _links(snapshot: Snapshot, jacobian: Floats) -> list[str]:
 
 
 def _grows(steady: Steady, jacobian: Floats) -> bool:
-    roots = np.linalg.eigvals(jacobian)
-    rates = np.abs(1 + roots) - 1 if steady.dynamics.system.equations.discrete else roots.real
-    return bool(rates.max(initial=0.0) > 1e-12 * np.abs(roots).max(initial=0.0))
+    """Whether some mode grows beyond rounding. In discrete time the multipliers are 1 + the eigenvalues."""
+    eigenvalues = np.linalg.eigvals(jacobian)
+    rates = np.abs(1 + eigenvalues) - 1 if steady.dynamics.system.equations.discrete else eigenvalues.real
+    return bool(rates.max(initial=0.0) > 1e-12 * np.abs(eigenvalues).max(initial=0.0))
 
 
 def _may_oscillate(healthy: Steady) -> bool:
     """Whether the uninfected have delays and nonlinear rates, so that the Jacobian does not decide their stability."""
     if not healthy.laws:
         return False
+    # Linear rates have the same Jacobian at any two states.
     here, there = (jacobian_of(healthy.drift, healthy.initial + share * healthy.scale) for share in (0.1, 0.7))
     return not np.allclose(here, there, rtol=1e-10, atol=0)

@@ -1,10 +1,11 @@
 """The implicit method for stiff stretches: the numerical differentiation formulas (NDF) of orders 1 to 5.
 
-They are the backward differentiation formulas, Σ_j ∇^j y / j = h f(t, y), with a term that shrinks their error. The
-past is kept as backward differences ∇^j y at the present step length. With the prediction p, a step solves
-d + ψ = c f(t, p + d) for the correction d, where c = h / α, by Newton's method with the matrix I - c J. The error is a
-multiple of d. See Shampine and Reichelt (1997), SIAM J. Sci. Comput. 18:1. The rules for ending the iteration and for
-keeping the matrix are those of CVODE (Hindmarsh and others, 2005, ACM Trans. Math. Softw. 31:363).
+The formula of order k is Σ_j ∇^j y / j = h f(t, y) + κ γ_k d at the step's end, where j = 1..k and γ_k = Σ_j 1 / j. The
+past is kept as backward differences at the present step length h, which give the prediction p = y_n + Σ_j ∇^j y_n.
+With α = (1 - κ) γ_k, ψ = Σ_j γ_j ∇^j y_n / α and c = h / α, a step solves d + ψ = c f(t, p + d) for the correction
+d = y - p, by Newton's method with the matrix I - c J. The local error is (κ γ_k + 1 / (k + 1)) d.
+See Shampine and Reichelt (1997), SIAM J. Sci. Comput. 18:1. The rules for ending the iteration and for keeping the
+matrix are adapted from CVODE (Hindmarsh and others, 2005, ACM Trans. Math. Softw. 31:363).
 """
 
 import math
@@ -23,7 +24,7 @@ _ALPHA = (1 - _KAPPA) * _GAMMA
 _ERROR_CONSTANTS = _KAPPA * _GAMMA + 1 / np.arange(1, HIGHEST_ORDER + 2)
 _SIGNED_BINOMIALS = np.array([[(-1.0) ** m * math.comb(j, m) for m in range(6)] for j in range(6)])
 _MOST_ITERATIONS, _STEPS_PER_MATRIX = 4, 20
-# The errors of these steps add up faster than those of Dormand and Prince's, so by default they are held finer.
+# The errors of these steps add up faster than Dormand and Prince's, so they count tenfold unless the user sets `atol`.
 _FINER_BY_DEFAULT = 10.0
 
 
@@ -45,7 +46,7 @@ def start(run: OdeRun, bdf: Bdf) -> None:
 
 @kernel
 def _rescale(bdf: Bdf, ratio: float) -> None:
-    """Takes the differences of the same polynomial at another spacing."""
+    """Turns the differences, in place, into those of the same interpolating polynomial at `ratio` times the step."""
     for order in range(1, bdf.order + 1):
         for higher in range(order, bdf.order + 1):
             weight = 0.0
@@ -60,7 +61,7 @@ def _rescale(bdf: Bdf, ratio: float) -> None:
             for i in range(len(target)):
                 target[i] = kept * target[i] + weight * source[i]
     bdf.length *= ratio
-    # Rounding of the time alone changes the length a little.
+    # Rounding of the time changes the length a little, and such steps still count as equal.
     bdf.equal_steps *= abs(ratio - 1.0) < 1e-3
 
 
@@ -71,6 +72,7 @@ def predict(tables: OdeTables, run: OdeRun, bdf: Bdf, blur: float) -> None:
     if abs(ratio - 1.0) > 1e-11:
         _rescale(bdf, ratio)
     order, last = bdf.order, stage(run, STAGES - 1)
+    # The weights mask the differences above the order. The last stage starts as ψ / c.
     w2, w3, w4, w5 = 1.0 * (order > 1), 1.0 * (order > 2), 1.0 * (order > 3), 1.0 * (order > 4)
     for i in range(len(run.state)):
         d1, d2, d3 = _difference(bdf, 1)[i], w2 * _difference(bdf, 2)[i], w3 * _difference(bdf, 3)[i]
@@ -86,7 +88,7 @@ def predict(tables: OdeTables, run: OdeRun, bdf: Bdf, blur: float) -> None:
 
 @kernel
 def evaluate_jacobian(tables: OdeTables, run: OdeRun, bdf: Bdf) -> None:
-    """At the values that the last call of `derive` left, whose result is in the second stage."""
+    """Evaluates J where `derive` last put f in the second stage. The row of a reactant that stays empty is 0."""
     copy(run.values, bdf.values)
     if not (run_native(tables, bdf.native_function, bdf.code, bdf.values, bdf.jacobian) and is_sound(bdf.jacobian)):
         execute(tables, bdf.code, bdf.values, False)
@@ -103,9 +105,9 @@ def evaluate_jacobian(tables: OdeTables, run: OdeRun, bdf: Bdf) -> None:
 
 @kernel
 def _damps_growth(run: OdeRun, bdf: Bdf) -> bool:
-    """Whether the step is so long that a state which should grow would shrink, and is too small for that to show.
+    """Whether the step is so long that a state which should grow would shrink, and is too small for the error test.
 
-    Among states that feed one another, a pivot is negative just if c times their rate of growth is above 1.
+    Among states that feed one another, a pivot of I - c J is negative just if c times their growth rate is above 1.
     """
     for i in range(len(run.state)):
         if bdf.factors[bdf.diagonal[i]] < 0.0 and 0.0 < abs(run.state[i]) < 1e3 * run.scale[i]:
@@ -131,7 +133,7 @@ def iterate(tables: OdeTables, run: OdeRun, bdf: Bdf) -> bool:
         bdf.factored_for, bdf.age, bdf.is_fresh, bdf.convergence_rate = c, 0, 1, 1.0
         if _damps_growth(run, bdf):
             return False
-    # This factor makes up in part for a matrix that was made for another c.
+    # The residual is c (f - last). The factor 2 / (1 + c / c_old) makes up in part for a matrix factorised at c_old.
     weight = 2.0 * c / (1.0 + c / bdf.factored_for)
     for i in range(len(update)):
         update[i] = weight * (derivative[i] - last[i])
@@ -140,13 +142,14 @@ def iterate(tables: OdeTables, run: OdeRun, bdf: Bdf) -> bool:
         run.trial[i] += update[i]
         bdf.correction[i] += update[i]
         last[i] += update[i] * (1.0 / c)
-    size = steps.largest_error(run, update) * _error_constant(run, bdf.order)
-    diverges = not size < np.inf or (bdf.iterations > 0 and size > 2.0 * bdf.last_update)
+    norm = steps.largest_error(run, update) * _error_constant(run, bdf.order)
+    diverges = not norm < np.inf or (bdf.iterations > 0 and norm > 2.0 * bdf.last_update)
     if bdf.iterations:
-        bdf.convergence_rate = max(0.3 * bdf.convergence_rate, size / (bdf.last_update + 1e-300))
-    bdf.iterations, bdf.last_update = bdf.iterations + 1, size
+        bdf.convergence_rate = max(0.3 * bdf.convergence_rate, norm / (bdf.last_update + 1e-300))
+    bdf.iterations, bdf.last_update = bdf.iterations + 1, norm
+    # A matrix factorised at another c converges no faster than this rate.
     mismatch = 0.5 * abs(c / bdf.factored_for - 1.0)
-    bdf.has_converged = size * min(1.0, max(bdf.convergence_rate, mismatch)) <= 0.05
+    bdf.has_converged = norm * min(1.0, max(bdf.convergence_rate, mismatch)) <= 0.05
     return not (bdf.has_converged or diverges or bdf.iterations >= _MOST_ITERATIONS)
 
 
@@ -159,6 +162,7 @@ def accepts(tables: OdeTables, run: OdeRun, bdf: Bdf) -> bool:
     if bdf.error <= 1.0:
         return True
     bdf.failures += 1
+    # Rounding may be what fails a small state, so the first failure is retried with scales that allow for rounding.
     is_unwidened = bdf.failures == 1 and not run.rounding_matters
     if is_unwidened and tolerances.allows_rounding(tables, run, 2.0) and run.rounding_matters:
         return False
@@ -174,7 +178,10 @@ def accepts(tables: OdeTables, run: OdeRun, bdf: Bdf) -> bool:
 
 @kernel
 def fit_dense_output(run: OdeRun, bdf: Bdf) -> None:
-    """The polynomial through the last points. Its term in x^5 gives way to the nearest quartic with the same ends."""
+    """Expands Newton's backward formula, with the new differences e1 to e5, in powers of the share x of the step.
+
+    The dense output is a quartic, so (x-1) x (x+1) (x+2) (x+3) gives way to the minimax quartic with the same ends.
+    """
     order = bdf.order
     w2, w3, w4, w5 = 1.0 * (order > 1), 1.0 * (order > 2), 1.0 * (order > 3), 1.0 * (order > 4)
     for i in range(len(run.state)):
@@ -191,7 +198,7 @@ def fit_dense_output(run: OdeRun, bdf: Bdf) -> None:
 
 @kernel
 def aims_at_root(run: OdeRun, bdf: Bdf, root: float) -> bool:
-    """Has a step taken again as far as the root of a switch, unless that is close to one of its ends.
+    """Tells whether to redo the step so that it ends at a switch's `root`. A root close to either end needs no redo.
 
     A stiff state that is read from the dense output would relax at once, and could so cross the threshold again.
     """
@@ -203,8 +210,8 @@ def aims_at_root(run: OdeRun, bdf: Bdf, root: float) -> bool:
 
 
 @kernel
-def _growth(run: OdeRun, bdf: Bdf, order: int) -> float:
-    """By how much the next step could grow at that order."""
+def _step_factor(run: OdeRun, bdf: Bdf, order: int) -> float:
+    """The factor on the step length that the error estimate of that order allows, with a safety margin."""
     error = bdf.error
     if order != bdf.order:
         error = steps.largest_error(run, _difference(bdf, order + 1)) * _error_constant(run, order)
@@ -224,18 +231,18 @@ def move_on(run: OdeRun, bdf: Bdf) -> None:
             target[i] += source[i]
     copy(stage(run, STAGES - 1), stage(run, 0))
     for i in range(len(correction) if run.was_clipped else 0):
-        # A count that was kept from turning negative has no past that would take it there again.
+        # A clipped count loses its differences, which would predict a negative value again.
         if run.trial[i] < 0.0 <= run.state[i]:
             stage(run, 0)[i] = 0.0
             for lower in range(order):
                 bdf.differences[lower * len(correction) + i] = 0.0
     bdf.equal_steps, bdf.age, bdf.failures, run.step = bdf.equal_steps + 1, bdf.age + 1, 0, bdf.length
     if bdf.equal_steps > order and not run.at_stop and run.status == OdeStatus.GOING:
-        best, factor = order, _growth(run, bdf, order)
+        best, factor = order, _step_factor(run, bdf, order)
         for other in (order - 1, order + 1):
-            growth = _growth(run, bdf, other) if 1 <= other <= HIGHEST_ORDER else 0.0
-            if growth > factor:
-                best, factor = other, growth
+            other_factor = _step_factor(run, bdf, other) if 1 <= other <= HIGHEST_ORDER else 0.0
+            if other_factor > factor:
+                best, factor = other, other_factor
         if not 0.9 < factor < 1.2:
             bdf.order, bdf.equal_steps, run.step = best, 0, bdf.length * min(factor, 10.0)
     run.nonstiff_steps = (run.nonstiff_steps + 1) * (bdf.length * bdf.fastest_rate < 0.2)

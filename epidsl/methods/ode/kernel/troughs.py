@@ -1,7 +1,8 @@
 """Notices a wave that grows out of a trough by itself, with nothing brought in from a state that is not small.
 
-Each state's lowest value is kept while it is small. As it rises again, it is tested for whether only small states feed
-it. If so, and if it goes on to a large value, the solver's caller warns the user.
+A trough is of the kind FEW if far below one individual, where a stochastic run would die out, and LOST if below the
+solver's `resolution`. A small state's minimum is kept. If only small states feed the state as it rises again, and it
+goes on to a large value, `run.wave` records the state, and the solver's caller warns the user.
 """
 
 import numpy as np
@@ -12,9 +13,9 @@ from epidsl.runtime.jit import hot, kernel
 
 # A model in which no compartment has yet held so many is taken to be in shares, not in individuals.
 POPULATION = 20.0
-# Far less than one individual; a count that may still be nobody; and a wave.
+# For FEW, in individuals: a trough is below the first, a small state below the second, and a wave reaches the third.
 _FAR_LESS, _NOBODY, _WAVE = 0.01, 0.1, 2.0
-# As multiples of `resolution`: a state that has come back into view, those that are as lost, and a wave.
+# For LOST, as multiples of `resolution`: where a trough ends, the bound of a small state, and what a wave reaches.
 _IN_VIEW, _AS_LOST, _REGROWN = 10.0, 1e4, 1e4
 
 
@@ -26,7 +27,7 @@ def lowest_ordinary(run: OdeRun) -> float:
 
 @hot
 def follow(tables: OdeTables, run: OdeRun, unknown: int, before: float, after: float) -> None:
-    """For a step between those sizes. `peak` is that of the earlier steps."""
+    """Updates both kinds of trough for a step from |y| = `before` to `after`. `run.peak` must not have the step yet."""
     if (before < _FAR_LESS or run.trough[unknown] < np.inf) and tables.is_compartment[unknown] and run.has_individuals:
         _follow(tables, run, FEW, unknown, before, after, _FAR_LESS, _WAVE)
     if before < _REGROWN * run.resolution:
@@ -37,10 +38,11 @@ def follow(tables: OdeTables, run: OdeRun, unknown: int, before: float, after: f
 def _follow(
     tables: OdeTables, run: OdeRun, kind: int, unknown: int, before: float, after: float, low: float, high: float
 ) -> None:
+    """A trough lasts while the state is below `low`. A state that regrows from there to `high` is a wave."""
     at = kind * tables.size + unknown
     if before < low:
         run.regrows[at] = False
-        # What has only filled from 0 is in no trough.
+        # A state that has only risen from 0 is in no trough: it must have fallen from a peak, or have started small.
         if before == 0.0:
             run.trough[at] = np.inf
         elif before < run.trough[at] and (before < run.peak[unknown] or run.time == run.start):
@@ -58,7 +60,10 @@ def _follow(
 
 @kernel
 def _feeds_itself(tables: OdeTables, run: OdeRun, kind: int, unknown: int) -> bool:
-    """Whether the state is one of a set of small ones that would stay at 0 if they were all there."""
+    """Whether the state is in a set of small states that has no inflow once all its members are set to 0.
+
+    `is_gone` marks the set. Members that still change are dropped until none does. For FEW the rest must total below 1.
+    """
     small, values = _NOBODY if kind == FEW else _AS_LOST * run.resolution, run.spare
     for other in range(tables.states):
         is_small = abs(run.values[other]) < small and (kind == LOST or tables.is_compartment[other])
