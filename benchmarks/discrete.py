@@ -67,7 +67,7 @@ def rows() -> list[Row]:
     gap = np.abs((last["ours"].mean(axis=1) - last["peer"].mean(axis=1)) / error).max()
     speed = f"{peer / own:.1f}× ({1e9 * own / RUNS / STEPS:.0f} ns a step)"
     return [
-        Row(f"`tuberculosis`, {RUNS} runs, against NumPy", speed, "at least 2×", peer >= 2 * own),
+        Row(f"`tuberculosis`, {RUNS} runs, against NumPy", speed, "at least 4×", peer >= 4 * own),
         Row("The largest gap between their means", f"{gap:.1f} standard errors", "below 4", bool(gap < 4)),
     ]
 

@@ -17,7 +17,7 @@ def in_lanes(request: ParticleJob, step: float | None) -> "LanePopulation | None
     """None if the model does not suit. `step` is None in discrete time."""
     job = replace(request.job, network=with_whole_counts(request.job.network))
     plan = plan_lanes(job, step, request.varying, records=False)
-    return plan and LanePopulation(replace(request, job=job), plan)
+    return LanePopulation(replace(request, job=job), plan) if plan else None
 
 
 class LanePopulation(Population[Floats]):

@@ -66,7 +66,7 @@ class RoutineBuilder:
             if network.constant(initial.value) is not None:
                 continue
             value = self._changed[state] = self._node(initial.value)
-            why = self._or_bad_draw(initial.value, lambda _, shown, at=state: faults.bad_initial(network, at, shown))
+            why = self._or_bad_draw(initial.value, partial(_bad_initial, state))
             if network.state(state).is_compartment:
                 count = self._changed[state] = program.plus(program.rint(value), program.literal(0.0))
                 slack = program.product(count, program.literal(1e-12))
@@ -86,7 +86,7 @@ class RoutineBuilder:
         network, program = self._network, self._program
         for step in steps:
             amount, verb = self._node(step.amount), step.action.verb
-            why = self._or_bad_draw(step.amount, lambda moment, shown, at=step: faults.bad_amount(moment, at, shown))
+            why = self._or_bad_draw(step.amount, partial(_bad_amount, step))
             if step.target is not None and verb == "set" and not network.state(step.target).is_compartment:
                 self._require(amount, (-_LARGEST_FLOAT, _LARGEST_FLOAT), why)
                 self._changed[step.target] = amount
@@ -177,8 +177,8 @@ class RoutineBuilder:
     def _branch(self, arrow: net.Transition, number: int) -> None:
         network, program = self._network, self._program
         nodes = [outcome.probability for outcome in arrow.outcomes if outcome.probability is not None]
-        for node in (network.nodes[index] for index in network.needs(nodes)):
-            if isinstance(node, net.Firings) or (isinstance(node, net.State) and node.is_compartment):
+        for read in (network.nodes[index] for index in network.needs(nodes)):
+            if isinstance(read, net.Firings) or (isinstance(read, net.State) and read.is_compartment):
                 raise UnsuitedError
         chances = [self._node(node) for node in nodes]
         why = partial(_bad_branches, arrow)
@@ -232,6 +232,14 @@ class RoutineBuilder:
         )
         numbered = tuple((row, number(value)) for row, value in updates)
         return Routine(tuple(instructions), checks, numbered)
+
+
+def _bad_initial(state: int, moment: Moment, value: float) -> Diagnostic:
+    return faults.bad_initial(moment.network, state, value)
+
+
+def _bad_amount(step: net.Step, moment: Moment, amount: float) -> Diagnostic:
+    return faults.bad_amount(moment, step, amount)
 
 
 def _bad_rate(arrow: net.Transition, moment: Moment, rate: float) -> Diagnostic:

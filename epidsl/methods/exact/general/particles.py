@@ -105,7 +105,7 @@ class TablePopulation(Population[_Engine]):
 
     def _numbers(self, stage: Stage) -> dict[int, np.ndarray]:
         """By index among the kernel's values. It keeps the times and then the heights of a curve as further nodes."""
-        tables, found = self._first.worker.plan.tables, {}
+        tables, found = self._first.worker.plan.tables, dict[int, np.ndarray]()
         for node, values in stage.constants.items():
             if isinstance(self.job.network.nodes[node], net.Curve):
                 indices = tables.operands[tables.operand_start[node] : tables.operand_start[node + 1]].tolist()
