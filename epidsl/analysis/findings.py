@@ -11,6 +11,7 @@ from typing import Literal
 from sympy import Dummy, Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
+from epidsl.analysis.theorem_findings import Theorems
 from epidsl.symbolic.equations import Equations
 from epidsl.symbolic.shorthand import Shorthand
 from epidsl.symbolic.system import System
@@ -279,6 +280,7 @@ class Analysis:
     why_not: Mapping[str, str] = field(default_factory=dict)
     sketch: Sketch | None = None
     periodic: Periodic | None = None
+    theorems: Theorems = field(default_factory=Theorems)
 
 
 # A dummy, as a param may be called λ; with a fixed number, so that the process that does the algebra has the same one.

@@ -19,6 +19,7 @@ from epidsl.analysis.numeric import NumericSystem, frozen
 from epidsl.analysis.program import value_of
 from epidsl.analysis.r0.periodic import NotPeriodic, Seasonal
 from epidsl.analysis.r0.reproduction import reproductions
+from epidsl.analysis.theorems.verdicts import theorems_of, with_proved_conditions
 from epidsl.analysis.thresholds.results import periodic_r0, with_thresholds
 from epidsl.diagnostics.collector import line_list, listing
 from epidsl.model.network import Network
@@ -51,6 +52,7 @@ def analyse(
         equilibria = [
             describe(context, one, numbers, min(0.5, 2 / (count - k))) for k, one in enumerate(found.candidates)
         ]
+        theorems = theorems_of(context, network, numbers.r0, found.candidates, equilibria)
         noise = noise_of(context, numbers, network) if written.noise else None
         system = context.system
         analysis = Analysis(
@@ -63,7 +65,7 @@ def analyse(
             r0=numbers.r0,
             why_no_r0=numbers.why_no_r0,
             r_initial=numbers.r_initial,
-            equilibria=tuple(equilibria),
+            equilibria=tuple(map(with_proved_conditions, equilibria, theorems.verdicts)),
             complete=found.complete,
             completeness=found.completeness,
             transforms=transforms_of(system.equations),
@@ -71,6 +73,7 @@ def analyse(
             noise=noise,
             changing=system.changing,
             shorthand=context.shorthand,
+            theorems=theorems,
         )
         analysis = with_thresholds(analysis, context, found.candidates, network, scanned)
         if at is None and system.changing and not system.equations.discrete:

@@ -107,7 +107,7 @@ def fluxes(equations: Equations, rates: Mapping[Symbol, Expr]) -> dict[Symbol, E
     return {way.flux: stay.compartment * rates[way.flux] for stay in equations.stays for way in stay.exits}
 
 
-def _pieces(equations: Equations) -> list[tuple[Equations, tuple[Boolean, ...]]]:
+def pieces_of(equations: Equations) -> list[tuple[Equations, tuple[Boolean, ...]]]:
     """The equations for each way that the comparisons of counts can come out."""
     states = set(equations.compartments)
 
@@ -193,7 +193,7 @@ def _solved(
     skip_healthy: bool,
     also: Sequence[Expr] = (),
 ) -> Iterator[tuple[_Piece, Solution, tuple[Boolean, ...]]]:
-    for equations, guards in _pieces(system.equations):
+    for equations, guards in pieces_of(system.equations):
         rates = exit_rates(equations, {}, known)
         if any(stay.hazard.has(*system.live) and rates[stay.exits[0].flux].is_Atom for stay in equations.stays):
             raise TooHard("the chance of outlasting a stay depends on the state")

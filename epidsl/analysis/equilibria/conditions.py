@@ -49,7 +49,8 @@ class Conditions:
         ]
 
     def result(self) -> tuple[Boolean, ...]:
-        kept = [test.strict if any(map(self._strict.__contains__, parts)) else test for _, parts, test in self._kept]
+        tests = [(test, parts) for _, parts, test in self._kept if test is not sympy.true]
+        kept = [test.strict if any(part in self._strict for part in parts) else test for test, parts in tests]
         found = [condition for condition in dict.fromkeys((*kept, *self._others)) if condition is not sympy.true]
         return (sympy.false,) if sympy.false in found else tuple(found)
 

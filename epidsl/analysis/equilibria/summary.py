@@ -20,7 +20,7 @@ from epidsl.symbolic.equations import divisors_in
 from epidsl.symbolic.steady import Branch
 
 _ARTICLES = {"disease-free": "a disease-free equilibrium", "endemic": "an endemic equilibrium"}
-_UNDEFINED = "A rate is 0/0 here. The Jacobian is that for each compartment alone; a mixed group may act otherwise."
+UNDEFINED = "A rate is 0/0 here. The Jacobian is that for each compartment alone; a mixed group may act otherwise."
 _LARGEST_MATRIX_SHOWN = 40
 _LARGEST_POLYNOMIAL_SHOWN = 10
 
@@ -129,7 +129,7 @@ def _with_numbers(context: Context, found: Equilibrium, x: Floats) -> Equilibriu
     if not roots.roots and not roots.notes:
         notes.append("There are no eigenvalues: no disturbance that is left feeds back on itself.")
     if _has_empty_divisor(context, x):
-        notes.append(_UNDEFINED)
+        notes.append(UNDEFINED)
     values = tuple(map(multiplier, roots.roots)) if discrete else roots.roots
     found = replace(found, feasible=snapshot.feasible(x), verdict=roots.verdict, eigenvalues=values, notes=tuple(notes))
     has_memory = snapshot.laws or context.model.lookback or context.system.delayed

@@ -38,7 +38,7 @@ def noise_of(context: Context, numbers: Reproductions, network: Network) -> Nois
     if system.delayed:
         return Noise(None, None, None, ("The noise is not analysed: with a lag the counts are no Markov process.",))
     changing = Changing(network)
-    unfrozen = _unfrozen(system, changing)
+    unfrozen = unfrozen_system(system, changing)
     parts = [*unfrozen.equations.rates.values(), *(term for process in unfrozen.noise for term in process.values())]
     ranges = {symbol: limits for symbol, limits in changing.ranges.items() if any(part.has(symbol) for part in parts)}
     steps = [(event, step) for event in network.interventions for step in as_written(network, event.steps)]
@@ -56,11 +56,11 @@ def noise_of(context: Context, numbers: Reproductions, network: Network) -> Nois
             growth = _growth(context, numbers.r0)
         except _NoRate as error:
             notes.append(f"There is no growth rate of a rare infection: {error}.")
-    shown = _unfrozen(system, Algebra(network)) if ranges else unfrozen
+    shown = unfrozen_system(system, Algebra(network)) if ranges else unfrozen
     return Noise(lyapunov.generator(shown), bound, growth, tuple(notes))
 
 
-def _unfrozen(system: System, algebra: Algebra) -> System:
+def unfrozen_system(system: System, algebra: Algebra) -> System:
     """The arrows and the noise as this algebra writes them. A param that the report does not list is a number."""
     equations, noise = build_equations(algebra), noise_terms(algebra)
     fixed = {symbol: value for symbol, value in algebra.values().items() if symbol not in system.parameters}

@@ -23,6 +23,8 @@ from epidsl.analysis.findings import (
 )
 from epidsl.analysis.scan.diagram import Scan
 from epidsl.analysis.scan.region import Region, Side
+from epidsl.analysis.program import value_of
+from epidsl.analysis.theorem_findings import Global
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
 from epidsl.symbolic.printing import as_epi
@@ -51,7 +53,11 @@ def as_data(findings: Findings) -> Data:
         "r0": (r0 := _r0(analysis)) and r0 | _interval(findings.r0_interval),
         "why_no_r0": None if analysis.periodic else analysis.why_no_r0,
         "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
-        "equilibria": [_equilibrium(found, short) for found in analysis.equilibria],
+        **_theorems(analysis, short),
+        "equilibria": [
+            _equilibrium(found, short) | {"global": _global(verdict, short)}
+            for found, verdict in zip(analysis.equilibria, analysis.theorems.verdicts, strict=True)
+        ],
         "endemic_polynomial": analysis.endemic_polynomial and _polynomial(analysis.endemic_polynomial, short),
         "threshold": analysis.threshold and _threshold(analysis.threshold, short),
         "outbreak": analysis.outbreak and _outbreak(analysis.outbreak, short),
@@ -178,6 +184,41 @@ def _equilibrium(found: Equilibrium, short: Written) -> Data:
         "invasion": {name: _short(number, short) for name, number in found.invasion.items()},
         "continuum": int(found.continuum),
         "notes": list(found.notes),
+    }
+
+
+def _theorems(analysis: Analysis) -> Data:
+    theorems, renewal = analysis.theorems, analysis.theorems.renewal
+    values = {Symbol(name): value for name, value in analysis.params.items() if value is not None}
+    bounds = [
+        {
+            "weights": {state.name: _number(value_of(weight, values)) for state, weight in bound.weights.items()},
+            "bound": _quantity(Quantity(bound.level, value_of(bound.level, values))),
+            "tends_to_bound": bound.trend in ("limit", "conserved"),
+        }
+        for bound in theorems.region.bounds
+    ]
+    return {
+        "positive": theorems.region.positive,
+        "invariant_region": [bound for bound in bounds if None not in bound["weights"].values()],
+        "elimination": theorems.elimination and {"stochastic": theorems.elimination.bounds_means},
+        "renewal": renewal
+        and {
+            "mean_stay": _quantity(Quantity(renewal.stay_formula, renewal.mean_stay)),
+            "gains": list(map(_number, renewal.gains)),
+            "poisson_bound": None if renewal.greatest is None else renewal.greatest * renewal.mean_stay,
+        },
+    }
+
+
+def _global(found: Global) -> Data:
+    function = {"formula": _formula(found.formula), "at_values": _formula(found.at_values)}
+    return {
+        "verdict": found.verdict,
+        "why": found.why,
+        "when": _formulas(found.when) or [],
+        "lyapunov": None if found.at_values is None else function,
+        "domain": _formulas(found.domain) or [],
     }
 
 

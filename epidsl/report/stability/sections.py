@@ -18,6 +18,7 @@ from epidsl.report.stability.r0_sections import periodic_blocks, reproduction_bl
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks
 from epidsl.report.stability.summary import summary_blocks
 from epidsl.report.stability.threshold_sections import bifurcation_blocks, endemic_blocks, outbreak_blocks
+from epidsl.report.stability.theorems import global_blocks, positivity_blocks
 from epidsl.report.stability.wording import number
 
 _MOST_EQUATIONS = 60
@@ -50,11 +51,13 @@ def _of_the_draws(interval: tuple[float, ...] | None) -> Iterator[Block]:
 def _results(findings: Findings) -> Iterator[Block]:
     analysis = findings.analysis
     yield from periodic_blocks(analysis)
+    yield from positivity_blocks(analysis)
     yield from reproduction_blocks(analysis)
     yield from outbreak_blocks(analysis)
     yield from equilibrium_blocks(analysis)
     yield from endemic_blocks(analysis)
     yield from bifurcation_blocks(analysis)
+    yield from global_blocks(analysis)
     yield from _noise(analysis.noise) if analysis.noise else ()
     yield from scan_blocks(findings.scan, analysis) if findings.scan else ()
     yield from region_blocks(findings.region, analysis) if findings.region else ()

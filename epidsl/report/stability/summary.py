@@ -38,6 +38,10 @@ def summary_blocks(findings: Findings, statements: Sequence[Statement], with_fig
         yield Paragraph(" ".join(notes))
 
 
+def _standing(found: Equilibrium, is_global: bool) -> str:
+    return "globally stable" if is_global else "locally stable" if found.verdict == "stable" else found.verdict or ""
+
+
 def _equilibria(analysis: Analysis) -> Iterator[Block]:
     feasible = {index: found for index, found in enumerate(analysis.equilibria) if found.feasible}
     if not feasible:
@@ -65,7 +69,7 @@ def _equilibria(analysis: Analysis) -> Iterator[Block]:
         [
             wording.equilibrium_name(analysis, index).removeprefix("Equilibrium "),
             *(total(found, group) for _, group in columns),
-            "locally stable" if found.verdict == "stable" else found.verdict or "",
+            _standing(found, analysis.theorems.verdicts[index].verdict == "proved"),
         ]
         for index, found in list(feasible.items())[:_MOST_EQUILIBRIA]
     ]
