@@ -110,6 +110,8 @@ class Factor:
     compartments: tuple[str, ...]
     polynomial: Expr
     hurwitz: tuple[Expr, ...] = ()
+    # The determinants' values, if the params have values.
+    values: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import sympy
 
 from epidsl.analysis.stability import analyse
+from epidsl.analysis.theorem_findings import Global, Theorems
 from epidsl.diagnostics.collector import Collector
 from epidsl.diagnostics.records import Source
 from epidsl.model.front import build_network, read_spec
@@ -24,7 +26,13 @@ def network_of(model, *settings):
 
 @cache
 def report_of(model, *settings, at=None, budget=AMPLE):
-    return analyse(network_of(model, *settings), at, budget)
+    """Without the global theorems, which have tests of their own and would only make the others slower."""
+
+    def untried(context, network, r0, candidates, found):
+        return Theorems(verdicts=(Global("open", "It was not tried."),) * len(found))
+
+    with mock.patch("epidsl.analysis.stability.theorems_of", untried):
+        return analyse(network_of(model, *settings), at, budget)
 
 
 def counts(equilibrium, names):

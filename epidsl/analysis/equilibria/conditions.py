@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from itertools import combinations
 
+import numpy as np
 import sympy
+from flint import fmpq
 from sympy import Expr, Symbol
 from sympy.logic.boolalg import Boolean
 
@@ -49,10 +52,24 @@ class Conditions:
         ]
 
     def result(self) -> tuple[Boolean, ...]:
-        tests = [(test, parts) for _, parts, test in self._kept if test is not sympy.true]
+        tests = [(test, parts) for _, parts, test in self._independent() if test is not sympy.true]
         kept = [test.strict if any(part in self._strict for part in parts) else test for test, parts in tests]
         found = [condition for condition in dict.fromkeys((*kept, *self._others)) if condition is not sympy.true]
         return (sympy.false,) if sympy.false in found else tuple(found)
+
+    def _independent(self) -> list[tuple[Poly, list[Poly], Boolean]]:
+        """The conditions that were kept, without those that the others imply. The longest are tried first."""
+        kept, context = list(self._kept), self._field.context
+        for entry in sorted(kept, key=lambda entry: -len(entry[0])):
+            stated = [other[0] for other in kept if other is not entry and other[2] is not sympy.true]
+            others = [poly for poly in stated if len(poly) <= _READABLE_TERMS]
+            symbols = set().union(*map(indices_in, (entry[0], *others)))
+            is_small = entry[2] is not sympy.true and others and len(entry[0]) <= _READABLE_TERMS
+            if not is_small or any(self._signs.of(context.gen(index)) <= 0 for index in symbols):
+                continue
+            if any(_is_combination(entry[0] * factor, others) for factor in (1, *others)):
+                kept = [other for other in kept if other is not entry]
+        return kept
 
     def add(self, condition: Boolean) -> None:
         self._others.append(condition)
@@ -151,6 +168,32 @@ class Conditions:
         scale = self._field.whole(self._field.context.constant(_leading_size(poly)))
         more, less = (self._tidy(self._field.whole(side) / scale) for side in (gains, gains - poly))
         return below(less, more) if more.is_number else above(more, less)
+
+
+def _is_combination(target: Poly, given: Sequence[Poly]) -> bool:
+    """Whether the target is a sum of positive terms and of the given polynomials times positive terms.
+
+    A linear programme suggests the terms, and exact subtraction confirms them.
+    """
+    from scipy.optimize import linprog
+
+    shifts = {
+        (number, tuple(int(a - b) for a, b in zip(wanted, own, strict=True)))
+        for number, poly in enumerate(given)
+        for own, size in poly.terms()
+        for wanted, needed in target.terms()
+        if size < 0 and needed < 0
+    }
+    context = target.context()
+    parts = [given[k] * context.from_dict({shift: 1}) for k, shift in sorted(shifts) if min(shift) >= 0]
+    if not 0 < len(parts) <= 200:
+        return False
+    tables = [poly.to_dict() for poly in (*parts, target)]
+    matrix = np.array([[float(table.get(row, 0)) for table in tables] for row in sorted(set().union(*tables))])
+    result = linprog(np.ones(len(parts)), matrix[:, :-1], matrix[:, -1])
+    for part, size in zip(parts, result.x, strict=True) if result.success else ():
+        target -= part * fmpq(*Fraction(max(size, 0)).limit_denominator(1000).as_integer_ratio())
+    return bool(result.success and all(size > 0 for size in target.coeffs()))
 
 
 def _leading_size(poly: Poly) -> Poly:

@@ -23,6 +23,7 @@ from epidsl.analysis.r0.formulas import StrainFormula
 from epidsl.analysis.spectrum.eigenvalues import blocks_of
 from epidsl.symbolic.equations import derivatives, substituted
 from epidsl.symbolic.field import Field, Ratio, TooHard, coefficients, indices_in
+from epidsl.symbolic.shorthand import term_count
 from epidsl.symbolic.signs import Signs, decided, limit_parts
 from epidsl.symbolic.steady import Branch, exit_rates, polynomial_in
 from epidsl.symbolic.steps import Difference
@@ -33,7 +34,7 @@ Entry = TypeVar("Entry")
 
 _LARGEST_BLOCK = 7
 _LARGEST_TIMED_BLOCK = 14
-_SHORT = 40
+_SHORT, _MOST_TERMS = 40, 10_000
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,8 @@ class _Work:
         self.local, branch = local, local.branch
         entries = [[decided(entry, local.system.parameters) for entry in row] for row in entries]
         self.guards = [substituted(guard, branch.state) for guard in branch.guards]
-        self.rational = {name: r for name, r in local.strains.items() if len(r.routes) <= 8 and not r.nested}
+        short = {name: r for name, r in local.strains.items() if term_count(r.power) <= _MOST_TERMS}
+        self.rational = {name: r for name, r in short.items() if len(r.routes) <= 8 and not r.nested}
         exprs = [EIGENVALUE, *(entry for row in entries for entry in row), *branch.state.values(), *branch.coefficients]
         exprs += [part for strain in self.rational.values() for part in (strain.power, strain.excess)]
         self.field = Field([*exprs, *limit_parts(local.system.parameters)])
@@ -113,6 +115,7 @@ class _Work:
         self.strains: list[Symbol] = []
         self.unreduced: list[Boolean] = []
         self._requirements: list[Iterator[Requirement]] = []
+        self._implied: list[Ratio] = []
 
     def add_block(self, block: Sequence[int], names: tuple[str, ...], governor: Symbol | None) -> None:
         self.strains += [governor] if governor else []
@@ -161,7 +164,10 @@ class _Work:
             raise TooHard("the equilibrium has no closed form")
         if self.undecided:
             raise TooHard("the Schur–Cohn determinants grow too large")
-        feasible = [Requirement(self.field.of(count), strict=False) for count in branch.state.values()]
+        following = _following(self.local.system, branch)
+        self._implied = [self.field.of(branch.state[name]) for name in following]
+        counts = [count for name, count in branch.state.items() if name not in following]
+        feasible = [Requirement(self.field.of(count), strict=False) for count in counts]
         # The constant terms come first, as it is they that give thresholds such as R0 = 1.
         first = [*feasible, *map(next, self._requirements)]
         later = sorted(chain(*self._requirements), key=lambda need: len(need.value))
@@ -199,7 +205,30 @@ class _Work:
             else:
                 conditions.add(symbol < 1)
         conditions.require(requirements)
+        for count in filter(None, self._implied):
+            conditions.assume(count)
         return conditions
+
+
+def _following(system: System, branch: Branch) -> list[Symbol]:
+    """The uninfected, if they cannot be negative at an endemic equilibrium at which the infected are not.
+
+    That is so when they obey linear equations with a Metzler matrix whose columns have negative sums.
+    """
+    equations, others = branch.equations, [name for name in system.live if name not in system.kept]
+    if equations.discrete or equations.exits or all(branch.state[name] == 0 for name in system.kept):
+        return []
+    rates = [equations.rates[name] for name in others]
+    matrix = derivatives(rates, others)
+    if not others or matrix.has(*others):
+        return []
+    terms = [substituted(rate, dict.fromkeys(others, sympy.S.Zero)) for rate in rates]
+    terms += [entry for (row, column), entry in matrix.todok().items() if row != column]
+    losses = [-sum(matrix.col(column)) for column in range(len(others))]
+    field = Field([*terms, *losses, *limit_parts(system.parameters)])
+    signs = Signs(field, system.parameters)
+    needed = [*filter(None, map(field.of, terms)), *map(field.of, losses)]
+    return others if all(ratio and signs.of_ratio(ratio) > 0 for ratio in needed) else []
 
 
 def findings(local: Local) -> Iterator[LocalFormulas]:
@@ -271,11 +300,12 @@ def _hurwitz(work: _Work, terms: Sequence[Ratio], written: Sequence[Expr], shown
     field, degree = work.field, len(terms) - 1
     yield from (Requirement(terms[k], written=written[k]) for k in range(degree, 0, -1))
     for order in range(degree - 1, 1, -2):
-        if max(map(len, terms)) ** order > 1e9:
+        is_large = max(map(len, terms)) ** order > 1e9
+        minor = None if is_large else field.determinant(hurwitz_matrix(terms, order, field.zero))
+        if minor is None or len(minor) > _MOST_TERMS:
             work.unreduced.append(sympy.Gt(shown[order - 1], 0, evaluate=False))
-            continue
-        minor = field.determinant(hurwitz_matrix(terms, order, field.zero))
-        yield Requirement(minor, written=shown[order - 1])
+        else:
+            yield Requirement(minor, written=shown[order - 1])
 
 
 def _timed(local: Local) -> Iterator[LocalFormulas]:

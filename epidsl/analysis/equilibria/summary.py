@@ -164,7 +164,16 @@ def _numeric_factor(names: list[str], block: Floats, discrete: bool) -> Factor:
         minors = [float(sympy.Rational(sympy.Matrix(test).to_DM().det())) for test in tests]
     else:
         minors = [np.linalg.det(routh_hurwitz.hurwitz_matrix(terms, order, 0.0)) for order in range(1, len(terms))]
-    return Factor(tuple(names), sympy.Add(EIGENVALUE ** len(block), *lower), tuple(map(sympy.Float, minors)))
+    polynomial = sympy.Add(EIGENVALUE ** len(block), *lower)
+    return Factor(tuple(names), polynomial, tuple(map(sympy.Float, minors)), tuple(map(float, minors)))
+
+
+def _with_values(context: Context, factor: Factor, x: Floats | None) -> Factor:
+    if x is None:
+        return factor
+    known = {**context.values, **dict(zip(context.system.live, x.tolist(), strict=True))}
+    values = [value for minor in factor.hurwitz if (value := value_of(minor, known)) is not None]
+    return replace(factor, values=tuple(values)) if len(values) == len(factor.hurwitz) else factor
 
 
 def _with_general_equation(context: Context, found: Equilibrium, x: Floats, share: float) -> Equilibrium:
@@ -204,7 +213,8 @@ def _with_formulas(
             context.budget.leave_out(f"Formulas for the stability of {where}", "a rate has a kink there")
             return found
     jacobian = found.jacobian if last.jacobian is None else last.jacobian
-    found = replace(found, jacobian=jacobian, factors=last.factors or found.factors)
+    factors = [_with_values(context, factor, x) for factor in last.factors]
+    found = replace(found, jacobian=jacobian, factors=tuple(factors) or found.factors)
     if last.criteria is None:
         return found
     written = {symbol: strain.number for symbol, strain in numbers.formulas.items()}

@@ -1,4 +1,4 @@
-"""Tries the methods of proof in turn. This runs in the process that does the algebra, and yields each result at once."""
+"""Tries the methods of proof in turn. It runs in the process that does the algebra, and yields as it goes."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -29,7 +29,7 @@ _METHODS = {
 
 @dataclass(frozen=True)
 class Goals:
-    """Whether to try to show that the infection `dies_out`, and the equilibrium to prove global, with its `formulas`."""
+    """Whether to show that the infection `dies_out`, and the equilibrium to prove global, with its `formulas`."""
 
     dies_out: bool = False
     target: Mapping[Symbol, float] | None = None

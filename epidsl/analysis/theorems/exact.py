@@ -47,7 +47,7 @@ class Problem:
     `losses` are the rows of V, and `start` is the initial state without infection. `exit_rates` has the steady rate per
     head of each timed arrow, to a relative `error`. `ranges` has the symbols that stand for what changes with time.
     `remainders` are new compartments for the susceptible who have none, and `corrections` puts them into the rates.
-    In discrete time a rate is the change in a step, and `windows` has each window's length times what a step adds to it.
+    In discrete time a rate is the change in a step, and `windows` has each window's length times its newest term.
     """
 
     system: System

@@ -131,7 +131,7 @@ class Polyhedron:
         exact = self.exact
         pending = [{state: exact.one for state in group if state in exact.live} for group in groups]
         for is_split in (False, True):
-            while any([self._try(group) or self._try_with_sources(group) for group in self._unbounded(pending)]):
+            while sum(self._try(group) or self._try_with_sources(group) for group in self._unbounded(pending)):
                 pass
             pending = [{state: exact.one} for state in exact.live] if not is_split else []
         while fed := [state for state in exact.live if state not in self.bounded and self._is_fed_by_bounded(state)]:

@@ -61,7 +61,7 @@ def renewal_of(context: Context, states: Sequence[Floats | None]) -> tuple[Renew
 
 
 def _extremes(system: System) -> Iterator[tuple[float, float]]:
-    """The infimum and supremum of an inflow that is rational in pieces, which lie at its ends, kinks and flat points."""
+    """The infimum and supremum of an inflow that is rational in pieces, from its ends, kinks and flat points."""
     (count,), found = system.live, []
     for piece, guards in pieces_of(system.fixed(system.parameters).equations):
         inflow = sympy.S(piece.stays[0].entries)

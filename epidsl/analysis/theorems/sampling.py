@@ -21,7 +21,7 @@ _TOLERANCE, _STEP = 1e-9, 1e-80
 
 
 class Sampler:
-    """`others` has the range of each further symbol that the flows read. Counts are drawn round the `typical` states."""
+    """`others` has the range of each further symbol that the flows read. Counts are drawn round `typical` states."""
 
     def __init__(
         self,

@@ -44,6 +44,18 @@ def theorems_of(
     return _Judge(context, network, r0, candidates, found).theorems()
 
 
+def with_proved_conditions(equilibrium: Equilibrium, verdict: Global) -> Equilibrium:
+    """Drops the conditions of stability that a theorem shows to follow from the others."""
+    criteria = equilibrium.criteria
+    if (
+        not verdict.criteria
+        or len(verdict.when) != len(verdict.criteria)
+        or not {*verdict.criteria} < {*(criteria or ())}
+    ):
+        return equilibrium
+    return replace(equilibrium, criteria=verdict.criteria, conditions=verdict.when)
+
+
 class _Judge:
     def __init__(
         self,

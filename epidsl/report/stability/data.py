@@ -21,9 +21,9 @@ from epidsl.analysis.findings import (
     Reproduction,
     Threshold,
 )
+from epidsl.analysis.program import value_of
 from epidsl.analysis.scan.diagram import Scan
 from epidsl.analysis.scan.region import Region, Side
-from epidsl.analysis.program import value_of
 from epidsl.analysis.theorem_findings import Global
 from epidsl.report.stability import wording
 from epidsl.report.stability.findings import Findings
@@ -53,9 +53,9 @@ def as_data(findings: Findings) -> Data:
         "r0": (r0 := _r0(analysis)) and r0 | _interval(findings.r0_interval),
         "why_no_r0": None if analysis.periodic else analysis.why_no_r0,
         "r_initial": analysis.r_initial and _reproduction(analysis.r_initial),
-        **_theorems(analysis, short),
+        **_theorems(analysis),
         "equilibria": [
-            _equilibrium(found, short) | {"global": _global(verdict, short)}
+            _equilibrium(found, short) | {"global": _global(verdict)}
             for found, verdict in zip(analysis.equilibria, analysis.theorems.verdicts, strict=True)
         ],
         "endemic_polynomial": analysis.endemic_polynomial and _polynomial(analysis.endemic_polynomial, short),
@@ -171,7 +171,7 @@ def _outbreak(found: Outbreak, short: Written) -> Data:
 
 
 def _equilibrium(found: Equilibrium, short: Written) -> Data:
-    root = found.root_of
+    root, is_never = found.root_of, sympy.false in (found.conditions or ())
     return {
         "kind": found.kind,
         "state": _values(found.state),
@@ -179,11 +179,12 @@ def _equilibrium(found: Equilibrium, short: Written) -> Data:
         "feasible": None if found.feasible is None else bool(found.feasible),
         "verdict": found.verdict,
         "eigenvalues": [[_number(z.real), _number(z.imag)] for z in found.eigenvalues],
-        "conditions": _formulas(found.conditions),
+        "conditions": None if is_never else _formulas(found.conditions),
         "root_of": root and {"unknown": root.unknown.name, "polynomial": _formula(root.polynomial)},
         "invasion": {name: _short(number, short) for name, number in found.invasion.items()},
         "continuum": int(found.continuum),
-        "notes": list(found.notes),
+        "hurwitz": [list(map(_number, factor.values)) for factor in found.factors],
+        "notes": [*found.notes, *["No values of the parameters make it both feasible and stable."] * is_never],
     }
 
 

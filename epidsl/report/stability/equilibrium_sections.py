@@ -1,10 +1,10 @@
 """The part of the report about each equilibrium and its local stability."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import sympy
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from epidsl.analysis.findings import EIGENVALUE, Analysis, Equilibrium, Factor
 from epidsl.diagnostics.collector import listing
@@ -12,7 +12,7 @@ from epidsl.report.equations.document import Block, Bullets, Formula, Heading, M
 from epidsl.report.latex import name_parts
 from epidsl.report.stability import wording
 from epidsl.report.stability.displays import MOST_ROWS, equality, is_short, quantity_table
-from epidsl.report.stability.rewriting import coefficients, hurwitz_in, in_terms_of, within_length
+from epidsl.report.stability.rewriting import coefficients, hurwitz_in, in_terms_of, with_named_minors, within_length
 
 _MOST_ROOTS, _HIGHEST_NAMED_DEGREE = 12, 5
 
@@ -33,6 +33,7 @@ def equilibrium_blocks(analysis: Analysis) -> Iterator[Block]:
         if transform.formula is not None:
             yield Formula([applied, transform.formula.xreplace({EIGENVALUE: variable})])
     for index, found in enumerate(analysis.equilibria):
+        found = found if analysis.equations.discrete else with_named_minors(found)
         equilibrium = in_terms_of(within_length(found, analysis), analysis.shorthand)
         yield Heading(wording.equilibrium_name(analysis, index), 3)
         yield Paragraph(wording.qualified(analysis, f"It {wording.standing(equilibrium, briefly=True)}."))
@@ -117,7 +118,7 @@ def _step_factor(factor: Factor, name: Symbol, variable: Symbol) -> Iterator[Blo
             "The Schur-Cohn conditions: its roots are inside the unit circle exactly when all of these are positive. "
             "The first two are its values at 1 and, up to the sign, at -1; the others are Jury's inner determinants."
         )
-        yield from (Formula([Symbol(f"C_{order}"), minor]) for order, minor in enumerate(factor.hurwitz, 1))
+        yield from _determinants("C", [[minor] for minor in factor.hurwitz], factor.values)
 
 
 def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iterator[Block]:
@@ -135,5 +136,17 @@ def _factor(factor: Factor, name: Symbol, variable: Symbol, timed: bool) -> Iter
     else:
         yield Formula([name, polynomial], None if timed else variable)
     if len(forms) > 1:
-        yield Paragraph(f"The Hurwitz determinants of this factor, from the block of {listing(factor.compartments)}:")
-        yield from (Formula([Symbol(f"H_{order}"), *form]) for order, form in enumerate(forms, 1))
+        yield Paragraph(
+            "By the Routh-Hurwitz criterion, all roots of this factor, from the block of "
+            f"{listing(factor.compartments)}, have negative real parts exactly when its Hurwitz determinants are "
+            "positive:"
+        )
+        yield from _determinants("H", forms, factor.values)
+
+
+def _determinants(letter: str, forms: Sequence[Sequence[Expr]], values: Sequence[float]) -> Iterator[Block]:
+    """Each with its formulas, and then its value."""
+    for order, form in enumerate(forms):
+        value = [sympy.Float(wording.number(values[order]))] if values else []
+        sides = [side for side in form if not (value and side.is_number)]
+        yield Formula([Symbol(f"{letter}_{order + 1}"), *sides, *value])

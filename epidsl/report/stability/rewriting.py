@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import sympy
 from sympy import Expr, ImmutableMatrix, Symbol
+from sympy.logic.boolalg import Boolean
 
 from epidsl.analysis.findings import EIGENVALUE, Analysis, Equilibrium, Factor
 from epidsl.analysis.program import value_of
@@ -30,15 +31,28 @@ def in_terms_of(equilibrium: Equilibrium, shorthand: Shorthand) -> Equilibrium:
         for name, count in equilibrium.state.items()
     }
     factors = tuple(
-        Factor(
-            factor.compartments,
-            sympy.Add(*map(short, sympy.Add.make_args(factor.polynomial))),
-            tuple(map(short, factor.hurwitz)),
+        replace(
+            factor,
+            polynomial=sympy.Add(*map(short, sympy.Add.make_args(factor.polynomial))),
+            hurwitz=tuple(map(short, factor.hurwitz)),
         )
         for factor in equilibrium.factors
     )
     jacobian = None if equilibrium.jacobian is None else equilibrium.jacobian.applyfunc(short)
     return replace(equilibrium, state=state, factors=factors, jacobian=jacobian)
+
+
+def with_named_minors(equilibrium: Equilibrium) -> Equilibrium:
+    """With a condition on a Hurwitz determinant written by that determinant's name, where the name is unique."""
+    names = {minor: order for factor in equilibrium.factors for order, minor in enumerate(factor.hurwitz, 1)}
+    orders = [len(factor.hurwitz) for factor in equilibrium.factors]
+
+    def named(test: Boolean) -> Boolean:
+        order = names.get(test.args[0]) if isinstance(test, sympy.Gt) and test.rhs == 0 else None
+        is_unique = order and order > 1 and sum(length >= order for length in orders) == 1
+        return sympy.Gt(Symbol(f"H_{order}"), 0, evaluate=False) if is_unique else test
+
+    return replace(equilibrium, criteria=equilibrium.criteria and tuple(map(named, equilibrium.criteria)))
 
 
 def within_length(equilibrium: Equilibrium, analysis: Analysis) -> Equilibrium:

@@ -17,8 +17,8 @@ from epidsl.report.stability.layout import Layout, finished, formulas_in, number
 from epidsl.report.stability.r0_sections import periodic_blocks, reproduction_blocks
 from epidsl.report.stability.scan_sections import region_blocks, scan_blocks
 from epidsl.report.stability.summary import summary_blocks
-from epidsl.report.stability.threshold_sections import bifurcation_blocks, endemic_blocks, outbreak_blocks
 from epidsl.report.stability.theorems import global_blocks, positivity_blocks
+from epidsl.report.stability.threshold_sections import bifurcation_blocks, endemic_blocks, outbreak_blocks
 from epidsl.report.stability.wording import number
 
 _MOST_EQUATIONS = 60
@@ -50,8 +50,8 @@ def _of_the_draws(interval: tuple[float, ...] | None) -> Iterator[Block]:
 
 def _results(findings: Findings) -> Iterator[Block]:
     analysis = findings.analysis
-    yield from periodic_blocks(analysis)
     yield from positivity_blocks(analysis)
+    yield from periodic_blocks(analysis)
     yield from reproduction_blocks(analysis)
     yield from outbreak_blocks(analysis)
     yield from equilibrium_blocks(analysis)

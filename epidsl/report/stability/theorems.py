@@ -181,8 +181,8 @@ def _elimination(analysis: Analysis, proof: Proof) -> Statement:
 
 def _extinction(proof: Proof) -> Statement:
     claim = (
-        "At these values, the mean number of infected in the stochastic model tends to 0, and the probability that none "
-        "is left tends to 1."
+        "At these values, the mean number of infected in the stochastic model tends to 0, and the probability that "
+        "none is left tends to 1."
     )
     reason = (
         "The bound in the last proof is linear, and holds at every state that the stochastic model can reach. So the "
@@ -195,7 +195,11 @@ def _extinction(proof: Proof) -> Statement:
 
 def _by_comparison(analysis: Analysis, proof: Proof) -> Iterator[Block]:
     function = _name(analysis, "L", "Q", "U")
-    where = ["By ", _REGION, " and by comparing the uninfected with their equations without infection, solutions end up where "]
+    where = [
+        "By ",
+        _REGION,
+        " and by comparing the uninfected with their equations without infection, solutions end up where ",
+    ]
     lead = [*where, *_joined(proof.domain), ". There"] if proof.domain else ["At every state"]
     if proof.method == "comparison":
         change = "change in a step" if analysis.equations.discrete else "derivative"
@@ -265,8 +269,8 @@ def _by_volterra(analysis: Analysis, proof: Proof) -> Iterator[Block]:
         [
             "Every coefficient is positive, so ",
             function,
-            " does not increase. It is constant only where every term of its derivative is 0, and the equations allow no "
-            "solution there but the equilibrium. By LaSalle's invariance principle, solutions tend to it.",
+            " does not increase. It is constant only where every term of its derivative is 0, and the equations "
+            "allow no solution there but the equilibrium. By LaSalle's invariance principle, solutions tend to it.",
         ]
     )
 
@@ -287,8 +291,8 @@ def _by_dulac(analysis: Analysis, proof: Proof) -> Iterator[Block]:
             "So there is no cycle, by the Bendixson-Dulac criterion, and the boundary holds no closed loop."
         )
     yield Paragraph(
-        "All equilibria were found by exact elimination. This one is stable. Each other one lacks some compartment that "
-        "grows near it, so no solution of the theorem tends to it. Solutions are bounded, and so"
+        "All equilibria were found by exact elimination. This one is stable. Each other one lacks some compartment "
+        "that grows near it, so no solution of the theorem tends to it. Solutions are bounded, and so"
         + ", by the Poincaré-Bendixson theorem," * (proof.multiplier is not None)
         + " they tend to this one."
     )
@@ -297,17 +301,17 @@ def _by_dulac(analysis: Analysis, proof: Proof) -> Iterator[Block]:
 def _by_monotonicity(analysis: Analysis, proof: Proof) -> Iterator[Block]:
     yield from _limit_system(proof)
     yield Paragraph(
-        f"The system in {listing(map(str, proof.coordinates), most=12)} is cooperative: no derivative falls when another "
-        "count rises. It is sublinear: no derivative grows faster than in proportion when all counts are scaled up. So the "
-        "greatest ratio between the counts of two solutions never rises. The equilibrium is stable, so the set of positive "
-        "states that it attracts is both open and closed, and therefore all of them."
+        f"The system in {listing(map(str, proof.coordinates), most=12)} is cooperative: no derivative falls when "
+        "another count rises. It is sublinear: no derivative grows faster than in proportion when all counts are "
+        "scaled up. So the greatest ratio between the counts of two solutions never rises. The equilibrium is "
+        "stable, so the set of positive states that it attracts is both open and closed, and therefore all of them."
     )
 
 
 def _by_linearity(analysis: Analysis, proof: Proof) -> Iterator[Block]:
     yield Paragraph(
-        "The compartments fall into blocks, each of which reads only itself and earlier ones. Once those converge, a block "
-        "obeys a logistic equation, or linear equations with positive flows and losses that make it stable."
+        "The compartments fall into blocks, each of which reads only itself and earlier ones. Once those converge, a "
+        "block obeys a logistic equation, or linear equations with positive flows and losses that make it stable."
     )
 
 
@@ -332,14 +336,16 @@ def _ending(analysis: Analysis, proof: Proof) -> Iterator[Block]:
     sentences = []
     if proof.limits:
         sentences.append(
-            "The limit set of any other solution lies in that set and is chain transitive, and no solution of the theorem "
-            "tends to an equilibrium on the boundary. So it too tends to this one (Mischaikow, Smith and Thieme 1995)."
+            "The limit set of any other solution lies in that set and is chain transitive, and no solution of the "
+            "theorem tends to an equilibrium on the boundary. So it too tends to this one (Mischaikow, Smith and "
+            "Thieme 1995)."
         )
     if proof.followers:
         follow = "follows" if len(proof.followers) == 1 else "follow"
         names = listing(map(str, proof.followers), most=12)
         sentences.append(
-            f"In the limit, {names} {follow} stable linear or logistic equations, and so converge{'s' * (follow == 'follows')}."
+            f"In the limit, {names} {follow} stable linear or logistic equations, and so "
+            f"converge{'s' * (follow == 'follows')}."
         )
     if proof.exists_by_persistence:
         sentences.append("The equilibrium exists if R0 > 1, since the infection is then uniformly persistent.")
@@ -367,10 +373,10 @@ def _criterion(analysis: Analysis, renewal: Renewal) -> Statement:
     ]
     claim += [table([y, gain, "Verdict"], rows)] if rows else []
     reason = (
-        "The characteristic equation says that the slope of the inflow, times the Laplace transform of the chance of still "
-        "being there, is 1. That chance does not rise with age, so in the closed right half-plane its transform is real "
-        "only on the real axis, or where it is 0. On the positive axis it falls from the mean time to 0. So there is a root "
-        "with a positive real part exactly when the product above exceeds 1."
+        "The characteristic equation says that the slope of the inflow, times the Laplace transform of the chance of "
+        "still being there, is 1. That chance does not rise with age, so in the closed right half-plane its "
+        "transform is real only on the real axis, or where it is 0. On the positive axis it falls from the mean time "
+        "to 0. So there is a root with a positive real part exactly when the product above exceeds 1."
     )
     summary: list[Inline] = ["An equilibrium ", y, " is stable if ", gain < 1, ", and unstable if ", gain > 1, "."]
     return Statement("Proposition", "One compartment with a stay", claim, [Paragraph(reason)], summary)
@@ -384,9 +390,9 @@ def _poisson(renewal: Renewal) -> Statement:
         f"Poisson variable with the mean {mean}."
     )
     reason = (
-        f"The inflow never exceeds {number(greatest)}, so the arrivals are a thinning of a Poisson process of that rate. "
-        "Each stays for an independent time. Without the thinning, the number present is Poisson, with a mean that rises to "
-        "that rate times the mean time spent."
+        f"The inflow never exceeds {number(greatest)}, so the arrivals are a thinning of a Poisson process of that "
+        "rate. Each stays for an independent time. Without the thinning, the number present is Poisson, with a mean "
+        "that rises to that rate times the mean time spent."
     )
     summary = f"{name} is bounded by a Poisson variable with the mean {mean}, once its initial occupants have left."
     return Statement("Proposition", "A Poisson bound", [Paragraph(claim)], [Paragraph(reason)], summary)
