@@ -99,7 +99,7 @@ class Ode:
                 x[weights > 0] *= share if set(bound["weights"]) in conserved else min(1, 0.9 * share)
             yield x
 
-    def path(self, start, end=2e5):
+    def path(self, start, end=2e4):
         times = np.append(0, np.geomspace(1e-2, end, 300))
         options = {"rtol": 1e-9, "atol": 1e-100, "jac": lambda _, x: self.jacobian(x), "first_step": 1e-6}
         return solve_ivp(lambda _, x: self.rate(x), (0, times[-1]), start, "LSODA", times, **options).y
@@ -111,7 +111,7 @@ def check_by_integration(text, *settings):
     limit = np.array([winner["state"][name] for name in ode.names])
     for start in ode.starts(2):
         path = ode.path(start)
-        assert path[:, -1] == pytest.approx(limit, rel=1e-3, abs=1e-6 * limit.max())
+        assert path[:, -1] == pytest.approx(limit, rel=1e-3, abs=1e-6 * start.max())
         for bound in ode.data["invariant_region"]:
             weights = np.array([bound["weights"].get(name, 0) for name in ode.names])
             assert (weights @ path <= bound["bound"]["value"] * (1 + 1e-6)).all()
@@ -127,7 +127,7 @@ def check_decrease(ode, text, domain, limit):
     planes = [list(map(ode.function, test.split("=="))) for test in domain if "==" in test]
     tests, count = [ode.function(test) for test in domain if "==" not in test], 0
     for _ in range(300):
-        x = np.where(limit > 0, limit, 0.01 * limit.max()) * 10 ** generator.uniform(-2, 0.3, len(limit))
+        x = np.where(limit > 0, limit, 0.01 * limit.max() or 0.3) * 10 ** generator.uniform(-2, 0.3, len(limit))
         for total, level in planes:
             members = np.array([total(unit) for unit in np.eye(len(x))]) != 0
             x[members] *= level(x) / total(x)
@@ -274,7 +274,7 @@ def test_the_criterion_and_the_poisson_bound_of_the_immigration_paper():
     assert [gain < 1 for gain in data["renewal"]["gains"]] == [e["verdict"] == "stable" for e in data["equilibria"]]
     assert data["renewal"]["poisson_bound"] == pytest.approx(330 * mean, rel=1e-6)
     assert data_of("immigration")["renewal"]["poisson_bound"] == pytest.approx(86600)
-    crowded = "compartment X\n0 -> X @ 10\nX|T -> 0 @ T + 3\nX -> 0 @ 0.01 * X\n"
+    crowded = "compartment X\n0 -> X @ 10\nX|T -> 0 @ T + 3\nX => 0 @ 0.01 * X^2\n"
     assert data_of(crowded)["renewal"] is None
 
 

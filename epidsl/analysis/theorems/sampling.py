@@ -31,7 +31,7 @@ class Sampler:
         typical: Sequence[Mapping[Symbol, float]],
     ) -> None:
         self._values, self._others, self._typical = values, others, typical
-        self.variables = [*equations.compartments, *others]
+        self.variables, self._count = [*equations.compartments, *others], len(equations.compartments)
         self._row = {symbol: row for row, symbol in enumerate(self.variables)}
         # The terms are kept apart, so that their sizes show how much rounding to allow for.
         terms = [(term, flow.change) for flow in equations.flows for term in terms_of(flow.rate)]
@@ -45,7 +45,7 @@ class Sampler:
     def _points(self, domain: tuple[Boolean, ...]) -> Floats:
         """States over many orders of magnitude, each scaled in turn to meet the linear conditions of the domain."""
         generator, size = np.random.default_rng(0), len(self.variables)
-        centres = np.array([[state.get(name, 0.0) for state in self._typical] for name in self.variables])
+        centres = np.abs([[state.get(name, 0.0) for state in self._typical] for name in self.variables])
         centres = np.where(centres > 0, centres, np.where(centres.any(axis=0), centres.max(axis=0), 1.0))
         x = centres[:, generator.integers(len(self._typical), size=_POINTS)]
         x *= 10 ** (generator.choice([0.1, 1, 3], _POINTS) * generator.uniform(-1, 1, (size, _POINTS)))
@@ -67,7 +67,7 @@ class Sampler:
                 is_met &= ~is_out
             if is_met.all():
                 break
-        return x[:, is_met]
+        return x[:, is_met & (x[: self._count] >= 0).all(axis=0)]
 
     def _derivative(self, function: Function, x: Floats, symbol: Symbol) -> Array:
         moved = x.astype(complex)
