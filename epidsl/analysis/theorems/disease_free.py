@@ -84,19 +84,20 @@ class Elimination:
         exact, pathwise = self.exact, list(filter(self._holds_on_every_path, self.constraints))
         constants, planes = constant_divisors(exact, self.region.planes)
         choices = dict.fromkeys(map(tuple, (pathwise, self.tightest, self.constraints)))
-        attempts = [(sides, {}) for sides in choices if len(constants) <= 2]
+        attempts = [(sides, State()) for sides in choices if len(constants) <= 2]
         attempts += [(sides, constants) for sides in choices if constants]
-        used: list[Constraint] = []
+        used, weights = list[Constraint](), list[Scalar]()
         for gap in gaps:
             for constraints, values in attempts:
                 parts = [exact.replaced(part, values) for part in (gap, *unknown)]
                 with suppress(TooHard):
                     if found := prove_nonnegative(exact, parts[0], constraints, parts[1:]):
                         used += [*found.used, *(side for plane in planes for side in plane.sides if values)]
+                        weights = found.weights
                         break
             else:
                 raise NotProved("the growth of the infected was not bounded by a stable linear system")
-        return used, found.weights
+        return used, weights
 
     def _proof(self, proof: Proof, used: list[Constraint]) -> Proof:
         """Adds the set on which the claims hold, and the solutions that the proof is about."""
@@ -218,7 +219,7 @@ class Elimination:
         total = exact.sum(map(exact.of, self.infected))
         # The past values in a window, each weighted by the steps that it has left there, change by this much.
         ageing = [steady - exact.of(window) for window, steady in self.memory.items()]
-        used, weights = self._proved([-total], [-rate for rate in (*map(exact.rates.get, self.infected), *ageing)])
+        used, weights = self._proved([-total], [-rate for rate in (*(exact.rates[x] for x in self.infected), *ageing)])
         weights, past = weights[: len(self.infected)], weights[len(self.infected) :]
         if not all(weight and exact.is_positive(weight) for weight in weights):
             raise NotProved("no positive weights were found")

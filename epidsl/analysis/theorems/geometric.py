@@ -9,6 +9,7 @@ expand Thompson's metric max |log(x / y)|, so a positive equilibrium that is sta
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, product
 from math import isclose
+from typing import Any
 
 import networkx as nx
 import sympy
@@ -129,7 +130,7 @@ def by_dulac(region: Polyhedron, core: Core, guess: Mapping[Symbol, float]) -> P
     return concluded(region, core, state, proof, None)
 
 
-def _dulac_function(system: _Reduced, within: Sequence[Constraint]) -> dict[str, object]:
+def _dulac_function(system: _Reduced, within: Sequence[Constraint]) -> dict[str, Any]:
     """Tries B = 1 over a product of compartments, with or without the rates' divisors above it."""
     exact, rates = system.exact, system.core.rates
     trace = system.jacobian[0][0] + system.jacobian[1][1]
@@ -182,7 +183,7 @@ def _real_roots(poly: Poly, index: int) -> list[Scalar]:
     single = fmpq_poly([term.leading_coefficient() if term else fmpq(0) for term in coefficients(poly, index)])
     roots = []
     for factor, _ in single.factor()[1]:
-        isolated = [] if factor.degree() == 1 else factor.complex_roots()
+        isolated: Any = [] if factor.degree() == 1 else factor.complex_roots()
         roots += [root.real for root, _ in isolated if root.imag.contains(0)] if isolated else [-factor[0] / factor[1]]
     return roots
 

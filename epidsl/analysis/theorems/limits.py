@@ -33,7 +33,7 @@ def solved_for(exact: ExactSystem, plane: Plane, member: Symbol) -> State:
 
 def constant_divisors(exact: ExactSystem, planes: Sequence[Plane]) -> tuple[State, list[Plane]]:
     """The divisors that are constant on the planes, with their values, and the planes that make them so."""
-    values, used = {}, []
+    values, used = State(), list[Plane]()
     read = set().union(*map(exact.read_by, exact.rates.values()))
     for symbol in (symbol for symbol in exact.divisors if symbol in read):
         base = exact.replaced(exact.divisors[symbol], values)

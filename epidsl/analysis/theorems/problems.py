@@ -24,7 +24,7 @@ def problem_of(context: Context, network: net.Network) -> Problem | None:
     """The equations at all times, where they change. None if that is not known."""
     system, infection = context.system, context.model.infection
     equations = system.equations
-    if equations.discrete and (system.changing or equations.exits):
+    if reads_history(network) or (equations.discrete and (system.changing or equations.exits)):
         return None
     if system.changing:
         if not context.has_values:
@@ -49,6 +49,16 @@ def problem_of(context: Context, network: net.Network) -> Problem | None:
         exit_rates = {way.flux: rates[way.flux] for stay in steady for way in stay.exits}
         return replace(problem, exit_rates=exit_rates, error=100 * max(law.error for law in context.snapshot.laws))
     return problem if any(jumps(network, system.at)) else _with_remainders(problem)
+
+
+def reads_history(network: net.Network) -> bool:
+    """Whether the dynamics read a lag or the like, which the frozen equations replace by something simpler."""
+    values = [arrow.value for arrow in network.transitions] + [step.amount for step in network.phase_steps]
+    values += [
+        way.probability for arrow in network.transitions for way in arrow.outcomes if way.probability is not None
+    ]
+    values += [step.amount for event in network.interventions for step in event.steps]
+    return any(isinstance(network.nodes[k], net.Lag | net.Integral | net.Reproduction) for k in network.needs(values))
 
 
 def _with_remainders(problem: Problem) -> Problem:

@@ -15,7 +15,14 @@ from epidsl.analysis.findings import Equilibrium, Reproduction
 from epidsl.analysis.theorem_findings import Claim, Global, Proof, Region, Theorems, star
 from epidsl.analysis.theorems.attempts import Goals, Outcome, attempt
 from epidsl.analysis.theorems.exact import Problem
-from epidsl.analysis.theorems.problems import is_markov_jump_model, jumps, problem_of, sampler_of, surviving
+from epidsl.analysis.theorems.problems import (
+    is_markov_jump_model,
+    jumps,
+    problem_of,
+    reads_history,
+    sampler_of,
+    surviving,
+)
 from epidsl.analysis.theorems.renewal import renewal_of
 from epidsl.model.network import Network
 from epidsl.symbolic.algebra import exact
@@ -75,6 +82,7 @@ class _Judge:
         self.witnesses = [None if self.obstacle else self._witness(index) for index in range(len(found))]
         self.results: dict[tuple[str, bool], Region | Proof] = {}
         self.failures: dict[str, str] = {}
+        self.target: int | None = None
 
     def _obstacle(self) -> str | None:
         if self.system.changing:
@@ -104,7 +112,7 @@ class _Judge:
 
     def theorems(self) -> Theorems:
         problem = problem_of(self.context, self.network) if len(self.system.live) <= MOST_FOR_ALGEBRA else None
-        region = Region(None, "the model is too large, or is in discrete time and has stays or changes")
+        region = Region(None, "the model is too large, has a lag, or is in discrete time with stays or changes")
         if problem is not None:
             start = dict(zip(self.system.live, self.context.snapshot.initial.tolist(), strict=True))
             self.sampler = sampler_of(problem, [start, *filter(None, self.states)])
@@ -112,7 +120,7 @@ class _Judge:
             region = self._region(problem)
         renewal = (
             None
-            if self.system.changing or self.has_jumps
+            if self.obstacle or reads_history(self.network)
             else renewal_of(self.context, [one.x for one in self.candidates])
         )
         if renewal and renewal[1] and not region.positive:

@@ -145,7 +145,7 @@ class _Search:
             raise NotProved("a term of its derivative is positive")
         if unsure and not self._must_vanish(programme, guess, solved, unsure, list(strict)):
             raise NotProved("a term of its derivative was not shown to be negative")
-        parts = {kind: [] for kind in ("weight", "quadratic", "square", "multiple")}  # type: dict[str, list[Ratio]]
+        parts = {kind: list[Ratio]() for kind in ("weight", "quadratic", "square", "multiple")}
         for k in sizes:
             parts[columns[k].kind].append(columns[k].form)
         weighted = {name for form in parts["weight"] for name in exact.read_by(form)}
@@ -167,7 +167,7 @@ class _Search:
         Each is a rational combination of those that were solved for, and of a few more, δ. The double zero gives
         Σ c_a a = 0. Taken across the exponents of the strict terms, that is a linear system in δ, which has full rank.
         """
-        exact, numbering = self.exact, dict[tuple[int, Monomial], int]()
+        exact, numbering = self.exact, dict[object, int]()
         if exact.general:
             return False
 

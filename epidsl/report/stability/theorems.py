@@ -70,7 +70,7 @@ def _value(analysis: Analysis, expr: Basic) -> float | None:
 
 
 def _trend(analysis: Analysis, bound: Bound) -> list[Inline]:
-    total = bound.total if is_short(bound.total) else f"The sum with {next(reversed(bound.weights.keys()))}"
+    total = bound.total if is_short(bound.total) else f"The sum with {list(bound.weights)[-1]}"
     value = _value(analysis, bound.level)
     level = bound.level if value is None else number(value)
     if bound.trend == "limit":
