@@ -20,6 +20,8 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
 \sloppy
+% A line may be left short, so that a wide formula can move to the next.
+\setlength{\emergencystretch}{\textwidth}
 \theoremstyle{definition}
 \newtheorem{theorem}{Theorem}
 \newtheorem{proposition}[theorem]{Proposition}
