@@ -278,7 +278,7 @@ class Analysis:
     outbreak: Outbreak | None = None
     threshold: Threshold | None = None
     endemic_polynomial: EndemicPolynomial | None = None
-    # Why there is no threshold or no endemic polynomial, by the name of the field.
+    # Why there is no outbreak, threshold or endemic polynomial, by the name of the field.
     why_not: Mapping[str, str] = field(default_factory=dict)
     sketch: Sketch | None = None
     periodic: Periodic | None = None

@@ -93,6 +93,7 @@ def test_making_that_share_immune_brings_r0_to_1():
     assert report_of(text, f"p={share}", budget=0).r0.number.value == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_extinction_agrees_with_exact_simulation():
     """A false alarm has probability 6e-5: the limit is four standard errors. The susceptible are not depleted."""
     text = """time 0..45

@@ -112,6 +112,7 @@ def test_the_polynomial_of_the_vaccination_model_is_the_papers():
     )
 
 
+@SLOW
 def test_a_cubic_has_a_root_for_each_endemic_equilibrium():
     text = """param b = 12, s1 = 0.3, s2 = 0.02, v = 0.5, mu = 0.02, g = 1
     compartment S = 0.9, V1, V2, I = 0.1

@@ -28,8 +28,10 @@ def with_thresholds(
     analysis: Analysis, context: Context, candidates: Sequence[Candidate], network: Network, scanned: str | None
 ) -> Analysis:
     """Nothing is added for frozen equations, whose R0 is no threshold."""
-    if (r0 := analysis.r0) is None or analysis.changing:
+    if (r0 := analysis.r0) is None:
         return analysis
+    if analysis.changing:
+        return replace(analysis, why_not={"outbreak": "the model changes with time"})
     if context.system.delayed:
         note = "The outbreak, the invasion numbers and the bifurcation at R0 = 1 are not worked out with lags."
         return replace(analysis, notes=(*analysis.notes, note))

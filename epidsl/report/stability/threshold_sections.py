@@ -35,6 +35,7 @@ def outbreak_sentences(analysis: Analysis) -> list[str]:
 
 def outbreak_blocks(analysis: Analysis) -> Iterator[Block]:
     if (found := analysis.outbreak) is None or analysis.r0 is None:
+        yield from [Paragraph(text) for name, text in why_not(analysis).items() if name == "outbreak"]
         return
     rate, doubling, herd, size = (analysis.shorthand.fresh(name) for name in ("r_0", "t_d", "p_c", "z"))
     yield Heading("An outbreak")

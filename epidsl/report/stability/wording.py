@@ -95,6 +95,7 @@ def why_not(analysis: Analysis) -> dict[str, str]:
     leads = {
         "threshold": "The bifurcation at R0 = 1 is not analysed",
         "endemic_polynomial": "No endemic polynomial is given",
+        "outbreak": "Outbreaks, invasion, the endemic polynomial and the bifurcation at R0 = 1 are not analysed",
     }
     return {name: f"{leads[name]}, since {cause}." for name, cause in analysis.why_not.items()}
 
