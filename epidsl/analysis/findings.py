@@ -227,12 +227,16 @@ class EndemicPolynomial:
 
 @dataclass(frozen=True)
 class Periodic:
-    """The R0 of rates that repeat, the Floquet multipliers of the disease-free solution, and R0 of the mean rates."""
+    """The R0 of rates that repeat, the Floquet multipliers of the disease-free solution, and R0 of the mean rates.
+
+    The `equations` have the time in them.
+    """
 
     period: float
     r0: Reproduction
     multipliers: tuple[complex, ...]
     averaged: float | None
+    equations: Equations
 
 
 @dataclass(frozen=True)

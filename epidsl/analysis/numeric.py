@@ -78,6 +78,7 @@ class NumericSystem:
         self.latest_healthy: tuple[tuple[float, ...], Floats | None] | None = None
         # If set, the uninfected counts from which Newton's method seeks the disease-free state at other values.
         self.anchor: Floats | None = None
+        self.r0_name = "R0"
         self.generation = NextGeneration(system, self.infection)
         self.detours = Evaluator(self.infection.detours.values(), system.live)
         equations = system.equations

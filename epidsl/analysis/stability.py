@@ -11,7 +11,7 @@ from epidsl.analysis.context import Context
 from epidsl.analysis.equilibria.listing import list_equilibria
 from epidsl.analysis.equilibria.summary import describe
 from epidsl.analysis.equilibria.transforms import transforms_of
-from epidsl.analysis.findings import Analysis, Total
+from epidsl.analysis.findings import Analysis, Periodic, Total
 from epidsl.analysis.next_generation.infection import find_infection
 from epidsl.analysis.noise.bounds import noise_of
 from epidsl.analysis.notation import shorthand_of
@@ -46,6 +46,8 @@ def analyse(
     with Budget(budget) as allowance, np.errstate(all="ignore"):
         context = Context(NumericSystem(_specialised(written)), allowance)
         context.shorthand = shorthand_of(network, context.system)
+        periodic = _periodic(context, network, infections) if at is None else None
+        context.model.r0_name = "R_frozen" if periodic else "R0"
         numbers = reproductions(context)
         found = list_equilibria(context, [expr for formula in numbers.formulas.values() for expr in formula.preferred])
         count = len(found.candidates)
@@ -76,21 +78,20 @@ def analyse(
             theorems=theorems,
         )
         analysis = with_thresholds(analysis, context, found.candidates, network, scanned)
-        if at is None and system.changing and not system.equations.discrete:
-            analysis = _with_periodic(analysis, frozen(network, None, infections, keep_time=True))
     # The endemic polynomial gives those equilibria in terms of its root.
     has_states = analysis.endemic_polynomial and analysis.endemic_polynomial.state
     left_out = (line for line in allowance.left_out if not (has_states and line.startswith("Formulas for the endemic")))
-    return replace(analysis, left_out=tuple(left_out))
+    return replace(analysis, left_out=tuple(left_out), periodic=periodic)
 
 
-def _with_periodic(analysis: Analysis, system: System) -> Analysis:
+def _periodic(context: Context, network: Network, infections: Sequence[str]) -> Periodic | None:
+    if not context.system.changing or context.system.equations.discrete:
+        return None
     try:
-        return replace(analysis, periodic=periodic_r0(Seasonal(system, with_zeros)))
+        return periodic_r0(Seasonal(frozen(network, None, infections, keep_time=True), with_zeros))
     except NotPeriodic as error:
-        return replace(
-            analysis, notes=(*analysis.notes, *(f"There is no periodic R0, since {why}." for why in error.args))
-        )
+        context.notes += [f"There is no periodic R0, since {why}." for why in error.args]
+        return None
 
 
 def _totals(context: Context) -> tuple[Total, ...]:

@@ -1,6 +1,7 @@
 """The periodic R0, against a published value, closed forms and SciPy's integrator."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ def test_a_seasonal_vector():
     report = model.stability(budget=0)
     assert (report.r0, report.to_dict()["r0"]["period"]) == (pytest.approx(0.9309018437655), 12)
     assert "below 1" in report.to_dict()["verdict"]
+    assert re.findall(r"^ +R0 = (.*)", str(report), re.MULTILINE) == ["0.9309018"]
+    assert "cos(" in str(report)
     swept = model.sweep({"b": [1, 2]}, metrics=["r0"])["r0"]
     assert list(swept) == pytest.approx([report.r0, 2 * report.r0])
 

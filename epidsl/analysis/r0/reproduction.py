@@ -54,7 +54,7 @@ def reproductions(context: Context) -> Reproductions:
         model.anchor = x[model.uninfected]
         r0, formulas = _reproduction(context, False, x, _healthy_state(context, x), snapshot.generations(x))
         r0 = replace(r0, sensitivities=_sensitivities(context, None, r0, formulas))
-        if r0.symbol.name != "R0":
+        if r0.symbol.name != model.r0_name:
             context.notes.append(
                 f"The basic reproduction number is written {r0.symbol}, as the model has an R0 itself."
             )

@@ -18,7 +18,7 @@ _MOST_TRIED = 40
 def r0_symbol(model: NumericSystem) -> Symbol:
     """R0, unless the model has a name that reads or is typeset the same."""
     taken = [re.sub(r"[\W_]", "", symbol.name) for symbol in (*model.system.parameters, *model.system.initial)]
-    names = (f"R0{'_ngm' * extra}" for extra in count())
+    names = (f"{model.r0_name}{'_ngm' * extra}" for extra in count())
     return Symbol(next(name for name in names if not any(used.startswith(name.replace("_", "")) for used in taken)))
 
 

@@ -80,4 +80,4 @@ def periodic_r0(seasonal: Seasonal) -> Periodic:
     strains = tuple(map(Strain, strain_symbols(model), names, (Quantity(None, value) for value in cycle.numbers)))
     state = {name: Quantity(None, count) for name, count in zip(model.compartments, cycle.state.tolist(), strict=True)}
     r0 = Reproduction(r0_symbol(model), Quantity(None, max(cycle.numbers)), state, strains, None, tuple(rows))
-    return Periodic(cycle.period, r0, cycle.multipliers, cycle.averaged)
+    return Periodic(cycle.period, r0, cycle.multipliers, cycle.averaged, seasonal.system.written)

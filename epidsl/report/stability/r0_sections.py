@@ -22,7 +22,7 @@ def reproduction_blocks(analysis: Analysis) -> Iterator[Block]:
     if analysis.changing and (analysis.r0 or analysis.r_initial):
         yield Paragraph(f"It is that of the equations frozen at t = {number(analysis.at)}, and is no threshold.")
     if analysis.r0:
-        yield from _reproduction(analysis.r0, Symbol("R_frozen") if analysis.periodic else analysis.r0.symbol, analysis)
+        yield from _reproduction(analysis.r0, analysis.r0.symbol, analysis)
     else:
         yield Paragraph(analysis.why_no_r0 or "")
     if analysis.r0 and analysis.r_initial:
@@ -109,10 +109,7 @@ def _strain(strain: Strain, name: Symbol, analysis: Analysis) -> Iterator[Block]
         name,
         replace(
             strain.number,
-            formula=definitions.get(
-                name,
-                definitions.get(strain.symbol, strain.number.formula) if analysis.periodic else strain.number.formula,
-            ),
+            formula=definitions.get(name, strain.number.formula),
         ),
     )
     if len(strain.routes) < 2:

@@ -38,7 +38,7 @@ def compose(findings: Findings, typeset: bool = True, whole: bool = True) -> lis
         blocks += layout.fitted([*body[: len(model)], *_notation(findings, body), *body[len(model) :]])
     states, strains = analysis.equations.compartments, analysis.r0.strains if analysis.r0 else ()
     symbols = [*states, *analysis.shorthand.definitions, *(strain.symbol for strain in strains)]
-    names = [*analysis.params, *map(str, symbols), analysis.r0.symbol.name if analysis.r0 else "R0"]
+    names = [*analysis.params, *map(str, symbols), "R0", *([analysis.r0.symbol.name] if analysis.r0 else [])]
     return finished(blocks, cited, states, names if typeset else None)
 
 
@@ -83,7 +83,7 @@ def _is_prose(block: Block) -> bool:
 def _model(findings: Findings, typeset: bool) -> Iterator[Block]:
     analysis, network = findings.analysis, findings.network
     yield Heading("The model")
-    equations = list(equation_blocks(analysis.equations))
+    equations = list(equation_blocks((analysis.periodic or analysis).equations))
     shown = equations[:_MOST_EQUATIONS]
     yield from shown
     if len(shown) < len(equations):
