@@ -188,8 +188,10 @@ def _doubts(found: Sample, wanted: int, acceptance: float) -> Iterator[Diagnosti
     def some(names: Sequence[str]) -> str:
         return listing((f"'{name}'" for name in names), most=5)
 
-    apart = [name for name, row in summary.items() if not row["rhat"] <= _MOST_RHAT]
-    few = [name for name, row in summary.items() if not min(row["ess"], row["ess_tail"]) >= _LEAST_ESS]
+    apart = [name for name, row in summary.items() if row["rhat"] > _MOST_RHAT]
+    # Draws that are too few to judge, or all the same, have no effective size.
+    sizes = {name: np.nan_to_num([row["ess"], row["ess_tail"]]).min() for name, row in summary.items()}
+    few = [name for name, size in sizes.items() if size < _LEAST_ESS]
     causes = [f"it was interrupted after {total:,} of {wanted:,} draws"] * (total < wanted)
     if apart:
         worst = np.max([summary[name]["rhat"] for name in apart])
@@ -197,7 +199,7 @@ def _doubts(found: Sample, wanted: int, acceptance: float) -> Iterator[Diagnosti
             f"the chains disagree on {some(apart)} (R-hat up to {worst:.3f}, where {_MOST_RHAT} is the limit)"
         )
     if few:
-        least = np.min([[summary[name]["ess"], summary[name]["ess_tail"]] for name in few])
+        least = min(sizes.values())
         causes.append(
             f"there are too few effective draws of {some(few)} (as few as {least:.0f}, of {_LEAST_ESS} needed)"
         )
