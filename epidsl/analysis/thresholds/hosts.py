@@ -23,7 +23,8 @@ class Hosts:
     contacts: tuple[Passage, ...]
 
     def gains(self, state: Symbol) -> Expr:
-        return sympy.Add(*(way.flow.gives.get(state, 0) * way.flow.rate * way.remainder for way in self.contacts))
+        entering = (way for way in self.contacts if state in way.flow.gives)
+        return sympy.Add(*(way.flow.gives[state] * way.flow.rate * way.remainder for way in entering))
 
 
 def moves_of(model: NumericSystem) -> nx.DiGraph:
