@@ -31,7 +31,8 @@ from tests.analysis.reports import AMPLE, network_of
 HERE = Path(__file__).parent
 MODELS = tomllib.loads((HERE / "global_models.toml").read_text(encoding="utf-8"))
 GLOBAL, TRAPS, DYING = MODELS["global"], MODELS["traps"], MODELS["dying"]
-QUICK = ("sirs_with_deaths", "seir_limit", "virus", "cholera", "ross", "groups", "seis")
+QUICK = {"seir_limit", "virus", "ross", "seis", "backward", "fixed_latency", "chain_binomial"}
+QUICK |= {"rosenzweig", "lotka", "focus_within_cycles", "later_step", "trigger", "lag"}
 
 
 def in_this_process(self, share, work, *arguments):
@@ -99,7 +100,7 @@ class Ode:
                 x[weights > 0] *= share if set(bound["weights"]) in conserved else min(1, 0.9 * share)
             yield x
 
-    def path(self, start, end=2e4):
+    def path(self, start, end=2e5):
         times = np.append(0, np.geomspace(1e-2, end, 300))
         options = {"rtol": 1e-9, "atol": 1e-100, "jac": lambda _, x: self.jacobian(x), "first_step": 1e-6}
         return solve_ivp(lambda _, x: self.rate(x), (0, times[-1]), start, "LSODA", times, **options).y
@@ -152,7 +153,7 @@ def test_the_disease_free_equilibrium_is_proved_global_below_1(name):
     assert check_by_integration(GLOBAL[name], weaker(GLOBAL[name]))["kind"] == "disease-free"
 
 
-@pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.parametrize("name", by_speed(TRAPS))
 def test_nothing_is_proved_of_a_model_that_need_not_settle(name):
     data = data_of(TRAPS[name])
     assert verdicts(data)
@@ -162,7 +163,9 @@ def test_nothing_is_proved_of_a_model_that_need_not_settle(name):
         assert set(verdicts(data)) == {"open"}
 
 
-@pytest.mark.parametrize("name", ["backward", "quadratic_incidence", "treatment_runs_out", "rosenzweig", "may_leonard"])
+@pytest.mark.parametrize(
+    "name", by_speed(["backward", "quadratic_incidence", "treatment_runs_out", "rosenzweig", "may_leonard"])
+)
 def test_the_methods_fail_by_themselves_where_a_witness_would_have_stopped_them(name):
     goals = []
 
@@ -178,11 +181,10 @@ def test_the_methods_fail_by_themselves_where_a_witness_would_have_stopped_them(
         fresh_report(TRAPS[name])
     proofs = [outcome.result for outcome in goals if outcome.goal != "region"]
     assert len(proofs) > 3
-    # A boundary equilibrium may attract a face, but then other compartments must start empty, which no proof claims.
     assert not any(proofs)
 
 
-@pytest.mark.parametrize("name", DYING)
+@pytest.mark.parametrize("name", by_speed(DYING))
 def test_comparison_covers_stays_switches_and_discrete_time(name):
     assert verdicts(data_of(DYING[name]))[0] == "proved"
 
@@ -263,7 +265,7 @@ def test_regions():
 def test_extinction_is_claimed_only_where_the_means_are_bounded():
     assert data_of("sir", "beta=0.01")["elimination"] == {"stochastic": True}
     # Births may carry the susceptible past their bound in a run, and equations have no stochastic model.
-    for name in ("sirs_with_deaths", "virus"):
+    for name in ("seis", "virus"):
         assert data_of(GLOBAL[name], weaker(GLOBAL[name]))["elimination"] == {"stochastic": False}
 
 
@@ -296,5 +298,5 @@ def test_published_models(name, known):
 
 
 def test_the_report_states_each_theorem():
-    text = str(fresh_report(GLOBAL["cholera"])._repr_html_())
+    text = str(fresh_report(GLOBAL["sir"])._repr_html_())
     assert all(words in text for words in ("Positivity and boundedness", "LaSalle", "globally stable", "Shuai"))
