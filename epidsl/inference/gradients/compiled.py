@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from epidsl.distributions import formulas
+from epidsl.inference.gradients.discrete import DiscreteAdjoint
 from epidsl.inference.gradients.kernel.density import Density, Verdict
 from epidsl.inference.gradients.ode import OdeAdjoint
 from epidsl.inference.gradients.program import DensityProgram, NodeLowering, NotCompiled
@@ -55,7 +56,7 @@ class Workspace:
 
     def __init__(self, density: Density, solver_blocks: Sequence[Any]) -> None:
         self.density, self.solver_blocks, self.address = density, solver_blocks, density._address
-        density.tables, density.run, density.tape = (block._address for block in solver_blocks)
+        density.tables, density.run, density.tape = (block._address for block in solver_blocks[:3])
         self.values, self.gradient = np.zeros(len(density.point)), np.zeros(len(density.point))
         self.arguments = self.values.ctypes.data, self.gradient.ctypes.data, self.address
 
@@ -80,7 +81,7 @@ class MachineDensity:
             job, inputs, total = self._plan_rows(program, network, seen, watcher)
         except formulas.NoFormula:
             raise NotCompiled("a distribution") from None
-        self._solver = OdeAdjoint(program, job)
+        self._solver = DiscreteAdjoint(program, job) if network.spec.discrete else OdeAdjoint(program, job)
         self.accuracy = self._solver.accuracy
         self.has_jumps = self._solver.has_jumps or program.has_jumps()
         density, self._inputs = self._density, len(inputs)

@@ -51,6 +51,8 @@ def solve_adjoint(density, tables, run, records):
 """
 # A solve that needs more steps is stiff, and is left to the general solver. Only what a tape uses takes up memory.
 _MOST_STEPS, _MOST_WORDS = 50_000, 40_000_000
+# With timed arrows: the error of one step, as a share of that of the whole solution.
+_PER_STEP = 1e-2
 _PRODUCTS = {OPERATIONS["times"], OPERATIONS["mass"]}
 
 
@@ -63,18 +65,15 @@ class OdeAdjoint:
     def __init__(self, program: DensityProgram, job: Job) -> None:
         self._program, self._job = program, job
         plan = self._plan = plan_of(job.network, ())
+        if job.network.delays or len(plan.tables.lagged):
+            raise NotCompiled("'after', or 'lag' in a rate")
+        self._outflows = {register for timed in plan.timed_compartments for register in timed.outflows}
+        self._timed = None
         if plan.timed_compartments:
-            raise NotCompiled("timed arrows")
-        if len(plan.tables.weights):
-            raise NotCompiled("a large sum over a table")
-        if any(getattr(event.trigger, "delay", None) is not None for event in job.network.interventions):
-            raise NotCompiled("'after'")
-        if Stage.STATE in (
-            plan.program.stages[at]
-            for at in range(plan.tables.size, len(plan.program))
-            if not plan.program.operations[at]
-        ):
-            raise NotCompiled("a rate that reads the past")
+            # Imported only now, as it brings parts of SciPy with it.
+            from epidsl.inference.gradients.renewal import TimedArrows
+
+            self._timed, self.accuracy = TimedArrows(program, plan, job), solver.RENEWAL_RTOL
         self._tape = Tape(most_steps=_MOST_STEPS, may_fall_below_zero=1)
         slots = [*self._plan_registers(), *self._plan_curves(), *self._plan_agenda()]
         program.modelled += [value.register for value in slots]
@@ -145,7 +144,7 @@ class OdeAdjoint:
     def _followers(self) -> set[int]:
         """The registers that follow the parameters smoothly. A switch does not."""
         plan, rates, tables = self._plan, self._plan.program, self._plan.tables
-        found = {*self._tape.registers.tolist(), *filter(rates.moves, range(tables.size))}
+        found = {*self._tape.registers.tolist(), *filter(rates.moves, range(tables.size)), *self._outflows}
         while True:
             for register, (operation, operands) in enumerate(zip(rates.operations, rates.operands, strict=True)):
                 is_curve = operation in (STEPS, RAMPS) and rates.values[operands[1]] in self._changing_curves
@@ -187,13 +186,15 @@ class OdeAdjoint:
         can_fall = any(arrow.kind == "as written" or arrow.is_equation for arrow in arrows)
         self._tape.may_fall_below_zero = blocks[2].may_fall_below_zero = bool(blocks[1].negative) or not can_fall
 
-    def blocks(self, output: Floats, rtol: float | None) -> tuple[Block, Block, Block]:
-        """Tables, a run and a tape for one thread. The run records in `output`."""
+    def blocks(self, output: Floats, rtol: float | None) -> list[Block]:
+        """Tables, a run, a tape and what that refers to, for one thread. The run records in `output`."""
         plan, job, size = self._plan, self._job, self._plan.tables.size
         tables, tape = plan.tables.copy(), self._tape.copy()
         for name in ("initial", "agenda_origin", "agenda_last", "curves"):
             setattr(tables, name, np.array(getattr(tables, name, ())))
         tables.knots = [*tape.fixed_knots, *tape.knots] if len(tape.knots) else tables.knots
+        if self._timed:
+            rtol = _PER_STEP * min(job.rtol or 1.0, solver.RENEWAL_RTOL)
         run = solver.new_ode_run(job, plan, rtol or solver.RTOL, job.atol or solver.ATOL)
         run.budget, run.worth_switching, run.native_function, run.output = 1, math.inf, self._rates.address, output
         tape.memory = run._memory.view(float)
@@ -211,7 +212,7 @@ class OdeAdjoint:
         }
         for name, length in lengths.items():
             setattr(tape, name, np.zeros(length))
-        return tables, run, tape
+        return [tables, run, tape, *(self._timed.attach(tape) if self._timed else ())]
 
 
 def _compile_rates(plan: OdePlan, changing: set[int]) -> tuple[Routine, Routine, list[int]]:

@@ -1,7 +1,7 @@
 """The one program of a log density, apart from its solver: the model's constants, the priors, and a row of the data."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from epidsl.ir.adjoints import adjoints, followers
 from epidsl.ir.backends.routine import Routine, Slot, Store
 from epidsl.ir.forms import curves
-from epidsl.ir.operations import ARRAYS, Operation, strict
+from epidsl.ir.operations import ARRAYS, OPERATIONS, Operation, strict
 from epidsl.ir.program import Program, Stage
 from epidsl.ir.traced import Traced, register_of
 from epidsl.model import network as net
@@ -41,6 +41,7 @@ class DensityProgram(Program):
         self.prior: Any = 0.0
         self.is_valid: Any = True
         self.plan_holds: Any = True
+        self.keeps_digits = False
         # What the model computes, as opposed to the densities and the checks.
         self.modelled: list[int] = []
         self._columns: dict[int, Floats] = {}
@@ -56,7 +57,21 @@ class DensityProgram(Program):
             return operands[1]
         if name == "choose" and self.is_literal(first) and self.values[first] == 0:
             return operands[2]
+        if name == "minus" and self.keeps_digits and first == self.literal(1.0):
+            exponent = self._logarithm(operands[1])
+            if exponent is not None:
+                return self.negative(self.expm1(exponent))
         return super().apply(operation, *operands)
+
+    def _logarithm(self, register: int) -> int | None:
+        """That of exp(x) or (1 - p)^n, which may be so close to 1 that their distance from it would lose its digits."""
+        operation, operands = self.operations[register], self.operands[register]
+        if operation is OPERATIONS["exp"]:
+            return operands[0]
+        if operation is OPERATIONS["power"] and self.operations[operands[0]] is OPERATIONS["minus"]:
+            one, chance = self.operands[operands[0]]
+            return self.times(operands[1], self.log1p(self.negative(chance))) if one == self.literal(1.0) else None
+        return None
 
     def snap(self, time: int) -> int:
         """The kernel rounds the times that it is given."""
@@ -155,10 +170,6 @@ class NodeLowering:
                 known[index] = self._lower(index, [known[operand] for operand in nodes[index].operands])
         self._program.modelled.append(known[root])
         return known[root]
-
-    def forget(self, kept: Collection[int]) -> None:
-        """Drops all but those inputs, so that nodes are computed anew after the state has changed."""
-        self.known = {node: register for node, register in self.known.items() if node in kept}
 
     def _lower(self, index: int, operands: list[int]) -> int:
         program, node = self._program, self._network.nodes[index]

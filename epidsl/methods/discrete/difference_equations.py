@@ -19,17 +19,17 @@ _PART_OF_THE_WAY = ex.add((slot(0), ex.multiply((ex.add((slot(1), ex.negated(slo
 
 
 def kernel_source(network: net.Network) -> str:
-    return discrete.kernel_source(_limit(network))
+    return discrete.kernel_source(mean_network(network))
 
 
 def prepare(job: Job) -> Prepared:
     for name in ("rtol", "atol", "dt"):
         if getattr(job, name) is not None:
             raise UsageError(f"in discrete time the method ode takes whole steps, and has no {name}")
-    return discrete.prepare_steps(job, _limit(job.network), fractional=True)
+    return discrete.prepare_steps(job, mean_network(job.network), fractional=True)
 
 
-def _limit(network: net.Network) -> net.Network:
+def mean_network(network: net.Network) -> net.Network:
     """Replaces draws with their means. An event with a random period does its average share in every step."""
     means = with_means(network, guarded=True)
     nodes = [*means.nodes, net.Constant(1.0, True)]

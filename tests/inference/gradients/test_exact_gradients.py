@@ -76,6 +76,7 @@ SMOOTH = {
     "branches": sir("a = 0.3, b = 0.1", more="R -> <a; S> + <1 - a; I> @ b"),
     "equation": sir("a = 0.3, b = 0.1", "beta / (1 + w)", "var w = b\nw' = a * (I / 100 - w)"),
     "untaken branch": sir("a = 7.5, b = 0.1", "if(t > a, beta - b * log(t - a + 1), beta)"),
+    "lag and integral": sir("a = 0.8, b = 2", seen="Poisson(a * lag(I, 4) + b * integral(I * a) / 100)"),
     "rows": sir("a = 0.8, b = 2", seen="Poisson(interpolate(0: a, 11 * b: 1) * I + b * incidence(infection, over=2))"),
 }
 
@@ -125,6 +126,64 @@ def test_a_contact_matrix_is_a_product_of_a_matrix_and_a_vector():
     I -> R @ 0.25
     data y ~ Poisson(sum(I[p] * p / 10 for p))"""
     check(text, "beta[1],beta[7],beta[14]")
+
+
+TIMED = """param beta = 0.6, a = 4, b = 2.2, c = 5
+compartment S = 990, E, I = c, R
+infection: S -> E @ {contact} * I / 1000
+onset: E|T -> I @ T + Gamma(mean=3, sd=1.3)
+I|T -> R @ T + {stay}
+{more}
+data y ~ NegBinomial(mean=incidence(onset) + 1e-3 * R + {seen}, size=20)
+"""
+
+
+@pytest.mark.parametrize(
+    ("stay", "contact", "more"),
+    [
+        ("Gamma(mean=a, sd=b)", "beta", ""),
+        ("LogNormal(mean=a, sd=b)", "beta", "I -> 0 @ beta / 5\nE -> S @ I / 500"),
+        ("Weibull(shape=b, scale=a)", "schedule(0: beta, 2.6 * c: beta / 3)", ""),
+        ("Gamma(mean=a, shape=b / 3)", "beta", ""),
+        ("Exponential(mean=a)", "if(R > 9 * b, beta / 3, beta)", ""),
+    ],
+)
+def test_timed_arrows_and_their_stays(stay, contact, more):
+    text = TIMED.format(stay=stay, contact=contact, more=more, seen="I")
+    assert check(text, "beta,a,b,c", accuracy=3e-4).is_exact
+
+
+def test_a_trough_with_timed_arrows():
+    text = TIMED.format(stay="Gamma(mean=a, sd=b)", contact="if(10 < t < 120, 0.02, beta)", more="", seen="I")
+    check(text, "beta,a,b", {"t": [100, 200, 300], "y": [30, 1, 100]}, accuracy=1e-3)
+
+
+def test_discrete_time():
+    text = """time 0..30 day discrete
+    param p = 6e-10, a = 0.3, b = 12, c = 0.1
+    compartment S = 990, I = b, R
+    var contacts, effort = 1
+    phase disease {
+      set contacts = SumOf(1, Poisson(1e6 * I))
+      infection: S -> I @ effort * (1 - (1 - p)^contacts)
+      I -> <c; S> + <1 - c; R> @ a
+    }
+    0 -> S @ schedule(0: b, 10: 2 * b) + 1e-9 * past(contacts, 1, 3)
+    at 0, 14: set effort = effort * (1 - c)
+    every 5: move c * S from S to R
+    data y ~ Poisson(incidence(infection) + 1e-8 * past(contacts, 0, 2))"""
+    assert check(text, "p,a,b,c", accuracy=1e-6, step=1e-5).is_exact
+
+
+@pytest.mark.parametrize(
+    "more", ["on I > 50 after a: move 100 from S to R", "R -> S @ lag(I, a) / 1000", "R|T -> S @ T + a"]
+)
+def test_differences_stand_in_where_there_is_no_machine_code(more):
+    model = epidsl.parse(sir("a = 3.3", more=more))
+    density = model.log_density(ROWS, estimate="a")
+    low, high = (float(model.log_likelihood(ROWS, params={"a": a})) for a in (3.29, 3.31))
+    assert not density.is_exact
+    assert density([3.3])[1] == pytest.approx([(high - low) / 0.02], rel=1e-3)
 
 
 DISTRIBUTIONS = [

@@ -7,11 +7,13 @@ A stop at the time τ has the adjoint λ⁻·f⁻ - λ⁺·f⁺, from the two si
 moves by -δg / (dg/dt) (Galán, Feehery and Barton, Applied Numerical Mathematics 31, 1999).
 """
 
+import math
+
 import numpy as np
 
 from epidsl.inference.gradients.kernel import tape as at
 from epidsl.inference.gradients.kernel.density import Density, clear
-from epidsl.inference.gradients.kernel.tape import HEADER, Tape
+from epidsl.inference.gradients.kernel.tape import HEADER, Tape, ask_renewal
 from epidsl.ir.backends.opcodes import HOLD, HOLD_SIDE, RAMPS, STEPS, WIDTH
 from epidsl.methods.ode.kernel.dormand_prince import _A, _D, _NODES
 from epidsl.methods.ode.kernel.interpreter import copy, count_up_to, execute, refresh
@@ -29,7 +31,7 @@ _INSTANT = 1e-10
 
 
 @kernel
-def _dense_weights(share: float, is_derivative: bool, weights: Floats) -> None:
+def dense_weights(share: float, is_derivative: bool, weights: Floats) -> None:
     """The weight of each stage in the dense output at that share of a step, or in its derivative."""
     s, rest = share, 1.0 - share
     rise, top, first, last = s * s * (3.0 - 2.0 * s), (s * rest) ** 2, s * rest * rest, -s * s * rest
@@ -154,7 +156,7 @@ def _stop(tables: OdeTables, run: OdeRun, tape: Tape, record: Floats, later: flo
     size, weights, cause, which = tables.size, tape.weights, record[at.CAUSE], int(record[at.WHICH])
     time, length = record[at.REACHED], record[at.LENGTH]
     share, within = (time - record[at.TIME]) / length, 0.5 * (record[at.TIME] + time)
-    _dense_weights(share, True, weights)
+    dense_weights(share, np.bool_(True), weights)
     adjoint = later + _along(record, size, weights, tape.costate)
     if cause == at.KNOT:
         tape.curve_adjoints[which] += adjoint
@@ -163,7 +165,7 @@ def _stop(tables: OdeTables, run: OdeRun, tape: Tape, record: Floats, later: flo
         tape.adjoints[tables.agenda_period[which]] += adjoint * record[at.TICKS]
     if cause != at.SWITCH or adjoint == 0.0:
         return 0.0
-    _dense_weights(share, False, tape.weights[STAGES:])
+    dense_weights(share, np.bool_(False), tape.weights[STAGES:])
     for unknown in range(size):
         run.values[unknown] = record[HEADER + unknown]
         for number in range(STAGES):
@@ -191,7 +193,7 @@ def _seed_outputs(density: Density, run: OdeRun, tape: Tape, record: Floats, siz
     """Adds the step's outputs to the adjoints of its start and of its stages. Tells whether it has any."""
     row, width, length, seeds = int(record[at.ROW]), len(run.recorded), record[at.LENGTH], tape.seeds
     while run.times[row] < record[at.REACHED]:
-        _dense_weights((run.times[row] - record[at.TIME]) / length, False, tape.weights)
+        dense_weights((run.times[row] - record[at.TIME]) / length, np.bool_(False), tape.weights)
         for column in range(width):
             unknown, adjoint = np.uint64(run.recorded[column]), density.output_adjoints[np.uint64(row * width + column)]
             seeds[np.uint64(STAGES * size) + unknown] += adjoint
@@ -215,26 +217,43 @@ def _stage(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, record:
     if len(tables.ramp_code):
         execute(tables, tables.ramp_code, values, False)
     found = tape.stage_adjoints[number * tables.size :]
+    owners = len(tape.outflows)
+    for owner in range(owners):
+        hazard = values[tape.hazards[owner]]
+        # The share that survives is kept where the adjoint will be.
+        surviving = tape.convolved_adjoints[number * owners + owner] = math.exp(-hazard) if hazard else 1.0
+        values[tape.outflows[owner]] = surviving * tape.convolved[number * owners + owner]
     call(tape.rates_adjoint, density.generated, 0, (values, tape.weighted, found, tape.adjoints))
+    for owner in range(owners):
+        adjoint, tape.adjoints[tape.outflows[owner]] = tape.adjoints[tape.outflows[owner]], 0.0
+        tape.convolved_adjoints[number * owners + owner] *= adjoint
+        found[tape.hazards[owner]] -= adjoint * values[tape.outflows[owner]]
     for first in range(0, len(tables.ramp_code), WIDTH):
         _curve_adjoint(tables, tape, tables.ramp_code[first:], time, record[at.TIME] + 0.5 * length)
     tape.adjoints[size] = 0.0
 
 
 @kernel
-def _step(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, record: Floats) -> None:
-    """Takes the costate from the end of a step to its start."""
-    size, length, costate, seeds, weighted = tables.size, record[at.LENGTH], tape.costate, tape.seeds, tape.weighted
-    n, xi = np.uint64(size), tape.stage_adjoints
+def seed_step(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, record: Floats) -> bool:
+    """Gives the stages the adjoints of all that is read from the step's dense output. Tells whether there is any."""
+    size, length, costate, seeds = tables.size, record[at.LENGTH], tape.costate, tape.seeds
     is_seeded = _seed_outputs(density, run, tape, record, size)
     if record[at.REACHED] - record[at.TIME] < length:
-        _dense_weights((record[at.REACHED] - record[at.TIME]) / length, False, tape.weights)
+        dense_weights((record[at.REACHED] - record[at.TIME]) / length, np.bool_(False), tape.weights)
         for unknown in range(size):
             seeds[STAGES * size + unknown] += costate[unknown]
             for number in range(STAGES):
                 seeds[number * size + unknown] += length * tape.weights[number] * costate[unknown]
         clear(costate)
         is_seeded = True
+    return is_seeded
+
+
+@kernel
+def sweep(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, record: Floats, is_seeded: bool) -> None:
+    """Takes the costate from the end of a step to its start, and uses up the seeds."""
+    size, length, costate, seeds, weighted = tables.size, record[at.LENGTH], tape.costate, tape.seeds, tape.weighted
+    n, xi = np.uint64(size), tape.stage_adjoints
     # The state of the last stage is the step's result, so the two share their adjoint.
     result = xi[(STAGES - 1) * size : STAGES * size]
     if is_seeded:
@@ -289,6 +308,7 @@ def solve_adjoint(density: Density, tables: OdeTables, run: OdeRun, tape: Tape) 
         clear(adjoints)
     for column in range(len(run.recorded)):
         tape.costate[run.recorded[column]] += density.output_adjoints[(len(run.times) - 1) * len(run.recorded) + column]
+    ask_renewal(at.BEGIN_ADJOINT, density, tables, run, tape)
     position, of_time, size = tape.last, 0.0, tables.size
     while position >= 0:
         record = tape.records[position:]
@@ -298,14 +318,22 @@ def solve_adjoint(density: Density, tables: OdeTables, run: OdeRun, tape: Tape) 
             opening = tape.records[int(record[at.OPENING]) :]
             if record[at.CAUSE] != at.NO_STOP:
                 _restore(tables, run, opening)
-                of_time = _stop(tables, run, tape, record, of_time) if record[at.CAUSE] != at.FIXED else 0.0
-            _step(density, tables, run, tape, record)
+                if record[at.CAUSE] == at.FIXED:
+                    of_time = 0.0
+                else:
+                    of_time += ask_renewal(at.STOP_ADJOINT, density, tables, run, tape)
+                    of_time = _stop(tables, run, tape, record, of_time)
+            if tape.renewal:
+                tape.current = position
+                ask_renewal(at.STEP_ADJOINT, density, tables, run, tape)
+            else:
+                sweep(density, tables, run, tape, record, seed_step(density, tables, run, tape, record))
             if position == record[at.OPENING]:
                 # What is held between two stops was computed at the first of them.
                 copy(record[HEADER : HEADER + size], run.values)
                 _reverse(tables, run, tape, tape.held_code, record[at.TIME])
                 _collect(tables, tape)
-                _dense_weights(0.0, True, tape.weights)
+                dense_weights(0.0, np.bool_(True), tape.weights)
                 of_time -= _along(record, size, tape.weights, tape.costate)
         position = int(record[at.PREVIOUS])
     _give_back(density, tape)

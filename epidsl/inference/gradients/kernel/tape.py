@@ -5,7 +5,7 @@ A record has a header and the state before it. That of a step has the derivative
 
 import numpy as np
 
-from epidsl.inference.gradients.kernel.density import Density, Verdict
+from epidsl.inference.gradients.kernel.density import Density, Verdict, invoke
 from epidsl.ir.forms.scalars import snap
 from epidsl.methods.ode.kernel.interpreter import copy
 from epidsl.methods.ode.kernel.records import STAGES, OdeRun, OdeStatus, OdeTables
@@ -19,6 +19,8 @@ from epidsl.runtime.jit import kernel
 # WHICH. An `every` then has had so many TICKS.
 PREVIOUS, TIME, ACTION, OPENING, LENGTH, REACHED, ROW, CAUSE, WHICH, TICKS, HEADER = range(11)
 NO_STOP, FIXED, SWITCH, KNOT, AGENDA = range(5)
+# What `kernel.renewal` is asked to do.
+BEGIN, STEP, BEGIN_ADJOINT, STEP_ADJOINT, STOP_ADJOINT = range(5)
 # A state that would change by no more than this share in the whole run is at rest.
 _AT_REST = 1e-6
 _POWER_ITERATIONS = 12
@@ -54,7 +56,20 @@ class Tape(Block):
     skipped: Indices
 
     records: Floats
+    # Where the last record starts, the one under way, and the first since the last stop.
     last: int
+    current: int
+    opening: int
+
+    # With timed arrows: the addresses of `renewal.serve` and of its blocks, and each compartment's registers. For each
+    # stage and compartment, the outflow if there were no hazard, and its adjoint.
+    renewal: int
+    past: int
+    stays: int
+    outflows: Indices
+    hazards: Indices
+    convolved: Floats
+    convolved_adjoints: Floats
 
     # The adjoints: of the registers, of the state, of the curves' numbers, and of the origins in the agenda.
     adjoints: Floats
@@ -69,6 +84,11 @@ class Tape(Block):
     weighted: Floats
     weights: Floats
     partials: Floats
+
+
+@kernel
+def ask_renewal(task: int, density: Density, tables: OdeTables, run: OdeRun, tape: Tape) -> float:
+    return invoke(tape.renewal, (task, density, tables, run, tape, tape.past, tape.stays)) if tape.renewal else 0.0
 
 
 @kernel
@@ -164,7 +184,8 @@ def solve(density: Density, tables: OdeTables, run: OdeRun, tape: Tape) -> None:
     _set_numbers(density, tables, run, tape)
     for index in range(len(tape.knots)):
         density.has_tie |= tables.curves[tape.knots[index]] == run.start
-    size, at, opening = tables.size, 0, 0
+    ask_renewal(BEGIN, density, tables, run, tape)
+    size, at = tables.size, 0
     width, tape.last = HEADER + (STAGES + 1) * size, -1
     while run.status == OdeStatus.GOING:
         if at + width > len(tape.records) or run.steps > tape.most_steps:
@@ -173,20 +194,24 @@ def solve(density: Density, tables: OdeTables, run: OdeRun, tape: Tape) -> None:
         record[PREVIOUS], record[TIME], record[ROW] = tape.last, run.time, run.row
         copy(run.state, record[HEADER:])
         copy(run.stages[:size], record[HEADER + size :])
-        call_entry(tape.advance, tables, run)
+        if tape.renewal and not is_at_stop:
+            tape.current = at
+            ask_renewal(STEP, density, tables, run, tape)
+        else:
+            call_entry(tape.advance, tables, run)
         if is_at_stop and run.at_stop:
             record[ACTION], tape.last, at = run.action - 1, at, at + HEADER + size
             if run.time == run.start and run.entry >= 0:
                 density.has_tie |= tape.entry_moves[run.entry]
         elif is_at_stop:
-            opening, run.longest = at, _longest_step(density, tables, run, tape)
+            tape.opening, run.longest = at, _longest_step(density, tables, run, tape)
             # What they were at the stop would pass for their size in the estimate of rounding errors.
             for index in range(len(tape.skipped)):
                 run.values[tape.skipped[index]] = 0.0
         elif _is_rationed(tables, run, record[HEADER:]) or (run.at_stop and run.time == record[TIME]):
             return
         elif run.time > record[TIME]:
-            record[ACTION], record[OPENING], record[CAUSE] = -1, opening, NO_STOP
+            record[ACTION], record[OPENING], record[CAUSE] = -1, tape.opening, NO_STOP
             record[LENGTH], record[REACHED] = run.step_end - record[TIME], run.time
             copy(run.stages[size:], record[HEADER + 2 * size :])
             if run.at_stop:

@@ -14,7 +14,7 @@ from epidsl.methods.ode.renewal.kernel import records as at
 from epidsl.methods.ode.renewal.kernel.memory import NODES, WEIGHTS
 from epidsl.methods.ode.renewal.kernel.records import History
 from epidsl.runtime.block import Floats
-from epidsl.runtime.jit import hot, kernel
+from epidsl.runtime.jit import kernel
 
 # Row k has the coefficients of x^k in the Lagrange polynomials.
 _LAGRANGE = np.linalg.inv(np.vander(NODES, increasing=True))
@@ -45,14 +45,9 @@ def note_survivors(past: History, owner: int) -> None:
     past.weighed_at = np.nan
 
 
-@hot
-def _density(past: History, cell: int, age: float) -> float:
-    return memory.tail_at(past, cell, age, True)
-
-
 @kernel
-def _weigh(past: History, row: Floats, time: float) -> None:
-    """Walks back through the pieces and on through the cells at once."""
+def weigh(past: History, row: Floats, time: float, as_density: bool) -> None:
+    """Walks back through the pieces and on through the cells at once. Unless `as_density`, it weighs by the tail."""
     young, oldest, end = max(time - row[at.LAST], 0.0), time - row[at.FIRST], int(row[at.END])
     piece, cell = memory.piece_at(past, time - young), memory.cell_at(past, row, young)
     past.newest = piece
@@ -63,7 +58,8 @@ def _weigh(past: History, row: Floats, time: float) -> None:
                 age = old - NODES[point] * length
                 while cell < end - 1 and past.cell_high[cell] <= age:
                     cell += 1
-                weights[point] = WEIGHTS[point] * length * _density(past, cell, age) * (age < past.cell_high[cell])
+                density = memory.tail_at(past, cell, age, as_density) * (age < past.cell_high[cell])
+                weights[point] = WEIGHTS[point] * length * density
             while cell < end and past.cell_high[cell] <= old:
                 cell += 1
         else:
@@ -72,7 +68,8 @@ def _weigh(past: History, row: Floats, time: float) -> None:
                 until = min(old, oldest, past.cell_high[cell])
                 for point in range(len(NODES)):
                     age = young + NODES[point] * (until - young)
-                    mass, x = WEIGHTS[point] * (until - young) * _density(past, cell, age), (old - age) / length
+                    mass = WEIGHTS[point] * (until - young) * memory.tail_at(past, cell, age, as_density)
+                    x = (old - age) / length
                     m0, m1, m2, m3 = m0 + mass, m1 + mass * x, m2 + mass * x * x, m3 + mass * x * x * x
                 young = until
                 cell += past.cell_high[cell] <= until
@@ -91,7 +88,7 @@ def _convolved(past: History, row: Floats, time: float, hazard: float) -> float:
     if past.is_deep or past.steep_until[owner] > time - past.cell_high[int(row[at.END]) - 1]:
         return memory.convolve(past, row, time, hazard, np.bool_(True))
     if not (time == past.weighed_at and key[0] == row[at.CELL] and key[1] == row[at.FIRST] and key[2] == row[at.LAST]):
-        _weigh(past, row, time)
+        weigh(past, row, time, np.bool_(True))
     total, stride = 0.0, np.uint64(len(past.states) * at.PIECE_TERMS)
     first = np.uint64(owner * at.PIECE_TERMS + at.SURVIVORS)
     for piece in range(np.uint64(past.oldest), np.uint64(past.newest + 1)):
