@@ -15,6 +15,7 @@ from epidsl.ir.program import Program, Stage
 from epidsl.ir.traced import Traced, register_of
 from epidsl.model import network as net
 from epidsl.model.evaluate import apply
+from epidsl.model.means import Guard
 from epidsl.model.template import Template
 from epidsl.runtime.block import Floats
 
@@ -22,6 +23,7 @@ from epidsl.runtime.block import Floats
 _MOST_INSTRUCTIONS = 1_000_000
 # The log prior, and the two conditions of `kernel.density`, come first among the constants.
 _HEAD = 3
+_CHOOSE = OPERATIONS["choose"]
 
 
 class NotCompiled(Exception):
@@ -44,6 +46,8 @@ class DensityProgram(Program):
         self.keeps_digits = False
         # What the model computes, as opposed to the densities and the checks.
         self.modelled: list[int] = []
+        # The conditions that only tell whether a distribution's arguments are valid.
+        self.guards: set[int] = set()
         self._columns: dict[int, Floats] = {}
         self._constants: dict[int, int] = {}
         self._differentiated: set[int] = set()
@@ -103,7 +107,8 @@ class DensityProgram(Program):
         """Whether the model rounds or compares something that follows the parameters."""
         inputs = (at for at in range(len(self)) if not self.operations[at] and self.stages[at] == Stage.STATE)
         changing = followers(self, [*self.leaves, *inputs])
-        return any(is_jump(self.operations[at]) for at in self.needs(self.modelled) if at in changing)
+        needed = self.needs(self.modelled, lambda register: register not in self.guards)
+        return any(is_jump(self.operations[at]) for at in needed if at in changing)
 
     def routine(
         self, rows: int, inputs: Sequence[int], results: Sequence[int], seeds: Sequence[tuple[int, int]]
@@ -178,6 +183,10 @@ class NodeLowering:
         match node:
             case net.Constant():
                 return program.literal(math.nan if node.value is None else node.value)
+            case Guard():
+                guarded = apply(node.shape, self._backend, operands)
+                program.guards.update(program.operands[guarded][:1] if program.operations[guarded] is _CHOOSE else ())
+                return guarded
             case net.Computed():
                 return apply(node.shape, self._backend, operands)
             case net.Sum():

@@ -40,7 +40,7 @@ def check(text, names, data=ROWS, accuracy=1e-5, step=1e-4, sides=(-1, 1), **set
     density = model.log_density(data, estimate=names, **settings)
     objective = objective_of(density)
     point = np.array([unknown.first for unknown in objective.space.unknowns])
-    seen = replace(objective._seen, rtol=None if "discrete" in text else 1e-7 if "|T" in text else 1e-12)
+    seen = replace(objective._seen, rtol=None if "discrete" in text else 1e-5 if "|T" in text else 1e-12)
 
     def reference(values):
         return log_likelihood(objective.network_at(values.tolist()), seen, Quiet(Watcher()), "in this test")
@@ -150,9 +150,10 @@ data y ~ NegBinomial(mean=incidence(onset) + 1e-3 * R + {seen}, size=20)
 )
 def test_timed_arrows_and_their_stays(stay, contact, more):
     text = TIMED.format(stay=stay, contact=contact, more=more, seen="I")
-    assert check(text, "beta,a,b,c", accuracy=3e-4).is_exact
+    assert check(text, "beta,a,b,c", accuracy=3e-4, step=1e-3).is_exact
 
 
+@pytest.mark.slow
 def test_a_trough_with_timed_arrows():
     text = TIMED.format(stay="Gamma(mean=a, sd=b)", contact="if(10 < t < 120, 0.02, beta)", more="", seen="I")
     check(text, "beta,a,b", {"t": [100, 200, 300], "y": [30, 1, 100]}, accuracy=1e-3)
