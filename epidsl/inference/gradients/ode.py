@@ -14,7 +14,7 @@ from epidsl.ir import linear
 from epidsl.ir.adjoints import adjoints
 from epidsl.ir.backends.routine import Routine, Store
 from epidsl.ir.backends.table import HOLD, HOLD_SIDE, RAMPS, STEPS, encode
-from epidsl.ir.operations import OPERATIONS
+from epidsl.ir.operations import OPERATIONS, Dot
 from epidsl.ir.program import Program, Stage
 from epidsl.ir.traced import Traced
 from epidsl.methods.agenda import agenda
@@ -51,6 +51,8 @@ def solve_adjoint(density, tables, run, records):
 """
 # A solve that needs more steps is stiff, and is left to the general solver. Only what a tape uses takes up memory.
 _MOST_STEPS, _MOST_WORDS = 50_000, 40_000_000
+# Larger right-hand sides take too long to compile.
+_MOST_TERMS = 300_000
 # With timed arrows: the error of one step, as a share of that of the whole solution.
 _PER_STEP = 1e-2
 _PRODUCTS = {OPERATIONS["times"], OPERATIONS["mass"]}
@@ -67,6 +69,8 @@ class OdeAdjoint:
         plan = self._plan = plan_of(job.network, ())
         if job.network.delays or len(plan.tables.lagged):
             raise NotCompiled("'after', or 'lag' in a rate")
+        if len(plan.program) + np.count_nonzero(plan.tables.weights) > _MOST_TERMS:
+            raise NotCompiled("its size")
         self._outflows = {register for timed in plan.timed_compartments for register in timed.outflows}
         self._timed = None
         if plan.timed_compartments:
@@ -237,7 +241,12 @@ def _compile_rates(plan: OdePlan, changing: set[int]) -> tuple[Routine, Routine,
         for register in computed:
             operation: Any = rates.operations[register]
             operation = OPERATIONS["product"] if is_plain and operation in _PRODUCTS else operation
-            copies[register] = program.apply(operation, *map(copies.__getitem__, rates.operands[register]))
+            operands = [copies[operand] for operand in rates.operands[register]]
+            if isinstance(operation, Dot):
+                pairs = zip(operation.weights.tolist(), operands, strict=True)
+                copies[register] = program.total([_scaled(program, *pair) for pair in pairs if pair[0]])
+            else:
+                copies[register] = program.apply(operation, *operands)
         sums = []
         for first, end in pairwise(starts):
             terms = [(delta, copies[flux]) for flux, delta in zip(fluxes[first:end], deltas[first:end], strict=True)]
@@ -278,4 +287,4 @@ def _may_be_undefined(rates: Program, register: int) -> bool:
     if operation.name == "over":
         divisor = rates.operands[register][1]
         return not (rates.is_literal(divisor) and rates.values[divisor])
-    return operation.name not in ("plus", "minus", "negative", "times", "mass", "sin", "cos", "tanh")
+    return operation.name not in ("plus", "minus", "negative", "times", "mass", "dot", "sin", "cos", "tanh")

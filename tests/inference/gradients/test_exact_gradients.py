@@ -118,8 +118,9 @@ def test_a_trough_keeps_its_digits():
     check(text, "beta,gamma,a", {"t": [100, 200, 300, 400], "y": [300, 0, 1, 100]}, step=1e-6)
 
 
-def test_a_contact_matrix_is_a_product_of_a_matrix_and_a_vector():
-    text = """index p, q in 1..14
+@pytest.mark.parametrize("size", [14, pytest.param(120, marks=pytest.mark.slow)])
+def test_a_contact_matrix_is_a_product_of_a_matrix_and_a_vector(size):
+    text = f"""index p, q in 1..{size}
     param beta[p] = 0.3 + p / 100, N[p] = 500 + 40 * p, M[p,q] = 1 / (1 + abs(p - q) + p / 5)^2
     compartment S[p] = N[p], I[p] = p, R[p]
     S[p] -> I[p] @ beta[p] * sum(M[p,q] * I[q] / N[q] for q)

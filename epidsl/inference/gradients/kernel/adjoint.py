@@ -14,7 +14,7 @@ import numpy as np
 from epidsl.inference.gradients.kernel import tape as at
 from epidsl.inference.gradients.kernel.density import Density, clear
 from epidsl.inference.gradients.kernel.tape import HEADER, Tape, ask_renewal
-from epidsl.ir.backends.opcodes import HOLD, HOLD_SIDE, RAMPS, STEPS, WIDTH
+from epidsl.ir.backends.opcodes import DOT, HOLD, HOLD_SIDE, RAMPS, STEPS, WIDTH
 from epidsl.methods.ode.kernel.dormand_prince import _A, _D, _NODES
 from epidsl.methods.ode.kernel.interpreter import copy, count_up_to, execute, refresh
 from epidsl.methods.ode.kernel.records import STAGES, OdeRun, OdeTables
@@ -81,7 +81,12 @@ def _reverse(tables: OdeTables, run: OdeRun, tape: Tape, code: Indices, within: 
             _curve_adjoint(tables, tape, line, run.values[tables.size], within)
             continue
         adjoints[line[1]] = 0.0
-        if operation != HOLD and operation != HOLD_SIDE:
+        if operation == DOT:
+            weights = tables.weights[tables.weight_start[line[1]] : tables.weight_start[line[1] + 1]]
+            terms = tables.terms[tables.term_start[line[1]] : tables.term_start[line[1] + 1]]
+            for k in range(len(weights)):
+                adjoints[np.int64(terms[k]) if len(terms) else np.int64(line[2]) + k] += weights[k] * adjoint
+        elif operation != HOLD and operation != HOLD_SIDE:
             clear(tape.partials)
             call(tables.partial_function, operation, 0, (line[2:], run.values, tape.partials))
             for operand in range(3):
@@ -103,7 +108,7 @@ def _collect(tables: OdeTables, tape: Tape) -> float:
 def _restore(tables: OdeTables, run: OdeRun, record: Floats) -> None:
     run.time = record[at.TIME]
     copy(record[HEADER : HEADER + tables.size], run.state)
-    refresh(tables, run, False)
+    refresh(tables, run, np.bool_(False))
 
 
 @kernel
@@ -113,7 +118,7 @@ def _action(tables: OdeTables, run: OdeRun, tape: Tape, record: Floats) -> float
     action, costate, adjoint = int(record[at.ACTION]), tape.costate, 0.0
     verb, source, target = tables.verb[action], tables.source[action], tables.target[action]
     code = tables.amount_code[tables.amount_code_start[action] : tables.amount_code_start[action + 1]]
-    execute(tables, code, run.values, False)
+    execute(tables, code, run.values, np.bool_(False))
     amount, takes = run.values[tables.amount[action]], verb in (REMOVE, MOVE)
     if verb in (ADD, MOVE, SET):
         adjoint = costate[target]
@@ -171,7 +176,7 @@ def _stop(tables: OdeTables, run: OdeRun, tape: Tape, record: Floats, later: flo
         for number in range(STAGES):
             run.values[unknown] += length * weights[STAGES + number] * record[HEADER + (number + 1) * size + unknown]
     run.values[size] = time
-    execute(tables, tables.watch_code, run.values, False)
+    execute(tables, tables.watch_code, run.values, np.bool_(False))
     # The gradient is found once to learn dg/dt, which must leave the adjoints as they were.
     copy(tape.adjoints, run.spare)
     copy(tape.curve_adjoints, tape.kept_curve_adjoints)
@@ -215,7 +220,7 @@ def _stage(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, record:
         values[i] = y[i] + (early + (a5 * y[s4 + size + i] + a6 * y[s4 + s2 + i]))
     time = values[size] = record[at.TIME] + _NODES[number] * length
     if len(tables.ramp_code):
-        execute(tables, tables.ramp_code, values, False)
+        execute(tables, tables.ramp_code, values, np.bool_(False))
     found = tape.stage_adjoints[number * tables.size :]
     owners = len(tape.outflows)
     for owner in range(owners):

@@ -213,7 +213,8 @@ def solve(density: Density, tables: OdeTables, run: OdeRun, tape: Tape) -> None:
         elif run.time > record[TIME]:
             record[ACTION], record[OPENING], record[CAUSE] = -1, tape.opening, NO_STOP
             record[LENGTH], record[REACHED] = run.step_end - record[TIME], run.time
-            copy(run.stages[size:], record[HEADER + 2 * size :])
+            if density.with_gradient:
+                copy(run.stages[size:], record[HEADER + 2 * size :])
             if run.at_stop:
                 _note_cause(density, tables, run, tape, record)
             tape.last, at = at, at + width
