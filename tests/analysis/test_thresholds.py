@@ -94,6 +94,12 @@ def test_the_fold_is_along_the_scanned_parameter():
     )
 
 
+def test_two_strains_that_cross_together_have_no_direction():
+    report = report_of(SIS + "compartment J = 0.1\nS + J -> 2 J @ beta\nI -> S @ g\nJ -> S @ g", budget=0)
+    assert report.threshold is None
+    assert "simple eigenvalue" in report.why_not["threshold"]
+
+
 def test_a_stay_has_a_direction_but_no_coefficients():
     threshold = report_of(SIS + "I|T -> S @ T + 1 / g", budget=0).threshold
     assert (threshold.direction, threshold.a.value, threshold.b.value) == ("forward", None, None)

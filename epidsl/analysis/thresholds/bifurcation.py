@@ -128,7 +128,7 @@ def _centre(context: Context, param: Symbol, critical: float) -> _Centre | str:
         return jacobian_of(near.drift, np.asarray(near.disease_free))[np.ix_(rows, rows)]
 
     block, whole = growth(snapshot), snapshot.jacobian(x)
-    if (np.linalg.eigvals(block).real > -1e-9 * np.abs(block).max()).sum() > 1:
+    if (np.linalg.eigvals(block).real > -1e-9 * np.abs(snapshot.generations(x).losses).max()).sum() > 1:
         return "two strains reach R0 = 1 together, so 0 is no simple eigenvalue"
     if others and not model.lookback and spectrum(snapshot.healthy, x[others], 0, None).verdict != "stable":
         return "the disease-free equilibrium is not stable without infection"
@@ -196,6 +196,10 @@ def sketch_of(context: Context, threshold: Threshold | None, states: Sequence[Fl
     """What the small bifurcation diagram needs, so that it can be drawn only when it is asked for."""
     free = context.snapshot.disease_free
     if free is None or len(free) > _MOST_SKETCHED or not context.has_values or context.snapshot.continuum(free):
+        return None
+    # Each point would need a search for characteristic roots, or for the one equilibrium that stands for a continuum.
+    has_delays = any(not (gamma := getattr(law, "gamma", None)) or gamma.stages > 50 for law in context.snapshot.laws)
+    if has_delays or context.model.lookback or any(map(context.snapshot.continuum, states)):
         return None
     param = Symbol(threshold.param) if threshold else next(iter(_main_rates(context)), None)
     if param is None or (own := context.values[param]) <= 0:

@@ -103,7 +103,7 @@ def _with_formulas(problem: Problem, r0: Symbol, values: Mapping[Symbol, float])
         terms[-1] = short.tidied(terms[-1] / (1 - found.gain))
     else:
         # The constant term may have the factor 1 - R0 all the same.
-        factors = sympy.Mul.make_args(last := short.with_r0(terms[-1]))
+        factors = sympy.Mul.make_args(last := short.with_r0(short(terms[-1])))
         number = next((r0**power for power in (1, 2, 3) if r0**power - 1 in factors), None)
         terms[-1] = terms[-1] if number is None else -last / (number - 1)
     terms = min(

@@ -141,7 +141,7 @@ def _herd_immunity(context: Context, r0: Reproduction, x: Floats, hosts: Hosts |
     if formula is None and hosts and whole is not None and len(r0.strains) == 1 and len(model.infected) <= 14:
         formula = _type_number(context, hosts)
     share = 1 - 1 / number if number else -math.inf
-    formula = None if formula is None else 1 - 1 / formula
+    formula = None if formula is None or not number else 1 - 1 / formula
     if context.has_values and share < 0:
         formula, share = None if formula is None else sympy.Max(0, formula), 0.0
     return checked(context, formula, share, 1e-9)
