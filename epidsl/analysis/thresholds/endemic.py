@@ -103,9 +103,9 @@ def _with_formulas(problem: Problem, r0: Symbol, values: Mapping[Symbol, float])
         terms[-1] = short.tidied(terms[-1] / (1 - found.gain))
     else:
         # The constant term may have the factor 1 - R0 all the same.
-        factors = sympy.Mul.make_args(last := short.with_r0(short(terms[-1])))
-        number = next((r0**power for power in (1, 2, 3) if r0**power - 1 in factors), None)
-        terms[-1] = terms[-1] if number is None else -last / (number - 1)
+        for excess, name in (pair for pair in short.reproduction if pair[1].is_Add):
+            if number is None and short.sign(rest := short.tidied(-short(terms[-1]) / excess)):
+                number, terms[-1] = name + 1, rest
     terms = min(
         list(map(short, terms)), _without_common_factor(terms, short), key=lambda parts: sum(map(size_of, parts))
     )

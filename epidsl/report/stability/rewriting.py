@@ -9,7 +9,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
 from epidsl.analysis.findings import EIGENVALUE, Analysis, Equilibrium, Factor
-from epidsl.analysis.program import value_of
+from epidsl.analysis.program import Evaluator, value_of
 from epidsl.symbolic.equations import derivatives, substituted
 from epidsl.symbolic.shorthand import Shorthand, size_of, term_count
 from epidsl.symbolic.steady import polynomial_in
@@ -58,9 +58,9 @@ def with_named_minors(equilibrium: Equilibrium) -> Equilibrium:
 def within_length(equilibrium: Equilibrium, analysis: Analysis) -> Equilibrium:
     """As in a paper, a long Jacobian is written in the counts, and a long characteristic polynomial in numbers."""
     equations, jacobian = analysis.equations, equilibrium.jacobian
-    values = {Symbol(name): value for name, value in analysis.params.items()}
-    values |= {Symbol(name): count.value for name, count in equilibrium.state.items()}
-    if None in values.values() or jacobian is None:
+    given = {**analysis.params, **{name: count.value for name, count in equilibrium.state.items()}}
+    values = {Symbol(name): value for name, value in given.items() if value is not None}
+    if len(values) < len(given) or jacobian is None:
         return equilibrium
 
     def is_long(expr: Expr, most: int) -> bool:
@@ -78,12 +78,17 @@ def within_length(equilibrium: Equilibrium, analysis: Analysis) -> Equilibrium:
 
     states = list(map(Symbol, equilibrium.coordinates))
     is_whole = len(states) == len(equations.compartments) - len(analysis.sinks) <= 20 and not equations.discrete
-    if is_whole and (jacobian.has(sympy.Float) or any(is_long(entry, _LONGEST_ENTRY) for entry in jacobian)):
+    is_known = jacobian.free_symbols <= values.keys() and not equations.exits
+    if (
+        is_whole
+        and is_known
+        and (jacobian.has(sympy.Float) or any(is_long(entry, _LONGEST_ENTRY) for entry in jacobian))
+    ):
         empty = {state: sympy.S.Zero for state in states if not values[state]}
         plain = derivatives((equations.rates[state] for state in states), states)
         plain = ImmutableMatrix(plain.applyfunc(lambda entry: substituted(entry, empty)))
-        numbers = [np.array([value_of(entry, values) for entry in matrix], float) for matrix in (plain, jacobian)]
-        if np.allclose(*numbers, atol=1e-9 * np.abs(numbers[1]).max()) and not any(
+        mine, found = (Evaluator(matrix).numbers(values) for matrix in (plain, jacobian))
+        if np.allclose(mine, found, atol=1e-9 * np.abs(found).max()) and not any(
             is_long(entry, _LONGEST_ENTRY) for entry in plain
         ):
             jacobian = plain
