@@ -78,7 +78,8 @@ class DiscreteAdjoint:
         step, own.table = program.routine(steps, inputs, [*results, register_of(program, self._is_valid)], [])
         adjoint, own.adjoint_table = program.routine(steps, [*inputs, *seeds], [], [*zip(results, seeds, strict=True)])
         self._routines, own.step, own.step_adjoint = (step, adjoint), step.address, adjoint.address
-        own.slots = list(map(program.constant, [*initials, *[0.0] * (len(inputs) - len(initials))]))
+        zeros = [program.constant(0.0)] * (len(inputs) - len(initials))
+        own.slots = [*map(program.constant, initials), *zeros]
         own.rows = np.where(np.isin(self._times, job.times), job.times.searchsorted(self._times), -1)
         self.kernel = load(_SOURCE, job.watcher)
 

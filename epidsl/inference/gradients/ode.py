@@ -112,8 +112,8 @@ class OdeAdjoint:
         program, plan, tables = self._program, self._plan, self._plan.tables
         nodes: list[Any] = list(plan.network.nodes)
         for index, registers in program.template.curves.items():
-            numbers, half = program.of_template(registers), len(registers) // 2
-            nodes[index] = replace(nodes[index], knots=numbers[:half], heights=numbers[half:])
+            traced, half = program.of_template(registers), len(registers) // 2
+            nodes[index] = replace(nodes[index], knots=traced[:half], heights=traced[half:])
         network = replace(plan.network, nodes=tuple(nodes))
         knots, heights, fixed = dict[int, Traced](), dict[int, Traced](), {math.inf}
         self._changing_curves = set()
