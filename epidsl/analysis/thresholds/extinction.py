@@ -143,7 +143,7 @@ def _formulas(
                         key: row.substituted(index[name], solved[name]) for key, row in pending.items() if key != name
                     }
         factors = [coefficients(factor, index[pivot]) for factor, _ in pending[pivot].top.factor()[1]]
-        factors = [parts for parts in factors if len(parts) > 1 and not sum(parts, field.zero.top).is_zero()]
+        factors = [parts for parts in factors if len(parts) > 1 and sum(parts, field.zero.top) != 0]
         if len(pending) == 1 and len(factors) == 1 and len(factors[0]) == 2:
             root = Ratio.of(-factors[0][0], factors[0][1])
             found = {pivot: root} | {name: value.substituted(index[pivot], root) for name, value in solved.items()}

@@ -191,7 +191,7 @@ def _equilibrium(found: Equilibrium, short: Written) -> Data:
 def _theorems(analysis: Analysis) -> Data:
     theorems, renewal = analysis.theorems, analysis.theorems.renewal
     values = {Symbol(name): value for name, value in analysis.params.items() if value is not None}
-    bounds = [
+    bounds: list[Data] = [
         {
             "weights": {state.name: _number(value_of(weight, values)) for state, weight in bound.weights.items()},
             "bound": _quantity(Quantity(bound.level, value_of(bound.level, values))),

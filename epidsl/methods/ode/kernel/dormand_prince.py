@@ -27,8 +27,10 @@ _A = np.array(
 )
 # The weights of the error estimate, and of the dense output's highest term. Both leave out the second stage.
 _E = (71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_D = (-12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072)
-_D += (701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423)  # type: ignore[assignment]
+_D = (
+    *(-12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072),
+    *(701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423),
+)
 # After so many steps that accuracy has limited, the count of those that stability limited starts again.
 _NONSTIFF_STEPS = 6
 
