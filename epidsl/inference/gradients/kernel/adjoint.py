@@ -15,7 +15,7 @@ from epidsl.inference.gradients.kernel import tape as at
 from epidsl.inference.gradients.kernel.density import Density, clear
 from epidsl.inference.gradients.kernel.tape import HEADER, Tape, ask_renewal
 from epidsl.ir.backends.opcodes import DOT, HOLD, HOLD_SIDE, RAMPS, STEPS, WIDTH
-from epidsl.methods.ode.kernel.dormand_prince import _A, _D, _NODES
+from epidsl.methods.ode.kernel.dormand_prince import DENSE, STAGE_TIMES, TABLEAU
 from epidsl.methods.ode.kernel.interpreter import copy, count_up_to, execute, refresh
 from epidsl.methods.ode.kernel.records import STAGES, OdeRun, OdeTables
 from epidsl.runtime.batch import ADD, MOVE, REMOVE, SET
@@ -23,9 +23,9 @@ from epidsl.runtime.block import Floats, Indices
 from epidsl.runtime.function_pointers import call
 from epidsl.runtime.jit import hot, kernel
 
-_RISE, _TOP = np.append(_A[STAGES - 1], 0.0), np.array([_D[0], 0.0, *_D[1:]])
+_RISE, _TOP = np.append(TABLEAU[STAGES - 1], 0.0), np.array([DENSE[0], 0.0, *DENSE[1:]])
 # Row i has the weight of stage i in the states of the six later ones.
-_LATER = np.array([[*_A[number + 1 :, number], *[0.0] * number] for number in range(STAGES - 1)])
+_LATER = np.array([[*TABLEAU[number + 1 :, number], *[0.0] * number] for number in range(STAGES - 1)])
 # A root within this share of the time after a stop is a consequence of that stop.
 _INSTANT = 1e-10
 
@@ -212,13 +212,13 @@ def _seed_outputs(density: Density, run: OdeRun, tape: Tape, record: Floats, siz
 def _stage(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, record: Floats, number: int) -> None:
     """From the adjoint of a stage's derivatives, which is in `weighted`, finds that of its state."""
     size, length, values = np.uint64(tables.size), record[at.LENGTH], run.values
-    y, a = record[HEADER:], _A[number]
+    y, a = record[HEADER:], TABLEAU[number]
     a1, a2, a3, a4, a5, a6 = length * a[0], length * a[1], length * a[2], length * a[3], length * a[4], length * a[5]
     s2, s3, s4 = size + size, np.uint64(3) * size, np.uint64(4) * size
     for i in range(size):
         early = (a1 * y[size + i] + a2 * y[s2 + i]) + (a3 * y[s3 + i] + a4 * y[s4 + i])
         values[i] = y[i] + (early + (a5 * y[s4 + size + i] + a6 * y[s4 + s2 + i]))
-    time = values[size] = record[at.TIME] + _NODES[number] * length
+    time = values[size] = record[at.TIME] + STAGE_TIMES[number] * length
     if len(tables.ramp_code):
         execute(tables, tables.ramp_code, values, np.bool_(False))
     found = tape.stage_adjoints[number * tables.size :]

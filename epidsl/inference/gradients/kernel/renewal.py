@@ -18,7 +18,7 @@ from epidsl.inference.gradients.kernel import tape as on
 from epidsl.inference.gradients.kernel.density import Density, clear
 from epidsl.inference.gradients.kernel.stays import ARGUMENTS, MOST_CELLS, Stays
 from epidsl.inference.gradients.kernel.tape import HEADER, Tape
-from epidsl.methods.ode.kernel.dormand_prince import _NODES
+from epidsl.methods.ode.kernel.dormand_prince import STAGE_TIMES
 from epidsl.methods.ode.kernel.interpreter import copy
 from epidsl.methods.ode.kernel.records import STAGES, OdeRun, OdeStatus, OdeTables
 from epidsl.methods.ode.renewal.kernel import memory, outflows
@@ -248,7 +248,7 @@ def _step_adjoint(density: Density, tables: OdeTables, run: OdeRun, tape: Tape, 
     for reading in range(_RECOUNT):
         # The past is read just inside the step, as it was by the solver.
         inset = min(1e-13 * (abs(start) + abs(run.start)) + 1e-15 * (run.end - run.start), 0.5 * length)
-        own.times[piece * READINGS + reading] = start + min(max(_NODES[reading] * length, inset), length - inset)
+        own.times[piece * READINGS + reading] = start + min(max(STAGE_TIMES[reading] * length, inset), length - inset)
         _read(past, own, reading, tape.convolved[reading * owners :])
     copy(tape.convolved[(STAGES - 2) * owners : (STAGES - 1) * owners], tape.convolved[(STAGES - 1) * owners :])
     adjoint.seed_step(density, tables, run, tape, record)

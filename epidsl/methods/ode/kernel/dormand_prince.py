@@ -13,8 +13,8 @@ from epidsl.methods.ode.kernel import steps
 from epidsl.methods.ode.kernel.records import STAGES, TERMS, OdeRun, OdeTables, stage
 from epidsl.runtime.jit import kernel
 
-_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_A = np.array(
+STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+TABLEAU = np.array(
     [
         [0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0],
@@ -27,7 +27,7 @@ _A = np.array(
 )
 # The weights of the error estimate, and of the dense output's highest term. Both leave out the second stage.
 _E = (71 / 57600, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_D = (
+DENSE = (
     *(-12715105075 / 11282082432, 87487479700 / 32700410799, -10690763975 / 1880347072),
     *(701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423),
 )
@@ -42,11 +42,11 @@ def prepare_stage(run: OdeRun, number: int) -> float:
     # A stage that is not yet known has the weight 0, and may hold no number, so the first stands in for it.
     k1, k2, k3 = stage(run, 0), stage(run, number > 1), stage(run, 2 * (number > 2))
     k4, k5, k6 = stage(run, 3 * (number > 3)), stage(run, 4 * (number > 4)), stage(run, 5 * (number > 5))
-    a1, a2, a3 = length * _A[number, 0], length * _A[number, 1], length * _A[number, 2]
-    a4, a5, a6 = length * _A[number, 3], length * _A[number, 4], length * _A[number, 5]
+    a1, a2, a3 = length * TABLEAU[number, 0], length * TABLEAU[number, 1], length * TABLEAU[number, 2]
+    a4, a5, a6 = length * TABLEAU[number, 3], length * TABLEAU[number, 4], length * TABLEAU[number, 5]
     for i in range(len(trial)):
         trial[i] = state[i] + (((a1 * k1[i] + a2 * k2[i]) + (a3 * k3[i] + a4 * k4[i])) + (a5 * k5[i] + a6 * k6[i]))
-    return min(run.time + _NODES[number] * length, run.step_end)
+    return min(run.time + STAGE_TIMES[number] * length, run.step_end)
 
 
 @kernel
@@ -77,10 +77,17 @@ def accepts(tables: OdeTables, run: OdeRun, error: float) -> bool:
 @kernel
 def fit_dense_output(run: OdeRun) -> None:
     k1, k3, k4, k5, k6, k7 = stage(run, 0), stage(run, 2), stage(run, 3), stage(run, 4), stage(run, 5), stage(run, 6)
-    length, size, b = run.step_end - run.time, len(run.state), _A[STAGES - 1]
+    length, size, b = run.step_end - run.time, len(run.state), TABLEAU[STAGES - 1]
     for i in range(size):
         rise = length * (b[0] * k1[i] + b[2] * k3[i] + b[3] * k4[i] + b[4] * k5[i] + b[5] * k6[i])
-        top = length * (_D[0] * k1[i] + _D[1] * k3[i] + _D[2] * k4[i] + _D[3] * k5[i] + _D[4] * k6[i] + _D[5] * k7[i])
+        top = length * (
+            DENSE[0] * k1[i]
+            + DENSE[1] * k3[i]
+            + DENSE[2] * k4[i]
+            + DENSE[3] * k5[i]
+            + DENSE[4] * k6[i]
+            + DENSE[5] * k7[i]
+        )
         first, last, at = length * k1[i], length * k7[i], np.uint64(TERMS * i)
         c = run.dense[at:]
         c[0], c[1], c[4] = run.state[i], first, top
@@ -94,7 +101,7 @@ def _is_limited_by_stability(run: OdeRun) -> bool:
     for i in range(len(run.state)):
         gap, weight = 0.0, length / run.scale[i]
         for earlier in range(STAGES - 1):
-            gap += (_A[STAGES - 1, earlier] - _A[STAGES - 2, earlier]) * stage(run, earlier)[i] * weight
+            gap += (TABLEAU[STAGES - 1, earlier] - TABLEAU[STAGES - 2, earlier]) * stage(run, earlier)[i] * weight
         change = (stage(run, STAGES - 1)[i] - stage(run, STAGES - 2)[i]) * weight
         apart, pull, along = apart + gap * gap, pull + change * change, along + gap * change
     # An oscillation that is hardly damped is no reason for an implicit method, unless it is far too fast.
