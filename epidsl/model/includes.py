@@ -45,7 +45,7 @@ class _Loader:
         self._paths: list[tuple[tree.Include, str]] = []
 
     def document(self, source: Source, folder: Path) -> tree.Document:
-        self._sources[_identity(folder / os.path.basename(source.name))] = source
+        self._sources[_identity(locate(folder / os.path.basename(source.name))[0])] = source
         try:
             self._load([source], folder)
         except Fault as fault:
@@ -109,7 +109,7 @@ class _Loader:
 
 
 def _identity(path: Path) -> str:
-    return os.path.normcase(os.path.realpath(path))
+    return os.path.normcase(os.path.realpath(path) if os.path.exists(path) else path)
 
 
 def overridden_declarations(document: tree.Document, found: Collector) -> set[Span]:
