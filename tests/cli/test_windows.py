@@ -86,7 +86,7 @@ def test_a_closed_pipe_ends_the_command_quietly(command, windows, monkeypatch):
     assert "error" not in sys.stderr.getvalue()
 
 
-@pytest.mark.parametrize("command", ["show ode", "stability --budget 0", "sweep --vary β=1 --method ode"])
+@pytest.mark.parametrize("command", ["show ode", "stability --budget 0 --out -", "sweep --vary β=1 --method ode"])
 def test_redirected_output_is_utf8_whatever_the_code_page(command, windows, monkeypatch):
     monkeypatch.delenv("PYTHONIOENCODING", raising=False)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(file := io.BytesIO(), "cp1252"))
