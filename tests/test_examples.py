@@ -116,6 +116,7 @@ def test_influenza(example):
     assert stable == ["disease-free", "endemic in I[1]", "endemic in I[2]"]
 
 
+@pytest.mark.slow
 def test_svir(example):
     tables, runs = example("svir", "svir_paths.png", "svir.html"), 1000
     paths = tables["Paths"]
@@ -129,6 +130,7 @@ def test_svir(example):
     assert theorem["ours"] == pytest.approx([0.231088, 2.0483], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_immigration(example):
     tables = example("immigration", "immigration_tables.png", "immigration_poisson.png", "immigration_levels.png")
     renewal = {

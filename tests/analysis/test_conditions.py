@@ -17,12 +17,14 @@ def criteria(text):
     return [it.criteria for it in feasible(report_of(text))]
 
 
+@pytest.mark.slow
 def test_the_root_of_a_quadratic_is_stable_whenever_it_exists():
     """The incidence of Xiao and Ruan (2007), which falls when many are ill."""
     text = VITAL + "param k = 5e-4, a = 1e-3, w = 0.02\nS -> I @ k * I / (1 + a * I^2)\nI -> R @ g\nR -> S @ w"
     assert criteria(text) == [(R0 < 1,), (R0 > 1,)]
 
 
+@pytest.mark.slow
 def test_routes_with_rates_of_their_own_under_standard_incidence():
     arrows = "S -> I @ (b1 * I + b2 * R) / (S + I + R)\nI -> R @ g\nR -> 0 @ d"
     assert criteria(f"{VITAL}param b1 = 0.3, b2 = 0.1, d = 0.05\n{arrows}") == [(R0 < 1,), (R0 > 1,)]

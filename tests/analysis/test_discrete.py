@@ -41,6 +41,7 @@ def multipliers_of(step, point):
     return sorted(values, key=lambda z: (-round(abs(z), 9), -z.imag))
 
 
+@pytest.mark.slow
 def test_tuberculosis():
     report = report_of("tuberculosis", at=5841, budget=0)
     free, endemic = report.equilibria

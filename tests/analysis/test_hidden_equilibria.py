@@ -32,6 +32,7 @@ def test_the_equilibrium_on_a_switch(budget):
     assert sliding.eigenvalues == pytest.approx([-0.02, -0.02])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrows", "levels", "verdicts"),
     [
@@ -61,6 +62,7 @@ def test_two_switches_hold_at_once():
     assert counts(stable, "I[1] I[2]") == pytest.approx([1e6, 2e6])
 
 
+@pytest.mark.slow
 def test_a_scan_follows_the_equilibrium_along_the_switch():
     scan = epidsl.parse(SLIDING).stability(budget=0, scan={"limit": (10, 200)}).to_dict()["scan"]
     endemic = [it for it in scan["branches"] if it["kind"] == "endemic"]
@@ -76,6 +78,7 @@ def test_a_scan_follows_the_equilibrium_along_the_switch():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [it for it in VALUES if "period" not in VALUES[it]])
 def test_published_models(name):
     report, right = report_of((PUBLISHED / f"{name}.epi").read_text(encoding="utf-8"), budget=0), VALUES[name]
@@ -87,6 +90,7 @@ def test_published_models(name):
         assert [it.verdict for it in feasible(report) if counts(it, names) == sizes] == [wanted["verdict"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("biting", [0.60665, pytest.param(0.6133, marks=pytest.mark.slow)])
 def test_the_saddle_is_found_from_the_fold_to_the_threshold(biting):
     text = (PUBLISHED / "chitnis2006.epi").read_text(encoding="utf-8")

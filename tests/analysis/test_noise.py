@@ -71,6 +71,7 @@ ONE = "time 0..10\nparam k = 1, s = 0.1\ncompartment X = 5\n0 -> X @ 1\nnoise W:
 SWITCHED = "var v = 1\nat 1: set v = {}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rest",
     [
@@ -90,6 +91,7 @@ def test_positivity_is_not_claimed_from_the_start_alone(rest):
     assert "positive stay positive" not in str(report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rest", "most"),
     [

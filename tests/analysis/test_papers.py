@@ -91,6 +91,7 @@ def test_svir():
     assert report.noise.bound.value == pytest.approx(2.0483, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [0, pytest.param(AMPLE, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("model", ["covid", "covid_serology"])
 def test_covid_has_only_a_number_at_the_initial_state(model, budget):

@@ -18,6 +18,7 @@ def r0_of(text, **flags):
     return epidsl.parse(text).stability(budget=0, **flags).to_dict()["r0"]
 
 
+@pytest.mark.slow
 def test_a_seasonal_vector():
     model = epidsl.parse(BACAER)
     report = model.stability(budget=0)

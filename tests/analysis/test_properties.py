@@ -29,6 +29,7 @@ def random_model(generator):
     return "\n".join([f"param {values}", f"compartment {', '.join(f'{it} = 1' for it in names)}", *arrows]), stages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(it, marks=pytest.mark.slow) for it in range(3, 12))])
 def test_conditions_r0_and_jacobian(seed):
     generator = np.random.default_rng(seed)

@@ -14,6 +14,7 @@ def cells(name, limits, infected):
         yield from ((x, y, found.regimes[place]) for x, place in zip(found.x.values, row, strict=True))
 
 
+@pytest.mark.slow
 def test_the_threshold_of_sis_is_the_diagonal():
     text = "param b = 0.3, g = 0.1\ncompartment S = 0.9, I = 0.1\nS + I -> 2 I @ b\nI -> S @ g"
     found = epidsl.parse(text).stability(budget=0, region={"b": (0.1, 0.3), "g": (0.25, 1)}).to_dict()["region"]

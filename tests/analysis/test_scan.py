@@ -25,6 +25,7 @@ def assert_points(found, *expected, rel=1e-9):
     assert [it.value for it in found.points] == pytest.approx([value for *_, value in expected], rel=rel, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("high", [1e-5, 1])
 def test_the_threshold_of_sliar_however_small_a_part_of_the_range(high):
     found = scanned("sliar", "beta", 0, high)
@@ -94,6 +95,7 @@ def test_the_hopf_point_of_nicholsons_blowflies():
     assert [it.value for it in found.points if it is not point] == pytest.approx(delays, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_hopf_point_of_sirs_with_a_fixed_spell_of_immunity():
     """Hethcote, Stech and van den Driessche (1981): z + beta I + beta I gamma (1 - exp(-z omega)) / z = 0."""
     text = """param beta = 2, gamma = 1, omega = 5

@@ -81,6 +81,7 @@ def test_the_first_fault_of_a_run_comes_back(pair):
     assert messages[0] == messages[1]
 
 
+@pytest.mark.slow
 def test_a_worker_killed_half_way_changes_nothing(farm):
     class Killer(Watcher):
         killed_at = None
@@ -124,6 +125,7 @@ def test_what_is_no_cluster():
         SIR.run(cluster=4)
 
 
+@pytest.mark.slow
 def test_local_from_a_script_without_a_guard(here):
     Path("script.py").write_text(
         "import epidsl, psutil\n"

@@ -50,6 +50,7 @@ def test_r0_takes_a_lag_as_the_present_and_growth_does_not():
     assert report.equilibria[0].eigenvalues[0] == pytest.approx(lambertw(np.exp(0.4)) / 2 - 0.2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_lag():
     model = epidsl.parse(REPORTED)
     truth = model.run("ode", params={"tau": 3.4, "beta": 0.6}, vars=["mean"])

@@ -123,6 +123,7 @@ def test_if2_under_binomial_finds_the_maximum():
     assert fit.params["mu"] == pytest.approx(-np.log(left[1:].sum() / left[:-1].sum()), abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*W1229")
 @pytest.mark.parametrize("draws", [150, pytest.param(4000, marks=pytest.mark.slow)])
 def test_particle_mcmc_agrees_with_quadrature_of_the_exact_likelihood(draws):

@@ -78,6 +78,7 @@ def test_regular_files_are_read_without_cells(monkeypatch, tmp_path, form):
     assert "sheet" not in vars(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", REGULAR)
 def test_damaged_files_get_the_general_readers_answer(monkeypatch, tmp_path, form):
     (content, labels), random = REGULAR[form], np.random.default_rng(3)

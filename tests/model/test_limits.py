@@ -81,6 +81,7 @@ def test_too_many_operands_or_reactants_are_refused():
     assert refusal(lambda: epidsl.parse(f"{HEAD}1000000 X -> 0 @ 1")) == ("E0105", 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "rate"),
     [

@@ -103,6 +103,7 @@ def test_caps_on_thousands_have_the_law_of_exact_steps(method, examples):
         assert_same_laws({"level": found["level"]} | {name: np.rint(found[name]) for name in NAMES}, expected, method)
 
 
+@pytest.mark.slow
 @depths(1, 25)
 @pytest.mark.parametrize(("method", "discrete"), [("tau", False), ("sde", False), ("langevin", False), ("exact", True)])
 def test_caps_on_a_huge_population_are_near_the_limit(method, discrete, examples):

@@ -27,6 +27,7 @@ def test_counts_are_whole_and_never_negative(method, discrete, examples):
         assert found.min() >= 0
 
 
+@pytest.mark.slow
 @depths(2, 30)
 @pytest.mark.parametrize(
     ("method", "traits"),

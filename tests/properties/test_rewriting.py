@@ -29,6 +29,7 @@ def rewritten(model, rng: random.Random) -> tuple[str, dict[str, str]]:
     return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), padded(text)), names
 
 
+@pytest.mark.slow
 @depths(1, 15)
 @pytest.mark.parametrize(
     ("method", "traits"),

@@ -38,6 +38,7 @@ def report_of(text, with_plots=False):
     return make_report(model._network(None, None), None, scan, region, 120, None)
 
 
+@pytest.mark.slow
 def test_formulas_and_conditions_can_be_pasted_into_the_model():
     report = report_of(ODD_NAMES, with_plots=True)
     assert report.r0 == report.r0.value == pytest.approx(3)

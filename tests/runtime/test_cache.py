@@ -58,6 +58,7 @@ def has_compiled(process):
     return compiled == "True"
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_damaged_entries_are_made_again(tmp_path):
     ours, numbas = tmp_path / "ours", tmp_path / "numbas"
     assert has_compiled(start(ours, NUMBA_CACHE_DIR=str(numbas)))

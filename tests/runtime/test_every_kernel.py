@@ -12,6 +12,7 @@ from scipy import optimize
 import epidsl
 
 INFECTION = "time 0..300\ncompartment S = 1e6, I = 1000, R\nS + I -> 2 I @ 0.2e-6\n"
+STEPS = "time 0..300 discrete\ncompartment S = 1e6, I = 1000, R\nS -> I @ 1 - exp(-0.2e-6 * I)\n"
 RECOVERY = "I -> R @ 0.1\n"
 STAY = "I|T -> R @ T + Gamma(shape=2, mean=10)\n"
 STIFF = "compartment A = 1, B\nA -> B @ 1e6\nB -> A @ 1e6\n"
@@ -27,7 +28,7 @@ FINAL_SIZE = 1e6 - optimize.brentq(lambda left: math.log(left / 1e6) + 2e-6 * (1
         pytest.param(INFECTION + STAY, "exact", 1, id="general"),
         pytest.param(INFECTION + STAY, "tau", 1, id="tau"),
         pytest.param(INFECTION + RECOVERY, "binomial", 1, id="binomial"),
-        pytest.param(INFECTION.replace("300", "300 discrete") + RECOVERY, "exact", 1, id="discrete"),
+        pytest.param(STEPS + RECOVERY, "exact", 1, id="discrete"),
         pytest.param(INFECTION + RECOVERY, "langevin", 1, id="sde"),
         pytest.param(INFECTION + RECOVERY + STIFF, "ode", 1, id="stiff"),
         pytest.param(INFECTION + STAY, "ode", 1, id="renewal"),

@@ -317,6 +317,7 @@ def test_a_bad_file_gets_a_clear_error(spoil, words, cli, here):
     assert "private words" not in outcome.err + outcome.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_species", [True, False])
 def test_a_model_of_rate_rules_gets_its_r0(as_species, tmp_path):
     builder = Builder()

@@ -252,7 +252,8 @@ def combined(passes: Sequence[Pass]) -> tuple[float, float]:
     if np.isfinite(logs).sum() < 2:
         return float(logs.max()) - math.log(len(logs)), math.inf if len(logs) > 1 else math.nan
     without = [np.logaddexp.reduce(np.delete(logs, index)) for index in range(len(logs))]
-    return float(np.logaddexp.reduce(logs)) - math.log(len(logs)), float(np.std(without) * math.sqrt(len(logs) - 1))
+    mean = float(logs.max()) + math.log(np.exp(logs - logs.max()).mean())
+    return mean, float(np.std(without) * math.sqrt(len(logs) - 1))
 
 
 def too_noisy(passes: Sequence[Pass], seen: Observations, size: int, most_sd: float = _MOST_SD) -> list[Diagnostic]:

@@ -107,6 +107,7 @@ def test_stays_are_rounded_up_to_whole_steps(size):
     assert_frequencies(-np.diff([*result["C"].sum(axis=0), 0]), -np.diff([*survival, 0]))
 
 
+@pytest.mark.slow
 def test_ages_caps_and_conditions():
     text = """
     compartment E, H, Out, Late

@@ -19,6 +19,7 @@ def columns(method, scenario, runs):
     return np.stack([result[name] for name in COLUMNS], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", REFERENCE)
 def test_the_means_are_those_of_the_reference(scenario):
     values = columns("exact", scenario, 100)

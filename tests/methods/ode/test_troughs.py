@@ -141,6 +141,7 @@ def test_a_fixed_stay_grows_from_its_trough_at_the_rate_of_euler_and_lotka():
     assert math.log(ill[3] / ill[2]) / 100 == pytest.approx(growth(0.5, (0.01, 2)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_through_a_trough(tmp_path):
     times = np.arange(0.0, 449, 7)
 

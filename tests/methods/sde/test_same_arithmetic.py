@@ -91,6 +91,7 @@ def test_remainders_in_sbml(cli, here):
     assert [found[name][-1] for name in names] == pytest.approx(list(REMAINDERS.values()), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), [(1, 0.1), (0.3, 0.1), (1, 0.3)])
 def test_remainders_in_a_report(a, b):
     text = f"param a = {a}, b = {b}\ncompartment S = 1, I\ninfected I\nS -> I @ (2 + 10 * mod(a, b)) * I\nI -> S @ 1"

@@ -142,6 +142,7 @@ def test_stays_that_follow_each_other_in_one_compartment():
     assert found == pytest.approx(1e9 * stats.gamma.cdf(30, 20 * np.arange(1, 60), scale=1 / 20).sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_that_begins_with_clocks_keeps_them_when_it_goes_on_in_leaps():
     """Leaps take over at about t = 11, among some 150,000 clocks. The counts are Poisson, and within 6 deviations."""
     text = "compartment Q, W, Late\n0 -> Q @ 50000\nQ|T -> W @ T + Uniform(1, 5)\n"
