@@ -101,8 +101,9 @@ def coefficients(polynomial: Expr, variable: Symbol) -> list[Expr] | None:
     """Those after the leading 1, in falling powers; None unless it is written out in that way."""
     by_power: dict[int, Expr] = {}
     for term in sympy.Add.make_args(polynomial):
-        coefficient, power = term.as_coeff_exponent(variable)
-        if coefficient.has(variable) or not power.is_Integer or power < 0:
+        coefficient, monomial = term.as_independent(variable, as_Add=False)
+        base, power = (variable, sympy.S.Zero) if monomial == 1 else monomial.as_base_exp()
+        if base != variable or not power.is_Integer or power < 0:
             return None
         by_power[int(power)] = by_power.get(int(power), 0) + coefficient
     degree = max(by_power)
